@@ -1,0 +1,1 @@
+"""Reading users' files into typed objects, and the bundled feeders, profiles and cases."""

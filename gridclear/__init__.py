@@ -1,0 +1,1 @@
+"""Local energy markets on distribution feeders, judged by AC power flow."""

@@ -1,0 +1,1 @@
+"""Devices, participants, settlement and the market mechanisms."""

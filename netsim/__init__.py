@@ -1,0 +1,1 @@
+"""Feeders, schedules, envelopes and the network models that markets clear on."""

@@ -1,0 +1,82 @@
+"""A pandapower network with the limits it is held to."""
+
+import copy
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from netsim.errors import InputError
+
+DEFAULT_BAND_PU = (0.95, 1.05)
+# Marks a network that gridclear wrote: its bus table holds the band as it was applied.
+STORED_TOLERANCE = "gridclear_tolerance"
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """How far past a limit a value must be to count as a violation."""
+
+    voltage_pu: float = 1e-4
+    loading_percent: float = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Feeder:
+    """A private copy of a pandapower network, which nothing may change.
+
+    `net.bus.min_vm_pu` and `max_vm_pu` hold the band of every bus. A line's `max_i_ka` bounds its current. An
+    optional `rating_mva` column of `line`, `trafo` or `impedance` bounds apparent power at both ends. NaN is no limit.
+    A transformer is held to its nameplate current unless its optional `nameplate_limit` column is False.
+    `load_scale` multiplies `net.load` alone. `notes` are warnings that the user must see.
+    """
+
+    name: str
+    net: Any
+    tolerance: Tolerance = Tolerance()
+    load_scale: float | pd.Series = 1.0
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def from_net(
+        cls, net: Any, name: str = "feeder", v_min_pu: float | None = None, v_max_pu: float | None = None
+    ) -> "Feeder":
+        """Copy `net` and settle its band: the arguments, else a stored band, else the default or the net's tighter one."""
+        net = copy.deepcopy(net)
+        net.user_pf_options = {}
+        stored = net.pop(STORED_TOLERANCE, None)
+        low, high = (net.bus.min_vm_pu, net.bus.max_vm_pu) if stored else _default_band(net)
+        net.bus["min_vm_pu"] = low if v_min_pu is None else float(v_min_pu)
+        net.bus["max_vm_pu"] = high if v_max_pu is None else float(v_max_pu)
+        _require_band(net.bus, name)
+        return cls(name, net, Tolerance(**stored) if stored else Tolerance())
+
+    def load_scale_at(self, times: pd.DatetimeIndex) -> np.ndarray:
+        if isinstance(self.load_scale, pd.Series):
+            return self.load_scale.loc[times].to_numpy(float)
+        return np.full(len(times), float(self.load_scale))
+
+    def net_without_loads(self) -> Any:
+        """The network as a result folder stores it, beside a schedule that holds the loads."""
+        net = copy.deepcopy(self.net)
+        net.load = net.load.iloc[:0]
+        net[STORED_TOLERANCE] = asdict(self.tolerance)
+        return net
+
+
+def _default_band(net: Any) -> tuple[pd.Series, pd.Series]:
+    own = net.bus.reindex(columns=["min_vm_pu", "max_vm_pu"]).astype(float)
+    # Equal limits are a set point, as on the slack bus of most published cases.
+    own = own.where(own.min_vm_pu != own.max_vm_pu, axis=0)
+    return np.fmax(own.min_vm_pu, DEFAULT_BAND_PU[0]), np.fmin(own.max_vm_pu, DEFAULT_BAND_PU[1])
+
+
+def _require_band(buses: pd.DataFrame, name: str) -> None:
+    wrong = buses[~((buses.min_vm_pu >= 0) & (buses.min_vm_pu < buses.max_vm_pu) & (buses.max_vm_pu <= 2))]
+    if len(wrong):
+        bus = wrong.iloc[0]
+        raise InputError(
+            f"{name}, bus {wrong.index[0]}: the voltage band {bus.min_vm_pu:g} to {bus.max_vm_pu:g} pu is not usable; "
+            "v_min_pu must be below v_max_pu, both between 0 and 2"
+        )

@@ -1,0 +1,48 @@
+"""Who injects how much, where and when."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from netsim.timeline import Timeline
+
+BACKGROUND = "background"
+
+
+def site_index(participants: Sequence[str], buses: Sequence[int]) -> pd.MultiIndex:
+    """Column labels of a schedule or of envelopes. A site is one participant at one bus."""
+    return pd.MultiIndex.from_arrays([list(participants), list(buses)], names=["participant", "bus"])
+
+
+def long_table(**tables: pd.DataFrame) -> pd.DataFrame:
+    """Time-by-component tables with equal labels as one table: a row per time and component, a column per table."""
+    first = next(iter(tables.values()))
+    components = first.columns.to_frame(index=False)
+    labels = {name: np.tile(column.to_numpy(), len(first)) for name, column in components.items()}
+    values = {name: table.to_numpy().ravel() for name, table in tables.items()}
+    return pd.DataFrame({"time": first.index.repeat(first.shape[1]), **labels, **values})
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Time-by-site tables of power. Positive is injection into the feeder."""
+
+    p_mw: pd.DataFrame
+    q_mvar: pd.DataFrame
+
+    @classmethod
+    def at_unity_power_factor(cls, p_mw: pd.DataFrame) -> "Schedule":
+        return cls(p_mw, pd.DataFrame(0.0, index=p_mw.index, columns=p_mw.columns))
+
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline(self.p_mw.index)
+
+    @property
+    def buses(self) -> np.ndarray:
+        return self.p_mw.columns.get_level_values("bus").to_numpy()
+
+    def to_table(self) -> pd.DataFrame:
+        return long_table(p_mw=self.p_mw, q_mvar=self.q_mvar)

@@ -1,0 +1,1 @@
+"""The judge: AC power flow that shares no model with the optimiser."""
