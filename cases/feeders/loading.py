@@ -1,0 +1,87 @@
+"""From a name, a path or a pandapower network to a checked `Feeder`."""
+
+import copy
+import difflib
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from cases.feeders.bundled import BUNDLED_FOLDER, bundled_feeders
+from cases.feeders.csv_folder import read_csv_folder
+from cases.feeders.matpower import read_matpower
+from cases.feeders.network_checks import check_network
+from cases.feeders.pandapower_excel import read_pandapower_excel
+from cases.feeders.pandapower_json import read_pandapower_json
+from cases.feeders.ratings import apply_ratings
+from cases.tables import TableSource
+from cases.tables.workbook import is_workbook
+from netsim.errors import InputError
+from netsim.feeder import Feeder
+
+SLACK_RANGE_PU = (0.5, 1.5)
+ACCEPTED = "a bundled name, a pandapower .json or .xlsx, a MATPOWER .m, or a folder with buses.csv and branches.csv"
+
+
+def load_feeder(
+    source: str | PathLike[str] | Any,
+    *,
+    v_min_pu: float | None = None,
+    v_max_pu: float | None = None,
+    slack_vm_pu: float | None = None,
+    ratings: TableSource | None = None,
+) -> Feeder:
+    """Read and check a feeder. A pandapower network passed as `source` is copied, never changed."""
+    name, net, notes = _open(source)
+    notes += check_network(net, str(source) if isinstance(source, str | PathLike) else name)
+    if slack_vm_pu is not None:
+        _set_slack_voltage(net, slack_vm_pu)
+    if ratings is not None:
+        notes += apply_ratings(net, ratings)
+    return replace(Feeder.from_net(net, name, v_min_pu, v_max_pu), notes=tuple(notes))
+
+
+def _open(source: Any) -> tuple[str, Any, list[str]]:
+    if isinstance(source, str | PathLike):
+        return _open_path(source)
+    from pandapower import pandapowerNet
+
+    if not isinstance(source, pandapowerNet):
+        raise InputError(f"a feeder is a pandapower network, {ACCEPTED}; got {type(source).__name__}")
+    return str(source.get("name") or "feeder"), copy.deepcopy(source), []
+
+
+def _open_path(source: str | PathLike[str]) -> tuple[str, Any, list[str]]:
+    path = Path(source)
+    bundled = source.strip().lower() if isinstance(source, str) else ""
+    if bundled in bundled_feeders():
+        net, notes = read_csv_folder(BUNDLED_FOLDER / bundled)
+        if path.exists():
+            notes.append(f"the bundled {bundled} was used; write ./{source} for the folder of that name")
+        return bundled, net, notes
+    if not path.exists():
+        close = difflib.get_close_matches(path.name.lower(), bundled_feeders(), n=1)
+        hint = f"did you mean {close[0]}?" if close else f"give {ACCEPTED}"
+        raise InputError(f"{source}: there is no such feeder, file or folder; {hint}")
+    if path.is_dir():
+        net, notes = read_csv_folder(path)
+        if (path / "generators.csv").exists():
+            notes.append(
+                f"{path}: generators.csv is not part of the feeder; put the generators' output in the schedule"
+            )
+        return path.resolve().name, net, notes
+    if is_workbook(path):
+        return path.stem, *read_pandapower_excel(path)
+    if path.suffix.lower() == ".json":
+        return path.stem, read_pandapower_json(path), []
+    if path.suffix.lower() == ".m":
+        return path.stem, *read_matpower(path)
+    raise InputError(f"{path}: this is not a known kind of feeder; give {ACCEPTED}")
+
+
+def _set_slack_voltage(net: Any, vm_pu: float) -> None:
+    low, high = SLACK_RANGE_PU
+    if not low <= vm_pu <= high:
+        raise InputError(f"slack_vm_pu is {vm_pu:g}, but must be between {low} and {high} pu")
+    net.ext_grid["vm_pu"] = float(vm_pu)
+    net.gen.loc[net.gen.slack.astype(bool), "vm_pu"] = float(vm_pu)

@@ -1,0 +1,170 @@
+"""A MATPOWER case as a pandapower network with the same admittances."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cases import size_limits
+from cases.feeders.matpower_script import COLUMNS, run_case_file
+from cases.tables import read_text
+from netsim.errors import Fault, InputError
+
+PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
+READ_FIELDS = ("version", "baseMVA", "bus", "gen", "branch", "bus_name")
+# Costs and labels, which do not bear on a power flow.
+IDLE_FIELDS = ("gencost", "dclinecost", "areas", "gentype", "genfuel", "gen_name", "branch_name")
+MAY_BE_INFINITE = ["QMAX", "QMIN", "MBASE", "RATE_A", "RATE_B", "RATE_C"]
+ASSUMED_KV = 100.0
+
+
+def read_matpower(path: Path) -> tuple[Any, list[str]]:
+    """The network, and notes for the user."""
+    import pandapower as pp
+
+    source = str(path)
+    fields = run_case_file(read_text(path), source)
+    base_mva = fields.get("baseMVA")
+    if not isinstance(base_mva, float) or not 0 < base_mva < np.inf:
+        raise InputError(f"{source}: mpc.baseMVA must be a number above zero")
+    if np.size(fields.get("dcline", [])):
+        raise InputError(f"{source}: mpc.dcline holds DC lines, which cannot be represented")
+    bus, gen, branch = (_table(fields, name, source) for name in ("bus", "gen", "branch"))
+    size_limits.require_at_most(len(bus), size_limits.MOST_BUSES, "buses", source)
+    _check(bus, gen, branch, source)
+    notes = [
+        f"{source}: mpc.{name} was not used" for name in fields if name not in (*READ_FIELDS, *IDLE_FIELDS, "dcline")
+    ]
+    bus = bus.set_index(bus.BUS_I.to_numpy(np.int64))
+    if (bus.BASE_KV == 0).any():
+        notes.append(f"{source}: buses with no baseKV were given {ASSUMED_KV:g} kV, which affects currents in kA only")
+        bus["BASE_KV"] = bus.BASE_KV.replace(0, ASSUMED_KV)
+    names = fields.get("bus_name")
+    net = pp.create_empty_network(sn_mva=base_mva)
+    _add_buses(net, bus, names if isinstance(names, list) and len(names) == len(bus) else None)
+    _add_generators(net, bus, gen.astype({"GEN_BUS": np.int64}))
+    _add_branches(net, branch.astype({"F_BUS": np.int64, "T_BUS": np.int64}))
+    return net, notes
+
+
+def _table(fields: dict[str, Any], name: str, source: str) -> pd.DataFrame:
+    matrix, columns = fields.get(name), COLUMNS[name]
+    if not isinstance(matrix, np.ndarray) or matrix.ndim != 2 or matrix.shape[1] < len(columns):
+        raise InputError(f"{source}: mpc.{name} must be a matrix of at least {len(columns)} columns (case format 2)")
+    return pd.DataFrame(matrix[:, : len(columns)], columns=columns)
+
+
+def _check(bus: pd.DataFrame, gen: pd.DataFrame, branch: pd.DataFrame, source: str) -> None:
+    bad_number = (bus.BUS_I % 1 != 0) | ~bus.BUS_I.between(0, size_limits.LARGEST_BUS_IDENTIFIER)
+    shorted = (branch.BR_R == 0) & (branch.BR_X == 0) & (branch.BR_STATUS != 0)
+    unfed = (bus.BUS_TYPE == REFERENCE) & ~bus.BUS_I.isin(gen.GEN_BUS[gen.GEN_STATUS > 0])
+    rules = [
+        ("bus", "BUS_I", bad_number | bus.BUS_I.duplicated(), "the number is used twice, or is no usable identifier"),
+        ("bus", "BUS_TYPE", ~bus.BUS_TYPE.isin([PQ, PV, REFERENCE, ISOLATED]), "the type must be 1, 2, 3 or 4"),
+        ("bus", "BUS_TYPE", unfed, "the reference bus has no generator in service"),
+        ("bus", "BASE_KV", bus.BASE_KV < 0, "the value is negative"),
+        ("gen", "GEN_BUS", ~gen.GEN_BUS.isin(bus.BUS_I), "there is no such bus"),
+        *(("branch", end, ~branch[end].isin(bus.BUS_I), "there is no such bus") for end in ("F_BUS", "T_BUS")),
+        *(("branch", column, branch[column] < 0, "the value is negative") for column in ("RATE_A", "TAP")),
+        ("branch", "BR_X", shorted, "the branch has no impedance"),
+    ]
+    for name, table in (("bus", bus), ("gen", gen), ("branch", branch)):
+        for column, values in table.items():
+            wrong = values.isna() if column in MAY_BE_INFINITE else ~np.isfinite(values)
+            rules.append((name, column, wrong, "the value is not a finite number"))
+    faults = [
+        Fault(source, f"mpc.{name} row {row + 1}, column {column}", cause)
+        for name, column, wrong, cause in rules
+        for row in np.flatnonzero(wrong)[:100]
+    ]
+    if faults:
+        raise InputError(faults)
+
+
+def _add_buses(net: Any, bus: pd.DataFrame, names: list[str] | None) -> None:
+    import pandapower as pp
+
+    in_service = (bus.BUS_TYPE != ISOLATED).to_numpy()
+    pp.create_buses(net, len(bus), bus.BASE_KV.to_numpy(), index=bus.index, name=names, in_service=in_service)
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = bus.VMIN, bus.VMAX
+    if len(loads := bus[(bus.PD != 0) | (bus.QD != 0)]):
+        pp.create_loads(net, loads.index, loads.PD.to_numpy(), loads.QD.to_numpy())
+    if len(shunts := bus[(bus.GS != 0) | (bus.BS != 0)]):
+        pp.create_shunts(net, shunts.index, q_mvar=-shunts.BS.to_numpy(), p_mw=shunts.GS.to_numpy())
+
+
+def _add_generators(net: Any, bus: pd.DataFrame, gen: pd.DataFrame) -> None:
+    import pandapower as pp
+
+    gen = gen[gen.GEN_STATUS > 0]
+    kind = gen.GEN_BUS.map(bus.BUS_TYPE)
+    set_point = gen.groupby("GEN_BUS").VG.last()  # as in MATPOWER, where generators at one bus disagree
+    for slack in gen.GEN_BUS[kind == REFERENCE].unique():
+        pp.create_ext_grid(net, slack, vm_pu=set_point[slack], va_degree=bus.VA[slack])
+    if len(held := gen[kind == PV]):
+        pp.create_gens(net, held.GEN_BUS.to_numpy(), held.PG.to_numpy(), set_point[held.GEN_BUS].to_numpy())
+    if len(fixed := gen[kind == PQ]):
+        pp.create_sgens(net, fixed.GEN_BUS.to_numpy(), fixed.PG.to_numpy(), fixed.QG.to_numpy())
+
+
+def _add_branches(net: Any, branch: pd.DataFrame) -> None:
+    branch = branch.assign(
+        from_kv=branch.F_BUS.map(net.bus.vn_kv),
+        to_kv=branch.T_BUS.map(net.bus.vn_kv),
+        ratio=branch.TAP.replace(0, 1),
+        rating_mva=branch.RATE_A.replace([0, np.inf], np.nan),
+        in_service=branch.BR_STATUS != 0,
+    )
+    is_line = (branch.ratio == 1) & (branch.SHIFT == 0) & (branch.from_kv == branch.to_kv)
+    if is_line.any():
+        _add_lines(net, branch[is_line])
+    if not is_line.all():
+        _add_transformers(net, branch[~is_line])
+
+
+def _add_lines(net: Any, lines: pd.DataFrame) -> None:
+    import pandapower as pp
+
+    base_ohm = lines.to_kv.to_numpy() ** 2 / net.sn_mva
+    pp.create_lines_from_parameters(
+        net,
+        lines.F_BUS.to_numpy(),
+        lines.T_BUS.to_numpy(),
+        length_km=1.0,
+        r_ohm_per_km=lines.BR_R.to_numpy() * base_ohm,
+        x_ohm_per_km=lines.BR_X.to_numpy() * base_ohm,
+        c_nf_per_km=lines.BR_B.to_numpy() / base_ohm / (2 * np.pi * net.f_hz) * 1e9,
+        max_i_ka=np.nan,
+        in_service=lines.in_service.to_numpy(),
+    )
+    net.line["rating_mva"] = lines.rating_mva.to_numpy()
+
+
+def _add_transformers(net: Any, trafos: pd.DataFrame) -> None:
+    """MATPOWER's ratio sits at the from end, whichever voltage that has; it becomes that winding's rated voltage."""
+    import pandapower as pp
+
+    steps_down = (trafos.from_kv >= trafos.to_kv).to_numpy()
+    from_winding_kv = trafos.from_kv * trafos.ratio
+    pp.create_transformers_from_parameters(
+        net,
+        hv_buses=np.where(steps_down, trafos.F_BUS, trafos.T_BUS),
+        lv_buses=np.where(steps_down, trafos.T_BUS, trafos.F_BUS),
+        sn_mva=net.sn_mva,
+        vn_hv_kv=np.where(steps_down, from_winding_kv, trafos.to_kv),
+        vn_lv_kv=np.where(steps_down, trafos.to_kv, from_winding_kv),
+        vkr_percent=100 * trafos.BR_R.to_numpy(),
+        vk_percent=100 * np.copysign(np.hypot(trafos.BR_R, trafos.BR_X), trafos.BR_X).to_numpy(),
+        pfe_kw=0.0,
+        i0_percent=0.0,
+        shift_degree=np.where(steps_down, trafos.SHIFT, -trafos.SHIFT),
+        in_service=trafos.in_service.to_numpy(),
+    )
+    net.trafo["rating_mva"] = trafos.rating_mva.to_numpy()
+    net.trafo["nameplate_limit"] = False
+    # A pandapower transformer cannot be capacitive, so its charging stands beside it.
+    if len(charged := trafos[(trafos.BR_B != 0) & trafos.in_service]):
+        half_mvar = charged.BR_B.to_numpy() * net.sn_mva / 2
+        pp.create_shunts(net, charged.F_BUS.to_numpy(), q_mvar=-half_mvar / charged.ratio.to_numpy() ** 2)
+        pp.create_shunts(net, charged.T_BUS.to_numpy(), q_mvar=-half_mvar)

@@ -1,0 +1,111 @@
+"""pandapower's Excel format, read as plain data and with an eye for edits made by hand."""
+
+import difflib
+import json
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cases.feeders.pandapower_json import MALFORMED, decode
+from cases.feeders.pandapower_tables import assemble_net, is_input_table, restore_dtypes
+from cases.tables.cells import cell_text
+from cases.tables.columns import header_words
+from cases.tables.workbook import read_workbook
+from netsim.errors import Fault, InputError
+
+JSON_COLUMNS = ("object", "geo", "q_max_characteristic", "q_min_characteristic")
+EXTRA_TABLES = (
+    "characteristic",
+    "trafo_characteristic_table",
+    "shunt_characteristic_table",
+    "q_capability_curve_table",
+)
+EXTRA_COLUMNS = ("rating_mva", "nameplate_limit", "min_vm_pu", "max_vm_pu")
+
+
+def read_pandapower_excel(path: Path) -> tuple[Any, list[str]]:
+    """The network, and notes for the user."""
+    sheets: dict[str, list[list[Any]]] = {}
+    for title, rows in read_workbook(path).items():
+        if _key(title) in sheets:
+            raise InputError(f"{path}: two sheets are called {_key(title)}; delete one")
+        if any(cell is not None for row in rows for cell in row):
+            sheets[_key(title)] = rows
+    try:
+        entries, notes = _entries(sheets, str(path))
+        return assemble_net(entries, str(path)), notes
+    except MALFORMED as error:
+        raise InputError(f"{path}: this is not a readable pandapower network ({error})") from error
+
+
+def _key(label: Any) -> str:
+    return "_".join(header_words(cell_text(label)))
+
+
+def _entries(sheets: dict[str, list[list[Any]]], source: str) -> tuple[dict[str, Any], list[str]]:
+    from pandapower.network_structure import get_structure_dict
+
+    known = {key: columns for key, columns in get_structure_dict().items() if isinstance(columns, dict)}
+    dtypes: dict[str, dict[str, str]] = {}
+    if "dtypes" in sheets:
+        for row in _table(sheets["dtypes"], f"{source}, sheet dtypes").itertuples():
+            dtypes.setdefault(row.element, {})[row.column] = row.dtype
+    entries = _settings(sheets, source)
+    notes = []
+    for key, rows in sheets.items():
+        place = f"{source}, sheet {key}"
+        if not is_input_table(key) or key == "user_pf_options" or key.endswith(("std_types", "_profiles")):
+            continue
+        if key in known or key in dtypes or key in EXTRA_TABLES:
+            table = _element_table(rows, place)
+            _refuse_misspelt_columns(table, [*known.get(key, ()), *EXTRA_COLUMNS], dtypes.get(key, {}), place)
+            entries[key] = restore_dtypes(table, dtypes.get(key, {}))
+        elif close := difflib.get_close_matches(key, [name for name in known if is_input_table(name)], 1, 0.7):
+            raise InputError(f"{place}: pandapower has no such table; did you mean {close[0]}? If not, rename it")
+        else:
+            notes.append(f"{source}: the sheet {key} is no pandapower table and was not used")
+    return entries, notes
+
+
+def _settings(sheets: dict[str, list[list[Any]]], source: str) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
+    if "parameters" in sheets:
+        table = _table(sheets["parameters"], f"{source}, sheet parameters")
+        settings |= (table["parameter"] if "parameter" in table else table.iloc[0]).dropna().to_dict()
+    if "user_pf_options" in sheets:
+        settings["user_pf_options"] = _table(sheets["user_pf_options"], source).iloc[0].to_dict()
+    return settings
+
+
+def _table(rows: list[list[Any]], place: str) -> pd.DataFrame:
+    """A sheet whose first column is the index."""
+    frame = pd.DataFrame(rows, index=range(1, len(rows) + 1), dtype=object)
+    frame = frame.where(frame.map(cell_text) != "", None).dropna(how="all").dropna(how="all", axis=1)
+    headers, body = [_key(cell) for cell in frame.iloc[0]], frame.iloc[1:]
+    if len(body) == 0:
+        return pd.DataFrame(columns=[header for header in headers if header], dtype=object)
+    if len(set(headers[1:]) - {""}) < len(headers) - 1:
+        raise InputError([Fault(place, f"row {frame.index[0]}", "each column needs a header of its own in this row")])
+    if (unnumbered := body.iloc[:, 0].isna()).any():
+        raise InputError(
+            Fault(place, f"row {row}", "the first cell needs an identifier") for row in body.index[unnumbered]
+        )
+    return pd.DataFrame(body.iloc[:, 1:].to_numpy(), list(body.iloc[:, 0]), headers[1:], dtype=object)
+
+
+def _element_table(rows: list[list[Any]], place: str) -> pd.DataFrame:
+    table = _table(rows, place)
+    for column in set(JSON_COLUMNS) & set(table):
+        cells = [decode(json.loads(cell)) if isinstance(cell, str) else cell for cell in table[column]]
+        table[column] = pd.Series(cells, table.index, dtype=object)
+    return table
+
+
+def _refuse_misspelt_columns(table: pd.DataFrame, known: list[str], saved: Collection[str], place: str) -> None:
+    absent = [column for column in known if column not in table]
+    for column in table:
+        if column not in known and column not in map(_key, saved):
+            for close in difflib.get_close_matches(column, absent, n=1, cutoff=0.85):
+                raise InputError([Fault(place, f"column {column}", f"unknown column; did you mean {close}?")])

@@ -1,0 +1,86 @@
+"""Assembling a pandapower network from plain tables, as its JSON and Excel files hold them."""
+
+import contextlib
+import json
+import warnings
+from typing import Any
+
+import pandas as pd
+
+from cases import size_limits
+from netsim.errors import InputError
+from netsim.feeder import STORED_TOLERANCE
+
+SETTINGS = ("name", "f_hz", "sn_mva", "sn_kva", "version", "format_version", "user_pf_options", STORED_TOLERANCE)
+# Drawing data in its old layout, and records of a simulation; a power flow needs none of them.
+LEFT_OUT = ("bus_geodata", "line_geodata", "output_writer", "dtypes", "parameters")
+SAFE_DTYPES = frozenset(
+    {"bool", "boolean", "object", "string", "float32", "float64", "Float64", "Int32", "Int64", "UInt32", "UInt64"}
+    | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+)
+
+
+def restore_dtypes(table: pd.DataFrame, dtypes: dict[str, Any]) -> pd.DataFrame:
+    """Apply the stored types wherever that changes no value. Other columns are left for the checks to report."""
+    for column in table:
+        values, dtype = table[column], dtypes.get(column)
+        if dtype == "object":
+            table[column] = values.astype(object).where(values.notna(), None)
+            continue
+        table[column] = values.infer_objects()
+        if isinstance(dtype, str) and dtype in SAFE_DTYPES:
+            with contextlib.suppress(ValueError, TypeError, OverflowError):
+                typed = values.astype(dtype)
+                kept = values.notna()
+                if typed.notna().equals(kept) and (typed[kept].astype(object) == values[kept]).all():
+                    table[column] = typed
+    return table
+
+
+def assemble_net(entries: dict[str, Any], source: str) -> Any:
+    """A network in the current format, from the tables and settings of any format version."""
+    import pandapower as pp
+
+    if not isinstance(entries.get("bus"), pd.DataFrame):
+        raise InputError(f"{source}: this is not a pandapower network, as it has no bus table")
+    size_limits.require_at_most(len(entries["bus"]), size_limits.MOST_BUSES, "buses", source)
+    net = pp.create_empty_network()
+    for key, value in entries.items():
+        if isinstance(net.get(key), pd.DataFrame) and is_input_table(key) and not isinstance(value, pd.DataFrame):
+            if value:
+                raise InputError(f"{source}: {key} is not a table")
+        elif key in SETTINGS or (isinstance(value, pd.DataFrame) and is_input_table(key)):
+            net[key] = value
+    for kind, types in (entries.get("std_types") or {}).items():
+        net.std_types.setdefault(kind, {}).update(types)
+    _check_settings(net, source)
+    # The conversion expects live controllers, and these are only names.
+    controllers = net.controller
+    net.controller = controllers.iloc[:0]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pandapower's own deprecations
+        pp.convert_format(net, drop_invalid_geodata=True)
+    net.controller = controllers
+    return net
+
+
+def is_input_table(key: str) -> bool:
+    return not key.startswith(("_", "res_")) and key not in LEFT_OUT
+
+
+def _check_settings(net: Any, source: str) -> None:
+    for key in ("f_hz", "sn_mva"):
+        if not _is_number(net[key]) or net[key] <= 0:
+            raise InputError(f"{source}: {key} must be a number above zero, not {net[key]!r}")
+    stored = net.get(STORED_TOLERANCE)
+    if stored is not None and not (
+        isinstance(stored, dict)
+        and set(stored) == {"voltage_pu", "loading_percent"}
+        and all(_is_number(value) and value >= 0 for value in stored.values())
+        and {"min_vm_pu", "max_vm_pu"} <= set(net.bus)
+    ):
+        raise InputError(f"{source}: {STORED_TOLERANCE} is damaged ({json.dumps(stored, default=str)}); delete it")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and abs(value) < float("inf")

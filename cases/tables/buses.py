@@ -1,0 +1,59 @@
+"""Resolving what a user calls a bus to its identifier."""
+
+import re
+from collections import defaultdict
+
+import pandas as pd
+
+from cases.tables.cells import cell_text
+from cases.tables.columns import header_words
+from cases.tables.text import unprotect_text
+
+IDENTIFIER = re.compile(r"(?:(?:bus|node)[\s_#-]*)?(\d{1,18})(?:[.,]0{1,2})?", re.IGNORECASE)
+PLAIN_NUMBER = re.compile(r"\d+([.,]0+)?")
+
+
+class BusFinder:
+    """A bare number is an identifier; other text is a name first. One finder serves one table."""
+
+    def __init__(self, buses: pd.DataFrame) -> None:
+        self._identifiers = set(buses.index)
+        self._exact: dict[str, list[int]] = defaultdict(list)
+        self._loose: dict[tuple[str, ...], list[int]] = defaultdict(list)
+        for bus, name in buses.get("name", pd.Series()).items():
+            if text := cell_text(name):
+                self._exact[text].append(bus)
+                self._loose[tuple(header_words(text))].append(bus)
+        # Where names are numbers too, a table that mixed both readings would put power at the wrong buses.
+        self._names_clash = any(
+            name.isdecimal() and int(name) in self._identifiers and named != [int(name)]
+            for name, named in self._exact.items()
+        )
+        self.doubts: list[str] = []
+
+    def find(self, text: str) -> int | str:
+        """The identifier, or why there is none."""
+        text = unprotect_text(text)
+        match = IDENTIFIER.fullmatch(text)
+        number = int(match[1]) if match and int(match[1]) in self._identifiers else None
+        named = self._exact.get(text) or (None if text[:1] in "+-" else self._loose.get(tuple(header_words(text))))
+        if not named:
+            return f"the feeder has no bus {text!r}" if number is None else number
+        if PLAIN_NUMBER.fullmatch(text):
+            return self._find_number(text, number, named)
+        if len(named) > 1:
+            return f"{text!r} is the name of buses {', '.join(map(str, named[:5]))}; give the identifier"
+        if number not in (None, named[0]):
+            if text not in self._exact:
+                return f"{text!r} could be identifier {number} or the name of bus {named[0]}; give the bare identifier"
+            self.doubts.append(f"{text!r} was read as the name of bus {named[0]}, not as identifier {number}")
+        return named[0]
+
+    def _find_number(self, text: str, number: int | None, named: list[int]) -> int | str:
+        if number is not None:
+            if number not in named:
+                self.doubts.append(f"bus {text} was read as an identifier, not as the name of bus {named[0]}")
+            return number
+        if self._names_clash or len(named) > 1:
+            return f"{text} is only a name (of bus {named[0]}), and numbers on this feeder are read as identifiers"
+        return named[0]

@@ -1,0 +1,121 @@
+"""Opening each kind of source as a sheet."""
+
+import csv
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from itertools import chain, islice
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cases import size_limits
+from cases.tables.cells import Cells, cell_text
+from cases.tables.columns import Column, squash
+from cases.tables.layout import HEADER_SEARCH_ROWS, build_sheet, find_header
+from cases.tables.sheet import Sheet, TableSource
+from cases.tables.text import encoding_notes, open_text
+from cases.tables.workbook import is_workbook, read_workbook
+from netsim.errors import Fault, InputError
+
+DELIMITERS = ",;\t|"
+SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
+
+
+def open_sheet(source: TableSource, columns: Sequence[Column], name: str) -> Sheet:
+    """`columns` serve to tell the header from titles, and the right worksheet from others."""
+    if isinstance(source, str | PathLike):
+        path = Path(source)
+        known = {spelling for column in columns for spelling in column.spellings()}
+        sheet = _from_workbook(path, known, name) if is_workbook(path) else _from_text(path, known)
+    else:
+        sheet = _from_frame(source if isinstance(source, pd.DataFrame) else _inline_frame(source, name), name)
+    if not len(sheet.rows):
+        raise InputError(f"{sheet.source}: the table has no rows")
+    return sheet
+
+
+def _from_text(path: Path, known: Collection[str]) -> Sheet:
+    with open_text(path) as file:
+        top = list(islice(file, HEADER_SEARCH_ROWS))
+        if top and (stated := SEPARATOR_LINE.fullmatch(top[0])) and stated[1] != '"':
+            delimiter, top[0] = stated[1], "\n"
+        else:
+            delimiter = _find_delimiter(top, known)
+        lines: Iterable[str] = chain(top, file)
+        if delimiter == " ":
+            lines = (line.strip() for line in lines)
+        sheet = build_sheet(str(path), _records(lines, delimiter, path), known)
+        sheet.notes += encoding_notes(file)
+    sheet.decimal_point_is_usual = delimiter == ","
+    return sheet
+
+
+def _find_delimiter(lines: list[str], known: Collection[str]) -> str:
+    def score(delimiter: str) -> tuple[int, int]:
+        return find_header([line.split(delimiter) for line in lines], known)[0]
+
+    best = max(DELIMITERS, key=score)
+    # Spaces also stand inside headers and stamps, so they separate only where nothing else does.
+    return " " if score(best)[0] == 0 and score(" ")[0] > 1 else best
+
+
+def _records(lines: Iterable[str], delimiter: str, path: Path) -> Iterator[list[str]]:
+    # Strict, because an unclosed quote would otherwise swallow the rows below it.
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        yield from reader
+    except csv.Error as error:
+        cause = f"a quotation mark here or above is misplaced or never closed ({error})"
+        raise InputError([Fault(str(path), f"row {reader.line_num}", cause)]) from error
+
+
+def _from_workbook(path: Path, known: Collection[str], name: str) -> Sheet:
+    sheets = {title: [[cell_text(cell) for cell in row] for row in rows] for title, rows in read_workbook(path).items()}
+    scores = {title: find_header(rows, known)[0] for title, rows in sheets.items()}
+    most_known = max((score[0] for score in scores.values()), default=0)
+    fitting = [title for title, score in scores.items() if score[0] == most_known and score[1]]
+    named = [title for title in sheets if squash(title) == squash(name) and scores[title][0]]
+    titles = named or fitting
+    if not titles:
+        raise InputError(f"{path}: the table is empty")
+    if len(titles) > 1:
+        raise InputError(f"{path}: the sheets {', '.join(titles)} could each be the table; call the right one {name!r}")
+    sheet = build_sheet(f"{path}, sheet {titles[0]}" if len(sheets) > 1 else str(path), sheets[titles[0]], known)
+    if others := [title for title in sheets if title != titles[0] and scores[title][1]]:
+        sheet.notes.append(f"{path}: only the sheet {titles[0]} was read, not {', '.join(others)}")
+    return sheet
+
+
+def _from_frame(frame: pd.DataFrame, name: str) -> Sheet:
+    size_limits.require_at_most(frame.size, size_limits.MOST_CELLS, "cells", name)
+    headers = [
+        " ".join(map(cell_text, label)).strip() if isinstance(label, tuple) else cell_text(label) for label in frame
+    ]
+    cells = [Cells.from_values(frame.iloc[:, position]) for position in range(frame.shape[1])]
+    for level in reversed(range(frame.index.nlevels)):
+        index = frame.index.get_level_values(level)
+        label = cell_text(index.name)
+        if label not in headers and (label or not pd.api.types.is_numeric_dtype(index)):
+            headers.insert(0, label)
+            cells.insert(0, Cells.from_values(index.to_series()))
+    keep = np.zeros(len(frame), bool)
+    for column in cells:
+        keep |= column.filled()
+    return Sheet(
+        name, headers, cells if keep.all() else [part.select(keep) for part in cells], np.flatnonzero(keep) + 1
+    )
+
+
+def _inline_frame(data: Any, name: str) -> pd.DataFrame:
+    if isinstance(data, Mapping) and all(pd.api.types.is_list_like(values) for values in data.values()):
+        columns = {key: list(values) for key, values in data.items()}
+        if len({len(values) for values in columns.values()}) > 1:
+            lengths = ", ".join(f"{key} has {len(values)}" for key, values in columns.items())
+            raise InputError(f"{name}: the columns differ in length: {lengths}")
+        return pd.DataFrame(columns, dtype=object)
+    if isinstance(data, Sequence) and all(isinstance(row, Mapping) for row in data):
+        return pd.DataFrame(list(data), dtype=object)
+    raise InputError(f"{name}: give a file name, a DataFrame, a list of rows with named values, or a list per column")

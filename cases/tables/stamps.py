@@ -1,0 +1,162 @@
+"""Reading dates and times in their usual spellings."""
+
+import contextlib
+import re
+import unicodedata
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta, timezone
+from itertools import pairwise
+
+import pandas as pd
+
+MONTH_NAMES = (
+    "january januar janvier enero", "february februar février febrero", "march märz mrz mars marzo",
+    "april avril abril", "may mai mayo", "june juni juin junio", "july juli juillet julio", "august août agosto",
+    "september septembre septiembre", "october oktober octobre octubre", "november novembre noviembre",
+    "december dezember décembre diciembre",
+)  # fmt: skip
+# Only abbreviations with one meaning: CST, IST and BST each name several zones.
+ZONE_HOURS = {
+    "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2, "eest": 3,
+    "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11, "jst": 9,
+}  # fmt: skip
+SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+YEARS = range(1900, 2200)
+WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+CLOCK = re.compile(
+    r"(?P<date>.*?)(?:[ ,_]+|(?<=\d)t|^)(?P<hour>\d{1,2})"
+    r"(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
+    r" ?(?:(?P<half>[ap])\.?m\.?|uhr)? ?\(?(?P<zone>[a-z]+)?\)? ?(?P<offset>[-+]\d{1,2}(?::?\d\d)?)?(?:\[.*\])?"
+)
+NOT_A_TIME = "is not a date and time; write it like 2026-03-04 13:15"
+
+
+def parse_stamps(texts: Sequence[str], in_utc: bool = False) -> tuple[pd.DatetimeIndex, dict[int, str]]:
+    """The stamps of one column, NaT where unreadable, and the cause for each of those by position."""
+    readings = [_readings(text) for text in texts]
+    causes = {position: reading for position, reading in enumerate(readings) if isinstance(reading, str)}
+    pairs = {position: reading for position, reading in enumerate(readings) if not isinstance(reading, str)}
+    order = _day_month_order(list(pairs.values()))
+    stamps: dict[int, datetime] = {}
+    for position, pair in pairs.items():
+        stamp = pair[order] if order is not None else pair[0] if pair[0] == pair[1] else None
+        if stamp is not None:
+            stamps[position] = stamp.replace(tzinfo=UTC) if in_utc and stamp.tzinfo is None else stamp
+        elif order is None:
+            causes[position] = (
+                "could have the day or the month first, and nothing settles it; write dates as YYYY-MM-DD"
+            )
+        else:
+            causes[position] = "has day and month in another order than the other rows; write dates as YYYY-MM-DD"
+    offsets = {stamp.utcoffset() for stamp in stamps.values()} - {None}
+    if offsets:
+        for position in [position for position, stamp in stamps.items() if stamp.tzinfo is None]:
+            causes[position] = "has no time zone, though other rows have one; give all a zone, or none"
+            del stamps[position]
+    index = pd.to_datetime([stamps.get(position) for position in range(len(texts))], utc=bool(offsets)).as_unit("ns")
+    if len(offsets) == 1:
+        index = index.tz_convert(timezone(offsets.pop() or timedelta()))
+    return index.round("s"), causes
+
+
+def is_stamp(text: str) -> bool:
+    """Whether a text is a date that could not as well be a quantity."""
+    return not re.fullmatch(r"[-+\d]*[.,]?\d*", text) and not isinstance(_readings(text), str)
+
+
+def _day_month_order(pairs: list[tuple[datetime | None, datetime | None]]) -> int | None:
+    """0 for day first, 1 for month first, None where the stamps do not say."""
+    failures = [sum(pair[order] is None for pair in pairs) for order in (0, 1)]
+    if any(failures):
+        return int(failures[1] < failures[0])
+    # Read the wrong way round, a run past midnight jumps by a month.
+    runs = [sorted({stamp.replace(tzinfo=None) for stamp in reading if stamp}) for reading in zip(*pairs, strict=True)]
+    unbroken = [all(after - before < timedelta(days=1) for before, after in pairwise(run)) for run in runs]
+    return unbroken.index(True) if sum(unbroken) == 1 else None
+
+
+def _readings(text: str) -> tuple[datetime | None, datetime | None] | str:
+    """The stamp read with the day first and with the month first, or why there is none."""
+    text = " ".join(unicodedata.normalize("NFKC", text).split())
+    with contextlib.suppress(ValueError, OverflowError):
+        if re.fullmatch(r"\d+([.,]\d+)?", text):
+            stamp = _from_number(text)
+        elif re.match(r"\d{4}-?\d\d-?\d\d([T ]\d\d[:\d]|$)", text) and " " not in text[11:]:
+            stamp = datetime.fromisoformat(text)
+        else:
+            raise ValueError
+        return (stamp, stamp) if stamp.year in YEARS else NOT_A_TIME
+    # A range such as "00:00 - 00:15" is named by its start.
+    text = WEEKDAY.sub("", re.sub(r"(?<=:\d\d) [-\u2013] .*\d:\d\d$", "", text.casefold()))
+    clock = CLOCK.fullmatch(text)
+    if clock and not clock["date"]:
+        return "has no date; write it like 2026-03-04 13:15, or add a column named date"
+    if clock and clock["zone"] and clock["zone"] not in ZONE_HOURS:
+        return "has a time zone that is unknown or has several meanings; give an offset such as +01:00"
+    first, second = (_combine(date, clock) for date in _dates(clock["date"] if clock else text))
+    return (first, second) if first or second else NOT_A_TIME
+
+
+def _from_number(text: str) -> datetime:
+    number = float(text.replace(",", "."))
+    if 20_000 < number < 80_000:
+        return SPREADSHEET_EPOCH + timedelta(minutes=round(number * 24 * 60))
+    for per_second in (1, 1000):
+        if 1e9 <= number / per_second < 1.9e9:  # any higher and it could be a year, month, day and hour
+            return datetime.fromtimestamp(number / per_second, UTC)
+    if len(text) not in (8, 10, 12, 14):
+        raise ValueError
+    return datetime.strptime(text.ljust(14, "0"), "%Y%m%d%H%M%S")
+
+
+def _dates(text: str) -> list[tuple[int, int, int] | None]:
+    """Year, month and day, read with the day first and with the month first."""
+    text = re.sub(r"(?<=\d)(st|nd|rd|th)\b|[年月日]", " ", text)
+    numbers, words = re.findall(r"\d+", text), re.findall(r"[^\W\d_]+", text)
+    if len(words) == 1 and len(numbers) == 2 and len(words[0]) >= 3:
+        months = [number for number, names in enumerate(MONTH_NAMES, 1) if f" {words[0]}" in f" {names}"]
+        day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
+        return [(_year(year), months[0], int(day)) if len(months) == 1 else None] * 2
+    if words or len(numbers) != 3 or ":" in text or max(map(len, numbers)) > 4:
+        return [None, None]
+    first, second, third = map(int, numbers)
+    if len(numbers[0]) == 4:
+        return [(first, second, third)] * 2
+    year = _year(numbers[2])
+    # No country writes the month first with points.
+    return [(year, second, first), (year, second, first) if "." in text else (year, first, second)]
+
+
+def _year(text: str) -> int:
+    return int(text) + (2000 if len(text) == 2 else 0)
+
+
+def _combine(date: tuple[int, int, int] | None, clock: re.Match[str] | None) -> datetime | None:
+    if date is None or date[0] not in YEARS:
+        return None
+    try:
+        midnight = datetime(*date)
+        return midnight.replace(tzinfo=_zone(clock)) + _time_of_day(clock) if clock else midnight
+    except (ValueError, OverflowError):
+        return None
+
+
+def _time_of_day(clock: re.Match[str]) -> timedelta:
+    hour, minute, second = (
+        int(clock["hour"]),
+        int(clock["minute"] or 0),
+        float((clock["second"] or "0").replace(",", ".")),
+    )
+    if minute > 59 or second >= 60 or (hour, minute, second) > ((12, 59, 60) if clock["half"] else (24, 0, 0)):
+        raise ValueError
+    if clock["half"]:
+        hour = hour % 12 + (12 if clock["half"] == "p" else 0)
+    return timedelta(hours=hour, minutes=minute, seconds=second)
+
+
+def _zone(clock: re.Match[str]) -> timezone | None:
+    if offset := clock["offset"]:
+        digits = offset[1:].replace(":", "")
+        hours, minutes = (digits, "0") if len(digits) <= 2 else (digits[:-2], digits[-2:])
+        return timezone(timedelta(hours=int(hours), minutes=int(minutes)) * (-1 if offset[0] == "-" else 1))
+    return timezone(timedelta(hours=ZONE_HOURS[clock["zone"]])) if clock["zone"] else None

@@ -1,0 +1,102 @@
+"""Turning a file's bytes into text."""
+
+import codecs
+import re
+from itertools import islice
+from os import PathLike
+from pathlib import Path
+from typing import TextIO
+
+from cases import size_limits
+from netsim.errors import InputError
+
+# UTF-32 comes first because its little-endian mark begins with UTF-16's.
+BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+LEGACY_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5", "cp850", "mac_roman"]
+BLOCK_BYTES = 1 << 20
+PICKLE_START = re.compile(rb"\x80[\x02-\x05]")
+FORMULA_START = re.compile(r"'*[=+\-@\t\r]")
+
+
+def read_text(path: str | PathLike[str]) -> str:
+    """The text of a file in any usual encoding, with every line end as a line feed."""
+    path = Path(path)
+    file_start(path, size_limits.MOST_DOCUMENT_BYTES)
+    with open_text(path) as file:
+        return file.read()
+
+
+def file_start(path: Path, most_bytes: int) -> bytes:
+    """The first bytes of a file that exists, is small enough and is no pickle."""
+    try:
+        if not path.is_file():
+            raise InputError(f"{path}: {'this is not a file' if path.exists() else 'there is no such file'}")
+        size_limits.require_at_most(path.stat().st_size, most_bytes, "bytes", str(path))
+        with path.open("rb") as file:
+            start = file.read(4096)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: the file cannot be read ({error})") from error
+    if PICKLE_START.match(start) or path.suffix.lower() in (".p", ".pkl", ".pickle"):
+        raise InputError(f"{path}: a pickle can run code and is never opened; save a network as JSON, a table as CSV")
+    return start
+
+
+def open_text(path: Path) -> TextIO:
+    """A stream of the decoded file, for tables too large to hold as one string."""
+    return path.open(encoding=_find_encoding(path))
+
+
+def encoding_notes(file: TextIO) -> list[str]:
+    if file.encoding.startswith("utf"):
+        return []
+    return [f"{file.name}: not UTF-8, so read as {file.encoding}; if names look wrong, save it as UTF-8"]
+
+
+def protect_text(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return f"'{text}" if FORMULA_START.match(text) else text
+
+
+def unprotect_text(text: str) -> str:
+    """The inverse of `protect_text`."""
+    return text[1:] if text.startswith("'") and FORMULA_START.match(text) else text
+
+
+def _find_encoding(path: Path) -> str:
+    start = file_start(path, size_limits.MOST_TABLE_BYTES)
+    marked = next((encoding for mark, encoding in BYTE_ORDER_MARKS if start.startswith(mark)), None)
+    if marked is None and start.count(0) > len(start) // 4:
+        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    if _decodes(path, marked or "utf-8"):
+        return marked or "utf-8"
+    guess = None if marked else _guess_code_page(path)
+    if guess is None or not _decodes(path, guess):
+        raise InputError(f"{path}: this is not text in a known encoding, or it is damaged; save it as UTF-8")
+    return guess
+
+
+def _decodes(path: Path, encoding: str) -> bool:
+    try:
+        with path.open(encoding=encoding, newline="") as file:
+            return all("\0" not in block for block in iter(lambda: file.read(BLOCK_BYTES), ""))
+    except UnicodeError:
+        return False
+
+
+def _guess_code_page(path: Path) -> str | None:
+    with path.open("rb") as file:
+        sample = b"".join(islice((line for line in file if not line.isascii()), 500))[:BLOCK_BYTES]
+    # Detectors are unreliable on a few accents among ASCII letters, which nearly always mean Western Windows.
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    words = b" ".join(word for word in re.split(rb"[,;\t\r\n]", sample) if not word.isascii())
+    best = from_bytes(words, cp_isolation=LEGACY_CODE_PAGES).best() or from_bytes(sample).best()
+    return best.encoding if best else None

@@ -1,0 +1,69 @@
+"""The cells of an Excel workbook."""
+
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from cases import size_limits
+from cases.tables.text import file_start
+from netsim.errors import InputError
+
+ZIP_START = b"PK\x03\x04"
+OLD_EXCEL_START = b"\xd0\xcf\x11\xe0"
+UNCALCULATED = "a formula with no saved result"
+
+
+def is_workbook(path: Path) -> bool:
+    """Judged by content, since exports are often text under an Excel name."""
+    start = file_start(path, size_limits.MOST_TABLE_BYTES)
+    if start.startswith(OLD_EXCEL_START):
+        raise InputError(f"{path}: this is an old .xls workbook, or has a password; save it as plain .xlsx or as CSV")
+    return start.startswith(ZIP_START)
+
+
+def read_workbook(path: Path) -> dict[str, list[list[Any]]]:
+    """The rows of each worksheet, from row 1, with formulas replaced by their saved results."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+        size_limits.require_at_most(unpacked, size_limits.MOST_UNPACKED_BYTES, "bytes unpacked", str(path))
+        sheets = _read_cells(path, results=False)
+        if any(cell is UNCALCULATED for rows in sheets.values() for row in rows for cell in row):
+            _fill_results(sheets, _read_cells(path, results=True))
+    except InputError:
+        raise
+    except Exception as error:  # a damaged workbook surfaces as any of a dozen zip, XML and lookup errors
+        raise InputError(
+            f"{path}: this is not a readable .xlsx workbook ({error}); save it again, or as CSV"
+        ) from error
+    return sheets
+
+
+def _read_cells(path: Path, results: bool) -> dict[str, list[list[Any]]]:
+    import openpyxl
+
+    sheets: dict[str, list[list[Any]]] = {}
+    count = 0
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, which hold no data
+        for sheet in openpyxl.load_workbook(file, read_only=True, data_only=results, keep_links=False).worksheets:
+            sheet.reset_dimensions()  # some writers state too small a range, which would cut off rows
+            rows = sheets[sheet.title] = []
+            for row in sheet.iter_rows():
+                count += len(row) + 1
+                size_limits.require_at_most(count, size_limits.MOST_WORKBOOK_CELLS, "cells", str(path))
+                rows.append([_cell_value(cell) for cell in row])
+    return sheets
+
+
+def _cell_value(cell: Any) -> Any:
+    if cell.data_type == "f":
+        return UNCALCULATED
+    return "" if cell.value is None and cell.data_type == "str" else cell.value
+
+
+def _fill_results(sheets: dict[str, list[list[Any]]], results: dict[str, list[list[Any]]]) -> None:
+    for title, rows in sheets.items():
+        for row, saved in zip(rows, results[title], strict=True):
+            row[:] = [cell if result is None else result for cell, result in zip(row, saved, strict=True)]
