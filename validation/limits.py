@@ -1,0 +1,123 @@
+"""The limits of a feeder, and where solved operating points stand against them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from netsim.schedule import BACKGROUND
+from validation.branches import RATINGS
+from validation.grid import Grid, Points
+
+FULL_LOADING_PERCENT = 100.0
+# Less than a milliwatt at a dead bus is a solver's rounding, not lost load.
+NEGLIGIBLE_MVA = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """A row per point. `values` and `broken` have a column for each row of `Limits.table`."""
+
+    resolved: np.ndarray
+    vm_pu: np.ndarray
+    loading_percent: np.ndarray
+    loss_mw: np.ndarray
+    values: np.ndarray
+    broken: np.ndarray
+    summary: pd.DataFrame
+
+
+class Limits:
+    """Every limit is a row of `table`: kind, element, limit, unit, and the position of its bus or branch."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        tolerance, band = grid.feeder.tolerance, grid.feeder.net.bus
+        self._live, self._dead = np.flatnonzero(grid.supplied), np.flatnonzero(~grid.supplied)
+        self.rated = np.flatnonzero(grid.branches[RATINGS].notna().any(axis=1))
+        low, high = (band[column].to_numpy(float)[self._live] for column in ("min_vm_pu", "max_vm_pu"))
+        buses = np.array([f"bus {bus}" for bus in grid.buses], object)
+        full, half_band = FULL_LOADING_PERCENT, (high - low) / 2
+        kinds = [
+            ("overvoltage", buses, self._live, high, "pu", 1, tolerance.voltage_pu, half_band),
+            ("undervoltage", buses, self._live, low, "pu", -1, tolerance.voltage_pu, half_band),
+            ("overload", _branch_names(grid), self.rated, full, "%", 1, tolerance.loading_percent, full),
+            ("unsupplied", buses, self._dead, 0.0, "MVA", 1, NEGLIGIBLE_MVA, 1.0),
+        ]
+        columns = ["kind", "element", "position", "limit", "unit", "direction", "tolerance", "span"]
+        tables = [
+            pd.DataFrame(dict(zip(columns, (kind, names[positions], positions, *rest), strict=True)))
+            for kind, names, positions, *rest in kinds
+        ]
+        self.table = pd.concat([table for table in tables if len(table)], ignore_index=True)
+
+    def read(self, points: Points, voltage: np.ndarray, participants: np.ndarray | None = None) -> Readings:
+        """`summary` holds each point's extremes and its `severity`, which is above zero past a limit."""
+        resolved = np.isfinite(voltage).all(axis=1)
+        vm_pu = self.grid.bus_vm_pu(voltage)
+        at_start, at_end = self.grid.branch_power(voltage)
+        loading = self._loading_percent(np.abs(voltage), np.abs(at_start), np.abs(at_end))
+        live, rated, lost = vm_pu[:, self._live], loading[:, self.rated], self._unsupplied_mva(points, participants)
+        values = np.hstack([live, live, rated, lost])
+        limit, direction, tolerance, span = self.table[["limit", "direction", "tolerance", "span"]].to_numpy(float).T
+        past = ((values - limit) * direction - tolerance) / span
+        broken = past > 0
+        severity = past[:, self._movable].max(axis=1, initial=-1.0)
+        # Lost load outranks any margin, without hiding which of two such points is otherwise worse.
+        severity = np.where((lost > NEGLIGIBLE_MVA).any(axis=1), np.maximum(severity, 0) + lost.sum(axis=1), severity)
+        summary = {
+            "resolved": resolved,
+            "failing": broken.any(axis=1) | ~resolved,
+            "severity": np.where(resolved, severity, np.nan),
+            "v_min_pu": live.min(axis=1),
+            "v_max_pu": live.max(axis=1),
+            "max_loading_percent": rated.max(axis=1) if len(self.rated) else np.nan,
+        }
+        return Readings(resolved, vm_pu, loading, (at_start + at_end).real, values, broken, pd.DataFrame(summary))
+
+    @cached_property
+    def _movable(self) -> np.ndarray:
+        """A held voltage is the same at every point, so it cannot tell which point is worst."""
+        free = np.isin(self.grid.node_of_bus[self._live], self.grid.circuit.pq_nodes)
+        return np.r_[free, free, np.ones(len(self.rated), bool), np.zeros(len(self._dead), bool)]
+
+    def _loading_percent(self, vm_pu: np.ndarray, start_mva: np.ndarray, end_mva: np.ndarray) -> np.ndarray:
+        grid, rows = self.grid, self.grid.branches.index.to_numpy()
+        start_ka, end_ka, rating_mva = grid.branches[RATINGS].to_numpy(float).T
+        mva_per_ka = np.sqrt(3) * vm_pu * grid.node_kv
+        by_current = np.fmax(
+            start_mva / (mva_per_ka[:, grid.circuit.start[rows]] * start_ka),
+            end_mva / (mva_per_ka[:, grid.circuit.end[rows]] * end_ka),
+        )
+        return FULL_LOADING_PERCENT * np.fmax(by_current, np.maximum(start_mva, end_mva) / rating_mva)
+
+    def _unsupplied_mva(self, points: Points, participants: np.ndarray | None) -> np.ndarray:
+        """Sites count one by one: a buyer and a seller on a dead bus do not cancel. All background is one site."""
+        own = self.grid.own
+        background = np.outer(points.load_scale, own.loads[:, self._dead].sum(axis=0))
+        lost = np.tile(np.abs(own.other_demand[self._dead]), (len(points), 1))
+        columns = self.grid.buses[self._dead].get_indexer(points.buses)
+        for site in np.flatnonzero(columns >= 0):
+            if participants is not None and participants[site] == BACKGROUND:
+                background[:, columns[site]] += points.power_mva[:, site]
+            else:
+                lost[:, columns[site]] += np.abs(points.power_mva[:, site])
+        return lost + np.abs(background)
+
+
+def _branch_names(grid: Grid) -> np.ndarray:
+    rows = grid.branches[["element", "from_bus", "to_bus"]].itertuples(index=False)
+    return np.array([f"{name} ({'-'.join(str(bus) for bus in ends if pd.notna(bus))})" for name, *ends in rows], object)
+
+
+def extremes(summary: pd.DataFrame) -> dict[str, float | None]:
+    """The extremes over all resolved points, as plain JSON values."""
+    found = summary.agg({"v_min_pu": "min", "v_max_pu": "max", "max_loading_percent": "max"})
+    return {name: None if np.isnan(value) else float(value) for name, value in found.items()}
+
+
+def status_of(summary: pd.DataFrame) -> str:
+    if not summary.resolved.all():
+        return "unresolved"
+    return "violations" if summary.failing.any() else "safe"

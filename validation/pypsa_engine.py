@@ -1,0 +1,107 @@
+"""AC power flow by PyPSA's Newton-Raphson."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from validation.circuit import Circuit
+from validation.grid import Grid, Points, blocks
+from validation.quiet import quietly
+from validation.trust import trusted
+
+MOST_LOAD_ITERATIONS = 60
+SLACK = "slack"
+
+
+def solve_with_pypsa(grid: Grid, points: Points) -> np.ndarray:
+    """Complex voltages, points by nodes. A point without a trustworthy solution is NaN."""
+    voltage = np.tile(grid.circuit.no_load_voltage, (len(points), 1))
+    if len(grid.circuit.free_nodes):
+        for block in blocks(len(points), grid.circuit.size):
+            with quietly():
+                solved = _settle_loads(grid, points[block], voltage[block])
+            voltage[block] = trusted(grid, points[block], solved)
+    return voltage
+
+
+def _settle_loads(grid: Grid, points: Points, voltage: np.ndarray) -> np.ndarray:
+    """PyPSA's loads draw constant power, so voltage-dependent ones are updated until they stop changing."""
+    circuit = grid.circuit
+    network = _Network(circuit)
+    pending, power = np.arange(len(points)), grid.injection(points, voltage)
+    for _ in range(MOST_LOAD_ITERATIONS):
+        voltage[pending] = network.solve(power, voltage[pending])
+        drawn = grid.injection(points[pending], voltage[pending])
+        allowed = circuit.mismatch_tolerance_mva + 1e-9 * np.abs(drawn).max(axis=1)
+        moving = np.abs(drawn - power).max(axis=1) > allowed
+        pending, power = pending[moving], drawn[moving]
+        if not len(pending):
+            break
+    return voltage
+
+
+class _Network:
+    """The circuit in PyPSA, which allows one slack to an island.
+
+    All slacks become one bus at 1 pu, and their voltages move into the ratios of the adjoining branches.
+    """
+
+    def __init__(self, circuit: Circuit) -> None:
+        import pypsa
+
+        self._circuit = circuit
+        names = np.arange(circuit.size).astype(str).astype(object)
+        names[circuit.slack_nodes] = SLACK
+        self._free = pd.Index(names[circuit.free_nodes])
+        set_point = np.ones(circuit.size)
+        set_point[circuit.pv_nodes] = circuit.pv_vm_pu
+        shunt = circuit.total_shunt[circuit.free_nodes]
+
+        self._network = network = pypsa.Network()
+        network.add("Bus", [SLACK, *self._free], v_nom=1.0, v_mag_pu_set=np.r_[1.0, set_point[circuit.free_nodes]])
+        regulated = [SLACK, *names[circuit.pv_nodes]]
+        controls = ["Slack"] + ["PV"] * len(circuit.pv_nodes)
+        network.add("Generator", regulated, bus=regulated, control=controls, p_set=0.0)
+        network.add("Load", self._free, bus=self._free)
+        network.add("ShuntImpedance", self._free, bus=self._free, g=shunt.real, b=shunt.imag)
+        _add_branches(network, circuit, names)
+
+    def solve(self, power: np.ndarray, seed: np.ndarray) -> np.ndarray:
+        network, free = self._network, self._circuit.free_nodes
+        network.set_snapshots(pd.RangeIndex(len(power)))
+        loads, buses = network.loads_t, network.buses_t
+        loads["p_set"], loads["q_set"] = self._table(-power.real[:, free]), self._table(-power.imag[:, free])
+        buses["v_mag_pu"], buses["v_ang"] = self._table(np.abs(seed[:, free])), self._table(np.angle(seed[:, free]))
+        result = network.pf(use_seed=True, x_tol=self._circuit.mismatch_tolerance_mva)
+        voltage = seed.copy()
+        voltage[:, free] = buses.v_mag_pu[self._free].to_numpy() * np.exp(1j * buses.v_ang[self._free].to_numpy())
+        # PyPSA does not raise when it fails, and may leave plausible numbers.
+        voltage[~result.converged.to_numpy(bool).all(axis=1)] = np.nan
+        return voltage
+
+    def _table(self, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(values, self._network.snapshots, self._free.rename("name"))
+
+
+def _add_branches(network: Any, circuit: Circuit, names: np.ndarray) -> None:
+    """Every branch is a transformer, PyPSA's only branch with a ratio. Its shunts are at the nodes already."""
+    scale = np.ones(circuit.size, complex)
+    scale[circuit.slack_nodes] = circuit.slack_voltage
+    # A branch from one slack to another changes no voltage.
+    kept = (names[circuit.start] != SLACK) | (names[circuit.end] != SLACK)
+    start, end = circuit.start[kept], circuit.end[kept]
+    tap = circuit.tap[kept] * scale[end] / scale[start]
+    impedance = 1 / (circuit.series[kept] * np.abs(scale[end]) ** 2)
+    network.add(
+        "Transformer",
+        np.flatnonzero(kept).astype(str),
+        bus0=names[start],
+        bus1=names[end],
+        model="pi",
+        s_nom=1.0,
+        r=impedance.real,
+        x=impedance.imag,
+        tap_ratio=np.abs(tap),
+        phase_shift=np.angle(tap, deg=True),
+    )
