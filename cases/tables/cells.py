@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-TEXT = np.dtypes.StringDType()
+TEXT = "T"  # numpy's variable-width strings
 COULD_BE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 
 
@@ -30,7 +30,7 @@ class Cells:
         if values.dtype == object:
             return cls.from_texts([cell_text(value) for value in values])
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
-        return cls(codes.astype(np.int32), np.fromiter(map(cell_text, distinct), TEXT, len(distinct)))
+        return cls(codes.astype(np.int32), np.array([cell_text(value) for value in distinct], TEXT))
 
     @classmethod
     def join(cls, parts: Sequence["Cells"]) -> "Cells":
