@@ -1,0 +1,27 @@
+"""What every mechanism yields."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from netsim.envelopes import Envelopes
+from netsim.schedule import Schedule
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A cleared market, before any replay.
+
+    `schedule` holds the participants alone. `figures` go into summary.json, and each of `tables` into NAME.csv.
+    `claimed` holds what the network model believes of the replay's figures, under the replay's names.
+    """
+
+    regime: str
+    schedule: Schedule
+    figures: Mapping[str, Any]
+    envelopes: Envelopes | None = None
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    claimed: Mapping[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
