@@ -76,7 +76,9 @@ def _sources(grid: Grid, points: Points, participants: np.ndarray) -> _Sources:
     power = np.vstack([points.power_mva.real.T, points.power_mva.imag.T])
     moving = np.flatnonzero(power.any(axis=1))
     site = moving % max(sites, 1)
-    terms = [(owners[2:][site], 2 + np.arange(len(moving)), np.ones(len(moving)), moving >= sites, buses[site])]
+    terms: list[tuple[np.ndarray, ...]] = [
+        (owners[2:][site], 2 + np.arange(len(moving)), np.ones(len(moving)), moving >= sites, buses[site])
+    ]
     own = grid.own
     for owner, column, injection in ((0, 0, own.loads.sum(axis=0)), (0, 1, own.other_demand), (1, 1, own.generation)):
         parts = np.array([injection.real, injection.imag])

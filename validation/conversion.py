@@ -102,8 +102,10 @@ def _read_case(net: Any, working: Any, case: dict[str, Any], name: str) -> Conve
     tap = branch[:, TAP] * np.exp(1j * np.deg2rad(branch[:, SHIFT]))
     _require_usable(name, described.element, impedance, (branch[:, TAP] > 0) & np.isfinite(tap + end_shunt))
 
+    start, end = node[ends[live]].T
     circuit = Circuit(
-        *node[ends[live]].T,
+        start,
+        end,
         1 / impedance,
         tap,
         shunt,

@@ -17,15 +17,22 @@ NEGLIGIBLE_MVA = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """A row per point. `values` and `broken` have a column for each row of `Limits.table`."""
+    """A row per point. `values` and `past` have a column for each row of `Limits.table`.
+
+    `past` is how far a value is beyond its limit and tolerance, in spans: half the band, or the rating.
+    """
 
     resolved: np.ndarray
     vm_pu: np.ndarray
     loading_percent: np.ndarray
     loss_mw: np.ndarray
     values: np.ndarray
-    broken: np.ndarray
+    past: np.ndarray
     summary: pd.DataFrame
+
+    @property
+    def broken(self) -> np.ndarray:
+        return self.past > 0
 
 
 class Limits:
@@ -57,32 +64,34 @@ class Limits:
         resolved = np.isfinite(voltage).all(axis=1)
         vm_pu = self.grid.bus_vm_pu(voltage)
         at_start, at_end = self.grid.branch_power(voltage)
-        loading = self._loading_percent(np.abs(voltage), np.abs(at_start), np.abs(at_end))
+        loading = self.loading_percent(np.abs(voltage), np.abs(at_start), np.abs(at_end))
         live, rated, lost = vm_pu[:, self._live], loading[:, self.rated], self._unsupplied_mva(points, participants)
         values = np.hstack([live, live, rated, lost])
         limit, direction, tolerance, span = self.table[["limit", "direction", "tolerance", "span"]].to_numpy(float).T
         past = ((values - limit) * direction - tolerance) / span
-        broken = past > 0
-        severity = past[:, self._movable].max(axis=1, initial=-1.0)
+        severity = past[:, self.movable].max(axis=1, initial=-1.0)
         # Lost load outranks any margin, without hiding which of two such points is otherwise worse.
         severity = np.where((lost > NEGLIGIBLE_MVA).any(axis=1), np.maximum(severity, 0) + lost.sum(axis=1), severity)
+        rise = past[:, self.movable & (self.table.kind == "overvoltage").to_numpy()]
         summary = {
             "resolved": resolved,
-            "failing": broken.any(axis=1) | ~resolved,
+            "failing": (past > 0).any(axis=1) | ~resolved,
             "severity": np.where(resolved, severity, np.nan),
+            "overvoltage_severity": np.where(resolved, rise.max(axis=1, initial=-np.inf), np.nan),
             "v_min_pu": live.min(axis=1),
             "v_max_pu": live.max(axis=1),
             "max_loading_percent": rated.max(axis=1) if len(self.rated) else np.nan,
         }
-        return Readings(resolved, vm_pu, loading, (at_start + at_end).real, values, broken, pd.DataFrame(summary))
+        return Readings(resolved, vm_pu, loading, (at_start + at_end).real, values, past, pd.DataFrame(summary))
 
     @cached_property
-    def _movable(self) -> np.ndarray:
+    def movable(self) -> np.ndarray:
         """A held voltage is the same at every point, so it cannot tell which point is worst."""
         free = np.isin(self.grid.node_of_bus[self._live], self.grid.circuit.pq_nodes)
         return np.r_[free, free, np.ones(len(self.rated), bool), np.zeros(len(self._dead), bool)]
 
-    def _loading_percent(self, vm_pu: np.ndarray, start_mva: np.ndarray, end_mva: np.ndarray) -> np.ndarray:
+    def loading_percent(self, vm_pu: np.ndarray, start_mva: np.ndarray, end_mva: np.ndarray) -> np.ndarray:
+        """Points by branches, from voltages by node and the apparent power at both ends."""
         grid, rows = self.grid, self.grid.branches.index.to_numpy()
         start_ka, end_ka, rating_mva = grid.branches[RATINGS].to_numpy(float).T
         mva_per_ka = np.sqrt(3) * vm_pu * grid.node_kv

@@ -7,11 +7,11 @@ from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.schedule import BACKGROUND, Schedule, site_index
 from netsim.timeline import Timeline, format_time
+from validation.cross_check import recheck, solve_fast, worst_points
 from validation.grid import Grid, Points, blocks
 from validation.inputs import load_scale, site_values, sites
 from validation.limits import Limits, extremes, status_of
 from validation.pypsa_engine import solve_with_pypsa
-from validation.screening import recheck, solve_fast, worst_points
 from validation.verdict import Verdict
 from validation.violations import violation_table
 

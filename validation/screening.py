@@ -1,93 +1,123 @@
-"""Solve many operating points fast, run the worst again in PyPSA, and say which limits each breaks."""
+"""Judge many unrelated operating points at once: the piece underneath all sampling."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from netsim.errors import ConvergenceError
-from validation.fast_engine import solve_with_power_grid_model
+from netsim.errors import InputError
+from netsim.feeder import Feeder
+from validation.cross_check import recheck, solve_fast, worst_points
 from validation.grid import Grid, Points, blocks
-from validation.limits import Limits
-from validation.pypsa_engine import solve_with_pypsa
+from validation.limits import Limits, extremes, status_of
 
-AGREEMENT_PU = 1e-6
-AGREEMENT_PERCENT = 0.01
-MOST_RECHECKED = 8
-# PyPSA takes about a second to give up on a point, so it tries only the lightest failures before taking them all.
-FAILURES_PROBED = 2
+# A call to the fast engine has a fixed cost, so it takes this many blocks at a time.
+BLOCKS_PER_SOLVE = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Screening:
-    """`summary` has a row per point: resolved, failing, severity, v_min_pu, v_max_pu and max_loading_percent.
+    """What became of each point, in the order given.
 
-    `broken` is points by rows of `Limits.table`. `rechecked` lists the points on which PyPSA agreed.
+    `summary` has a row per point: resolved, failing, severity (above zero past a limit; NaN if unresolved),
+    overvoltage_severity, v_min_pu, v_max_pu and max_loading_percent.
+    `limits` has a row per limit: kind, element, limit and unit.
+    `broken` is a sparse points-by-limits table of flags. An unresolved point is never safe, though it breaks no
+    voltage or loading limit.
     """
 
     summary: pd.DataFrame
+    limits: pd.DataFrame
     broken: sparse.csr_array
-    rechecked: np.ndarray
     notes: tuple[str, ...]
+
+    @property
+    def resolved(self) -> np.ndarray:
+        return self.summary.resolved.to_numpy()
+
+    @property
+    def safe(self) -> np.ndarray:
+        return ~self.summary.failing.to_numpy()
+
+    @property
+    def status(self) -> str:
+        return status_of(self.summary)
+
+    @property
+    def extremes(self) -> dict[str, float | None]:
+        return extremes(self.summary)
+
+    def violation_rates(self) -> pd.DataFrame:
+        """`limits`, with the `rate` of all points that break each."""
+        return self.limits.assign(rate=self.broken.sum(axis=0) / len(self.summary))
+
+
+def screen_points(
+    feeder: Feeder,
+    buses: Sequence[int] | np.ndarray,
+    p_mw: ArrayLike,
+    q_mvar: ArrayLike = 0.0,
+    load_scale: ArrayLike | None = None,
+) -> Screening:
+    """Run every point on the fast engine, and the worst again in PyPSA; `ConvergenceError` if the two disagree.
+
+    `buses` is the bus of each site; several sites may share one. `p_mw` is points by sites, positive into the feeder,
+    on top of the feeder's own loads and generators, and `q_mvar` is broadcast to it. `load_scale` is one number or one
+    for each point, and takes the place of the feeder's, which is the default unless it varies in time.
+
+        result = screen_points(feeder, [18, 33], draws_mw, load_scale=0.6)
+        result.safe.mean(), result.violation_rates().query("rate > 0")
+
+    Each call converts the network and starts PyPSA, so pass all points together. No voltages are kept: memory grows
+    with points times sites, and with the violations found.
+    """
+    limits = Limits(Grid.from_feeder(feeder))
+    points = _as_points(feeder, np.asarray(buses), p_mw, q_mvar, load_scale)
+    screening = screen(limits, points)
+    worst = worst_points(screening.summary)
+    recheck(limits, points[worst], solve_fast(limits.grid, points[worst])[0], lambda row: f"point {worst[row]}")
+    return screening
 
 
 def screen(limits: Limits, points: Points) -> Screening:
-    """Keeps no voltages, so memory does not grow with points times buses."""
+    """For a caller that works in stages, and itself has PyPSA recheck the worst points of all stages."""
     grid = limits.grid
-    summaries, broken, notes = [], [], set()
-    for block in blocks(len(points), grid.circuit.size // 10):
+    summaries, broken, notes = [], [], list(grid.notes)
+    for block in blocks(len(points), grid.circuit.size // BLOCKS_PER_SOLVE):
         voltage, said = solve_fast(grid, points[block])
-        notes.update(said)
+        notes += said
         for part in blocks(len(voltage), grid.circuit.size):
             readings = limits.read(points[block][part], voltage[part])
             summaries.append(readings.summary)
             broken.append(sparse.csr_array(readings.broken))
-    summary = pd.concat(summaries, ignore_index=True)
-    worst = worst_points(summary)
-    voltage, _ = solve_fast(grid, points[worst])
-    recheck(limits, points[worst], voltage, lambda row: f"sampled point {worst[row]}")
-    return Screening(summary, sparse.vstack(broken, format="csr"), worst, tuple(notes))
+    return Screening(
+        pd.concat(summaries, ignore_index=True),
+        limits.table[["kind", "element", "limit", "unit"]],
+        sparse.vstack(broken, format="csr"),
+        tuple(dict.fromkeys(notes)),
+    )
 
 
-def solve_fast(grid: Grid, points: Points) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Voltages from the fast engine, and from PyPSA where only PyPSA finds them, with a note if so."""
-    voltage = solve_with_power_grid_model(grid, points)
-    failed = np.flatnonzero(np.isnan(voltage[:, 0]))
-    if not len(failed):
-        return voltage, ()
-    failed = failed[np.argsort(np.abs(grid.constant_power(points[failed])).sum(axis=1), kind="stable")]
-    for rows in np.split(failed, [FAILURES_PROBED]):
-        voltage[rows] = solve_with_pypsa(grid, points[rows])
-        if np.isnan(voltage[failed, 0]).all():
-            return voltage, ()
-    return voltage, ("The fast engine could not solve some points of this network; PyPSA solved them instead.",)
-
-
-def worst_points(summary: pd.DataFrame) -> np.ndarray:
-    """The points that set each extreme, and the most severe."""
-    solved = summary[summary.resolved]
-    chosen = [
-        solved.v_min_pu.nsmallest(1),
-        solved.v_max_pu.nlargest(1),
-        solved.max_loading_percent.dropna().nlargest(1),
-        solved.severity.nlargest(MOST_RECHECKED),
-    ]
-    return np.unique(np.concatenate([points.index.to_numpy(int) for points in chosen]))
-
-
-def recheck(limits: Limits, points: Points, voltage: np.ndarray, label: Callable[[int], str]) -> None:
-    """Raise unless PyPSA finds the same voltages and loadings."""
-    if not len(points):
-        return
-    second = solve_with_pypsa(limits.grid, points)
-    voltage_gap = np.abs(second - voltage).max(axis=1)
-    ours, theirs = (limits.read(points, solved).loading_percent[:, limits.rated] for solved in (voltage, second))
-    loading_gap = np.abs(ours - theirs).max(axis=1, initial=0.0)
-    agreed = (voltage_gap <= AGREEMENT_PU) & (loading_gap <= AGREEMENT_PERCENT)
-    if not agreed.all():
-        row = int(np.argmin(agreed))
-        gap = f"they differ by {voltage_gap[row]:.2g} pu and {loading_gap[row]:.2g} % of a rating"
-        cause = "PyPSA finds no solution" if np.isnan(voltage_gap[row]) else gap
-        raise ConvergenceError(f"{limits.grid.feeder.name}, {label(row)}: the fast engine and PyPSA disagree: {cause}")
+def _as_points(
+    feeder: Feeder, buses: np.ndarray, p_mw: ArrayLike, q_mvar: ArrayLike, load_scale: ArrayLike | None
+) -> Points:
+    if load_scale is None and isinstance(feeder.load_scale, pd.Series):
+        raise InputError(f"{feeder.name}: its load_scale varies in time, so give one for each point")
+    p_mw = np.asarray(p_mw, float)
+    if p_mw.ndim != 2 or not len(p_mw) or p_mw.shape[1:] != buses.shape:
+        raise InputError("points: p_mw needs at least one row, and a column for each bus")
+    try:
+        power = p_mw + 1j * np.broadcast_to(np.asarray(q_mvar, float), p_mw.shape)
+        scale = np.broadcast_to(np.asarray(feeder.load_scale if load_scale is None else load_scale, float), len(p_mw))
+    except ValueError as error:
+        raise InputError("points: q_mvar must fit p_mw, and load_scale needs a number for each point") from error
+    unknown = buses[feeder.net.bus.index.get_indexer(buses) < 0].tolist()
+    if unknown:
+        raise InputError(f"points: bus {unknown[0]!r} is not in {feeder.name}")
+    finite = np.isfinite(power).all(axis=1) & np.isfinite(scale)
+    if not finite.all():
+        raise InputError(f"points: point {finite.argmin()} has a value that is not a finite number")
+    return Points(scale, buses, power)

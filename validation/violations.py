@@ -5,9 +5,9 @@ import pandas as pd
 
 from netsim.schedule import BACKGROUND
 from validation.attribution import contributors
+from validation.cross_check import solve_fast
 from validation.grid import Points, blocks
 from validation.limits import Limits
-from validation.screening import solve_fast
 
 
 def violation_table(

@@ -1,0 +1,60 @@
+"""The fast engine with PyPSA behind it: PyPSA takes what it cannot solve, and must agree on its worst points."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from netsim.errors import ConvergenceError
+from validation.fast_engine import solve_with_power_grid_model
+from validation.grid import Grid, Points
+from validation.limits import Limits
+from validation.pypsa_engine import solve_with_pypsa
+
+AGREEMENT_PU = 1e-6
+AGREEMENT_PERCENT = 0.01
+MOST_RECHECKED = 8
+# PyPSA takes about a second to give up on a point, so it tries only the lightest failures before taking them all.
+FAILURES_PROBED = 2
+
+
+def solve_fast(grid: Grid, points: Points) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Voltages from the fast engine, and from PyPSA where only PyPSA finds them, with a note if so."""
+    voltage = solve_with_power_grid_model(grid, points)
+    failed = np.flatnonzero(np.isnan(voltage[:, 0]))
+    if not len(failed):
+        return voltage, ()
+    failed = failed[np.argsort(np.abs(grid.constant_power(points[failed])).sum(axis=1), kind="stable")]
+    for rows in np.split(failed, [FAILURES_PROBED]):
+        voltage[rows] = solve_with_pypsa(grid, points[rows])
+        if np.isnan(voltage[failed, 0]).all():
+            return voltage, ()
+    return voltage, ("The fast engine could not solve some points of this network; PyPSA solved them instead.",)
+
+
+def worst_points(summary: pd.DataFrame) -> np.ndarray:
+    """The points that set each extreme, and the most severe."""
+    solved = summary[summary.resolved]
+    chosen = [
+        solved.v_min_pu.nsmallest(1),
+        solved.v_max_pu.nlargest(1),
+        solved.max_loading_percent.dropna().nlargest(1),
+        solved.severity.nlargest(MOST_RECHECKED),
+    ]
+    return np.unique(np.concatenate([points.index.to_numpy(int) for points in chosen]))
+
+
+def recheck(limits: Limits, points: Points, voltage: np.ndarray, label: Callable[[int], str]) -> None:
+    """Raise unless PyPSA finds the same voltages and loadings."""
+    if not len(points):
+        return
+    second = solve_with_pypsa(limits.grid, points)
+    voltage_gap = np.abs(second - voltage).max(axis=1)
+    ours, theirs = (limits.read(points, solved).loading_percent[:, limits.rated] for solved in (voltage, second))
+    loading_gap = np.abs(ours - theirs).max(axis=1, initial=0.0)
+    agreed = (voltage_gap <= AGREEMENT_PU) & (loading_gap <= AGREEMENT_PERCENT)
+    if not agreed.all():
+        row = int(np.argmin(agreed))
+        gap = f"they differ by {voltage_gap[row]:.2g} pu and {loading_gap[row]:.2g} % of a rating"
+        cause = "PyPSA finds no solution" if np.isnan(voltage_gap[row]) else gap
+        raise ConvergenceError(f"{limits.grid.feeder.name}, {label(row)}: the fast engine and PyPSA disagree: {cause}")

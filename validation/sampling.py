@@ -1,0 +1,101 @@
+"""Judge envelopes by AC power flow: every point of each interval's box must be safe, not only the cleared one."""
+
+import numpy as np
+import pandas as pd
+
+from netsim.envelopes import Envelopes
+from netsim.errors import InputError
+from netsim.feeder import Feeder
+from netsim.schedule import Schedule
+from netsim.timeline import format_time
+from validation.box_search import Boxes, BoxSearch
+from validation.corners import BranchCorners
+from validation.cross_check import recheck, solve_fast, worst_points
+from validation.grid import Grid, blocks
+from validation.inputs import cell_faults, load_scale, site_values, sites
+from validation.limits import Limits, extremes, status_of
+from validation.replay import judge
+from validation.verdict import EnvelopeVerdict
+
+MIXED_CORNERS = 2000
+# A solver may return a limit of zero as slightly less.
+ROUNDING_MW = 1e-9
+
+
+def sample_envelopes(
+    feeder: Feeder, envelopes: Envelopes, mixed_corners: int = MIXED_CORNERS, seed: int = 0
+) -> EnvelopeVerdict:
+    """Search the box from -import_limit to +export_limit of every site, at unity power factor, for an unsafe point.
+
+    `mixed_corners` random corners, and a quarter as many interior points, are shared out over the intervals. The
+    extreme corners and those that sensitivities point to are tried whatever it is. All run on the fast engine, and
+    the worst again in PyPSA; `ConvergenceError` if the two disagree.
+    """
+    for name, value in (("mixed_corners", mixed_corners), ("seed", seed)):
+        if not isinstance(value, int | np.integer) or value < 0:
+            raise InputError(f"{name} must be a whole number, zero or more; got {value!r}")
+    limits, boxes = Limits(Grid.from_feeder(feeder)), _boxes(feeder, envelopes)
+    labels = envelopes.export_limit_mw
+    branch_corners, rng = BranchCorners(limits, boxes.buses), np.random.default_rng(seed)
+    random_count = -(-int(mixed_corners) // len(boxes))
+    worst_mw = np.empty_like(boxes.low_mw)
+    summaries, notable, notes = [], [], []
+    # An interval tries up to a few corners for each site, so blocks shrink with the square of the sites.
+    width = limits.grid.circuit.size + len(boxes.buses) * (len(boxes.buses) + random_count) // 10
+    for block in blocks(len(boxes), width):
+        search = BoxSearch(limits, boxes[block])
+        search.run(branch_corners, random_count, rng)
+        worst_mw[block] = search.worst_mw
+        summaries += search.summaries
+        notable += [(intervals + block.start, p_mw, summary) for intervals, p_mw, summary in search.notable]
+        notes += search.notes
+    rechecked = _recheck(limits, boxes, labels.index, notable)
+
+    points = boxes.points(np.arange(len(boxes)), worst_mw)
+    at_worst = judge(limits, labels.index, points, sites(labels)[0], solve_fast(limits.grid, points)[0], "fast")
+    summary = pd.concat(summaries, ignore_index=True)
+    counts = {
+        "points": len(summary),
+        "unsafe_points": int(summary.failing.sum()),
+        "unresolved_points": int((~summary.resolved).sum()),
+        "rechecked_points": rechecked,
+        **{name: at_worst.figures[name] for name in ("violation_count", "intervals_in_violation")},
+    }
+    if counts["unresolved_points"]:
+        notes.append(
+            f"No trustworthy power flow was found at {counts['unresolved_points']} of {len(summary)} points inside the "
+            "envelopes. The feeder may not carry that much power."
+        )
+    return EnvelopeVerdict(
+        status=status_of(summary),
+        figures=extremes(summary) | counts,
+        violations=at_worst.violations,
+        worst=Schedule.at_unity_power_factor(pd.DataFrame(worst_mw, labels.index, labels.columns)),
+        notes=tuple(dict.fromkeys(notes)),
+    )
+
+
+def _boxes(feeder: Feeder, envelopes: Envelopes) -> Boxes:
+    tables = {"import_limit_mw": envelopes.import_limit_mw, "export_limit_mw": envelopes.export_limit_mw}
+    labels, values = envelopes.export_limit_mw, site_values(feeder, "envelopes", **tables)
+    faults = [
+        fault
+        for name, limit_mw in zip(tables, values, strict=True)
+        for fault in cell_faults("envelopes", labels, limit_mw < -ROUNDING_MW, f"{name} is below zero")
+    ]
+    if faults:
+        raise InputError(faults)
+    import_mw, export_mw = np.maximum(values, 0)
+    return Boxes(sites(labels)[1], load_scale(feeder, labels.index), -import_mw, export_mw)
+
+
+def _recheck(
+    limits: Limits, boxes: Boxes, times: pd.DatetimeIndex, notable: list[tuple[np.ndarray, np.ndarray, pd.DataFrame]]
+) -> int:
+    """Run the worst of all notable points in PyPSA, and count them."""
+    intervals, p_mw, summaries = zip(*notable, strict=True)
+    worst = worst_points(pd.concat(summaries, ignore_index=True))
+    chosen = np.concatenate(intervals)[worst]
+    points = boxes.points(chosen, np.vstack(p_mw)[worst])
+    recheck(limits, points, solve_fast(limits.grid, points)[0], lambda row: format_time(times[chosen[row]]))
+    return len(worst)
