@@ -58,7 +58,7 @@ class _Network:
         set_point[circuit.pv_nodes] = circuit.pv_vm_pu
         shunt = circuit.total_shunt[circuit.free_nodes]
 
-        self._network = network = pypsa.Network()
+        self._network = network = pypsa.Network(ignore_standard_types=True)
         network.add("Bus", [SLACK, *self._free], v_nom=1.0, v_mag_pu_set=np.r_[1.0, set_point[circuit.free_nodes]])
         regulated = [SLACK, *names[circuit.pv_nodes]]
         controls = ["Slack"] + ["PV"] * len(circuit.pv_nodes)
@@ -72,7 +72,10 @@ class _Network:
         network.set_snapshots(pd.RangeIndex(len(power)))
         loads, buses = network.loads_t, network.buses_t
         loads["p_set"], loads["q_set"] = self._table(-power.real[:, free]), self._table(-power.imag[:, free])
-        buses["v_mag_pu"], buses["v_ang"] = self._table(np.abs(seed[:, free])), self._table(np.angle(seed[:, free]))
+        # With the slack's column in place PyPSA adds none, and pandas writes a row at once instead of cell by cell.
+        start = np.column_stack([np.ones(len(seed)), seed[:, free]])
+        for name, values in (("v_mag_pu", np.abs(start)), ("v_ang", np.angle(start))):
+            buses[name] = pd.DataFrame(values, network.snapshots, network.buses.index)
         result = network.pf(use_seed=True, x_tol=self._circuit.mismatch_tolerance_mva)
         voltage = seed.copy()
         voltage[:, free] = buses.v_mag_pu[self._free].to_numpy() * np.exp(1j * buses.v_ang[self._free].to_numpy())
