@@ -13,6 +13,8 @@ MOST_CONNECTION_KA = 3.0
 MOST_RATING_KA = 10.0
 # A transformer's voltage collapses at about ten times its nameplate.
 MOST_TIMES_NAMEPLATE = 20.0
+# Only worth a warning, since a network file may hold few of its loads.
+MOST_TIMES_OWN_LOAD = 5.0
 TOO_LARGE = "looks a thousand times too large"
 
 

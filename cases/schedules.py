@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cases.magnitudes import TOO_LARGE, most_power_mw, most_total_mw
+from cases.magnitudes import MOST_TIMES_OWN_LOAD, TOO_LARGE, most_power_mw, most_total_mw
 from cases.tables import Column, TableSource
 from cases.tables.buses import BusFinder
 from cases.tables.columns import UNITS, squash
 from cases.tables.intervals import place_rows
 from cases.tables.matching import is_filler
 from cases.tables.numbers import decimal_marks, scan_numbers
-from cases.tables.sheet import Sheet
+from cases.tables.sheet import Sheet, input_error
 from cases.tables.sources import open_sheet
 from cases.tables.table import parse_table
 from cases.tables.times import read_times, require_time_columns
@@ -27,16 +27,21 @@ from netsim.schedule import Schedule, site_index
 from netsim.timeline import format_time
 
 TIME = Column("time", "time")
-BUS = Column("bus", "bus", aliases=("bus_id", "bus_index", "bus_name", "bus_number", "node", "node_id"))
+BUS = Column("bus", "bus", aliases=("bus_id", "bus_index", "bus_number", "node", "node_id", "bus_name", "node_name"))
 ACTIVE = Column("p_mw", "number", aliases=("power_mw", "active_power_mw", "injection_mw"))
+PARTICIPANT_HEADERS = (
+    "name", "participant_name", "participant_id", "prosumer", "agent", "site", "site_name", "household", "customer",
+    "member", "user",
+)  # fmt: skip
 LONG_FORM = (
     TIME,
-    Column("participant", "text", default=None, aliases=("name", "prosumer", "agent", "site", "participant_id")),
+    Column("participant", "text", default=None, aliases=PARTICIPANT_HEADERS),
     BUS,
     ACTIVE,
     Column("q_mvar", "number", default=0.0, aliases=("reactive_mvar", "reactive_power_mvar")),
 )
 UNIT_IN_HEADER = re.compile(r"(?:\sin\s+|(?<![^\W\d_]))([mk]?(?:w|var))(?![^\W_])", re.IGNORECASE)
+ENERGY_HEADER = re.compile(r"(?<!/)(?<!per_)[km]wh\W*$", re.IGNORECASE)
 QUANTITY_LETTER = re.compile(r"^[pq][\W_]+|[\W_]+[pq]$|^[pq](?=\d)", re.IGNORECASE)
 
 
@@ -53,10 +58,18 @@ class _Powers:
 def read_schedule(source: TableSource, feeder: Feeder) -> tuple[Schedule, tuple[str, ...]]:
     """The schedule and notes for the user. All faults in the source are raised together."""
     sheet = open_sheet(source, LONG_FORM, "schedule")
+    _refuse_energy(sheet)
     long_headers = {*BUS.spellings(), *ACTIVE.spellings()}
     read = _read_long if any(squash(header) in long_headers for header in sheet.headers) else _read_wide
     schedule = read(sheet, feeder, not _in_result_folder(source))
     return schedule, tuple(sheet.notes)
+
+
+def _refuse_energy(sheet: Sheet) -> None:
+    energies = [position for position, header in enumerate(sheet.headers) if ENERGY_HEADER.search(header)]
+    if energies and not any(UNIT_IN_HEADER.search(header) for header in sheet.headers):
+        sheet.report_column(energies[0], "this is energy; divide it by the step in hours and give it in kW or MW")
+        raise InputError(sheet.faults)
 
 
 def _in_result_folder(source: TableSource) -> bool:
@@ -86,7 +99,7 @@ def _read_long(sheet: Sheet, feeder: Feeder, check_units: bool) -> Schedule:
         powers = [_Powers(name, table.headers[name], buses, frame[name].to_numpy()) for name in given]
         _report_oversized(sheet, feeder, powers, times, positions)
     if sheet.faults:
-        raise InputError(sheet.faults)
+        raise input_error(sheet.faults)
     tables = []
     for name in ("p_mw", "q_mvar"):
         values = np.empty((len(times), len(sites)))
@@ -121,7 +134,7 @@ def _read_wide(sheet: Sheet, feeder: Feeder, check_units: bool) -> Schedule:
     if check_units:
         _report_oversized(sheet, feeder, list(powers.values()), times, positions)
     if sheet.faults or not powers:
-        raise InputError(sheet.faults or [sheet.missing_column("bus, or one per bus such as 5_kw,")])
+        raise input_error(sheet.faults or [sheet.missing_column("bus, or one per bus such as 5_kw,")])
     buses = [bus for quantity, bus in powers if quantity == "p_mw"]
     sites, order, zero = site_index([f"bus {bus}" for bus in buses], buses), np.argsort(positions), np.zeros(len(times))
     tables = [
@@ -140,7 +153,7 @@ def _wide_columns(sheet: Sheet, buses: BusFinder, skipped: list[int]) -> dict[tu
         units = list(UNIT_IN_HEADER.finditer(header))
         if not units:
             if not isinstance(buses.find(header), str) or sheet.holds_numbers(position):
-                sheet.report_column(position, "the column has no unit; name it by bus and unit, like 5_kw or 5_mw")
+                sheet.report_column(position, "the column has no unit; name it like 5_kw or 5_mw, or delete it")
             else:
                 sheet.notes.append(f"{sheet.source}: the column {sheet.label(position)} was not used")
             continue
@@ -174,6 +187,7 @@ def _report_oversized(
         _report_oversized_values(sheet, power, most)
     if len(sheet.faults) > count:
         return
+    _note_large_values(sheet, feeder, powers)
     for vn_kv, limit in most_total.items():
         level = feeder.net.bus.index[feeder.net.bus.vn_kv == vn_kv]
         total = np.zeros(len(times))
@@ -187,6 +201,18 @@ def _report_oversized(
                 f"feeder (over {limit:.3g} MW in all); check the unit in the header"
             )
             sheet.faults.append(sheet.fault(int(np.argmax(positions == worst)), powers[0].header, cause))
+
+
+def _note_large_values(sheet: Sheet, feeder: Feeder, powers: list[_Powers]) -> None:
+    """A wrong unit need not take a small participant past what equipment can carry."""
+    load_mw = (feeder.net.load.p_mw * feeder.net.load.scaling).abs().sum()
+    for power in powers:
+        if load_mw > 0 and len(rows := np.flatnonzero(np.abs(power.values) > MOST_TIMES_OWN_LOAD * load_mw)):
+            cause = (
+                f"this is over {MOST_TIMES_OWN_LOAD:g} times the feeder's own load of {load_mw:.3g} MW; check the unit"
+            )
+            sheet.notes.append(str(sheet.fault(rows[0], power.header, cause)))
+            return
 
 
 def _report_oversized_values(sheet: Sheet, power: _Powers, most: pd.Series) -> None:

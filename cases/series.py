@@ -10,7 +10,7 @@ from cases.tables.columns import header_words
 from cases.tables.intervals import place_rows
 from cases.tables.matching import is_filler
 from cases.tables.numbers import decimal_marks, scan_numbers
-from cases.tables.sheet import Sheet
+from cases.tables.sheet import Sheet, input_error
 from cases.tables.sources import open_sheet
 from cases.tables.times import read_times, require_time_columns
 from cases.tables.values import read_numbers
@@ -35,7 +35,7 @@ def read_series(source: TableSource, name: str = "series") -> pd.DataFrame:
     columns, unusable = _read_columns(sheet, [position for position in others if sheet.headers[position]])
     if sheet.faults:
         numeric = {sheet.headers[position] for position in others if sheet.holds_numbers(position)}
-        raise InputError([*sheet.faults, *(fault for key in unusable if key in numeric for fault in unusable[key])])
+        raise input_error([*sheet.faults, *(fault for key in unusable if key in numeric for fault in unusable[key])])
     order = np.argsort(positions)
     series = pd.DataFrame({header: values[order] for header, values in columns.items()}, index=times)
     series.attrs = {"notes": tuple(sheet.notes), UNUSABLE: unusable}

@@ -11,6 +11,7 @@ from cases.feeders.ratings import RATING_COLUMNS, report_oversized_ratings
 from cases.magnitudes import MOST_CONNECTION_KA, TOO_LARGE, power_at
 from cases.tables import Column, Table
 from cases.tables.buses import BusFinder
+from cases.tables.sheet import input_error
 from cases.tables.sources import open_sheet
 from cases.tables.table import parse_table
 from netsim.errors import Fault, InputError
@@ -51,7 +52,7 @@ def read_csv_folder(folder: Path) -> tuple[Any, list[str]]:
         raise InputError([*buses.sheet.faults, *error.faults]) from error
     _check_branches(branches, known.vn_kv)
     if faults := [*buses.sheet.faults, *branches.sheet.faults]:
-        raise InputError(faults)
+        raise input_error(faults)
     return _build_net(known, branches.frame), [*buses.notes, *branches.notes]
 
 

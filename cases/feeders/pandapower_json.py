@@ -129,7 +129,8 @@ def _characteristic(name: str, fields: dict[str, Any]) -> Any:
     """Older networks give a transformer's impedance at each tap as such a curve, so it must work again."""
     from pandapower.control.util import characteristic
 
-    return getattr(characteristic, name).from_dict({key: fields[key] for key in CHARACTERISTIC_FIELDS if key in fields})
+    stored = {key: fields[key] for key in CHARACTERISTIC_FIELDS if key in fields}
+    return getattr(characteristic, name).from_dict(stored | ({"_interpolator": None} if "Spline" in name else {}))
 
 
 def _plain_column(column: pd.Series) -> pd.Series:

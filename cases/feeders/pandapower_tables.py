@@ -52,10 +52,10 @@ def assemble_net(entries: dict[str, Any], source: str) -> Any:
         elif key in SETTINGS or (isinstance(value, pd.DataFrame) and is_input_table(key)):
             net[key] = value
     for kind, types in (entries.get("std_types") or {}).items():
-        net.std_types.setdefault(kind, {}).update(types)
+        net.std_types[kind] = dict(types)
     _check_settings(net, source)
     # The conversion expects live controllers, and these are only names.
-    controllers = net.controller
+    controllers = net.controller.rename(columns={"controller": "object"})
     net.controller = controllers.iloc[:0]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pandapower's own deprecations

@@ -31,19 +31,21 @@ class BusFinder:
         )
         self.doubts: list[str] = []
 
-    def find(self, text: str) -> int | str:
-        """The identifier, or why there is none."""
+    def find(self, text: str, by_name: bool = False) -> int | str:
+        """The identifier, or why there is none. With `by_name`, the header has said that numbers are names too."""
         text = unprotect_text(text)
         match = IDENTIFIER.fullmatch(text)
         number = int(match[1]) if match and int(match[1]) in self._identifiers else None
         named = self._exact.get(text) or (None if text[:1] in "+-" else self._loose.get(tuple(header_words(text))))
+        if not named and by_name and self._names_clash:
+            return f"the feeder has no bus named {text!r}"
         if not named:
-            return f"the feeder has no bus {text!r}" if number is None else number
-        if PLAIN_NUMBER.fullmatch(text):
+            return f"the feeder has no bus {text[:60]!r}" if number is None else number
+        if PLAIN_NUMBER.fullmatch(text) and not by_name:
             return self._find_number(text, number, named)
         if len(named) > 1:
             return f"{text!r} is the name of buses {', '.join(map(str, named[:5]))}; give the identifier"
-        if number not in (None, named[0]):
+        if number not in (None, named[0]) and not by_name:
             if text not in self._exact:
                 return f"{text!r} could be identifier {number} or the name of bus {named[0]}; give the bare identifier"
             self.doubts.append(f"{text!r} was read as the name of bus {named[0]}, not as identifier {number}")

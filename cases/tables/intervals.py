@@ -121,7 +121,7 @@ def _follow_clock_change(sheet: Sheet, header: str, stamps: pd.DatetimeIndex, si
         direction = _direction(codes[~repeated[codes]], sites[~repeated[codes]]) if repeated.any() else 1
         if not direction:
             cause = "the clocks go back here, but the rows are in no order to tell the two hours apart; add UTC offsets"
-            sheet.faults.append(sheet.fault(np.argmax(again & repeated[codes]), header, cause))
+            sheet.faults.append(sheet.fault(int(np.argmax(again & repeated[codes])), header, cause))
         sheet.notes.append(
             f"{sheet.source}: the stamps have no zone but follow a clock change, so they were read as {zone} time; "
             "give UTC offsets if that is wrong"

@@ -1,42 +1,30 @@
-"""Finding the table among a file's rows: its header, its row of units and its data."""
+"""Taking a table's data from a file's rows, without the blank rows and remarks among them."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from itertools import islice, zip_longest
 
 import numpy as np
 
 from cases import size_limits
 from cases.tables.cells import Cells
-from cases.tables.columns import UNIT_WORDS, header_words, squash
+from cases.tables.columns import squash
+from cases.tables.headers import HEADER_SEARCH_ROWS, Row, find_header, fold_pivot_header, fold_units
 from cases.tables.sheet import NUMBER_START, Sheet
+from cases.tables.stamps import is_stamp
 from netsim.errors import Fault, InputError
 
-HEADER_SEARCH_ROWS = 100
 CELLS_PER_BLOCK = 100_000
-OTHER_UNITS = re.compile(r"\W*|\W*(p\.?u|h|\w*\W?/\w+|[ymdh]{2,4}([-./: ]+[ymdhs]{2,4})+)\W*", re.IGNORECASE)
 TOTAL_LABELS = frozenset({"total", "totals", "grandtotal", "sum", "summe", "gesamt"})
 COMMENT = re.compile(r"```|#\s|#$")
-
-Row = Sequence[str]
-
-
-def find_header(rows: Sequence[Row], known: Collection[str]) -> tuple[tuple[int, int], int]:
-    """The likeliest header's score and position: the most known names, then the most cells, then the first."""
-    scores = [
-        (len({squash(cell) for cell in row[:200]}.intersection(known)), sum(bool(cell.strip()) for cell in row))
-        for row in rows[:HEADER_SEARCH_ROWS]
-    ]
-    best = max(scores, default=(0, 0))
-    if best[0] == 0 and best[1] > 1:
-        # No name is known. The header may leave one cell blank, above an index.
-        return best, next(position for position, score in enumerate(scores) if score[1] >= max(best[1] - 1, 1))
-    return best, scores.index(best) if scores else 0
+PROSE = re.compile(r"\W*[^\W\d_]{2,}\W* +\S")
+MOST_FOOTER_ROWS = 20
 
 
 def build_sheet(source: str, rows: Iterable[Row], known: Collection[str]) -> Sheet:
     remaining = iter(rows)
     top = list(islice(remaining, HEADER_SEARCH_ROWS))
+    fold_pivot_header(top)
     (_, width), position = find_header(top, known)
     if width == 0:
         raise InputError(f"{source}: the table is empty")
@@ -49,31 +37,11 @@ def build_sheet(source: str, rows: Iterable[Row], known: Collection[str]) -> She
             cause = f"this looks like data, but stands above the header in row {position + 1}"
             raise InputError([Fault(source, f"row {number}", cause)])
     body = top[position + 1 :]
-    _take_units(sheet, body)
+    fold_units(sheet, body)
     _take_cells(sheet, _blocks(body, remaining, len(headers)), first_row=position + 2)
     _refuse_totals(sheet)
+    _drop_footer(sheet)
     return sheet
-
-
-def _take_units(sheet: Sheet, body: list[Row]) -> None:
-    """Move a row of units into the headers, and blank it."""
-    position = next((position for position, row in enumerate(body) if "".join(row).strip()), None)
-    if position is None:
-        return
-    row = [cell.strip() for cell in body[position]]
-    units = [squash(cell) if squash(cell) in UNIT_WORDS | {"utc"} and "/" not in cell else "" for cell in row]
-    if not all(unit or OTHER_UNITS.fullmatch(cell) for unit, cell in zip(units, row, strict=True)):
-        return
-    # A lone letter or n/a is as likely to be data.
-    if any(re.search(r"\d|n/a", cell, re.IGNORECASE) for cell in row) or {"a", "v", "w"} >= set(units) - {""} != set():
-        return
-    body[position] = []
-    for column, (header, unit) in enumerate(zip(sheet.headers, units, strict=False)):
-        stated = (header_words(header) or [""])[-1]
-        if unit and stated in UNIT_WORDS and stated != unit:
-            sheet.report_column(column, f"the row of units says {row[column]}, which contradicts the header")
-        elif unit and stated != unit:
-            sheet.headers[column] = f"{header} ({row[column].strip('[]()')})"
 
 
 def _blocks(first: list[Row], remaining: Iterator[Row], width: int) -> Iterator[list[Row]]:
@@ -92,7 +60,7 @@ def _take_cells(sheet: Sheet, blocks: Iterable[list[Row]], first_row: int) -> No
             overlong += [first_row + offset for offset, row in enumerate(block) if "".join(row[width:]).strip()]
         columns = [Cells.from_texts(texts) for texts in islice(zip_longest(*block, fillvalue=""), width)]
         columns += [Cells.from_texts([""] * len(block))] * (width - len(columns))
-        keep = _data_rows(columns)
+        keep = _data_rows(columns) & ~_repeated_headers(columns, sheet.headers)
         for part, cells in zip(parts, columns, strict=True):
             part.append(cells if keep.all() else cells.select(keep))
         numbers.append((first_row + np.flatnonzero(keep)).astype(np.int32))
@@ -112,6 +80,33 @@ def _data_rows(columns: list[Cells]) -> np.ndarray:
     for position in np.flatnonzero(filled == 1):
         keep[position] = not COMMENT.match(columns[0].text(int(position)))
     return keep
+
+
+def _repeated_headers(columns: list[Cells], headers: list[str]) -> np.ndarray:
+    """Marks the header where it recurs, as in a file that was written by appending."""
+    same = np.ones(len(columns[0].codes), bool)
+    for cells, header in zip(columns, headers, strict=True):
+        same &= (cells.texts == header)[cells.codes]
+        if not same.any():
+            break
+    return same
+
+
+def _drop_footer(sheet: Sheet) -> None:
+    """Lines of prose that a blank row sets off below the table."""
+    count = len(sheet.rows)
+    start = count
+    for position in range(count - 1, max(count - MOST_FOOTER_ROWS, 0), -1):
+        first, *others = (cells.text(position) for cells in sheet.cells)
+        if not others or any(others) or not PROSE.match(first) or is_stamp(first):
+            break
+        if sheet.rows[position] > sheet.rows[position - 1] + 1:
+            start = position
+    if start < count:
+        sheet.notes.append(f"{sheet.source}: the text from row {sheet.rows[start]} on was taken as a footnote")
+        sheet.cells = [cells.select(np.arange(count) < start) for cells in sheet.cells]
+        sheet.rows = sheet.rows[:start]
+        _refuse_totals(sheet)
 
 
 def _refuse_totals(sheet: Sheet) -> None:

@@ -1,11 +1,14 @@
 """Pairing a table's headers with the declared columns."""
 
 import difflib
+import re
 from collections.abc import Sequence
 
 from cases.tables.columns import REMARK_HEADERS, REQUIRED, Column, lookalike, squash, unit_problem
 from cases.tables.sheet import Sheet
 from cases.tables.times import find_time_columns
+
+ROW_NUMBER_HEADER = re.compile(r"|unnamed\d+|index|level0")
 
 
 def match_columns(sheet: Sheet, columns: Sequence[Column], strict: bool) -> dict[str, list[int]]:
@@ -36,8 +39,11 @@ def match_columns(sheet: Sheet, columns: Sequence[Column], strict: bool) -> dict
 def is_filler(sheet: Sheet, position: int) -> bool:
     """Whether a column is remarks, an unnamed blank one, or the row numbers that pandas and R save."""
     key, cells = squash(sheet.headers[position]), sheet.cells[position]
-    if key in ("", "unnamed0"):
-        return not cells.filled().any() or (position == 0 and all(text.isdecimal() for text in cells.texts[:1000]))
+    if not key and not cells.filled().any():
+        return True
+    if ROW_NUMBER_HEADER.fullmatch(key):
+        leading = all(ROW_NUMBER_HEADER.fullmatch(squash(header)) for header in sheet.headers[:position])
+        return leading and all(text.isdecimal() for text in cells.texts[:1000])
     return key in REMARK_HEADERS
 
 
@@ -45,6 +51,9 @@ def _find(sheet: Sheet, keys: list[str], column: Column) -> list[int]:
     own = Column(column.name, column.kind).spellings()
     positions = [position for position, key in enumerate(keys) if key in own]
     positions = positions or [position for position, key in enumerate(keys) if key in column.spellings()]
+    if column.kind in ("text", "bus") and len({keys[position] for position in positions}) == len(positions):
+        # An export may well give both a label and a number, such as bus_name and bus_id.
+        return sorted(positions, key=lambda position: list(column.spellings()).index(keys[position]))[:1]
     for position in positions[1:]:
         sheet.report_column(position, f"this gives {column.name} again, after {sheet.label(positions[0])}; delete one")
     return positions[:1]

@@ -11,6 +11,7 @@ BLOCK = 4096
 SPACES = " '\u2019"
 GROUPED = re.compile(rf"([-+]?[1-9]\d{{0,2}}([.,{SPACES}])\d{{3}}(?:\2\d{{3}})*)(?:(?!\2)([.,])(\d*))?")
 TWO_READINGS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+ACCOUNTING_NEGATIVE = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")
 OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -53,14 +54,14 @@ def decimal_marks(columns: Iterable[Numbers]) -> set[str]:
     return set().union(*(column.decimal_marks for column in columns))
 
 
-def settle(numbers: Numbers, marks: set[str], point_is_usual: bool) -> tuple[np.ndarray, np.ndarray]:
+def settle(numbers: Numbers, marks: set[str], point_is_usual: bool, typed: bool) -> tuple[np.ndarray, np.ndarray]:
     """The values, and which of them stay ambiguous, going by the decimal marks of all the table's numbers."""
     values, ambiguous = numbers.values.copy(), np.zeros(len(numbers.values), bool)
     for mark, doubtful in numbers.doubtful.items():
         # Columns pasted together can differ in style, so a column's own proof of a decimal mark comes first.
         if numbers.decimal_marks == {mark} or marks == {mark} or (not marks and mark == "." and point_is_usual):
             continue
-        if marks == {OTHER_MARK[mark]}:
+        if marks == {OTHER_MARK[mark]} and not (typed and mark == ","):
             values[doubtful] = np.round(values[doubtful] * 1000)
         else:
             ambiguous |= doubtful
@@ -70,13 +71,15 @@ def settle(numbers: Numbers, marks: set[str], point_is_usual: bool) -> tuple[np.
 
 def ambiguity(text: str) -> str:
     whole, decimal = re.sub("[.,]", "", text), text.replace(",", ".")
-    return f"{text} could mean {decimal} or {whole}, and no other number settles it; write {text}0 or {whole}"
+    return f"{text} could mean {decimal} or {whole}, and nothing settles it; write {text}0 or {whole}"
 
 
 def _plain_form(text: str, proven: set[str]) -> str:
     """The text without thousands marks and typographic signs. Notes in `proven` the decimal mark that it implies."""
     text = unicodedata.normalize("NFKC", text) if not re.search("[²³¹]", text) else text
     text = text.replace("\u2212", "-").replace("\u2013", "-").removeprefix("'")
+    if accounting := ACCOUNTING_NEGATIVE.fullmatch(text):
+        text = f"-{accounting[1] or accounting[2]}"
     grouped = GROUPED.fullmatch(text)
     if grouped is None or TWO_READINGS.fullmatch(text):
         return text

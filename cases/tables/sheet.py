@@ -1,7 +1,8 @@
 """A table as headers and untyped cells, with the place of each in its source."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any, TypeAlias
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cases.tables.cells import Cells
-from netsim.errors import Fault
+from netsim.errors import MOST_FAULTS_SHOWN, Fault, InputError
 
 TableSource: TypeAlias = str | PathLike[str] | pd.DataFrame | Sequence[Mapping[str, Any]] | Mapping[str, Sequence[Any]]
 MOST_FAULTS_OF_A_KIND = 8
@@ -27,6 +28,8 @@ class Sheet:
     rows: np.ndarray
     # A comma-separated file cannot well write a thousand as 1.000, and typed data never does.
     decimal_point_is_usual: bool = True
+    # Numbers in a workbook or in memory have no decimal mark, so they say nothing about text such as 1,250.
+    typed: bool = False
     faults: list[Fault] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -36,13 +39,18 @@ class Sheet:
     def fault(self, position: int, header: str, cause: str) -> Fault:
         return Fault(self.source, f"row {self.rows[position]}, column {header}", cause)
 
-    def report(self, positions: np.ndarray, header: str, cause: Callable[[int], str]) -> None:
-        """Record a fault at each row position. Many are summed up, so that they do not hide faults of other kinds."""
-        shown, rest = positions[:MOST_FAULTS_OF_A_KIND], positions[MOST_FAULTS_OF_A_KIND:]
+    def report(
+        self, positions: np.ndarray, header: str, cause: Callable[[int], str], codes: np.ndarray | None = None
+    ) -> None:
+        """Record a fault at each row position. Of many, the first for each of the rows' `codes` are shown first."""
+        shown = positions[:MOST_FAULTS_OF_A_KIND]
+        if codes is not None and len(positions) > len(shown):
+            repeats = pd.Index(codes[positions]).duplicated()
+            shown = np.sort(positions[np.argsort(repeats, kind="stable")[:MOST_FAULTS_OF_A_KIND]])
         self.faults += [self.fault(position, header, cause(position)) for position in shown]
-        if len(rest):
+        if len(rest := positions[~np.isin(positions, shown)]):
             place = f"rows {self.rows[rest.min()]} to {self.rows[rest.max()]}, column {header}"
-            self.faults.append(Fault(self.source, place, f"{len(rest):,} more like the above"))
+            self.faults.append(Fault(self.source, place, f"{cause(rest[0])} (the first of {len(rest):,} more)"))
 
     def report_column(self, column: int, cause: str) -> None:
         self.faults.append(Fault(self.source, f"column {self.label(column)}", cause))
@@ -55,3 +63,17 @@ class Sheet:
         """Whether the column has numbers in it, as opposed to words and dates alone."""
         sample = self.cells[column].texts[:1000]
         return any(NUMBER_START.match(text) and not re.search(r"\d[-/:]\d|[^\W\deE]", text) for text in sample)
+
+
+def input_error(faults: Iterable[Fault]) -> InputError:
+    """One error for all faults. Where its message cannot list them all, each kind gets its turn."""
+    faults = list(faults)
+    if len(faults) <= MOST_FAULTS_SHOWN:
+        return InputError(faults)
+    seen: Counter[tuple[str, ...]] = Counter()
+    turns = []
+    for fault in faults:
+        kind = (fault.source, *re.findall(r"[a-z]{2,}", re.sub(r"'.*'|(?<=gap).*", "", fault.cause))[:3])
+        turns.append(seen[kind])
+        seen[kind] += 1
+    return InputError(faults[position] for position in np.argsort(turns, kind="stable"))

@@ -14,7 +14,8 @@ import pandas as pd
 from cases import size_limits
 from cases.tables.cells import Cells, cell_text
 from cases.tables.columns import Column, squash
-from cases.tables.layout import HEADER_SEARCH_ROWS, build_sheet, find_header
+from cases.tables.headers import HEADER_SEARCH_ROWS, find_header
+from cases.tables.layout import build_sheet
 from cases.tables.sheet import Sheet, TableSource
 from cases.tables.text import encoding_notes, open_text
 from cases.tables.workbook import is_workbook, read_workbook
@@ -54,22 +55,42 @@ def _from_text(path: Path, known: Collection[str]) -> Sheet:
 
 
 def _find_delimiter(lines: list[str], known: Collection[str]) -> str:
-    def score(delimiter: str) -> tuple[int, int]:
-        return find_header([line.split(delimiter) for line in lines], known)[0]
+    def score(delimiter: str) -> tuple[int, bool, int]:
+        rows = [line.split(delimiter) for line in lines if line.strip()]
+        (names, width), position = find_header(rows, known)
+        # Decimal commas split the data rows, but not the header above them.
+        lined_up = width > 1 and position < len(rows) - 1 and len(rows[position]) == len(rows[-1])
+        return names, lined_up, width
 
     best = max(DELIMITERS, key=score)
     # Spaces also stand inside headers and stamps, so they separate only where nothing else does.
-    return " " if score(best)[0] == 0 and score(" ")[0] > 1 else best
+    return " " if score(best)[2] <= 1 and score(" ")[0] > 1 else best
 
 
 def _records(lines: Iterable[str], delimiter: str, path: Path) -> Iterator[list[str]]:
+    latest = ""
+
+    def remembered() -> Iterator[str]:
+        nonlocal latest
+        for line in lines:
+            latest = line
+            yield line
+
     # Strict, because an unclosed quote would otherwise swallow the rows below it.
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        yield from reader
-    except csv.Error as error:
-        cause = f"a quotation mark here or above is misplaced or never closed ({error})"
-        raise InputError([Fault(str(path), f"row {reader.line_num}", cause)]) from error
+    reader = csv.reader(remembered(), delimiter=delimiter, skipinitialspace=True, strict=True)
+    finished = 0
+    while True:
+        try:
+            for row in reader:
+                finished = reader.line_num
+                yield row
+            return
+        except csv.Error as error:
+            if reader.line_num > finished + 1 or latest.count('"') % 2 or len(latest) > csv.field_size_limit():
+                cause = f"a quotation mark is never closed, or a cell is far too long ({error})"
+                raise InputError([Fault(str(path), f"row {finished + 1}", cause)]) from error
+        finished += 1
+        yield next(csv.reader([latest], delimiter=delimiter, skipinitialspace=True))  # text after a closing quote
 
 
 def _from_workbook(path: Path, known: Collection[str], name: str) -> Sheet:
@@ -84,6 +105,7 @@ def _from_workbook(path: Path, known: Collection[str], name: str) -> Sheet:
     if len(titles) > 1:
         raise InputError(f"{path}: the sheets {', '.join(titles)} could each be the table; call the right one {name!r}")
     sheet = build_sheet(f"{path}, sheet {titles[0]}" if len(sheets) > 1 else str(path), sheets[titles[0]], known)
+    sheet.typed = True
     if others := [title for title in sheets if title != titles[0] and scores[title][1]]:
         sheet.notes.append(f"{path}: only the sheet {titles[0]} was read, not {', '.join(others)}")
     return sheet
@@ -104,12 +126,13 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Sheet:
     keep = np.zeros(len(frame), bool)
     for column in cells:
         keep |= column.filled()
-    return Sheet(
-        name, headers, cells if keep.all() else [part.select(keep) for part in cells], np.flatnonzero(keep) + 1
-    )
+    kept = cells if keep.all() else [part.select(keep) for part in cells]
+    return Sheet(name, headers, kept, np.flatnonzero(keep) + 1, typed=True)
 
 
 def _inline_frame(data: Any, name: str) -> pd.DataFrame:
+    if isinstance(data, pd.Series):
+        return data.to_frame()
     if isinstance(data, Mapping) and all(pd.api.types.is_list_like(values) for values in data.values()):
         columns = {key: list(values) for key, values in data.items()}
         if len({len(values) for values in columns.values()}) > 1:

@@ -3,6 +3,7 @@
 import contextlib
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, timezone
 from itertools import pairwise
@@ -21,19 +22,33 @@ ZONE_HOURS = {
     "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11, "jst": 9,
 }  # fmt: skip
 SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+LONGEST_STAMP = 100
 YEARS = range(1900, 2200)
 WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 CLOCK = re.compile(
     r"(?P<date>.*?)(?:[ ,_]+|(?<=\d)t|^)(?P<hour>\d{1,2})"
     r"(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
-    r" ?(?:(?P<half>[ap])\.?m\.?|uhr)? ?\(?(?P<zone>[a-z]+)?\)? ?(?P<offset>[-+]\d{1,2}(?::?\d\d)?)?(?:\[.*\])?"
+    r" ?(?:(?P<half>[ap])\.?m\.?|uhr)? ?\(?(?P<zone>[a-z][a-z/_]*)?\)? ?(?P<offset>[-+]\d{1,2}(?::?\d\d)?)?(?:\[.*\])?"
+)
+CLOCK_RANGE = re.compile(r"(?<![\d:])((\d\d?):(\d\d))[-\u2013](\d\d?):(\d\d)$")
+# Rarer spellings, each rewritten as a date and then a clock time with a colon.
+REWRITES = (
+    (re.compile(r"(?<=:\d\d) [-\u2013] .*\d:\d\d( \(.*\))?$"), ""),  # a range is named by its start
+    (WEEKDAY, ""),
+    (re.compile(r"^(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? (.*\d)$"), r"\2 \1"),
+    (re.compile(r"^(\D+ \d\d?) (\d\d:\d\d:\d\d) (\d{4})$"), r"\1 \3 \2"),
+    (re.compile(r"^(\d+[-./]\d+[-./]\d+)[ _](\d\d?)[-.](\d\d)(?:[-.]00)?$"), r"\1 \2:\3"),
+    (re.compile(r"^(\d+[-./]\d+[-./]\d+) (\d\d?) ?(?:h|uhr)?$"), r"\1 \2:00"),
 )
 NOT_A_TIME = "is not a date and time; write it like 2026-03-04 13:15"
 
 
-def parse_stamps(texts: Sequence[str], in_utc: bool = False) -> tuple[pd.DatetimeIndex, dict[int, str]]:
-    """The stamps of one column, NaT where unreadable, and the cause for each of those by position."""
-    readings = [_readings(text) for text in texts]
+def parse_stamps(texts: Sequence[str], zone: timezone | None = None) -> tuple[pd.DatetimeIndex, dict[int, str]]:
+    """The stamps of one column, NaT where unreadable, and the cause for each of those by position.
+
+    `zone` is for the stamps that name none.
+    """
+    readings = [_readings(text) for text in _without_range_ends(texts)]
     causes = {position: reading for position, reading in enumerate(readings) if isinstance(reading, str)}
     pairs = {position: reading for position, reading in enumerate(readings) if not isinstance(reading, str)}
     order = _day_month_order(list(pairs.values()))
@@ -41,7 +56,7 @@ def parse_stamps(texts: Sequence[str], in_utc: bool = False) -> tuple[pd.Datetim
     for position, pair in pairs.items():
         stamp = pair[order] if order is not None else pair[0] if pair[0] == pair[1] else None
         if stamp is not None:
-            stamps[position] = stamp.replace(tzinfo=UTC) if in_utc and stamp.tzinfo is None else stamp
+            stamps[position] = stamp.replace(tzinfo=zone) if zone and stamp.tzinfo is None else stamp
         elif order is None:
             causes[position] = (
                 "could have the day or the month first, and nothing settles it; write dates as YYYY-MM-DD"
@@ -56,7 +71,25 @@ def parse_stamps(texts: Sequence[str], in_utc: bool = False) -> tuple[pd.Datetim
     index = pd.to_datetime([stamps.get(position) for position in range(len(texts))], utc=bool(offsets)).as_unit("ns")
     if len(offsets) == 1:
         index = index.tz_convert(timezone(offsets.pop() or timedelta()))
-    return index.round("s"), causes
+    # Filling a spreadsheet's column by dragging leaves stamps that drift off the minute by fractions of a second.
+    drifting = (index.microsecond > 0).any() and index.round("min").nunique() == index.round("s").nunique()
+    return index.round("min" if drifting else "s"), causes
+
+
+def zone_in_header(header: str) -> timezone | None:
+    """The zone of a header such as time_utc or Time (UTC+1)."""
+    named = re.search(r"(?<![a-z])(?P<zone>utc|gmt)(?![a-z]) ?(?P<offset>[-+][01]?\d(:?[0-5]\d)?)?", header.casefold())
+    return _zone(named) if named else None
+
+
+def _without_range_ends(texts: Sequence[str]) -> Sequence[str]:
+    """In 04:00-05:00 the second time is an offset from UTC, unless it keeps a step ahead of the first."""
+    ranges = [[int(part) for part in found.groups()[1:]] for text in texts if (found := CLOCK_RANGE.search(text))]
+    minutes = [((end_hour - hour) * 60 + end_minute - minute) % 1440 for hour, minute, end_hour, end_minute in ranges]
+    if len({tuple(parts[2:]) for parts in ranges}) < 2:
+        return texts
+    step, count = Counter(minutes).most_common(1)[0]
+    return [CLOCK_RANGE.sub(r"\1", text) for text in texts] if step <= 60 and 2 * count > len(texts) else texts
 
 
 def is_stamp(text: str) -> bool:
@@ -78,6 +111,8 @@ def _day_month_order(pairs: list[tuple[datetime | None, datetime | None]]) -> in
 def _readings(text: str) -> tuple[datetime | None, datetime | None] | str:
     """The stamp read with the day first and with the month first, or why there is none."""
     text = " ".join(unicodedata.normalize("NFKC", text).split())
+    if len(text) > LONGEST_STAMP:
+        return NOT_A_TIME
     with contextlib.suppress(ValueError, OverflowError):
         if re.fullmatch(r"\d+([.,]\d+)?", text):
             stamp = _from_number(text)
@@ -86,13 +121,14 @@ def _readings(text: str) -> tuple[datetime | None, datetime | None] | str:
         else:
             raise ValueError
         return (stamp, stamp) if stamp.year in YEARS else NOT_A_TIME
-    # A range such as "00:00 - 00:15" is named by its start.
-    text = WEEKDAY.sub("", re.sub(r"(?<=:\d\d) [-\u2013] .*\d:\d\d$", "", text.casefold()))
+    text = text.casefold()
+    for spelling, usual in REWRITES:
+        text = spelling.sub(usual, text)
     clock = CLOCK.fullmatch(text)
     if clock and not clock["date"]:
         return "has no date; write it like 2026-03-04 13:15, or add a column named date"
     if clock and clock["zone"] and clock["zone"] not in ZONE_HOURS:
-        return "has a time zone that is unknown or has several meanings; give an offset such as +01:00"
+        return "has a time zone that is not recognised or has several meanings; give an offset such as +01:00"
     first, second = (_combine(date, clock) for date in _dates(clock["date"] if clock else text))
     return (first, second) if first or second else NOT_A_TIME
 
@@ -101,7 +137,7 @@ def _from_number(text: str) -> datetime:
     number = float(text.replace(",", "."))
     if 20_000 < number < 80_000:
         return SPREADSHEET_EPOCH + timedelta(minutes=round(number * 24 * 60))
-    for per_second in (1, 1000):
+    for per_second in (1, 1e3, 1e6, 1e9):
         if 1e9 <= number / per_second < 1.9e9:  # any higher and it could be a year, month, day and hour
             return datetime.fromtimestamp(number / per_second, UTC)
     if len(text) not in (8, 10, 12, 14):

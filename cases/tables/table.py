@@ -10,11 +10,11 @@ from cases.tables.buses import BusFinder
 from cases.tables.columns import REQUIRED, Column
 from cases.tables.matching import match_columns
 from cases.tables.numbers import decimal_marks, scan_numbers
-from cases.tables.sheet import Sheet, TableSource
+from cases.tables.sheet import Sheet, TableSource, input_error
 from cases.tables.sources import open_sheet
 from cases.tables.times import read_times
 from cases.tables.values import read_numbers, read_words
-from netsim.errors import Fault, InputError
+from netsim.errors import Fault
 from netsim.feeder import Feeder
 
 
@@ -45,7 +45,7 @@ class Table:
 
     def raise_faults(self) -> None:
         if self.sheet.faults:
-            raise InputError(self.sheet.faults)
+            raise input_error(self.sheet.faults)
 
 
 def read_table(
@@ -91,7 +91,7 @@ def parse_table(
     if buses and buses.doubts:
         sheet.notes.append(f"{sheet.source}: {buses.doubts[0]}")
     if any(column.default is REQUIRED and column.name not in found for column in columns):
-        raise InputError(sheet.faults)
+        raise input_error(sheet.faults)
     return Table(frame, {name: sheet.label(positions[-1]) for name, positions in found.items()}, sheet)
 
 

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import TextIO
 
 from cases import size_limits
-from netsim.errors import InputError
+from cases.tables.code_pages import guess_code_page
+from netsim.errors import Fault, InputError
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 BYTE_ORDER_MARKS = (
@@ -18,7 +19,6 @@ BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-LEGACY_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5", "cp850", "mac_roman"]
 BLOCK_BYTES = 1 << 20
 PICKLE_START = re.compile(rb"\x80[\x02-\x05]")
 FORMULA_START = re.compile(r"'*[=+\-@\t\r]")
@@ -91,12 +91,15 @@ def _decodes(path: Path, encoding: str) -> bool:
 
 def _guess_code_page(path: Path) -> str | None:
     with path.open("rb") as file:
-        sample = b"".join(islice((line for line in file if not line.isascii()), 500))[:BLOCK_BYTES]
-    # Detectors are unreliable on a few accents among ASCII letters, which nearly always mean Western Windows.
-    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
-        return "cp1252"
-    from charset_normalizer import from_bytes
-
-    words = b" ".join(word for word in re.split(rb"[,;\t\r\n]", sample) if not word.isascii())
-    best = from_bytes(words, cp_isolation=LEGACY_CODE_PAGES).best() or from_bytes(sample).best()
-    return best.encoding if best else None
+        lines = dict(islice(((number, line) for number, line in enumerate(file, 1) if not line.isascii()), 500))
+    sample = b"".join(lines.values())
+    if len(sample) > BLOCK_BYTES:
+        sample = sample[:BLOCK_BYTES].rstrip(bytes(range(0x30, 0x100)))  # these could be part of a character
+    as_utf8 = sample.decode(errors="replace")
+    strays = as_utf8.count("\ufffd")
+    # No code page reads a file right that is UTF-8 but for a few bytes.
+    if len(re.findall(r"[^\0-\x7f\ufffd]", as_utf8)) > 2 * strays:
+        damaged = [number for number, line in lines.items() if "\ufffd" in line.decode(errors="replace")]
+        cause = "the file is UTF-8, but has bytes in another encoding; retype them and save it as UTF-8"
+        raise InputError([Fault(str(path), f"line {damaged[0]}" if damaged else "", cause)])
+    return guess_code_page(sample)

@@ -1,5 +1,8 @@
 """Finding a table's time column, which may be a date column and a clock column."""
 
+import re
+from itertools import islice
+
 import numpy as np
 import pandas as pd
 
@@ -7,8 +10,13 @@ from cases import size_limits
 from cases.tables.cells import TEXT, Cells
 from cases.tables.columns import DATE_HEADERS, TIME_HEADERS, Column, header_words, squash
 from cases.tables.sheet import Sheet
-from cases.tables.stamps import is_stamp, parse_stamps
+from cases.tables.stamps import is_stamp, parse_stamps, zone_in_header
 from netsim.errors import InputError
+
+END_WORDS = frozenset({"end", "ending", "to", "until", "bis", "ende", "fin"})
+HOUR_HEADERS = ("hour", "hourofday", "hr", "stunde")
+MIDNIGHT = re.compile(r"[T ]0?0:00(:00)?$")
+CLOCK_TIME = re.compile(r"\d\d?:\d\d")
 
 
 def find_time_columns(sheet: Sheet, column: Column) -> list[int]:
@@ -22,13 +30,13 @@ def find_time_columns(sheet: Sheet, column: Column) -> list[int]:
         sheet.report_column(clocks[1], "the column is there twice; delete one")
     if clocks and dates and not _holds_stamps(sheet.cells[clocks[0]]):
         return [dates[0], clocks[0]]
-    if clocks or dates:
-        return (clocks or dates)[:1]
-    # Stamps under another name, or none as in a saved index. An end of interval would shift every row.
-    found = [position for position, cells in enumerate(sheet.cells) if _holds_stamps(cells)]
-    return [position for position in found if not {"end", "ending", "to"} & set(header_words(sheet.headers[position]))][
-        :1
-    ]
+    # An end of interval would shift every row.
+    starts = [position for position, header in enumerate(sheet.headers) if not END_WORDS & set(header_words(header))]
+    if dates and not clocks:
+        hours = (p for p in starts if keys[p] in HOUR_HEADERS or CLOCK_TIME.match(sheet.cells[p].text(0)))
+        return [dates[0], *islice(hours, 0 if _has_clock_times(sheet.cells[dates[0]]) else 1)]
+    # Stamps under another name, or under none as in a saved index.
+    return clocks[:1] or list(islice((position for position in starts if _holds_stamps(sheet.cells[position])), 1))
 
 
 def require_time_columns(sheet: Sheet, column: Column) -> list[int]:
@@ -48,12 +56,12 @@ def read_times(sheet: Sheet, positions: list[int]) -> pd.DatetimeIndex:
     codes, texts = cells.distinct()
     size_limits.require_at_most(len(texts), size_limits.MOST_INTERVALS, "intervals", sheet.source)
     header = sheet.label(positions[-1])
-    stamps, causes = parse_stamps(texts, in_utc="utc" in header_words(header))
+    stamps, causes = parse_stamps(texts, zone_in_header(header))
 
     def cause(row: int) -> str:
         return f"{texts[codes[row]]!r} {causes[codes[row]]}" if texts[codes[row]] else "the cell is empty"
 
-    sheet.report(np.flatnonzero(stamps.isna()[codes]), header, cause)
+    sheet.report(np.flatnonzero(stamps.isna()[codes]), header, cause, codes)
     return stamps.take(codes)
 
 
@@ -62,10 +70,17 @@ def _holds_stamps(cells: Cells) -> bool:
     return 2 * sum(map(is_stamp, sample)) > len(sample)
 
 
+def _has_clock_times(cells: Cells) -> bool:
+    return any(re.search(r"\d:\d\d", MIDNIGHT.sub("", text)) for text in cells.texts[:20])
+
+
 def _date_with_clock(dates: Cells, clocks: Cells) -> Cells:
     (date_codes, date_texts), (clock_codes, clock_texts) = dates.distinct(), clocks.distinct()
+    if all(text.isdecimal() or not text for text in clock_texts) and max(map(len, clock_texts)) <= 2:
+        first_hour = int("24" in clock_texts and not {"0", "00"} & set(clock_texts))  # markets count 1 to 24
+        clock_texts = [text and f"{int(text) - first_hour:02}:00" for text in clock_texts]
     codes, pairs = pd.factorize(date_codes.astype(np.int64) * len(clock_texts) + clock_codes)
     parts = [(date_texts[pair // len(clock_texts)], clock_texts[pair % len(clock_texts)]) for pair in pairs]
     # Half a stamp must not pass for midnight. A workbook's dates arrive with a midnight of their own.
-    texts = [f"{date.removesuffix('T00:00:00')} {clock}" if date and clock else "" for date, clock in parts]
+    texts = [f"{MIDNIGHT.sub('', date)} {clock}" if date and clock else "" for date, clock in parts]
     return Cells(codes, np.array(texts, dtype=TEXT))

@@ -1,10 +1,12 @@
 """Giving a column's cells their type. A faulty cell is reported to the sheet and left missing."""
 
+import unicodedata
+
 import numpy as np
 import pandas as pd
 
 from cases.tables.buses import BusFinder
-from cases.tables.columns import Column, squash
+from cases.tables.columns import Column, header_words, squash
 from cases.tables.numbers import Numbers, ambiguity, settle
 from cases.tables.sheet import Sheet
 from cases.tables.text import unprotect_text
@@ -20,7 +22,7 @@ FLAGS = {
 def read_numbers(sheet: Sheet, position: int, column: Column, numbers: Numbers, marks: set[str]) -> np.ndarray:
     """Floats in the column's declared unit. `marks` are the decimal marks that the whole table proves."""
     cells, header = sheet.cells[position], sheet.label(position)
-    values, ambiguous = settle(numbers, marks, sheet.decimal_point_is_usual)
+    values, ambiguous = settle(numbers, marks, sheet.decimal_point_is_usual, sheet.typed)
     unreadable = np.isnan(values)
     if column.blank_ok:
         unreadable[unreadable] = [text not in MISSING_WORDS for text in cells.texts[unreadable]]
@@ -31,7 +33,7 @@ def read_numbers(sheet: Sheet, position: int, column: Column, numbers: Numbers, 
             return ambiguity(text)
         return f"{text[:60]!r} is not a finite number" if text else EMPTY
 
-    sheet.report(np.flatnonzero(unreadable[cells.codes]), header, cause)
+    sheet.report(np.flatnonzero(unreadable[cells.codes]), header, cause, cells.codes)
     values /= column.spellings().get(squash(header), 1)
     rules = _broken_rules(values, column)
 
@@ -68,23 +70,25 @@ def read_words(sheet: Sheet, position: int, column: Column, buses: BusFinder | N
     codes, texts = sheet.cells[position].distinct()
     values: list[object] = [None] * len(texts)
     causes: dict[int, str] = {}
+    by_name = "name" in header_words(sheet.headers[position])
     for code, text in enumerate(texts):
         if not text:
             if not column.blank_ok:
                 causes[code] = EMPTY
         elif column.kind == "text":
-            values[code] = unprotect_text(text)
+            values[code] = unprotect_text(unicodedata.normalize("NFC", text).replace("\u00a0", " "))
         elif column.kind == "flag":
             values[code] = parse_flag(text)
             if values[code] is None:
                 causes[code] = f"{text[:60]!r} is neither yes nor no; write 1 or 0"
         elif buses is None:
             raise TypeError(f"the bus column {column.name} needs a feeder")
-        elif isinstance(found := buses.find(text), str):
+        elif isinstance(found := buses.find(text, by_name), str):
             causes[code] = found
         else:
             values[code] = found
-    sheet.report(np.flatnonzero(np.isin(codes, list(causes))), sheet.label(position), lambda row: causes[codes[row]])
+    faulty = np.flatnonzero(np.isin(codes, list(causes)))
+    sheet.report(faulty, sheet.label(position), lambda row: causes[codes[row]], codes)
     complete = None not in values
     dtype = {"bus": "int64" if complete else "Int64", "flag": bool if complete else object}.get(column.kind, object)
     return pd.Series(pd.Series(values, dtype=dtype).array.take(codes), dtype=dtype, copy=False)

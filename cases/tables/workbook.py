@@ -1,5 +1,6 @@
 """The cells of an Excel workbook."""
 
+import re
 import warnings
 import zipfile
 from pathlib import Path
@@ -11,6 +12,7 @@ from netsim.errors import InputError
 
 ZIP_START = b"PK\x03\x04"
 OLD_EXCEL_START = b"\xd0\xcf\x11\xe0"
+MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):\1(\d+)"')
 UNCALCULATED = "a formula with no saved result"
 
 
@@ -54,7 +56,21 @@ def _read_cells(path: Path, results: bool) -> dict[str, list[list[Any]]]:
                 count += len(row) + 1
                 size_limits.require_at_most(count, size_limits.MOST_WORKBOOK_CELLS, "cells", str(path))
                 rows.append([_cell_value(cell) for cell in row])
+            _fill_merged_cells(sheet, rows)
     return sheets
+
+
+def _fill_merged_cells(sheet: Any, rows: list[list[Any]]) -> None:
+    """Repeat a value down the rows that it is merged over, which is how pandas saves an index of several levels."""
+    from openpyxl.utils import column_index_from_string
+
+    with sheet._get_source() as source:  # openpyxl's streaming reader skips merged ranges
+        xml = source.read()
+    for letters, first, last in MERGED_DOWN.findall(xml, max(xml.find(b"mergeCells"), 0)):
+        column, merged = column_index_from_string(letters.decode()) - 1, rows[int(first) - 1 : int(last)]
+        for row in merged[1:]:
+            if column < min(len(row), len(merged[0])):
+                row[column] = merged[0][column]
 
 
 def _cell_value(cell: Any) -> Any:
