@@ -37,6 +37,10 @@ def _simplified(net: Any) -> Iterator[Caveat]:
     balanced = "the model is balanced, so the power is spread evenly over the phases and one phase may be worse off"
     for table in ("asymmetric_load", "asymmetric_sgen"):
         yield table, in_service(net, table).index, balanced
+    loads = in_service(net, "load")
+    for old in ("const_z_percent", "const_i_percent"):
+        new = " and ".join(old.replace("_percent", f"_{power}_percent") for power in "pq")
+        yield "load", loads.index[numbers(loads, old) > 0], f"{old} is not read, as in pandapower; set {new}"
     lines = in_service(net, "line")
     warm = np.abs(numbers(lines, "temperature_degree_celsius") - REFERENCE_TEMPERATURE_CELSIUS) > 0
     yield "line", lines.index[warm | flags(lines, "tdpf", False)], "resistance is not corrected for temperature"

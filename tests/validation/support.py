@@ -66,19 +66,22 @@ def run_pandapower(net, schedule=None, interval=0):
 
 
 def assert_agrees(verdict, solved, interval=0):
-    """To 1e-6 pu, and to 0.01 % on losses, loadings and the slack's power."""
-    np.testing.assert_allclose(
-        verdict.voltages.iloc[interval], solved.res_bus.vm_pu.loc[solved.bus.index], atol=1e-6, rtol=0
-    )
-    loss = sum(solved[f"res_{table}"].pl_mw.sum() for table in ("line", "trafo", "trafo3w", "impedance"))
-    loss += solved.res_switch.reindex(columns=["p_from_mw", "p_to_mw"])[solved.switch.et == "b"].sum().sum()
-    assert verdict.loss_mw.iloc[interval].sum() == pytest.approx(loss, rel=1e-4)
+    assert_part_agrees(verdict, solved, solved.bus.index, interval)
     slack = solved.res_ext_grid.p_mw.sum() + solved.res_gen.p_mw[solved.gen.slack].sum()
     assert verdict.slack_p_mw.iloc[interval] == pytest.approx(slack, rel=1e-4, abs=1e-8)
-    loading = verdict.loading_percent.iloc[interval]
-    by_element = loading.groupby(lambda name: " ".join(name.split()[:2])).max()
-    for table in ("line", "trafo", "trafo3w"):
-        expected = solved[f"res_{table}"].loading_percent.fillna(0)
-        found = by_element.reindex([f"{table} {element}" for element in expected.index]).fillna(0)
-        rated = solved.line.max_i_ka.loc[expected.index].to_numpy() < 9999 if table == "line" else slice(None)
-        np.testing.assert_allclose(found.to_numpy()[rated], expected.to_numpy()[rated], rtol=1e-4, atol=1e-5)
+
+
+def assert_part_agrees(verdict, solved, buses, interval=0):
+    """At `buses` to 1e-6 pu, and on the branches that start there to 0.01 % on losses and loadings."""
+    np.testing.assert_allclose(verdict.voltages.iloc[interval][buses], solved.res_bus.vm_pu[buses], atol=1e-6, rtol=0)
+    elements = [" ".join(name.split()[:2]) for name in verdict.loss_mw.columns]
+    loss = verdict.loss_mw.iloc[interval].groupby(elements).sum()
+    loading = verdict.loading_percent.iloc[interval].groupby(elements).max()
+    for table, end in (("line", "from_bus"), ("trafo", "hv_bus"), ("trafo3w", "hv_bus"), ("impedance", "from_bus")):
+        rows = solved[table][solved[table][end].isin(buses)]
+        expected, names = solved[f"res_{table}"].loc[rows.index].fillna(0), [f"{table} {row}" for row in rows.index]
+        np.testing.assert_allclose(loss.reindex(names, fill_value=0), expected.pl_mw, rtol=1e-4, atol=1e-9)
+        if table != "impedance":
+            rated = rows.max_i_ka.to_numpy() < 9999 if table == "line" else slice(None)
+            found = loading.reindex(names).fillna(0).to_numpy()
+            np.testing.assert_allclose(found[rated], expected.loading_percent.to_numpy()[rated], rtol=1e-4, atol=1e-5)

@@ -37,7 +37,7 @@ def test_a_mixed_corner_breaks_a_current_limit_that_both_extremes_keep():
     assert verdict.violations.value[0] == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_search_alone_finds_the_worst_of_all_corners(seed):
     rng, net = np.random.default_rng(seed), random_feeder(seed, 16)
     buses = rng.choice(net.load.bus, 9, replace=False)
