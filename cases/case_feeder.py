@@ -1,0 +1,110 @@
+"""From a case's [feeder] section to a `Feeder`."""
+
+import copy
+from dataclasses import asdict, dataclass, replace
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cases.documents import locate
+from cases.feeders import bundled_feeders, load_feeder
+from cases.feeders.ratings import COLUMNS, apply_ratings
+from cases.inputs import Inputs
+from cases.keys import Kept
+from cases.magnitudes import TOO_LARGE, most_power_mw, most_total_mw
+from cases.settings import FeederKeys
+from cases.tables import read_table
+from cases.varying import OVERSIZED_FACTOR
+from netsim.errors import InputError
+from netsim.feeder import STORED_TOLERANCE, Feeder
+
+
+@dataclass(frozen=True, eq=False)
+class KeptFeeder(Kept):
+    """As its source gave it, before any other key is applied."""
+
+    feeder: Feeder
+
+
+@dataclass(frozen=True, eq=False)
+class KeptRatings(Kept):
+    frame: pd.DataFrame
+    notes: tuple[str, ...]
+
+
+def read_feeder(keys: FeederKeys, inputs: Inputs) -> Feeder | None:
+    """None if the source cannot be read."""
+    original = None
+    with inputs.gathering("feeder.source"):
+        original = _open(keys, inputs)
+    if original is None:
+        return None
+    inputs.kept["feeder.source"] = KeptFeeder(original)
+    net = _with_voltages(original, keys, inputs)
+    notes = original.notes + _rate(net, keys.ratings, inputs)
+    inputs.note(*notes)
+    tolerances = {"voltage_pu": keys.voltage_tolerance_pu, "loading_percent": keys.loading_tolerance_percent}
+    tolerance = replace(original.tolerance, **{name: value for name, value in tolerances.items() if value is not None})
+    return Feeder(original.name, net, tolerance, _load_scale(net, keys.load_scale, inputs), notes)
+
+
+def _open(keys: FeederKeys, inputs: Inputs) -> Feeder:
+    source = keys.source
+    if isinstance(source, KeptFeeder):
+        return source.feeder
+    if isinstance(source, str) and source.strip().lower() in bundled_feeders():
+        feeder = load_feeder(source)
+        if not locate(source, inputs.folder).is_dir():
+            return feeder
+        note = f"the bundled {feeder.name} was used; write ./{source} for the folder of that name"
+        return replace(feeder, notes=tuple(dict.fromkeys([*feeder.notes, note])))
+    if isinstance(source, str | PathLike):
+        source = locate(source, inputs.folder)
+    try:
+        return load_feeder(source)
+    except InputError as error:
+        if "voltage band" not in str(error):
+            raise
+        # The network's own band is unusable, which the case's band may mend.
+        return load_feeder(source, v_min_pu=keys.v_min_pu, v_max_pu=keys.v_max_pu)
+
+
+def _with_voltages(original: Feeder, keys: FeederKeys, inputs: Inputs) -> Any:
+    net = copy.deepcopy(original.net)
+    with inputs.gathering("feeder.v_max_pu" if keys.v_min_pu is None else "feeder.v_min_pu"):
+        # The mark keeps the band as it was settled, where the case gives none.
+        net[STORED_TOLERANCE] = asdict(original.tolerance)
+        return load_feeder(net, v_min_pu=keys.v_min_pu, v_max_pu=keys.v_max_pu, slack_vm_pu=keys.slack_vm_pu).net
+    return net
+
+
+def _rate(net: Any, given: Any, inputs: Inputs) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    with inputs.gathering("feeder.ratings"):
+        if isinstance(given, KeptRatings):
+            apply_ratings(net, given.frame)
+        else:
+            source, name = inputs.located("feeder.ratings", given)
+            notes = apply_ratings(net, source)
+            # Buses stay as they were written, since they may be looked up in another feeder later.
+            columns = [replace(column, kind="text") if column.kind == "bus" else column for column in COLUMNS]
+            table = read_table(source, columns, name)
+            given = KeptRatings(table.frame[list(table.headers)], notes)
+        inputs.kept["feeder.ratings"] = given
+        return given.notes
+    return ()
+
+
+def _load_scale(net: Any, given: float | str, inputs: Inputs) -> float | pd.Series:
+    scale = inputs.varying("feeder.load_scale", given)
+    loads = net.load[net.load.in_service]
+    peak_mw = (loads.p_mw * loads.scaling).abs() * scale.max()
+    by_level = peak_mw.groupby(loads.bus.map(net.bus.vn_kv)).sum()
+    overloads = (peak_mw > loads.bus.map(most_power_mw(net))).any() or by_level.gt(most_total_mw(net)).any()
+    if scale.max() >= OVERSIZED_FACTOR or (scale.max() > 1 and overloads):
+        cause = f"{scale.max():g} {TOO_LARGE}, or is a percentage; it is a factor on the feeder's own loads"
+        inputs.report("feeder.load_scale", cause)
+    return pd.Series(scale, inputs.series.frame.index) if isinstance(given, str) else float(np.max(scale))

@@ -1,0 +1,116 @@
+"""One reading of a case: its tables and values, with every fault and note gathered along the way."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cases.documents import locate
+from cases.keys import key_fault
+from cases.series import read_series
+from cases.tables import Column, Table
+from cases.tables.buses import BusFinder
+from cases.tables.sheet import Sheet
+from cases.tables.sources import open_sheet
+from cases.tables.table import parse_table
+from cases.varying import Series
+from netsim.errors import Fault, InputError
+from netsim.feeder import Feeder
+
+
+@dataclass(eq=False)
+class Inputs:
+    """A faulty value reads as NaN and a faulty table as None, so that reading can go on and find the other faults.
+
+    `kept` maps the dotted key of each file or table that was read to a private copy that can take its place.
+    """
+
+    source: str
+    folder: Path
+    series: Series = field(default_factory=Series.absent)
+    kept: dict[str, Any] = field(default_factory=dict)
+    _faults: list[Fault] = field(default_factory=list)
+    _notes: list[str] = field(default_factory=list)
+    _sheets: list[Sheet] = field(default_factory=list)
+    _series_failed: bool = False
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self._notes, *(note for sheet in self._sheets for note in sheet.notes)]))
+
+    def note(self, *notes: str) -> None:
+        self._notes += notes
+
+    def report(self, key: str, cause: str) -> None:
+        self._faults.append(key_fault(self.source, key, cause))
+
+    def failure(self) -> InputError | None:
+        faults = dict.fromkeys([*self._faults, *(fault for sheet in self._sheets for fault in sheet.faults)])
+        return InputError(faults) if faults else None
+
+    @contextmanager
+    def gathering(self, key: str) -> Iterator[None]:
+        """Record a reader's error. One that names no place of its own is placed at `key`."""
+        try:
+            yield
+        except InputError as error:
+            self._faults += error.faults or [key_fault(self.source, key, str(error))]
+
+    def located(self, key: str, given: Any) -> tuple[Any, str]:
+        """A table as the readers take it, and their name for it: of its worksheet in a file, else in messages."""
+        if isinstance(given, str | PathLike):
+            return locate(given, self.folder), key.rpartition(".")[2]
+        return given, f"{self.source}, {key}"
+
+    def read_series(self, given: Any) -> None:
+        if given is None:
+            return
+        self._series_failed = True
+        with self.gathering("series"):
+            if not isinstance(given, Series):
+                table, name = self.located("series", given)
+                given = Series(read_series(table, name), str(table) if isinstance(table, Path) else "the series")
+            self.series = self.kept["series"] = given
+            self.note(*given.frame.attrs.get("notes", ()))
+            self._series_failed = False
+
+    def resolve(self, key: str, value: float | str, *, signed: bool) -> np.ndarray:
+        """As `Series.resolve`, but NaN where the fault is the series' own, and so is reported already."""
+        if not (self._series_failed and isinstance(value, str)):
+            with self.gathering(key):
+                return self.series.resolve(value, signed=signed)
+        return self.unknown()
+
+    def varying(self, key: str, value: float | str, *, signed: bool = False) -> np.ndarray:
+        """A key's value in each interval."""
+        try:
+            return self.resolve(key, value, signed=signed)
+        except ValueError as error:
+            self.report(key, str(error))
+            return self.unknown()
+
+    def unknown(self) -> np.ndarray:
+        return np.full(len(self.series.frame), np.nan)
+
+    def sheet(self, key: str, given: Any, columns: Sequence[Column]) -> Sheet | None:
+        """A table's cells, untyped, so that they can be read again against another feeder or series."""
+        with self.gathering(key):
+            if not isinstance(given, Sheet):
+                table, name = self.located(key, given)
+                given = open_sheet(table, columns, name)
+            self.kept[key] = given
+            return given
+        return None
+
+    def table(self, key: str, given: Any, columns: Sequence[Column], feeder: Feeder | None = None) -> Table | None:
+        """Faults reported to the table later are gathered too."""
+        if (kept := self.sheet(key, given, columns)) is None:
+            return None
+        self._sheets.append(sheet := replace(kept, faults=list(kept.faults), notes=list(kept.notes)))
+        with self.gathering(key):
+            return parse_table(sheet, columns, buses=BusFinder(feeder.net.bus) if feeder else None)
+        return None

@@ -1,0 +1,81 @@
+"""The floor and cap on each participant's import and export limit, from the [envelopes] section."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from cases.inputs import Inputs
+from cases.magnitudes import TOO_LARGE
+from cases.mechanisms.participants import NAME, Participants
+from cases.settings import EnvelopeKeys
+from cases.tables import Column
+
+if TYPE_CHECKING:
+    from netsim.allocation import Connections
+
+PAIRS = (("import_floor_mw", "import_cap_mw"), ("export_floor_mw", "export_cap_mw"))
+BOUNDS = tuple(name for pair in PAIRS for name in pair)
+COLUMNS = (
+    replace(NAME, unique=False),
+    *(Column(name, "number", default=None, minimum=0, blank_ok=True) for name in BOUNDS),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """A value per participant. No cap is infinity."""
+
+    import_floor_mw: np.ndarray
+    import_cap_mw: np.ndarray
+    export_floor_mw: np.ndarray
+    export_cap_mw: np.ndarray
+
+    def connections(self, import_size_mw: np.ndarray, export_size_mw: np.ndarray) -> "Connections":
+        from netsim.allocation import Connections, LimitBounds
+
+        return Connections(
+            imports=LimitBounds(import_size_mw, self.import_floor_mw, self.import_cap_mw),
+            exports=LimitBounds(export_size_mw, self.export_floor_mw, self.export_cap_mw),
+        )
+
+
+def read_bounds(keys: EnvelopeKeys, participants: Participants, inputs: Inputs) -> Bounds:
+    """The section's values hold for everyone, except where the `bounds` table has a cell."""
+    common = {name: np.inf if getattr(keys, name) is None else getattr(keys, name) for name in BOUNDS}
+    for floor, cap in PAIRS:
+        if common[floor] > common[cap]:
+            inputs.report(
+                f"envelopes.{floor}", f"the floor of {common[floor]:g} MW is above the cap of {common[cap]:g}"
+            )
+    most = participants.most_mw.max()
+    for name, value in common.items():
+        if most < value < np.inf:
+            inputs.report(f"envelopes.{name}", f"{value:g} MW {TOO_LARGE} (over {most:.3g} MW); check the unit")
+    bounds = {name: np.full(len(participants.names), value) for name, value in common.items()}
+    if keys.bounds is not None:
+        _lay_table_over(bounds, keys, participants, inputs)
+    return Bounds(**bounds)
+
+
+def _lay_table_over(
+    bounds: dict[str, np.ndarray], keys: EnvelopeKeys, participants: Participants, inputs: Inputs
+) -> None:
+    table = inputs.table("envelopes.bounds", keys.bounds, COLUMNS)
+    if table is None:
+        return
+    if not set(BOUNDS) & set(table.headers) and not table.sheet.faults:
+        table.sheet.faults.append(table.sheet.missing_column(" or ".join(BOUNDS)))
+    positions = participants.find(table, "name")
+    known = positions >= 0
+    table.report(known & pd.Index(positions).duplicated(), "name", "this participant already has a row; keep one")
+    given = {name: known & table.frame[name].notna().to_numpy() for name in BOUNDS}
+    for name, rows in given.items():
+        values = table.frame[name].to_numpy(float)
+        table.report(rows & (values > participants.most_mw[positions]), name, f"the value {TOO_LARGE}; check the unit")
+        bounds[name][positions[rows]] = values[rows]
+    for floor, cap in PAIRS:
+        crossed = (bounds[floor] > bounds[cap])[positions]
+        table.report(crossed & given[floor], floor, f"the floor is above this participant's {cap}")
+        table.report(crossed & given[cap] & ~given[floor], cap, f"the cap is below envelopes.{floor}")

@@ -1,0 +1,119 @@
+"""The columns that give a participant its demand, renewable plant and battery."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cases.inputs import Inputs
+from cases.magnitudes import TOO_LARGE
+from cases.mechanisms.participants import Participants
+from cases.tables import Column, Table
+from cases.tables.values import MISSING_WORDS
+from cases.varying import OVERSIZED_FACTOR
+
+
+def _size(name: str) -> Column:
+    return Column(name, "number", default=None, minimum=0, blank_ok=True)
+
+
+DEMAND_COLUMNS = (_size("demand_mw"), Column("demand_profile", "text", default=None, blank_ok=True))
+RENEWABLE_COLUMNS = (_size("renewable_mw"), Column("renewable_profile", "text", default=None, blank_ok=True))
+BATTERY_COLUMNS = (_size("battery_mw"), _size("battery_mwh"), _size("battery_efficiency"))
+# Batteries hold from a quarter of an hour to half a day. A unit mistaken by a thousand lands outside this range.
+BATTERY_HOURS = (0.02, 200)
+# Sun at the edge of a cloud can take a plant somewhat past its nameplate.
+MOST_USUAL_AVAILABILITY = 1.5
+# With a size of one kilowatt, a profile is simply the power in kW, and may be large.
+UNIT_SIZE_MW = 0.001
+
+
+@dataclass(frozen=True, eq=False)
+class Profiled:
+    """A size per participant, and an interval-by-participant table of that size times its profile."""
+
+    size_mw: np.ndarray
+    power_mw: np.ndarray
+
+    @property
+    def peak_mw(self) -> np.ndarray:
+        return np.asarray(self.power_mw.max(axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class BatteryData:
+    """A value per participant. One without a battery has no power and no energy."""
+
+    power_mw: np.ndarray
+    energy_mwh: np.ndarray
+    efficiency: np.ndarray
+
+
+def read_demand(participants: Participants, inputs: Inputs) -> Profiled:
+    return _read_profiled(participants, inputs, "demand_mw", "demand_profile")
+
+
+def read_renewables(participants: Participants, inputs: Inputs) -> Profiled:
+    plants = _read_profiled(participants, inputs, "renewable_mw", "renewable_profile")
+    suspect = (plants.peak_mw > MOST_USUAL_AVAILABILITY * plants.size_mw) & (plants.size_mw > UNIT_SIZE_MW)
+    if len(rows := np.flatnonzero(suspect)):
+        peak = plants.peak_mw[rows[0]] / plants.size_mw[rows[0]]
+        cause = f"the profile reaches {peak:g} times the installed power; check that it is not a percentage"
+        inputs.note(str(participants.table.fault(rows[0], "renewable_profile", cause)))
+    return plants
+
+
+def read_batteries(participants: Participants) -> BatteryData:
+    table = participants.table
+    power, energy, efficiency = (table.frame[column.name].to_numpy(float) for column in BATTERY_COLUMNS)
+    for column, own, other in (("battery_mw", power, energy), ("battery_mwh", energy, power)):
+        lacking = (other > 0) & ((own == 0) | _blank(table, column))
+        table.report(lacking, column, "a battery needs both battery_mw and battery_mwh; give both or neither")
+    present = (power > 0) & (energy > 0)
+    hours = np.divide(energy, power, out=np.ones(len(power)), where=present)
+    table.report(hours > BATTERY_HOURS[1], "battery_mwh", f"the energy {TOO_LARGE} for the power; check the units")
+    table.report(hours < BATTERY_HOURS[0], "battery_mw", f"the power {TOO_LARGE} for the energy; check the units")
+    participants.report_oversized(np.where(hours < BATTERY_HOURS[0], 0, power)[None], "battery_mw")
+    if "battery_efficiency" in table.headers:
+        wrong = present & ((efficiency == 0) | (efficiency > 1) | _blank(table, "battery_efficiency"))
+        table.report(wrong, "battery_efficiency", "a battery's efficiency must be above 0 and at most 1, such as 0.95")
+    efficiency = np.where(present & ~np.isnan(efficiency), efficiency, 1.0)
+    return BatteryData(np.nan_to_num(power), np.nan_to_num(energy), efficiency)
+
+
+def _read_profiled(participants: Participants, inputs: Inputs, size_column: str, profile_column: str) -> Profiled:
+    table = participants.table
+    size_mw = np.nan_to_num(table.frame[size_column].to_numpy(float))
+    profiles = table.frame[profile_column].map(lambda text: text or "")
+    # A word such as NA stands for no profile only where there is no device: elsewhere it would hide a gap.
+    named = ~profiles.isin([*MISSING_WORDS, "none", "-"]).to_numpy()
+    cause = f"there is a {profile_column} but no {size_column}; give the size, or 0 for none"
+    table.report(named & _blank(table, size_column), size_column, cause)
+    factors = np.ones((len(inputs.series.frame), len(size_mw)))
+    for profile in pd.unique(profiles[(size_mw > 0) & (profiles != "")]):
+        users = (profiles == profile).to_numpy() & (size_mw > 0)
+        try:
+            factors[:, users] = inputs.resolve(participants.key, profile, signed=False)[:, None]
+        except ValueError as error:
+            table.report(users, profile_column, str(error))
+    oversized = (factors.max(axis=0) >= OVERSIZED_FACTOR) & (size_mw > UNIT_SIZE_MW)
+
+    def too_large(row: int) -> str:
+        when = inputs.series.when(factors[:, row] == factors[:, row].max())
+        return (
+            f"{profiles[row]!r} reaches {factors[:, row].max():g} {when}, which {TOO_LARGE} or is a percentage; "
+            f"a profile is a factor on {size_column}"
+        )
+
+    table.sheet.report(np.flatnonzero(oversized), table.headers.get(profile_column, profile_column), too_large)
+    power_mw = factors * size_mw
+    participants.report_oversized(np.where(oversized, 0, power_mw), size_column)
+    return Profiled(size_mw, power_mw)
+
+
+def _blank(table: Table, column: str) -> np.ndarray:
+    """Marks the rows that leave a column out, as opposed to those whose cell is faulty."""
+    if column not in table.headers:
+        return np.ones(len(table.frame), bool)
+    cells = table.sheet.cells[table.sheet.headers.index(table.headers[column])]
+    return np.array([text in MISSING_WORDS for text in cells.texts])[cells.codes]

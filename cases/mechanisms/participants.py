@@ -1,0 +1,86 @@
+"""A table with a row per participant, and tables that refer to participants by name."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cases.inputs import Inputs
+from cases.keys import suggest
+from cases.magnitudes import TOO_LARGE, most_power_mw, most_total_mw
+from cases.tables import Column, Table
+from netsim.feeder import Feeder
+from netsim.schedule import BACKGROUND, site_index
+
+NAME = Column("name", "text", unique=True, aliases=("participant", "prosumer", "site", "user"))
+BUS = Column("bus", "bus", aliases=("bus_id", "bus_name", "node"))
+
+
+@dataclass(frozen=True, eq=False)
+class Participants:
+    """Arrays have an entry per row of `table`. A faulty cell is NaN."""
+
+    key: str
+    table: Table
+    feeder: Feeder
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.table.frame["name"])
+
+    @property
+    def sites(self) -> pd.MultiIndex:
+        return site_index(self.names, self.table.frame.bus)
+
+    @cached_property
+    def most_mw(self) -> np.ndarray:
+        """The most that each could credibly draw or inject."""
+        return self._at_buses(most_power_mw(self.feeder.net))
+
+    def report_oversized(self, power_mw: np.ndarray, column: str) -> None:
+        """Check an interval-by-participant table against each bus, then its sums against each voltage level."""
+        peak_mw, header = power_mw.max(axis=0), self.table.headers.get(column, column)
+
+        def cause(row: int) -> str:
+            return f"a peak of {peak_mw[row]:g} MW {TOO_LARGE} (over {self.most_mw[row]:.3g} MW); check the unit"
+
+        if len(rows := np.flatnonzero(peak_mw > self.most_mw)):
+            self.table.sheet.report(rows, header, cause)
+            return
+        levels = self._at_buses(self.feeder.net.bus.vn_kv)
+        for vn_kv, most in most_total_mw(self.feeder.net).items():
+            if (total := power_mw[:, levels == vn_kv].sum(axis=1).max()) > most:
+                problem = f"{total:g} MW in all at {vn_kv:g} kV {TOO_LARGE} (over {most:.3g} MW); check the unit"
+                self.table.report(np.arange(len(levels)) == np.argmax(levels == vn_kv), column, problem)
+
+    def find(self, other: Table, column: str) -> np.ndarray:
+        """The position of the participant named in each row of another table, or -1 where a fault was reported."""
+        exact = {name: position for position, name in enumerate(self.names) if name is not None}
+        folded = pd.Series(list(exact.values()), [name.casefold() for name in exact], dtype=int)
+        loose = folded[~folded.index.duplicated(keep=False)].to_dict()
+        written = other.frame[column]
+        positions = np.array([exact.get(name, loose.get(name.casefold(), -1)) if name else -1 for name in written])
+
+        def cause(row: int) -> str:
+            return f"{written[row]!r} is not in {self.key}; {suggest(written[row], exact, 'names')}"
+
+        other.sheet.report(np.flatnonzero((positions < 0) & written.notna()), other.headers[column], cause)
+        return positions
+
+    def _at_buses(self, values: pd.Series) -> np.ndarray:
+        return np.asarray(values.reindex(self.table.frame.bus.to_numpy(np.int64, na_value=-1)), float)
+
+
+def read_participants(
+    inputs: Inputs, key: str, given: Any, columns: Sequence[Column], feeder: Feeder
+) -> Participants | None:
+    """`columns` are the mechanism's own, beside name and bus."""
+    table = inputs.table(key, given, (NAME, BUS, *columns), feeder)
+    if table is None:
+        return None
+    reserved = np.array([str(name).casefold() == BACKGROUND for name in table.frame["name"]])
+    table.report(reserved, "name", f"{BACKGROUND!r} stands for the feeder's own loads in results; choose another name")
+    return Participants(key, table, feeder)

@@ -1,0 +1,98 @@
+"""The keys that cases of every mechanism share."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, field_validator
+
+from cases.feeders.loading import ACCEPTED, SLACK_RANGE_PU
+from cases.keys import Kept, Number, Section, TableKey, Varying, WholeNumber, as_choice, shown
+
+FORMAT_VERSION = 1
+# A wider tolerance would pass real violations as safe.
+MOST_VOLTAGE_TOLERANCE_PU = 0.05
+MOST_LOADING_TOLERANCE_PERCENT = 20
+MOST_LOSS_SCENARIOS = 100
+
+PerUnit = Annotated[Number, Field(ge=0, le=2)]
+Power = Annotated[Number, Field(ge=0)]
+
+
+def is_network(value: Any) -> bool:
+    """Whether this is a pandapower network, which would otherwise pass for a dictionary of keys."""
+    return any(kind.__name__ == "pandapowerNet" for kind in type(value).__mro__)
+
+
+def as_feeder_keys(value: Any) -> Any:
+    """`feeder = "feeder33"` and `feeder=net` are short for a section with only a source."""
+    return value if isinstance(value, Mapping) and not is_network(value) else {"source": value}
+
+
+class FeederKeys(Section):
+    source: Any
+    ratings: TableKey = None
+    slack_vm_pu: Annotated[Number, Field(ge=SLACK_RANGE_PU[0], le=SLACK_RANGE_PU[1])] | None = None
+    v_min_pu: PerUnit | None = None
+    v_max_pu: PerUnit | None = None
+    load_scale: Varying = 1.0
+    model: str = "ac"
+    voltage_tolerance_pu: Annotated[Number, Field(ge=0, le=MOST_VOLTAGE_TOLERANCE_PU)] | None = None
+    loading_tolerance_percent: Annotated[Number, Field(ge=0, le=MOST_LOADING_TOLERANCE_PERCENT)] | None = None
+
+    @field_validator("source")
+    @classmethod
+    def _is_a_feeder(cls, value: Any) -> Any:
+        if not (is_network(value) or isinstance(value, Kept) or (isinstance(value, str | PathLike) and value != "")):
+            raise ValueError(f"{shown(value)} is not a feeder; give a pandapower network, {ACCEPTED}")
+        return value
+
+    @field_validator("model", mode="before")
+    @classmethod
+    def _is_a_model(cls, value: Any) -> str:
+        from netsim.models import MODELS
+
+        return as_choice(value, MODELS)
+
+
+class TariffKeys(Section):
+    buy_per_mwh: Varying
+    sell_per_mwh: Varying
+    loss_per_mwh: Varying = 0.0
+
+
+class EnvelopeKeys(Section):
+    loss_scenarios: Annotated[WholeNumber, Field(ge=1, le=MOST_LOSS_SCENARIOS)] = 5
+    rule: str | None = None
+    export_floor_mw: Power = 0.0
+    export_cap_mw: Power | None = None
+    import_floor_mw: Power = 0.0
+    import_cap_mw: Power | None = None
+    bounds: TableKey = None
+
+    @field_validator("rule", mode="before")
+    @classmethod
+    def _is_a_rule(cls, value: Any) -> str:
+        from netsim.allocation import RULES
+
+        return as_choice(value, RULES)
+
+
+class NegotiationKeys(Section):
+    """A key left out keeps the default of `markets.admm.Negotiation`."""
+
+    censoring: bool | None = None
+    max_rounds: Annotated[WholeNumber, Field(ge=1)] | None = None
+    tolerance: Annotated[Number, Field(gt=0, lt=1)] | None = None
+
+
+class CaseKeys(Section):
+    """Each mechanism extends this with its own keys."""
+
+    mechanism: str
+    format_version: Annotated[WholeNumber, Field(ge=1)] = FORMAT_VERSION
+    description: str = ""
+    series: TableKey = None
+    feeder: Annotated[FeederKeys, BeforeValidator(as_feeder_keys)]
+    envelopes: EnvelopeKeys = EnvelopeKeys()
+    negotiation: NegotiationKeys = NegotiationKeys()

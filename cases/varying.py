@@ -1,0 +1,57 @@
+"""Values that can vary in time: a number, or the name of a column of the case's series."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cases.keys import Kept, as_number, suggest
+from cases.series import find_column
+from netsim.timeline import Timeline
+
+SINGLE_INTERVAL = pd.DatetimeIndex(["2000-01-01T00:00"], name="time")
+# A profile or scale that reaches this is a percentage, or is in another unit.
+OVERSIZED_FACTOR = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Series(Kept):
+    """The table from `cases.series.read_series`, and where it came from. A case without one has no `source`."""
+
+    frame: pd.DataFrame
+    source: str | None
+
+    @classmethod
+    def absent(cls) -> "Series":
+        return cls(pd.DataFrame(index=SINGLE_INTERVAL), None)
+
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline(self.frame.index)
+
+    def resolve(self, value: float | str, *, signed: bool) -> np.ndarray:
+        """A value per interval. `ValueError` gives the cause alone, for the caller to place at its key or cell."""
+        column = find_column(self.frame, value) if isinstance(value, str) else None
+        values = np.full(len(self.frame), self._constant(value)) if column is None else column.to_numpy(float)
+        if not signed and (values < 0).any():
+            if column is None:
+                raise ValueError(f"{values[0]:g} must be at least 0")
+            lowest = f"{values[values < 0][0]:g} {self.when(values < 0)}"
+            raise ValueError(f"the column {column.name} of {self.source} must not be negative, but is {lowest}")
+        return values
+
+    def when(self, marked: np.ndarray) -> str:
+        """Names the first of the marked intervals, and counts the rest."""
+        if self.source is None:
+            return "in the only interval"
+        others = np.count_nonzero(marked) - 1
+        return f"at {self.timeline.label(int(marked.argmax()))}" + (f" (and {others:,} more)" if others else "")
+
+    def _constant(self, value: float | str) -> float:
+        try:
+            return as_number(value)
+        except ValueError:
+            if self.source is None:
+                raise ValueError(f"{value!r} is not a finite number, and there is no series to hold it") from None
+            hint = suggest(str(value), list(self.frame), "columns")
+            raise ValueError(f"{value!r} is neither a finite number nor a column of {self.source}; {hint}") from None
