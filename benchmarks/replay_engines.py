@@ -32,7 +32,8 @@ def solar_study(intervals: int) -> tuple[Feeder, Schedule]:
     times = pd.date_range("2026-01-01", periods=intervals, freq="15min")
     hour = np.arange(intervals) % DAY / 4
     sun = np.maximum(0, np.sin((hour - 6) * np.pi / 12))
-    sites = site_index([f"prosumer {k}" for k in range(SITES)], rng.choice(feeder.net.load.bus, SITES, replace=False))
+    buses = rng.choice(feeder.net.load.bus, SITES, replace=False).tolist()
+    sites = site_index([f"prosumer {k}" for k in range(SITES)], buses)
     p_mw = pd.DataFrame(sun[:, None] * rng.uniform(0.3, 0.7, (intervals, SITES)) - 0.03, times, sites)
     load_scale = pd.Series(0.45 + 0.15 * np.cos((hour - 19) * np.pi / 12) + rng.uniform(0, 0.1, intervals), times)
     return replace(feeder, load_scale=load_scale), Schedule.at_unity_power_factor(p_mw)

@@ -13,7 +13,8 @@ WATTS = 1e6
 RATED_VOLTS = 1e3
 IDEAL_SOURCE_VA = 1e30
 # The first reuses one factorisation for all points. The second takes those too heavily loaded for it.
-METHODS = {"iterative_current": (1e-11, 60), "newton_raphson": (1e-9, 30)}
+MOST_ITERATIONS = {"iterative_current": 60, "newton_raphson": 30}
+LAST_STEP_PU = 1e-9
 SET_POINT_TOLERANCE_PU = 1e-10
 MOST_SET_POINT_ITERATIONS = 40
 
@@ -25,7 +26,7 @@ def solve_with_power_grid_model(grid: Grid, points: Points) -> np.ndarray:
     voltage = np.full((len(points), circuit.size), np.nan, complex)
     for block in blocks(len(points), circuit.size + len(circuit.pv_nodes) ** 2):
         pending = np.arange(block.start, block.stop)
-        for method in METHODS:
+        for method in MOST_ITERATIONS:
             if len(pending):
                 batch = points[pending]
                 voltage[pending] = trusted(grid, batch, _hold_set_points(grid, model, batch, method))
@@ -68,6 +69,7 @@ class _Model:
 
         circuit = grid.circuit
         nodes = np.arange(circuit.size)
+        self._holds_set_points = len(circuit.pv_nodes) > 0
         exponents, dependent_nodes = np.nonzero(grid.node_loads[1:])
         self._dependent_power = grid.node_loads[1:][exponents, dependent_nodes]
         dependence = np.where(exponents == 0, LoadGenType.const_current, LoadGenType.const_impedance)
@@ -75,6 +77,7 @@ class _Model:
         joins = circuit.start != circuit.end
         shunt = circuit.total_shunt.copy()
         np.add.at(shunt, circuit.start[~joins], (circuit.series * np.abs(1 / circuit.tap - 1) ** 2)[~joins])
+        earthed = np.flatnonzero(shunt)
         impedance, tap = 1 / circuit.series[joins], circuit.tap[joins]
         components: dict[str, dict[str, Any]] = {
             "node": {"u_rated": np.full(circuit.size, RATED_VOLTS)},
@@ -82,7 +85,7 @@ class _Model:
                 "from_node": circuit.start[joins], "to_node": circuit.end[joins], "from_status": 1, "to_status": 1,
                 "r1": impedance.real, "x1": impedance.imag, "g1": 0, "b1": 0, "k": np.abs(tap), "theta": np.angle(tap),
             },
-            "shunt": {"node": nodes, "status": 1, "g1": shunt.real, "b1": shunt.imag, "g0": 0, "b0": 0},
+            "shunt": {"node": earthed, "status": 1, "g1": shunt.real[earthed], "b1": shunt.imag[earthed]},
             "source": {
                 "node": circuit.slack_nodes, "status": 1, "sk": IDEAL_SOURCE_VA,
                 "u_ref": np.abs(circuit.slack_voltage), "u_ref_angle": np.angle(circuit.slack_voltage),
@@ -96,13 +99,14 @@ class _Model:
 
     def solve(self, constant_power: np.ndarray, load_scale: np.ndarray, method: str) -> np.ndarray:
         watts = np.hstack([constant_power, np.outer(load_scale, self._dependent_power)]) * WATTS
-        tolerance, iterations = METHODS[method]
+        # The search for set points needs voltages finer than its own tolerance, which Newton's last step leaves anyway.
+        fine = self._holds_set_points and method == "iterative_current"
         update = {"p_specified": np.ascontiguousarray(watts.real), "q_specified": np.ascontiguousarray(watts.imag)}
         nodes = self._model.calculate_power_flow(
             update_data={"sym_gen": update},
             calculation_method=method,
-            error_tolerance=tolerance,
-            max_iterations=iterations,
+            error_tolerance=SET_POINT_TOLERANCE_PU / 10 if fine else LAST_STEP_PU,
+            max_iterations=MOST_ITERATIONS[method],
             output_component_types={"node": ["u_pu", "u_angle"]},
             continue_on_batch_error=True,
             decode_error=False,
