@@ -1,1 +1,60 @@
 """Local energy markets on distribution feeders, judged by AC power flow."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gridclear.shadowing import claim_packages
+
+if TYPE_CHECKING:
+    from cases.case import Case, load_case
+    from gridclear.catalogue import cases, init
+    from gridclear.checking import check
+    from gridclear.clearing import compare, run
+    from gridclear.issuing import envelopes
+    from gridclear.results.loading import load_result
+    from gridclear.results.result import Result
+    from netsim.errors import ConvergenceError, GridclearError, InfeasibleError, InputError
+
+__version__ = "0.1.0"
+__all__ = [
+    "Case",
+    "ConvergenceError",
+    "GridclearError",
+    "InfeasibleError",
+    "InputError",
+    "Result",
+    "cases",
+    "check",
+    "compare",
+    "envelopes",
+    "init",
+    "load_case",
+    "load_result",
+    "run",
+]
+
+# The solvers and power flows take seconds to import, so each name is imported when first used.
+# No module may take one of these names: importing it would replace the function.
+_HOMES = {
+    "cases.case": ("Case", "load_case"),
+    "gridclear.catalogue": ("cases", "init"),
+    "gridclear.checking": ("check",),
+    "gridclear.clearing": ("compare", "run"),
+    "gridclear.issuing": ("envelopes",),
+    "gridclear.results.loading": ("load_result",),
+    "gridclear.results.result": ("Result",),
+    "netsim.errors": ("ConvergenceError", "GridclearError", "InfeasibleError", "InputError"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            claim_packages()
+            globals()[name] = getattr(import_module(module), name)
+            return globals()[name]
+    raise AttributeError(f"module 'gridclear' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,129 @@
+"""What a verdict means, in plain sentences."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from gridclear.figures import count, number
+from gridclear.results.summary import Summary, overall_verdict, worst_verdict
+from netsim.feeder import Feeder
+from netsim.timeline import format_time
+
+# The excess that counts as equally bad in each unit: a usual half band, a whole rating, any lost load at all.
+SEVERE_EXCESS = {"pu": 0.05, "%": 100.0, "MVA": 1e-12}
+# For each kind of violation: the figure that shows it, its name and its unit.
+CLAIMS = {
+    "overvoltage": ("v_max_pu", "highest voltage", "pu"),
+    "undervoltage": ("v_min_pu", "lowest voltage", "pu"),
+    "overload": ("max_loading_percent", "highest loading", "%"),
+}
+
+
+def worst_by_limit(violations: pd.DataFrame) -> pd.DataFrame:
+    """Each broken limit at its worst, the gravest first, with the number of `intervals` in which it is broken."""
+    groups = violations.groupby(["kind", "element"], sort=False).excess
+    worst = violations.loc[groups.idxmax()].assign(intervals=groups.size().to_numpy())
+    severity = (worst.excess / worst.unit.map(SEVERE_EXCESS)).to_numpy(float)
+    return worst.iloc[np.argsort(-severity, kind="stable")].reset_index(drop=True)
+
+
+def describe(violation: pd.Series) -> str:
+    value, time = f"{number(violation.value, violation.unit)} {violation.unit}", format_time(violation.time)
+    if violation.kind == "unsupplied":
+        return f"{value} unsupplied at {violation.element} at {time}"
+    return f"{violation.kind} of {violation.element} at {time}, {value} against a limit of {violation.limit:g}"
+
+
+def headline(summary: Summary, violations: pd.DataFrame, envelope_violations: pd.DataFrame | None) -> str:
+    """The verdict on a schedule and its envelopes, as one sentence."""
+    feeder, intervals = summary["settings"]["feeder"], count(summary["settings"]["intervals"], "interval")
+    verdict, sampled = overall_verdict(summary), summary.get("envelope_figures", {})
+    no_answer = f"the power flow on {feeder} has no trustworthy answer"
+    if summary["verdict"] == "unresolved":
+        text = f"{no_answer} in {summary['unresolved_intervals']:,} of {intervals}"
+        text += f", and finds {count(len(violations), 'violation')} as well" if len(violations) else ""
+    elif verdict == "unresolved":
+        text = f"{no_answer} at {_share(sampled, 'unresolved_points')}"
+    elif summary["verdict"] == "violations":
+        alone = ", as it does with no schedule" if summary["violations_without_schedule"] == len(violations) else ""
+        text = f"{feeder} breaks its limits in {summary['intervals_in_violation']:,} of {intervals}{alone}"
+        text += _worst(violations)
+    elif verdict == "violations":
+        text = f"the schedule is within the limits, but {feeder} breaks them at {_share(sampled, 'unsafe_points')}"
+        text += _worst(envelope_violations)
+    else:
+        text = f"{feeder} stays within its {_limits_checked(summary)} over {intervals}"
+        text += f" and at all {sampled['points']:,} points sampled inside the envelopes" if sampled else ""
+        text += f", at a cost of {number(summary['cost'])}" if summary.get("cost") is not None else ""
+    return f"{verdict.capitalize()}: {text}."
+
+
+def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> str:
+    """The verdict on the `judged` regimes and, where that is one safe regime, its cost beside the others'."""
+    verdict = worst_verdict(overall_verdict(summaries[name]) for name in judged)
+    name = next(name for name in judged if overall_verdict(summaries[name]) == verdict)
+    summary = summaries[name]
+    if verdict != "safe":
+        return f"{verdict.capitalize()}: under {name}, {summary['headline'].partition(': ')[2]}"
+    names = name if len(judged) == 1 else f"each of {', '.join(judged[:-1])} and {judged[-1]}"
+    text = f"Safe: under {names}, {summary['settings']['feeder']} stays within its {_limits_checked(summary)}"
+    if len(judged) > 1 or summary.get("cost") is None:
+        return f"{text}."
+    rivals = sorted((other for other in summaries if other != name), key=lambda other: summaries[other]["cost"])
+    cheapest = [[other for other in rivals if (overall_verdict(summaries[other]) == "safe") == safe] for safe in (0, 1)]
+    gaps = [_against(summary["cost"], group[0], summaries[group[0]]) for group in cheapest if group]
+    return f"{text} at a cost of {number(summary['cost'])}{', which is ' if gaps else ''}{' and '.join(gaps)}."
+
+
+def notes_on_replay(summary: Summary) -> Iterator[str]:
+    if own := summary["violations_without_schedule"]:
+        yield (
+            f"Violations that are the feeder's own: {own:,} of {summary['violation_count']:,}. Its own load and "
+            "generation break these limits without the schedule, which may still make them better or worse."
+        )
+    if unrated := summary["unrated_branches"]:
+        branches = summary["settings"]["branches"]
+        yield f"Branches with no rating, whose loading is not checked: {unrated:,} of {branches:,}."
+
+
+def refuted_claims(summary: Summary, feeder: Feeder, violations: pd.DataFrame, found: Summary, where: str) -> list[str]:
+    """A sentence for each kind of limit that the network model believed it kept and the AC power flow finds broken."""
+    claimed, buses, tolerance = summary.get("claimed", {}), feeder.net.bus, feeder.tolerance
+    allowed = {
+        "overvoltage": (-np.inf, buses.max_vm_pu.max() + tolerance.voltage_pu),
+        "undervoltage": (buses.min_vm_pu.min() - tolerance.voltage_pu, np.inf),
+        "overload": (-np.inf, 100 + tolerance.loading_percent),
+    }
+    broken = set(violations.kind.unique())
+    return [
+        f"The {summary['settings']['model']} model claimed a {words} of {number(claimed[key], unit)} {unit}, "
+        f"inside the limits. The AC power flow refutes it: {number(found[key], unit)} {unit} {where}."
+        for kind, (key, words, unit) in CLAIMS.items()
+        if kind in broken and claimed.get(key) is not None and allowed[kind][0] <= claimed[key] <= allowed[kind][1]
+    ]
+
+
+def _limits_checked(summary: Summary) -> str:
+    return "voltage limits (no branch is rated)" if summary["max_loading_percent"] is None else "limits"
+
+
+def _share(sampled: Summary, key: str) -> str:
+    return f"{sampled[key]:,} of {sampled['points']:,} points sampled inside the envelopes"
+
+
+def _worst(violations: pd.DataFrame | None) -> str:
+    if violations is None or violations.empty:
+        return ""
+    return f"; the worst is {describe(worst_by_limit(violations).iloc[0])}"
+
+
+def _against(cost: float, name: str, other: Summary) -> str:
+    gap = number(abs(cost - other["cost"]))
+    same = abs(cost - other["cost"]) <= 1e-6 * abs(cost)
+    amount = "the same as" if same else f"{gap} {'more' if cost > other['cost'] else 'less'} than"
+    if other["verdict"] == "violations":
+        state = f"violations in {count(other['intervals_in_violation'], 'interval')}"
+    else:
+        state = overall_verdict(other)
+    return f"{amount} under {name} ({state})"

@@ -1,0 +1,68 @@
+"""Envelopes by a rule, with no market."""
+
+from gridclear.judging import Judge, Progress, require_choice, saved, silent
+from gridclear.preparing import CaseSource, Changes, prepare
+from gridclear.results.destination import Folder
+from gridclear.results.result import Result
+from markets.outcome import Outcome
+from netsim.allocation import RULES, Allocation, allocate
+from netsim.solvers import Solver
+
+EVERY_RULE = "all"
+NO_SCHEDULE = "With no market, the schedule is each interval's worst sampled point inside the envelopes."
+
+
+def envelopes(
+    case: CaseSource,
+    *,
+    rule: str = EVERY_RULE,
+    export_floor_mw: float | None = None,
+    export_cap_mw: float | None = None,
+    import_floor_mw: float | None = None,
+    import_cap_mw: float | None = None,
+    solver: str = "clarabel",
+    model: str | None = None,
+    set: Changes = None,
+    engine: str = "pypsa",
+    out: Folder | None = None,
+    progress: Progress = silent,
+) -> Result:
+    """Share the feeder's capacity among a case's sites as import and export limits, and judge them by AC power flow.
+
+    `rule` is "equal", "proportional", "max-total", "max-min" or "proportional-fair". With "all", the result's
+    `regimes` hold one result for each, and its verdict is the worst of theirs.
+    """
+    require_choice("rule", rule, (*RULES, EVERY_RULE))
+    chosen = Solver(solver)
+    keys = {
+        "feeder.model": model,
+        "envelopes.export_floor_mw": export_floor_mw,
+        "envelopes.export_cap_mw": export_cap_mw,
+        "envelopes.import_floor_mw": import_floor_mw,
+        "envelopes.import_cap_mw": import_cap_mw,
+    }
+    market, judge = prepare(
+        "envelopes", case, set, keys=keys, settings={"solver": solver}, engine=engine, out=out, progress=progress
+    )
+    results = []
+    for name in RULES if rule == EVERY_RULE else (rule,):
+        progress(f"Allocating by the rule {name}")
+        results.append(_judged(judge, name, allocate(market.network, market.connections, name, chosen)))
+    return saved(judge.comparison(results, judged=results) if rule == EVERY_RULE else results[0], out, progress)
+
+
+def _judged(judge: Judge, rule: str, allocation: Allocation) -> Result:
+    sampled = judge.sample(rule, allocation.envelopes)
+    binding = {
+        direction: rows.groupby("limit").time.nunique().sort_values(ascending=False, kind="stable").to_dict()
+        for direction, rows in allocation.binding.groupby("direction")
+    }
+    outcome = Outcome(
+        regime=rule,
+        schedule=sampled.worst,
+        figures={**allocation.figures, "binding_limits": binding},
+        envelopes=allocation.envelopes,
+        tables={"binding": allocation.binding},
+        notes=(*allocation.notes, NO_SCHEDULE),
+    )
+    return judge.result(outcome, sampled)

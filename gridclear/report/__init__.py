@@ -1,0 +1,1 @@
+"""report.html: one offline page, drawn from whichever tables a result holds."""

@@ -1,0 +1,133 @@
+"use strict";
+const TIME = JSON.parse(document.getElementById("time").textContent);
+const CONFIG = { responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]] };
+const AXIS = { gridcolor: "#ececec", zerolinecolor: "#bdbdbd", automargin: true };
+const STYLE = {
+  font: { family: "system-ui, sans-serif", size: 13, color: "#1c1c1c" },
+  margin: { l: 70, r: 80, t: 30, b: 50 },
+  legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
+  hoverlabel: { namelength: -1 },
+  showlegend: true,
+};
+const VOLTAGE_COLOURS = [[0, "#053061"], [0.2, "#4393c3"], [0.5, "#f7f7f7"], [0.8, "#f4a04c"], [1, "#8c3500"]];
+const LOADING_CLASSES = [
+  { name: "no rating", color: "#a8a8a8", width: 1.2, holds: (value) => value === null },
+  { name: "over limit", color: "#1c1c1c", width: 8, holds: (value) => value < 0 },
+  { name: "80 to 100 %", color: "#762a83", width: 5.5, holds: (value) => value >= 80 },
+  { name: "50 to 80 %", color: "#9970ab", width: 4, holds: (value) => value >= 50 },
+  { name: "loading under 50 %", color: "#cbb4d6", width: 2.6, holds: () => true },
+];
+
+const dataOf = (element) => JSON.parse(element.querySelector("script").textContent);
+
+function drawChart(element) {
+  const { data, layout } = dataOf(element);
+  const overTime = data.filter((trace) => !trace.x);
+  // A step needs a point at its far end too.
+  for (const trace of overTime) Object.assign(trace, { x: TIME.edges, y: [...trace.y, trace.y.at(-1)] });
+  const time = overTime.length ? { title: { text: TIME.title }, range: [TIME.edges[0], TIME.edges.at(-1)] } : {};
+  const axes = { xaxis: { ...AXIS, ...time, ...layout.xaxis }, yaxis: { ...AXIS, ...layout.yaxis } };
+  element.classList.add("drawn");
+  Plotly.newPlot(element, data, { ...STYLE, height: 340, hovermode: "x unified", ...layout, ...axes }, CONFIG);
+}
+
+function drawVisibleCharts() {
+  for (const element of document.querySelectorAll(".chart:not(.drawn)")) {
+    if (!element.closest("[hidden]")) drawChart(element);
+  }
+}
+
+function showChosen(choice) {
+  const chosen = choice.querySelector("select").selectedIndex;
+  choice.querySelectorAll(":scope > .option").forEach((option, at) => (option.hidden = at !== chosen));
+}
+
+function lineTrace(paths, name, line) {
+  const along = (axis) => paths.flatMap((path) => [...path[axis], null]);
+  return { name, x: [null, ...along(0)], y: [null, ...along(1)], mode: "lines", line, hoverinfo: "skip" };
+}
+
+// Voltages and loadings are negative where they break a limit, and null where there is none.
+function branchTraces(feeder, loading) {
+  const classOf = loading.map((value) => LOADING_CLASSES.find((each) => each.holds(value)));
+  const [unrated, ...rated] = LOADING_CLASSES;
+  const lines = [unrated, ...rated.reverse()].map((each) =>
+    lineTrace(feeder.paths.filter((_, at) => classOf[at] === each), each.name, { color: each.color, width: each.width }));
+  const middle = (axis) => feeder.paths.map((path) => (path[axis].at(-2) + path[axis].at(-1)) / 2);
+  const text = loading.map((value, at) => feeder.branches[at] + (value === null ? "" : `<br>${Math.abs(value).toFixed(1)} %`));
+  return [
+    { ...lineTrace(feeder.switches, "switch", { color: "#a8a8a8", width: 1.2 }), showlegend: false },
+    ...lines,
+    { x: middle(0), y: middle(1), text, mode: "markers", marker: { opacity: 0 }, hoverinfo: "text", showlegend: false },
+  ];
+}
+
+function busTraces(feeder, voltage) {
+  const size = Math.max(4, Math.min(14, 130 / Math.sqrt(voltage.length)));
+  const [low, high] = feeder.band;
+  const colours = { colorscale: VOLTAGE_COLOURS, cmin: low - (high - low) / 10, cmax: high + (high - low) / 10 };
+  const colorbar = { title: { text: "Voltage (pu)", side: "right" }, thickness: 12, outlinewidth: 0 };
+  const [sites, sources] = [new Set(feeder.sites), new Set(feeder.sources)];
+  const where = (test) => voltage.map((_, at) => at).filter((at) => test(voltage[at], at));
+  const trace = (buses, marker, more) => ({
+    x: buses.map((at) => feeder.x[at]),
+    y: buses.map((at) => feeder.y[at]),
+    text: buses.map((at) => `${feeder.buses[at]}<br>${voltage[at] === null ? "no voltage" : `${Math.abs(voltage[at]).toFixed(4)} pu`}`),
+    mode: "markers", hoverinfo: "text", marker, ...more,
+  });
+  const key = (name, symbol) => ({ name, x: [null], y: [null], mode: "markers", marker: { symbol, size: 9, color: "#555" } });
+  const live = where((value) => value !== null);
+  return [
+    trace(where((value) => value < 0), { symbol: "circle-open", size: size * 1.9, color: "#1c1c1c", line: { width: size / 7 } }, { name: "outside its band" }),
+    trace(where((value) => value === null), { symbol: "x", size, color: "#7a7a7a" }, { name: "unsupplied or unresolved" }),
+    trace(live, {
+      ...colours, colorbar, opacity: 1, line: { color: "#555", width: size / 14 },
+      color: live.map((at) => Math.abs(voltage[at])),
+      size: live.map((at) => (sources.has(at) ? 17 : size)),
+      symbol: live.map((at) => (sources.has(at) ? "triangle-right" : sites.has(at) ? "square" : "circle")),
+    }, { showlegend: false }),
+    key("participant", "square-open"),
+    key("source", "triangle-right-open"),
+  ];
+}
+
+function drawFeeder(element) {
+  const feeder = dataOf(element);
+  const [menu, slider, output, canvas] = ["select", "input", "output", ".canvas"].map((name) => element.querySelector(name));
+  const rows = new Set(feeder.y).size;
+  const padded = (values) => {
+    const known = values.filter((value) => value !== null);
+    const [low, high] = [known.reduce((a, b) => Math.min(a, b)), known.reduce((a, b) => Math.max(a, b))];
+    const margin = feeder.mapped ? 0.04 : Math.max(0.6, (high - low) / 40);
+    return [low - margin, high + margin];
+  };
+  const layout = {
+    ...STYLE, hovermode: "closest", uirevision: 1, margin: { l: 4, r: 80, t: 30, b: 4 },
+    legend: { ...STYLE.legend, itemclick: false, itemdoubleclick: false, font: { size: 12 }, y: 0, yanchor: "top" },
+    height: feeder.mapped ? 620 : Math.max(260, Math.min(860, 110 + 26 * rows)),
+    xaxis: { visible: false, range: padded(feeder.x) },
+    yaxis: { visible: false, range: padded(feeder.y), ...(feeder.mapped && { scaleanchor: "x" }) },
+  };
+  canvas.style.height = `${layout.height}px`;
+  const draw = () => {
+    const regime = feeder.regimes[menu.selectedIndex];
+    const now = (name) => regime[name][slider.value].map((steps) => (steps === null ? null : steps * feeder.steps[name]));
+    output.textContent = feeder.times[slider.value];
+    Plotly.react(canvas, [...branchTraces(feeder, now("loading")), ...busTraces(feeder, now("voltage"))], layout, CONFIG);
+  };
+  menu.selectedIndex = feeder.regime;
+  slider.value = feeder.frame;
+  menu.addEventListener("change", draw);
+  slider.addEventListener("input", draw);
+  draw();
+}
+
+for (const choice of document.querySelectorAll(".choice")) {
+  showChosen(choice);
+  choice.querySelector("select").addEventListener("change", () => {
+    showChosen(choice);
+    drawVisibleCharts();
+  });
+}
+document.querySelectorAll(".drawing").forEach(drawFeeder);
+drawVisibleCharts();

@@ -1,0 +1,78 @@
+"""What a section is made of. The page escapes all text, so a section never writes HTML."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from gridclear.figures import label, numbers, unit_of
+from netsim.timeline import format_time
+
+MOST_ROWS = 300
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+
+
+@dataclass(frozen=True)
+class Bullets:
+    lines: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """The columns at the positions in `numeric` are aligned to the right."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    numeric: Sequence[int] = ()
+    caption: str = ""
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, file: str) -> "Table":
+        """The first rows of `frame`, which stands in full in `file`."""
+        shown = frame.head(MOST_ROWS)
+        return cls(
+            header=[label(str(name)) for name in shown],
+            rows=list(zip(*(_texts(column) for _, column in shown.items()), strict=True)),
+            numeric=[position for position, dtype in enumerate(shown.dtypes) if dtype.kind in "iuf"],
+            caption=f"The first {MOST_ROWS} of {len(frame):,} rows; see {file}." if len(frame) > MOST_ROWS else "",
+        )
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A Plotly figure. A trace without `x` runs along the report's time axis."""
+
+    data: Sequence[Mapping[str, Any]]
+    layout: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """The feeder with its time slider; see `drawFeeder` in report.js."""
+
+    data: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A menu that shows one of its options."""
+
+    label: str
+    options: Mapping[str, Sequence["Block"]]
+    chosen: str = ""
+
+
+Block = Text | Bullets | Table | Chart | Drawing | Choice
+
+
+def _texts(column: pd.Series) -> list[str]:
+    if column.dtype.kind == "f":
+        return numbers(column.tolist(), unit_of(str(column.name)))
+    if column.dtype.kind == "b":
+        return ["yes" if flag else "no" for flag in column]
+    return ["" if pd.isna(cell) else format_time(cell) if column.dtype.kind == "M" else str(cell) for cell in column]

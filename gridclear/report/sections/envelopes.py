@@ -1,0 +1,55 @@
+"""Envelopes with the injections inside them, and the limits that shape them."""
+
+import pandas as pd
+
+from gridclear.report.blocks import Block, Chart, Choice, Table, Text
+from gridclear.report.charts import BLACK, BLUE, ORANGE, chart, steps
+from gridclear.report.view import View
+from gridclear.results.result import Result
+
+# The charts of single participants share this many points in each regime.
+MOST_POINTS = 5_000
+
+
+def ranges(view: View) -> list[Block]:
+    menu = view.per_regime("envelopes", lambda regime: _by_participant(view, regime))
+    means = "" if view.stride == 1 else f" Each step is the mean of {view.stride} intervals."
+    return [Text(f"The shaded range is what may be injected; below zero is import.{means}"), *menu] if menu else []
+
+
+def _by_participant(view: View, regime: Result) -> list[Block]:
+    stored = regime.tables.stored
+    imports, exports = (stored["envelopes"].wide(f"{way}_limit_mw", "participant") for way in ("import", "export"))
+    injections = stored["schedule"].wide("p_mw", "participant")[exports.columns]
+    most = MOST_POINTS * view.stride // len(view.times)
+    nearest_first = (exports - injections).mean().sort_values(kind="stable").index
+    shown = exports.columns[exports.columns.isin(nearest_first[:most])]
+    tables = (imports, exports, injections)
+    options = {f"all {exports.shape[1]} together": [_range(view, *(table.sum(axis=1) for table in tables))]}
+    options |= {str(name): [_range(view, *(table[name] for table in tables))] for name in shown}
+    menu = Choice("Participant", options)
+    if len(shown) == exports.shape[1]:
+        return [menu]
+    return [menu, Text(f"The menu holds the {len(shown)} nearest to their export limits; envelopes.csv has all.")]
+
+
+def _range(view: View, imports: pd.Series, exports: pd.Series, injection: pd.Series) -> Chart:
+    scale, unit = (1000, "kW") if max(imports.max(), exports.max()) < 0.5 else (1, "MW")
+    traces = [
+        steps("import limit", -scale * view.points(imports), ORANGE, width=1.5),
+        steps("export limit", scale * view.points(exports), BLUE, width=1.5, fill="tonexty", fillcolor="#0072b21a"),
+        steps("injection", scale * view.points(injection), BLACK, "dot"),
+    ]
+    return chart(traces, f"Injection ({unit})")
+
+
+def binding(view: View) -> list[Block]:
+    return view.per_regime("binding", _counted)
+
+
+def _counted(regime: Result) -> list[Block]:
+    groups = regime.binding.groupby(["direction", "limit"]).time
+    table = groups.agg(intervals="nunique", first="min", last="max").reset_index()
+    if table.empty:
+        return [Text("No limit of the network binds.")]
+    return [Table.of(table.sort_values(["direction", "intervals"], ascending=[True, False]), "binding.csv")]

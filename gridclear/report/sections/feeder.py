@@ -1,0 +1,119 @@
+"""The drawing of the feeder."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from gridclear.report.blocks import Block, Drawing, Text
+from gridclear.report.charts import as_text, compact
+from gridclear.report.layout import Positions, geographic_positions, tree_positions
+from gridclear.report.view import View
+from netsim.schedule import BACKGROUND
+from netsim.timeline import format_time
+
+# The slider's positions share this many voltages and loadings, which keeps a large feeder's page light.
+MOST_VALUES = 300_000
+FEWEST_FRAMES, MOST_FRAMES = 12, 96
+VOLTAGE_STEP_PU, LOADING_STEP_PERCENT = 1e-4, 0.1
+
+
+def drawing(view: View) -> list[Block]:
+    graph, ends, switches = _topology(view)
+    grids, generators = view.network_table("ext_grid"), view.network_table("gen")
+    sources = [*grids.bus[grids.in_service.astype(bool)], *generators.bus[generators.slack.astype(bool)]]
+    mapped = geographic_positions(graph, view.buses)
+    positions = mapped or tree_positions(graph, sources)
+    stress = {name: _stress(view, name) for name in view.regimes}
+    frames = _frames(view, np.max(list(stress.values()), axis=0))
+    places = np.array([positions.get(bus, (np.nan, np.nan)) for bus in view.buses.index])
+    sites = _participants(view)
+    data = {
+        "mapped": mapped is not None,
+        "x": compact(places[:, 0]),
+        "y": compact(places[:, 1]),
+        "buses": [as_text(_bus_name(bus, name, sites)) for bus, name in view.buses.name.items()],
+        "sites": np.flatnonzero(view.buses.index.isin(list(sites))),
+        "sources": np.flatnonzero(view.buses.index.isin(sources)),
+        "band": [view.buses.min_vm_pu.min(), view.buses.max_vm_pu.max()],
+        "branches": [as_text(element) for element in view.branches.index],
+        "paths": [_path(positions, pair, mapped is not None) for pair in ends],
+        "switches": [_path(positions, pair, mapped is not None) for pair in switches],
+        "times": [format_time(time).replace("T", " ") for time in view.times[frames]],
+        "steps": {"voltage": VOLTAGE_STEP_PU, "loading": LOADING_STEP_PERCENT},
+        "regimes": [{"name": name, **_states(view, name, frames)} for name in view.regimes],
+        "regime": list(view.regimes).index(view.main),
+        "frame": int(stress[view.main][frames].argmax()),
+    }
+    place = "at their geodata" if mapped else "as a tree, not to scale"
+    thinned = (
+        f" It stops at the worst interval of each of {len(frames)} periods." if len(frames) < len(view.times) else ""
+    )
+    return [Text(f"Buses are drawn {place}. The slider starts at the most stressed interval.{thinned}"), Drawing(data)]
+
+
+def _topology(view: View) -> tuple[nx.Graph, list[tuple], list[tuple]]:
+    """The graph, the ends of each branch, and the ends of each closed switch between buses."""
+    ends = [
+        # The windings of a three-winding transformer meet at a star point, which has no bus.
+        tuple(" ".join(element.split()[:2]) if pd.isna(bus) else int(bus) for bus in buses)
+        for element, *buses in view.branches.itertuples()
+    ]
+    table = view.network_table("switch")
+    closed = table[(table.et == "b") & table.closed.astype(bool)]
+    switches = [(int(bus), int(other)) for bus, other in zip(closed.bus, closed.element, strict=True)]
+    graph = nx.Graph()
+    graph.add_nodes_from(view.buses.index)
+    graph.add_edges_from([*ends, *switches])
+    return graph, ends, switches
+
+
+def _path(positions: Positions, ends: tuple[Hashable, ...], straight: bool) -> list[list[float | None]]:
+    """The x and the y of a line. On the tree, a lateral drops first and then runs level."""
+    (x0, y0), (x1, y1) = sorted(positions[end] for end in ends)
+    if straight or x1 - x0 != 1 or y1 >= y0:
+        return [compact([x0, x1]), compact([y0, y1])]
+    return [compact([x0, x0, x1]), compact([y0, y1, y1])]
+
+
+def _participants(view: View) -> dict[int, list[str]]:
+    first = next(view.regimes[view.main].tables.stored["schedule"].blocks())
+    sites = first.loc[first.participant != BACKGROUND, ["participant", "bus"]].drop_duplicates()
+    return {int(bus): list(names) for bus, names in sites.groupby("bus").participant}
+
+
+def _bus_name(bus: int, name: Any, sites: dict[int, list[str]]) -> str:
+    own = "" if pd.isna(name) or str(name) in ("", str(bus)) else f" ({name})"
+    names = [participant for participant in sites.get(bus, []) if participant != f"bus {bus}"]
+    return f"bus {bus}{own}{': ' if names else ''}{', '.join(names[:3])}{' and more' if len(names) > 3 else ''}"
+
+
+def _stress(view: View, regime: str) -> np.ndarray:
+    """For each interval, how far its worst value is past its limit, in half bands or ratings."""
+    low, high = view.buses.min_vm_pu, view.buses.max_vm_pu
+    voltage = ((view.voltages[regime] - (low + high) / 2).abs() / ((high - low) / 2)).max(axis=1)
+    return np.nan_to_num(np.fmax(voltage.to_numpy(), view.loadings[regime].max(axis=1).to_numpy(float) / 100)) - 1
+
+
+def _frames(view: View, stress: np.ndarray) -> np.ndarray:
+    each = len(view.regimes) * (len(view.buses) + len(view.branches))
+    count = min(len(stress), int(np.clip(MOST_VALUES // each, FEWEST_FRAMES, MOST_FRAMES)))
+    return np.array([period[stress[period].argmax()] for period in np.array_split(np.arange(len(stress)), count)])
+
+
+def _states(view: View, regime: str, frames: np.ndarray) -> dict[str, Any]:
+    settings = view.summary["settings"]
+    voltage, loading = view.voltages[regime].to_numpy()[frames], view.loadings[regime].to_numpy(float)[frames]
+    outside = np.maximum(view.buses.min_vm_pu.to_numpy() - voltage, voltage - view.buses.max_vm_pu.to_numpy())
+    return {
+        "voltage": _packed(voltage / VOLTAGE_STEP_PU, outside > settings["tolerance_voltage_pu"]),
+        "loading": _packed(loading / LOADING_STEP_PERCENT, loading - 100 > settings["tolerance_loading_percent"]),
+    }
+
+
+def _packed(steps: np.ndarray, broken: np.ndarray) -> list[list[int | None]]:
+    """Whole steps, negative for a violation, so that rounding cannot change what is marked."""
+    signed = np.rint(np.where(broken, -steps, steps))
+    return [[None if value != value else int(value) for value in row] for row in signed.tolist()]

@@ -1,0 +1,84 @@
+"""Voltages and loadings against their limits."""
+
+from typing import Any
+
+import pandas as pd
+
+from gridclear.figures import count, number
+from gridclear.findings import worst_by_limit
+from gridclear.report.blocks import Block, Table, Text
+from gridclear.report.charts import DASHES, PALETTE, chart, steps
+from gridclear.report.view import View
+from gridclear.results.result import Result
+
+
+def voltage(view: View) -> list[Block]:
+    traces = []
+    for name, table in view.voltages.items():
+        style: dict[str, Any] = {**_style(view, name), "legendgroup": name}
+        traces.append(steps(name, view.points(table.max(axis=1), "max"), **style))
+        traces.append(steps(name, view.points(table.min(axis=1), "min"), **style, showlegend=False))
+    low, high = view.buses.min_vm_pu, view.buses.max_vm_pu
+    limits = {level: f"limit {level:g}" for level in (low.min(), low.max(), high.min(), high.max())}
+    bands = " Buses have different bands; the tightest and the widest are drawn." if len(limits) > 2 else ""
+    return [
+        Text(f"The highest and the lowest voltage of any bus, in each {_span(view)}.{bands}"),
+        chart(traces, "Voltage (pu)", limits),
+    ]
+
+
+def loading(view: View) -> list[Block]:
+    if view.summaries[view.main]["unrated_branches"] == view.summary["settings"]["branches"]:
+        return [Text("No branch has a rating, so no loading was checked.")]
+    traces = [
+        steps(name, view.points(table.max(axis=1), "max"), **_style(view, name))
+        for name, table in view.loadings.items()
+    ]
+    return [
+        Text(f"The highest loading of any rated branch, in each {_span(view)}."),
+        chart(traces, "Loading (% of rating)", {100: "limit 100"}, yaxis={"rangemode": "tozero"}),
+    ]
+
+
+def violations(view: View) -> list[Block]:
+    menu = view.per_regime("violations", _broken_limits)
+    key = Text(
+        "Contributors are shares of all that pushes a limit the wrong way; background is the feeder's own load. "
+        "A violation is the feeder's own if it is there without the schedule."
+    )
+    return [key, *menu] if menu else []
+
+
+def _broken_limits(regime: Result) -> list[Block]:
+    blocks: list[Block] = []
+    for name, where in (("violations", "with the schedule"), ("envelope_violations", "inside the envelopes")):
+        if name in regime.tables and len(found := regime.tables[name]):
+            worst = worst_by_limit(found)
+            blocks.append(Text(f"{count(len(worst), 'limit')} broken {where}, each at its worst:"))
+            blocks.append(Table.of(_readable(worst), f"{name}.csv"))
+    return blocks
+
+
+def _readable(worst: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "kind": worst.kind,
+            "element": worst.element,
+            "worst": [f"{number(value, unit)} {unit}" for value, unit in zip(worst.value, worst.unit, strict=True)],
+            "limit": [f"{limit:g} {unit}" for limit, unit in zip(worst.limit, worst.unit, strict=True)],
+            "time": worst.time,
+            "intervals": worst.intervals,
+            "feeder's_own": worst.without_schedule,
+            "contributors": worst.contributors,
+        }
+    )
+
+
+def _style(view: View, name: str) -> dict[str, Any]:
+    """The regime that gives the verdict is solid blue, and each other has a colour and a dash of its own."""
+    at = [view.main, *(other for other in view.regimes if other != view.main)].index(name)
+    return {"colour": PALETTE[at % len(PALETTE)], "dash": DASHES[at % len(DASHES)], "width": 1.8 if at else 2.6}
+
+
+def _span(view: View) -> str:
+    return "interval" if view.stride == 1 else f"run of {view.stride} intervals"

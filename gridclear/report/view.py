@@ -1,0 +1,86 @@
+"""A result as the sections read it."""
+
+import datetime
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cases.feeders.pandapower_json import decode
+from gridclear.report.blocks import Block, Choice
+from gridclear.results.result import Result
+
+MOST_POINTS = 384
+
+
+class View:
+    """`regimes` holds the result itself where it is no comparison. `main` names the one that gives the verdict."""
+
+    def __init__(self, result: Result) -> None:
+        self.result, self.summary = result, result.summary
+        self.regimes = dict(result.regimes) or {self.summary["regime"]: result}
+        self.summaries = {name: regime.summary for name, regime in self.regimes.items()}
+        judged = self.summary.get("judged", self.regimes)
+        self.main = next(name for name in judged if self.regimes[name].verdict == result.verdict)
+
+    def per_regime(self, table: str, blocks: Callable[[Result], Sequence[Block]]) -> list[Block]:
+        """A menu of the regimes that have `table` and something to show of it."""
+        made = {name: blocks(regime) for name, regime in self.regimes.items() if table in regime.tables}
+        options = {name: content for name, content in made.items() if content}
+        if not self.result.regimes:
+            return list(options.get(self.main, ()))
+        return [Choice("Regime", options, self.main)] if options else []
+
+    @cached_property
+    def voltages(self) -> dict[str, pd.DataFrame]:
+        return {name: regime.tables.stored["voltages"].wide("vm_pu", "bus") for name, regime in self.regimes.items()}
+
+    @cached_property
+    def loadings(self) -> dict[str, pd.DataFrame]:
+        tables = {name: regime.tables.stored["branches"] for name, regime in self.regimes.items()}
+        return {name: table.wide("loading_percent", "element").reindex(self.times) for name, table in tables.items()}
+
+    @cached_property
+    def branches(self) -> pd.DataFrame:
+        """`from_bus` and `to_bus` by element."""
+        first = next(self.regimes[self.main].tables.stored["branches"].blocks())
+        return first.drop_duplicates("element").set_index("element")[["from_bus", "to_bus"]]
+
+    def network_table(self, name: str) -> pd.DataFrame:
+        return decode(self._network[name])
+
+    @cached_property
+    def _network(self) -> dict[str, Any]:
+        return dict(self.regimes[self.main].documents["network"]["_object"])
+
+    @cached_property
+    def buses(self) -> pd.DataFrame:
+        return self.network_table("bus").loc[self.voltages[self.main].columns]
+
+    @property
+    def times(self) -> pd.DatetimeIndex:
+        return self.voltages[self.main].index
+
+    @property
+    def step_hours(self) -> float:
+        return float(self.summary["settings"]["step_hours"])
+
+    @property
+    def stride(self) -> int:
+        """How many intervals share one point of a chart."""
+        return -(-len(self.times) // MOST_POINTS)
+
+    def points(self, series: pd.Series, how: str = "mean") -> np.ndarray:
+        """A series over time as the points of a chart: the `how` of each stride."""
+        values = series.reindex(self.times).astype(float)
+        return values.groupby(np.arange(len(values)) // self.stride).agg(how).to_numpy()
+
+    def time_axis(self) -> dict[str, Any]:
+        """The edges of the points. Plotly knows no zones, so all are given on the clock of the first."""
+        edges = self.times[:: self.stride].append(self.times[-1:] + pd.Timedelta(hours=self.step_hours))
+        offset = edges[0].utcoffset()
+        zone = None if offset is None else datetime.timezone(offset)
+        local = edges.tz_convert(zone) if zone else edges
+        return {"edges": list(local.strftime("%Y-%m-%d %H:%M:%S")), "title": f"Time ({zone})" if zone else "Time"}

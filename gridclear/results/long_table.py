@@ -1,0 +1,66 @@
+"""Tables that are built a block at a time, because a year of them does not fit in memory at once."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from netsim.schedule import long_table
+
+BLOCK_ROWS = 250_000
+
+
+@dataclass(frozen=True, eq=False)
+class LongTable:
+    """`part` returns the rows of a slice of `count` units, such as intervals, with `rows_each` rows to a unit."""
+
+    part: Callable[[slice], pd.DataFrame]
+    count: int
+    rows_each: int = 1
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> "LongTable":
+        """An index with a name becomes a column."""
+        if any(frame.index.names):
+            frame = frame.reset_index()
+        return cls(partial(_rows, frame), len(frame))
+
+    @classmethod
+    def from_wide(cls, **tables: pd.DataFrame) -> "LongTable":
+        """From time-by-component tables with equal labels."""
+        return cls(partial(_intervals, tables), *next(iter(tables.values())).shape)
+
+    def blocks(self) -> Iterator[pd.DataFrame]:
+        """At least one block, so that an empty table keeps its columns. Blocks may be views: do not change them."""
+        step = max(1, BLOCK_ROWS // max(1, self.rows_each))
+        return (self.part(slice(start, start + step)) for start in range(0, max(1, self.count), step))
+
+    def head(self) -> pd.DataFrame:
+        return self.part(slice(0, 1))
+
+    def whole(self) -> pd.DataFrame:
+        """A new copy each time."""
+        return self.part(slice(None)).reset_index(drop=True).copy()
+
+    def wide(self, value: str, by: str) -> pd.DataFrame:
+        """Time by the labels in column `by`. Rows with the same time and label are added up."""
+        parts = [_spread(block, value, by) for block in self.blocks()]
+        joined = pd.concat(parts)
+        return joined if joined.index.is_unique else joined.groupby(level=0).sum(min_count=1)
+
+
+def _rows(frame: pd.DataFrame, rows: slice) -> pd.DataFrame:
+    return frame.iloc[rows]
+
+
+def _intervals(tables: Mapping[str, pd.DataFrame], intervals: slice) -> pd.DataFrame:
+    return long_table(**{name: table.iloc[intervals] for name, table in tables.items()})
+
+
+def _spread(block: pd.DataFrame, value: str, by: str) -> pd.DataFrame:
+    (rows, times), (columns, labels) = pd.factorize(block.time), pd.factorize(block[by])
+    cells, size = rows * len(labels) + columns, len(times) * len(labels)
+    sums = np.where(np.bincount(cells, minlength=size), np.bincount(cells, block[value].to_numpy(float), size), np.nan)
+    return pd.DataFrame(sums.reshape(len(times), len(labels)), times, labels)

@@ -1,0 +1,32 @@
+"""Writing a result folder."""
+
+from pathlib import Path
+from typing import Any
+
+from gridclear.report.page import report_html
+from gridclear.results.csv_files import write_csv
+from gridclear.results.destination import CONTENTS, PACKAGE_NAME, REPORT, SUMMARY, Folder, replacing
+from gridclear.results.result import Result
+from gridclear.results.summary import json_text
+
+
+def save_result(result: Result, folder: Folder) -> Path:
+    with replacing(folder) as new:
+        _write(result, new, {REPORT: report_html(result)})
+    return Path(folder).expanduser()
+
+
+def _write(result: Result, folder: Path, pages: dict[str, str]) -> None:
+    documents = {f"{name}.json": text for name, text in result.documents.stored.items()}
+    resources: list[dict[str, Any]] = []
+    for file, text in {SUMMARY: json_text(result.summary), **pages, **documents}.items():
+        (folder / file).write_bytes(text.encode())
+        resources.append({"name": Path(file).stem, "path": file})
+    for name, table in result.tables.stored.items():
+        fields = write_csv(table, folder / f"{name}.csv")
+        resources.append({"name": name, "path": f"{name}.csv", "schema": {"fields": fields}})
+    for name, regime in result.regimes.items():
+        (folder / name).mkdir()
+        _write(regime, folder / name, {})
+    contents = {"name": PACKAGE_NAME, "resources": resources, "regimes": list(result.regimes)}
+    (folder / CONTENTS).write_bytes(json_text(contents).encode())
