@@ -75,13 +75,17 @@ def label(key: str, words: str | None = None) -> str:
     """A key in words with its unit, as in "Export limit (MW)"."""
     unit = unit_of(key)
     if words is None:
-        stem = key.removesuffix(next((suffix for suffix in UNITS if key.endswith(suffix)), ""))
+        stem = stem_of(key)
         words = "Power" if stem == "p" else stem.replace("_", " ").capitalize().replace("jain", "Jain")
     return f"{words} ({unit})" if unit else words
 
 
 def unit_of(key: str) -> str:
-    return next((unit for suffix, unit in UNITS.items() if key.endswith(suffix)), "")
+    return UNITS.get(key.removeprefix(stem_of(key)), "")
+
+
+def stem_of(key: str) -> str:
+    return key.removesuffix(next((suffix for suffix in UNITS if key.endswith(suffix)), ""))
 
 
 def number(value: Any, unit: str = "") -> str:

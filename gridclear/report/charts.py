@@ -31,7 +31,7 @@ def compact(values: Any) -> list[float | None]:
 
 def steps(name: str, values: Any, colour: str, dash: str = "solid", width: float = 2, **more: Any) -> Trace:
     """A quantity that holds for each interval."""
-    line = {"color": colour, "dash": dash, "width": width, "shape": "hv"}
+    line = {"color": colour, "dash": dash, "width": width}
     return {"name": as_text(name), "y": compact(values), "mode": "lines", "line": line, **more}
 
 

@@ -20,11 +20,20 @@ const LOADING_CLASSES = [
 
 const dataOf = (element) => JSON.parse(element.querySelector("script").textContent);
 
+function barsOverTime() {
+  const instants = TIME.edges.map((edge) => Date.parse(`${edge.replace(" ", "T")}Z`));
+  return { x: TIME.edges.slice(0, -1), offset: 0, width: instants.slice(1).map((end, at) => end - instants[at]) };
+}
+
+// A step needs a point at its far end, the last one and one before a gap too.
+function stepsOverTime(values) {
+  return { x: TIME.edges.flatMap((edge) => [edge, edge]).slice(1, -1), y: values.flatMap((value) => [value, value]) };
+}
+
 function drawChart(element) {
   const { data, layout } = dataOf(element);
   const overTime = data.filter((trace) => !trace.x);
-  // A step needs a point at its far end too.
-  for (const trace of overTime) Object.assign(trace, { x: TIME.edges, y: [...trace.y, trace.y.at(-1)] });
+  for (const trace of overTime) Object.assign(trace, trace.type === "bar" ? barsOverTime() : stepsOverTime(trace.y));
   const time = overTime.length ? { title: { text: TIME.title }, range: [TIME.edges[0], TIME.edges.at(-1)] } : {};
   const axes = { xaxis: { ...AXIS, ...time, ...layout.xaxis }, yaxis: { ...AXIS, ...layout.yaxis } };
   element.classList.add("drawn");

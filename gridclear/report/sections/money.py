@@ -1,12 +1,118 @@
 """Prices and payments."""
 
-from gridclear.report.blocks import Block
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from gridclear.figures import label, stem_of, unit_of
+from gridclear.report.blocks import Block, Chart, Choice, Table, Text
+from gridclear.report.charts import BLACK, BLUE, PALETTE, as_text, chart, compact, steps
 from gridclear.report.view import View
+from gridclear.results.long_table import LongTable
+from gridclear.results.result import Result
+
+PARTS = ("energy", "loss", "congestion", "voltage")
+# The charts of single participants share this many points in each regime.
+MOST_POINTS = 2_000
+MOST_PAYERS = 30
 
 
 def prices(view: View) -> list[Block]:
-    return []
+    return view.per_regime("schedule", lambda regime: list(_prices(view, regime)))
+
+
+def _prices(view: View, regime: Result) -> Iterator[Block]:
+    if "envelopes" in regime.tables:
+        table = regime.tables.stored["envelopes"]
+        for price, parts in _price_columns(table.head().columns).items():
+            yield from _split_price(view, table, price, parts)
+    if "trades" in regime.tables and len(trades := regime.trades):
+        paid = trades.assign(paid=trades.p_mw * trades.price_per_mwh).groupby("time")
+        traces = [
+            steps("lowest", view.points(paid.price_per_mwh.min(), "min"), BLUE, width=1),
+            steps("highest", view.points(paid.price_per_mwh.max(), "max"), BLUE, "dash", 1),
+            steps("mean, by volume", view.points(paid.paid.sum() / paid.p_mw.sum()), BLACK),
+        ]
+        yield Text("The prices of trades between participants. A gap is a time with no trade.")
+        yield chart(traces, "Trade price (per MWh)")
+
+
+def _price_columns(columns: pd.Index) -> dict[str, dict[str, str]]:
+    """Each price's column with the columns of its parts: `export_price_per_mwh` has `export_loss_per_mwh`."""
+    families: dict[tuple[str, ...], dict[str, str]] = {}
+    for column in columns:
+        words = stem_of(column).split("_")
+        if role := next((word for word in (*PARTS, "price") if word in words), None):
+            families.setdefault(tuple(word for word in words if word not in (role, "price")), {})[role] = column
+    return {family.pop("price"): family for family in families.values() if "price" in family}
+
+
+def _split_price(view: View, table: LongTable, price: str, parts: dict[str, str]) -> list[Block]:
+    values = {name: table.wide(column, "participant") for name, column in {**parts, "price": price}.items()}
+    size = values["price"].abs().mean()
+    if not (size > 0).any():
+        return [Text(f"The envelopes' {stem_of(price).replace('_', ' ')} is zero throughout.")]
+
+    def drawn(series: dict[str, pd.Series]) -> list[Block]:
+        bars = [
+            {"type": "bar", "name": name, "y": compact(view.points(series[name]))}
+            | {"marker": {"color": PALETTE[PARTS.index(name)]}}
+            for name in parts
+        ]
+        return [chart([*bars, steps("price", view.points(series["price"]), BLACK)], label(price), barmode="relative")]
+
+    dearest = size.sort_values(ascending=False, kind="stable").index[: MOST_POINTS * view.stride // len(view.times)]
+    options = {f"mean of all {len(size)}": drawn({name: each.mean(axis=1) for name, each in values.items()})}
+    options |= {str(who): drawn({name: each[who] for name, each in values.items()}) for who in dearest}
+    some = "" if len(dearest) == len(size) else f" The menu holds the {len(dearest)} who face the highest prices."
+    what = f"The envelopes' {stem_of(price).replace('_', ' ')}, {unit_of(price) or 'in money'}, and its parts."
+    return [Text(what + some), Choice("Participant", options)]
 
 
 def payments(view: View) -> list[Block]:
-    return []
+    return view.per_regime("schedule", lambda regime: list(_payments(view, regime)))
+
+
+def _payments(view: View, regime: Result) -> Iterator[Block]:
+    if "trades" in regime.tables and len(trades := regime.trades):
+        money = trades.p_mw * trades.price_per_mwh * view.step_hours
+        paid = money.groupby([trades.buyer, trades.seller], sort=False).sum().unstack(fill_value=0.0)
+        shown = paid.loc[_largest(paid.abs().sum(axis=1)), _largest(paid.abs().sum())]
+        some = "" if shown.shape == paid.shape else f" Only the {MOST_PAYERS} largest on each side are drawn."
+        yield Text(f"What each buyer paid each seller for energy, over all intervals.{some}")
+        yield _matrix(shown)
+    if "settlement" in regime.tables:
+        yield Text("Each participant's bill. A negative cost is income.")
+        yield Table.of(regime.settlement, "settlement.csv")
+
+
+def _largest(totals: pd.Series) -> pd.Index:
+    return totals.sort_values(ascending=False, kind="stable").index[:MOST_PAYERS]
+
+
+def _matrix(paid: pd.DataFrame) -> Chart:
+    largest, signed = float(np.abs(paid.to_numpy()).max()), bool((paid.to_numpy() < 0).any())
+    cells = {
+        "type": "heatmap",
+        "x": [as_text(name) for name in paid.columns],
+        "y": [as_text(name) for name in paid.index],
+        "z": [compact(row) for row in paid.to_numpy()],
+        "zmin": -largest if signed else 0,
+        "zmax": largest,
+        "colorscale": [[0, "#8c3500"], [0.5, "#f4f4f4"], [1, "#053061"]] if signed else [[0, "#f4f4f4"], [1, BLUE]],
+        "colorbar": {"title": {"text": "Paid (money)", "side": "right"}, "thickness": 12, "outlinewidth": 0},
+        "xgap": 1,
+        "ygap": 1,
+        "hovertemplate": "%{y} paid %{x} %{z}<extra></extra>",
+    }
+    names = {"type": "category", "showgrid": False, "dtick": 1}
+    return chart(
+        [cells],
+        "Buyer",
+        xaxis={"title": {"text": "Seller"}, **names},
+        yaxis={"autorange": "reversed", **names},
+        height=max(280, 140 + 18 * len(paid)),
+        hovermode="closest",
+        showlegend=False,
+    )

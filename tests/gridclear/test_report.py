@@ -1,0 +1,112 @@
+import html
+import json
+import re
+import shutil
+import subprocess
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+
+import gridclear
+from gridclear.report.layout import geographic_positions, tree_positions
+from gridclear.report.page import report_html
+from gridclear.report.sections import feeder, limits, money
+from gridclear.report.view import View
+from tests.gridclear.support import MARKUP, street_schedule
+
+CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+WATCH = """<script>
+const seen = [];
+console.error = (...parts) => seen.push(parts.join(" "));
+addEventListener("error", (event) => seen.push(event.message ?? "a resource failed"), true);
+addEventListener("unhandledrejection", (event) => seen.push(String(event.reason)));
+addEventListener("securitypolicyviolation", (event) => seen.push(event.blockedURI));
+</script>"""
+USE = """<script>
+for (const menu of document.querySelectorAll("select")) {
+  for (const at of [menu.length - 1, 0]) { menu.selectedIndex = at; menu.dispatchEvent(new Event("change")); }
+}
+const slider = document.querySelector("input"), frames = [];
+for (const value of [slider.min, slider.max]) {
+  slider.value = value;
+  slider.dispatchEvent(new Event("input"));
+  const fills = [...document.querySelectorAll(".canvas .scatterlayer .point")].map((point) => point.style.fill);
+  frames.push([document.querySelector("output").textContent, fills.join()]);
+}
+setTimeout(() => {
+  const shown = [...document.querySelectorAll(".chart")].filter((chart) => !chart.closest("[hidden]"));
+  document.body.textContent = JSON.stringify({
+    seen, frames, images: document.images.length, requests: performance.getEntriesByType("resource").length,
+    marks: shown.map((chart) => chart.querySelectorAll(".js-line, .bars .point, .hm image").length),
+    headings: [...document.querySelectorAll("h2")].map((heading) => heading.textContent),
+    ticks: [...document.querySelectorAll(".xtick text")].map((tick) => tick.textContent),
+  });
+}, 200);
+</script>"""
+
+
+def use_in_browser(page, folder):
+    watched = page.replace("<title>", f"{WATCH}<title>", 1).rpartition("</body>")[0] + USE
+    (folder / "page.html").write_text(watched, encoding="utf-8")
+    flags = ["--headless", "--disable-gpu", "--no-sandbox", "--disable-background-networking", "--dump-dom"]
+    flags += ["--virtual-time-budget=2000", f"--user-data-dir={folder / 'profile'}"]
+    done = subprocess.run([CHROMIUM, *flags, (folder / "page.html").as_uri()], capture_output=True, timeout=120)
+    return json.loads(html.unescape(re.search("<body>(.*)</body>", done.stdout.decode(), re.DOTALL)[1]))
+
+
+@pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
+def test_the_report_works_in_a_browser(made_up, tmp_path):
+    found = use_in_browser(report_html(made_up[2]), tmp_path)
+    assert (found["seen"], found["images"], found["requests"]) == ([], 0, 0)
+    assert {"Violations", "Envelopes", "Prices", "Who paid whom", "Convergence"} < set(found["headings"])
+    assert len(found["marks"]) == 8
+    assert min(found["marks"]) > 0
+    assert MARKUP in found["ticks"]
+    (first_time, first_colours), (last_time, last_colours) = found["frames"]
+    assert (first_time, last_time) == ("2026-06-01 10:00", "2026-06-01 11:00")
+    assert first_colours != last_colours
+
+
+def test_names_stay_text_in_the_page_and_the_notebook(made_up):
+    for page in (report_html(made_up[2]), made_up[2]._repr_html_()):
+        assert "<img src=x" not in page
+        assert "&lt;img src=x" in page
+
+
+def test_payments_carry_the_length_of_an_interval(made_up):
+    matrix = money.payments(View(made_up[2]))[1].data[0]
+    assert matrix["z"][matrix["y"].index("NA")][matrix["x"].index("007")] == pytest.approx(0.002 * 100 * 0.5)
+
+
+def test_a_long_series_is_thinned_without_losing_its_worst_interval(street):
+    schedule = street_schedule(0.001, pd.date_range("2026-01-01", periods=2000, freq="15min"))
+    schedule.loc[1234, "p_mw"] = 0.05
+    result = gridclear.check(street, schedule, engine="fast")
+    view = View(result)
+    highest, drawing = limits.voltage(view)[1].data[0]["y"], feeder.drawing(view)[1].data
+    assert len(highest) < 400
+    assert max(highest) == pytest.approx(result.summary["v_max_pu"], abs=1e-4)
+    assert len(drawing["times"]) < 100
+    assert pd.Timestamp(drawing["times"][drawing["frame"]]) == schedule.time[1234]
+    marked = view.buses.index[np.array(drawing["regimes"][0]["voltage"][drawing["frame"]]) < 0]
+    assert [f"bus {bus}" for bus in marked] == result.violations.element.tolist()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_tree_layout_has_no_overlap(seed):
+    graph = nx.disjoint_union(nx.random_labeled_tree(300, seed=seed), nx.path_graph(2000))
+    positions = tree_positions(graph, [0])
+    ends = [sorted(positions[node] for node in edge) for edge in graph.edges]
+    drops = {(x, y) for (x, top), (_, bottom) in ends for y in range(bottom, top)}
+    assert len(set(positions.values())) == len(graph)
+    assert not drops & set(positions.values())
+
+
+def test_geodata_is_used_only_where_it_places_every_bus():
+    points = [json.dumps({"type": "Point", "coordinates": place}) for place in ([500, 0], [900, 0], [900, 200])]
+    graph = nx.path_graph(3)
+    assert geographic_positions(graph, pd.DataFrame({"geo": points})) == {0: (0, 0), 1: (1, 0), 2: (1, 0.5)}
+    assert geographic_positions(graph, pd.DataFrame({"geo": [*points[:2], None]})) is None
+    assert geographic_positions(graph, pd.DataFrame({"geo": points[:1] * 3})) is None
