@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cases.bundled import CASE_FILE
-from cases.case_feeder import read_feeder
+from cases.case_feeder import read_feeder, same_network
 from cases.documents import find_case_file, read_document
 from cases.inputs import Inputs
 from cases.keys import as_choice, as_number, check_keys, key_fault, spell_key, spell_keys
@@ -69,10 +69,10 @@ class Case:
         """
         if not isinstance(changes, Mapping):
             raise InputError("replace takes a dictionary of dotted keys and values, such as {'feeder.v_max_pu': 1.04}")
-        keys = self._contents.keys.given()
+        earlier, keys = self._contents, self._contents.keys.given()
         for key, value in changes.items():
             _set_key(keys, key, value, self.name)
-        return _case(_read(self.name, keys, Inputs(self.name, Path()), self._contents.origin_notes))
+        return _case(_read(self.name, keys, Inputs(self.name, Path()), earlier.origin_notes, earlier))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("a Case cannot be changed; use its replace method")
@@ -91,7 +91,8 @@ def load_case(source: "str | PathLike[str] | Case") -> Case:
         return source
     path, notes = find_case_file(source)
     name = path.resolve().parent.name if path.name.lower() == CASE_FILE else path.stem
-    return _case(_read(name or "case", read_document(path), Inputs(str(path), path.parent), tuple(notes)))
+    keys, encoding_notes = read_document(path)
+    return _case(_read(name or "case", keys, Inputs(str(path), path.parent), (*notes, *encoding_notes)))
 
 
 def market_of(case: Case) -> "Market":
@@ -112,12 +113,15 @@ def _case(contents: _Contents) -> Case:
     return case
 
 
-def _read(name: str, given: Mapping[str, Any], inputs: Inputs, origin_notes: tuple[str, ...]) -> _Contents:
+def _read(
+    name: str, given: Mapping[str, Any], inputs: Inputs, origin_notes: tuple[str, ...], earlier: _Contents | None = None
+) -> _Contents:
     given = _with_known_mechanism(given, inputs.source)
     mechanism = find_mechanism(given["mechanism"])
     keys = check_keys(mechanism.keys, given, inputs.source)
     inputs.read_series(keys.series)
-    feeder = read_feeder(keys.feeder, inputs)
+    reusable = earlier.feeder if earlier and same_network(keys.feeder, earlier.keys.feeder) else None
+    feeder = read_feeder(keys.feeder, inputs, reusable)
     data = mechanism.read(keys, inputs, feeder) if feeder else None
     if failure := inputs.failure():
         raise failure

@@ -34,16 +34,21 @@ class KeptRatings(Kept):
     notes: tuple[str, ...]
 
 
-def read_feeder(keys: FeederKeys, inputs: Inputs) -> Feeder | None:
-    """None if the source cannot be read."""
+def same_network(keys: FeederKeys, other: FeederKeys) -> bool:
+    same_voltages = all(getattr(keys, name) == getattr(other, name) for name in ("slack_vm_pu", "v_min_pu", "v_max_pu"))
+    return same_voltages and keys.source is other.source and keys.ratings is other.ratings
+
+
+def read_feeder(keys: FeederKeys, inputs: Inputs, reusable: Feeder | None) -> Feeder | None:
+    """None if the source cannot be read. `reusable` was read from keys that give the same network."""
     original = None
     with inputs.gathering("feeder.source"):
         original = _open(keys, inputs)
     if original is None:
         return None
     inputs.kept["feeder.source"] = KeptFeeder(original)
-    net = _with_voltages(original, keys, inputs)
-    notes = original.notes + _rate(net, keys.ratings, inputs)
+    net = reusable.net if reusable else _with_voltages(original, keys, inputs)
+    notes = reusable.notes if reusable else original.notes + _rate(net, keys.ratings, inputs)
     inputs.note(*notes)
     tolerances = {"voltage_pu": keys.voltage_tolerance_pu, "loading_percent": keys.loading_tolerance_percent}
     tolerance = replace(original.tolerance, **{name: value for name, value in tolerances.items() if value is not None})
@@ -72,12 +77,12 @@ def _open(keys: FeederKeys, inputs: Inputs) -> Feeder:
 
 
 def _with_voltages(original: Feeder, keys: FeederKeys, inputs: Inputs) -> Any:
-    net = copy.deepcopy(original.net)
+    marked = copy.copy(original.net)
+    # The mark keeps the band as it was settled, where the case gives none.
+    marked[STORED_TOLERANCE], marked["name"] = asdict(original.tolerance), original.net.get("name") or original.name
     with inputs.gathering("feeder.v_max_pu" if keys.v_min_pu is None else "feeder.v_min_pu"):
-        # The mark keeps the band as it was settled, where the case gives none.
-        net[STORED_TOLERANCE] = asdict(original.tolerance)
-        return load_feeder(net, v_min_pu=keys.v_min_pu, v_max_pu=keys.v_max_pu, slack_vm_pu=keys.slack_vm_pu).net
-    return net
+        return load_feeder(marked, v_min_pu=keys.v_min_pu, v_max_pu=keys.v_max_pu, slack_vm_pu=keys.slack_vm_pu).net
+    return copy.deepcopy(original.net)
 
 
 def _rate(net: Any, given: Any, inputs: Inputs) -> tuple[str, ...]:
@@ -100,11 +105,14 @@ def _rate(net: Any, given: Any, inputs: Inputs) -> tuple[str, ...]:
 
 def _load_scale(net: Any, given: float | str, inputs: Inputs) -> float | pd.Series:
     scale = inputs.varying("feeder.load_scale", given)
-    loads = net.load[net.load.in_service]
-    peak_mw = (loads.p_mw * loads.scaling).abs() * scale.max()
-    by_level = peak_mw.groupby(loads.bus.map(net.bus.vn_kv)).sum()
-    overloads = (peak_mw > loads.bus.map(most_power_mw(net))).any() or by_level.gt(most_total_mw(net)).any()
-    if scale.max() >= OVERSIZED_FACTOR or (scale.max() > 1 and overloads):
+    if scale.max() >= OVERSIZED_FACTOR or (scale.max() > 1 and _beyond_belief(net, scale.max())):
         cause = f"{scale.max():g} {TOO_LARGE}, or is a percentage; it is a factor on the feeder's own loads"
         inputs.report("feeder.load_scale", cause)
     return pd.Series(scale, inputs.series.frame.index) if isinstance(given, str) else float(np.max(scale))
+
+
+def _beyond_belief(net: Any, scale: float) -> bool:
+    loads = net.load[net.load.in_service]
+    load_mw = (loads.p_mw * loads.scaling).abs() * scale
+    by_level = load_mw.groupby(loads.bus.map(net.bus.vn_kv)).sum()
+    return bool((load_mw > loads.bus.map(most_power_mw(net))).any() or by_level.gt(most_total_mw(net)).any())

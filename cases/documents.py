@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cases.bundled import CASE_FILE, bundled_folder, suggest_bundled
-from cases.tables import read_text
+from cases.tables.text import encoding_notes, open_text, read_text
 from netsim.errors import Fault, InputError
 
 QUOTED_VALUE = re.compile(
@@ -16,6 +16,7 @@ QUOTED_VALUE = re.compile(
 )
 TABLE_FILE = re.compile(r"\.(csv|tsv|txt|xls[xm]?)$", re.IGNORECASE)
 BACKSLASH = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4})")
+STRING_OR_ODD_SPACE = re.compile(r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|(?P<space>[\xa0\u200b\u202f\u3000])""")
 TYPING_HINTS = (
     (r"[\u2018\u2019\u201c\u201d\u201e]", "use straight quotation marks"),
     (r"=\s*-?\d+,\d", "write numbers with a decimal point and no thousands separator"),
@@ -32,9 +33,10 @@ def find_case_file(source: str | PathLike[str]) -> tuple[Path, list[str]]:
         raise InputError(f"a case is a bundled name, a {CASE_FILE} or its folder; got {source!r:.60}")
     path = locate(source, Path())
     if isinstance(source, str) and (bundled := bundled_folder(source)):
-        shadowed = _exists(locate(CASE_FILE, path))
-        notes = [f"the bundled {bundled.name} was used; write ./{source} for the folder of that name"]
-        return bundled / CASE_FILE, notes if shadowed else []
+        # A copy made to be edited often keeps the name, and its edits must not be passed over.
+        if _exists(own := locate(CASE_FILE, path)):
+            return own, [f"{own} was used, not the bundled case of the same name"]
+        return bundled / CASE_FILE, []
     if not _exists(path):
         raise InputError(f"{source}: there is no such case, file or folder; {suggest_bundled(path.name)}")
     if not path.is_dir():
@@ -45,10 +47,13 @@ def find_case_file(source: str | PathLike[str]) -> tuple[Path, list[str]]:
     return file, []
 
 
-def read_document(path: Path) -> dict[str, Any]:
-    text = QUOTED_VALUE.sub(_forward_slashes, read_text(path).lstrip("\ufeff").rstrip("\x1a"))
+def read_document(path: Path) -> tuple[dict[str, Any], list[str]]:
+    """The keys of a case file, and notes for the user."""
+    text = _without_paste_marks(QUOTED_VALUE.sub(_forward_slashes, read_text(path)))
+    with open_text(path) as file:
+        notes = encoding_notes(file)
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(text), notes
     except tomllib.TOMLDecodeError as error:
         raise InputError([_syntax_fault(path, text, str(error))]) from error
     except (RecursionError, ValueError) as error:
@@ -79,6 +84,14 @@ def _in_stored_case(path: Path) -> Path | None:
     except OSError:
         return None
     return matches[0] if len(matches) == 1 else None
+
+
+def _without_paste_marks(text: str) -> str:
+    """Without the code fence and no-break spaces of text copied from a page. Lines keep their numbers."""
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    if text.lstrip().startswith("```"):
+        text = re.sub(r"(?m)^```\w*[ \t]*$", "", text)
+    return STRING_OR_ODD_SPACE.sub(lambda match: " " if match["space"] else match[0], text)
 
 
 def _forward_slashes(match: re.Match[str]) -> str:

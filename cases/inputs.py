@@ -14,7 +14,7 @@ from cases.keys import key_fault
 from cases.series import read_series
 from cases.tables import Column, Table
 from cases.tables.buses import BusFinder
-from cases.tables.sheet import Sheet
+from cases.tables.sheet import Sheet, input_error
 from cases.tables.sources import open_sheet
 from cases.tables.table import parse_table
 from cases.varying import Series
@@ -50,7 +50,7 @@ class Inputs:
 
     def failure(self) -> InputError | None:
         faults = dict.fromkeys([*self._faults, *(fault for sheet in self._sheets for fault in sheet.faults)])
-        return InputError(faults) if faults else None
+        return input_error(faults) if faults else None
 
     @contextmanager
     def gathering(self, key: str) -> Iterator[None]:
@@ -58,7 +58,10 @@ class Inputs:
         try:
             yield
         except InputError as error:
-            self._faults += error.faults or [key_fault(self.source, key, str(error))]
+            cause = str(error).removeprefix(f"{self.source}, {key}: ")
+            self._faults += error.faults or [key_fault(self.source, key, cause)]
+        except OSError as error:
+            self.report(key, f"the file cannot be read ({error.strerror or error})")
 
     def located(self, key: str, given: Any) -> tuple[Any, str]:
         """A table as the readers take it, and their name for it: of its worksheet in a file, else in messages."""

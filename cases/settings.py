@@ -43,7 +43,9 @@ class FeederKeys(Section):
     @field_validator("source")
     @classmethod
     def _is_a_feeder(cls, value: Any) -> Any:
-        if not (is_network(value) or isinstance(value, Kept) or (isinstance(value, str | PathLike) and value != "")):
+        if not (
+            is_network(value) or isinstance(value, Kept) or (isinstance(value, str | PathLike) and str(value).strip())
+        ):
             raise ValueError(f"{shown(value)} is not a feeder; give a pandapower network, {ACCEPTED}")
         return value
 

@@ -1,5 +1,6 @@
 """Values that can vary in time: a number, or the name of a column of the case's series."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,8 @@ from netsim.timeline import Timeline
 SINGLE_INTERVAL = pd.DatetimeIndex(["2000-01-01T00:00"], name="time")
 # A profile or scale that reaches this is a percentage, or is in another unit.
 OVERSIZED_FACTOR = 100
+# Not 1,250, which could be a thousands separator.
+DECIMAL_COMMA = re.compile(r"(?!-?[1-9]\d{0,2},\d{3}$)-?\d+,\d+")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,8 @@ class Series(Kept):
         return f"at {self.timeline.label(int(marked.argmax()))}" + (f" (and {others:,} more)" if others else "")
 
     def _constant(self, value: float | str) -> float:
+        if isinstance(value, str) and DECIMAL_COMMA.fullmatch(value):
+            return float(value.replace(",", "."))
         try:
             return as_number(value)
         except ValueError:

@@ -13,12 +13,16 @@ from cases.tables.values import MISSING_WORDS
 from cases.varying import OVERSIZED_FACTOR
 
 
-def _size(name: str) -> Column:
-    return Column(name, "number", default=None, minimum=0, blank_ok=True)
+def _size(name: str, *aliases: str) -> Column:
+    return Column(name, "number", default=None, minimum=0, blank_ok=True, aliases=aliases)
 
 
-DEMAND_COLUMNS = (_size("demand_mw"), Column("demand_profile", "text", default=None, blank_ok=True))
-RENEWABLE_COLUMNS = (_size("renewable_mw"), Column("renewable_profile", "text", default=None, blank_ok=True))
+def _profile(name: str, *aliases: str) -> Column:
+    return Column(name, "text", default=None, blank_ok=True, aliases=aliases)
+
+
+DEMAND_COLUMNS = (_size("demand_mw", "load_mw"), _profile("demand_profile", "load_profile"))
+RENEWABLE_COLUMNS = (_size("renewable_mw", "pv_mw"), _profile("renewable_profile", "pv_profile"))
 BATTERY_COLUMNS = (_size("battery_mw"), _size("battery_mwh"), _size("battery_efficiency"))
 # Batteries hold from a quarter of an hour to half a day. A unit mistaken by a thousand lands outside this range.
 BATTERY_HOURS = (0.02, 200)

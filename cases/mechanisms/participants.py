@@ -40,6 +40,10 @@ class Participants:
         """The most that each could credibly draw or inject."""
         return self._at_buses(most_power_mw(self.feeder.net))
 
+    @cached_property
+    def _most_by_level(self) -> pd.Series:
+        return most_total_mw(self.feeder.net)
+
     def report_oversized(self, power_mw: np.ndarray, column: str) -> None:
         """Check an interval-by-participant table against each bus, then its sums against each voltage level."""
         peak_mw, header = power_mw.max(axis=0), self.table.headers.get(column, column)
@@ -51,7 +55,7 @@ class Participants:
             self.table.sheet.report(rows, header, cause)
             return
         levels = self._at_buses(self.feeder.net.bus.vn_kv)
-        for vn_kv, most in most_total_mw(self.feeder.net).items():
+        for vn_kv, most in self._most_by_level.items():
             if (total := power_mw[:, levels == vn_kv].sum(axis=1).max()) > most:
                 problem = f"{total:g} MW in all at {vn_kv:g} kV {TOO_LARGE} (over {most:.3g} MW); check the unit"
                 self.table.report(np.arange(len(levels)) == np.argmax(levels == vn_kv), column, problem)
