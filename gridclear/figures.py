@@ -21,8 +21,8 @@ REPLAY_LABELS = {
     "slack_export_mwh": "Sent upstream",
 }
 ENVELOPE_LABELS = {
-    "points": "  points sampled",
-    "unsafe_points": "  unsafe points",
+    "points": "Envelope points tried",
+    "unsafe_points": "  unsafe",
     "v_min_pu": "  lowest voltage",
     "v_max_pu": "  highest voltage",
     "max_loading_percent": "  highest loading",
@@ -50,13 +50,15 @@ def figure_rows(summaries: Mapping[str, Summary], brief: bool = False) -> list[l
     """Rows of a label and one text per summary."""
     columns = list(summaries.values())
     own = dict.fromkeys(key for summary in reversed(columns) for key in numbers_of(summary) if key not in REPLAY_LABELS)
-    rows = [["Verdict", *(summary["verdict"] for summary in columns)]]
+    sampled = any("envelope_verdict" in summary for summary in columns)
+    rows = [["Schedule verdict" if sampled else "Verdict", *(summary["verdict"] for summary in columns)]]
+    if sampled:
+        rows.append(["Envelope verdict", *(summary.get("envelope_verdict", ABSENT) for summary in columns)])
     for key in (*own, *REPLAY_LABELS):
         values = [summary.get(key) for summary in columns]
         if not (brief and (key in DETAILS or (key in RARE and not any(values)))):
             rows.append(_row(key, REPLAY_LABELS.get(key), values))
-    if any("envelope_verdict" in summary for summary in columns):
-        rows.append(["Envelope verdict", *(summary.get("envelope_verdict", ABSENT) for summary in columns)])
+    if sampled:
         for key, words in ENVELOPE_LABELS.items():
             rows.append(_row(key, words, [summary.get("envelope_figures", {}).get(key) for summary in columns]))
     return rows

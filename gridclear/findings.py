@@ -37,7 +37,7 @@ def describe(violation: pd.Series) -> str:
 
 def headline(summary: Summary, violations: pd.DataFrame, envelope_violations: pd.DataFrame | None) -> str:
     """The verdict on a schedule and its envelopes, as one sentence."""
-    feeder, intervals = summary["settings"]["feeder"], count(summary["settings"]["intervals"], "interval")
+    feeder, intervals = _feeder(summary), count(summary["settings"]["intervals"], "interval")
     verdict, sampled = overall_verdict(summary), summary.get("envelope_figures", {})
     no_answer = f"the power flow on {feeder} has no trustworthy answer"
     if summary["verdict"] == "unresolved":
@@ -53,7 +53,7 @@ def headline(summary: Summary, violations: pd.DataFrame, envelope_violations: pd
         text = f"the schedule is within the limits, but {feeder} breaks them at {_share(sampled, 'unsafe_points')}"
         text += _worst(envelope_violations)
     else:
-        text = f"{feeder} stays within its {_limits_checked(summary)} over {intervals}"
+        text = f"{_stays_within(summary)} over {intervals}"
         text += f" and at all {sampled['points']:,} points sampled inside the envelopes" if sampled else ""
         text += f", at a cost of {number(summary['cost'])}" if summary.get("cost") is not None else ""
     return f"{verdict.capitalize()}: {text}."
@@ -67,7 +67,7 @@ def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> 
     if verdict != "safe":
         return f"{verdict.capitalize()}: under {name}, {summary['headline'].partition(': ')[2]}"
     names = name if len(judged) == 1 else f"each of {', '.join(judged[:-1])} and {judged[-1]}"
-    text = f"Safe: under {names}, {summary['settings']['feeder']} stays within its {_limits_checked(summary)}"
+    text = f"Safe: under {names}, {_stays_within(summary)}"
     if len(judged) > 1 or summary.get("cost") is None:
         return f"{text}."
     rivals = sorted((other for other in summaries if other != name), key=lambda other: summaries[other]["cost"])
@@ -104,8 +104,18 @@ def refuted_claims(summary: Summary, feeder: Feeder, violations: pd.DataFrame, f
     ]
 
 
-def _limits_checked(summary: Summary) -> str:
-    return "voltage limits (no branch is rated)" if summary["max_loading_percent"] is None else "limits"
+def _feeder(summary: Summary) -> str:
+    """A network in memory often has no name."""
+    name = str(summary["settings"]["feeder"])
+    return f"the {name}" if name in ("feeder", "network") else name
+
+
+def _stays_within(summary: Summary) -> str:
+    unrated, branches = summary["unrated_branches"], summary["settings"]["branches"]
+    if unrated == branches:
+        return f"{_feeder(summary)} stays within its voltage limits (no branch is rated)"
+    unchecked = f" ({unrated:,} of {branches:,} branches unrated)" if unrated else ""
+    return f"{_feeder(summary)} stays within its limits{unchecked}"
 
 
 def _share(sampled: Summary, key: str) -> str:

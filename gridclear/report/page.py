@@ -16,24 +16,23 @@ from gridclear.results.summary import plain
 
 
 def report_html(result: Result) -> str:
-    return _report(View(result))
+    return _report(View(result), opening=True)
 
 
 def notebook_html(result: Result) -> str:
-    """The verdict and figures as plain HTML, which any viewer shows, and the whole report in a frame of its own."""
+    """The verdict and figures as plain HTML, which any viewer shows, and the rest of the report in a frame."""
     view = View(result)
     template = _templates().get_template("notebook.html")
-    return template.render(summary=view.summary, figures=figures(view), report=_report(view))
+    return template.render(summary=view.summary, figures=figures(view), report=_report(view, opening=False))
 
 
-def _report(view: View) -> str:
-    sections = [(title, blocks) for title, section in SECTIONS if (blocks := section(view))]
+def _report(view: View, opening: bool) -> str:
+    wanted = [(title, section) for title, section in SECTIONS if opening or section is not figures]
+    sections = [(title, blocks) for title, section in wanted if (blocks := section(view))]
     # Plotly's own module takes long to import, and only its script is needed.
     plotly = files("plotly").joinpath("package_data", "plotly.min.js").read_text(encoding="utf-8")
-    template = _templates().get_template("report.html")
-    return template.render(
-        summary=view.summary, verdict=view.result.verdict, sections=sections, time=view.time_axis(), plotly=plotly
-    )
+    parts = {"opening": opening, "sections": sections, "time": view.time_axis(), "plotly": plotly}
+    return _templates().get_template("report.html").render(summary=view.summary, verdict=view.result.verdict, **parts)
 
 
 @cache

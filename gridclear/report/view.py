@@ -1,6 +1,8 @@
 """A result as the sections read it."""
 
 import datetime
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -69,8 +71,9 @@ class View:
 
     @property
     def stride(self) -> int:
-        """How many intervals share one point of a chart."""
-        return -(-len(self.times) // MOST_POINTS)
+        """How many intervals share one point of a chart: a whole number of days, or of points to a day."""
+        least, day = math.ceil(len(self.times) / MOST_POINTS), max(1, round(24 / self.step_hours))
+        return next(stride for stride in itertools.count(least) if day % stride == 0 or stride % day == 0)
 
     def points(self, series: pd.Series, how: str = "mean") -> np.ndarray:
         """A series over time as the points of a chart: the `how` of each stride."""

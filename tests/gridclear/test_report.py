@@ -63,7 +63,7 @@ def test_the_report_works_in_a_browser(made_up, tmp_path):
     assert {"Violations", "Envelopes", "Prices", "Who paid whom", "Convergence"} < set(found["headings"])
     assert len(found["marks"]) == 8
     assert min(found["marks"]) > 0
-    assert MARKUP in found["ticks"]
+    assert f"{MARKUP[:20]}..." in found["ticks"]
     (first_time, first_colours), (last_time, last_colours) = found["frames"]
     assert (first_time, last_time) == ("2026-06-01 10:00", "2026-06-01 11:00")
     assert first_colours != last_colours

@@ -85,7 +85,8 @@ function busTraces(feeder, voltage) {
     mode: "markers", hoverinfo: "text", marker, ...more,
   });
   const key = (name, symbol) => ({ name, x: [null], y: [null], mode: "markers", marker: { symbol, size: 9, color: "#555" } });
-  const live = where((value) => value !== null);
+  // Sources come last, so that no neighbour covers them.
+  const live = where((value) => value !== null).sort((a, b) => sources.has(a) - sources.has(b));
   return [
     trace(where((value) => value < 0), { symbol: "circle-open", size: size * 1.9, color: "#1c1c1c", line: { width: size / 7 } }, { name: "outside its band" }),
     trace(where((value) => value === null), { symbol: "x", size, color: "#7a7a7a" }, { name: "unsupplied or unresolved" }),

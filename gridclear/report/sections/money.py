@@ -7,15 +7,16 @@ import pandas as pd
 
 from gridclear.figures import label, stem_of, unit_of
 from gridclear.report.blocks import Block, Chart, Choice, Table, Text
-from gridclear.report.charts import BLACK, BLUE, PALETTE, as_text, chart, compact, steps
+from gridclear.report.charts import BLACK, BLUE, GREY, SKY, VERMILION, as_text, chart, compact, steps
 from gridclear.report.view import View
 from gridclear.results.long_table import LongTable
 from gridclear.results.result import Result
 
-PARTS = ("energy", "loss", "congestion", "voltage")
+PARTS = {"energy": SKY, "loss": GREY, "congestion": VERMILION, "voltage": BLUE}
 # The charts of single participants share this many points in each regime.
 MOST_POINTS = 2_000
 MOST_PAYERS = 30
+LONGEST_TICK = 20
 
 
 def prices(view: View) -> list[Block]:
@@ -56,8 +57,7 @@ def _split_price(view: View, table: LongTable, price: str, parts: dict[str, str]
 
     def drawn(series: dict[str, pd.Series]) -> list[Block]:
         bars = [
-            {"type": "bar", "name": name, "y": compact(view.points(series[name]))}
-            | {"marker": {"color": PALETTE[PARTS.index(name)]}}
+            {"type": "bar", "name": name, "y": compact(view.points(series[name])), "marker": {"color": PARTS[name]}}
             for name in parts
         ]
         return [chart([*bars, steps("price", view.points(series["price"]), BLACK)], label(price), barmode="relative")]
@@ -106,13 +106,17 @@ def _matrix(paid: pd.DataFrame) -> Chart:
         "ygap": 1,
         "hovertemplate": "%{y} paid %{x} %{z}<extra></extra>",
     }
-    names = {"type": "category", "showgrid": False, "dtick": 1}
     return chart(
         [cells],
         "Buyer",
-        xaxis={"title": {"text": "Seller"}, **names},
-        yaxis={"autorange": "reversed", **names},
-        height=max(280, 140 + 18 * len(paid)),
+        xaxis={"title": {"text": "Seller"}, **_name_axis(paid.columns)},
+        yaxis={"autorange": "reversed", **_name_axis(paid.index)},
+        height=max(320, 160 + 18 * len(paid)),
         hovermode="closest",
         showlegend=False,
     )
+
+
+def _name_axis(names: pd.Index) -> dict[str, object]:
+    ticks = [as_text(name if len(name) <= LONGEST_TICK else f"{name[:LONGEST_TICK]}...") for name in names.map(str)]
+    return {"type": "category", "showgrid": False, "tickvals": list(range(len(names))), "ticktext": ticks}
