@@ -22,7 +22,7 @@ MOST_SET_POINT_ITERATIONS = 40
 def solve_with_power_grid_model(grid: Grid, points: Points) -> np.ndarray:
     """Complex voltages, points by nodes. A point without a trustworthy solution is NaN."""
     circuit = grid.circuit
-    model = _Model(grid)
+    model = _Model(grid, grid.injecting_nodes(points.buses))
     voltage = np.full((len(points), circuit.size), np.nan, complex)
     for block in blocks(len(points), circuit.size + len(circuit.pv_nodes) ** 2):
         pending = np.arange(block.start, block.stop)
@@ -62,13 +62,13 @@ def _hold_set_points(grid: Grid, model: "_Model", points: Points, method: str) -
 
 
 class _Model:
-    """The circuit in power-grid-model, with a generator for each node and each kind of voltage dependence."""
+    """The circuit in power-grid-model, with a generator for each of `nodes` and each voltage-dependent load."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, nodes: np.ndarray) -> None:
         from power_grid_model import LoadGenType, PowerGridModel
 
         circuit = grid.circuit
-        nodes = np.arange(circuit.size)
+        self._nodes = nodes
         self._holds_set_points = len(circuit.pv_nodes) > 0
         exponents, dependent_nodes = np.nonzero(grid.node_loads[1:])
         self._dependent_power = grid.node_loads[1:][exponents, dependent_nodes]
@@ -92,13 +92,13 @@ class _Model:
             },
             "sym_gen": {
                 "node": np.r_[nodes, dependent_nodes], "status": 1, "p_specified": 0, "q_specified": 0,
-                "type": np.r_[np.full(circuit.size, LoadGenType.const_power), dependence],
+                "type": np.r_[np.full(len(nodes), LoadGenType.const_power), dependence],
             },
         }  # fmt: skip
         self._model: Any = PowerGridModel(_input_arrays(components))
 
     def solve(self, constant_power: np.ndarray, load_scale: np.ndarray, method: str) -> np.ndarray:
-        watts = np.hstack([constant_power, np.outer(load_scale, self._dependent_power)]) * WATTS
+        watts = np.hstack([constant_power[:, self._nodes], np.outer(load_scale, self._dependent_power)]) * WATTS
         # The search for set points needs voltages finer than its own tolerance, which Newton's last step leaves anyway.
         fine = self._holds_set_points and method == "iterative_current"
         update = {"p_specified": np.ascontiguousarray(watts.real), "q_specified": np.ascontiguousarray(watts.imag)}

@@ -89,10 +89,19 @@ class Grid:
     def nodes_of(self, buses: np.ndarray) -> np.ndarray:
         return self.node_of_bus[self.buses.get_indexer(buses)]
 
+    def injecting_nodes(self, buses: np.ndarray) -> np.ndarray:
+        """Where constant power may enter, given sites at `buses`. The slacks keep the list from being empty."""
+        own = np.flatnonzero((self._fixed_power != 0) | (self.node_loads[0] != 0))
+        nodes = np.r_[own, self.nodes_of(buses), self.circuit.pv_nodes, self.circuit.slack_nodes]
+        return np.unique(nodes[nodes != UNSUPPLIED])
+
     def constant_power(self, points: Points) -> np.ndarray:
         """Points by nodes: all injection that does not depend on voltage."""
         sites = points.power_mva @ self._bus_to_node[self.buses.get_indexer(points.buses)]
-        return sites + self._fixed_power + np.outer(points.load_scale, self.node_loads[0])
+        power = np.outer(points.load_scale, self.node_loads[0])
+        power += self._fixed_power
+        power += sites
+        return power
 
     def injection(self, points: Points, voltage: np.ndarray) -> np.ndarray:
         power = self.constant_power(points)
