@@ -1,0 +1,88 @@
+"""Rounds of offers and prices, until all sides agree."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from markets.admm.topics import HubTopic, PeerTopic, Pull, Residuals, Topic
+from netsim.errors import ConvergenceError
+
+CENSORING_SHARE = 1.0
+ADAPT_EVERY, ADAPT_UNTIL = 10, 500
+IMBALANCE, PENALTY_STEP = 5.0, 2.0
+
+
+@dataclass(frozen=True)
+class Negotiation:
+    """`tolerance` bounds the residuals, as shares of a typical participant's size and of a typical price."""
+
+    censoring: bool = True
+    max_rounds: int = 1000
+    tolerance: float = 1e-4
+
+
+class Agent(Protocol):
+    def respond(self, pulls: Mapping[str, Pull]) -> Mapping[str, np.ndarray]:
+        """For each topic by name, an offer of the same shape as the pull's centre."""
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """`figures` count rounds and messages. `history` has a row for each round and topic."""
+
+    figures: dict[str, int]
+    history: pd.DataFrame
+
+
+def negotiate(
+    agents: Sequence[Agent],
+    topics: Sequence[Topic],
+    settings: Negotiation,
+    progress: Callable[[str], None],
+    describe: Callable[[Topic, int, int], str] = lambda topic, agent, entry: topic.name,
+) -> Record:
+    """The agreement is left in the topics. `describe` names an agent's entry of a topic, for the error message."""
+    rows, threshold = [], 0.0
+    for number in range(1, settings.max_rounds + 1):
+        offers = [
+            agent.respond({topic.name: topic.pull(index) for topic in topics}) for index, agent in enumerate(agents)
+        ]
+        residuals = [topic.settle([offer[topic.name] for offer in offers], threshold) for topic in topics]
+        worst = max((max(each.primal, each.dual) for each in residuals), default=0.0)
+        for topic, each in zip(topics, residuals, strict=True):
+            rows.append((number, topic.name, each.primal, each.dual, topic.penalty, topic.messages))
+            if number % ADAPT_EVERY == 0 and number <= ADAPT_UNTIL:
+                _balance(topic, each)
+        progress(f"negotiation, round {number}: residual {worst:.1e}, aiming at {settings.tolerance:.0e}")
+        if worst <= settings.tolerance:
+            columns = ["iteration", "topic", "primal_residual", "dual_residual", "penalty", "messages"]
+            return Record(_figures(number, topics), pd.DataFrame(rows, columns=columns))
+        if settings.censoring:
+            threshold = CENSORING_SHARE * worst
+    topic = max(topics, key=lambda topic: topic.mismatch.max(initial=0))
+    place = describe(topic, *map(int, np.unravel_index(topic.mismatch.argmax(), topic.mismatch.shape)))
+    raise ConvergenceError(
+        f"the negotiation stopped at its limit of {settings.max_rounds} rounds with a residual of {worst:.1e}, above "
+        f"the tolerance of {settings.tolerance:.0e}; the sides differ most on {place}. Nothing is issued. "
+        "Raise max_rounds, or solve centrally to see whether the case is feasible"
+    )
+
+
+def _balance(topic: Topic, residuals: Residuals) -> None:
+    if residuals.primal > IMBALANCE * residuals.dual:
+        topic.penalty *= PENALTY_STEP
+    elif residuals.dual > IMBALANCE * residuals.primal:
+        topic.penalty /= PENALTY_STEP
+
+
+def _figures(rounds: int, topics: Sequence[Topic]) -> dict[str, int]:
+    figures = {
+        "iterations": rounds,
+        "messages": sum(topic.messages for topic in topics if isinstance(topic, PeerTopic)),
+    }
+    if hubs := [topic for topic in topics if isinstance(topic, HubTopic)]:
+        figures["operator_messages"] = sum(topic.messages for topic in hubs)
+    return figures

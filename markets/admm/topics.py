@@ -1,0 +1,104 @@
+"""The quantities that agents must agree on, with their prices.
+
+Everything here is scaled: amounts in units of a typical agent, prices in units of a typical price.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Pull:
+    """All that an agent learns in a round: add `penalty / 2 * |offer - centre|^2` to its cost. A row per link."""
+
+    centre: np.ndarray
+    penalty: float
+
+    def split(self, total: np.ndarray) -> np.ndarray:
+        """The cheapest offers that add up to `total`. They cost as one link with the summed centre and a share of the
+        penalty, so an agent that cares only for the total needs no variable per partner."""
+        return self.centre + (total - self.centre.sum(axis=0)) / len(self.centre)
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Root mean squares over agents and entries: the gap between the two sides, and the price error from moving."""
+
+    primal: float
+    dual: float
+
+
+class Topic(ABC):
+    name: str
+    penalty: float
+    messages = 0
+    mismatch: np.ndarray
+    """Agents by entries, after the last round."""
+
+    @abstractmethod
+    def pull(self, agent: int) -> Pull: ...
+
+    @abstractmethod
+    def settle(self, offers: Sequence[np.ndarray], threshold: float) -> Residuals:
+        """Take every agent's offer and update the prices. An offer that moved less than `threshold` may go unsent."""
+
+
+class PeerTopic(Topic):
+    """An amount for each pair of partners. An agent offers what it sells, so the two offers must add up to zero.
+
+    Both ends update from the values last sent, so they always hold the same price and the same `agreed` amount.
+    """
+
+    def __init__(self, name: str, partners: np.ndarray, first_price: np.ndarray, penalty: float) -> None:
+        self.name, self.penalty = name, penalty
+        self.sender, self.receiver = np.nonzero(partners)
+        self._reverse = np.lexsort((self.sender, self.receiver))
+        self._starts = np.searchsorted(self.sender, np.arange(len(partners) + 1))
+        self.price = np.tile(first_price, (len(self.sender), 1))
+        self._sent, self.agreed = np.zeros((2, *self.price.shape))
+        self._degree = partners.sum(axis=1)
+
+    def pull(self, agent: int) -> Pull:
+        links = slice(*self._starts[agent : agent + 2])
+        return Pull(self.agreed[links] + self.price[links] / self.penalty, self.penalty)
+
+    def settle(self, offers: Sequence[np.ndarray], threshold: float) -> Residuals:
+        offered = np.vstack(offers)
+        news = np.sqrt(((offered - self._sent) ** 2).mean(axis=1)) * self._degree[self.sender] >= threshold
+        self.messages += int(news.sum())
+        self._sent[news] = offered[news]
+        back = self._sent[self._reverse]
+        self.agreed, before = (self._sent - back) / 2, self.agreed
+        self.price -= self.penalty * (self._sent + back) / 2
+        self.mismatch = np.zeros((len(self._degree), offered.shape[1]))
+        np.add.at(self.mismatch, self.sender, abs(offered - self.agreed))
+        return Residuals(_root_mean_square(self.mismatch), self.penalty * _root_mean_square(self.agreed - before))
+
+
+class HubTopic(Topic):
+    """An amount that each agent asks of one hub. The hub answers all the requests of a round at once.
+
+    `hub` maps a pull with a row per agent to what it grants. `price` is what the agent pays.
+    """
+
+    def __init__(self, name: str, hub: Callable[[Pull], np.ndarray], granted: np.ndarray, penalty: float) -> None:
+        self.name, self.penalty, self._hub = name, penalty, hub
+        self.granted, self.price = granted, np.zeros_like(granted)
+
+    def pull(self, agent: int) -> Pull:
+        return Pull((self.granted[agent] - self.price[agent] / self.penalty)[None, :], self.penalty)
+
+    def settle(self, offers: Sequence[np.ndarray], threshold: float) -> Residuals:
+        asked, before = np.vstack(offers), self.granted
+        self.granted = self._hub(Pull(asked + self.price / self.penalty, self.penalty))
+        self.messages += 2 * len(asked)
+        self.price = self.price + self.penalty * (asked - self.granted)
+        self.mismatch = abs(asked - self.granted)
+        return Residuals(_root_mean_square(self.mismatch), self.penalty * _root_mean_square(self.granted - before))
+
+
+def _root_mean_square(values: np.ndarray) -> float:
+    return float(np.sqrt((values**2).sum() / max(values.size, 1)))

@@ -1,0 +1,69 @@
+"""Batteries that start and end half full."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+START_SHARE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class BatteryPlan:
+    """Intervals by sites. `stored_mwh` is at the end of each interval."""
+
+    charge_mw: cp.Expression
+    discharge_mw: cp.Expression
+    stored_mwh: cp.Expression
+    gain_mwh: cp.Expression
+    constraints: list[cp.Constraint]
+
+    @property
+    def output_mw(self) -> cp.Expression:
+        return self.discharge_mw - self.charge_mw
+
+    @property
+    def throughput_mw(self) -> cp.Expression:
+        return self.discharge_mw + self.charge_mw
+
+    def charging(self) -> np.ndarray:
+        """Of a solved plan: where the stored energy rises."""
+        return np.asarray(self.gain_mwh.value) > 0
+
+
+@dataclass(frozen=True, eq=False)
+class Batteries:
+    """A value per site, zero where there is none. `efficiency` is one-way."""
+
+    power_mw: np.ndarray
+    energy_mwh: np.ndarray
+    efficiency: np.ndarray
+
+    def __getitem__(self, sites: list[int]) -> "Batteries":
+        return Batteries(self.power_mw[sites], self.energy_mwh[sites], self.efficiency[sites])
+
+    def plan(self, intervals: int, step_hours: float, charging: np.ndarray | cp.Variable | None = None) -> BatteryPlan:
+        """`charging` says, as flags or as binaries, where a battery may only charge; elsewhere it may only discharge.
+
+        Without it, a battery may do both in one interval, which pays when energy costs less than nothing.
+        """
+        shape = (intervals, len(self.power_mw))
+        present = (self.power_mw > 0) & (self.energy_mwh > 0)
+        power_mw = np.broadcast_to(self.power_mw * present, shape)
+        efficiency = np.where(present, self.efficiency, 1.0)[None, :]
+        energy_mwh = np.where(present, self.energy_mwh, 1.0)[None, :]
+        charge, discharge, stored = (cp.Variable(shape) for _ in range(3))
+        constraints = [charge >= 0, discharge >= 0, stored >= 0, stored <= 1, stored[-1] == START_SHARE]
+        if isinstance(charging, cp.Variable):
+            constraints += [charge <= charging, discharge <= 1 - charging]
+        else:
+            constraints += [charge + discharge <= 1]
+        # A forbidden direction gets no power, so that it is exactly zero, not zero to the solver's accuracy.
+        may_charge, may_discharge = (charging, ~charging) if isinstance(charging, np.ndarray) else (True, True)
+        charge_mw = cp.multiply(power_mw * may_charge, charge)
+        discharge_mw = cp.multiply(power_mw * may_discharge, discharge)
+        gain_mwh = step_hours * (cp.multiply(efficiency, charge_mw) - cp.multiply(1 / efficiency, discharge_mw))
+        start = np.full((1, shape[1]), START_SHARE)
+        before = cp.vstack([start, stored[:-1]]) if intervals > 1 else start
+        constraints.append(stored == before + cp.multiply(1 / energy_mwh, gain_mwh))
+        return BatteryPlan(charge_mw, discharge_mw, cp.multiply(energy_mwh * present, stored), gain_mwh, constraints)

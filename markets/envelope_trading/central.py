@@ -1,0 +1,104 @@
+"""Envelopes and trades from one problem that sees everything."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from markets.envelope_trading.preferences import export_distance, import_shortfall
+from markets.envelope_trading.terms import Terms
+from markets.envelope_trading.trading import Operation, PoolProblem, operate
+from markets.market import Method
+from markets.trades import Partners, Trades, match_trades
+from netsim.allocation.allocate import require_safe_floors
+from netsim.allocation.levels import box_overshoot
+from netsim.errors import InfeasibleError
+from netsim.models import Box, MarginalCosts, Network, NetworkOptimum, Problem, minimise_on
+from netsim.models.network import ACCURACY
+
+
+@dataclass(frozen=True, eq=False)
+class Clearing:
+    """`limit_costs` are those of one more MW of export limit and of import limit, over an interval."""
+
+    operation: Operation
+    trades: Trades
+    limits: Box | None = None
+    limit_costs: tuple[MarginalCosts, MarginalCosts] | None = None
+    figures: dict[str, Any] = field(default_factory=dict)
+    claimed: dict[str, float] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+
+def trade_within(terms: Terms, partners: Partners, method: Method, limits: Box | None = None) -> Clearing:
+    operation = operate(terms, partners, method.solver, limits)
+    return Clearing(
+        operation, match_trades(operation.injection_mw, partners, operation.price_per_mwh, method.solver), limits
+    )
+
+
+def tight_intervals(network: Network, request_mw: np.ndarray, floors: Box) -> np.ndarray:
+    """Where the feeder cannot grant every request for import at once."""
+    overshoot, _ = box_overshoot(network, Box.of_limits(request_mw, floors.high_mw))
+    return overshoot > ACCURACY
+
+
+def clear_centrally(terms: Terms, method: Method) -> Clearing:
+    partners = terms.trading_partners
+    floors = require_safe_floors(terms.network, terms.connections)
+    tight = tight_intervals(terms.network, terms.import_request_mw, floors)
+    try:
+        limits, optimum = _best_limits(terms, method, floors, tight)
+    except InfeasibleError:
+        # Names the site if its own caps are the cause.
+        caps = Box.of_limits(
+            terms.import_request_mw, np.broadcast_to(terms.connections.exports.cap_mw, terms.network.shape)
+        )
+        operate(terms, partners, method.solver, caps)
+        raise
+    operation = operate(terms, partners, method.solver, limits)
+    figures = dict(optimum.figures)
+    if operation.burning_pays:
+        limits, optimum = _best_limits(terms, method, floors, tight, operation.plan.battery.charging())
+        operation = operate(terms, partners, method.solver, limits)
+    trades = match_trades(operation.injection_mw, partners, operation.price_per_mwh, method.solver)
+    costs = (optimum.raising_high, optimum.lowering_low)
+    return Clearing(operation, trades, limits, costs, figures, dict(optimum.claimed))
+
+
+def _best_limits(
+    terms: Terms, method: Method, floors: Box, tight: np.ndarray, charging: np.ndarray | None = None
+) -> tuple[Box, NetworkOptimum]:
+    network, unit, request_mw = terms.network, terms.power_unit_mw, terms.import_request_mw
+    pool = PoolProblem(terms, terms.trading_partners, charging)
+    injection, export = pool.plan.injection_mw / unit, cp.Variable(network.shape)
+    cap_mw = terms.connections.exports.cap_mw
+    constraints = [*pool.constraints, export >= floors.high_mw / unit, injection <= export]
+    if np.isfinite(cap_mw).any():
+        constraints.append(export <= terms.connections.exports.most_mw(network)[None, :] / unit)
+    preference = export_distance(unit * export, terms.prosumers.most_export_mw, unit)
+    import_mw: cp.Expression = cp.Constant(request_mw)
+    if tight.any():
+        cut = cp.Variable(network.shape)
+        import_mw = request_mw - cp.multiply(tight[:, None] * (request_mw + floors.low_mw), cut)
+        constraints += [cut >= 0, cut <= 1]
+        preference += import_shortfall(import_mw, request_mw, unit)
+    if tight.any() or (request_mw < terms.prosumers.most_import_mw).any():
+        constraints.append(injection >= -import_mw / unit)
+    problem = Problem(
+        cost=pool.cost + terms.cost_unit_per_mw * preference,
+        constraints=constraints,
+        power_unit_mw=unit,
+        cost_unit_per_mw=terms.cost_unit_per_mw,
+        p_mw=unit * export,
+        lowest_p_mw=-import_mw,
+        loss_cost_per_mw=terms.optimised_loss_per_mwh * terms.step_hours,
+        loss_scenarios=terms.loss_scenarios,
+        start=Box.of_limits(np.where(tight[:, None], -floors.low_mw, request_mw), floors.high_mw),
+    )
+    optimum = minimise_on(network, problem, method.solver, method.progress)
+    import_limit_mw = np.clip(-optimum.box.low_mw, -floors.low_mw, request_mw)
+    return Box.of_limits(import_limit_mw, np.clip(optimum.box.high_mw, floors.high_mw, cap_mw)), optimum

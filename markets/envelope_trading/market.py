@@ -1,0 +1,65 @@
+"""The envelope market and the regimes that it is compared with."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from markets.envelope_trading.central import Clearing, clear_centrally, trade_within
+from markets.envelope_trading.distributed import negotiate_envelopes, negotiate_trades
+from markets.envelope_trading.outcomes import grid_costs, outcome_of
+from markets.envelope_trading.terms import Terms
+from markets.market import Market, Method
+from markets.outcome import Outcome
+from markets.trades import Partners
+from netsim.allocation import allocate
+from netsim.allocation.levels import largest_level
+from netsim.models import Box
+
+
+@dataclass(frozen=True, eq=False)
+class EnvelopeTrading(Terms, Market):
+    def clear(self, method: Method) -> Outcome:
+        clearing = self._under_envelopes(method)
+        return outcome_of(self, "envelopes", clearing, grid_costs(self, self._grid_only(method)))
+
+    def compare(self, method: Method) -> list[Outcome]:
+        """The three baselines are always solved centrally."""
+        envelopes = self._under_envelopes(method)
+        assert envelopes.limits is not None
+        method.progress("the regimes to compare with")
+        regimes = {
+            "grid_only": self._grid_only(method),
+            "unconstrained": trade_within(self, self.trading_partners, method),
+            "static_limit": self._under_static_limit(method, -envelopes.limits.low_mw),
+            "envelopes": envelopes,
+        }
+        cost_alone = grid_costs(self, regimes["grid_only"])
+        return [outcome_of(self, regime, clearing, cost_alone) for regime, clearing in regimes.items()]
+
+    def _grid_only(self, method: Method) -> Clearing:
+        return trade_within(self, Partners.nobody(len(self.network.sites)), method)
+
+    def _under_envelopes(self, method: Method) -> Clearing:
+        central = method.solve == "central"
+        if self.rule is None:
+            return clear_centrally(self, method) if central else negotiate_envelopes(self, method)
+        allocation = allocate(self.network, self.connections, self.rule, method.solver)
+        limits = allocation.box
+        clearing = (
+            trade_within(self, self.trading_partners, method, limits)
+            if central
+            else negotiate_trades(self, method, limits)
+        )
+        return replace(clearing, figures=allocation.figures | clearing.figures, notes=allocation.notes + clearing.notes)
+
+    def _under_static_limit(self, method: Method, import_limit_mw: np.ndarray) -> Clearing:
+        """One export limit for every site and interval, safe in AC whatever the market's model."""
+        network = self.network if self.network.model == "ac" else replace(self.network, model="ac")
+        floor_mw, most_mw = self.connections.exports.floor_mw, self.connections.exports.most_mw(network)
+
+        def box(level: np.ndarray) -> Box:
+            return Box.of_limits(import_limit_mw, np.clip(level[:, None], floor_mw, most_mw))
+
+        levels = largest_level(network, box, self.power_unit_mw, most_mw.max())
+        clearing = trade_within(self, self.trading_partners, method, box(np.full_like(levels, levels.min())))
+        return replace(clearing, figures={"static_limit_mw": float(levels.min())})

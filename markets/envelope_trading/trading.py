@@ -1,0 +1,101 @@
+"""The prosumers' cheapest operation, with the network out of sight."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from markets.envelope_trading.prosumers import ProsumerPlan
+from markets.envelope_trading.terms import Terms
+from markets.trades import Partners
+from netsim.errors import InfeasibleError
+from netsim.models import Box
+from netsim.solvers import Solver
+
+# As a share of a typical site: more than a solver's rounding, less than anything that matters.
+ROUNDING = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """A solved plan. `price_per_mwh` is what one more MWh is worth to each site's pool."""
+
+    plan: ProsumerPlan
+    injection_mw: np.ndarray
+    price_per_mwh: np.ndarray
+    burning_pays: bool
+
+
+class PoolProblem:
+    """Within a pool, trades cost nothing in total, so only its net position meets the tariff.
+
+    `sold_mw` is what each site has already agreed to sell.
+    """
+
+    def __init__(
+        self,
+        terms: Terms,
+        partners: Partners,
+        charging: np.ndarray | cp.Variable | None = None,
+        sold_mw: np.ndarray | float = 0.0,
+    ) -> None:
+        self.plan = terms.prosumers.plan(terms.step_hours, charging)
+        position = (self.plan.injection_mw - sold_mw) @ partners.members / terms.power_unit_mw
+        grid = terms.tariff.plan(position)
+        self.covered = grid.covered
+        self.cost = terms.step_hours * terms.power_unit_mw * grid.cost + self.plan.tie_break(terms.cost_unit_per_mw)
+        self.constraints = [*self.plan.constraints, *grid.constraints]
+
+
+def operate(
+    terms: Terms, partners: Partners, solver: Solver, limits: Box | None = None, sold_mw: np.ndarray | float = 0.0
+) -> Operation:
+    """No battery charges and discharges in one interval."""
+    cost_unit = terms.power_unit_mw * terms.cost_unit_per_mw
+
+    def solved(charging: np.ndarray | cp.Variable | None) -> tuple[ProsumerPlan, np.ndarray | None]:
+        problem = PoolProblem(terms, partners, charging, sold_mw)
+        within = [] if limits is None else _within(terms, problem.plan, limits)
+        optimum = solver.minimise(problem.cost, [*problem.constraints, *within], cost_unit)
+        return problem.plan, None if isinstance(charging, cp.Variable) else optimum.dual(problem.covered)
+
+    try:
+        plan, scarcity = solved(None)
+    except InfeasibleError:
+        if limits is None:
+            raise
+        raise _breach(terms, limits, solver) from None
+    both_ways = np.minimum(plan.battery.charge_mw.value, plan.battery.discharge_mw.value)
+    burning_pays = bool((both_ways > 1e-2 * terms.prosumers.batteries.power_mw).any())
+    if burning_pays:
+        plan, _ = solved(cp.Variable(terms.network.shape, boolean=True))
+    plan, scarcity_now = solved(plan.battery.charging())
+    premium = np.asarray(scarcity_now if burning_pays else scarcity) / (terms.step_hours * terms.power_unit_mw)
+    price = terms.tariff.between(terms.tariff.sell_per_mwh[:, None] + premium[:, partners.pool])
+    injection_mw = np.asarray(plan.injection_mw.value)
+    if limits is not None:
+        injection_mw = np.clip(injection_mw, limits.low_mw, limits.high_mw)
+    return Operation(plan, injection_mw, price, burning_pays)
+
+
+def _within(
+    terms: Terms, plan: ProsumerPlan, limits: Box, breach: cp.Expression | float = ROUNDING
+) -> list[cp.Constraint]:
+    unit, prosumers = terms.power_unit_mw, terms.prosumers
+    # A limit far beyond a site's reach would only spoil the scaling.
+    high = np.minimum(limits.high_mw, prosumers.most_export_mw + unit)
+    low = np.maximum(limits.low_mw, -prosumers.most_import_mw - unit)
+    return [(plan.injection_mw - high) / unit <= breach, (low - plan.injection_mw) / unit <= breach]
+
+
+def _breach(terms: Terms, limits: Box, solver: Solver) -> InfeasibleError:
+    plan, breach = terms.prosumers.plan(terms.step_hours), cp.Variable(terms.network.shape, nonneg=True)
+    solver.minimise(cp.sum(breach), [*plan.constraints, *_within(terms, plan, limits, breach)])
+    interval, site = np.argwhere(breach.value >= min(1e-4, breach.value.max()))[0]
+    injection_mw = plan.injection_mw.value[interval, site]
+    direction, limit_mw = ("import", -limits.low_mw) if injection_mw < 0 else ("export", limits.high_mw)
+    return InfeasibleError(
+        f"{terms.network.timeline.label(interval)}: {terms.network.sites[site][0]} cannot keep within its {direction} "
+        f"limit of {limit_mw[interval, site]:.4g} MW, and needs {abs(injection_mw):.4g} MW. "
+        f"Raise {direction}_floor_mw or {direction}_cap_mw, or choose another rule."
+    )

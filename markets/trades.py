@@ -1,0 +1,107 @@
+"""Who may trade with whom, and which trades carry out a schedule."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from netsim.models import Network
+from netsim.solvers import Solver
+
+# As a share of the largest position. Anything smaller is the solver's rounding.
+SMALLEST_TRADE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Partners:
+    """`allowed` is a symmetric site-by-site table of flags. A *pool* is all who are linked, directly or through others."""
+
+    allowed: np.ndarray
+
+    @classmethod
+    def everyone(cls, count: int) -> "Partners":
+        return cls(~np.eye(count, dtype=bool))
+
+    @classmethod
+    def nobody(cls, count: int) -> "Partners":
+        return cls(np.zeros((count, count), bool))
+
+    @cached_property
+    def pool(self) -> np.ndarray:
+        return connected_components(sparse.csr_array(self.allowed), directed=False)[1]
+
+    @cached_property
+    def members(self) -> sparse.csr_array:
+        """Sites by pools."""
+        return sparse.csr_array((np.ones(len(self.pool)), (range(len(self.pool)), self.pool)))
+
+    @property
+    def needs_relays(self) -> bool:
+        return bool((self.allowed.sum(axis=1) < np.bincount(self.pool)[self.pool] - 1).any())
+
+
+@dataclass(frozen=True, eq=False)
+class Trades:
+    """A row for each sale, with intervals and sites by position."""
+
+    interval: np.ndarray
+    seller: np.ndarray
+    buyer: np.ndarray
+    p_mw: np.ndarray
+    price_per_mwh: np.ndarray
+
+    def net_sales(self, shape: tuple[int, int], weight: np.ndarray | float = 1.0) -> np.ndarray:
+        """Intervals by sites: power sold less power bought, each trade times its `weight`."""
+        total = np.zeros(shape)
+        np.add.at(total, (self.interval, self.seller), weight * self.p_mw)
+        np.subtract.at(total, (self.interval, self.buyer), weight * self.p_mw)
+        return total
+
+    def to_table(self, network: Network) -> pd.DataFrame:
+        names = network.sites.get_level_values("participant")
+        sides = {
+            "time": network.timeline.times[self.interval],
+            "seller": names[self.seller],
+            "buyer": names[self.buyer],
+        }
+        table = pd.DataFrame({**sides, "p_mw": self.p_mw, "price_per_mwh": self.price_per_mwh})
+        return table.iloc[np.lexsort((self.buyer, self.seller, self.interval))].reset_index(drop=True)
+
+
+def match_trades(injection_mw: np.ndarray, partners: Partners, price_per_mwh: np.ndarray, solver: Solver) -> Trades:
+    """The least-squares trades that leave each pool only its net position to settle with the grid.
+
+    Power passes through a third party only where the partners leave no shorter way.
+    """
+    unit_mw = abs(injection_mw).max() or 1.0
+    position = np.where(abs(injection_mw) > SMALLEST_TRADE * unit_mw, injection_mw / unit_mw, 0)
+    long, short = (np.maximum(sign * position, 0) @ partners.members @ partners.members.T for sign in (1, -1))
+    volume = np.minimum(long, short)
+    sells, buys = ((volume > 0) & (partners.needs_relays | (sign * position > 0)) for sign in (1, -1))
+    interval, seller, buyer = np.nonzero(sells[:, :, None] & buys[:, None, :] & partners.allowed)
+    power = np.zeros(len(interval))
+    if len(interval):
+        # Each trade's unit is its pool's volume, since volumes differ by orders of magnitude over a day.
+        sold, bought = (np.ravel_multi_index((interval, site), position.shape) for site in (seller, buyer))
+        trading = np.flatnonzero(volume > 0)
+        ends = [
+            sparse.csr_array((np.ones(len(end)), (end, range(len(end)))), shape=(position.size, len(end)))
+            for end in (sold, bought)
+        ]
+        share = cp.Variable(len(interval), nonneg=True)
+        net = (ends[0] - ends[1])[trading] @ share
+        own = position.ravel()[trading] / volume.ravel()[trading]
+        # The side with less to trade trades all of it.
+        whole = ((position > 0) == (long <= short)).ravel()[trading] | (own == 0)
+        least, most = np.where(whole, own, np.clip(own, -1, 0)), np.where(whole, own, np.clip(own, 0, 1))
+        bounds = [net[whole] == own[whole], net[~whole] >= least[~whole], net[~whole] <= most[~whole]]
+        detours = 10 * cp.sum(share) if partners.needs_relays else 0
+        solver.minimise(cp.sum_squares(share) + detours, [bound for bound in bounds if bound.size])
+        power = share.value * volume[interval, seller]
+    kept = power > SMALLEST_TRADE / 100
+    interval, seller, buyer = interval[kept], seller[kept], buyer[kept]
+    return Trades(interval, seller, buyer, unit_mw * power[kept], price_per_mwh[interval, seller])

@@ -1,0 +1,66 @@
+"""Growing a box along one parameter until it touches a limit."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from netsim.errors import ConvergenceError
+from netsim.models import Box, Network
+from netsim.models.diagnosis import infeasibility, require_own_load_within_limits
+from netsim.models.network import ACCURACY
+from netsim.models.stress import Stress, corner_flows, find_stress
+from netsim.models.successive import worst_overshoot
+
+MOST_TRIALS = 100
+LEVEL_ACCURACY = 1e-5
+
+
+def box_overshoot(network: Network, box: Box) -> tuple[np.ndarray, Stress]:
+    """For each interval, how far the box goes past its worst limit. Infinite where a corner has no power flow."""
+    stress = find_stress(network, box)
+    solved = np.logical_and.reduce([flow.solved for flow in corner_flows(network, box)])
+    return np.where(solved, worst_overshoot(network, stress), np.inf), stress
+
+
+def require_safe(network: Network, box: Box, what: str) -> None:
+    require_own_load_within_limits(network)
+    overshoot, stress = box_overshoot(network, box)
+    if np.isinf(overshoot).any():
+        time = network.timeline.label(int(overshoot.argmax()))
+        raise ConvergenceError(f"{time}: the power flow has no solution within the smallest {what}")
+    if overshoot.max() > ACCURACY:
+        raise infeasibility(network, stress, stress.overshoot(network), what)
+
+
+def largest_level(network: Network, box_at: Callable[[np.ndarray], Box], guess: float, top: float) -> np.ndarray:
+    """For each interval, the largest level up to `top` whose box is safe. Level 0 must be, and boxes must only grow.
+
+    Newton's method on the limits that are near, kept inside a bracket.
+    """
+    count = len(network.timeline)
+    safe, unsafe, level = np.zeros(count), np.full(count, np.inf), np.full(count, min(guess, top))
+    for _ in range(MOST_TRIALS):
+        overshoot, stress = box_overshoot(network, box_at(level))
+        passed = overshoot <= ACCURACY
+        safe, unsafe = np.where(passed, level, safe), np.where(passed, unsafe, level)
+        newton = level + _room(network, stress, box_at, level, LEVEL_ACCURACY * guess)
+        accuracy = LEVEL_ACCURACY * np.maximum(safe, 1e-3 * guess)
+        done = (safe == top) | (unsafe - safe <= accuracy) | (passed & (newton - level <= accuracy))
+        if done.all():
+            return safe
+        fallback = np.where(np.isinf(unsafe), 2 * level, (safe + unsafe) / 2)
+        trusted = (newton > safe) & (newton < np.minimum(unsafe, 4 * level))
+        level = np.where(done, safe, np.minimum(np.where(trusted, newton, fallback), top))
+    raise ConvergenceError(f"{network.timeline.label(int(done.argmin()))}: no largest safe limit was found")
+
+
+def _room(
+    network: Network, stress: Stress, box_at: Callable[[np.ndarray], Box], level: np.ndarray, step: float
+) -> np.ndarray:
+    """How far the level can rise until, by the tangents, the first limit is reached."""
+    here, further = (box_at(value).at(stress.interval, stress.share).real for value in (level, level + step))
+    slope = (stress.tangents.real * (further - here)).sum(axis=1) / step
+    room = np.full(len(level), np.inf)
+    rising = slope > 0
+    np.minimum.at(room, stress.interval[rising], -stress.overshoot(network)[rising] / slope[rising])
+    return room

@@ -1,0 +1,94 @@
+"""The five ways to share out the room in one direction."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from netsim.allocation.connections import LimitBounds
+from netsim.allocation.levels import largest_level
+from netsim.models import Box, Network, Problem, minimise_on
+from netsim.solvers import Solver
+
+# What one stage leaves unused, so that the next does not start on the very edge of the limits.
+ELBOW_ROOM = 1e-4
+# As a share of a typical limit. It keeps the logarithm finite for a site that can be given nothing.
+LOGARITHM_OFFSET = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Room:
+    """The limits of one direction are to be chosen. `ends` makes them into the low and the high end of the box."""
+
+    network: Network
+    bounds: LimitBounds
+    ends: Callable[[Any], tuple[Any, Any]]
+    typical_mw: float
+    solver: Solver
+
+    def box(self, limit_mw: np.ndarray) -> Box:
+        low, high = self.ends(limit_mw)
+        return Box(low, high, np.zeros_like(high))
+
+    def in_proportion(self, weights: np.ndarray) -> np.ndarray:
+        most_mw = self.bounds.most_mw(self.network)
+        weights = weights / (weights.mean() or 1.0)
+
+        def limits(level: np.ndarray) -> np.ndarray:
+            return np.clip(np.outer(level, weights), self.bounds.floor_mw, most_mw)
+
+        top = (most_mw[weights > 0] / weights[weights > 0]).max(initial=0)
+        return limits(largest_level(self.network, lambda level: self.box(limits(level)), self.typical_mw, top))
+
+    def maximise(
+        self, utility: Callable[[cp.Expression], cp.Expression], equal_mw: np.ndarray, least_mw: Any
+    ) -> np.ndarray:
+        """`equal_mw`, a safe choice, gives the scale and the first tangents."""
+        most_mw = np.broadcast_to(self.bounds.most_mw(self.network), self.network.shape)
+        least_mw = np.broadcast_to(least_mw, self.network.shape)
+        unit_mw = float(np.median(equal_mw.mean(axis=1))) or self.typical_mw
+        share = cp.Variable(self.network.shape)
+        low, high = (cp.Constant(0) + end for end in self.ends(unit_mw * share))
+        bounded = [share >= least_mw / unit_mw, share <= most_mw / unit_mw]
+        start = self.box(equal_mw)
+        problem = Problem(-cp.sum(utility(share)), bounded, unit_mw, 1 / unit_mw, high, low, start=start)
+        minimise_on(self.network, problem, self.solver)
+        return np.clip(unit_mw * share.value, least_mw, most_mw)
+
+
+def equal(room: Room) -> np.ndarray:
+    return room.in_proportion(np.ones(len(room.network.sites)))
+
+
+def proportional(room: Room) -> np.ndarray:
+    return room.in_proportion(room.bounds.size_mw)
+
+
+def max_total(room: Room) -> np.ndarray:
+    return room.maximise(lambda share: share, equal(room), room.bounds.floor_mw)
+
+
+def max_min(room: Room) -> np.ndarray:
+    """The smallest limit is as large as can be, and what room that leaves is shared by proportional fairness."""
+    equal_mw = equal(room)
+    return room.maximise(_logarithm, equal_mw, np.maximum((1 - ELBOW_ROOM) * equal_mw, room.bounds.floor_mw))
+
+
+def proportional_fair(room: Room) -> np.ndarray:
+    return room.maximise(_logarithm, equal(room), room.bounds.floor_mw)
+
+
+def _logarithm(share: cp.Expression) -> cp.Expression:
+    return cp.log(share + LOGARITHM_OFFSET)
+
+
+SHARE_OUT = {
+    "equal": equal,
+    "proportional": proportional,
+    "max-total": max_total,
+    "max-min": max_min,
+    "proportional-fair": proportional_fair,
+}
+RULES = tuple(SHARE_OUT)

@@ -1,0 +1,155 @@
+"""The second-order cone relaxation of DistFlow. Its cost is a lower bound, and under export it can be unsafe."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from netsim.models.claims import claims
+from netsim.models.losses import scenario_shares
+from netsim.models.network import Network
+from netsim.models.problem import MarginalCosts, NetworkOptimum, Problem
+from netsim.radial import Kind
+from netsim.solvers import Optimum, Solver
+
+
+def minimise_on_cones(network: Network, problem: Problem, solver: Solver) -> NetworkOptimum:
+    """A box is held to the limits at its two extreme corners."""
+    priced = problem.loss_cost_per_mw is not None and problem.loss_cost_per_mw.any()
+    shares = scenario_shares(problem.loss_scenarios if priced else 1)
+    reactive = np.zeros(network.shape) if problem.q_mvar is None else problem.q_mvar
+    scenarios = [BranchFlow(network, problem, share * problem.p_mw, share * reactive) for share in shares]
+    lows = [] if problem.lowest_p_mw is None else [BranchFlow(network, problem, problem.lowest_p_mw, reactive)]
+    high, corners = scenarios[-1], [scenarios[-1], *lows]
+    cost = problem.cost
+    if priced:
+        cost = cost + problem.loss_cost_per_mw @ sum(flow.loss_mw for flow in scenarios) / len(scenarios)
+    balance = [] if problem.supply_mw is None else [(high.supply_mw - problem.supply_mw) / high.unit_mw == 0]
+    physics = [constraint for flow in (*scenarios, *lows) for constraint in flow.physics]
+    limits = [constraint for corner in corners for constraint in corner.hold_to_limits()]
+    optimum = solver.minimise(cost, [*problem.constraints, *physics, *balance, *limits], problem.cost_unit)
+
+    box, nothing = problem.box(), np.zeros(network.shape)
+    root = network.radial.tree.root_number[network.site_nodes]
+    energy = -optimum.dual(balance[0])[:, root] / high.unit_mw if balance else nothing
+    raising = sum(share * flow.injection_cost(optimum) for share, flow in zip(shares, scenarios, strict=True))
+    raising_high = high.split(optimum, raising, energy, box.at(network.intervals, 1.0))
+    lowering_low = MarginalCosts(nothing, nothing, nothing, nothing)
+    if lows:
+        parts = lows[0].split(optimum, lows[0].injection_cost(optimum), nothing, box.at(network.intervals, 0.0))
+        lowering_low = replace(lowering_low, congestion=-parts.congestion, voltage=-parts.voltage, loss=-parts.loss)
+    claimed = claims(network, np.vstack([corner.excess() for corner in corners]))
+    figures = {"cone_gap_mw": float(high.invented_loss_mw().max()), "lower_bound": optimum.cost}
+    return NetworkOptimum(optimum, box, raising_high, lowering_low, claimed, figures)
+
+
+class BranchFlow:
+    """The branch flow equations of one operating point in each interval. Powers are in units of `unit_mw`."""
+
+    def __init__(self, network: Network, problem: Problem, p_mw: cp.Expression, q_mvar: cp.Expression) -> None:
+        radial, tree = network.radial, network.radial.tree
+        constant, linear, square = radial.demand(network.load_scale)
+        self.network = network
+        self.unit_mw = unit = max(abs(constant).sum(axis=1).max(), problem.power_unit_mw * len(network.sites))
+        shape, identity = constant.shape, sparse.eye_array(len(tree), format="csc")
+        self._p, self._q, self._current, self._voltage = (cp.Variable(shape) for _ in range(4))
+        self._impedance = impedance = radial.impedance[None, :] * unit
+        is_root = tree.parent == np.arange(len(tree))
+        to_parent = sparse.diags_array(~is_root * 1.0) @ identity[tree.parent]
+        self._above = self._voltage @ to_parent.T + (is_root * radial.slack_voltage**2)[None, :]
+        # Near 1 pu, a voltage is about the mean of 1 and its square.
+        fixed, varying = (constant + linear / 2) / unit, (square + linear / 2) / unit
+        self._balances = [
+            flow
+            - cp.multiply(part(impedance), self._current)
+            - flow @ to_parent
+            + injected @ network.site_to_node / unit
+            == part(fixed) + cp.multiply(part(varying), self._voltage)
+            for flow, injected, part in ((self._p, p_mw, np.real), (self._q, q_mvar, np.imag))
+        ]
+        drop = 2 * (cp.multiply(impedance.real, self._p) + cp.multiply(impedance.imag, self._q))
+        # Without resistance nothing holds a current down, and the solver would stall on it.
+        lossy = np.flatnonzero(abs(impedance[0]) > 1e-7)
+        self.physics = [
+            *self._balances,
+            self._voltage == self._above - drop + cp.multiply(abs(impedance) ** 2, self._current),
+            self._current[:, np.setdiff1d(np.arange(len(tree)), lossy)] == 0,
+            _at_most_product(*(term[:, lossy] for term in (self._p, self._q, self._current, self._above))),
+        ]
+        self.loss_mw = unit * self._current @ impedance.real[0] + self._voltage @ radial.branch_shunt.real
+        self.supply_mw = unit * self._p[:, tree.roots]
+        self._held: list[tuple[np.ndarray, cp.Constraint]] = []
+
+    def hold_to_limits(self) -> list[cp.Constraint]:
+        limits, allowance = self.network.radial.limits, self.network.allowance
+        rows = np.flatnonzero(limits.on_voltage)
+        self._held = [(rows, self._off_band(rows) <= allowance[:, rows])]
+        for kind in (Kind.CURRENT, Kind.APPARENT_POWER):
+            if len(rows := np.flatnonzero(limits.kind == kind)):
+                p, q = (cp.multiply(1 / (1 + allowance[:, rows]), part) for part in self._loading(rows))
+                one = np.ones(p.shape)
+                bound = self._squared_voltage_pu(rows) if kind == Kind.CURRENT else one
+                self._held.append((rows, _at_most_product(p, q, bound, one)))
+        return [constraint for _, constraint in self._held]
+
+    def excess(self) -> np.ndarray:
+        limits = self.network.radial.limits
+        rows = np.arange(len(limits))
+        voltage = np.sqrt(np.maximum(self._squared_voltage_pu(rows).value, 1e-12))
+        loading = np.hypot(*(part.value for part in self._loading(rows))) / np.where(
+            limits.kind == Kind.CURRENT, voltage, 1
+        )
+        return np.where(limits.on_voltage, self._off_band(rows).value, loading - 1)
+
+    def invented_loss_mw(self) -> np.ndarray:
+        """For each interval, the losses beyond those that the flows would cause. Zero where the relaxation is exact."""
+        spare = self._current.value - (self._p.value**2 + self._q.value**2) / self._above.value
+        return self.unit_mw * np.maximum(spare, 0) @ self._impedance.real[0]
+
+    def injection_cost(self, optimum: Optimum) -> np.ndarray:
+        return optimum.dual(self._balances[0])[:, self.network.site_nodes] / self.unit_mw
+
+    def split(self, optimum: Optimum, total: np.ndarray, energy: np.ndarray, injection: np.ndarray) -> MarginalCosts:
+        """The limits' parts of `total` follow from the AC tangents. The rest is due to losses."""
+        network, limits = self.network, self.network.radial.limits
+        duals = np.zeros(network.allowance.shape)
+        duals[:, self._held[0][0]] = optimum.dual(self._held[0][1])
+        for rows, cone in self._held[1:]:
+            bound = np.where(limits.kind[rows] == Kind.CURRENT, self._squared_voltage_pu(rows).value, 1)
+            duals[:, rows] = optimum.cost_unit * cone.dual_value[0].reshape(bound.shape) * 4 * bound / (bound + 1)
+        flow = network.flow(network.intervals, injection)
+        interval, limit = np.nonzero((duals > 1e-6 * optimum.cost_unit) & flow.solved[:, None])
+        parts = np.zeros((2, *network.shape))
+        if len(limit):
+            cost = duals[interval, limit, None] * flow.excess_tangents(interval, limit)[:, network.site_nodes].real
+            np.add.at(parts, (limits.on_voltage[limit].astype(int), interval), cost)
+        return MarginalCosts(parts[0], parts[1], energy, total - parts.sum(axis=0) - energy)
+
+    def _squared_voltage_pu(self, rows: np.ndarray) -> cp.Expression:
+        node = self.network.radial.limits.node[rows]
+        return cp.multiply(self.network.radial.ratio[None, node] ** 2, self._voltage[:, node])
+
+    def _off_band(self, rows: np.ndarray) -> cp.Expression:
+        limits = self.network.radial.limits
+        bound = limits.bound[None, rows]
+        return cp.multiply(limits.sign[rows] / (2 * bound), self._squared_voltage_pu(rows) - bound**2)
+
+    def _loading(self, rows: np.ndarray) -> list[cp.Expression]:
+        """The active and the reactive power at these limits' branch ends, over their bounds."""
+        radial, limits = self.network.radial, self.network.radial.limits
+        branch, per_bound = limits.branch[rows], self.unit_mw / limits.bound[None, rows]
+        lost = self._impedance[:, branch] * ~limits.at_parent[rows] * per_bound
+        charging = radial.end_shunt(rows).conj() / limits.bound[None, rows]
+        return [
+            cp.multiply(per_bound, flow[:, branch])
+            - cp.multiply(part(lost), self._current[:, branch])
+            + cp.multiply(part(charging), self._voltage[:, limits.node[rows]])
+            for flow, part in ((self._p, np.real), (self._q, np.imag))
+        ]
+
+
+def _at_most_product(p: cp.Expression, q: cp.Expression, first: cp.Expression, second: cp.Expression) -> cp.Constraint:
+    """Element by element, p^2 + q^2 <= first * second."""
+    p, q, total, difference = (cp.vec(term, order="C") for term in (p, q, first + second, first - second))
+    return cp.SOC(total, cp.vstack([2 * p, 2 * q, difference]), axis=0)

@@ -1,0 +1,48 @@
+"""Saying which limit cannot be met, and whose doing that is."""
+
+import numpy as np
+
+from netsim.errors import InfeasibleError
+from netsim.models.network import ACCURACY, Network
+from netsim.models.stress import Stress
+
+
+def require_own_load_within_limits(network: Network) -> None:
+    """Every envelope lets its site stand idle, so none is safe where the feeder is not safe by itself."""
+    broken = network.own_violations.any(axis=1)
+    if broken.any():
+        raise InfeasibleError(
+            f"{_own_violation(network, np.flatnonzero(broken))} No envelope can be safe there, whatever the market "
+            "does. Check load_scale, slack_vm_pu, the voltage band and the ratings."
+        )
+
+
+def infeasibility(network: Network, stress: Stress, overshoot: np.ndarray, what: str = "schedule") -> InfeasibleError:
+    """`overshoot` is what remains in each row of `stress` when the participants do their best."""
+    broken = np.unique(stress.interval[overshoot >= min(ACCURACY, overshoot.max())])
+    own = broken[network.own_violations[broken].any(axis=1)]
+    if len(own):
+        return InfeasibleError(f"{_own_violation(network, own)} The participants cannot mend it.")
+    row = int(np.argmax(np.where(stress.interval == broken[0], overshoot, -np.inf)))
+    limits, interval, limit = network.radial.limits, stress.interval[row], stress.limit[row]
+    reading = limits.reading(limit, overshoot[row] + network.allowance[interval, limit])
+    return InfeasibleError(
+        f"{_when(network, broken)}: no {what} meets {limits.name(limit)}; the nearest leaves it at about {reading}. "
+        "The feeder's own load is within its limits there."
+    )
+
+
+def _own_violation(network: Network, intervals: np.ndarray) -> str:
+    limits, first = network.radial.limits, intervals[0]
+    excess = np.where(network.own_violations[first], network.own_excess[first], -np.inf)
+    limit = int(excess.argmax())
+    return (
+        f"{_when(network, intervals)}: the feeder's own load and generation already break {limits.name(limit)} "
+        f"({limits.reading(limit, excess[limit])}), with no participant connected."
+    )
+
+
+def _when(network: Network, intervals: np.ndarray) -> str:
+    others = len(intervals) - 1
+    more = f" (and {others} more interval{'s' * (others > 1)})" if others else ""
+    return f"{network.timeline.label(intervals[0])}{more}"

@@ -1,0 +1,140 @@
+"""A feeder as a market sees it: some sites, some intervals, and a model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from netsim.errors import ConvergenceError, Fault, InputError
+from netsim.feeder import Feeder
+from netsim.radial import AcFlow, DcFlow, Flow, LinDistFlow, RadialFeeder, extract_radial
+from netsim.timeline import Timeline
+
+# The cone model has no power flow of its own: where it is exact, it is the AC one.
+PHYSICS: dict[str, type[Flow]] = {"dc": DcFlow, "lindistflow": LinDistFlow, "socp": AcFlow, "ac": AcFlow}
+MODELS = tuple(PHYSICS)
+# In pu or as a fraction of a rating. The models aim this far inside each limit, and accept a miss of as much.
+ACCURACY = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """Intervals by sites: every injection from `low_mw` to `high_mw`. One operating point has them equal."""
+
+    low_mw: np.ndarray
+    high_mw: np.ndarray
+    q_mvar: np.ndarray
+
+    @classmethod
+    def of_limits(cls, import_limit_mw: np.ndarray, export_limit_mw: np.ndarray) -> "Box":
+        return cls(-import_limit_mw, export_limit_mw, np.zeros_like(export_limit_mw))
+
+    def at(self, intervals: np.ndarray, share: np.ndarray | float) -> np.ndarray:
+        """The complex injections at `share` of the way from each site's low end to its high end."""
+        low = self.low_mw[intervals]
+        return low + share * (self.high_mw[intervals] - low) + 1j * self.q_mvar[intervals]
+
+    def towards(self, other: "Box", step: np.ndarray) -> "Box":
+        """With a step for each interval."""
+        pairs = ((self.low_mw, other.low_mw), (self.high_mw, other.high_mw), (self.q_mvar, other.q_mvar))
+        return Box(*(start + step[:, None] * (end - start) for start, end in pairs))
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    feeder: Feeder
+    timeline: Timeline
+    sites: pd.MultiIndex
+    model: str = "ac"
+
+    def __post_init__(self) -> None:
+        if self.model not in MODELS:
+            raise InputError(f"unknown network model {self.model!r}; choose one of {', '.join(MODELS)}")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.timeline), len(self.sites)
+
+    @property
+    def intervals(self) -> np.ndarray:
+        return np.arange(len(self.timeline))
+
+    def table(self, values: np.ndarray) -> pd.DataFrame:
+        """Label an interval-by-site array."""
+        return pd.DataFrame(values + 0.0, self.timeline.times, self.sites)
+
+    @cached_property
+    def radial(self) -> RadialFeeder:
+        return extract_radial(self.feeder)
+
+    @cached_property
+    def load_scale(self) -> np.ndarray:
+        return self.feeder.load_scale_at(self.timeline.times)
+
+    @cached_property
+    def site_nodes(self) -> np.ndarray:
+        node_of_bus = self.radial.node_of_bus
+        faults = [
+            Fault(self.feeder.name, f"bus {bus}", f"{participant} is connected here, but no path leads to a slack")
+            for participant, bus in self.sites
+            if bus not in node_of_bus.index
+        ]
+        if faults:
+            raise InputError(faults)
+        return node_of_bus[self.sites.get_level_values("bus")].to_numpy()
+
+    @cached_property
+    def site_to_node(self) -> sparse.csr_array:
+        count = len(self.sites)
+        return sparse.csr_array((np.ones(count), (range(count), self.site_nodes)), (count, len(self.radial.tree)))
+
+    def sites_downstream(self, branches: np.ndarray) -> np.ndarray:
+        """Branches by sites: whether the site's power passes the branch."""
+        return (self.site_nodes >= branches[:, None]) & (self.site_nodes < self.radial.tree.subtree_end[branches, None])
+
+    @cached_property
+    def segment(self) -> np.ndarray:
+        """For each node, the first node of the run of branches that carry the same sites as its branch.
+
+        A node with no site downstream belongs to the run that its lateral hangs on.
+        """
+        tree = self.radial.tree
+        carried = tree.sum_downstream(np.bincount(self.site_nodes, minlength=len(tree)))
+        segment = np.arange(len(tree))
+        for node, parent in enumerate(tree.parent):
+            if carried[node] in (0, carried[parent]):
+                segment[node] = segment[parent]
+        return segment
+
+    @cached_property
+    def carries_sites(self) -> np.ndarray:
+        return self.radial.tree.sum_downstream(self.site_to_node.sum(axis=0)) > 0
+
+    def flow(self, intervals: np.ndarray, injection: np.ndarray, physics: type[Flow] | None = None) -> Flow:
+        """The power flow of a row of complex site injections for each of `intervals`; by default, in the own model."""
+        at_nodes = np.ascontiguousarray(injection @ self.site_to_node, complex)
+        return (physics or PHYSICS[self.model])(self.radial, self.load_scale[intervals], at_nodes)
+
+    @cached_property
+    def own_excess(self) -> np.ndarray:
+        """Intervals by limits, with every site idle."""
+        flow = self.flow(self.intervals, np.zeros(self.shape))
+        if not flow.solved.all():
+            raise ConvergenceError(
+                f"{self.timeline.label(int(flow.solved.argmin()))}: the power flow of the feeder's own load has no "
+                "solution, before any participant is added; check the loads' units and load_scale"
+            )
+        return flow.excess
+
+    @cached_property
+    def own_violations(self) -> np.ndarray:
+        tolerance = self.feeder.tolerance
+        on_voltage = self.radial.limits.on_voltage
+        return self.own_excess > np.where(on_voltage, tolerance.voltage_pu, tolerance.loading_percent / 100)
+
+    @cached_property
+    def allowance(self) -> np.ndarray:
+        """Intervals by limits: the excess that a market may cause. It need not mend what is no violation without it."""
+        return np.where(self.own_violations, -ACCURACY, np.maximum(self.own_excess, -ACCURACY))

@@ -1,0 +1,74 @@
+"""What a mechanism hands to a network model, and what it gets back."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import cvxpy as cp
+import numpy as np
+
+from netsim.models.network import Box
+from netsim.solvers import Optimum
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A convex problem of the participants, with the interval-by-site expressions that the network sees.
+
+    With `lowest_p_mw`, the limits hold at every injection between it and `p_mw`. With `supply_mw` (intervals by grid
+    connections), the model makes it equal to what the external grid supplies at `p_mw`.
+    The model adds the cost of losses: their mean with `p_mw` scaled by 1/S, 2/S ... 1, for S `loss_scenarios`.
+    The units scale the problem: a typical site's power, and the typical cost of one MW over one interval.
+    The first tangents are taken at `start`, or with every site idle.
+    """
+
+    cost: cp.Expression
+    constraints: Sequence[cp.Constraint]
+    power_unit_mw: float
+    cost_unit_per_mw: float
+    p_mw: cp.Expression
+    lowest_p_mw: cp.Expression | None = None
+    q_mvar: cp.Expression | None = None
+    supply_mw: cp.Expression | None = None
+    loss_cost_per_mw: np.ndarray | None = None
+    loss_scenarios: int = 1
+    start: Box | None = None
+
+    @property
+    def cost_unit(self) -> float:
+        return self.power_unit_mw * self.cost_unit_per_mw
+
+    def box(self) -> Box:
+        """At the variables' present values."""
+        high = np.asarray(self.p_mw.value, float)
+        low = high if self.lowest_p_mw is None else np.minimum(self.lowest_p_mw.value, high)
+        return Box(low, high, np.zeros_like(high) if self.q_mvar is None else np.asarray(self.q_mvar.value, float))
+
+
+@dataclass(frozen=True, eq=False)
+class MarginalCosts:
+    """Intervals by sites: what one more MW costs the rest of the problem over the interval, by cause."""
+
+    congestion: np.ndarray
+    voltage: np.ndarray
+    energy: np.ndarray
+    loss: np.ndarray
+
+    @property
+    def total(self) -> np.ndarray:
+        return self.congestion + self.voltage + self.energy + self.loss
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkOptimum:
+    """`raising_high` is the cost of a higher `p_mw`, and `lowering_low` that of a lower `lowest_p_mw`.
+
+    `optimum` gives the duals of the mechanism's own constraints. `claimed` holds the extreme voltages and loading that
+    the model expects, and `figures` whatever else it has to report.
+    """
+
+    optimum: Optimum
+    box: Box
+    raising_high: MarginalCosts
+    lowering_low: MarginalCosts
+    claimed: Mapping[str, float]
+    figures: Mapping[str, float] = field(default_factory=dict)

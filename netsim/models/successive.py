@@ -1,0 +1,105 @@
+"""Successive linearisation: solve on tangents, run the power flow there, and repeat until the two agree."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from netsim.errors import ConvergenceError, InfeasibleError
+from netsim.models.claims import claims
+from netsim.models.diagnosis import infeasibility
+from netsim.models.network import ACCURACY, Box, Network
+from netsim.models.problem import NetworkOptimum, Problem
+from netsim.models.stress import NOTHING_WATCHED, Stress, corner_flows, find_stress
+from netsim.models.tangent_step import Step, TangentProblem
+from netsim.solvers import Solver
+
+MOST_ROUNDS = 80
+MOST_INFEASIBLE_ROUNDS = 5
+COST_ACCURACY = 1e-6
+# Tangents taken further than this outside the band mislead more than they help.
+FAR_PU = 0.04
+MOST_HALVINGS = 30
+FREE_ROUNDS = 4
+FIRST_STIFFNESS, STIFFENING = 1e-3, 4.0
+
+
+def minimise_on_tangents(
+    network: Network, problem: Problem, solver: Solver, progress: Callable[[str], None]
+) -> NetworkOptimum:
+    box = problem.start or Box(*np.zeros((3, *network.shape)))
+    watched, infeasible_rounds = NOTHING_WATCHED, 0
+    supply_price = np.zeros((len(network.timeline), len(network.radial.tree.roots)))
+    damping = Damping(len(network.timeline))
+    steps: list[Step] = []
+    arrived = False
+    for number in range(1, MOST_ROUNDS + 1):
+        stress = find_stress(network, box, watched)
+        overshoot = worst_overshoot(network, stress)
+        tangent = TangentProblem(network, problem, box, stress)
+        if arrived and overshoot.max() <= ACCURACY and _cost_has_settled(steps, problem):
+            excess = np.vstack([flow.excess for flow in corner_flows(network, box)])
+            prices = tangent.marginal_costs(steps[-1])
+            return NetworkOptimum(steps[-1].optimum, box, *prices, claims(network, excess))
+        progress(f"{network.model} model, round {number}")
+        damping.follow(number, overshoot)
+        try:
+            steps.append(tangent.solve(solver, supply_price, damping.stiffness))
+            supply_price, infeasible_rounds = steps[-1].supply_price, 0
+            binding = steps[-1].duals > ACCURACY * problem.cost_unit
+        except InfeasibleError:
+            # Tangents taken far from the optimum can hide it, so move nearer and look again.
+            left, steps, infeasible_rounds = tangent.least_overshoot(solver), [], infeasible_rounds + 1
+            if infeasible_rounds == MOST_INFEASIBLE_ROUNDS:
+                raise infeasibility(network, stress, left) from None
+            binding = left > 0
+        watched = np.vstack([watched, stress.keys[binding | (stress.overshoot(network) > 0) & (number > FREE_ROUNDS)]])
+        box, arrived = step_towards(network, box, problem.box())
+    raise ConvergenceError(
+        f"the {network.model} model and its power flow did not agree within {MOST_ROUNDS} rounds; they differ most at "
+        f"{network.timeline.label(int(overshoot.argmax()))}"
+    )
+
+
+class Damping:
+    """Where the cost is flat, steps can hop between equally good answers for ever. This slows such intervals down."""
+
+    def __init__(self, intervals: int) -> None:
+        self.stiffness, self._last = np.zeros(intervals), np.full(intervals, np.inf)
+
+    def follow(self, number: int, overshoot: np.ndarray) -> None:
+        stalled = (overshoot > ACCURACY) & (overshoot > self._last / 2) & (number > FREE_ROUNDS)
+        self.stiffness = np.where(stalled, np.maximum(STIFFENING * self.stiffness, FIRST_STIFFNESS), self.stiffness)
+        self._last = overshoot
+
+
+def worst_overshoot(network: Network, stress: Stress) -> np.ndarray:
+    """For each interval; zero if it is within its limits."""
+    worst = np.zeros(len(network.timeline))
+    np.maximum.at(worst, stress.interval, np.nan_to_num(stress.overshoot(network), nan=np.inf))
+    return worst
+
+
+def step_towards(network: Network, start: Box, target: Box) -> tuple[Box, bool]:
+    """Go as far towards `target` in each interval as leaves a power flow worth taking tangents of."""
+    reach = np.maximum(FAR_PU, 1.5 * _off_band(network, start))
+    step, box = np.ones(len(network.timeline)), target
+    for _ in range(MOST_HALVINGS):
+        too_far = ~(_off_band(network, box) <= reach)
+        if not too_far.any():
+            return box, box is target
+        step[too_far] /= 2
+        box = start.towards(target, step)
+    return start.towards(target, np.where(too_far, 0, step)), False
+
+
+def _off_band(network: Network, box: Box) -> np.ndarray:
+    on_voltage = np.flatnonzero(network.radial.limits.on_voltage)
+    excess = [flow.excess_of(network.intervals[:, None], on_voltage) for flow in corner_flows(network, box)]
+    return np.max(excess, axis=(0, 2))
+
+
+def _cost_has_settled(steps: list[Step], problem: Problem) -> bool:
+    if len(steps) < 2:
+        return False
+    before, now = (step.optimum.cost for step in steps[-2:])
+    return abs(now - before) <= COST_ACCURACY * (abs(now) + problem.cost_unit)

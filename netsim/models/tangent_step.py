@@ -1,0 +1,122 @@
+"""One convex problem, with the network replaced by its tangents at a box."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from netsim.models.losses import model_losses
+from netsim.models.network import Box, Network
+from netsim.models.pricing import marginal_costs
+from netsim.models.problem import MarginalCosts, Problem
+from netsim.models.stress import Stress
+from netsim.solvers import Optimum, Solver
+
+# Makes 0.01 pu count like 10 % of a rating, and both like the problem's other numbers.
+VOLTAGE_WEIGHT, LOADING_WEIGHT = 100.0, 10.0
+
+
+def row_weights(network: Network, stress: Stress) -> np.ndarray:
+    return np.where(network.radial.limits.on_voltage[stress.limit], VOLTAGE_WEIGHT, LOADING_WEIGHT)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """`duals` are those of the rows of `stress`. `supply_price` is per MW over an interval, at each grid connection."""
+
+    optimum: Optimum
+    stress: Stress
+    duals: np.ndarray
+    supply_price: np.ndarray
+
+
+class TangentProblem:
+    def __init__(self, network: Network, problem: Problem, box: Box, stress: Stress) -> None:
+        self.network, self.problem, self.stress = network, problem, stress
+        self._high = problem.p_mw - box.high_mw
+        self._low = self._high if problem.lowest_p_mw is None else problem.lowest_p_mw - box.low_mw
+        self._reactive = None if problem.q_mvar is None else problem.q_mvar - box.q_mvar
+        self._losses = model_losses(network, box, problem.loss_scenarios)
+        self._loss_cost = (
+            np.zeros(len(network.timeline)) if problem.loss_cost_per_mw is None else problem.loss_cost_per_mw
+        )
+        self._site_root = network.radial.tree.root_number[network.site_nodes]
+        self._weights = row_weights(network, stress)
+        self._balance, self._supply_tangents = [], np.zeros(network.shape, complex)
+        if problem.supply_mw is not None:
+            flow = network.flow(network.intervals, box.at(network.intervals, 1.0))
+            self._supply_tangents = flow.supply_tangents()[:, network.site_nodes]
+            to_root = np.eye(len(network.radial.tree.roots))[self._site_root]
+            supply = flow.supply_mw + self._along(self._supply_tangents) @ to_root
+            self._balance = [(supply - problem.supply_mw) / problem.power_unit_mw == 0]
+
+    def solve(self, solver: Solver, supply_price: np.ndarray, stiffness: np.ndarray) -> Step:
+        """`supply_price` from the step before weighs the supply's curvature. `stiffness` holds each interval back."""
+        problem = self.problem
+        rows = [self._overshoot() <= 0] if len(self.stress) else []
+        cost = problem.cost + self._loss_terms(abs(supply_price).max(axis=1)) + self._drag(stiffness)
+        optimum = solver.minimise(cost, [*problem.constraints, *self._balance, *rows], problem.cost_unit)
+        duals = optimum.dual(rows[0]) * self._weights if rows else np.zeros(0)
+        price = optimum.dual(self._balance[0]) / problem.power_unit_mw if self._balance else supply_price
+        return Step(optimum, self.stress, duals, price)
+
+    def least_overshoot(self, solver: Solver) -> np.ndarray:
+        """For a problem with no solution: leave the variables as near the limits as they get, and say how near."""
+        left = cp.Variable(len(self.stress), nonneg=True)
+        rows = [self._overshoot() <= left] if len(self.stress) else []
+        cost = cp.sum(left) + self._drag(np.full(len(self.network.timeline), 1e-6)) / self.problem.cost_unit
+        solver.minimise(cost, [*self.problem.constraints, *self._balance, *rows])
+        return left.value / self._weights
+
+    def marginal_costs(self, step: Step) -> tuple[MarginalCosts, MarginalCosts]:
+        """With the duals of the step that led to this box."""
+        price = step.supply_price[:, self._site_root]
+        loss = self._loss_cost[:, None] * self._losses.tangents.real + price * (1 + self._supply_tangents.real)
+        return marginal_costs(self.network, step.stress, step.duals, -price, loss)
+
+    def _along(self, tangents: np.ndarray) -> cp.Expression:
+        change = cp.multiply(tangents.real, self._high)
+        return change if self._reactive is None else change + cp.multiply(tangents.imag, self._reactive)
+
+    def _loss_terms(self, supply_weight: np.ndarray) -> cp.Expression:
+        losses, price = self._losses, self._loss_cost
+        cost = price @ (losses.loss_mw + cp.sum(self._along(losses.tangents), axis=1))
+        # At a negative price the true curvature is concave. Its mirror image leads to the same stationary point.
+        weight = np.sqrt((abs(price) + supply_weight)[:, None] * losses.curvature / self.problem.cost_unit)
+        changes = [change for change in (self._high, self._reactive) if change is not None and weight.any()]
+        squares = sum(cp.sum_squares(cp.multiply(weight, change @ losses.passes)) for change in changes)
+        return cost + self.problem.cost_unit * squares
+
+    def _drag(self, stiffness: np.ndarray) -> cp.Expression:
+        low = None if self.problem.lowest_p_mw is None else self._low
+        changes = [change for change in (self._high, low, self._reactive) if change is not None and stiffness.any()]
+        weight = np.sqrt(stiffness)[:, None] / self.problem.power_unit_mw
+        return self.problem.cost_unit * sum(cp.sum_squares(cp.multiply(weight, change)) for change in changes)
+
+    def _overshoot(self) -> cp.Expression:
+        stress, network = self.stress, self.network
+        overshoot = stress.overshoot(network) + self._rows(stress.tangents, np.arange(len(stress)))
+        rated = np.flatnonzero(~network.radial.limits.on_voltage[stress.limit])
+        if self._reactive is not None and len(rated) and network.model != "dc":
+            # A rating is a circle in P and Q. Without its curvature, the steps would slide to and fro along it.
+            passes = network.sites_downstream(network.radial.limits.branch[stress.limit[rated]])
+            sideways = self._rows(1j * stress.power_direction[rated, None] * passes, rated)
+            overshoot = overshoot + sparse.eye_array(len(stress), format="csc")[:, rated] @ cp.square(sideways) / 2
+        return cp.multiply(self._weights, overshoot)
+
+    def _rows(self, tangents: np.ndarray, rows: np.ndarray) -> cp.Expression:
+        """The change along each tangent, at the place in the box of its row of the stress."""
+        share, (intervals, sites) = self.stress.share[rows], self.network.shape
+        columns = (self.stress.interval[rows, None] * sites + np.arange(sites)).ravel()
+
+        def times(coefficients: np.ndarray, change: cp.Expression) -> cp.Expression:
+            starts = np.arange(len(rows) + 1) * sites
+            matrix = sparse.csr_array(
+                (coefficients.ravel(), columns, starts), (len(rows), intervals * sites), copy=True
+            )
+            matrix.eliminate_zeros()
+            return matrix @ cp.vec(change, order="C")
+
+        total = times(tangents.real * share, self._high) + times(tangents.real * (1 - share), self._low)
+        return total if self._reactive is None else total + times(tangents.imag, self._reactive)

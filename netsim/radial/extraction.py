@@ -1,0 +1,146 @@
+"""From a pandapower network to a `RadialFeeder`."""
+
+import copy
+import logging
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from netsim.errors import Fault, InputError
+from netsim.feeder import Feeder
+from netsim.radial.limits import Kind, Limits
+from netsim.radial.radial_feeder import RadialFeeder
+from netsim.radial.ratings import branch_ratings
+from netsim.radial.tree import Tree, grow_tree
+
+NOT_MODELLED = ("xward", "dcline", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc")
+
+
+def extract_radial(feeder: Feeder) -> RadialFeeder:
+    from pandapower.pypower import idx_brch, idx_bus
+
+    _require_modelled(feeder)
+    net, case = _converted(feeder)
+    ratings, branch = branch_ratings(net)[case["internal"]["branch_is"]], case["branch"].real
+    # The converter leaves out each of these that is all zero.
+    g, g_asym, b_asym = (case.get(f"branch_{part}", np.zeros(len(branch))) for part in ("g", "g_asym", "b_asym"))
+    ends = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(int)
+    converted = pd.Series(net._pd2ppc_lookups["bus"][net.bus.index], net.bus.index)[net.bus.in_service.astype(bool)]
+    slacks = _slack_voltages(net, converted)
+    names = pd.Series([f"bus {bus}" for bus in converted.index], converted).groupby(level=0).first()
+    names = names.reindex(range(len(case["bus"])), fill_value="")
+    tree, nodes, rows = grow_tree(feeder.name, list(slacks), ends, list(ratings.element), list(names))
+
+    def per_node(values: Any, at_root: Any) -> np.ndarray:
+        return np.append(values, at_root)[rows]
+
+    bus = case["bus"][nodes].real
+    node_of_bus = converted.map(pd.Series(range(len(nodes)), nodes)).dropna().astype(int)
+    from_is_parent = per_node(ends[:, 0], -1) != nodes
+    tap = per_node(branch[:, idx_brch.TAP], 1.0)
+    ratio = np.exp(tree.sum_from_root(np.log(np.where(from_is_parent, 1 / tap, tap))))
+    # The converter puts the ideal transformer at the from end, so the impedance is at the to end's voltage.
+    referral = case["baseMVA"] * np.where(from_is_parent, ratio, ratio[tree.parent]) ** 2
+    at_from = per_node(g + 1j * branch[:, idx_brch.BR_B], 0) * referral / 2
+    at_to = at_from + per_node(g_asym + 1j * b_asym, 0) * referral / 2
+    rated = ratings.reset_index(drop=True).reindex(rows).reset_index(drop=True)
+    voltage_limits = _voltage_limits(feeder.net.bus, node_of_bus)
+    limits = pd.concat([*voltage_limits, *_rating_limits(rated, tree, from_is_parent, bus[:, idx_bus.BASE_KV])])
+    limits = limits[np.isfinite(limits.bound) & (limits.bound > 0)]
+    return RadialFeeder(
+        tree=tree,
+        node_of_bus=node_of_bus,
+        nominal_kv=bus[:, idx_bus.BASE_KV],
+        ratio=ratio,
+        slack_voltage=np.array([slacks[root] for root in nodes[tree.roots]])[tree.root_number],
+        impedance=per_node(branch[:, idx_brch.BR_R] + 1j * branch[:, idx_brch.BR_X], 0) / referral,
+        shunt_at_parent=np.where(from_is_parent, at_from, at_to),
+        shunt_at_child=np.where(from_is_parent, at_to, at_from),
+        node_shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) * ratio**2,
+        load=_loads(feeder.net.load, node_of_bus, len(tree)) * ratio ** np.arange(3)[:, None],
+        other_demand=bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD],
+        limits=Limits(**{name: column.to_numpy() for name, column in limits.items()}),
+    )
+
+
+def _require_modelled(feeder: Feeder) -> None:
+    generators = _in_service(feeder.net.gen)
+    cause = "markets cannot model a generator that holds its voltage; make it an sgen or a participant"
+    faults = [Fault(feeder.name, f"gen {index}", cause) for index in generators.index[~generators.slack.astype(bool)]]
+    faults += [
+        Fault(feeder.name, f"{table} {index}", "markets cannot model this kind of element")
+        for table in NOT_MODELLED
+        if table in feeder.net
+        for index in _in_service(feeder.net[table]).index
+    ]
+    if faults:
+        raise InputError(faults)
+
+
+def _converted(feeder: Feeder) -> tuple[Any, dict[str, Any]]:
+    """A copy with the converter's lookups, and its arrays. The loads stay out, as they alone follow the load scale."""
+    from pandapower.converter.pypower import to_ppc
+
+    net = copy.deepcopy(feeder.net)
+    for table in ("load", *NOT_MODELLED):
+        if table in net:
+            net[table] = net[table].iloc[:0]
+    # The converter would clip the set points to these, which a power flow does not.
+    net.sgen = _in_service(net.sgen).drop(columns=["min_q_mvar", "max_q_mvar", "min_p_mw", "max_p_mw"], errors="ignore")
+    net.sgen["reactive_capability_curve"] = False
+    net.switch["z_ohm"] = pd.to_numeric(net.switch.z_ohm).fillna(0.0)
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return net, to_ppc(net, init="flat", mode="pf", calculate_voltage_angles=True)
+    except Exception as error:  # pandapower raises anything from UserWarning to KeyError on a faulty table
+        raise InputError(f"{feeder.name}: pandapower cannot convert the network: {error}") from error
+    finally:
+        logger.setLevel(level)
+
+
+def _in_service(table: pd.DataFrame) -> pd.DataFrame:
+    return table[table.in_service.astype(bool)]
+
+
+def _slack_voltages(net: Any, converted: pd.Series) -> dict[int, float]:
+    sources = [row for table in (net.ext_grid, net.gen) for row in _in_service(table).itertuples()]
+    return {int(converted[row.bus]): float(row.vm_pu) for row in sources if row.bus in converted.index}
+
+
+def _loads(loads: pd.DataFrame, node_of_bus: pd.Series, size: int) -> np.ndarray:
+    loads = _in_service(loads)
+    loads = loads[loads.bus.isin(node_of_bus.index)]
+    parts = np.zeros((size, 3), complex)
+    for power, column, direction in (("p", "p_mw", 1), ("q", "q_mvar", 1j)):
+        percent = loads.reindex(columns=[f"const_{part}_{power}_percent" for part in "iz"]).astype(float).fillna(0)
+        shares = np.column_stack([100 - percent.sum(axis=1), percent]) / 100
+        drawn = (loads[column] * loads.scaling).to_numpy(float)
+        np.add.at(parts, node_of_bus[loads.bus].to_numpy(), direction * drawn[:, None] * shares)
+    return parts.T
+
+
+def _voltage_limits(buses: pd.DataFrame, node_of_bus: pd.Series) -> list[pd.DataFrame]:
+    node = node_of_bus.to_numpy()
+    names = [f"bus {bus}" for bus in node_of_bus.index]
+    return [
+        _limit_table(kind, node, node, buses[column][node_of_bus.index].to_numpy(float), names)
+        for kind, column in ((Kind.OVERVOLTAGE, "max_vm_pu"), (Kind.UNDERVOLTAGE, "min_vm_pu"))
+    ]
+
+
+def _rating_limits(rated: pd.DataFrame, tree: Tree, from_is_parent: np.ndarray, kv: np.ndarray) -> list[pd.DataFrame]:
+    branch, tables = np.arange(len(tree)), []
+    for node, is_from in ((tree.parent, from_is_parent), (branch, ~from_is_parent)):
+        current_mva = np.sqrt(3) * kv[node] * np.where(is_from, rated.from_ka, rated.to_ka)
+        tables.append(_limit_table(Kind.CURRENT, node, branch, current_mva, rated.element))
+        tables.append(_limit_table(Kind.APPARENT_POWER, node, branch, rated.rating_mva, rated.element))
+    return tables
+
+
+def _limit_table(kind: Kind, node: np.ndarray, branch: np.ndarray, bound: Any, element: Any) -> pd.DataFrame:
+    return pd.DataFrame({"kind": int(kind), "node": node, "branch": branch, "bound": bound, "element": element})

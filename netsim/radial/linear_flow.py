@@ -1,0 +1,64 @@
+"""The two lossless approximations."""
+
+import numpy as np
+
+from netsim.radial.flow import Flow
+
+
+class LinDistFlow(Flow):
+    """Squared voltage falls linearly with the flows. Shunts and loads draw what they would at the slack's voltage."""
+
+    def _solve(self, load_scale: np.ndarray, injection: np.ndarray) -> None:
+        radial = self.radial
+        self.series_power = self._flows_at(radial.slack_voltage, load_scale, injection)
+        drop = 2 * radial.tree.sum_from_root((radial.impedance.conj() * self.series_power).real)
+        squared = radial.slack_voltage**2 - drop
+        self.voltage = np.sqrt(np.where(squared > 0, squared, np.nan))
+
+    def _flows_at(self, voltage: np.ndarray, load_scale: np.ndarray, injection: np.ndarray) -> np.ndarray:
+        constant, linear, square = self.radial.demand(load_scale)
+        return self.radial.tree.sum_downstream(constant + linear * voltage + square * voltage**2 - injection)
+
+    def end_power(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        branch = self.radial.limits.branch[limits]
+        charging = self.radial.end_shunt(limits).conj() * self.radial.slack_voltage[branch] ** 2
+        return self.series_power[points, branch] + charging
+
+    def loss_mw(self) -> np.ndarray:
+        return np.zeros(len(self.voltage))
+
+    def loss_tangents(self) -> np.ndarray:
+        return np.zeros(self.voltage.shape, complex)
+
+    def loss_curvature(self) -> np.ndarray:
+        return np.zeros(self.voltage.shape)
+
+    def supply_tangents(self) -> np.ndarray:
+        return np.full(self.voltage.shape, -1 + 0j)
+
+    def _tangents(
+        self, points: np.ndarray, limits: np.ndarray, per_voltage: np.ndarray, per_power: np.ndarray
+    ) -> np.ndarray:
+        tree, table = self.radial.tree, self.radial.limits
+        node = table.node[limits]
+        on_path = tree.sum_downstream(self._placed(node, per_voltage / self.voltage[points, node]))
+        return tree.sum_from_root(self.radial.impedance * on_path - self._placed(table.branch[limits], per_power))
+
+
+class DcFlow(LinDistFlow):
+    """Active power alone, with every bus at its nominal voltage. No voltage limit ever binds."""
+
+    def _solve(self, load_scale: np.ndarray, injection: np.ndarray) -> None:
+        self.voltage = np.broadcast_to(1 / self.radial.ratio, injection.shape)
+        self.series_power = self._flows_at(1 / self.radial.ratio, load_scale, injection).real + 0j
+
+    def end_power(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        return self.series_power[points, self.radial.limits.branch[limits]]
+
+    def excess_of(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        return np.where(self.radial.limits.on_voltage[limits], -1.0, super().excess_of(points, limits))
+
+    def _tangents(
+        self, points: np.ndarray, limits: np.ndarray, per_voltage: np.ndarray, per_power: np.ndarray
+    ) -> np.ndarray:
+        return super()._tangents(points, limits, np.zeros_like(per_voltage), per_power.real)

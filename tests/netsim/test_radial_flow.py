@@ -1,0 +1,121 @@
+import numpy as np
+import pandapower as pp
+import pandapower.networks as networks
+import pytest
+
+from netsim.errors import InputError
+from netsim.feeder import Feeder
+from netsim.radial import AcFlow, DcFlow, Kind, LinDistFlow, extract_radial
+from tests.feeders import random_feeder, street_feeder
+
+
+def own_flow(net, physics=AcFlow):
+    radial = extract_radial(Feeder.from_net(net))
+    return physics(radial, np.ones(1), np.zeros((1, len(radial.tree)), complex))
+
+
+def mixed_feeder():
+    """One of everything that a radial feeder may hold, with a transformer fed from its low-voltage side."""
+    net = random_feeder(3)
+    first, second, third, fourth = net.load.bus[:4]
+    net.load.loc[1, ["const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent"]] = (
+        30,
+        40,
+        0,
+        50,
+    )
+    net.line.loc[0, ["parallel", "df", "g_us_per_km"]] = 2, 0.8, 1.0
+    high, middle, low, fused, switched, far, dead = (pp.create_bus(net, kv) for kv in (110, 20, 10, 20, 20, 20, 20))
+    pp.create_transformer(net, high, first, "25 MVA 110/20 kV", tap_pos=2)
+    pp.create_transformer3w(net, high, middle, low, "63/25/38 MVA 110/20/10 kV", tap_pos=-1)
+    pp.create_switch(net, third, fused, "b")
+    pp.create_switch(net, third, switched, "b", z_ohm=0.5, in_ka=0.1)
+    pp.create_impedance(net, switched, far, 0.01, 0.02, 10)
+    pp.create_switch(
+        net, second, pp.create_line(net, fourth, second, 2, "NA2XS2Y 1x95 RM/25 12/20 kV"), "l", closed=False
+    )
+    pp.create_line(net, first, far, 1, "NA2XS2Y 1x95 RM/25 12/20 kV", in_service=False)
+    pp.create_loads(net, [middle, low, fused, far, dead], 0.1, 0.03, scaling=0.7)
+    pp.create_sgen(net, fourth, 0.3, 0.2, max_q_mvar=0.1, min_q_mvar=0.0)
+    pp.create_storage(net, far, 0.05, 1)
+    pp.create_ward(net, low, 0.01, 0.01, 0.02, 0.01)
+    return net
+
+
+NETWORKS = {
+    "case33bw": networks.case33bw,
+    "cigre_mv": lambda: networks.create_cigre_network_mv(with_der="all"),
+    "two_substations": networks.mv_oberrhein,
+    "street": street_feeder,
+    "mixed": mixed_feeder,
+    **{f"random{seed}": lambda seed=seed: random_feeder(seed) for seed in range(3)},
+}
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_sweep_agrees_with_pandapower(name):
+    net = NETWORKS[name]()
+    flow = own_flow(net)
+    radial, limits = flow.radial, flow.radial.limits
+    pp.runpp(net, tolerance_mva=1e-10, numba=False)
+    voltages = net.res_bus.vm_pu.dropna()
+    assert (flow.voltage[0] * radial.ratio)[radial.node_of_bus[voltages.index]] == pytest.approx(voltages, abs=1e-8)
+    assert flow.supply_mw.sum() == pytest.approx(net.res_ext_grid.p_mw.sum(), abs=1e-7)
+    for table in ("line", "trafo", "trafo3w"):
+        for index, expected in net[f"res_{table}"].loading_percent[lambda loading: loading > 1e-3].items():
+            assert 100 + 100 * flow.excess[0, limits.element == f"{table} {index}"].max() == pytest.approx(expected)
+    if name != "mixed":
+        assert flow.loss_mw()[0] == pytest.approx(net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum())
+
+
+@pytest.mark.parametrize("physics", [AcFlow, LinDistFlow, DcFlow])
+@pytest.mark.parametrize("direction", [1, 1j])
+def test_tangents_match_finite_differences(physics, direction):
+    net = mixed_feeder()
+    net.line["rating_mva"] = 4.0
+    radial = extract_radial(Feeder.from_net(net))
+    size, step = len(radial.tree), 1e-5
+    base = np.random.default_rng(0).uniform(0.05, 0.3, (1, size)) + 0j
+    flow = physics(radial, np.ones(1), base)
+    up, down = (physics(radial, np.ones(size), base + sign * step * direction * np.eye(size)) for sign in (1, -1))
+    every = np.arange(len(radial.limits))
+    assert set(radial.limits.kind) == set(Kind)
+    for tangents, above, below in (
+        (flow.excess_tangents(0 * every, every), up.excess.T, down.excess.T),
+        (flow.loss_tangents()[0], up.loss_mw(), down.loss_mw()),
+        (flow.supply_tangents()[0], up.supply_mw[:, 0], down.supply_mw[:, 0]),
+    ):
+        assert (tangents / direction).real == pytest.approx((above - below) / (2 * step), abs=2e-6, rel=1e-4)
+
+
+def test_lindistflow_is_close_to_ac_and_optimistic():
+    exact, linear = own_flow(networks.case33bw()), own_flow(networks.case33bw(), LinDistFlow)
+    assert 0.002 < (linear.voltage - exact.voltage).max() < 0.004
+    assert (linear.voltage >= exact.voltage - 1e-12).all()
+
+
+def test_a_point_with_no_solution_leaves_the_others_alone():
+    radial = extract_radial(Feeder.from_net(networks.case33bw()))
+    flow = AcFlow(radial, np.array([20.0, 1.0]), np.zeros((2, 33), complex))
+    assert flow.solved.tolist() == [False, True]
+    assert flow.voltage[1].min() == pytest.approx(0.91309, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (
+            lambda net: pp.create_line(net, 2, 4, 0.1, "NAYY 4x50 SE"),
+            "bus 2, bus 3, bus 4, made of line 1, line 2, line 8",
+        ),
+        (lambda net: pp.create_line(net, 2, 3, 0.1, "NAYY 4x50 SE"), "made of line 1, line 8"),
+        (lambda net: pp.create_ext_grid(net, 2), "the external grid, bus 0, bus 1, bus 2"),
+        (lambda net: pp.create_gen(net, 3, 0.01), "gen 0: markets cannot model"),
+        (lambda net: pp.create_xward(net, 3, 0, 0, 0, 0, 1, 1, 1.0), "xward 0: markets cannot model"),
+    ],
+)
+def test_what_is_not_radial_or_not_modelled_is_named(change, message):
+    net = street_feeder()
+    change(net)
+    with pytest.raises(InputError, match=message):
+        extract_radial(Feeder.from_net(net))
