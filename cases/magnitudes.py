@@ -24,8 +24,9 @@ def power_at(vn_kv: Any, current_ka: float) -> Any:
 
 def most_power_mw(net: Any) -> pd.Series:
     """For each bus, the most that one participant can credibly draw or inject."""
+    credible_ka = net.line.max_i_ka.where(net.line.max_i_ka <= MOST_RATING_KA)
     line_mva = np.fmax(
-        power_at(net.line.from_bus.map(net.bus.vn_kv), 1) * net.line.max_i_ka * net.line.parallel,
+        power_at(net.line.from_bus.map(net.bus.vn_kv), 1) * credible_ka * net.line.parallel,
         net.line.get("rating_mva", np.nan),
     )
     ends = [(net.line[end], line_mva) for end in ("from_bus", "to_bus")]

@@ -72,6 +72,8 @@ def _rows(element: str, wrong: pd.Series, column: str, cause: str) -> Iterator[t
 def _table_problems(net: Any, element: str, dtypes: dict[str, Any]) -> Iterator[tuple[str, str]]:
     table = net[element]
     if table.index.size == 0:
+        # A file may give an empty table few columns or none.
+        net[element] = table.assign(**{name: pd.Series(dtype=dtypes[name]) for name in dtypes if name not in table})
         return
     if not pd.api.types.is_integer_dtype(table.index) or not table.index.is_unique or not table.columns.is_unique:
         yield element, "the identifiers must be whole numbers, and no identifier or column may occur twice"

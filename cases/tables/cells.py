@@ -21,8 +21,8 @@ class Cells:
     texts: np.ndarray
 
     @classmethod
-    def from_texts(cls, texts: Sequence[str]) -> "Cells":
-        codes, distinct = pd.factorize(np.array(texts, dtype=object))
+    def from_texts(cls, texts: Sequence[str] | np.ndarray) -> "Cells":
+        codes, distinct = pd.factorize(np.asarray(texts, dtype=object))
         return cls(codes.astype(np.int32), np.strings.strip(distinct.astype(TEXT)))
 
     @classmethod

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Iterator
-from itertools import islice, zip_longest
+from itertools import chain, count, islice
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from cases.tables.columns import squash
 from cases.tables.headers import HEADER_SEARCH_ROWS, Row, find_header, fold_pivot_header, fold_units
 from cases.tables.sheet import NUMBER_START, Sheet
 from cases.tables.stamps import is_stamp
-from netsim.errors import Fault, InputError
+from netsim.errors import MOST_FAULTS_SHOWN, Fault, InputError
 
 CELLS_PER_BLOCK = 100_000
 TOTAL_LABELS = frozenset({"total", "totals", "grandtotal", "sum", "summe", "gesamt"})
@@ -38,36 +38,48 @@ def build_sheet(source: str, rows: Iterable[Row], known: Collection[str]) -> She
             raise InputError([Fault(source, f"row {number}", cause)])
     body = top[position + 1 :]
     fold_units(sheet, body)
-    _take_cells(sheet, _blocks(body, remaining, len(headers)), first_row=position + 2)
+    _take_cells(sheet, chain(body, remaining), first_row=position + 2)
     _refuse_totals(sheet)
     _drop_footer(sheet)
     return sheet
 
 
-def _blocks(first: list[Row], remaining: Iterator[Row], width: int) -> Iterator[list[Row]]:
-    yield first or [[]]
-    while block := list(islice(remaining, max(CELLS_PER_BLOCK // width, 500))):
-        yield block
+def _blocks(rows: Iterator[Row], width: int, overlong: list[int]) -> Iterator[np.ndarray]:
+    """Arrays of texts, `width` wide. The positions of rows with more values than that are added to `overlong`."""
+    rows_per_block = max(CELLS_PER_BLOCK // width, 500)
+    for start in count(0, rows_per_block):
+        # One flat list, as a list kept for each row makes the garbage collector double the time.
+        texts: list[str] = []
+        for row in islice(rows, rows_per_block):
+            if len(row) != width:
+                if "".join(row[width:]).strip():
+                    overlong.append(start + len(texts) // width)
+                row = [*row[:width], *[""] * (width - len(row))]
+            texts += row
+        yield np.array(texts, dtype=object).reshape(-1, width)
+        if len(texts) < rows_per_block * width or len(overlong) > MOST_FAULTS_SHOWN:
+            return
 
 
-def _take_cells(sheet: Sheet, blocks: Iterable[list[Row]], first_row: int) -> None:
+def _take_cells(sheet: Sheet, rows: Iterator[Row], first_row: int) -> None:
     width = len(sheet.headers)
     parts: list[list[Cells]] = [[] for _ in range(width)]
-    numbers, overlong = [], []
-    for block in blocks:
-        size_limits.require_at_most((first_row + len(block)) * width, size_limits.MOST_CELLS, "cells", sheet.source)
-        if max(map(len, block)) > width:
-            overlong += [first_row + offset for offset, row in enumerate(block) if "".join(row[width:]).strip()]
-        columns = [Cells.from_texts(texts) for texts in islice(zip_longest(*block, fillvalue=""), width)]
-        columns += [Cells.from_texts([""] * len(block))] * (width - len(columns))
+    numbers: list[np.ndarray] = []
+    overlong: list[int] = []
+    next_row = first_row
+    for block in _blocks(rows, width, overlong):
+        size_limits.require_at_most((next_row + len(block)) * width, size_limits.MOST_CELLS, "cells", sheet.source)
+        columns = [Cells.from_texts(texts) for texts in block.T]
         keep = _data_rows(columns) & ~_repeated_headers(columns, sheet.headers)
         for part, cells in zip(parts, columns, strict=True):
             part.append(cells if keep.all() else cells.select(keep))
-        numbers.append((first_row + np.flatnonzero(keep)).astype(np.int32))
-        first_row += len(block)
+        numbers.append((next_row + np.flatnonzero(keep)).astype(np.int32))
+        next_row += len(block)
     if overlong:
         cause = "more cells than the header has; put quotes round a decimal comma, or text with the separator in it"
-        raise InputError(Fault(sheet.source, f"row {number}", cause) for number in overlong[:100])
+        raise InputError(
+            Fault(sheet.source, f"row {first_row + offset}", cause) for offset in overlong[:MOST_FAULTS_SHOWN]
+        )
     sheet.rows = np.concatenate(numbers)
     while parts:  # one column at a time, to free its parts early
         sheet.cells.append(Cells.join(parts.pop(0)))
@@ -94,17 +106,16 @@ def _repeated_headers(columns: list[Cells], headers: list[str]) -> np.ndarray:
 
 def _drop_footer(sheet: Sheet) -> None:
     """Lines of prose that a blank row sets off below the table."""
-    count = len(sheet.rows)
-    start = count
-    for position in range(count - 1, max(count - MOST_FOOTER_ROWS, 0), -1):
+    start = end = len(sheet.rows)
+    for position in range(end - 1, max(end - MOST_FOOTER_ROWS, 0), -1):
         first, *others = (cells.text(position) for cells in sheet.cells)
         if not others or any(others) or not PROSE.match(first) or is_stamp(first):
             break
         if sheet.rows[position] > sheet.rows[position - 1] + 1:
             start = position
-    if start < count:
+    if start < end:
         sheet.notes.append(f"{sheet.source}: the text from row {sheet.rows[start]} on was taken as a footnote")
-        sheet.cells = [cells.select(np.arange(count) < start) for cells in sheet.cells]
+        sheet.cells = [cells.select(np.arange(end) < start) for cells in sheet.cells]
         sheet.rows = sheet.rows[:start]
         _refuse_totals(sheet)
 

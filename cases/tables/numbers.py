@@ -35,7 +35,7 @@ def scan_numbers(texts: np.ndarray) -> Numbers:
         part = slice(start, start + BLOCK)
         block = texts[part]
         try:
-            values[part] = np.strings.replace(block, ",", ".").astype(float)
+            values[part] = _to_floats(block)
         except ValueError:
             block = np.array([_plain_form(text, proven) for text in block], dtype=texts.dtype)
             values[part] = [_float_or_nan(text) for text in block]
@@ -43,11 +43,25 @@ def scan_numbers(texts: np.ndarray) -> Numbers:
             place = np.strings.find(block, mark)
             marked = (place >= 0) & np.isfinite(values[part])
             suspects = np.flatnonzero(marked & (place == np.strings.str_len(block) - 4))
-            doubtful[mark][start + suspects] = [bool(TWO_READINGS.fullmatch(text)) for text in block[suspects]]
+            doubtful[mark][start + suspects] = _could_be_thousands(block[suspects], mark)
             if (marked & ~doubtful[mark][part]).any():
                 proven.add(mark)
     values[np.isinf(values)] = np.nan
     return Numbers(values, doubtful, proven)
+
+
+def _to_floats(texts: np.ndarray) -> np.ndarray:
+    try:
+        return texts.astype(float)
+    except ValueError:
+        return np.strings.replace(texts, ",", ".").astype(float)
+
+
+def _could_be_thousands(texts: np.ndarray, mark: str) -> np.ndarray:
+    """`TWO_READINGS` for many numbers at once, each with three characters after the mark."""
+    digits = np.strings.replace(np.strings.lstrip(texts, "+-"), mark, "")
+    length = np.strings.str_len(digits)
+    return np.strings.isdecimal(digits) & (length >= 4) & (length <= 6) & ~np.strings.startswith(digits, "0")
 
 
 def decimal_marks(columns: Iterable[Numbers]) -> set[str]:

@@ -59,7 +59,8 @@ def _find_delimiter(lines: list[str], known: Collection[str]) -> str:
         rows = [line.split(delimiter) for line in lines if line.strip()]
         (names, width), position = find_header(rows, known)
         # Decimal commas split the data rows, but not the header above them.
-        lined_up = width > 1 and position < len(rows) - 1 and len(rows[position]) == len(rows[-1])
+        header = rows[position] if position < len(rows) - 1 else []
+        lined_up = width > 1 and len(header) == len(rows[-1]) and not re.search("[;\t]", "".join(header))
         return names, lined_up, width
 
     best = max(DELIMITERS, key=score)

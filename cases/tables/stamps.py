@@ -94,7 +94,7 @@ def _without_range_ends(texts: Sequence[str]) -> Sequence[str]:
 
 def is_stamp(text: str) -> bool:
     """Whether a text is a date that could not as well be a quantity."""
-    return not re.fullmatch(r"[-+\d]*[.,]?\d*", text) and not isinstance(_readings(text), str)
+    return not re.fullmatch(r"[-+]?\d*[.,]?\d*", text) and not isinstance(_readings(text), str)
 
 
 def _day_month_order(pairs: list[tuple[datetime | None, datetime | None]]) -> int | None:
