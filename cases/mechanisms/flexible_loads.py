@@ -1,0 +1,58 @@
+"""The columns of a flexible load. `FlexibleLoads(**read_flexible_loads(participants, inputs))` makes the device."""
+
+import numpy as np
+
+from cases.inputs import Inputs
+from cases.mechanisms.devices import _read_profiled
+from cases.mechanisms.participants import Participants
+from cases.tables import Column
+
+ROUNDING = 1e-9
+
+
+def _optional(name: str, *aliases: str, minimum: float | None = 0) -> Column:
+    return Column(name, "number", default=None, minimum=minimum, blank_ok=True, aliases=aliases)
+
+
+FLEXIBLE_COLUMNS = (
+    _optional("elastic_min_mw", "flexible_min_mw"),
+    _optional("elastic_max_mw", "flexible_max_mw"),
+    Column("elastic_profile", "text", default=None, blank_ok=True, aliases=("flexible_profile",)),
+    _optional("disutility_quadratic"),
+    _optional("disutility_linear", minimum=None),
+)
+# Only for mechanisms whose intervals are cleared together.
+SHIFTING_COLUMNS = (
+    _optional("elastic_energy_mwh", "flexible_energy_mwh"),
+    _optional("elastic_ramp_mw_per_hour", "flexible_ramp_mw_per_hour"),
+)
+
+
+def read_flexible_loads(participants: Participants, inputs: Inputs) -> dict[str, np.ndarray]:
+    """The profile multiplies both ends of the range."""
+    table = participants.table
+
+    def given(name: str, blank: float) -> np.ndarray:
+        return np.asarray(table.frame.reindex(columns=[name])[name].astype(float).fillna(blank))
+
+    most = _read_profiled(participants, inputs, "elastic_max_mw", "elastic_profile")
+    least_mw = given("elastic_min_mw", 0.0)
+    crossed = least_mw > most.size_mw
+    table.report(crossed, "elastic_min_mw", "the minimum is above elastic_max_mw")
+    min_mw = most.power_mw * np.divide(least_mw, most.size_mw, out=np.zeros(len(least_mw)), where=most.size_mw > 0)
+    energy_mwh = given("elastic_energy_mwh", np.nan)
+    low, high = (inputs.series.timeline.step_hours * power_mw.sum(axis=0) for power_mw in (min_mw, most.power_mw))
+    outside = ~crossed & ((energy_mwh < low * (1 - ROUNDING)) | (energy_mwh > high * (1 + ROUNDING)))
+    table.sheet.report(
+        np.flatnonzero(outside),
+        table.headers.get("elastic_energy_mwh", "elastic_energy_mwh"),
+        lambda row: f"within its range this load takes from {low[row]:g} to {high[row]:g} MWh, not {energy_mwh[row]:g}",
+    )
+    return {
+        "min_mw": min_mw,
+        "max_mw": most.power_mw,
+        "disutility_quadratic": given("disutility_quadratic", 0.0),
+        "disutility_linear": given("disutility_linear", 0.0),
+        "energy_mwh": energy_mwh,
+        "ramp_mw_per_hour": given("elastic_ramp_mw_per_hour", np.inf),
+    }
