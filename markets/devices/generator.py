@@ -5,8 +5,6 @@ from dataclasses import dataclass, fields
 import cvxpy as cp
 import numpy as np
 
-Commitment = np.ndarray | cp.Variable | None
-
 
 @dataclass(frozen=True, eq=False)
 class GeneratorPlan:
@@ -48,7 +46,7 @@ class Generators:
     def __getitem__(self, sites: list[int]) -> "Generators":
         return Generators(*(getattr(self, field.name)[sites] for field in fields(self)))
 
-    def plan(self, intervals: int, step_hours: float, running: Commitment = None) -> GeneratorPlan:
+    def plan(self, intervals: int, step_hours: float, running: np.ndarray | cp.Variable | None = None) -> GeneratorPlan:
         """`running` says where a unit is on: as flags, as binaries, or relaxed as a continuous variable.
 
         Units are then off before the first interval. Without it, they run throughout and never start or stop.
