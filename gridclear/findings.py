@@ -55,7 +55,7 @@ def headline(summary: Summary, violations: pd.DataFrame, envelope_violations: pd
     else:
         text = f"{_stays_within(summary)} over {intervals}"
         text += f" and at all {sampled['points']:,} points sampled inside the envelopes" if sampled else ""
-        text += f", at a cost of {number(summary['cost'])}" if summary.get("cost") is not None else ""
+        text += _answer({summary["regime"]: summary})
     return f"{verdict.capitalize()}: {text}."
 
 
@@ -66,14 +66,14 @@ def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> 
     summary = summaries[name]
     if verdict != "safe":
         return f"{verdict.capitalize()}: under {name}, {summary['headline'].partition(': ')[2]}"
-    names = name if len(judged) == 1 else f"each of {', '.join(judged[:-1])} and {judged[-1]}"
-    text = f"Safe: under {names}, {_stays_within(summary)}"
-    if len(judged) > 1 or summary.get("cost") is None:
-        return f"{text}."
-    rivals = sorted((other for other in summaries if other != name), key=lambda other: summaries[other]["cost"])
-    cheapest = [[other for other in rivals if (overall_verdict(summaries[other]) == "safe") == safe] for safe in (0, 1)]
-    gaps = [_against(summary["cost"], group[0], summaries[group[0]]) for group in cheapest if group]
-    return f"{text} at a cost of {number(summary['cost'])}{', which is ' if gaps else ''}{' and '.join(gaps)}."
+    if len(judged) > 1:
+        return f"Safe: under each of the {len(judged)} compared, {_stays_within(summary)}{_answer(summaries)}."
+    costed = [other for other, each in summaries.items() if each.get("cost") is not None]
+    rivals = sorted(set(costed) - {name} if name in costed else (), key=lambda other: (summaries[other]["cost"], other))
+    # The cheapest regime that fails shows what safety costs, and the cheapest safe one what this regime gains.
+    groups = [[other for other in rivals if (overall_verdict(summaries[other]) == "safe") == safe] for safe in (0, 1)]
+    gaps = " and ".join(_against(summary["cost"], group[0], summaries[group[0]]) for group in groups if group)
+    return f"Safe: under {name}, {_stays_within(summary)}{_answer({name: summary})}{gaps and f', which is {gaps}'}."
 
 
 def notes_on_replay(summary: Summary) -> Iterator[str]:
@@ -118,6 +118,18 @@ def _stays_within(summary: Summary) -> str:
     return f"{_feeder(summary)} stays within its limits{unchecked}"
 
 
+def _answer(summaries: Mapping[str, Summary]) -> str:
+    """What the participants pay or earn, or else how much they may export."""
+    cost = next(iter(summaries.values())).get("cost")
+    if cost is not None and len(summaries) == 1:
+        return f", and the participants {'earn' if cost < 0 else 'pay'} {number(abs(cost))}"
+    room = {name: each["export_capacity_mwh"] for name, each in summaries.items() if "export_capacity_mwh" in each}
+    if len(room) > 1:
+        least, most = (pick(room, key=room.__getitem__) for pick in (min, max))
+        return f", with room to export from {number(room[least])} MWh ({least}) to {number(room[most])} MWh ({most})"
+    return f", with room to export {number(*room.values())} MWh" if room else ""
+
+
 def _share(sampled: Summary, key: str) -> str:
     return f"{sampled[key]:,} of {sampled['points']:,} points sampled inside the envelopes"
 
@@ -131,7 +143,9 @@ def _worst(violations: pd.DataFrame | None) -> str:
 def _against(cost: float, name: str, other: Summary) -> str:
     gap = number(abs(cost - other["cost"]))
     same = abs(cost - other["cost"]) <= 1e-6 * abs(cost)
-    amount = "the same as" if same else f"{gap} {'more' if cost > other['cost'] else 'less'} than"
+    # A negative cost is spoken of as earnings, which turns the comparison round.
+    more = (cost > other["cost"]) != (cost < 0)
+    amount = "the same as" if same else f"{gap} {'more' if more else 'less'} than"
     if other["verdict"] == "violations":
         state = f"violations in {count(other['intervals_in_violation'], 'interval')}"
     else:

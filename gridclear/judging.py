@@ -82,7 +82,7 @@ class Judge:
         return Result(summary, tables, {"network": self._network}, {})
 
     def sample(self, regime: str, envelopes: Envelopes) -> EnvelopeVerdict:
-        self.progress(f"Sampling points inside the envelopes of {regime}")
+        self.progress(f"Replaying {regime}: points inside its envelopes")
         return sample_envelopes(self.feeder, envelopes)
 
     def comparison(self, results: list[Result], judged: list[Result]) -> Result:

@@ -14,6 +14,8 @@ BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY, BLACK = (
 )  # fmt: skip
 PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY)
 DASHES = ("solid", "dash", "dot", "dashdot", "longdash")
+# Shades the space between a trace and the one before it.
+SHADE: dict[str, Any] = {"fill": "tonexty", "fillcolor": f"{BLUE}1a"}
 DIGITS = 5
 
 Trace = dict[str, Any]

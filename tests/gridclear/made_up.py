@@ -24,7 +24,9 @@ def judge_and_outcome(net):
             {"time": times, "seller": NAMES[:3], "buyer": NAMES[1:], "p_mw": 0.002, "price_per_mwh": [80.0, 90, 100]}
         ),
         "settlement": pd.DataFrame({"cost_before": 2.0, "cost_after": 1.0}, pd.Index(NAMES, name="participant")),
-        "convergence": pd.DataFrame({"round": [1, 2], "primal_residual": [0.1, 0.001], "messages": [12, 3]}),
+        "convergence": pd.DataFrame(
+            {"iteration": [1, 2], "topic": "trades", "primal_residual": 0.1, "dual_residual": 0.2, "messages": [3, 5]}
+        ),
         "reserves": pd.DataFrame({"time": times, "reserve_mw": 0.5}),
     }
     figures = {"cost": 4.0, "reserve_mwh": 0.75, "gap": float("inf"), "v_max_pu": 0.0}

@@ -29,18 +29,14 @@ def test_check_on_a_result_folder_repeats_it(checked, checked_folder):
 def test_options_reach_the_verdict_and_the_folder(street, tmp_path):
     ratings = pd.DataFrame({"from_bus": [8], "to_bus": [9], "rating_mva": [0.001]})
     options = {"load_scale": 0.5, "v_slack": 1.0, "v_min": 0.9, "v_max": 1.005, "v_tolerance": 0.01, "engine": "fast"}
-    first = gridclear.check(street, street_schedule(0.002), ratings=ratings, out=tmp_path / "out", **options)
+    schedule = street_schedule(0.002).replace(FORMULA, "background")
+    first = gridclear.check(street, schedule, ratings=ratings, out=tmp_path / "out", **options)
     assert 1.005 < first.summary["v_max_pu"] < 1.015
     assert set(first.violations.element) == {"line 7 (8-9)"}
-    assert first.schedule.query("participant == 'background'").p_mw.to_numpy() == pytest.approx(-0.0005)
+    # The schedule's own background adds to the feeder's.
+    assert first.schedule.query("bus == 9").p_mw.tolist() == pytest.approx([-0.0005, 0.0005, 0.0015])
     again = gridclear.check(tmp_path / "out/network.json", tmp_path / "out/schedule.csv", engine="fast")
     assert numbers_of(again.summary) == pytest.approx(numbers_of(first.summary), abs=1e-7)
-
-
-def test_background_in_the_schedule_adds_to_the_feeders_own(street):
-    schedule = street_schedule(-0.002).replace(FORMULA, "background")
-    table = gridclear.check(street, schedule, engine="fast").schedule
-    assert table.query("participant == 'background' and bus == 9").p_mw.tolist() == pytest.approx([-1e-3, -2e-3, -3e-3])
 
 
 @pytest.mark.parametrize(
@@ -67,5 +63,4 @@ def test_exit_status_follows_the_verdict(tmp_path, scale, status, words):
     done = command("check", "feeder33", tmp_path / "s.csv", *arguments)
     assert done.exit_code == status
     assert [text for text in words if text not in done.output] == []
-    if status == 3:
-        assert command("check", tmp_path / "out/network.json", tmp_path / "out/schedule.csv").exit_code == 3
+    assert gridclear.load_result(tmp_path / "out").schedule.p_mw.sum() == pytest.approx(0.01 - 3.715 * scale)

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import gridclear
-from gridclear.findings import refuted_claims
+from gridclear.findings import comparison_headline, refuted_claims
 from tests.gridclear.support import command, strict_json
 
 
@@ -60,8 +60,22 @@ def test_a_comparison_takes_the_verdict_of_the_judged_regimes_alone(made_up, tmp
     assert judge.comparison([safe, unsafe], [safe, unsafe]).verdict == "violations"
     both = judge.comparison([unsafe, safe], [safe])
     assert both.verdict == "safe"
-    assert both.summary["headline"].endswith("a cost of 5.500, which is 1.500 more than under made_up (violations).")
+    assert both.summary["headline"].endswith("pay 5.500, which is 1.500 more than under made_up (violations).")
     assert {"feeder note", "made_up: market note"} < set(both.summary["notes"])
     (both.save(tmp_path) / "careful" / "mine.txt").touch()
     with pytest.raises(gridclear.InputError, match=r"holds careful/mine\.txt"):
         both.save(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("cost", "other", "words"),
+    [
+        (-10, -14, "earn 10, which is 4 less than"),
+        (-10, 5, "earn 10, which is 15 more than"),
+        (10, 14, "pay 10, which is 4 less than"),
+        (10, 10, "pay 10, which is the same as"),
+    ],
+)
+def test_the_headline_compares_costs_and_earnings_the_right_way_round(made_up, cost, other, words):
+    safe = made_up[2].summary | {"envelope_verdict": "safe"}
+    assert words in comparison_headline({"a": safe | {"cost": other}, "b": safe | {"cost": cost}}, ["b"])

@@ -114,7 +114,7 @@ function drawFeeder(element) {
   const layout = {
     ...STYLE, hovermode: "closest", uirevision: 1, margin: { l: 4, r: 80, t: 30, b: 4 },
     legend: { ...STYLE.legend, itemclick: false, itemdoubleclick: false, font: { size: 12 }, y: 0, yanchor: "top" },
-    height: feeder.mapped ? 620 : Math.max(260, Math.min(860, 110 + 26 * rows)),
+    height: feeder.mapped ? 620 : Math.max(260, Math.min(860, 110 + 22 * rows)),
     xaxis: { visible: false, range: padded(feeder.x) },
     yaxis: { visible: false, range: padded(feeder.y), ...(feeder.mapped && { scaleanchor: "x" }) },
   };

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from gridclear.report.blocks import Block, Chart, Choice, Table, Text
-from gridclear.report.charts import BLACK, BLUE, ORANGE, chart, steps
+from gridclear.report.charts import BLACK, BLUE, ORANGE, SHADE, chart, steps
 from gridclear.report.view import View
 from gridclear.results.result import Result
 
@@ -37,7 +37,7 @@ def _range(view: View, imports: pd.Series, exports: pd.Series, injection: pd.Ser
     scale, unit = (1000, "kW") if max(imports.max(), exports.max()) < 0.5 else (1, "MW")
     traces = [
         steps("import limit", -scale * view.points(imports), ORANGE, width=1.5),
-        steps("export limit", scale * view.points(exports), BLUE, width=1.5, fill="tonexty", fillcolor="#0072b21a"),
+        steps("export limit", scale * view.points(exports), BLUE, width=1.5, **SHADE),
         steps("injection", scale * view.points(injection), BLACK, "dot"),
     ]
     return chart(traces, f"Injection ({unit})")

@@ -7,7 +7,7 @@ import pandas as pd
 from gridclear.figures import count, number
 from gridclear.findings import worst_by_limit
 from gridclear.report.blocks import Block, Table, Text
-from gridclear.report.charts import DASHES, PALETTE, chart, steps
+from gridclear.report.charts import DASHES, PALETTE, SHADE, chart, steps
 from gridclear.report.view import View
 from gridclear.results.result import Result
 
@@ -17,7 +17,9 @@ def voltage(view: View) -> list[Block]:
     for name, table in view.voltages.items():
         style: dict[str, Any] = {**_style(view, name), "legendgroup": name}
         traces.append(steps(name, view.points(table.max(axis=1), "max"), **style))
-        traces.append(steps(name, view.points(table.min(axis=1), "min"), **style, showlegend=False))
+        # Plotly would shade straight across an unresolved interval.
+        shade = SHADE if name == view.main and not view.summaries[name]["unresolved_intervals"] else {}
+        traces.append(steps(name, view.points(table.min(axis=1), "min"), **style, **shade, showlegend=False))
     low, high = view.buses.min_vm_pu, view.buses.max_vm_pu
     limits = {level: f"limit {level:g}" for level in (low.min(), low.max(), high.min(), high.max())}
     bands = " Buses have different bands; the tightest and the widest are drawn." if len(limits) > 2 else ""

@@ -5,16 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from gridclear.figures import label, stem_of, unit_of
+from gridclear.figures import label, stem_of
 from gridclear.report.blocks import Block, Chart, Choice, Table, Text
-from gridclear.report.charts import BLACK, BLUE, GREY, SKY, VERMILION, as_text, chart, compact, steps
+from gridclear.report.charts import BLACK, BLUE, GREY, PURPLE, VERMILION, as_text, chart, compact, steps
 from gridclear.report.view import View
 from gridclear.results.long_table import LongTable
 from gridclear.results.result import Result
 
-PARTS = {"energy": SKY, "loss": GREY, "congestion": VERMILION, "voltage": BLUE}
+PARTS = {"energy": PURPLE, "loss": GREY, "congestion": VERMILION, "voltage": BLUE}
 # The charts of single participants share this many points in each regime.
 MOST_POINTS = 2_000
+NEGLIGIBLE_PRICE = 1e-6
 MOST_PAYERS = 30
 LONGEST_TICK = 20
 
@@ -51,9 +52,9 @@ def _price_columns(columns: pd.Index) -> dict[str, dict[str, str]]:
 
 def _split_price(view: View, table: LongTable, price: str, parts: dict[str, str]) -> list[Block]:
     values = {name: table.wide(column, "participant") for name, column in {**parts, "price": price}.items()}
-    size = values["price"].abs().mean()
-    if not (size > 0).any():
-        return [Text(f"The envelopes' {stem_of(price).replace('_', ' ')} is zero throughout.")]
+    size, name = values["price"].abs().mean(), stem_of(price).replace("_", " ")
+    if not (size > NEGLIGIBLE_PRICE).any():
+        return [Text(f"The {name} of the envelopes is zero throughout.")]
 
     def drawn(series: dict[str, pd.Series]) -> list[Block]:
         bars = [
@@ -66,8 +67,10 @@ def _split_price(view: View, table: LongTable, price: str, parts: dict[str, str]
     options = {f"mean of all {len(size)}": drawn({name: each.mean(axis=1) for name, each in values.items()})}
     options |= {str(who): drawn({name: each[who] for name, each in values.items()}) for who in dearest}
     some = "" if len(dearest) == len(size) else f" The menu holds the {len(dearest)} who face the highest prices."
-    what = f"The envelopes' {stem_of(price).replace('_', ' ')}, {unit_of(price) or 'in money'}, and its parts."
-    return [Text(what + some), Choice("Participant", options)]
+    return [
+        Text(f"The {name} of the envelopes{', and its parts' if parts else ''}.{some}"),
+        Choice("Participant", options),
+    ]
 
 
 def payments(view: View) -> list[Block]:
@@ -109,7 +112,7 @@ def _matrix(paid: pd.DataFrame) -> Chart:
     return chart(
         [cells],
         "Buyer",
-        xaxis={"title": {"text": "Seller"}, **_name_axis(paid.columns)},
+        xaxis={"title": {"text": "Seller"}, "tickangle": -45, **_name_axis(paid.columns)},
         yaxis={"autorange": "reversed", **_name_axis(paid.index)},
         height=max(320, 160 + 18 * len(paid)),
         hovermode="closest",

@@ -1,8 +1,10 @@
 """The figures, how they were reached, and what they rest on."""
 
+from itertools import cycle
+
 from gridclear.figures import figure_rows, label
 from gridclear.report.blocks import Block, Bullets, Table, Text
-from gridclear.report.charts import DASHES, PALETTE, as_text, chart, compact
+from gridclear.report.charts import PALETTE, Trace, as_text, chart, compact
 from gridclear.report.view import View
 from gridclear.results.result import Result
 
@@ -18,21 +20,23 @@ def convergence(view: View) -> list[Block]:
 
 
 def _history(regime: Result) -> list[Block]:
-    history = regime.convergence
-    rounds, axis = history.iloc[:, 0].tolist(), {"title": {"text": "Round"}}
+    """From a row for each round and topic."""
+    topics, axis = list(regime.convergence.groupby("topic", sort=False)), {"title": {"text": "Round"}}
 
-    def lines(word: str) -> list[dict]:
+    def lines(**names: str) -> list[Trace]:
         return [
-            {"name": as_text(label(name)), "x": rounds, "y": compact(history[name]), "mode": "lines"}
-            | {"line": {"color": PALETTE[at % len(PALETTE)], "dash": DASHES[at % len(DASHES)]}}
-            for at, name in enumerate(name for name in history if word in name)
+            {"name": as_text(f"{topic}{name}"), "x": rows.iteration.tolist(), "y": compact(rows[column])}
+            | {"mode": "lines", "line": {"color": colour, "dash": dash, "width": 1.6}}
+            for (topic, rows), colour in zip(topics, cycle(PALETTE), strict=False)
+            for (column, name), dash in zip(names.items(), ("solid", "dot"), strict=False)
         ]
 
-    charts = [
-        chart(lines("residual"), "Residual (relative)", xaxis=axis, yaxis={"type": "log", "exponentformat": "power"}),
-        chart(lines("messages"), "Messages (count)", xaxis=axis, yaxis={"rangemode": "tozero"}),
+    residuals = lines(primal_residual=", primal", dual_residual=", dual")
+    return [
+        Text("How far the sides are from agreeing (primal), and how much the agreement still moves (dual)."),
+        chart(residuals, "Residual (relative)", xaxis=axis, yaxis={"type": "log", "exponentformat": "power"}),
+        chart(lines(messages=""), "Messages so far (count)", xaxis=axis, yaxis={"rangemode": "tozero"}),
     ]
-    return [drawn for drawn in charts if drawn.data]
 
 
 def assumptions(view: View) -> list[Block]:
