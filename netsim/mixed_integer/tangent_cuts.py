@@ -1,0 +1,128 @@
+"""A programme as HiGHS sees it: squares and cones are replaced by tangents, so its optimum is a lower bound."""
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from netsim.errors import ConvergenceError
+from netsim.mixed_integer.programme import Point, Programme
+
+TANGENTS_OVER_RANGE = 9
+# Further first tangents of a square lie this far to each side of the relaxed optimum, as shares of its range.
+NEARBY = (0.01, 0.04)
+POLYGON_SIDES = 16
+SMALLEST_CUT = 1e-9
+Status = highspy.HighsModelStatus
+
+
+class TangentModel:
+    """Each square has a variable of its own, held above the square's tangents."""
+
+    def __init__(self, programme: Programme, relaxed: Point) -> None:
+        self._programme, self._squared = programme, np.flatnonzero(programme.curvature)
+        self._highs = highs = highspy.Highs()
+        highs.setOptionValue("output_flag", False)
+        size, count = len(programme.linear), len(self._squared)
+        highs.addVars(size + count, np.repeat([-np.inf, 0], [size, count]), np.full(size + count, np.inf))
+        highs.changeColsCost(size + count, np.arange(size + count), np.append(programme.linear, np.ones(count)))
+        highs.changeObjectiveOffset(programme.offset)
+        highs.changeColsIntegrality(len(programme.integers), programme.integers, np.ones(len(programme.integers), "u1"))
+        limit = programme.limit[: programme.linear_rows]
+        lowest = np.where(np.arange(len(limit)) < programme.equalities, limit, -np.inf)
+        self._add(programme.rows[: len(limit)], limit, lowest)
+        self._first_square_tangents(relaxed.values[self._squared])
+        self._first_cone_tangents()
+        self.cut_at(relaxed)
+
+    def solve(self, gap: float, seconds: float, best: Point | None) -> tuple[np.ndarray | None, float, bool]:
+        """The best values found, if any; the lower bound; and whether time ran out."""
+        highs, programme = self._highs, self._programme
+        for name, value in (("mip_rel_gap", gap), ("mip_abs_gap", gap), ("time_limit", seconds)):
+            highs.setOptionValue(name, float(value))
+        if best is not None:
+            start = np.append(best.values, (programme.curvature * best.values**2 / 2)[self._squared])
+            highs.setSolution(len(start), np.arange(len(start)), start)
+        highs.run()
+        status, info = highs.getModelStatus(), highs.getInfo()
+        if status in (Status.kInfeasible, Status.kUnboundedOrInfeasible):
+            return None, np.inf, False
+        if status not in (Status.kOptimal, Status.kTimeLimit):
+            raise ConvergenceError(f"the solver highs ended with the status {status.name}; try --solver scip")
+        found = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        values = np.array(highs.getSolution().col_value)[: len(programme.linear)] if found else None
+        return values, info.mip_dual_bound, status == Status.kTimeLimit
+
+    def cut_at(self, point: Point) -> None:
+        """After these cuts, the model values the point's binaries at their true cost, or rules them out."""
+        if np.isfinite(point.cost):
+            self._touch_squares(point.values[self._squared])
+        self._touch_cones(-point.duals)
+
+    def cut_off(self, values: np.ndarray) -> None:
+        self._touch_squares(values[self._squared])
+        self._touch_cones(self._programme.limit - self._programme.rows @ values)
+
+    def _first_square_tangents(self, relaxed: np.ndarray) -> None:
+        if not len(relaxed):
+            return
+        low, high = (bound[self._squared] for bound in implied_bounds(self._programme))
+        reach = np.maximum(abs(relaxed), 1)
+        low, high = np.maximum(low, relaxed - reach), np.minimum(high, relaxed + reach)
+        for share in np.linspace(0, 1, TANGENTS_OVER_RANGE):
+            self._touch_squares(low + share * (high - low))
+        for share in (*NEARBY, *-np.array(NEARBY)):
+            self._touch_squares(relaxed + share * (high - low))
+
+    def _first_cone_tangents(self) -> None:
+        starts, sizes = self._programme.cone_starts, np.array(self._programme.cone_sizes, int)
+        for angle in np.arange(POLYGON_SIDES) * 2 * np.pi / POLYGON_SIDES:
+            direction = np.zeros(len(self._programme.limit))
+            direction[starts[sizes == 3] + 1], direction[starts[sizes == 3] + 2] = np.cos(angle), np.sin(angle)
+            self._touch_cones(direction)
+        for axis in range(1, sizes.max(initial=0)):
+            for sign in (1, -1):
+                direction = np.zeros(len(self._programme.limit))
+                direction[starts[(sizes > axis) & (sizes != 3)] + axis] = sign
+                self._touch_cones(direction)
+
+    def _touch_squares(self, at: np.ndarray) -> None:
+        count, slope = len(at), self._programme.curvature[self._squared] * at
+        own = sparse.csr_array((slope, (range(count), self._squared)), (count, len(self._programme.linear)))
+        useful = abs(slope) > SMALLEST_CUT
+        self._add(sparse.hstack([own, -sparse.eye_array(count)], format="csr")[useful], (slope * at / 2)[useful])
+
+    def _touch_cones(self, direction: np.ndarray) -> None:
+        """Each cone's tangent plane on the side that `direction`, with an entry per row, points to."""
+        programme, count = self._programme, len(self._programme.cone_sizes)
+        if not count:
+            return
+        cone, heads = np.repeat(np.arange(count), programme.cone_sizes), programme.cone_starts - programme.linear_rows
+        tail = direction[programme.linear_rows :].copy()
+        tail[heads] = 0
+        length = np.sqrt(np.bincount(cone, tail**2))
+        weight = -tail / np.maximum(length, SMALLEST_CUT)[cone]
+        weight[heads] = 1
+        mix = sparse.csr_array((weight, (cone, programme.linear_rows + np.arange(len(cone)))))[length > SMALLEST_CUT]
+        self._add(mix @ programme.rows, mix @ programme.limit)
+
+    def _add(self, rows: sparse.csr_array, most: np.ndarray, least: np.ndarray | None = None) -> None:
+        least = np.full(len(most), -np.inf) if least is None else least
+        self._highs.addRows(len(most), least, most, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+
+
+def implied_bounds(programme: Programme, passes: int = 4) -> tuple[np.ndarray, np.ndarray]:
+    """What the linear rows imply for each variable, given the bounds of the others in the row."""
+    equal, linear = slice(programme.equalities), slice(programme.linear_rows)
+    rows = sparse.vstack([programme.rows[linear], -programme.rows[equal]], format="coo")
+    limit = np.append(programme.limit[linear], -programme.limit[equal])
+    low, high = np.full(rows.shape[1], -np.inf), np.full(rows.shape[1], np.inf)
+    rising = rows.data > 0
+    for _ in range(passes):
+        least = rows.data * np.where(rising, low[rows.col], high[rows.col])
+        unbounded = np.isinf(least)
+        least[unbounded] = 0
+        bound = (limit[rows.row] - np.bincount(rows.row, least)[rows.row] + least) / rows.data
+        known = np.bincount(rows.row, unbounded)[rows.row] == unbounded
+        np.minimum.at(high, rows.col[known & rising], bound[known & rising])
+        np.maximum.at(low, rows.col[known & ~rising], bound[known & ~rising])
+    return low, high

@@ -1,0 +1,53 @@
+"""A programme solved over and over with its integers fixed or relaxed, and only its cost changing."""
+
+import numpy as np
+import piqp
+from scipy import sparse
+
+from netsim.errors import InfeasibleError
+from netsim.mixed_integer.programme import Programme
+
+
+class WarmProgramme:
+    """PIQP keeps its set-up between solves. Cones, and whatever PIQP cannot solve, go to Clarabel."""
+
+    def __init__(self) -> None:
+        self._set_up_for: tuple[bytes, bytes | None] | None = None
+
+    def solve(self, programme: Programme, fixed: np.ndarray | None) -> np.ndarray:
+        if not programme.cone_sizes:
+            key = (programme.curvature.tobytes(), None if fixed is None else fixed.tobytes())
+            if key == self._set_up_for:
+                self._solver.update(c=programme.linear[self._free])
+            else:
+                self._set_up(programme, fixed)
+                self._set_up_for = key
+            if self._solver.solve() == piqp.PIQP_SOLVED:
+                values = self._values.copy()
+                values[self._free] = self._solver.result.x
+                return values
+        point = programme.solve(fixed)
+        if np.isinf(point.cost):
+            raise InfeasibleError("a participant's own limits cannot all be met")
+        return point.values
+
+    def _set_up(self, programme: Programme, fixed: np.ndarray | None) -> None:
+        self._values, self._free = np.zeros(len(programme.linear)), np.ones(len(programme.linear), bool)
+        if fixed is not None:
+            self._values[programme.integers], self._free[programme.integers] = fixed, False
+        rows, limit = programme.rows[:, self._free], programme.limit - programme.rows @ self._values
+        terms, is_equality = np.diff(rows.indptr), np.arange(len(limit)) < programme.equalities
+        equal, single, other = is_equality & (terms > 0), ~is_equality & (terms == 1), ~is_equality & (terms > 1)
+        # Rows on one variable become bounds, which the solver handles much faster.
+        column, factor = rows[single].indices, rows[single].data
+        lower, upper = np.full(rows.shape[1], -np.inf), np.full(rows.shape[1], np.inf)
+        np.maximum.at(lower, column[factor < 0], (limit[single] / factor)[factor < 0])
+        np.minimum.at(upper, column[factor > 0], (limit[single] / factor)[factor > 0])
+        self._solver = piqp.SparseSolver()
+        self._solver.setup(
+            sparse.diags(programme.curvature[self._free], format="csc"),
+            programme.linear[self._free],
+            *(sparse.csc_matrix(rows[equal]), limit[equal]),
+            *(sparse.csc_matrix(rows[other]), np.full(other.sum(), -np.inf), limit[other]),
+            *(lower, upper),
+        )

@@ -1,0 +1,79 @@
+"""Mixed-integer solves against enumeration of the binaries."""
+
+from itertools import product
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from netsim.errors import ConvergenceError, InfeasibleError, InputError
+from netsim.mixed_integer import Search
+from netsim.solvers import Solver, search_figures, search_notes
+
+
+def commitment(seed, on):
+    """Three units with quadratic costs and a rating on P and Q together."""
+    random = np.random.default_rng(seed)
+    p, q = cp.Variable(3), cp.Variable(3)
+    cost = random.uniform(0.5, 2, 3) @ cp.square(p) + random.uniform(1, 2, 3) @ p + random.uniform(0, 1, 3) @ on + 7
+    balance = cp.sum(p) == random.uniform(0.6, 1.6)
+    return cost, [balance, cp.sum(q) == 0.7, p >= 0.2 * on, cp.SOC(on, cp.vstack([p, q]), axis=0)]
+
+
+@pytest.mark.parametrize("name", ["highs", "scip"])
+@pytest.mark.parametrize("seed", range(3))
+def test_cost_and_price_match_enumeration(name, seed):
+    tried = []
+    for flags in product([0.0, 1.0], repeat=3):
+        cost, constraints = commitment(seed, cp.Constant(np.array(flags)))
+        problem = cp.Problem(cp.Minimize(cost), constraints)
+        if problem.solve(cp.CLARABEL) < np.inf:
+            tried.append((problem.value, flags, constraints[0].dual_value))
+    best, flags, price = min(tried)
+    cost, constraints = commitment(seed, on := cp.Variable(3, boolean=True))
+    optimum = Solver(name).minimise(cost, constraints, cost_unit=3.0)
+    assert optimum.cost == pytest.approx(best, rel=1e-6) == cost.value
+    assert tuple(on.value) == flags
+    assert optimum.dual(constraints[0]) == pytest.approx(price, rel=1e-3)
+    assert optimum.gap <= 1e-5 and not optimum.timed_out
+
+
+def test_a_cost_with_cross_terms():
+    x, form = cp.Variable(2, integer=True), np.array([[2.0, 1.5], [1.5, 2.0]])
+    best = min(np.array(z) @ form @ z - np.array([3.3, -2.2]) @ z for z in product(range(-5, 6), repeat=2))
+    cost = cp.quad_form(x, form) - np.array([3.3, -2.2]) @ x
+    assert Solver().minimise(cost, [x >= -5, x <= 5]).cost == pytest.approx(best, abs=1e-5)
+
+
+@pytest.mark.parametrize("name", ["highs", "scip"])
+def test_infeasible_only_in_whole_numbers(name):
+    on = cp.Variable(2, boolean=True)
+    with pytest.raises(InfeasibleError):
+        Solver(name).minimise(cp.sum(on), [cp.sum(on) == 1.5])
+
+
+def market_split():
+    """Easy to satisfy with slack, and very hard to prove optimal."""
+    sizes = np.random.default_rng(0).integers(0, 100, (6, 50))
+    on = cp.Variable(50, boolean=True)
+    return on, sizes @ on - sizes.sum(axis=1) // 2
+
+
+@pytest.mark.parametrize("name", ["highs", "scip"])
+def test_the_time_limit_returns_the_best_found_and_says_so(name):
+    on, miss = market_split()
+    optimum = Solver(name, Search(time_limit_s=0.1)).minimise(cp.norm1(miss), [])
+    assert set(on.value) == {0, 1} and optimum.cost == pytest.approx(abs(miss.value).sum(), abs=1e-4)
+    assert search_figures([optimum]) == {"mixed_integer_gap": optimum.gap, "time_limit_reached": True}
+    assert optimum.gap > 0.1 and "time limit" in search_notes([optimum])[0]
+
+
+def test_the_time_limit_with_nothing_found_is_an_error():
+    on, miss = market_split()
+    with pytest.raises(ConvergenceError, match="time_limit_s"):
+        Solver(search=Search(time_limit_s=0.05)).minimise(cp.sum(on), [miss == 0])
+
+
+def test_an_unknown_solver_is_refused():
+    with pytest.raises(InputError, match="scip"):
+        Solver("gurobi")
