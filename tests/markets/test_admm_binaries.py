@@ -1,0 +1,39 @@
+"""Negotiation with binaries against one mixed-integer solve."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from markets.admm import Negotiation, PeerTopic
+from markets.admm.binaries import MixedProblem, negotiate_with_binaries
+from netsim.solvers import Solver
+
+
+class Town:
+    """A committed unit, a dear supply from outside and a line to the other town."""
+
+    def __init__(self, demand, fuel, cones):
+        self.on, self.sold = cp.Variable(3, boolean=True), cp.Variable((1, 3))
+        output, bought = cp.Variable(3), cp.Variable(3, nonneg=True)
+        self.cost = cp.sum(fuel * output + 0.1 * cp.square(output) + 0.1 * self.on + 1.5 * bought)
+        self.constraints = [output >= 0.3 * self.on, output <= self.on, output + bought >= demand + self.sold[0]]
+        self.constraints += [cp.norm(self.sold[0]) <= 0.6] if cones else []
+        self.problem = MixedProblem(self.cost, self.constraints, [self.sold], Solver())
+
+    def respond(self, pulls):
+        return {"line": self.problem.solve([pulls["line"].centre], [pulls["line"].penalty])[0]}
+
+
+@pytest.mark.parametrize("cones", [False, True])
+def test_two_towns_reach_the_central_optimum(cones):
+    towns = [Town(np.array([0.2, 0.9, 0.5]), 0.5, cones), Town(np.array([0.4, 0.8, 0.3]), 1.0, cones)]
+    shared = [towns[0].sold + towns[1].sold == 0, *towns[0].constraints, *towns[1].constraints]
+    central = Solver().minimise(towns[0].cost + towns[1].cost, shared).cost
+    topic = PeerTopic("line", ~np.eye(2, dtype=bool), np.ones(3), 1.0)
+    record = negotiate_with_binaries(towns, [topic], Negotiation(), lambda _: None)
+    for town, agreed in zip(towns, topic.agreed, strict=True):
+        town.problem.carry_out([0.999 * agreed])
+        assert set(town.on.value) <= {0, 1}
+    assert (towns[0].sold.value == -towns[1].sold.value).all()
+    assert sum(town.cost.value for town in towns) == pytest.approx(central, rel=1e-3)
+    assert record.history.iteration.tolist() == list(range(1, record.figures["iterations"] + 1))
