@@ -18,7 +18,7 @@ SMALLEST_TRADE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Partners:
-    """`allowed` is a symmetric site-by-site table of flags. A *pool* is all who are linked, directly or through others."""
+    """`allowed` is a symmetric site-by-site table of flags. A *pool* is all who are linked, at any remove."""
 
     allowed: np.ndarray
 

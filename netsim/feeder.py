@@ -42,7 +42,7 @@ class Feeder:
     def from_net(
         cls, net: Any, name: str = "feeder", v_min_pu: float | None = None, v_max_pu: float | None = None
     ) -> "Feeder":
-        """Copy `net` and settle its band: the arguments, else a stored band, else the default or the net's tighter one."""
+        """Copy `net` and settle its band: the arguments, else a stored one, else the default or a tighter own one."""
         net = copy.deepcopy(net)
         net.user_pf_options = {}
         stored = net.pop(STORED_TOLERANCE, None)

@@ -14,6 +14,11 @@ if TYPE_CHECKING:
 
 MECHANISMS = {
     "envelope-trading": "cases.mechanisms.envelope_trading",
+    "energy-sharing": "cases.mechanisms.energy_sharing",
+    "dispatch": "cases.mechanisms.dispatch",
+    "vpp-bargaining": "cases.mechanisms.vpp_bargaining",
+    "microgrid-bargaining": "cases.mechanisms.microgrid_bargaining",
+    "flexibility-trading": "cases.mechanisms.flexibility_trading",
 }
 
 

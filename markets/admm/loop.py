@@ -10,7 +10,7 @@ import pandas as pd
 from markets.admm.topics import HubTopic, PeerTopic, Pull, Residuals, Topic
 from netsim.errors import ConvergenceError
 
-CENSORING_SHARE = 1.0
+# Convergence is proved for a fixed penalty, so in the end it stays put.
 ADAPT_EVERY, ADAPT_UNTIL = 10, 500
 IMBALANCE, PENALTY_STEP = 5.0, 2.0
 
@@ -21,7 +21,7 @@ class Negotiation:
 
     censoring: bool = True
     max_rounds: int = 1000
-    tolerance: float = 1e-4
+    tolerance: float = 1e-5
 
 
 class Agent(Protocol):
@@ -51,17 +51,18 @@ def negotiate(
             agent.respond({topic.name: topic.pull(index) for topic in topics}) for index, agent in enumerate(agents)
         ]
         residuals = [topic.settle([offer[topic.name] for offer in offers], threshold) for topic in topics]
-        worst = max((max(each.primal, each.dual) for each in residuals), default=0.0)
+        worst = max((each.worst for each in residuals), default=0.0)
         for topic, each in zip(topics, residuals, strict=True):
             rows.append((number, topic.name, each.primal, each.dual, topic.penalty, topic.messages))
-            if number % ADAPT_EVERY == 0 and number <= ADAPT_UNTIL:
+            if number % ADAPT_EVERY == 0 and number <= ADAPT_UNTIL and each.worst > settings.tolerance:
                 _balance(topic, each)
         progress(f"negotiation, round {number}: residual {worst:.1e}, aiming at {settings.tolerance:.0e}")
         if worst <= settings.tolerance:
             columns = ["iteration", "topic", "primal_residual", "dual_residual", "penalty", "messages"]
             return Record(_figures(number, topics), pd.DataFrame(rows, columns=columns))
         if settings.censoring:
-            threshold = CENSORING_SHARE * worst
+            # A change smaller than what is still in dispute is not worth a message.
+            threshold = worst
     topic = max(topics, key=lambda topic: topic.mismatch.max(initial=0))
     place = describe(topic, *map(int, np.unravel_index(topic.mismatch.argmax(), topic.mismatch.shape)))
     raise ConvergenceError(

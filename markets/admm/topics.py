@@ -9,6 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# The hub answers as if each request had moved this many times as far, which saves rounds.
+OVER_RELAXATION = 1.6
+
 
 @dataclass(frozen=True, eq=False)
 class Pull:
@@ -29,6 +32,10 @@ class Residuals:
 
     primal: float
     dual: float
+
+    @property
+    def worst(self) -> float:
+        return max(self.primal, self.dual)
 
 
 class Topic(ABC):
@@ -93,10 +100,11 @@ class HubTopic(Topic):
 
     def settle(self, offers: Sequence[np.ndarray], threshold: float) -> Residuals:
         asked, before = np.vstack(offers), self.granted
-        self.granted = self._hub(Pull(asked + self.price / self.penalty, self.penalty))
+        relaxed = before + OVER_RELAXATION * (asked - before)
+        self.granted = self._hub(Pull(relaxed + self.price / self.penalty, self.penalty))
         self.messages += 2 * len(asked)
-        self.price = self.price + self.penalty * (asked - self.granted)
-        self.mismatch = abs(asked - self.granted)
+        self.price = self.price + self.penalty * (relaxed - self.granted)
+        self.mismatch = abs(relaxed - self.granted)
         return Residuals(_root_mean_square(self.mismatch), self.penalty * _root_mean_square(self.granted - before))
 
 

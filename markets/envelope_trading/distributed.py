@@ -19,7 +19,8 @@ from netsim.models import Box, MarginalCosts
 
 # In tolerances: how much more import a prosumer asks for than it plans to use, where import is scarce.
 CUSHION = 20
-LIMIT_PENALTY, TRADE_PENALTY_PER_PARTNER = 1.0, 0.3
+# Where the penalties start, in typical prices per typical site.
+LIMIT_PENALTY, TRADE_PENALTY_PER_PARTNER = 1.0, 2.0
 
 
 def negotiate_envelopes(terms: Terms, method: Method) -> Clearing:

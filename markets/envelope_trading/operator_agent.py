@@ -15,8 +15,8 @@ from netsim.models.stress import NOTHING_WATCHED, find_stress
 from netsim.models.successive import step_towards, worst_overshoot
 from netsim.models.tangent_step import row_weights
 
-# Tangents are taken anew after this many rounds, or once a limit has moved by this share of a typical site.
-STALE_ROUNDS, STALE_DISTANCE = 10, 0.1
+# Tangents are taken anew once a limit has moved far, or a little if they are stale. Moves are shares of a typical site.
+FAR_MOVE, NEAR_MOVE, STALE_ROUNDS = 0.1, 2e-3, 10
 MOST_CORRECTIONS = 40
 
 
@@ -61,11 +61,12 @@ class OperatorAgent:
         self._network, self._least, self._most, self._tight = network, least, most, tight
         self._loss_price, self._scenarios, self._unit = loss_price, loss_scenarios, unit_mw
         self._watched, self._granted, self._anchor = NOTHING_WATCHED, least, least
+        self._age = 0
         self._linearise()
 
     def grant(self, pull: Pull) -> np.ndarray:
         moved = abs(self.rows(self._granted) - self.rows(self._anchor)).max()
-        if self._age >= STALE_ROUNDS or moved > STALE_DISTANCE:
+        if moved > (NEAR_MOVE if self._age >= STALE_ROUNDS else FAR_MOVE):
             self._linearise()
         self._age, self._pull = self._age + 1, pull
         self._respond()
@@ -111,7 +112,7 @@ class OperatorAgent:
 
     def _entries(self, rows: np.ndarray, interval: int) -> np.ndarray:
         """One interval's export limits, then its import limits if it is tight."""
-        imports = [len(self._tight) + np.count_nonzero(self._tight[:interval])] if self._tight[interval] else []
+        imports = [len(self._tight) + int(self._tight[:interval].sum())] if self._tight[interval] else []
         return rows[:, [interval, *imports]].ravel(order="F")
 
     def _respond(self) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 
 # As shares of the tariff.
 SHORTFALL_RELUCTANCE = 1e-2
-EXPORT_TIE_BREAK = 1e-4
+EXPORT_TIE_BREAK = 2e-5
 
 
 def import_shortfall(limit_mw: cp.Expression, request_mw: np.ndarray, unit_mw: float) -> cp.Expression:

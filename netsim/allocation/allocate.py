@@ -86,6 +86,6 @@ def _notes_on_unbounded(network: Network, bounds: LimitBounds, limit_mw: np.ndar
         return []
     names = ", ".join(map(str, network.sites.get_level_values("participant")[unbounded][:10]))
     return [
-        f"No limit of the feeder holds back the {direction} of {names}, so it is capped at {LARGEST_CONNECTION_KA:g} kA. "
-        f"Give the branches ratings, or set {direction}_cap_mw."
+        f"No limit of the feeder holds back the {direction} of {names}, so it is capped at "
+        f"{LARGEST_CONNECTION_KA:g} kA. Give the branches ratings, or set {direction}_cap_mw."
     ]

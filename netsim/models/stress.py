@@ -16,13 +16,14 @@ NEAR_LOADING = 0.05
 MOST_CLIMBS = 8
 NEGLIGIBLE_GAIN = ACCURACY / 10
 BLOCK_CELLS = 100_000
-HIGH, LOW = 0, 1
+# Where a search starts: with every site at one end, or, for a rating, with all but its own sites at the other.
+HIGH, LOW, OTHERS_REVERSED = 0, 1, 2
 NOTHING_WATCHED = np.zeros((0, 3), int)
 
 
 @dataclass(frozen=True, eq=False)
 class Stress:
-    """A row for each limit in an interval, at its worst point as found from one corner.
+    """A row for each limit in an interval, at its worst point as found from one start.
 
     `share` places each site between its low end (0) and its high end (1). `tangents` are per site.
     `power_direction` is the end power's direction over the rating.
@@ -56,10 +57,10 @@ def corner_flows(network: Network, box: Box) -> list[Flow]:
 
 
 def find_stress(network: Network, box: Box, watched: np.ndarray = NOTHING_WATCHED) -> Stress:
-    """The limits near or past their bound, and the `watched` keys. Intervals whose corners do not solve are left out."""
+    """The limits near or past their bound, and the `watched` keys. Intervals with an unsolved corner are left out."""
     corners = corner_flows(network, box)
     solved = np.logical_and.reduce([flow.solved for flow in corners])
-    keys = np.vstack([watched[watched[:, 0] < len(corners)], _candidates(network, box, corners)])
+    keys = np.vstack([watched[(watched[:, 0] == HIGH) | (len(corners) > 1)], _candidates(network, box, corners)])
     keys = np.unique(keys[solved[keys[:, 1]]], axis=0)
     while True:
         step = max(1, BLOCK_CELLS // len(network.radial.tree))
@@ -87,7 +88,10 @@ def _candidates(network: Network, box: Box, corners: list[Flow]) -> np.ndarray:
         near = np.where(limits.on_voltage, near_band & ((corner == HIGH) | (limits.sign < 0)), near_rating)
         interval, limit = np.nonzero(near)
         keys.append(_worst_of_each_group(network, np.full_like(limit, corner), interval, limit, flow.excess[near]))
-    return np.vstack(keys)
+    found = np.vstack(keys)
+    if len(corners) == 1:
+        return found
+    return np.vstack([found, found[~limits.on_voltage[found[:, 2]]] + np.array([OTHERS_REVERSED, 0, 0])])
 
 
 def _voltage_range(network: Network, box: Box, corners: list[Flow]) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +124,8 @@ def _climb(network: Network, box: Box, keys: np.ndarray) -> Stress:
     """Frank-Wolfe: head for the vertex that the tangent favours, and stop at the top of a parabola on the way."""
     corner, interval, limit = keys.T
     width = (box.high_mw - box.low_mw)[interval]
-    share = np.broadcast_to((corner == HIGH)[:, None], width.shape).astype(float)
+    others = ~network.sites_downstream(network.radial.limits.branch[limit])
+    share = ((corner % 2 == HIGH)[:, None] ^ (others & (corner >= OTHERS_REVERSED)[:, None])).astype(float)
     excess, tangents, direction = np.zeros(len(keys)), np.zeros(width.shape, complex), np.zeros(len(keys), complex)
     rows = np.arange(len(keys))
     for climb in range(MOST_CLIMBS + 1):
@@ -152,7 +157,7 @@ def _flow_at(network: Network, box: Box, interval: np.ndarray, share: np.ndarray
 
 
 def _missed(network: Network, box: Box, stress: Stress) -> np.ndarray:
-    """In intervals that seem safe, the limits that were passed over, yet are broken at some other limit's worst point."""
+    """In intervals that seem safe, the limits that were passed over, yet are broken at another's worst point."""
     stress, known = (
         stress[~np.isin(stress.interval, stress.interval[stress.overshoot(network) > ACCURACY])],
         stress.keys,
@@ -168,7 +173,7 @@ def _missed(network: Network, box: Box, stress: Stress) -> np.ndarray:
 
 
 def _without_twins(stress: Stress) -> Stress:
-    """Both corners often lead to the same point."""
+    """Several starts often lead to the same point."""
     order = np.argsort(-stress.corner, kind="stable")
     first, _ = _distinct(np.column_stack([stress.interval, stress.limit, stress.share])[order])
     return stress[np.sort(order[first])]

@@ -45,6 +45,6 @@ class RadialFeeder:
         return np.where(self.limits.at_parent[limits], self.shunt_at_parent[branch], -self.shunt_at_child[branch])
 
     def demand(self, load_scale: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Points by nodes: the power drawn at a referred voltage of 1, in the parts that vary with its power 0, 1, 2."""
+        """Points by nodes: the power drawn at a referred voltage of 1, in parts that vary with its power 0, 1, 2."""
         constant, linear, square = (np.outer(load_scale, part) for part in self.load)
         return constant + self.other_demand, linear, square + (self.node_shunt + self.branch_shunt).conj()

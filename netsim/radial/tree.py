@@ -59,7 +59,7 @@ class Tree:
 def grow_tree(
     name: str, slacks: Sequence[int], ends: np.ndarray, elements: Sequence[str], buses: Sequence[str]
 ) -> tuple[Tree, np.ndarray, np.ndarray]:
-    """The tree of all that a slack supplies, each node's number in `ends`, and its branch's row there (-1 at a root)."""
+    """The tree of all that a slack supplies, each node's number in `ends`, and its branch's row (-1 at a root)."""
     graph = nx.MultiGraph()
     graph.add_edges_from((GRID, slack, -1) for slack in slacks)
     graph.add_edges_from((start, end, row) for row, (start, end) in enumerate(ends.tolist()))
