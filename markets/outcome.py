@@ -8,6 +8,7 @@ import pandas as pd
 
 from netsim.envelopes import Envelopes
 from netsim.schedule import Schedule
+from netsim.uncertainty import Exposure, ReservePolicy
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +17,7 @@ class Outcome:
 
     `schedule` holds the participants alone. `figures` go into summary.json, and each of `tables` into NAME.csv.
     `claimed` holds what the network model believes of the replay's figures, under the replay's names.
+    With `exposure`, the schedule is also tested against forecast errors, which `reserves` or else the grid make up.
     """
 
     regime: str
@@ -25,3 +27,5 @@ class Outcome:
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     claimed: Mapping[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    exposure: Exposure | None = None
+    reserves: ReservePolicy | None = None

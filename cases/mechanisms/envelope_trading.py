@@ -13,10 +13,12 @@ from cases.mechanisms.connections import Bounds, read_bounds
 from cases.mechanisms.participants import read_participants
 from cases.mechanisms.partners import read_partners
 from cases.mechanisms.tariff import read_loss_price, read_tariff
+from cases.mechanisms.uncertainty import UncertaintyKeys, read_load_uncertainty
 from cases.settings import CaseKeys, TariffKeys
 from markets.tariff import Tariff
 from netsim.feeder import Feeder
 from netsim.timeline import Timeline
+from netsim.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     from markets.market import Market
@@ -28,6 +30,7 @@ class TradingKeys(CaseKeys):
     prosumers: TableKey
     partners: TableKey = None
     tariff: TariffKeys
+    uncertainty: UncertaintyKeys | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,7 @@ class TradingData:
     partners: np.ndarray | None
     tariff: Tariff
     loss_per_mwh: np.ndarray
+    uncertainty: Uncertainty | None
 
 
 def read(keys: TradingKeys, inputs: Inputs, feeder: Feeder) -> TradingData | None:
@@ -57,6 +61,7 @@ def read(keys: TradingKeys, inputs: Inputs, feeder: Feeder) -> TradingData | Non
         read_partners(keys.partners, prosumers, inputs),
         tariff,
         loss_per_mwh,
+        read_load_uncertainty(keys.uncertainty, inputs),
     )
 
 
@@ -70,7 +75,7 @@ def build(keys: TradingKeys, data: TradingData, feeder: Feeder, timeline: Timeli
     batteries = Batteries(data.batteries.power_mw, data.batteries.energy_mwh, data.batteries.efficiency)
     installed_mw = np.maximum(data.renewables.size_mw, data.renewables.peak_mw)
     return EnvelopeTrading(
-        network=Network(feeder, timeline, data.sites, keys.feeder.model),
+        network=Network(feeder, timeline, data.sites, keys.feeder.model, data.uncertainty),
         connections=data.bounds.connections(
             data.demand.peak_mw + batteries.power_mw, installed_mw + batteries.power_mw
         ),

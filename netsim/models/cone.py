@@ -9,6 +9,7 @@ from scipy import sparse
 from netsim.models.claims import claims
 from netsim.models.losses import scenario_shares
 from netsim.models.network import Network
+from netsim.models.pricing import limit_costs_at_nodes
 from netsim.models.problem import MarginalCosts, NetworkOptimum, Problem
 from netsim.radial import Kind
 from netsim.solvers import Optimum, Solver
@@ -23,25 +24,31 @@ def minimise_on_cones(network: Network, problem: Problem, solver: Solver) -> Net
     lows = [] if problem.lowest_p_mw is None else [BranchFlow(network, problem, problem.lowest_p_mw, reactive)]
     high, corners = scenarios[-1], [scenarios[-1], *lows]
     cost = problem.cost
-    if priced:
+    if priced and problem.loss_cost_per_mw is not None:
         cost = cost + problem.loss_cost_per_mw @ sum(flow.loss_mw for flow in scenarios) / len(scenarios)
-    balance = [] if problem.supply_mw is None else [(high.supply_mw - problem.supply_mw) / high.unit_mw == 0]
+    supplies = ((high.supply_mw, problem.supply_mw), (high.supply_mvar, problem.supply_mvar))
+    balances = [
+        (needed[: given.shape[0]] - given) / high.unit_mw == 0 for needed, given in supplies if given is not None
+    ]
     physics = [constraint for flow in (*scenarios, *lows) for constraint in flow.physics]
     limits = [constraint for corner in corners for constraint in corner.hold_to_limits()]
-    optimum = solver.minimise(cost, [*problem.constraints, *physics, *balance, *limits], problem.cost_unit)
+    optimum = solver.minimise(cost, [*problem.constraints, *physics, *balances, *limits], problem.cost_unit)
 
-    box, nothing = problem.box(), np.zeros(network.shape)
-    root = network.radial.tree.root_number[network.site_nodes]
-    energy = -optimum.dual(balance[0])[:, root] / high.unit_mw if balance else nothing
-    raising = sum(share * flow.injection_cost(optimum) for share, flow in zip(shares, scenarios, strict=True))
-    raising_high = high.split(optimum, raising, energy, box.at(network.intervals, 1.0))
+    box, tree = problem.box(), network.radial.tree
+    planned = slice(balances[0].shape[0] if balances else None)
+    nothing, price = np.zeros((len(network.timeline), len(tree))), np.zeros((len(network.timeline), len(tree)), complex)
+    for part, balance in zip((1, 1j), balances, strict=False):
+        price[planned] += part * optimum.dual(balance)[:, tree.root_number] / high.unit_mw
+    raising = np.tensordot(shares, [flow.injection_cost(optimum) for flow in scenarios], 1)
+    at_nodes = high.split(optimum, raising, price, box.at(network.intervals, 1.0))
     lowering_low = MarginalCosts(nothing, nothing, nothing, nothing)
     if lows:
         parts = lows[0].split(optimum, lows[0].injection_cost(optimum), nothing, box.at(network.intervals, 0.0))
         lowering_low = replace(lowering_low, congestion=-parts.congestion, voltage=-parts.voltage, loss=-parts.loss)
-    claimed = claims(network, np.vstack([corner.excess() for corner in corners]))
-    figures = {"cone_gap_mw": float(high.invented_loss_mw().max()), "lower_bound": optimum.cost}
-    return NetworkOptimum(optimum, box, raising_high, lowering_low, claimed, figures)
+    claimed = claims(network, np.vstack([corner.excess()[planned] for corner in corners]))
+    figures = {"cone_gap_mw": float(high.invented_loss_mw()[planned].max()), "lower_bound": optimum.cost}
+    raising_high, lowering_low = at_nodes.at(network.site_nodes), lowering_low.at(network.site_nodes)
+    return NetworkOptimum(optimum, box, raising_high, lowering_low, at_nodes if balances else None, claimed, figures)
 
 
 class BranchFlow:
@@ -78,7 +85,7 @@ class BranchFlow:
             _at_most_product(*(term[:, lossy] for term in (self._p, self._q, self._current, self._above))),
         ]
         self.loss_mw = unit * self._current @ impedance.real[0] + self._voltage @ radial.branch_shunt.real
-        self.supply_mw = unit * self._p[:, tree.roots]
+        self.supply_mw, self.supply_mvar = unit * self._p[:, tree.roots], unit * self._q[:, tree.roots]
         self._held: list[tuple[np.ndarray, cp.Constraint]] = []
 
     def hold_to_limits(self) -> list[cp.Constraint]:
@@ -108,10 +115,12 @@ class BranchFlow:
         return self.unit_mw * np.maximum(spare, 0) @ self._impedance.real[0]
 
     def injection_cost(self, optimum: Optimum) -> np.ndarray:
-        return optimum.dual(self._balances[0])[:, self.network.site_nodes] / self.unit_mw
+        return optimum.dual(self._balances[0]) / self.unit_mw
 
-    def split(self, optimum: Optimum, total: np.ndarray, energy: np.ndarray, injection: np.ndarray) -> MarginalCosts:
-        """The limits' parts of `total` follow from the AC tangents. The rest is due to losses."""
+    def split(
+        self, optimum: Optimum, total: np.ndarray, supply_price: np.ndarray, injection: np.ndarray
+    ) -> MarginalCosts:
+        """At the nodes. The limits' parts of `total` follow from the AC tangents. The rest is due to losses."""
         network, limits = self.network, self.network.radial.limits
         duals = np.zeros(network.allowance.shape)
         duals[:, self._held[0][0]] = optimum.dual(self._held[0][1])
@@ -120,11 +129,10 @@ class BranchFlow:
             duals[:, rows] = optimum.cost_unit * cone.dual_value[0].reshape(bound.shape) * 4 * bound / (bound + 1)
         flow = network.flow(network.intervals, injection)
         interval, limit = np.nonzero((duals > 1e-6 * optimum.cost_unit) & flow.solved[:, None])
-        parts = np.zeros((2, *network.shape))
-        if len(limit):
-            cost = duals[interval, limit, None] * flow.excess_tangents(interval, limit)[:, network.site_nodes].real
-            np.add.at(parts, (limits.on_voltage[limit].astype(int), interval), cost)
-        return MarginalCosts(parts[0], parts[1], energy, total - parts.sum(axis=0) - energy)
+        congestion, voltage = limit_costs_at_nodes(network, flow, interval, limit, duals[interval, limit])
+        if supply_price.imag.any():
+            congestion += np.nan_to_num(supply_price.imag * flow.supply_tangents(1j).real)
+        return MarginalCosts(congestion, voltage, -supply_price.real, total - congestion - voltage + supply_price.real)
 
     def _squared_voltage_pu(self, rows: np.ndarray) -> cp.Expression:
         node = self.network.radial.limits.node[rows]

@@ -1,22 +1,25 @@
 """A feeder as a market sees it: some sites, some intervals, and a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from netsim.errors import ConvergenceError, Fault, InputError
+from netsim.errors import ConvergenceError, Fault, InfeasibleError, InputError
 from netsim.feeder import Feeder
 from netsim.radial import AcFlow, DcFlow, Flow, LinDistFlow, RadialFeeder, extract_radial
 from netsim.timeline import Timeline
+from netsim.uncertainty import LOAD, Uncertainty
 
 # The cone model has no power flow of its own: where it is exact, it is the AC one.
 PHYSICS: dict[str, type[Flow]] = {"dc": DcFlow, "lindistflow": LinDistFlow, "socp": AcFlow, "ac": AcFlow}
 MODELS = tuple(PHYSICS)
 # In pu or as a fraction of a rating. The models aim this far inside each limit, and accept a miss of as much.
 ACCURACY = 1e-6
+# Margins are measured with every site idle. Near a limit, losses make the same error weigh about this much more.
+MARGIN_GROWTH = 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +47,14 @@ class Box:
 
 @dataclass(frozen=True, eq=False)
 class Network:
+    """With `uncertainty`, each limit keeps a margin for errors in the feeder's own load."""
+
     feeder: Feeder
     timeline: Timeline
     sites: pd.MultiIndex
     model: str = "ac"
+    uncertainty: Uncertainty | None = None
+    load_factor: np.ndarray | float = 1.0
 
     def __post_init__(self) -> None:
         if self.model not in MODELS:
@@ -61,6 +68,12 @@ class Network:
     def intervals(self) -> np.ndarray:
         return np.arange(len(self.timeline))
 
+    def at_points(self, timeline: Timeline, load_factor: np.ndarray | float = 1.0) -> "Network":
+        """With no margin, at times that may repeat, and with a factor on the feeder's own load at each."""
+        network = replace(self, timeline=timeline, uncertainty=None, load_factor=load_factor)
+        vars(network)["radial"] = self.radial
+        return network
+
     def table(self, values: np.ndarray) -> pd.DataFrame:
         """Label an interval-by-site array."""
         return pd.DataFrame(values + 0.0, self.timeline.times, self.sites)
@@ -71,7 +84,20 @@ class Network:
 
     @cached_property
     def load_scale(self) -> np.ndarray:
-        return self.feeder.load_scale_at(self.timeline.times)
+        return self.feeder.load_scale_at(self.timeline.times) * self.load_factor
+
+    @property
+    def root_buses(self) -> list[int]:
+        """A bus of each grid connection."""
+        nodes = self.radial.node_of_bus
+        return [int(nodes.index[nodes == root][0]) for root in self.radial.tree.roots]
+
+    @property
+    def own_load_mw(self) -> np.ndarray:
+        """Intervals by grid connections, at nominal voltage."""
+        radial = self.radial
+        at_nodes = sum(part.real / radial.ratio**power for power, part in enumerate(radial.load))
+        return np.outer(self.load_scale, np.bincount(radial.tree.root_number, at_nodes))
 
     @cached_property
     def site_nodes(self) -> np.ndarray:
@@ -137,4 +163,35 @@ class Network:
     @cached_property
     def allowance(self) -> np.ndarray:
         """Intervals by limits: the excess that a market may cause. It need not mend what is no violation without it."""
-        return np.where(self.own_violations, -ACCURACY, np.maximum(self.own_excess, -ACCURACY))
+        aim = -ACCURACY - self.margin
+        return np.where(self.own_violations, aim, np.maximum(self.own_excess, aim))
+
+    @cached_property
+    def margin(self) -> np.ndarray:
+        """Intervals by limits: how much further an error in the feeder's own load can push each."""
+        limits, idle = self.radial.limits, np.zeros(self.shape)
+        margin = np.zeros(self.own_excess.shape)
+        if self.uncertainty is None:
+            return margin
+        every, forecast = (self.intervals[:, None], np.arange(len(limits))), self.flow(self.intervals, idle)
+        for error in self.uncertainty.band[:, LOAD]:
+            erring = self.at_points(self.timeline, 1 + error)
+            self._require_room(erring, error)
+            flow = erring.flow(self.intervals, idle)
+            # Sites can reverse a flow, so either direction counts. A lower voltage raises their own current too.
+            loading = abs(flow.end_power(*every) - forecast.end_power(*every)) / forecast.rating_mva(*every)
+            loading += np.maximum(forecast.voltage / flow.voltage - 1, 0)[:, limits.node]
+            margin = np.maximum(margin, np.where(limits.on_voltage, flow.excess - forecast.excess, loading))
+        return MARGIN_GROWTH * margin
+
+    def _require_room(self, erring: "Network", error: float) -> None:
+        broken = erring.own_violations & ~self.own_violations
+        if self.uncertainty is not None and broken.any():
+            interval, limit = np.unravel_index(np.where(broken, erring.own_excess, -np.inf).argmax(), broken.shape)
+            limits = self.radial.limits
+            raise InfeasibleError(
+                f"{self.timeline.label(int(interval))}: a confidence of {100 * self.uncertainty.confidence:g} % must "
+                f"cover an error of {100 * error:+.1f} % in the feeder's own load, and that alone breaks "
+                f"{limits.name(int(limit))} ({limits.reading(int(limit), erring.own_excess[interval, limit])}). "
+                "No envelope can be safe there. Lower uncertainty.confidence, or check load_scale and the limits."
+            )

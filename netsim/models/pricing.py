@@ -5,6 +5,7 @@ import numpy as np
 from netsim.models.network import Network
 from netsim.models.problem import MarginalCosts
 from netsim.models.stress import Stress
+from netsim.radial import Flow
 
 
 def marginal_costs(
@@ -22,3 +23,14 @@ def marginal_costs(
 
     nothing = np.zeros(network.shape)
     return parts(stress.share, energy, loss), parts(stress.share - 1, nothing, nothing)
+
+
+def limit_costs_at_nodes(
+    network: Network, flow: Flow, interval: np.ndarray, limit: np.ndarray, duals: np.ndarray
+) -> np.ndarray:
+    """The congestion and the voltage part, each intervals by nodes, from the duals of some limits at one point."""
+    parts = np.zeros((2, *flow.voltage.shape))
+    if len(limit):
+        cost = duals[:, None] * flow.excess_tangents(interval, limit).real
+        np.add.at(parts, (network.radial.limits.on_voltage[limit].astype(int), interval), cost)
+    return parts

@@ -15,7 +15,8 @@ class Problem:
     """A convex problem of the participants, with the interval-by-site expressions that the network sees.
 
     With `lowest_p_mw`, the limits hold at every injection between it and `p_mw`. With `supply_mw` (intervals by grid
-    connections), the model makes it equal to what the external grid supplies at `p_mw`.
+    connections), the model makes it equal to what the external grid supplies at `p_mw`, and likewise `supply_mvar`.
+    These two may cover the first intervals only, where the rest are the same times under forecast errors.
     The model adds the cost of losses: their mean with `p_mw` scaled by 1/S, 2/S ... 1, for S `loss_scenarios`.
     The units scale the problem: a typical site's power, and the typical cost of one MW over one interval.
     The first tangents are taken at `start`, or with every site idle.
@@ -32,6 +33,7 @@ class Problem:
     loss_cost_per_mw: np.ndarray | None = None
     loss_scenarios: int = 1
     start: Box | None = None
+    supply_mvar: cp.Expression | None = None
 
     @property
     def cost_unit(self) -> float:
@@ -46,7 +48,7 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class MarginalCosts:
-    """Intervals by sites: what one more MW costs the rest of the problem over the interval, by cause."""
+    """Intervals by sites or nodes: what one more MW costs the rest of the problem over the interval, by cause."""
 
     congestion: np.ndarray
     voltage: np.ndarray
@@ -57,10 +59,14 @@ class MarginalCosts:
     def total(self) -> np.ndarray:
         return self.congestion + self.voltage + self.energy + self.loss
 
+    def at(self, columns: np.ndarray) -> "MarginalCosts":
+        return MarginalCosts(*(part[:, columns] for part in vars(self).values()))
+
 
 @dataclass(frozen=True, eq=False)
 class NetworkOptimum:
     """`raising_high` is the cost of a higher `p_mw`, and `lowering_low` that of a lower `lowest_p_mw`.
+    `at_nodes` is the cost of one more MW injected at each node, for a problem with `supply_mw`.
 
     `optimum` gives the duals of the mechanism's own constraints. `claimed` holds the extreme voltages and loading that
     the model expects, and `figures` whatever else it has to report.
@@ -70,5 +76,6 @@ class NetworkOptimum:
     box: Box
     raising_high: MarginalCosts
     lowering_low: MarginalCosts
+    at_nodes: MarginalCosts | None
     claimed: Mapping[str, float]
     figures: Mapping[str, float] = field(default_factory=dict)

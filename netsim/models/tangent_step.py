@@ -1,20 +1,23 @@
 """One convex problem, with the network replaced by its tangents at a box."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from netsim.errors import InfeasibleError
 from netsim.models.losses import model_losses
 from netsim.models.network import Box, Network
-from netsim.models.pricing import marginal_costs
+from netsim.models.pricing import limit_costs_at_nodes, marginal_costs
 from netsim.models.problem import MarginalCosts, Problem
 from netsim.models.stress import Stress
 from netsim.solvers import Optimum, Solver
 
 # Makes 0.01 pu count like 10 % of a rating, and both like the problem's other numbers.
 VOLTAGE_WEIGHT, LOADING_WEIGHT = 100.0, 10.0
+# Both as shares of a typical cost.
+LEAST_SUPPLY_WEIGHT, NEGLIGIBLE_DUAL = 1e-3, 1e-9
 
 
 def row_weights(network: Network, stress: Stress) -> np.ndarray:
@@ -23,7 +26,10 @@ def row_weights(network: Network, stress: Stress) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """`duals` are those of the rows of `stress`. `supply_price` is per MW over an interval, at each grid connection."""
+    """`duals` are those of the rows of `stress`. `supply_price` is per MW over an interval, at each grid connection.
+
+    Its imaginary part is the price per Mvar.
+    """
 
     optimum: Optimum
     stress: Stress
@@ -41,39 +47,71 @@ class TangentProblem:
         self._loss_cost = (
             np.zeros(len(network.timeline)) if problem.loss_cost_per_mw is None else problem.loss_cost_per_mw
         )
-        self._site_root = network.radial.tree.root_number[network.site_nodes]
         self._weights = row_weights(network, stress)
-        self._balance, self._supply_tangents = [], np.zeros(network.shape, complex)
+        self._balances: list[cp.Constraint] = []
         if problem.supply_mw is not None:
-            flow = network.flow(network.intervals, box.at(network.intervals, 1.0))
-            self._supply_tangents = flow.supply_tangents()[:, network.site_nodes]
-            to_root = np.eye(len(network.radial.tree.roots))[self._site_root]
-            supply = flow.supply_mw + self._along(self._supply_tangents) @ to_root
-            self._balance = [(supply - problem.supply_mw) / problem.power_unit_mw == 0]
+            self._flow = network.flow(network.intervals, box.at(network.intervals, 1.0))
+            supplies = [problem.supply_mw]
+            if problem.supply_mvar is not None and network.model != "dc":
+                supplies.append(problem.supply_mvar)
+            self._supply_tangents = [self._flow.supply_tangents(part) for part in (1, 1j)[: len(supplies)]]
+            self._balances = [self._balance(number, supply) for number, supply in enumerate(supplies)]
 
     def solve(self, solver: Solver, supply_price: np.ndarray, stiffness: np.ndarray) -> Step:
         """`supply_price` from the step before weighs the supply's curvature. `stiffness` holds each interval back."""
         problem = self.problem
         rows = [self._overshoot() <= 0] if len(self.stress) else []
-        cost = problem.cost + self._loss_terms(abs(supply_price).max(axis=1)) + self._drag(stiffness)
-        optimum = solver.minimise(cost, [*problem.constraints, *self._balance, *rows], problem.cost_unit)
+        cost = problem.cost + self._loss_terms(self._supply_weight(supply_price)) + self._drag(stiffness)
+        optimum = solver.minimise(cost, [*problem.constraints, *self._balances, *rows], problem.cost_unit)
         duals = optimum.dual(rows[0]) * self._weights if rows else np.zeros(0)
-        price = optimum.dual(self._balance[0]) / problem.power_unit_mw if self._balance else supply_price
+        price = np.zeros(supply_price.shape, complex)
+        for part, balance in zip((1, 1j), self._balances, strict=False):
+            price[: balance.shape[0]] += part * optimum.dual(balance) / problem.power_unit_mw
         return Step(optimum, self.stress, duals, price)
 
     def least_overshoot(self, solver: Solver) -> np.ndarray:
         """For a problem with no solution: leave the variables as near the limits as they get, and say how near."""
+        if not len(self.stress):
+            raise InfeasibleError("the participants' own limits cannot all be met")
         left = cp.Variable(len(self.stress), nonneg=True)
-        rows = [self._overshoot() <= left] if len(self.stress) else []
         cost = cp.sum(left) + self._drag(np.full(len(self.network.timeline), 1e-6)) / self.problem.cost_unit
-        solver.minimise(cost, [*self.problem.constraints, *self._balance, *rows])
+        solver.minimise(cost, [*self.problem.constraints, *self._balances, self._overshoot() <= left])
         return left.value / self._weights
 
-    def marginal_costs(self, step: Step) -> tuple[MarginalCosts, MarginalCosts]:
-        """With the duals of the step that led to this box."""
-        price = step.supply_price[:, self._site_root]
-        loss = self._loss_cost[:, None] * self._losses.tangents.real + price * (1 + self._supply_tangents.real)
-        return marginal_costs(self.network, step.stress, step.duals, -price, loss)
+    def marginal_costs(self, step: Step) -> tuple[MarginalCosts, MarginalCosts, MarginalCosts | None]:
+        """Of the high end, of the low end and at the nodes, with the duals of the step that led to this box."""
+        network = self.network
+        loss = self._loss_cost[:, None] * self._losses.tangents.real
+        if not self._balances:
+            return *marginal_costs(network, step.stress, step.duals, np.zeros(network.shape), loss), None
+        price = step.supply_price[:, network.radial.tree.root_number]
+        binding = step.duals > NEGLIGIBLE_DUAL * self.problem.cost_unit
+        rows = step.stress[binding]
+        congestion, voltage = limit_costs_at_nodes(network, self._flow, rows.interval, rows.limit, step.duals[binding])
+        reactive_limit = sum(price.imag * tangents.real for tangents in self._supply_tangents[1:]) + 0 * congestion
+        supply_loss = price.real * (1 + self._supply_tangents[0].real)
+        at_nodes = MarginalCosts(congestion + reactive_limit, voltage, -price.real, supply_loss)
+        at_sites = at_nodes.at(network.site_nodes)
+        high, low = marginal_costs(network, step.stress, step.duals, at_sites.energy, loss + at_sites.loss)
+        return replace(high, congestion=high.congestion + reactive_limit[:, network.site_nodes]), low, at_nodes
+
+    def _balance(self, reactive: int, supply: cp.Expression) -> cp.Constraint:
+        network, tree = self.network, self.network.radial.tree
+        power = self._flow.series_power[:, tree.roots]
+        to_root = np.eye(len(tree.roots))[tree.root_number[network.site_nodes]]
+        change = self._along(self._supply_tangents[reactive][:, network.site_nodes]) @ to_root
+        needed = change + (power.imag if reactive else power.real)
+        return (needed[: supply.shape[0]] - supply) / self.problem.power_unit_mw == 0
+
+    def _supply_weight(self, price: np.ndarray) -> np.ndarray:
+        """For each interval. It only shapes the steps, so a rough one will do where the price is zero or unknown."""
+        weight = np.zeros(len(price))
+        if self._balances:
+            impedance, count = self.network.radial.impedance, self._balances[0].shape[0]
+            reactive_per_active = abs(impedance.imag).sum() / max(abs(impedance.real).sum(), 1e-12)
+            least = self.problem.cost_unit_per_mw * (LEAST_SUPPLY_WEIGHT if price.any() else 1)
+            weight[:count] = np.maximum(abs(price.real) + reactive_per_active * abs(price.imag), least).max(1)[:count]
+        return weight
 
     def _along(self, tangents: np.ndarray) -> cp.Expression:
         change = cp.multiply(tangents.real, self._high)
@@ -84,8 +122,9 @@ class TangentProblem:
         cost = price @ (losses.loss_mw + cp.sum(self._along(losses.tangents), axis=1))
         # At a negative price the true curvature is concave. Its mirror image leads to the same stationary point.
         weight = np.sqrt((abs(price) + supply_weight)[:, None] * losses.curvature / self.problem.cost_unit)
-        changes = [change for change in (self._high, self._reactive) if change is not None and weight.any()]
-        squares = sum(cp.sum_squares(cp.multiply(weight, change @ losses.passes)) for change in changes)
+        curved = np.flatnonzero(weight.any(axis=1))
+        changes = [change[curved] for change in (self._high, self._reactive) if change is not None and len(curved)]
+        squares = sum(cp.sum_squares(cp.multiply(weight[curved], change @ losses.passes)) for change in changes)
         return cost + self.problem.cost_unit * squares
 
     def _drag(self, stiffness: np.ndarray) -> cp.Expression:

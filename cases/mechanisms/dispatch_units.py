@@ -1,0 +1,95 @@
+"""A dispatch's table of generators, in which a row of the kind `root` is a connection to the wider grid."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cases.inputs import Inputs
+from cases.mechanisms.generators import GENERATOR_COLUMNS, read_generators
+from cases.mechanisms.participants import BUS, NAME, Participants
+from cases.tables import Column, Table
+from netsim.feeder import Feeder
+from netsim.schedule import BACKGROUND
+
+GRID_KINDS = ("root", "grid", "slack", "ext_grid")
+# A grid connection can export, and may take its price from the tariff.
+LOOSER: dict[str, dict[str, Any]] = {
+    "p_min_mw": {"minimum": None},
+    "p_max_mw": {"blank_ok": True},
+    "cost_per_mwh": {"blank_ok": True},
+}
+COLUMNS = (
+    replace(NAME, default=None, blank_ok=True, aliases=("generator", "unit")),
+    BUS,
+    Column("kind", "text", default=None, blank_ok=True),
+    *(replace(column, **LOOSER.get(column.name, {})) for column in GENERATOR_COLUMNS),
+)
+NO_LIMITS = {"p_min_mw": -np.inf, "p_max_mw": np.inf, "q_min_mvar": -np.inf, "q_max_mvar": np.inf}
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """`generators` has a row per unit: its name, bus and the fields of the device. `grid` is indexed by bus."""
+
+    generators: pd.DataFrame
+    grid: pd.DataFrame
+
+
+def slack_buses(feeder: Feeder) -> list[int]:
+    net = feeder.net
+    sources = (net.ext_grid, net.gen[net.gen.slack.astype(bool)])
+    buses = (int(bus) for table in sources for bus in table.bus[table.in_service.astype(bool)])
+    return [bus for bus in dict.fromkeys(buses) if net.bus.in_service[bus]]
+
+
+def read_units(given: Any, has_tariff: bool, taken: list[str], inputs: Inputs, feeder: Feeder) -> Units | None:
+    """`taken` are the participants' names."""
+    table = None if given is None else inputs.table("generators", given, COLUMNS, feeder)
+    if table is None and given is not None:
+        return None
+    slacks = slack_buses(feeder)
+    units = Units(pd.DataFrame(columns=["name", "bus"]), pd.DataFrame(columns=list(NO_LIMITS), dtype=float))
+    if table is not None:
+        is_grid = table.frame.kind.map(lambda kind: str(kind).casefold() in GRID_KINDS).to_numpy(bool)
+        grid = _read_grid(table, is_grid, slacks, has_tariff)
+        units = Units(_read_generators(table, is_grid, taken, feeder), grid)
+    if not has_tariff and (unpriced := [bus for bus in slacks if bus not in units.grid.index]):
+        cause = f"the grid at bus {unpriced[0]} has no price; add [tariff], or a row of the kind root to generators"
+        inputs.report("tariff", cause)
+    return units
+
+
+def _read_grid(table: Table, is_grid: np.ndarray, slacks: list[int], has_tariff: bool) -> pd.DataFrame:
+    frame = table.frame
+    elsewhere = is_grid & frame.bus.notna() & ~frame.bus.isin(slacks)
+    table.report(elsewhere, "bus", f"a grid connection must be at a slack: bus {', '.join(map(str, slacks))}")
+    table.report(is_grid & frame.bus.where(is_grid).duplicated(), "bus", "this grid connection already has a row")
+    cause = "[tariff] prices the grid too; leave this cell empty" if has_tariff else "give a price, or add [tariff]"
+    table.report(is_grid & (frame.cost_per_mwh.notna() == has_tariff), "cost_per_mwh", cause)
+    for column in ("running_cost_per_hour", "ramp_mw_per_hour"):
+        table.report(is_grid & (frame[column] > 0), column, "this does not apply to a grid connection; leave it empty")
+    for low, high in (("p_min_mw", "p_max_mw"), ("q_min_mvar", "q_max_mvar")):
+        table.report(is_grid & (frame[low] > frame[high]), low, f"the minimum is above {high}")
+    return frame[is_grid].set_index("bus")[[*NO_LIMITS, "cost_per_mwh", "cost_quadratic"]]
+
+
+def _read_generators(table: Table, is_grid: np.ndarray, taken: list[str], feeder: Feeder) -> pd.DataFrame:
+    frame, numbers = table.frame, [column.name for column in GENERATOR_COLUMNS]
+    for column in ("p_max_mw", "cost_per_mwh"):
+        if not any(table.headers[column] in fault.place for fault in table.sheet.faults):
+            table.report(~is_grid & frame[column].isna(), column, "the cell is empty")
+    table.report(~is_grid & (frame.p_min_mw < 0), "p_min_mw", "a generator's minimum must be at least 0")
+    own = replace(table, frame=frame.assign(**{name: frame[name].where(~is_grid) for name in numbers}))
+    units = pd.DataFrame(read_generators(own))
+    sites = Participants("generators", own, feeder)
+    sites.report_oversized(units.p_max_mw.to_numpy()[None], "p_max_mw")
+    unnamed = frame.kind.fillna("generator").astype(str) + "_" + frame.bus.astype(str)
+    repeat = unnamed.groupby(unnamed).cumcount()
+    names = frame["name"].where(
+        frame["name"].notna(), unnamed.where(repeat == 0, unnamed + "_" + (repeat + 1).astype(str))
+    )
+    clash = names.isin(taken) | names.duplicated() & frame["name"].isna() | (names.str.casefold() == BACKGROUND)
+    table.report(~is_grid & clash, "name", "this name is taken; give the generator another")
+    return units.assign(name=names, bus=frame.bus)[~is_grid]

@@ -1,0 +1,59 @@
+"""The connections to the wider grid."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class SupplyPlan:
+    """Intervals by connections; positive is import. `q_mvar` is None where it has no limit."""
+
+    p_mw: cp.Expression
+    q_mvar: cp.Expression | None
+    cost: cp.Expression
+    constraints: list[cp.Constraint]
+
+
+@dataclass(frozen=True, eq=False)
+class GridConnections:
+    """Prices are intervals by connections, and the rest a value per connection. No limit is infinity."""
+
+    buy_per_mwh: np.ndarray
+    sell_per_mwh: np.ndarray
+    cost_quadratic: np.ndarray
+    p_min_mw: np.ndarray
+    p_max_mw: np.ndarray
+    q_min_mvar: np.ndarray
+    q_max_mvar: np.ndarray
+
+    def plan(self, step_hours: float, unit_mw: float) -> SupplyPlan:
+        """`unit_mw` is the size of a typical exchange."""
+        active = cp.Variable(self.buy_per_mwh.shape)
+        constraints = _between(active, self.p_min_mw / unit_mw, self.p_max_mw / unit_mw)
+        per_hour = unit_mw * cp.multiply(self.sell_per_mwh, active)
+        if (spread := self.buy_per_mwh - self.sell_per_mwh).any():
+            # Where there is no spread, a charge on a purchase of nothing keeps the solver's own variable bounded.
+            charged = np.where(spread > 0, spread, spread.max())
+            per_hour += unit_mw * cp.multiply(charged, cp.pos(cp.multiply(1.0 * (spread > 0), active)))
+        if self.cost_quadratic.any():
+            per_hour += unit_mw**2 * cp.multiply(self.cost_quadratic[None], cp.square(active))
+        q_mvar = None
+        if np.isfinite([self.q_min_mvar, self.q_max_mvar]).any():
+            reactive = cp.Variable(active.shape)
+            constraints += _between(reactive, self.q_min_mvar / unit_mw, self.q_max_mvar / unit_mw)
+            q_mvar = unit_mw * reactive
+        return SupplyPlan(unit_mw * active, q_mvar, step_hours * per_hour, constraints)
+
+
+def _between(values: cp.Variable, low: np.ndarray, high: np.ndarray) -> list[cp.Constraint]:
+    """Each row is divided by its bound, so that a limit that stands for infinity does not spoil the scaling."""
+    constraints = []
+    if (fixed := low == high).any():
+        constraints.append(values[:, fixed] == low[None, fixed])
+    for sign, bound in ((-1, low), (1, high)):
+        if (held := np.isfinite(bound) & ~fixed).any():
+            weight = sign / np.maximum(abs(bound[None, held]), 1)
+            constraints.append(cp.multiply(weight, values[:, held] - bound[None, held]) <= 0)
+    return constraints

@@ -1,0 +1,139 @@
+"""One optimal power flow, with the batteries' directions either free or given."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import cvxpy as cp
+import numpy as np
+
+from markets.dispatch.fleet import FleetPlan
+from markets.dispatch.terms import Terms
+from markets.market import Method
+from markets.reserves import ReservePlan
+from netsim.errors import ConvergenceError
+from netsim.models import Box, MarginalCosts, Problem, minimise_on
+from netsim.models.claims import claims
+from netsim.radial import DcFlow
+
+# As a share of all sites' power.
+SUPPLY_ACCURACY = 1e-5
+MOST_RESTARTS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Regime:
+    """What a dispatch respects: the network, forecast errors, and envelopes."""
+
+    name: str
+    on_network: bool = True
+    hedged: bool = False
+    limits: Box | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """`demand_costs` are intervals by nodes: the cost of one more MW of demand. `box` can start another solve."""
+
+    demand_costs: MarginalCosts
+    box: Box | None = None
+    claimed: Mapping[str, float] = field(default_factory=dict)
+    cone_gap_mw: float | None = None
+
+
+class DispatchProblem:
+    def __init__(self, terms: Terms, regime: Regime, charging: np.ndarray | None = None) -> None:
+        self.terms, self.regime, network = terms, regime, terms.network
+        controls_reactive = regime.on_network and network.model != "dc" and regime.limits is None
+        fleet = terms.fleet if controls_reactive else terms.fleet.without_reactive_control()
+        self.plan = plan = FleetPlan(fleet, terms.step_hours, charging)
+        self.supply = terms.grid.plan(terms.step_hours, terms.power_unit_mw)
+        self.cost = plan.cost + cp.sum(self.supply.cost)
+        self.own_constraints = [*plan.constraints, *self.supply.constraints]
+        self.reserves, self.network = None, network.at_points(network.timeline)
+        if regime.hedged and network.uncertainty is not None:
+            exposure = fleet.exposure(network, network.uncertainty)
+            self.reserves = ReservePlan(exposure, plan.headroom(), terms.grid_reserve_mw)
+            self.network = self.reserves.network_at_corners(network)
+
+    def solve(self, method: Method, start: Box | None = None, extra_demand_mw: float = 0.0) -> Optimum:
+        """Leave the optimum in the plans. `extra_demand_mw` is added at each site and each grid connection."""
+        problem = self.formulate(extra_demand_mw, start)
+        problem = replace(problem, constraints=[*problem.constraints, *self.within_envelopes()])
+        return self.minimise(problem, method)
+
+    def formulate(self, extra_demand_mw: float = 0.0, start: Box | None = None) -> Problem:
+        """All but the envelopes."""
+        terms, plan, units = self.terms, self.plan, self.plan.fleet.generators
+        problem = Problem(
+            cost=self.cost + plan.tie_break(terms.cost_unit_per_mw),
+            constraints=[*self.own_constraints, *(self.reserves.constraints if self.reserves else [])],
+            power_unit_mw=terms.power_unit_mw,
+            cost_unit_per_mw=terms.cost_unit_per_mw,
+            p_mw=plan.p_mw - extra_demand_mw,
+            q_mvar=plan.q_mvar if units.q_min_mvar.any() or units.q_max_mvar.any() else None,
+            supply_mw=self.supply.p_mw - extra_demand_mw,
+            supply_mvar=self.supply.q_mvar,
+            start=start,
+        )
+        return self.reserves.problem_at_corners(problem) if self.reserves else problem
+
+    def within_envelopes(self, breach: cp.Expression | float = 1e-7) -> list[cp.Constraint]:
+        """Under forecast errors too. `breach` is by intervals and sites, as a share of a typical site."""
+        if (limits := self.regime.limits) is None:
+            return []
+        unit, fleet = self.terms.power_unit_mw, self.terms.fleet
+        # A limit far beyond a site's reach would only spoil the scaling.
+        high = np.minimum(limits.high_mw, 2 * fleet.export_size_mw + unit)
+        low = np.maximum(limits.low_mw, -10 * fleet.import_size_mw - unit)
+        p_mw = self.plan.p_mw
+        if reserves := self.reserves:
+            p_mw, high, low = reserves.at_corners(p_mw), high[reserves.corners.interval], low[reserves.corners.interval]
+            breach = breach if isinstance(breach, float) else reserves.repeated(breach)
+        return [(p_mw - high) / unit <= breach, (low - p_mw) / unit <= breach]
+
+    def minimise(self, problem: Problem, method: Method) -> Optimum:
+        if not self.regime.on_network:
+            return self._without_network(problem, method)
+        forecast, network = self.terms.network, self.network
+        for _ in range(MOST_RESTARTS):
+            optimum = minimise_on(network, problem, method.solver, method.progress)
+            assert optimum.at_nodes is not None
+            costs = MarginalCosts(*(-self._by_interval(part) for part in vars(optimum.at_nodes).values()))
+            if network.model == "socp":
+                return Optimum(costs, optimum.box, optimum.claimed, optimum.figures["cone_gap_mw"])
+            flow = forecast.flow(forecast.intervals, optimum.box.at(forecast.intervals, 1.0))
+            # Where energy is free, the cost settles before the losses have.
+            mismatch_mw = abs(flow.supply_mw - _value(problem.supply_mw)).max(axis=1)
+            if mismatch_mw.max() <= SUPPLY_ACCURACY * problem.power_unit_mw * len(network.sites):
+                return Optimum(costs, optimum.box, claims(forecast, flow.excess))
+            problem = replace(problem, start=optimum.box)
+        raise ConvergenceError(
+            f"{network.timeline.label(int(mismatch_mw.argmax()))}: the dispatch and its power flow still differ by "
+            f"{mismatch_mw.max():.3g} MW at the grid connection"
+        )
+
+    def lossless_balance(self, p_mw: cp.Expression, supply_mw: cp.Expression | None) -> cp.Constraint:
+        network = self.terms.network
+        tree = network.radial.tree
+        own_mw = network.flow(network.intervals, np.zeros(network.shape), DcFlow).supply_mw
+        in_area = np.eye(len(tree.roots))[tree.root_number[network.site_nodes]]
+        return (own_mw - p_mw @ in_area - supply_mw) / self.terms.power_unit_mw == 0
+
+    def _without_network(self, problem: Problem, method: Method) -> Optimum:
+        balance = self.lossless_balance(problem.p_mw, problem.supply_mw)
+        optimum = method.solver.minimise(problem.cost, [*problem.constraints, balance], problem.cost_unit)
+        energy = optimum.dual(balance)[:, self.network.radial.tree.root_number] / problem.power_unit_mw
+        return Optimum(MarginalCosts(0 * energy, 0 * energy, energy, 0 * energy))
+
+    def _by_interval(self, values: np.ndarray) -> np.ndarray:
+        """Demand that is certain is there at every corner of its interval."""
+        if self.reserves is None:
+            return values
+        total = np.zeros((len(self.terms.network.timeline), values.shape[1]))
+        np.add.at(total, self.reserves.corners.interval, values)
+        return total
+
+
+def _value(expression: cp.Expression | None) -> np.ndarray:
+    assert expression is not None
+    return np.asarray(expression.value)

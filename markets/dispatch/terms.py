@@ -1,0 +1,43 @@
+"""The data of a dispatch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from markets.dispatch.fleet import Fleet
+from markets.dispatch.grid import GridConnections
+from netsim.allocation import Connections
+from netsim.models import Network
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The forecast errors are the network's `uncertainty`. With a `rule`, every site also keeps within its envelope."""
+
+    network: Network
+    connections: Connections
+    fleet: Fleet
+    grid: GridConnections
+    grid_reserve_mw: float
+    rule: str | None
+    notes: tuple[str, ...]
+
+    @property
+    def step_hours(self) -> float:
+        return self.network.timeline.step_hours
+
+    @property
+    def power_unit_mw(self) -> float:
+        """A typical site, but no more than the load: a generator's maximum may stand for infinity."""
+        load_mw = abs(self.network.own_load_mw).max() + self.fleet.import_size_mw.sum()
+        if not (self.fleet.import_size_mw + self.fleet.export_size_mw).any():
+            return float(load_mw) or 1.0
+        return float(min(self.connections.typical_mw, 10 * load_mw or np.inf))
+
+    @property
+    def cost_unit_per_mw(self) -> float:
+        units, unit_mw = self.fleet.generators, self.power_unit_mw
+        at_grid = np.maximum(abs(self.grid.buy_per_mwh), abs(self.grid.sell_per_mwh)).mean()
+        at_grid += unit_mw * self.grid.cost_quadratic.mean()
+        at_units = (abs(units.cost_per_mwh) + units.cost_quadratic * units.p_max_mw).max()
+        return self.step_hours * float(at_grid or at_units or 1.0)
