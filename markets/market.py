@@ -1,13 +1,17 @@
 """What the front door asks of a mechanism."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
+
 from markets.outcome import Outcome
 from netsim.allocation import Connections
+from netsim.errors import InputError
 from netsim.models import Network
+from netsim.regions.absorption import Search, Survey
 from netsim.solvers import Solver
 
 
@@ -18,6 +22,25 @@ class Method:
     solve: Literal["central", "distributed"] = "central"
     solver: Solver = field(default_factory=Solver)
     progress: Callable[[str], None] = lambda _: None
+
+
+@dataclass(frozen=True)
+class RegionRequest:
+    """None leaves the choice to the market. `axes` names participants."""
+
+    interval: int | None = None
+    axes: tuple[str, ...] | None = None
+    search: Search = field(default_factory=Search)
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """A region for each way of operating, the central one first. `output_mw` is the case's own, on each axis."""
+
+    interval: int
+    output_mw: np.ndarray
+    surveys: Mapping[str, Survey]
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,3 +57,7 @@ class Market(ABC):
     @abstractmethod
     def compare(self, method: Method) -> list[Outcome]:
         """One outcome per regime. The last is the network-aware one."""
+
+    def regions(self, request: RegionRequest) -> Regions:
+        """The renewable outputs that can be absorbed in one interval."""
+        raise InputError('this mechanism has no absorbable region; `region` needs mechanism = "energy-sharing"')

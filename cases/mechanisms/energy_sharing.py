@@ -1,0 +1,112 @@
+"""The case of elastic users who share their renewable output in a microgrid."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from cases.inputs import Inputs
+from cases.keys import Number, TableKey, Varying
+from cases.magnitudes import TOO_LARGE, most_total_mw
+from cases.mechanisms import Mechanism, devices
+from cases.mechanisms.connections import Bounds, read_bounds
+from cases.mechanisms.flexible_loads import FLEXIBLE_COLUMNS, read_flexible_loads
+from cases.mechanisms.participants import read_participants
+from cases.mechanisms.tariff import read_tariff
+from cases.settings import CaseKeys, TariffKeys
+from cases.tables import Column
+from markets.tariff import Tariff
+from netsim.feeder import Feeder
+from netsim.timeline import Timeline
+
+if TYPE_CHECKING:
+    from markets.market import Market
+
+COLUMNS = (
+    Column("fixed_mw", "number", default=None, minimum=0, blank_ok=True, aliases=("demand_mw", "load_mw")),
+    Column("fixed_profile", "text", default=None, blank_ok=True, aliases=("demand_profile", "load_profile")),
+    *FLEXIBLE_COLUMNS,
+    *devices.RENEWABLE_COLUMNS,
+)
+UNUSED_KEYS = (("tariff", "loss_per_mwh"), ("envelopes", "loss_scenarios"), ("negotiation", "censoring"))
+
+
+class SharingKeys(CaseKeys):
+    users: TableKey
+    exchange_limit_mw: Varying | None = None
+    tariff: TariffKeys | None = None
+    sensitivity: Annotated[Number, Field(gt=0)] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class SharingData:
+    sites: pd.MultiIndex
+    fixed: devices.Profiled
+    renewables: devices.Profiled
+    loads: dict[str, np.ndarray]
+    bounds: Bounds
+    exchange_limit_mw: np.ndarray
+    tariff: Tariff
+
+
+def read(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> SharingData | None:
+    for section, key in UNUSED_KEYS:
+        if getattr(keys, section) is not None and key in getattr(keys, section).given():
+            inputs.report(f"{section}.{key}", "energy-sharing does not use it; leave it out")
+    exchange_limit_mw, tariff = _read_grid(keys, inputs, feeder)
+    users = read_participants(inputs, "users", keys.users, COLUMNS, feeder)
+    if users is None:
+        return None
+    return SharingData(
+        users.sites,
+        devices._read_profiled(users, inputs, "fixed_mw", "fixed_profile"),
+        devices.read_renewables(users, inputs),
+        read_flexible_loads(users, inputs),
+        read_bounds(keys.envelopes, users, inputs),
+        exchange_limit_mw,
+        tariff,
+    )
+
+
+def _read_grid(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> tuple[np.ndarray, Tariff]:
+    """A limit or a tariff connects the microgrid. With neither it stands alone."""
+    zero = np.zeros(len(inputs.series.frame))
+    if keys.exchange_limit_mw is None:
+        limit_mw = zero if keys.tariff is None else zero + np.inf
+    else:
+        limit_mw = inputs.varying("exchange_limit_mw", keys.exchange_limit_mw)
+        if limit_mw.max() > most_total_mw(feeder.net).min():
+            inputs.note(f"{inputs.source}, key exchange_limit_mw: {limit_mw.max():g} MW {TOO_LARGE}; check the unit")
+    if keys.tariff is not None:
+        return limit_mw, read_tariff(keys.tariff, inputs)
+    if limit_mw.max() > 0:
+        inputs.note("The case has no [tariff], so the exchange with the grid is priced at zero.")
+    return limit_mw, Tariff(zero, zero)
+
+
+def build(keys: SharingKeys, data: SharingData, feeder: Feeder, timeline: Timeline) -> "Market":
+    # Imported here, so that reading a case loads no solver.
+    from markets.devices.flexible_load import FlexibleLoads
+    from markets.energy_sharing import EnergySharing
+    from markets.energy_sharing.game import Bidding
+    from netsim.models import Network
+
+    loads = FlexibleLoads(**data.loads)
+    installed_mw = np.maximum(data.renewables.size_mw, data.renewables.peak_mw)
+    return EnergySharing(
+        network=Network(feeder, timeline, data.sites, keys.feeder.model),
+        connections=data.bounds.connections((data.fixed.power_mw + loads.max_mw).max(axis=0), installed_mw),
+        fixed_mw=data.fixed.power_mw,
+        renewable_mw=data.renewables.power_mw,
+        loads=loads,
+        exchange_limit_mw=data.exchange_limit_mw,
+        tariff=data.tariff,
+        has_plant=installed_mw > 0,
+        rule=keys.envelopes.rule,
+        bidding=Bidding(keys.sensitivity, **keys.negotiation.given()),
+    )
+
+
+MECHANISM = Mechanism(SharingKeys, read, build)

@@ -1,0 +1,57 @@
+"""The dispatch of least disutility, by an operator who knows every user's data."""
+
+import cvxpy as cp
+import numpy as np
+
+from markets.energy_sharing.microgrid import Dispatch, Microgrid
+from markets.market import Method
+from netsim.errors import InfeasibleError
+from netsim.models import Box, Problem, minimise_on
+from netsim.regions.limit_rows import fed_sites
+
+
+def dispatch_centrally(microgrid: Microgrid, method: Method, limits: Box | None) -> Dispatch:
+    """Within the network and each user's `limits`. With None, both are ignored."""
+    microgrid.require_balance()
+    network, unit, hours = microgrid.network, microgrid.power_unit_mw, microgrid.network.timeline.step_hours
+    plan, injection = microgrid.loads.plan(hours), cp.Variable(network.shape)
+    sharing = injection == (microgrid.spare_mw - plan.demand_mw) / unit
+    cost, constraints = cp.sum(plan.disutility), [*plan.constraints, sharing]
+    exchange, supply_mw = microgrid.lossless_exchange_mw(unit * injection) / unit, None
+    if len(alone := np.flatnonzero(microgrid.stands_alone)):
+        constraints.append(exchange[alone] == 0)
+    if not microgrid.stands_alone.all():
+        if limits is not None:
+            supply = cp.Variable((network.shape[0], len(network.radial.tree.roots)))
+            exchange, supply_mw = supply[:, fed_sites(network)[0]], unit * supply
+        traded = microgrid.tariff.plan(-cp.multiply(~microgrid.stands_alone[:, None] * 1.0, exchange))
+        cost, constraints = cost + hours * unit * traded.cost, constraints + traded.constraints
+        if len(held := np.flatnonzero(~microgrid.stands_alone & np.isfinite(microgrid.exchange_limit_mw))):
+            constraints.append(cp.abs(exchange[held]) <= microgrid.exchange_limit_mw[held, None] / unit)
+
+    cost_unit_per_mw, figures, claimed = hours * microgrid.price_unit_per_mwh, {}, {}
+    if limits is None:
+        optimum = method.solver.minimise(cost, constraints, unit * cost_unit_per_mw)
+    else:
+        _require_room(microgrid, limits)
+        for side, limit_mw in ((1, limits.high_mw), (-1, -limits.low_mw)):
+            if (capped := np.isfinite(limit_mw)).any():
+                constraints.append(side * injection[capped] <= limit_mw[capped] / unit)
+        problem = Problem(cost, constraints, unit, cost_unit_per_mw, unit * injection, supply_mw=supply_mw)
+        found = minimise_on(network, problem, method.solver, method.progress)
+        optimum, figures, claimed = found.optimum, dict(found.figures), dict(found.claimed)
+    demand_mw = np.clip(plan.demand_mw.value, microgrid.loads.min_mw, microgrid.loads.max_mw)
+    return Dispatch(demand_mw, optimum.dual(sharing) / (unit * hours), figures, claimed)
+
+
+def _require_room(microgrid: Microgrid, limits: Box) -> None:
+    loads, rounding = microgrid.loads, 1e-9 * microgrid.power_unit_mw
+    for way, needed_mw, limit_mw in (
+        ("export", microgrid.spare_mw - loads.max_mw, limits.high_mw),
+        ("import", loads.min_mw - microgrid.spare_mw, -limits.low_mw),
+    ):
+        for interval, user in np.argwhere(needed_mw > limit_mw + rounding)[:1]:
+            raise InfeasibleError(
+                f"{microgrid.network.timeline.label(interval)}: {microgrid.names[user]} must {way} at least "
+                f"{needed_mw[interval, user]:.4g} MW, but its {way} limit is {limit_mw[interval, user]:.4g} MW"
+            )

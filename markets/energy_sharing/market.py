@@ -1,0 +1,86 @@
+"""The sharing market, the regimes that it is compared with, and the outputs that it can absorb."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from markets.energy_sharing.central import dispatch_centrally
+from markets.energy_sharing.game import Bidding, play
+from markets.energy_sharing.microgrid import Microgrid
+from markets.energy_sharing.outcomes import GRID_ONLY, outcome_of, serve_alone
+from markets.market import Market, Method, RegionRequest, Regions
+from markets.outcome import Outcome
+from netsim.allocation import Allocation, allocate
+from netsim.errors import InputError
+from netsim.models import Box
+from netsim.regions.absorption import Absorption
+from netsim.solvers import Solver
+
+
+@dataclass(frozen=True, eq=False)
+class EnergySharing(Microgrid, Market):
+    """`has_plant` marks the users who are the axes of a region. With a `rule`, users keep inside its envelopes."""
+
+    has_plant: np.ndarray
+    rule: str | None
+    bidding: Bidding
+
+    def clear(self, method: Method) -> Outcome:
+        limits, allocation = self._limits(method.solver)
+        if method.solve == "central":
+            dispatch = dispatch_centrally(self, method, limits)
+        else:
+            dispatch = play(self, self.bidding, limits, method.progress)
+        if allocation is None:
+            return outcome_of(self, "constrained", dispatch)
+        dispatch = replace(dispatch, figures=allocation.figures | dispatch.figures)
+        return replace(outcome_of(self, "envelopes", dispatch, allocation.notes), envelopes=allocation.envelopes)
+
+    def compare(self, method: Method) -> list[Outcome]:
+        """The baselines are always solved centrally."""
+        constrained = self.clear(method)
+        baselines = {GRID_ONLY: serve_alone(self), "unconstrained": dispatch_centrally(self, method, None)}
+        return [*(outcome_of(self, regime, dispatch) for regime, dispatch in baselines.items()), constrained]
+
+    def regions(self, request: RegionRequest) -> Regions:
+        """An equilibrium exists exactly where a dispatch does, so the market's region is the central one."""
+        interval = int(self.renewable_mw.sum(axis=1).argmax()) if request.interval is None else request.interval
+        axes = self._axes(request.axes)
+        base_mw = self.spare_mw[interval].copy()
+        base_mw[axes] = -self.fixed_mw[interval, axes]
+        coupling = self.coupling(interval, self._limits(Solver())[0])
+        ends = (self.loads.min_mw[interval], self.loads.max_mw[interval])
+        absorption = Absorption(coupling, axes, base_mw, *ends, self.power_unit_mw)
+        central = absorption.dispatchable(request.search)
+        surveys = {"central": central, "sharing": central, "self_serving": absorption.self_serving(request.search)}
+        return Regions(interval, self.renewable_mw[interval, axes], surveys, self._notes_on_region(interval))
+
+    def _notes_on_region(self, interval: int) -> tuple[str, ...]:
+        if self.stands_alone[interval]:
+            return (
+                "The microgrid stands alone, and its balance leaves out the network's losses: the slack supplies them.",
+            )
+        if np.isfinite(self.exchange_limit_mw[interval]) and self.network.model != "ac":
+            return (
+                "On this model the exchange limit leaves out the network's losses, and the verdict does not cover it.",
+            )
+        return ()
+
+    def _axes(self, chosen: tuple[str, ...] | None) -> np.ndarray:
+        if chosen is None:
+            if not self.has_plant.any():
+                raise InputError("a region needs an axis; give a user a renewable_mw above 0, or name one with --axis")
+            return np.flatnonzero(self.has_plant)
+        names = self.names
+        if unknown := [name for name in chosen if name not in names]:
+            raise InputError(f"the axis {unknown[0]!r} is not a user; the users are {', '.join(names[:20])}")
+        if not chosen or len(set(chosen)) < len(chosen):
+            raise InputError("the axes must name at least one user, and none twice")
+        return np.array([names.index(name) for name in chosen])
+
+    def _limits(self, solver: Solver) -> tuple[Box, Allocation | None]:
+        if self.rule is not None:
+            allocation = allocate(self.network, self.connections, self.rule, solver)
+            return allocation.box, allocation
+        ways = (self.connections.imports, self.connections.exports)
+        return Box.of_limits(*(np.broadcast_to(way.cap_mw, self.network.shape) for way in ways)), None

@@ -1,0 +1,95 @@
+"""The users of a microgrid, and its link to the wider grid."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markets.devices.flexible_load import FlexibleLoads
+from markets.tariff import Tariff
+from netsim.allocation import Connections
+from netsim.errors import InfeasibleError
+from netsim.models import Box, Network
+from netsim.regions.limit_rows import Coupling, fed_sites, idle_flow
+
+ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Dispatch:
+    """Intervals by users. A price is what the user pays for net demand, and is paid for a surplus."""
+
+    demand_mw: np.ndarray
+    price_per_mwh: np.ndarray
+    figures: dict[str, Any] = field(default_factory=dict)
+    claimed: dict[str, float] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Microgrid:
+    """Powers are intervals by users. In an interval whose `exchange_limit_mw` is zero, the microgrid stands alone."""
+
+    network: Network
+    connections: Connections
+    fixed_mw: np.ndarray
+    renewable_mw: np.ndarray
+    loads: FlexibleLoads
+    exchange_limit_mw: np.ndarray
+    tariff: Tariff
+
+    @property
+    def names(self) -> list[str]:
+        return [str(name) for name in self.network.sites.get_level_values("participant")]
+
+    @cached_property
+    def spare_mw(self) -> np.ndarray:
+        """What each user has left for its elastic demand and for sharing."""
+        return self.renewable_mw - self.fixed_mw
+
+    @property
+    def stands_alone(self) -> np.ndarray:
+        return self.exchange_limit_mw == 0
+
+    @property
+    def power_unit_mw(self) -> float:
+        return self.connections.typical_mw
+
+    @cached_property
+    def price_unit_per_mwh(self) -> float:
+        """The size of a user's marginal disutility, or of the tariff."""
+        marginal = 2 * self.loads.disutility_quadratic * self.loads.max_mw.max(axis=0) + abs(
+            self.loads.disutility_linear
+        )
+        prices = np.r_[marginal, abs(self.tariff.buy_per_mwh).mean()]
+        return float(np.median(prices[prices > 0])) if prices.any() else 1.0
+
+    @cached_property
+    def own_demand_mw(self) -> np.ndarray:
+        """Intervals by the grid connections that feed a user: the feeder's own load less its own generation."""
+        return idle_flow(self.network, self.network.intervals).supply_mw[:, fed_sites(self.network)[0]]
+
+    def lossless_exchange_mw(self, injection_mw: Any) -> Any:
+        """What is drawn from each of those connections."""
+        return self.own_demand_mw - injection_mw @ fed_sites(self.network)[1].T
+
+    def coupling(self, interval: int, limits: Box) -> Coupling:
+        limit_mw = float(self.exchange_limit_mw[interval])
+        return Coupling(self.network, interval, limit_mw, limits.low_mw[interval], limits.high_mw[interval])
+
+    def require_balance(self) -> None:
+        """The commonest cause of an infeasible case, with the figures that mend it."""
+        least, most = (self.lossless_exchange_mw(self.spare_mw - end) for end in (self.loads.min_mw, self.loads.max_mw))
+        for beyond, what, end in ((least, "shortage", "lowest"), (-most, "surplus", "highest")):
+            worst_mw = beyond.max(axis=1)
+            if (wrong := worst_mw > self.exchange_limit_mw + ROUNDING * self.power_unit_mw).any():
+                first, others = int(wrong.argmax()), np.count_nonzero(wrong) - 1
+                link = f"may exchange only {self.exchange_limit_mw[first]:g} MW"
+                raise InfeasibleError(
+                    f"{self.network.timeline.label(first)}{f' (and {others} more)' if others else ''}: with every "
+                    f"elastic demand at its {end}, a {what} of {worst_mw[first]:.4g} MW is left, and the microgrid "
+                    f"{'stands alone' if self.stands_alone[first] else link}. Change the outputs or exchange_limit_mw; "
+                    "`gridclear region` shows which outputs can be absorbed"
+                )

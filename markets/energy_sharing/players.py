@@ -1,0 +1,80 @@
+"""The two sides of the bidding game in one interval. All that passes between them is a price and a bid per user."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from markets.admm import LocalProblem
+from markets.energy_sharing.microgrid import Microgrid
+from markets.tariff import Tariff
+from netsim.regions.limit_rows import Coupling, LimitRows, fed_sites
+from netsim.regions.system import tightest_rows
+
+# As a share of a row's span: a limit further away than this keeps its linear row.
+NEAR = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Users:
+    """A value per user. Each one's answer depends on its own entries and its own price alone."""
+
+    spare_mw: np.ndarray
+    min_mw: np.ndarray
+    max_mw: np.ndarray
+    quadratic: np.ndarray
+    linear: np.ndarray
+
+    @classmethod
+    def of(cls, microgrid: Microgrid, interval: int) -> "Users":
+        loads = microgrid.loads
+        quadratic = np.where(loads.disutility_quadratic > 0, loads.disutility_quadratic, np.inf)
+        ends = (loads.min_mw[interval], loads.max_mw[interval])
+        return cls(microgrid.spare_mw[interval], *ends, quadratic, loads.disutility_linear)
+
+    def demand_mw(self, price_per_mwh: np.ndarray) -> np.ndarray:
+        """Minimises disutility plus payment."""
+        return np.clip(-(self.linear + price_per_mwh) / (2 * self.quadratic), self.min_mw, self.max_mw)
+
+    def bid_mw(self, price_per_mwh: np.ndarray, sensitivity: float) -> np.ndarray:
+        return self.demand_mw(price_per_mwh) - self.spare_mw + sensitivity * price_per_mwh
+
+
+class Operator:
+    """Knows the network and the tariff, and of the users only their bids."""
+
+    def __init__(self, microgrid: Microgrid, coupling: Coupling, sensitivity: float) -> None:
+        self._coupling, self._sensitivity, self._unit = coupling, sensitivity, microgrid.power_unit_mw
+        at = slice(coupling.interval, coupling.interval + 1)
+        self._tariff = Tariff(microgrid.tariff.buy_per_mwh[at], microgrid.tariff.sell_per_mwh[at])
+        self.rows = coupling.linear_rows()
+        self._roots, self._fed = fed_sites(coupling.network)
+        self._compile(self.rows, microgrid.own_demand_mw[coupling.interval], -self._fed)
+
+    def clear(self, bid_mw: np.ndarray, last_price: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The prices nearest to both zero and the last ones at which the bids fit, and the injections at them."""
+        wanted_mw = self._sensitivity * last_price / 2 - bid_mw
+        injection_mw = self._unit * self._problem.solve([wanted_mw / self._unit], [2.0])[0]
+        return (bid_mw + injection_mw) / self._sensitivity, injection_mw
+
+    def follow_power_flow(self, injection_mw: np.ndarray) -> bool:
+        """Replace the limits that are near by their tangents here. False if the power flow has no solution."""
+        coupling, flow = self._coupling, self._coupling.flow(injection_mw[None])
+        if not flow.solved.all():
+            return False
+        near = np.flatnonzero(coupling.true_overshoot(self.rows, flow)[0] > -NEAR * self.rows.span)
+        self.rows = coupling.with_tangents(self.rows, near, np.tile(injection_mw, (len(near), 1)))
+        tangents = self._fed * flow.supply_tangents()[0, coupling.network.site_nodes].real
+        self._compile(self.rows, flow.supply_mw[0, self._roots] - tangents @ injection_mw, tangents)
+        return True
+
+    def _compile(self, rows: LimitRows, idle_supply_mw: np.ndarray, supply_tangents: np.ndarray) -> None:
+        kept, scale = tightest_rows(rows.matrix, rows.bound)
+        matrix, bound = rows.matrix[kept] / scale[:, None], rows.bound[kept] / scale / self._unit
+        injection = cp.Variable(rows.matrix.shape[1])
+        cost, constraints = cp.Constant(0), [matrix @ injection <= bound] if len(kept) else []
+        if self._coupling.exchange_limit_mw > 0:
+            sold = -idle_supply_mw / self._unit - supply_tangents @ injection
+            traded = self._tariff.plan(cp.reshape(sold, (1, -1), order="C"))
+            cost, constraints = self._sensitivity / self._unit * traded.cost, constraints + traded.constraints
+        self._problem = LocalProblem(cost, constraints, [injection])

@@ -1,0 +1,1 @@
+"""The renewable outputs that a feeder can absorb, as a polytope."""

@@ -1,0 +1,126 @@
+"""The region of a feeder with elastic users, and a dispatch for each point that is to be judged."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from netsim.errors import ConvergenceError, InputError
+from netsim.models.network import ACCURACY
+from netsim.regions.limit_rows import Coupling, LimitRows
+from netsim.regions.programmes import Roomiest
+from netsim.regions.projection import Projection, project
+from netsim.regions.region import Region
+from netsim.regions.system import System, tightest_rows
+
+FITTING_ROUNDS, MOST_ROUNDS = 2, 20
+# These three are shares of a row's span.
+NEAR, AS_TIGHT, FIRST_MARGIN = 0.3, 0.01, 2e-4
+EDGE_POINTS, EDGE_EVENNESS = 1000, 0.15
+
+
+@dataclass(frozen=True)
+class Search:
+    """How to find a region, and how many random points of it to dispatch."""
+
+    method: str = "rays"
+    samples: int = 500
+    seed: int = 0
+    progress: Callable[[str], None] = lambda _: None
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A region with a row for each point to judge: first its `corners`, then the random ones."""
+
+    region: Region
+    output_mw: np.ndarray
+    injection_mw: np.ndarray
+    corners: int
+
+
+@dataclass(frozen=True, eq=False)
+class Absorption:
+    """Users inject `base_mw`, less an elastic demand. Those at the positions `axes` add their renewable output."""
+
+    coupling: Coupling
+    axes: np.ndarray
+    base_mw: np.ndarray
+    demand_min_mw: np.ndarray
+    demand_max_mw: np.ndarray
+    unit_mw: float
+
+    def system(self, rows: LimitRows) -> System:
+        kept, scale = tightest_rows(rows.matrix, rows.bound)
+        return System(
+            users=tuple(self.coupling.users),
+            axes=self.axes,
+            base_mw=self.base_mw,
+            demand_min_mw=self.demand_min_mw,
+            demand_max_mw=self.demand_max_mw,
+            matrix=rows.matrix[kept] / scale[:, None],
+            bound_mw=rows.bound[kept] / scale,
+            margin_mw=rows.span[kept] / scale,
+            limits=tuple(rows.name[kept]),
+            unit_mw=self.unit_mw,
+        )
+
+    def dispatchable(self, search: Search) -> Survey:
+        """Where some dispatch meets every limit of the network's model."""
+        model, rows = self.coupling.network.model, self.coupling.linear_rows()
+        if model == "socp":
+            raise InputError("a region needs the model dc, lindistflow or ac; socp can claim outputs that are unsafe")
+        return self._inner(rows, search) if model == "ac" else self._survey(rows, search)[0]
+
+    def self_serving(self, search: Search) -> Survey:
+        """Where each plant's owner uses all its output itself. Every other user gets as near to that as it can."""
+        own = np.eye(len(self.base_mw))[self.axes]
+        names = [f"the own balance of {self.coupling.users[axis]}" for axis in self.axes]
+        rows = LimitRows.of(np.vstack([own, -own]), np.zeros(2 * len(own)), names * 2)
+        held_mw = np.clip(self.base_mw, self.demand_min_mw, self.demand_max_mw)
+        low, high = (np.where(own.any(axis=0), end, held_mw) for end in (self.demand_min_mw, self.demand_max_mw))
+        # Every point has the same injections, so the corners tell all.
+        return replace(self, demand_min_mw=low, demand_max_mw=high)._survey(rows, replace(search, samples=0))[0]
+
+    def _survey(self, rows: LimitRows, search: Search) -> tuple[Survey, Projection]:
+        system = self.system(rows)
+        projection, roomiest = project(system, search.method), Roomiest(system)
+        corners_mw = projection.corners_mw
+        output_mw = np.vstack([corners_mw, projection.blend(corners_mw, search.samples, search.seed)])
+        demand_mw = np.array([roomiest.demand_mw(output) for output in output_mw])
+        return Survey(
+            projection.region, output_mw, system.injection_mw(output_mw, demand_mw), len(corners_mw)
+        ), projection
+
+    def _inner(self, rows: LimitRows, search: Search) -> Survey:
+        """Fit the rows to the AC power flow where they bind, then pull them in until no point tried breaks a limit."""
+        fitted = np.zeros(len(rows.bound), bool)
+        for number in range(MOST_ROUNDS):
+            search.progress(f"ac region, round {number + 1}")
+            fitting = number < FITTING_ROUNDS
+            survey, projection = self._survey(rows, replace(search, method="rays", samples=0) if fitting else search)
+            on_edges = projection.blend(survey.injection_mw, EDGE_POINTS, search.seed + 1, EDGE_EVENNESS)
+            points = np.vstack([survey.injection_mw, on_edges])
+            flow = self.coupling.flow(points)
+            if not flow.solved.all():
+                raise ConvergenceError(
+                    "the AC power flow has no solution in a part of the linear region, so no inner region was found; "
+                    "narrow the voltage band, rate the branches or lower exchange_limit_mw"
+                )
+            true = self.coupling.true_overshoot(rows, flow)
+            broken = true.max(axis=0) > ACCURACY
+            if not (fitting or broken.any()):
+                return survey
+            near = (true.max(axis=0) > -NEAR * rows.span) & rows.matrix.any(axis=1)
+            refit = (broken | near) if fitting else (broken & ~fitted)
+            tight = (true >= true.max(axis=0) - AS_TIGHT * rows.span)[:, refit]
+            rows = self.coupling.with_tangents(
+                rows, np.flatnonzero(refit), tight.T @ points / tight.sum(axis=0)[:, None]
+            )
+            fitted |= refit
+            # What the row misses of the truth, at the points that are at the limit or past it.
+            telling = true >= np.minimum(true.max(axis=0), 0) - AS_TIGHT * rows.span
+            missed = (true - rows.overshoot(points)).max(axis=0, where=telling, initial=0)
+            margin = FIRST_MARGIN * rows.span * 2 ** max(number - FITTING_ROUNDS, 0)
+            rows = replace(rows, bound=rows.bound - (refit | broken) * (missed + margin))
+        raise ConvergenceError(f"no inner region passed the AC power flow within {MOST_ROUNDS} rounds")

@@ -1,0 +1,187 @@
+"""All that couples the sites in one interval, as linear rows in their injections."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from netsim.models import Network
+from netsim.radial import DcFlow, Flow, Kind, LinDistFlow
+
+EXCHANGE, EXACT = -1, -2
+USUAL_HALF_BAND_PU = 0.05
+WIDEST_CHORD_PU = (0.85, 1.15)
+ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class LimitRows:
+    """`matrix @ injection_mw <= bound`, in the units of a limit's excess.
+
+    `limit` is a limit of the feeder, or EXCHANGE for the grid connection `root`, or EXACT for a row that no power flow
+    can change. `side` is 1 for a flow away from the root, and -1 for one towards it. `span` is the excess that counts
+    as a whole margin, and zero for an exact row.
+    """
+
+    matrix: np.ndarray
+    bound: np.ndarray
+    name: np.ndarray
+    span: np.ndarray
+    limit: np.ndarray
+    side: np.ndarray
+    root: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: np.ndarray, bound: np.ndarray, name: list[str], **given: object) -> "LimitRows":
+        """Rows are exact unless `given` says otherwise."""
+        columns = {"span": 0.0, "limit": EXACT, "side": 1, "root": 0} | given
+        spread = {key: np.broadcast_to(np.asarray(value), len(bound)) for key, value in columns.items()}
+        return cls(matrix, bound, np.array(name, object), **spread)
+
+    def __add__(self, other: "LimitRows") -> "LimitRows":
+        return LimitRows(*(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)))
+
+    def overshoot(self, injection_mw: np.ndarray) -> np.ndarray:
+        """Points by rows."""
+        return injection_mw @ self.matrix.T - self.bound
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """One interval of a network. An exchange limit of zero is a stand-alone microgrid, balanced without its losses.
+
+    `low_mw` and `high_mw` bound each site's own injection, and may be infinite.
+    """
+
+    network: Network
+    interval: int
+    exchange_limit_mw: float
+    low_mw: np.ndarray
+    high_mw: np.ndarray
+
+    @property
+    def users(self) -> list[str]:
+        return [str(name) for name in self.network.sites.get_level_values("participant")]
+
+    def flow(self, injection_mw: np.ndarray) -> Flow:
+        return self.network.flow(np.full(len(injection_mw), self.interval), injection_mw)
+
+    def linear_rows(self) -> LimitRows:
+        """Under `dc` for that model, and under `lindistflow` for any other."""
+        idle = idle_flow(self.network, np.array([self.interval]))
+        return self._feeder_rows(idle) + self._exchange_rows(idle) + self._site_rows()
+
+    def true_overshoot(self, rows: LimitRows, flow: Flow) -> np.ndarray:
+        """Points by rows, by the power flow. Minus infinity for an exact row, and for a flow the other way."""
+        points = np.arange(len(flow.voltage))[:, None]
+        overshoot = np.full((len(points), len(rows.bound)), -np.inf)
+        limit, side = rows.limit[rows.limit >= 0], rows.side[rows.limit >= 0]
+        applies = self.network.radial.limits.on_voltage[limit] | (side * flow.end_power(points, limit).real >= 0)
+        excess = flow.excess[:, limit] - self.network.allowance[self.interval, limit]
+        overshoot[:, rows.limit >= 0] = np.where(applies, excess, -np.inf)
+        exchange = rows.limit == EXCHANGE
+        overshoot[:, exchange] = (
+            rows.side[exchange] * flow.supply_mw[:, rows.root[exchange]] / self.exchange_limit_mw - 1
+        )
+        return overshoot
+
+    def with_tangents(self, rows: LimitRows, chosen: np.ndarray, injection_mw: np.ndarray) -> LimitRows:
+        """Replace each `chosen` row by the power flow's tangent at its own row of `injection_mw`."""
+        if not len(chosen):
+            return rows
+        distinct, points = np.unique(injection_mw, axis=0, return_inverse=True)
+        flow, nodes, limit = self.flow(distinct), self.network.site_nodes, rows.limit[chosen]
+        tangents, own = np.zeros(injection_mw.shape), limit >= 0
+        if own.any():
+            tangents[own] = flow.excess_tangents(points[own], limit[own])[:, nodes].real
+        if not own.all():
+            fed = self.network.radial.tree.root_number[nodes] == rows.root[chosen[~own], None]
+            supply = flow.supply_tangents()[points[~own]][:, nodes].real
+            tangents[~own] = rows.side[chosen[~own], None] * fed * supply / self.exchange_limit_mw
+        overshoot = self.true_overshoot(rows, flow)[points, chosen]
+        usable, matrix, bound = np.isfinite(overshoot), rows.matrix.copy(), rows.bound.copy()
+        tangents[abs(tangents) < ROUNDING * abs(tangents).max(initial=1, where=np.isfinite(tangents))] = 0
+        matrix[chosen[usable]] = tangents[usable]
+        bound[chosen[usable]] = ((tangents * injection_mw).sum(axis=1) - overshoot)[usable]
+        return replace(rows, matrix=matrix, bound=bound)
+
+    def _feeder_rows(self, idle: Flow) -> LimitRows:
+        network, radial, limits = self.network, self.network.radial, self.network.radial.limits
+        allowance = network.allowance[self.interval]
+        passes = radial.tree.sum_downstream(network.site_to_node.toarray())
+        resistance = radial.impedance.real * (network.model != "dc")
+        # Of the squared voltage in pu: its value with every site idle, and nodes by sites, its rise per MW.
+        squared = (idle.voltage[0] * radial.ratio) ** 2
+        rise = (2 * radial.tree.sum_from_root(resistance * passes) * radial.ratio**2).T
+        rise[abs(rise) <= ROUNDING * abs(rise).max()] = 0
+
+        band = np.flatnonzero(limits.on_voltage & (network.model != "dc") & (limits.bound > 0))
+        weight, node = limits.sign[band] / (2 * limits.bound[band]), limits.node[band]
+        bound = allowance[band] - weight * (squared[node] - limits.bound[band] ** 2)
+        names = [limits.name(limit) for limit in band.tolist()]
+        rows = LimitRows.of(weight[:, None] * rise[node], bound, names, span=USUAL_HALF_BAND_PU, limit=band)
+
+        rated = np.flatnonzero(~limits.on_voltage)
+        rating, node, power = limits.bound[rated], limits.node[rated], idle.end_power(np.zeros_like(rated), rated)
+        room, slope = _active_room(network, rated, (1 + allowance[rated]) * rating, power.imag)
+        names = [limits.name(limit) for limit in rated.tolist()]
+        for side, way in ((1, "away from"), (-1, "towards")):
+            matrix = (-side * passes.T[limits.branch[rated]] - slope[:, None] * rise[node]) / rating[:, None]
+            bound = (room + slope * squared[node] - side * power.real) / rating
+            named = [f"{name}, {way} the slack" for name in names]
+            rows += LimitRows.of(matrix, bound, named, span=1.0, limit=rated, side=side)
+        return rows
+
+    def _exchange_rows(self, idle: Flow) -> LimitRows:
+        roots, fed = fed_sites(self.network)
+        if np.isinf(limit_mw := self.exchange_limit_mw):
+            roots, fed = roots[:0], fed[:0]
+        side, roots, fed = np.repeat([1, -1], len(roots)), np.tile(roots, 2), np.vstack([fed, fed])
+        matrix, bound = -side[:, None] * fed, limit_mw - side * idle.supply_mw[0, roots]
+        if limit_mw == 0:
+            return LimitRows.of(matrix, bound, ["the microgrid's power balance"] * len(side))
+        names = [f"the exchange limit on {'import' if way > 0 else 'export'}" for way in side]
+        return LimitRows.of(matrix / limit_mw, bound / limit_mw, names, span=1.0, limit=EXCHANGE, side=side, root=roots)
+
+    def _site_rows(self) -> LimitRows:
+        bound, count = np.r_[self.high_mw, -self.low_mw], len(self.users)
+        held = np.flatnonzero(np.isfinite(bound))
+        matrix = np.where(held < count, 1.0, -1.0)[:, None] * (held[:, None] % count == np.arange(count))
+        names = [f"the {'export' if row < count else 'import'} limit of {self.users[row % count]}" for row in held]
+        return LimitRows.of(matrix, bound[held], names)
+
+
+def idle_flow(network: Network, intervals: np.ndarray) -> Flow:
+    """The lossless flow of the feeder's own load."""
+    physics = DcFlow if network.model == "dc" else LinDistFlow
+    return network.flow(intervals, np.zeros((len(intervals), len(network.sites))), physics)
+
+
+def fed_sites(network: Network) -> tuple[np.ndarray, np.ndarray]:
+    """The grid connections that feed any site, and for each a row with a one at its sites."""
+    root_of_site = network.radial.tree.root_number[network.site_nodes]
+    roots = np.unique(root_of_site)
+    return roots, (roots[:, None] == root_of_site).astype(float)
+
+
+def _active_room(
+    network: Network, rated: np.ndarray, rating_mva: np.ndarray, q_mvar: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The active power that fits beside `q_mvar`, as `room + slope * squared voltage`.
+
+    Under a current rating it is concave in the squared voltage, so its chord across the band errs on the safe side.
+    """
+    limits = network.radial.limits
+
+    def room(squared: np.ndarray | float) -> np.ndarray:
+        left = rating_mva**2 * squared - q_mvar**2
+        return np.sign(left) * np.sqrt(abs(left))
+
+    lowest, highest = (np.full(len(network.radial.tree), end) for end in WIDEST_CHORD_PU)
+    under, over = limits.kind == Kind.UNDERVOLTAGE, limits.kind == Kind.OVERVOLTAGE
+    np.maximum.at(lowest, limits.node[under], limits.bound[under])
+    np.minimum.at(highest, limits.node[over], limits.bound[over])
+    high = highest[limits.node[rated]] ** 2
+    low = np.minimum(np.maximum((q_mvar / rating_mva) ** 2, lowest[limits.node[rated]] ** 2), high - 1e-6)
+    by_current = (limits.kind[rated] == Kind.CURRENT) & (network.model != "dc")
+    slope = by_current * (room(high) - room(low)) / (high - low)
+    return np.where(by_current, room(low) - slope * low, room(1.0)), slope

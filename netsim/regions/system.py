@@ -1,0 +1,87 @@
+"""The linear system in outputs and demands whose shadow on the outputs is a region."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+NEGLIGIBLE_DUAL = 1e-7
+MOST_NAMED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """`matrix @ injection_mw <= bound_mw`, where a user injects `base_mw`, plus its output, less its elastic demand.
+
+    The users at the positions `axes` have an output, from zero up. `margin_mw` is a whole margin on each row.
+    """
+
+    users: tuple[str, ...]
+    axes: np.ndarray
+    base_mw: np.ndarray
+    demand_min_mw: np.ndarray
+    demand_max_mw: np.ndarray
+    matrix: np.ndarray
+    bound_mw: np.ndarray
+    margin_mw: np.ndarray
+    limits: tuple[str, ...]
+    unit_mw: float
+
+    @property
+    def axis_names(self) -> tuple[str, ...]:
+        return tuple(self.users[axis] for axis in self.axes)
+
+    def injection_mw(self, output_mw: np.ndarray, demand_mw: np.ndarray) -> np.ndarray:
+        """Points by users."""
+        injection = self.base_mw - demand_mw
+        injection[:, self.axes] += output_mw
+        return injection
+
+    def scaled(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Over outputs and then demands, in units of `unit_mw`: the rows, their bound, and the lowest and highest."""
+        lowest = np.r_[np.zeros(len(self.axes)), self.demand_min_mw]
+        highest = np.r_[np.full(len(self.axes), np.inf), self.demand_max_mw]
+        bound = self.bound_mw - self.matrix @ self.base_mw
+        rows = np.hstack([self.matrix[:, self.axes], -self.matrix])
+        return rows, bound / self.unit_mw, lowest / self.unit_mw, highest / self.unit_mw
+
+    def causes(self, row_duals: np.ndarray, column_duals: np.ndarray) -> list[str]:
+        """In words, the limits that hold back a minimisation with these duals."""
+        count = len(self.axes)
+        least = NEGLIGIBLE_DUAL * max(abs(row_duals).max(initial=0), abs(column_duals).max())
+        causes = list(dict.fromkeys(self.limits[row] for row in np.flatnonzero(abs(row_duals) > least)))
+        elastic, users = self.demand_max_mw > self.demand_min_mw, np.array(self.users, object)
+        groups = {
+            "zero output": users[self.axes[column_duals[:count] > least]],
+            "the lowest demand": users[elastic & (column_duals[count : count + len(users)] > least)],
+            "the highest demand": users[elastic & (column_duals[count : count + len(users)] < -least)],
+        }
+        return causes + [f"{what} of {_some(names)}" for what, names in groups.items() if len(names)]
+
+    def to_document(self) -> dict[str, Any]:
+        return {field.name: np.asarray(getattr(self, field.name)).tolist() for field in fields(self)}
+
+    @classmethod
+    def from_document(cls, document: dict[str, Any]) -> "System":
+        values: dict[str, Any] = {field.name: np.array(document[field.name]) for field in fields(cls)}
+        values |= {name: tuple(document[name]) for name in ("users", "limits")}
+        values |= {"matrix": values["matrix"].reshape(-1, len(document["users"])), "unit_mw": document["unit_mw"]}
+        return cls(**values)
+
+
+def tightest_rows(matrix: np.ndarray, bound: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows to keep, and what to divide each by. One of parallel rows stays, and an empty row if it is broken."""
+    size = abs(matrix).max(axis=1)
+    scale = np.where(size > 0, size, 1.0)
+    order = np.argsort(bound / scale, kind="stable")
+    order = order[(size[order] > 0) | (bound[order] < -1e-9)]
+    first: dict[bytes, int] = {}
+    for row, direction in zip(order, np.round(matrix[order] / scale[order, None], 11) + 0.0, strict=True):
+        first.setdefault(direction.tobytes(), row)
+    kept = np.array(sorted(first.values()), int)
+    return kept, scale[kept]
+
+
+def _some(names: np.ndarray) -> str:
+    rest = len(names) - MOST_NAMED
+    return ", ".join(names[:MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")
