@@ -87,7 +87,9 @@ def notes_on_replay(summary: Summary) -> Iterator[str]:
         yield f"Branches with no rating, whose loading is not checked: {unrated:,} of {branches:,}."
 
 
-def refuted_claims(summary: Summary, feeder: Feeder, violations: pd.DataFrame, found: Summary, where: str) -> list[str]:
+def refuted_claims(
+    summary: Summary, feeder: Feeder, violations: pd.DataFrame, found: Summary, where: str
+) -> dict[str, str]:
     """A sentence for each kind of limit that the network model believed it kept and the AC power flow finds broken."""
     claimed, buses, tolerance = summary.get("claimed", {}), feeder.net.bus, feeder.tolerance
     allowed = {
@@ -96,12 +98,12 @@ def refuted_claims(summary: Summary, feeder: Feeder, violations: pd.DataFrame, f
         "overload": (-np.inf, 100 + tolerance.loading_percent),
     }
     broken = set(violations.kind.unique())
-    return [
-        f"The {summary['settings']['model']} model claimed a {words} of {number(claimed[key], unit)} {unit}, "
+    return {
+        kind: f"The {summary['settings']['model']} model claimed a {words} of {number(claimed[key], unit)} {unit}, "
         f"inside the limits. The AC power flow refutes it: {number(found[key], unit)} {unit} {where}."
         for kind, (key, words, unit) in CLAIMS.items()
         if kind in broken and claimed.get(key) is not None and allowed[kind][0] <= claimed[key] <= allowed[kind][1]
-    ]
+    }
 
 
 def _feeder(summary: Summary) -> str:

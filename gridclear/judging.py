@@ -71,12 +71,13 @@ class Judge:
                 "envelope_violations": LongTable.of(sampled.violations),
                 **csip_aus_tables(envelopes),
             }
-            refuted += refuted_claims(summary, self.feeder, sampled.violations, sampled.figures, "inside the envelopes")
+            inside = refuted_claims(summary, self.feeder, sampled.violations, sampled.figures, "inside the envelopes")
+            refuted = inside | refuted
             notes += sampled.notes
         summary |= {
             "headline": headline(summary, verdict.violations, sampled.violations if sampled else None),
-            "refuted": refuted,
-            "notes": list(dict.fromkeys([*refuted, *notes])),
+            "refuted": list(refuted.values()),
+            "notes": list(dict.fromkeys([*refuted.values(), *notes])),
         }
         tables |= {name: LongTable.of(table) for name, table in outcome.tables.items() if name not in tables}
         return Result(summary, tables, {"network": self._network}, {})

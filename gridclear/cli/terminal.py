@@ -70,7 +70,7 @@ def show_result(result: "Result", out: str | None) -> None:
         if lines := [*_binding_lines(regimes[name]), *_violation_lines(regimes[name])]:
             say("\n".join(["", *([f"Under {name}:"] if result.regimes else []), *lines]))
     say("")
-    say(" ".join([summary["headline"], *summary["refuted"]]), VERDICT_STYLES[result.verdict])
+    say("\n".join([summary["headline"], *summary["refuted"]]), VERDICT_STYLES[result.verdict])
     if out is None:
         warn("Nothing was written. Add --out DIR for the tables and the report.")
     else:
@@ -90,6 +90,9 @@ def _violation_lines(result: "Result") -> Iterator[str]:
     from gridclear.findings import describe, worst_by_limit
 
     worst = worst_by_limit(result.violations)
+    if worst.empty and result.summary.get("envelope_verdict") == "violations":
+        yield "Inside the envelopes:"
+        worst = worst_by_limit(result.envelope_violations)
     for _, violation in worst.head(MOST_VIOLATIONS_SHOWN).iterrows():
         own = "there without the schedule" if violation.without_schedule else ""
         cause = "; ".join(filter(None, [violation.contributors, own]))

@@ -5,6 +5,7 @@ import pytest
 
 import gridclear
 from gridclear.findings import comparison_headline, refuted_claims
+from netsim.allocation import RULES
 from tests.gridclear.support import command, strict_json
 
 
@@ -23,6 +24,7 @@ def test_a_refuted_claim_and_every_note_reach_terminal_summary_and_report(made_u
     refuted = "The socp model claimed a highest voltage of 1.0500 pu, inside the limits. The AC power flow refutes it"
     assert done.exit_code == 1
     assert refuted in done.stdout
+    assert "Inside the envelopes:\n- overvoltage of bus 9" in done.stdout
     for text in (refuted, "feeder note", "reader note", "market note"):
         assert text in done.stderr
         assert text in " ".join(strict_json(folder / "summary.json")["notes"])
@@ -79,3 +81,14 @@ def test_a_comparison_takes_the_verdict_of_the_judged_regimes_alone(made_up, tmp
 def test_the_headline_compares_costs_and_earnings_the_right_way_round(made_up, cost, other, words):
     safe = made_up[2].summary | {"envelope_verdict": "safe"}
     assert words in comparison_headline({"a": safe | {"cost": other}, "b": safe | {"cost": cost}}, ["b"])
+
+
+def test_five_wide_columns_fit_eighty_characters_with_every_digit(made_up, monkeypatch):
+    judge, _, result = made_up
+    summaries = [result.summary | {"regime": rule, "cost": -123456.78} for rule in RULES]
+    results = [gridclear.Result(summary, result.tables.stored, {}, {}) for summary in summaries]
+    monkeypatch.setattr(gridclear, "compare", lambda *_, **__: judge.comparison(results, results))
+    table = command("compare", "any").stdout.partition("\n\n")[0]
+    assert max(map(len, table.splitlines())) <= 80
+    assert table.count("-123,456.78") == table.count("violations") == 5
+    assert "…" not in table
