@@ -33,14 +33,19 @@ class BatteryPlan:
 
 @dataclass(frozen=True, eq=False)
 class Batteries:
-    """A value per site, zero where there is none. `efficiency` is one-way."""
+    """A value per site, zero where there is none. `efficiency` is one-way.
+
+    `most_switches` bounds the changes between charging and discharging in a plan with binaries; infinity is no bound.
+    """
 
     power_mw: np.ndarray
     energy_mwh: np.ndarray
     efficiency: np.ndarray
+    most_switches: np.ndarray | None = None
 
     def __getitem__(self, sites: list[int]) -> "Batteries":
-        return Batteries(self.power_mw[sites], self.energy_mwh[sites], self.efficiency[sites])
+        switches = None if self.most_switches is None else self.most_switches[sites]
+        return Batteries(self.power_mw[sites], self.energy_mwh[sites], self.efficiency[sites], switches)
 
     def plan(self, intervals: int, step_hours: float, charging: np.ndarray | cp.Variable | None = None) -> BatteryPlan:
         """`charging` says, as flags or as binaries, where a battery may only charge; elsewhere it may only discharge.
@@ -55,7 +60,7 @@ class Batteries:
         charge, discharge, stored = (cp.Variable(shape) for _ in range(3))
         constraints = [charge >= 0, discharge >= 0, stored >= 0, stored <= 1, stored[-1] == START_SHARE]
         if isinstance(charging, cp.Variable):
-            constraints += [charge <= charging, discharge <= 1 - charging]
+            constraints += [charge <= charging, discharge <= 1 - charging, *self._switch_limits(charging)]
         else:
             constraints += [charge + discharge <= 1]
         # A forbidden direction gets no power, so that it is exactly zero, not zero to the solver's accuracy.
@@ -67,3 +72,10 @@ class Batteries:
         before = cp.vstack([start, stored[:-1]]) if intervals > 1 else start
         constraints.append(stored == before + cp.multiply(1 / energy_mwh, gain_mwh))
         return BatteryPlan(charge_mw, discharge_mw, cp.multiply(energy_mwh * present, stored), gain_mwh, constraints)
+
+    def _switch_limits(self, charging: cp.Variable) -> list[cp.Constraint]:
+        """An idle battery may keep either flag, so a pause is no switch."""
+        if self.most_switches is None or not len(limited := np.flatnonzero(self.most_switches < charging.shape[0] - 1)):
+            return []
+        switches = cp.abs(charging[1:, limited] - charging[:-1, limited])
+        return [cp.sum(switches, axis=0) <= self.most_switches[limited]]

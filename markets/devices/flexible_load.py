@@ -45,7 +45,8 @@ class FlexibleLoads:
         if len(shiftable := np.flatnonzero(~np.isnan(self.energy_mwh))):
             mean_share = self.energy_mwh / (size_mw[0] * step_hours * shape[0])
             constraints.append(cp.sum(share[:, shiftable], axis=0) / shape[0] == mean_share[shiftable])
-        if shape[0] > 1 and len(limited := np.flatnonzero(self.ramp_mw_per_hour * step_hours < peak_mw)):
+        widest_mw = peak_mw - self.min_mw.min(axis=0)
+        if shape[0] > 1 and len(limited := np.flatnonzero(self.ramp_mw_per_hour * step_hours < widest_mw)):
             ramp = (self.ramp_mw_per_hour * step_hours / size_mw)[1:, limited]
             rise = share[1:, limited] - share[:-1, limited]
             constraints += [rise <= ramp, rise >= -ramp]

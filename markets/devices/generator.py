@@ -66,7 +66,8 @@ class Generators:
         if running is not None:
             change = on - (cp.vstack([np.zeros((1, shape[1])), on[:-1]]) if intervals > 1 else 0)
             linear_cost += _each(self.start_cost, cp.pos(change)) + _each(self.stop_cost, cp.neg(change))
-        constraints += self._ramp_limits(output_mw, on, step_hours)
+        history = [each if running is None else cp.vstack([np.zeros((1, shape[1])), each]) for each in (output_mw, on)]
+        constraints += self._ramp_limits(history[0], history[1], step_hours)
         return GeneratorPlan(output_mw, q_mvar, on, linear_cost, self._curved(output_mw, step_hours), constraints)
 
     @property

@@ -74,8 +74,21 @@ class Programme:
         ]
         quadratic = sparse.diags(self.curvature[free], format="csc")
         solution = _clarabel(quadratic, self.linear[free], sparse.csc_matrix(rows[kept]), limit[kept], cones)
-        values[free], duals[kept] = solution.x, solution.z
+        # Held to its bounds, a device that is switched off is at exactly zero.
+        inequalities = slice(self.equalities, self.linear_rows)
+        values[free] = np.clip(solution.x, *plain_bounds(rows[inequalities], limit[inequalities]))
+        duals[kept] = solution.z
         return Point(values, duals, self.cost_at(values) if str(solution.status) == "Solved" else np.inf)
+
+
+def plain_bounds(rows: sparse.csr_array, limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each variable's bounds from those rows of `rows @ x <= limit` that hold it alone."""
+    single = np.diff(rows.indptr) == 1
+    column, factor = rows[single].indices, rows[single].data
+    lower, upper = np.full(rows.shape[1], -np.inf), np.full(rows.shape[1], np.inf)
+    np.maximum.at(lower, column[factor < 0], (limit[single] / factor)[factor < 0])
+    np.minimum.at(upper, column[factor > 0], (limit[single] / factor)[factor > 0])
+    return lower, upper
 
 
 def _clarabel(*problem: Any) -> Any:

@@ -22,6 +22,8 @@ class TangentModel:
         self._programme, self._squared = programme, np.flatnonzero(programme.curvature)
         self._highs = highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
+        # On commitment problems, restarts cost more time than the search that they shorten.
+        highs.setOptionValue("mip_allow_restart", False)
         size, count = len(programme.linear), len(self._squared)
         highs.addVars(size + count, np.repeat([-np.inf, 0], [size, count]), np.full(size + count, np.inf))
         highs.changeColsCost(size + count, np.arange(size + count), np.append(programme.linear, np.ones(count)))

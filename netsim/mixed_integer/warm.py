@@ -5,7 +5,7 @@ import piqp
 from scipy import sparse
 
 from netsim.errors import InfeasibleError
-from netsim.mixed_integer.programme import Programme
+from netsim.mixed_integer.programme import Programme, plain_bounds
 
 
 class WarmProgramme:
@@ -37,12 +37,9 @@ class WarmProgramme:
             self._values[programme.integers], self._free[programme.integers] = fixed, False
         rows, limit = programme.rows[:, self._free], programme.limit - programme.rows @ self._values
         terms, is_equality = np.diff(rows.indptr), np.arange(len(limit)) < programme.equalities
-        equal, single, other = is_equality & (terms > 0), ~is_equality & (terms == 1), ~is_equality & (terms > 1)
+        equal, other = is_equality & (terms > 0), ~is_equality & (terms > 1)
         # Rows on one variable become bounds, which the solver handles much faster.
-        column, factor = rows[single].indices, rows[single].data
-        lower, upper = np.full(rows.shape[1], -np.inf), np.full(rows.shape[1], np.inf)
-        np.maximum.at(lower, column[factor < 0], (limit[single] / factor)[factor < 0])
-        np.minimum.at(upper, column[factor > 0], (limit[single] / factor)[factor > 0])
+        lower, upper = plain_bounds(rows[~is_equality], limit[~is_equality])
         self._solver = piqp.SparseSolver()
         self._solver.setup(
             sparse.diags(programme.curvature[self._free], format="csc"),
