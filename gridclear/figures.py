@@ -50,10 +50,13 @@ def figure_rows(summaries: Mapping[str, Summary], brief: bool = False) -> list[l
     """Rows of a label and one text per summary."""
     columns = list(summaries.values())
     own = dict.fromkeys(key for summary in reversed(columns) for key in numbers_of(summary) if key not in REPLAY_LABELS)
-    sampled = any("envelope_verdict" in summary for summary in columns)
-    rows = [["Schedule verdict" if sampled else "Verdict", *(summary["verdict"] for summary in columns)]]
-    if sampled:
-        rows.append(["Envelope verdict", *(summary.get("envelope_verdict", ABSENT) for summary in columns)])
+    further = dict.fromkeys(key for summary in columns for key in summary if key.endswith("_verdict"))
+    rows = [["Schedule verdict" if further else "Verdict", *(summary["verdict"] for summary in columns)]]
+    for stage in dict.fromkeys(name for summary in columns for name in summary.get("stages", ())):
+        verdicts = (summary.get("stages", {}).get(stage, {}).get("verdict", ABSENT) for summary in columns)
+        rows.append([f"  {stage} stage", *verdicts])
+    for key in further:
+        rows.append([key.replace("_", " ").capitalize(), *(summary.get(key, ABSENT) for summary in columns)])
     for key in (*own, *REPLAY_LABELS):
         values = [summary.get(key) for summary in columns]
         if not (brief and (key in DETAILS or (key in RARE and not any(values)))):

@@ -54,11 +54,11 @@ class BatteryData:
 
 
 def read_demand(participants: Participants, inputs: Inputs) -> Profiled:
-    return _read_profiled(participants, inputs, "demand_mw", "demand_profile")
+    return read_profiled(participants, inputs, "demand_mw", "demand_profile")
 
 
 def read_renewables(participants: Participants, inputs: Inputs) -> Profiled:
-    plants = _read_profiled(participants, inputs, "renewable_mw", "renewable_profile")
+    plants = read_profiled(participants, inputs, "renewable_mw", "renewable_profile")
     suspect = (plants.peak_mw > MOST_USUAL_AVAILABILITY * plants.size_mw) & (plants.size_mw > UNIT_SIZE_MW)
     if len(rows := np.flatnonzero(suspect)):
         peak = plants.peak_mw[rows[0]] / plants.size_mw[rows[0]]
@@ -85,7 +85,7 @@ def read_batteries(participants: Participants) -> BatteryData:
     return BatteryData(np.nan_to_num(power), np.nan_to_num(energy), efficiency)
 
 
-def _read_profiled(participants: Participants, inputs: Inputs, size_column: str, profile_column: str) -> Profiled:
+def read_profiled(participants: Participants, inputs: Inputs, size_column: str, profile_column: str) -> Profiled:
     table = participants.table
     size_mw = np.nan_to_num(table.frame[size_column].to_numpy(float))
     profiles = table.frame[profile_column].map(lambda text: text or "")

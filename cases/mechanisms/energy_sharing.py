@@ -61,7 +61,7 @@ def read(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> SharingData | Non
         return None
     return SharingData(
         users.sites,
-        devices._read_profiled(users, inputs, "fixed_mw", "fixed_profile"),
+        devices.read_profiled(users, inputs, "fixed_mw", "fixed_profile"),
         devices.read_renewables(users, inputs),
         read_flexible_loads(users, inputs),
         read_bounds(keys.envelopes, users, inputs),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cases.inputs import Inputs
-from cases.mechanisms.devices import _read_profiled
+from cases.mechanisms.devices import read_profiled
 from cases.mechanisms.participants import Participants
 from cases.tables import Column
 
@@ -35,7 +35,7 @@ def read_flexible_loads(participants: Participants, inputs: Inputs) -> dict[str,
     def given(name: str, blank: float) -> np.ndarray:
         return np.asarray(table.frame.reindex(columns=[name])[name].astype(float).fillna(blank))
 
-    most = _read_profiled(participants, inputs, "elastic_max_mw", "elastic_profile")
+    most = read_profiled(participants, inputs, "elastic_max_mw", "elastic_profile")
     least_mw = given("elastic_min_mw", 0.0)
     crossed = least_mw > most.size_mw
     table.report(crossed, "elastic_min_mw", "the minimum is above elastic_max_mw")

@@ -8,7 +8,10 @@ from typer import Argument, BadParameter, Option
 CaseName = Annotated[str, Argument(metavar="CASE", help="A bundled name, a case.toml, or the folder that holds one.")]
 Out = Annotated[str | None, Option(metavar="DIR", help="Write the result folder, with report.html, here.")]
 Solve = Annotated[str, Option(metavar="central|distributed", help="One optimisation, or a negotiation.")]
-Solver = Annotated[str, Option(metavar="clarabel|ecos", help="The cone solver.")]
+Solver = Annotated[
+    str,
+    Option(metavar="clarabel|ecos|highs|scip", help="Cones go to Clarabel unless ecos, binaries to HiGHS unless scip."),
+]
 Model = Annotated[
     str | None, Option(metavar="dc|lindistflow|socp|ac", help="The network model, in place of the case's own.")
 ]

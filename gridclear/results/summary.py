@@ -25,7 +25,8 @@ def worst_verdict(verdicts: Iterable[str]) -> str:
 
 
 def overall_verdict(summary: Summary) -> str:
-    return worst_verdict([summary["verdict"], summary.get("envelope_verdict", "safe")])
+    """The worst of the schedule's verdict and every further one, such as `envelope_verdict`."""
+    return worst_verdict(summary[key] for key in summary if key == "verdict" or key.endswith("_verdict"))
 
 
 @cache

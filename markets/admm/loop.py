@@ -53,7 +53,7 @@ def negotiate(
         residuals = [topic.settle([offer[topic.name] for offer in offers], threshold) for topic in topics]
         worst = max((each.worst for each in residuals), default=0.0)
         for topic, each in zip(topics, residuals, strict=True):
-            rows.append((number, topic.name, each.primal, each.dual, topic.penalty, topic.messages))
+            rows.append((number, topic.name, each.primal, each.dual + each.withheld, topic.penalty, topic.messages))
             if number % ADAPT_EVERY == 0 and number <= ADAPT_UNTIL and each.worst > settings.tolerance:
                 _balance(topic, each)
         progress(f"negotiation, round {number}: residual {worst:.1e}, aiming at {settings.tolerance:.0e}")
@@ -62,7 +62,7 @@ def negotiate(
             return Record(_figures(number, topics), pd.DataFrame(rows, columns=columns))
         if settings.censoring:
             # A change smaller than what is still in dispute is not worth a message.
-            threshold = worst
+            threshold = max(max(each.primal, each.dual) for each in residuals)
     topic = max(topics, key=lambda topic: topic.mismatch.max(initial=0))
     place = describe(topic, *map(int, np.unravel_index(topic.mismatch.argmax(), topic.mismatch.shape)))
     raise ConvergenceError(
@@ -73,9 +73,10 @@ def negotiate(
 
 
 def _balance(topic: Topic, residuals: Residuals) -> None:
-    if residuals.primal > IMBALANCE * residuals.dual:
+    dual = residuals.dual + residuals.withheld
+    if residuals.primal > IMBALANCE * dual:
         topic.penalty *= PENALTY_STEP
-    elif residuals.dual > IMBALANCE * residuals.primal:
+    elif dual > IMBALANCE * residuals.primal:
         topic.penalty /= PENALTY_STEP
 
 

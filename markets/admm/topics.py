@@ -28,14 +28,18 @@ class Pull:
 
 @dataclass(frozen=True)
 class Residuals:
-    """Root mean squares over agents and entries: the gap between the two sides, and the price error from moving."""
+    """Root mean squares over agents and entries: the gap between the two sides, and the price error from moving.
+
+    `withheld` is the price error from changes not yet sent. Without it, silence would look like agreement.
+    """
 
     primal: float
     dual: float
+    withheld: float = 0.0
 
     @property
     def worst(self) -> float:
-        return max(self.primal, self.dual)
+        return max(self.primal, self.dual + self.withheld)
 
 
 class Topic(ABC):
@@ -74,7 +78,8 @@ class PeerTopic(Topic):
 
     def settle(self, offers: Sequence[np.ndarray], threshold: float) -> Residuals:
         offered = np.vstack(offers)
-        news = np.sqrt(((offered - self._sent) ** 2).mean(axis=1)) * self._degree[self.sender] >= threshold
+        # Changes held back add up in the sender's total, so more partners make each one count for more.
+        news = self._degree[self.sender] * np.sqrt(((offered - self._sent) ** 2).mean(axis=1)) >= threshold
         self.messages += int(news.sum())
         self._sent[news] = offered[news]
         back = self._sent[self._reverse]
@@ -82,7 +87,8 @@ class PeerTopic(Topic):
         self.price -= self.penalty * (self._sent + back) / 2
         self.mismatch = np.zeros((len(self._degree), offered.shape[1]))
         np.add.at(self.mismatch, self.sender, abs(offered - self.agreed))
-        return Residuals(_root_mean_square(self.mismatch), self.penalty * _root_mean_square(self.agreed - before))
+        moved, withheld = _root_mean_square(self.agreed - before), _root_mean_square(offered - self._sent) / 2
+        return Residuals(_root_mean_square(self.mismatch), self.penalty * moved, self.penalty * withheld)
 
 
 class HubTopic(Topic):

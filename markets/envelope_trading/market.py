@@ -1,6 +1,7 @@
 """The envelope market and the regimes that it is compared with."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -53,13 +54,16 @@ class EnvelopeTrading(Terms, Market):
         return replace(clearing, figures=allocation.figures | clearing.figures, notes=allocation.notes + clearing.notes)
 
     def _under_static_limit(self, method: Method, import_limit_mw: np.ndarray) -> Clearing:
-        """One export limit for every site and interval, safe in AC whatever the market's model."""
+        """One export limit for every site and interval, found in AC whatever the market's model."""
         network = self.network if self.network.model == "ac" else replace(self.network, model="ac")
         floor_mw, most_mw = self.connections.exports.floor_mw, self.connections.exports.most_mw(network)
 
-        def box(level: np.ndarray) -> Box:
-            return Box.of_limits(import_limit_mw, np.clip(level[:, None], floor_mw, most_mw))
+        def box(import_share: np.ndarray, level: np.ndarray) -> Box:
+            return Box.of_limits(import_share[:, None] * import_limit_mw, np.clip(level[:, None], floor_mw, most_mw))
 
-        levels = largest_level(network, box, self.power_unit_mw, most_mw.max())
-        clearing = trade_within(self, self.trading_partners, method, box(np.full_like(levels, levels.min())))
-        return replace(clearing, figures={"static_limit_mw": float(levels.min())})
+        whole = np.ones(len(network.timeline))
+        # A linear model's import limits may be unsafe by themselves. That is no reason to forbid all export.
+        safe_share = whole if network is self.network else largest_level(network, partial(box, level=0 * whole), 1, 1)
+        level = float(largest_level(network, partial(box, safe_share), self.power_unit_mw, most_mw.max()).min())
+        clearing = trade_within(self, self.trading_partners, method, box(whole, level * whole))
+        return replace(clearing, figures={"static_limit_mw": level})

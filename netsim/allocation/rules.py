@@ -43,16 +43,16 @@ class Room:
         return limits(largest_level(self.network, lambda level: self.box(limits(level)), self.typical_mw, top))
 
     def maximise(
-        self, utility: Callable[[cp.Expression], cp.Expression], equal_mw: np.ndarray, least_mw: Any
+        self, utility: Callable[[cp.Expression], cp.Expression], start_mw: np.ndarray, least_mw: Any
     ) -> np.ndarray:
-        """`equal_mw`, a safe choice, gives the scale and the first tangents."""
+        """`start_mw`, a safe choice, gives the scale and the first tangents."""
         most_mw = np.broadcast_to(self.bounds.most_mw(self.network), self.network.shape)
         least_mw = np.broadcast_to(least_mw, self.network.shape)
-        unit_mw = float(np.median(equal_mw.mean(axis=1))) or self.typical_mw
+        unit_mw = float(np.median(start_mw.mean(axis=1))) or self.typical_mw
         share = cp.Variable(self.network.shape)
         low, high = (cp.Constant(0) + end for end in self.ends(unit_mw * share))
         bounded = [share >= least_mw / unit_mw, share <= most_mw / unit_mw]
-        start = self.box(equal_mw)
+        start = self.box(start_mw)
         problem = Problem(-cp.sum(utility(share)), bounded, unit_mw, 1 / unit_mw, high, low, start=start)
         minimise_on(self.network, problem, self.solver)
         return np.clip(unit_mw * share.value, least_mw, most_mw)
@@ -67,7 +67,8 @@ def proportional(room: Room) -> np.ndarray:
 
 
 def max_total(room: Room) -> np.ndarray:
-    return room.maximise(lambda share: share, equal(room), room.bounds.floor_mw)
+    """Losses make room, so there are several local optima. Climbing from the fair shares ends at least as high."""
+    return room.maximise(lambda share: share, proportional_fair(room), room.bounds.floor_mw)
 
 
 def max_min(room: Room) -> np.ndarray:

@@ -21,11 +21,14 @@ def infeasibility(network: Network, stress: Stress, overshoot: np.ndarray, what:
     """`overshoot` is what remains in each row of `stress` when the participants do their best."""
     broken = np.unique(stress.interval[overshoot >= min(ACCURACY, overshoot.max())])
     own = broken[network.own_violations[broken].any(axis=1)]
-    if len(own):
-        return InfeasibleError(f"{_own_violation(network, own)} The participants cannot mend it.")
-    row = int(np.argmax(np.where(stress.interval == broken[0], overshoot, -np.inf)))
+    row = int(np.argmax(np.where(stress.interval == (own if len(own) else broken)[0], overshoot, -np.inf)))
     limits, interval, limit = network.radial.limits, stress.interval[row], stress.limit[row]
     reading = limits.reading(limit, overshoot[row] + network.allowance[interval, limit])
+    if len(own):
+        return InfeasibleError(
+            f"{_own_violation(network, own)} The participants cannot mend it: the nearest {what} leaves "
+            f"{limits.name(limit)} at about {reading}."
+        )
     return InfeasibleError(
         f"{_when(network, broken)}: no {what} meets {limits.name(limit)}; the nearest leaves it at about {reading}. "
         "The feeder's own load is within its limits there."
@@ -43,6 +46,6 @@ def _own_violation(network: Network, intervals: np.ndarray) -> str:
 
 
 def _when(network: Network, intervals: np.ndarray) -> str:
-    others = len(intervals) - 1
+    others = network.timeline.times[intervals].nunique() - 1
     more = f" (and {others} more interval{'s' * (others > 1)})" if others else ""
     return f"{network.timeline.label(intervals[0])}{more}"

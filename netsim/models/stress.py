@@ -77,13 +77,13 @@ def _candidates(network: Network, box: Box, corners: list[Flow]) -> np.ndarray:
     lowest, highest = _voltage_range(network, box, corners)
     near_band = np.where(
         limits.kind == Kind.OVERVOLTAGE,
-        (highest * ratio)[:, limits.node] > limits.bound - NEAR_VOLTAGE_PU,
-        (lowest * ratio)[:, limits.node] < limits.bound + NEAR_VOLTAGE_PU,
+        (highest * ratio)[:, limits.node] > limits.bound - NEAR_VOLTAGE_PU - network.margin,
+        (lowest * ratio)[:, limits.node] < limits.bound + NEAR_VOLTAGE_PU + network.margin,
     ) & (network.model != "dc")
     keys = []
     for corner, flow in enumerate(corners):
         # The same power takes more current, and more losses, where other sites pull the voltage down.
-        near_rating = (1 + flow.excess) * (flow.voltage / lowest)[:, limits.node] > 1 - NEAR_LOADING
+        near_rating = (1 + flow.excess) * (flow.voltage / lowest)[:, limits.node] > 1 - NEAR_LOADING - network.margin
         # Voltage is concave in the injections, so it has one peak, and one start finds it.
         near = np.where(limits.on_voltage, near_band & ((corner == HIGH) | (limits.sign < 0)), near_rating)
         interval, limit = np.nonzero(near)

@@ -45,9 +45,9 @@ class AcFlow(Flow):
     def loss_curvature(self) -> np.ndarray:
         return np.maximum(self.radial.impedance.real, 0) / self.voltage**2
 
-    def supply_tangents(self) -> np.ndarray:
+    def supply_tangents(self, part: complex = 1) -> np.ndarray:
         roots, per_current = self.radial.tree.roots, np.zeros_like(self._phasor)
-        per_current[:, roots] = self.radial.slack_voltage[roots]
+        per_current[:, roots] = part * self.radial.slack_voltage[roots]
         return self._adjoint(slice(None), np.zeros_like(per_current), per_current)
 
     def _at_end(self, points: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -83,8 +83,8 @@ class Flow(ABC):
         """Each branch's loss per squared MW or Mvar of its flow."""
 
     @abstractmethod
-    def supply_tangents(self) -> np.ndarray:
-        """Of the active power that each node's own root supplies."""
+    def supply_tangents(self, part: complex = 1) -> np.ndarray:
+        """Of the power that each node's own root supplies: the active power, or with `part` 1j the reactive."""
 
     @abstractmethod
     def _solve(self, load_scale: np.ndarray, injection: np.ndarray) -> None: ...

@@ -38,7 +38,7 @@ def prosumer_table(buses, size_mw, seed=0):
     )
 
 
-def small_case(net, prosumers, **changes):
+def small_case(net, prosumers, /, **changes):
     case = Case(
         mechanism="envelope-trading",
         series=DAY,

@@ -84,6 +84,7 @@ def test_tangents_match_finite_differences(physics, direction):
         (flow.excess_tangents(0 * every, every), up.excess.T, down.excess.T),
         (flow.loss_tangents()[0], up.loss_mw(), down.loss_mw()),
         (flow.supply_tangents()[0], up.supply_mw[:, 0], down.supply_mw[:, 0]),
+        (flow.supply_tangents(1j)[0], up.series_power[:, 0].imag, down.series_power[:, 0].imag),
     ):
         assert (tangents / direction).real == pytest.approx((above - below) / (2 * step), abs=2e-6, rel=1e-4)
 

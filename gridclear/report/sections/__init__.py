@@ -3,19 +3,35 @@
 from collections.abc import Callable
 
 from gridclear.report.blocks import Block
-from gridclear.report.sections import envelopes, feeder, limits, money, overview
+from gridclear.report.sections import (
+    envelopes,
+    feeder,
+    forecast_errors,
+    limits,
+    money,
+    nodal_prices,
+    overview,
+    region,
+    settlements,
+    sharing,
+)
 from gridclear.report.view import View
 
 SECTIONS: list[tuple[str, Callable[[View], list[Block]]]] = [
     ("Figures", overview.figures),
+    ("Absorbable region", region.absorbable),
     ("The feeder", feeder.drawing),
     ("Voltage", limits.voltage),
     ("Loading", limits.loading),
     ("Violations", limits.violations),
+    ("Forecast errors", forecast_errors.rates),
     ("Envelopes", envelopes.ranges),
     ("Binding limits", envelopes.binding),
     ("Prices", money.prices),
+    ("Nodal prices", nodal_prices.prices),
+    ("Sharing prices", sharing.user_prices),
     ("Who paid whom", money.payments),
+    ("Ways to share the gain", settlements.side_by_side),
     ("Convergence", overview.convergence),
     ("Assumed and not checked", overview.assumptions),
 ]

@@ -1,0 +1,73 @@
+import pandas as pd
+import pytest
+
+from cases.case import load_case, market_of
+from netsim.errors import ConvergenceError
+from tests.markets.envelope_cases import CENTRAL, DAY, DISTRIBUTED, random_market, street_market
+from tests.markets.test_envelope_central import assert_sound, every_corner_is_safe
+from validation.sampling import sample_envelopes
+
+CHAIN = pd.DataFrame({"first": ["site0", "site1", "site4"], "second": ["site1", "site2", "site5"]})
+MARKETS = {
+    "rooftop15": lambda: market_of(load_case("rooftop15")),
+    "street": street_market,
+    "free losses": lambda: street_market(tariff__loss_per_mwh=0.0),
+    "scarce import": lambda: street_market(feeder__v_min_pu=0.999),
+    "few partners": lambda: street_market(partners=CHAIN),
+    "by rule": lambda: street_market(envelopes__rule="proportional"),
+    "floor and cap": lambda: street_market(envelopes__export_floor_mw=0.002, envelopes__export_cap_mw=0.006),
+    "one site": lambda: random_market(1, sites=1, size_mw=12.0),
+    **{f"random {seed}": lambda seed=seed: random_market(seed) for seed in range(2)},
+}
+
+
+@pytest.mark.parametrize("name", MARKETS)
+def test_negotiation_reaches_the_central_optimum_and_issues_safe_envelopes(name):
+    market = MARKETS[name]()
+    central, negotiated = market.clear(CENTRAL), market.clear(DISTRIBUTED)
+    assert negotiated.figures["objective"] == pytest.approx(central.figures["objective"], rel=1e-3)
+    assert every_corner_is_safe(market, negotiated.envelopes)
+    assert_sound(market, negotiated)
+    # Sites behind one rating can share it in many ways at nearly one cost, which moves the parts but not the price.
+    for column, prices in list(central.envelopes.prices.items())[: 1 if name.startswith("random") else None]:
+        assert negotiated.envelopes.prices[column].to_numpy() == pytest.approx(prices.to_numpy(), abs=0.2)
+    if name == "few partners":
+        traded = {frozenset(pair) for pair in negotiated.tables["trades"][["seller", "buyer"]].to_numpy()}
+        assert traded == {frozenset(pair) for pair in CHAIN.to_numpy()}
+
+
+def test_negotiated_trade_prices_are_the_central_ones():
+    market = street_market()
+    central, negotiated = (market.clear(method).tables["trades"] for method in (CENTRAL, DISTRIBUTED))
+    noon = DAY.index[3]
+    assert central[central.time == noon].price_per_mwh.to_numpy() == pytest.approx(DAY.sell[noon])
+    assert negotiated[negotiated.time == noon].price_per_mwh.to_numpy() == pytest.approx(DAY.sell[noon], abs=0.05)
+
+
+def test_censoring_on_rooftop141_saves_most_messages():
+    case = load_case("rooftop141")
+    market = market_of(case)
+    censored = market.clear(DISTRIBUTED)
+    full = market_of(case.replace({"negotiation.censoring": False})).clear(DISTRIBUTED)
+    assert full.figures["messages"] == 28 * 27 * full.figures["iterations"]
+    assert censored.figures["messages"] <= 0.12 * full.figures["messages"]
+    assert censored.figures["iterations"] < 237
+    for outcome in (censored, full):
+        assert outcome.figures["objective"] == pytest.approx(-8605.11, rel=1e-4)
+    assert sample_envelopes(market.network.feeder, censored.envelopes).status == "safe"
+    history = censored.tables["convergence"]
+    assert history.iteration.max() == censored.figures["iterations"]
+    assert history[history.topic == "trades"].messages.iloc[-1] == censored.figures["messages"]
+
+
+def test_a_loose_tolerance_still_issues_safe_envelopes():
+    market = random_market(0, negotiation__tolerance=0.05)
+    outcome = market.clear(DISTRIBUTED)
+    assert outcome.figures["iterations"] < 20
+    assert every_corner_is_safe(market, outcome.envelopes)
+    assert_sound(market, outcome)
+
+
+def test_the_round_limit_stops_it_with_the_place_of_the_dispute():
+    with pytest.raises(ConvergenceError, match=r"limit of 3 rounds .* of site\d at 2026-06-01T"):
+        street_market(negotiation__max_rounds=3).clear(DISTRIBUTED)
