@@ -91,8 +91,12 @@ def negotiate_with_binaries(
     settings: Negotiation,
     progress: Callable[[str], None],
     describe: Callable[[Topic, int, int], str] = lambda topic, agent, entry: topic.name,
+    joint_cost: Callable[[], float] = lambda: 0.0,
 ) -> Record:
-    """As `negotiate`. It ends on the cheapest pass's binaries. `max_rounds` holds for each run of rounds."""
+    """As `negotiate`. It ends on the cheapest pass's binaries. `max_rounds` holds for each run of rounds.
+
+    `joint_cost` is that of the present agreement, so far as it is in no agent's problem.
+    """
     records: list[Record] = []
 
     def agree(tolerance: float) -> None:
@@ -111,7 +115,8 @@ def negotiate_with_binaries(
         if not moved:
             break
         agree(settings.tolerance)
-        passes.append(_Pass(sum(agent.problem.cost for agent in agents), [agent.problem.choice for agent in agents]))
+        cost = joint_cost() + sum(agent.problem.cost for agent in agents)
+        passes.append(_Pass(cost, [agent.problem.choice for agent in agents]))
     if (best := min(passes, key=lambda each: each.cost)) is not passes[-1]:
         for agent, choice in zip(agents, best.choices, strict=True):
             agent.problem.choice = choice

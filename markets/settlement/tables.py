@@ -50,5 +50,5 @@ def price_table(network: Network, alliance: Alliance, splits: Mapping[str, Split
     for method, split in splits.items():
         if split.price_per_mwh is not None:
             priced = replace(alliance.trades, price_per_mwh=split.price_per_mwh).to_table(network)
-            table[f"{method.replace('-', '_')}_price_per_mwh"] = priced.price_per_mwh
+            table[f"{method.removesuffix('-price').replace('-', '_')}_price_per_mwh"] = priced.price_per_mwh
     return table

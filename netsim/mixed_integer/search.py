@@ -1,7 +1,7 @@
 """The search for the best binaries. Whatever finds them, the answer is an exact solve with them fixed."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Found:
 
 
 def search_binaries(programme: Programme, search: Search, scip: bool = False, start: np.ndarray | None = None) -> Found:
-    """`start` is a choice of the binaries to improve on. It is kept unless a better one is found."""
+    """`start` is a choice of the binaries to improve on. It is kept if it proves to be within the gap."""
     relaxed = programme.solve()
     if np.isinf(relaxed.cost):
         raise _infeasible()
@@ -45,6 +45,9 @@ def search_binaries(programme: Programme, search: Search, scip: bool = False, st
     found = Found(first, relaxed.cost)
     if np.isinf(first.cost) or found.gap > search.gap:
         found = _with_scip(programme, search, found) if scip else _with_tangents(programme, search, found, relaxed)
+    kept = replace(found, point=first)
+    if start is not None and np.isfinite(first.cost) and kept.gap <= search.gap:
+        return kept
     if np.isfinite(found.point.cost):
         return found
     if found.timed_out:

@@ -1,0 +1,42 @@
+"""The table of electrical distances between participants."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
+
+from cases.inputs import Inputs
+from cases.mechanisms.participants import Participants
+from cases.tables import Column
+
+COLUMNS = (
+    Column("plant", "text", aliases=("name", "participant")),
+    Column("partner", "text"),
+    Column("distance", "number", minimum=0, aliases=("distance_km", "distance_ohm")),
+)
+
+
+def read_distances(given: Any, participants: Participants, inputs: Inputs) -> np.ndarray | None:
+    """A symmetric table, in which each pair has the length of the shortest chain of given distances."""
+    table = None if given is None else inputs.table("distances", given, COLUMNS)
+    if table is None:
+        return None
+    names, length = participants.names, table.frame.distance.to_numpy(float)
+    first, second = np.sort([participants.find(table, column) for column in ("plant", "partner")], axis=0).astype(int)
+    table.report((first == second) & (first >= 0) & (length > 0), "partner", "a plant is at no distance from itself")
+    earlier = pd.Series(length).groupby([first, second]).transform("first")
+    table.report((first >= 0) & (abs(length - earlier) > 0), "distance", "this pair already has another distance")
+    if table.sheet.faults:
+        return None
+    direct = np.full((len(names),) * 2, np.inf)
+    direct[first, second] = length
+    distance = shortest_path(csgraph_from_dense(direct, null_value=np.inf), directed=False)
+    if len(apart := np.argwhere(np.isinf(distance))):
+        inputs.report(
+            "distances", f"no chain of distances joins {names[apart[0, 0]]} and {names[apart[0, 1]]}; add one"
+        )
+    for row in np.flatnonzero(distance[first, second] < length * (1 - 1e-9))[:1]:
+        cause = f"the way through other plants is shorter, so {distance[first[row], second[row]]:g} is used"
+        inputs.note(str(table.fault(row, "distance", f"{cause}; likewise for any other such pair")))
+    return np.asarray(distance)

@@ -1,0 +1,132 @@
+"""Charging sessions, from a table of them or drawn at random for fleets."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cases.inputs import Inputs
+from cases.magnitudes import TOO_LARGE
+from cases.mechanisms.participants import Participants
+from cases.tables import Column, Table
+from cases.tables.stamps import parse_stamps, zone_in_header
+from markets.devices.ev import Sessions
+from netsim.timeline import Timeline
+
+HOUR = pd.Timedelta(hours=1)
+ROUNDING_HOURS = 1e-9
+MOST_NAMED = 5
+# Above the largest chargers and lorries, and below a car given in kW or kWh.
+MOST_CHARGER_MW, MOST_ENERGY_MWH = 3, 3
+OWNER = Column("plant", "text", aliases=("participant", "vpp", "owner"))
+CHARGER = Column("charger_mw", "number", above=0, aliases=("power_mw",))
+SESSION_COLUMNS = (
+    OWNER,
+    Column("vehicle", "text", default=None, blank_ok=True, aliases=("name", "ev")),
+    Column("arrival", "text", aliases=("arrival_time",)),
+    Column("departure", "text", aliases=("departure_time",)),
+    Column("energy_mwh", "number", minimum=0),
+    CHARGER,
+)
+FLEET_COLUMNS = (
+    OWNER,
+    Column("vehicles", "integer", minimum=0, maximum=10_000, aliases=("count",)),
+    CHARGER,
+    Column("capacity_mwh", "number", above=0),
+    Column("arrive_from_hour", "number", minimum=0, maximum=24),
+    Column("arrive_until_hour", "number", minimum=0, maximum=24),
+    Column("stay_hours", "number", above=0),
+    Column("soc_mean", "number", minimum=0, maximum=1),
+    Column("soc_deviation", "number", default=0.0, minimum=0, maximum=1),
+)
+
+
+def read_sessions(given: Any, plants: Participants, inputs: Inputs) -> list[Sessions]:
+    """A stay is cut to the series, and its charge must fit into what is left."""
+    table = None if given is None else inputs.table("ev_sessions", given, SESSION_COLUMNS)
+    if table is None or not len(table.frame):
+        return []
+    frame, timeline, site = table.frame, inputs.series.timeline, plants.find(table, "plant")
+    arrival, departure = (_hours(table, column, timeline) for column in ("arrival", "departure"))
+    table.report(departure <= arrival, "departure", "the departure is not after the arrival")
+    _check_sizes(table, "energy_mwh")
+    names = np.array([name or f"EV {number}" for number, name in enumerate(frame.vehicle, 1)], object)
+    stay = np.clip([arrival, departure], 0, len(timeline) * timeline.step_hours)
+    energy_mwh, charger_mw = frame.energy_mwh.to_numpy(float), frame.charger_mw.to_numpy(float)
+    sessions = Sessions(site, names, stay[0], stay[1], energy_mwh, charger_mw)
+    hours, needed = stay[1] - stay[0], sessions.duration_hours
+
+    def cause(row: int) -> str:
+        cut = " within the series" if hours[row] < departure[row] - arrival[row] else ""
+        return (
+            f"{names[row]} of {frame.plant[row]} cannot finish in its stay: it needs {needed[row]:.4g} h at its "
+            f"charger's power, and stays {hours[row]:.4g} h{cut}"
+        )
+
+    late = (needed > hours + ROUNDING_HOURS) & (departure > arrival)
+    table.sheet.report(np.flatnonzero(late), table.headers["departure"], cause)
+    return [sessions[(sessions.energy_mwh > 0) & (site >= 0) & (hours > 0)]]
+
+
+def read_fleets(given: Any, plants: Participants, inputs: Inputs, seed: int) -> list[Sessions]:
+    table = None if given is None else inputs.table("ev_fleets", given, FLEET_COLUMNS)
+    if table is None or not len(table.frame):
+        return []
+    sites = plants.find(table, "plant")
+    _check_sizes(table, "capacity_mwh")
+    if table.sheet.faults:
+        return []
+    fleets, drawn = [], np.zeros(len(plants.names), int)
+    for row, (site, fleet) in enumerate(zip(sites, table.frame.itertuples(), strict=True)):
+        cars = _draw(fleet, site, inputs.series.timeline, np.random.default_rng([seed, row]))
+        names = np.array([f"fleet EV {drawn[site] + number}" for number in range(1, len(cars) + 1)], object)
+        drawn[site] += len(cars)
+        possible_mwh = (cars.departure_hour - cars.arrival_hour) * cars.charger_mw
+        if len(late := names[cars.energy_mwh > possible_mwh + ROUNDING_HOURS * cars.charger_mw]):
+            who = ", ".join(late[:MOST_NAMED]) + (
+                f" and {len(late) - MOST_NAMED} more" if late[MOST_NAMED:].size else ""
+            )
+            cause = (
+                f"{who} of {fleet.plant} cannot finish in the stay or before the series ends, and will leave part full"
+            )
+            inputs.note(str(table.fault(row, "stay_hours", cause)))
+        if fleet.vehicles and not len(cars):
+            inputs.note(str(table.fault(row, "arrive_from_hour", "no vehicle arrives within the series")))
+        cars = replace(cars, vehicle=names, energy_mwh=np.minimum(cars.energy_mwh, possible_mwh))
+        fleets.append(cars[cars.energy_mwh > 0])
+    return fleets
+
+
+def _draw(fleet: Any, site: int, timeline: Timeline, random: np.random.Generator) -> Sessions:
+    """Each day, a Poisson process with a known total: its arrivals are independent and even over the window."""
+    clock, end_hour = timeline.times.tz_localize(None), len(timeline) * timeline.step_hours
+    days = pd.date_range(clock[0].normalize() - 24 * HOUR, clock[-1].normalize())
+    window = fleet.arrive_until_hour - fleet.arrive_from_hour
+    opening = ((days - clock[0]) / HOUR).to_numpy() + fleet.arrive_from_hour
+    wait = random.uniform(0, window + 24 * (window < 0), (len(days), int(fleet.vehicles)))
+    arrival = np.sort(np.floor(60 * (opening[:, None] + wait)).ravel() / 60)
+    charged = np.clip(random.normal(fleet.soc_mean, fleet.soc_deviation, len(arrival)), 0, 1)
+    each, departure = np.ones(len(arrival)), np.minimum(arrival + fleet.stay_hours, end_hour)
+    energy_mwh = (1 - charged) * fleet.capacity_mwh
+    cars = Sessions(np.full(len(arrival), site), each, arrival, departure, energy_mwh, each * fleet.charger_mw)
+    return cars[(arrival >= 0) & (arrival < end_hour)]
+
+
+def _check_sizes(table: Table, energy: str) -> None:
+    for column, most in (("charger_mw", MOST_CHARGER_MW), (energy, MOST_ENERGY_MWH)):
+        table.report(table.frame[column] > most, column, f"the value {TOO_LARGE} for one vehicle; check the unit")
+
+
+def _hours(table: Table, column: str, timeline: Timeline) -> np.ndarray:
+    """Since the start of the series; NaN where a fault was reported."""
+    texts, header = [text or "" for text in table.frame[column]], table.headers[column]
+    stamps, causes = parse_stamps(texts, zone_in_header(header))
+    wrong = np.flatnonzero(stamps.isna() & table.frame[column].notna())
+    table.sheet.report(wrong, header, lambda row: f"{texts[row]!r} {causes[row]}")
+    if (stamps.tz is None) != (timeline.times.tz is None):
+        table.report(
+            stamps.notna(), column, "these times and those of the series must both have a UTC offset, or neither"
+        )
+        return np.full(len(texts), np.nan)
+    return np.asarray((stamps - timeline.times[0]) / HOUR, float)

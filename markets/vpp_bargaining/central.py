@@ -1,0 +1,113 @@
+"""The cheapest operation of one plant alone, or of any coalition, from one problem that sees all its members."""
+
+from dataclasses import dataclass, field, replace
+
+import cvxpy as cp
+import numpy as np
+
+from markets.admm import Record
+from markets.trades import Trades
+from markets.vpp_bargaining.plants import Operation, PlantPlan
+from markets.vpp_bargaining.terms import Terms
+from markets.vpp_bargaining.trading import TradePlan, match, no_trades
+from netsim.errors import InfeasibleError
+from netsim.models import Box
+from netsim.solvers import Optimum, Solver
+
+
+@dataclass(frozen=True, eq=False)
+class Clearing:
+    """An operation per plant. `searches` are the mixed-integer solves behind it."""
+
+    operations: list[Operation]
+    searches: list[Optimum]
+    trades: Trades = field(default_factory=no_trades)
+    record: Record | None = None
+
+    @property
+    def injection_mw(self) -> np.ndarray:
+        return np.column_stack([operation.injection_mw for operation in self.operations])
+
+
+class CoalitionProblem:
+    """`sold` is what a lone plant sells to partners outside the problem, in units of a typical plant."""
+
+    def __init__(self, terms: Terms, sites: list[int], limits: Box | None, sold: cp.Expression | None = None) -> None:
+        self._terms, self._sites, self._limits = terms, sites, limits
+        self.plants, unit = terms.plants[sites], terms.power_unit_mw
+        self.plan, fees = PlantPlan(self.plants, terms.step_hours), 0
+        if (possible := terms.margin_per_mwh[:, sites][:, :, sites] > 0).any():
+            trades = TradePlan(possible)
+            sold = trades.sold - trades.bought
+            fees = terms.fee_per_mwh[np.ix_(sites, sites)][trades.seller, trades.buyer] @ trades.power
+        self.grid = terms.tariff.plan(self.plan.injection_mw / unit - (0 if sold is None else sold))
+        self.cost = self.plan.cost + terms.step_hours * unit * (self.grid.cost + fees)
+        self.constraints = [*self.plan.constraints, *self.grid.constraints, *self.within_limits()]
+        if sold is not None and len(capped := np.flatnonzero(np.isfinite(self.plants.trade_limit_mw))):
+            most = self.plants.trade_limit_mw[None, capped] / unit
+            self.constraints += [sold[:, capped] <= most, sold[:, capped] >= -most]
+
+    def within_limits(self, breach: cp.Expression | float = 0.0) -> list[cp.Constraint]:
+        if self._limits is None:
+            return []
+        unit, injection_mw = self._terms.power_unit_mw, self.plan.injection_mw
+        # A limit far beyond a plant's reach would only spoil the scaling.
+        high = np.minimum(self._limits.high_mw[:, self._sites], self.plants.most_generation_mw + unit)
+        low = np.maximum(
+            self._limits.low_mw[:, self._sites], -self.plants.most_import_mw(self._terms.step_hours) - unit
+        )
+        return [(injection_mw - high) / unit <= breach, (low - injection_mw) / unit <= breach]
+
+    def solve(self, solver: Solver) -> Optimum:
+        return solver.minimise(self.cost, self.constraints, self._terms.cost_unit)
+
+    def operations(self) -> list[Operation]:
+        """Of the solved problem. No injection passes its limit, even in the solver's last digits."""
+        operations, limits = self.plan.operations(), self._limits
+        if limits is None:
+            return operations
+        return [
+            replace(each, injection_mw=np.clip(each.injection_mw, limits.low_mw[:, site], limits.high_mw[:, site]))
+            for each, site in zip(operations, self._sites, strict=True)
+        ]
+
+
+def stand_alone(terms: Terms, limits: Box | None, solver: Solver) -> Clearing:
+    operations, searches = [], []
+    for site in range(len(terms.plants)):
+        problem = CoalitionProblem(terms, [site], limits)
+        try:
+            searches.append(problem.solve(solver))
+        except InfeasibleError:
+            if limits is None:
+                raise
+            raise _breach(terms, site, limits, solver) from None
+        operations += problem.operations()
+    return Clearing(operations, searches)
+
+
+def clear_centrally(terms: Terms, limits: Box | None, solver: Solver) -> Clearing:
+    problem = CoalitionProblem(terms, list(range(len(terms.plants))), limits)
+    optimum = problem.solve(solver)
+    clearing = Clearing(problem.operations(), [optimum])
+    premium = optimum.dual(problem.grid.covered) / (terms.step_hours * terms.power_unit_mw)
+    value = terms.tariff.between(terms.tariff.sell_per_mwh[:, None] + premium)
+    # The two values differ by the fee, of which each side pays half.
+    price = (value[:, :, None] + value[:, None, :]) / 2
+    return replace(clearing, trades=match(terms, clearing.injection_mw, price, solver))
+
+
+def _breach(terms: Terms, site: int, limits: Box, solver: Solver) -> InfeasibleError:
+    problem, breach = (
+        CoalitionProblem(terms, [site], limits),
+        cp.Variable((len(terms.network.timeline), 1), nonneg=True),
+    )
+    solver.minimise(cp.sum(breach), [*problem.plan.constraints, *problem.within_limits(breach)])
+    interval = int(breach.value.argmax())
+    injection_mw = problem.plan.injection_mw.value[interval, 0]
+    direction, limit_mw = ("import", -limits.low_mw) if injection_mw < 0 else ("export", limits.high_mw)
+    return InfeasibleError(
+        f"{terms.network.timeline.label(interval)}: {terms.names[site]} cannot keep within its {direction} limit of "
+        f"{limit_mw[interval, site]:.4g} MW; its nearest schedule needs {abs(injection_mw):.4g} MW. "
+        f"Raise {direction}_floor_mw or {direction}_cap_mw, or choose another rule."
+    )

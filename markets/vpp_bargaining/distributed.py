@@ -1,0 +1,98 @@
+"""The alliance's optimum by negotiation. A plant tells its partners only what it offers to sell them."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from markets.admm import PeerTopic, Pull, Record
+from markets.admm.binaries import MixedProblem, negotiate_with_binaries
+from markets.admm.topics import Residuals, Topic
+from markets.vpp_bargaining.central import Clearing, CoalitionProblem
+from markets.vpp_bargaining.plants import Operation
+from markets.vpp_bargaining.terms import Terms
+from markets.vpp_bargaining.trading import match
+from netsim.models import Box
+from netsim.solvers import Solver
+
+TRADES = "trades"
+PENALTY_PER_PARTNER = 1.0
+
+
+class TradesWithFees(PeerTopic):
+    """Each pair allows for its fee when it settles, so that a plant need only plan its total.
+
+    A seller gets `price` less `_charge`, which is half the fee where power flows and anything less where none does.
+    """
+
+    def __init__(self, partners: np.ndarray, first_price: np.ndarray, penalty: float, fee: np.ndarray) -> None:
+        super().__init__(TRADES, partners, first_price, penalty)
+        self._half_fee, self._charge = fee[self.sender, self.receiver, None] / 2, np.zeros_like(self.price)
+
+    def fees(self) -> float:
+        return float((self._half_fee * abs(self.agreed)).sum())
+
+    def pull(self, agent: int) -> Pull:
+        return Pull(super().pull(agent).centre - self._charge[self.sender == agent] / self.penalty, self.penalty)
+
+    def settle(self, offers: Sequence[np.ndarray], threshold: float) -> Residuals:
+        before = self.agreed
+        super().settle(offers, threshold)
+        wanted = self.agreed + self._charge / self.penalty
+        self._charge = np.clip(self.penalty * wanted, -self._half_fee, self._half_fee)
+        self.agreed = wanted - self._charge / self.penalty
+        self.mismatch = np.zeros_like(self.mismatch)
+        np.add.at(self.mismatch, self.sender, abs(np.vstack(offers) - self.agreed))
+        primal, moved = (float(np.sqrt((each**2).mean())) for each in (self.mismatch, self.agreed - before))
+        return Residuals(primal, self.penalty * moved)
+
+
+class PlantAgent:
+    """Its problem holds its own devices and envelope, and the tariff."""
+
+    def __init__(self, terms: Terms, site: int, limits: Box | None, solver: Solver) -> None:
+        sold = cp.Variable((len(terms.network.timeline), 1))
+        self._own = CoalitionProblem(terms, [site], limits, sold)
+        self._most = terms.plants.trade_limit_mw[site] / terms.power_unit_mw
+        self.problem = MixedProblem(self._own.cost / terms.cost_unit, self._own.constraints, [sold], solver)
+
+    def respond(self, pulls: Mapping[str, Pull]) -> dict[str, np.ndarray]:
+        pull = pulls[TRADES]
+        (total,) = self.problem.solve([pull.centre.sum(axis=0)[:, None]], [pull.penalty / len(pull.centre)])
+        return {TRADES: pull.split(total[:, 0])}
+
+    def carry_out(self, sold: np.ndarray) -> Operation:
+        self.problem.carry_out([np.clip(sold, -self._most, self._most)[:, None]])
+        return self._own.operations()[0]
+
+
+def negotiate_trades(
+    terms: Terms, limits: Box | None, alone: Clearing, solver: Solver, progress: Callable[[str], None]
+) -> Clearing:
+    """Plants whose fees leave them no partner keep to their operation `alone`."""
+    partners, tariff = terms.margin_per_mwh.max(axis=0) > 0, terms.tariff
+    sites = np.flatnonzero(partners.any(axis=1))
+    if not len(sites):
+        return Clearing(alone.operations, [], record=Record({"iterations": 0, "messages": 0}, pd.DataFrame()))
+    pairs, typical = np.ix_(sites, sites), tariff.typical_per_mwh
+    agents = [PlantAgent(terms, site, limits, solver) for site in sites.tolist()]
+    middle = (tariff.buy_per_mwh + tariff.sell_per_mwh) / 2 / typical
+    penalty = PENALTY_PER_PARTNER * partners.sum() / len(sites)
+    topic = TradesWithFees(partners[pairs], middle, penalty, terms.fee_per_mwh[pairs] / typical)
+
+    def describe(_: Topic, agent: int, interval: int) -> str:
+        return f"the trades of {terms.names[sites[agent]]} at {terms.network.timeline.label(interval)}"
+
+    record = negotiate_with_binaries(agents, [topic], terms.negotiation, progress, describe, topic.fees)
+    operations, position_mw = list(alone.operations), np.zeros(terms.network.shape)
+    for number, (site, agent) in enumerate(zip(sites, agents, strict=True)):
+        sold = topic.agreed[topic.sender == number].sum(axis=0)
+        operations[site] = agent.carry_out(sold)
+        # The last residual must not have a plant sell more than it has, or buy more than it lacks.
+        own_mw = operations[site].injection_mw
+        position_mw[:, site] = np.clip(terms.power_unit_mw * sold, np.minimum(own_mw, 0), np.maximum(own_mw, 0))
+    price = np.zeros(terms.margin_per_mwh.shape)
+    price[:, sites[topic.sender], sites[topic.receiver]] = tariff.between(typical * topic.price.T)
+    searches = [search for agent in agents for search in agent.problem.searches]
+    return Clearing(operations, searches, match(terms, position_mw, price, solver), record)
