@@ -61,7 +61,7 @@ def figure_rows(summaries: Mapping[str, Summary], brief: bool = False) -> list[l
         values = [summary.get(key) for summary in columns]
         if not (brief and (key in DETAILS or (key in RARE and not any(values)))):
             rows.append(_row(key, REPLAY_LABELS.get(key), values))
-    if sampled:
+    if "envelope_verdict" in further:
         for key, words in ENVELOPE_LABELS.items():
             rows.append(_row(key, words, [summary.get("envelope_figures", {}).get(key) for summary in columns]))
     return rows
