@@ -10,7 +10,7 @@ Out = Annotated[str | None, Option(metavar="DIR", help="Write the result folder,
 Solve = Annotated[str, Option(metavar="central|distributed", help="One optimisation, or a negotiation.")]
 Solver = Annotated[
     str,
-    Option(metavar="clarabel|ecos|highs|scip", help="Cones go to Clarabel unless ecos, binaries to HiGHS unless scip."),
+    Option(metavar="clarabel|ecos|highs|scip", help="By default Clarabel, and HiGHS for binaries."),
 ]
 Model = Annotated[
     str | None, Option(metavar="dc|lindistflow|socp|ac", help="The network model, in place of the case's own.")

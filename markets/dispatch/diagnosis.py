@@ -17,7 +17,7 @@ def explain(failed: DispatchProblem, method: Method, error: InfeasibleError) -> 
     """What fails without forecast errors comes first, then the reserves, then the limits under errors."""
     if failed.reserves is None:
         return _at_boundaries(failed, method) or error
-    certain = DispatchProblem(failed.terms, replace(failed.regime, hedged=False))
+    certain = failed.without_errors()
     try:
         certain.solve(method)
     except InfeasibleError as without_errors:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import cvxpy as cp
 import numpy as np
 
-from markets.dispatch.fleet import FleetPlan
+from markets.dispatch.fleet import Fleet, FleetPlan
 from markets.dispatch.terms import Terms
 from markets.market import Method
 from markets.reserves import ReservePlan
@@ -45,7 +45,7 @@ class DispatchProblem:
         self.terms, self.regime, network = terms, regime, terms.network
         controls_reactive = regime.on_network and network.model != "dc" and regime.limits is None
         fleet = terms.fleet if controls_reactive else terms.fleet.without_reactive_control()
-        self.plan = plan = FleetPlan(fleet, terms.step_hours, charging)
+        self.plan = plan = self.plan_fleet(fleet, charging)
         self.supply = terms.grid.plan(terms.step_hours, terms.power_unit_mw)
         self.cost = plan.cost + cp.sum(self.supply.cost)
         self.own_constraints = [*plan.constraints, *self.supply.constraints]
@@ -54,6 +54,12 @@ class DispatchProblem:
             exposure = fleet.exposure(network, network.uncertainty)
             self.reserves = ReservePlan(exposure, plan.headroom(), terms.grid_reserve_mw)
             self.network = self.reserves.network_at_corners(network)
+
+    def plan_fleet(self, fleet: Fleet, charging: np.ndarray | None) -> FleetPlan:
+        return FleetPlan(fleet, self.terms.step_hours, charging)
+
+    def without_errors(self) -> "DispatchProblem":
+        return DispatchProblem(self.terms, replace(self.regime, hedged=False))
 
     def solve(self, method: Method, start: Box | None = None, extra_demand_mw: float = 0.0) -> Optimum:
         """Leave the optimum in the plans. `extra_demand_mw` is added at each site and each grid connection."""

@@ -13,6 +13,7 @@ from netsim.errors import ConvergenceError
 # In the order tried. None of the later ones loosens a tolerance.
 CLARABEL_ATTEMPTS: tuple[dict[str, Any], ...] = (
     {},
+    {"static_regularization_constant": 1e-7},
     {"max_step_fraction": 0.9, "static_regularization_constant": 1e-10, "max_iter": 400},
     {"max_step_fraction": 0.7, "equilibrate_enable": False, "max_iter": 400},
 )

@@ -6,6 +6,7 @@ from gridclear.report.blocks import Block
 from gridclear.report.sections import (
     envelopes,
     feeder,
+    flexibility,
     forecast_errors,
     limits,
     money,
@@ -32,6 +33,8 @@ SECTIONS: list[tuple[str, Callable[[View], list[Block]]]] = [
     ("Sharing prices", sharing.user_prices),
     ("Who paid whom", money.payments),
     ("Ways to share the gain", settlements.side_by_side),
+    ("Tariff and storage", flexibility.day_ahead),
+    ("Intra-day calls", flexibility.intraday),
     ("Convergence", overview.convergence),
     ("Assumed and not checked", overview.assumptions),
 ]
