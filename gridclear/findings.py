@@ -11,7 +11,7 @@ from netsim.feeder import Feeder
 from netsim.timeline import format_time
 
 # The excess that counts as equally bad in each unit: a usual half band, a whole rating, any lost load at all.
-SEVERE_EXCESS = {"pu": 0.05, "%": 100.0, "MVA": 1e-12}
+SEVERE_EXCESS = {"pu": 0.05, "%": 100.0, "MVA": 1e-12, "MW": 1e-12, "Mvar": 1e-12}
 # For each kind of violation: the figure that shows it, its name and its unit.
 CLAIMS = {
     "overvoltage": ("v_max_pu", "highest voltage", "pu"),
@@ -148,8 +148,10 @@ def _against(cost: float, name: str, other: Summary) -> str:
     # A negative cost is spoken of as earnings, which turns the comparison round.
     more = (cost > other["cost"]) != (cost < 0)
     amount = "the same as" if same else f"{gap} {'more' if more else 'less'} than"
-    if other["verdict"] == "violations":
+    if other["verdict"] == "violations" and other["intervals_in_violation"]:
         state = f"violations in {count(other['intervals_in_violation'], 'interval')}"
+    elif other.get("chance_verdict") == overall_verdict(other) == "violations":
+        state = f"violations in up to {other['worst_rate_percent']:.0f} % of samples of the forecast errors"
     else:
         state = overall_verdict(other)
     return f"{amount} under {name} ({state})"

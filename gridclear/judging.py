@@ -1,13 +1,14 @@
 """From a schedule or an outcome to a result. Nothing becomes a result without its AC replay."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
 from cases.feeders import network_json
+from gridclear.chances import judge_chances, with_chances
 from gridclear.figures import count, numbers_of
 from gridclear.findings import comparison_headline, headline, notes_on_replay, refuted_claims
 from gridclear.results.csip_aus import csip_aus_tables
@@ -15,13 +16,16 @@ from gridclear.results.destination import Folder
 from gridclear.results.long_table import LongTable
 from gridclear.results.result import Result
 from gridclear.results.summary import FORMAT_VERSION, versions, worst_verdict
+from gridclear.stages import feeder_at, with_stage
 from markets.outcome import Outcome
 from netsim.envelopes import Envelopes
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.schedule import Schedule
+from netsim.uncertainty import Uncertainty
 from validation.replay import replay
 from validation.sampling import sample_envelopes
+from validation.soft_open_points import with_soft_open_points
 from validation.verdict import EnvelopeVerdict, Verdict
 
 Progress = Callable[[str], None]
@@ -54,11 +58,13 @@ class Judge:
     progress: Progress
     notes: tuple[str, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
+    uncertainty: Uncertainty | None = None
 
     def result(self, outcome: Outcome, sampled: EnvelopeVerdict | None = None) -> Result:
         """Replay the schedule and sample the envelopes, unless `sampled` holds the verdict on them already."""
         self.progress(f"Replaying {outcome.regime}: {count(len(outcome.schedule.p_mw), 'interval')} of AC power flow")
         verdict = replay(self.feeder, outcome.schedule, self.engine)
+        verdict = with_soft_open_points(verdict, self.feeder, outcome.schedule)
         summary = self._summary(outcome, verdict)
         tables = _replay_tables(outcome.schedule, verdict)
         refuted = refuted_claims(summary, self.feeder, verdict.violations, verdict.figures, "for the schedule")
@@ -80,6 +86,21 @@ class Judge:
             "notes": list(dict.fromkeys([*refuted.values(), *notes])),
         }
         tables |= {name: LongTable.of(table) for name, table in outcome.tables.items() if name not in tables}
+        uncertainty = outcome.exposure.uncertainty if outcome.exposure else self.uncertainty if sampled else None
+        if uncertainty is not None:
+            self.progress(f"Replaying {outcome.regime}: forecast errors")
+            chances = judge_chances(self.feeder, outcome, uncertainty, sampled.worst if sampled else None)
+            summary = with_chances(summary, chances)
+            tables |= {
+                "violation_rates": LongTable.of(chances.rates),
+                "error_fits": LongTable.of(uncertainty.fit_table()),
+            }
+        for name, schedule in outcome.stages.items():
+            stage = replace(self, feeder=feeder_at(self.feeder, schedule.p_mw.index)).result(
+                Outcome(name, schedule, {})
+            )
+            tables |= {f"{name}_{key}": table for key, table in stage.tables.stored.items()}
+            summary = with_stage(summary, stage.summary)
         return Result(summary, tables, {"network": self._network}, {})
 
     def sample(self, regime: str, envelopes: Envelopes) -> EnvelopeVerdict:
@@ -99,9 +120,10 @@ class Judge:
             "settings": summaries[names[0]]["settings"],
             "regimes": summaries,
         }
+        further = (key for each in summaries.values() for key in each if key.endswith("_verdict"))
+        verdicts = dict.fromkeys(["verdict", "envelope_verdict", *further])
         rows = [
-            {"regime": name, "verdict": each["verdict"], "envelope_verdict": each.get("envelope_verdict", "")}
-            | numbers_of(each)
+            {"regime": name} | {key: each.get(key, "") for key in verdicts} | numbers_of(each)
             for name, each in summaries.items()
         ]
         table = pd.DataFrame(

@@ -39,7 +39,8 @@ def prepare(
     settings = {"mechanism": case.mechanism, "model": market.network.model, **settings}
     if changes:
         settings["changes"] = ", ".join(f"{key} = {_brief(value)}" for key, value in changes.items())
-    return market, Judge(command, case.name, market.network.feeder, engine, progress, notes_of(case), settings)
+    feeder, uncertainty = market.network.feeder, market.network.uncertainty
+    return market, Judge(command, case.name, feeder, engine, progress, notes_of(case), settings, uncertainty)
 
 
 def _brief(value: Any) -> str:

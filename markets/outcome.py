@@ -18,6 +18,7 @@ class Outcome:
     `schedule` holds the participants alone. `figures` go into summary.json, and each of `tables` into NAME.csv.
     `claimed` holds what the network model believes of the replay's figures, under the replay's names.
     With `exposure`, the schedule is also tested against forecast errors, which `reserves` or else the grid make up.
+    `stages` are later versions of the schedule, perhaps in shorter intervals. Each is replayed too.
     """
 
     regime: str
@@ -29,3 +30,4 @@ class Outcome:
     notes: tuple[str, ...] = ()
     exposure: Exposure | None = None
     reserves: ReservePolicy | None = None
+    stages: Mapping[str, Schedule] = field(default_factory=dict)

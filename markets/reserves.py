@@ -115,16 +115,17 @@ class ReservePlan:
         share = np.array([lack.value for lack in lacking])
         if share.max() <= NEGLIGIBLE_SHORTFALL:
             return None
-        lacking_mw = share * self._needs
-        direction, interval, area = np.unravel_index(lacking_mw.argmax(), share.shape)
-        others = np.count_nonzero((share > NEGLIGIBLE_SHORTFALL).any(axis=(0, 2))) - 1
+        # One range of output serves both directions, so only their sum is short by a definite amount.
+        lacking_mw = (share * self._needs).sum(axis=0)
+        interval, area = np.unravel_index(lacking_mw.argmax(), lacking_mw.shape)
+        count = np.count_nonzero((share > NEGLIGIBLE_SHORTFALL).any(axis=(0, 2)))
+        up_mw, down_mw = (need[interval, area] for need in self._needs)
         where = f" behind {self.exposure.area_names[area]}" if share.shape[2] > 1 else ""
         return InfeasibleError(
-            f"{timeline.label(int(interval))}{f' (the worst of {others + 1} intervals)' if others else ''}: a "
-            f"confidence of {100 * self.exposure.uncertainty.confidence:g} % needs "
-            f"{self._needs[direction][interval, area]:.4g} MW of {('upward', 'downward')[direction]} reserve{where}, "
-            f"and the generators and batteries fall {lacking_mw.max():.4g} MW short. Lower uncertainty.confidence, "
-            "add units, or raise uncertainty.grid_reserve_mw."
+            f"{timeline.label(int(interval))}{f' (the worst of {count} intervals)' if count > 1 else ''}: a confidence "
+            f"of {100 * self.exposure.uncertainty.confidence:g} % needs {up_mw:.4g} MW of upward and {down_mw:.4g} MW "
+            f"of downward reserve{where}, and the generators and batteries fall {lacking_mw.max():.4g} MW short. "
+            "Lower uncertainty.confidence, add units, or raise uncertainty.grid_reserve_mw."
         )
 
     def _share_out(self, headroom: Sequence[Headroom], upward: bool) -> cp.Expression:

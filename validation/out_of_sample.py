@@ -1,6 +1,6 @@
-"""Judge a schedule under forecast errors: draw them, call the reserves, and run the AC power flow."""
+"""Judge schedules under forecast errors: how often each limit breaks, beside the rate promised."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,18 +9,11 @@ import pandas as pd
 from scipy import special
 
 from netsim.feeder import Feeder
-from netsim.schedule import Schedule
-from netsim.timeline import format_time
-from netsim.uncertainty import LOAD, Exposure, ReservePolicy
-from validation.cross_check import recheck, solve_fast, worst_points
-from validation.grid import Grid, Points, blocks
-from validation.inputs import load_scale, site_values, sites
+from validation.grid import Grid
 from validation.limits import Limits
-from validation.screening import screen
+from validation.out_of_sample_draws import Trial, count_violations
 
 INTERVAL_CONFIDENCE = 0.95
-# As a share of the reserve held, and in MW: a solver's rounding.
-RESERVE_TOLERANCE, NEGLIGIBLE_MW = 1e-5, 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,121 +34,55 @@ def rate_interval(broken: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, 
     return np.where(broken > 0, low, 0.0), np.where(broken < samples, high, 1.0)
 
 
-def judge_out_of_sample(
-    feeder: Feeder, schedules: Sequence[Schedule], exposure: Exposure, reserves: ReservePolicy | None = None
-) -> ChanceVerdict:
-    """Each limit counts in each interval by itself, at the worst of `schedules`, which share their times and sites.
+def judge_out_of_sample(feeder: Feeder, trials: Sequence[Trial]) -> ChanceVerdict:
+    """Each limit counts in each interval by itself, at the worst of `trials`, which share their times and errors.
 
     The status is "violations" if the whole confidence interval of a rate lies above the promise. A sample with no
     power flow is no safe one: the status is "unresolved" if counting it as broken would change the answer.
     """
-    trial = _Trial(feeder, exposure, reserves)
-    counts = pd.concat([trial.count(schedule) for schedule in schedules], ignore_index=True)
-    counts = counts.loc[counts.groupby(["interval", "limit"]).broken.idxmax()]
-    interval, broken, promised = (
-        counts.interval.to_numpy(),
-        counts.broken.to_numpy(),
-        exposure.uncertainty.promised_rate,
+    limits, uncertainty = Limits(Grid.from_feeder(feeder)), trials[0][1].uncertainty
+    counts, promised = [count_violations(limits, trial) for trial in trials], uncertainty.promised_rate
+    rates = _rate_table(pd.concat([count.broken for count in counts], ignore_index=True), promised)
+    samples, unresolved, most = (
+        np.concatenate([getattr(count, name) for count in counts]) for name in ("samples", "unresolved", "most_broken")
     )
-    samples = trial.samples[interval]
+    doubtful = rate_interval(np.minimum(most + unresolved, samples), samples)[0] > promised
+    status = "violations" if rates.above_promise.any() else "unresolved" if doubtful.any() else "safe"
+    worst, (low, high) = int((most / samples).argmax()), rate_interval(most, samples)
+    figures = {
+        "worst_rate_percent": float(100 * most[worst] / samples[worst]),
+        "promised_rate_percent": round(100 * promised, 10),
+        "worst_rate_low_percent": 100 * float(low[worst]),
+        "worst_rate_high_percent": 100 * float(high[worst]),
+        "rates_above_promise": int(rates.above_promise.sum()),
+        "samples": int(samples.sum()),
+        "unresolved_samples": int(unresolved.sum()),
+        "drawn_from": uncertainty.drawn_from,
+    }
+    notes = [*(note for count in counts for note in count.notes), *_caveats(figures, 100 * high.max())]
+    return ChanceVerdict(status, figures, rates, tuple(dict.fromkeys(notes)))
+
+
+def _rate_table(counts: pd.DataFrame, promised: float) -> pd.DataFrame:
+    broken, samples = counts.broken.to_numpy(), counts.samples.to_numpy()
     low, high = rate_interval(broken, samples)
-    rates = trial.limit_names.iloc[counts.limit].reset_index(drop=True)
-    rates.insert(0, "time", schedules[0].p_mw.index[interval])
-    rates = rates.assign(
-        samples=samples,
-        broken=broken,
+    rates = counts.assign(
         rate_percent=100 * broken / samples,
         rate_low_percent=100 * low,
         rate_high_percent=100 * high,
-        promised_percent=100 * promised,
+        promised_percent=round(100 * promised, 10),
         above_promise=low > promised,
-    ).sort_values("rate_percent", ascending=False, kind="stable", ignore_index=True)
-    most_broken = np.zeros(len(trial.samples), int)
-    np.maximum.at(most_broken, interval, broken)
-    doubtful = rate_interval(np.minimum(most_broken + trial.unresolved, trial.samples), trial.samples)[0] > promised
-    status = "violations" if rates.above_promise.any() else "unresolved" if doubtful.any() else "safe"
-    worst = int((most_broken / trial.samples).argmax())
-    figures = {
-        "samples": int(trial.samples.sum()),
-        "unresolved_samples": int(trial.unresolved.sum()),
-        "drawn_from": exposure.uncertainty.drawn_from,
-        "promised_percent": 100 * promised,
-        "worst_rate_percent": float(100 * most_broken[worst] / trial.samples[worst]),
-        **{
-            f"worst_rate_{side}_percent": 100 * float(bound[worst])
-            for side, bound in zip(("low", "high"), rate_interval(most_broken, trial.samples), strict=True)
-        },
-        "rates_above_promise": int(rates.above_promise.sum()),
-    }
-    return ChanceVerdict(
-        status, figures, rates, tuple(dict.fromkeys([*trial.notes, *_caveats(figures, trial.samples)]))
     )
+    rates = rates.sort_values(["above_promise", "rate_percent"], ascending=False, kind="stable")
+    return rates.drop_duplicates(["time", "kind", "element"], ignore_index=True)
 
 
-def _caveats(figures: dict[str, Any], samples: np.ndarray) -> list[str]:
-    notes = []
+def _caveats(figures: dict[str, Any], highest_percent: float) -> Iterator[str]:
     if figures["unresolved_samples"]:
-        notes.append(f"No power flow was found for {figures['unresolved_samples']:,} samples of the forecast errors.")
-    if not figures["rates_above_promise"] and figures["worst_rate_high_percent"] > figures["promised_percent"]:
-        notes.append(
-            f"The out-of-sample test neither confirms nor refutes the promised {figures['promised_percent']:g} %: with "
-            f"{samples.min():,} samples an interval, a rate may be up to {figures['worst_rate_high_percent']:.2g} %."
+        yield f"No power flow was found for {figures['unresolved_samples']:,} samples of the forecast errors."
+    if not figures["rates_above_promise"] and highest_percent > figures["promised_rate_percent"]:
+        yield (
+            f"The samples of the forecast errors neither confirm nor refute the promised "
+            f"{figures['promised_rate_percent']:g} %: a rate may be as high as {highest_percent:.2g} %. More of them "
+            "(uncertainty.samples, or rows of the table) narrow that."
         )
-    return notes
-
-
-class _Trial:
-    """The same draws serve every interval in which the same sources can err."""
-
-    def __init__(self, feeder: Feeder, exposure: Exposure, reserves: ReservePolicy | None) -> None:
-        self._feeder, self._exposure, self._reserves = feeder, exposure, reserves
-        self._limits = Limits(Grid.from_feeder(feeder))
-        patterns, self._pattern = np.unique(exposure.active, axis=0, return_inverse=True)
-        self._draws = [exposure.uncertainty.draw(active) for active in patterns]
-        self.samples = np.array([len(draws) for draws in self._draws])[self._pattern]
-        self.unresolved = np.zeros(len(self.samples), int)
-        self.notes: list[str] = []
-        of_reserves = [(kind, name) for kind in ("upward reserve", "downward reserve") for name in exposure.area_names]
-        names = [*self._limits.table[["kind", "element"]].itertuples(index=False), *of_reserves]
-        self.limit_names = pd.DataFrame(names, columns=["kind", "element"])
-
-    def count(self, schedule: Schedule) -> pd.DataFrame:
-        """How many samples break each limit in each interval, where any does. PyPSA runs the worst again."""
-        p_mw, q_mvar = site_values(self._feeder, "schedule", p_mw=schedule.p_mw, q_mvar=schedule.q_mvar)
-        times, buses = schedule.p_mw.index, sites(schedule.p_mw)[1]
-        forecast = Points(load_scale(self._feeder, times), buses, p_mw + 1j * q_mvar)
-        found, notable, width = [], [], len(self.limit_names)
-        for block in blocks(len(times), self.samples.max() * max(len(buses), 50) // 10):
-            intervals = np.arange(len(times))[block].repeat(self.samples[block])
-            errors = np.vstack([self._draws[pattern] for pattern in self._pattern[block]])
-            points, exhausted = self._realised(forecast[intervals], intervals, errors)
-            screening = screen(self._limits, points)
-            self.notes += screening.notes
-            unresolved = np.bincount(intervals[~screening.resolved], minlength=len(times))
-            self.unresolved = np.maximum(self.unresolved, unresolved)
-            for flags, first in ((screening.broken, 0), (exhausted, len(self._limits.table))):
-                point, limit = flags.nonzero()
-                found.append(np.unique(intervals[point] * width + first + limit, return_counts=True))
-            worst = worst_points(screening.summary)
-            notable.append((intervals[worst], errors[worst], screening.summary.iloc[worst]))
-        of_intervals, of_errors, summaries = zip(*notable, strict=True)
-        worst = worst_points(pd.concat(summaries, ignore_index=True))
-        intervals = np.concatenate(of_intervals)[worst]
-        points, _ = self._realised(forecast[intervals], intervals, np.vstack(of_errors)[worst])
-        if len(points):
-            voltage = solve_fast(self._limits.grid, points)[0]
-            recheck(self._limits, points, voltage, lambda row: f"{format_time(times[intervals[row]])} with errors")
-        keys, broken = (np.concatenate(parts) for parts in zip(*found, strict=True))
-        return pd.DataFrame({"interval": keys // width, "limit": keys % width, "broken": broken})
-
-    def _realised(self, forecast: Points, intervals: np.ndarray, errors: np.ndarray) -> tuple[Points, np.ndarray]:
-        """The operating points, and for each where the upward and the downward reserves run out."""
-        exposure, change_mw = self._exposure, self._exposure.site_errors_mw(intervals, errors)
-        exhausted = np.zeros((len(intervals), 0), bool)
-        if self._reserves is not None:
-            shortage_mw = exposure.shortage_mw(intervals, errors)
-            change_mw = change_mw + self._reserves.called_mw(exposure, intervals, shortage_mw)
-            held_mw = np.hstack(self._reserves.held_mw(exposure))[intervals]
-            exhausted = np.hstack([shortage_mw, -shortage_mw]) > held_mw * (1 + RESERVE_TOLERANCE) + NEGLIGIBLE_MW
-        scale = forecast.load_scale * (1 + errors[:, LOAD])
-        return Points(scale, forecast.buses, forecast.power_mva + change_mw), exhausted

@@ -38,7 +38,7 @@ def clear(terms: Terms, regime: Regime, method: Method) -> Clearing:
         problem, optimum, charging = _one_way(problem, optimum, method, burning)
         notes.append(
             "It would pay a battery to charge and discharge at once, so each was held to one direction per interval. "
-            f"The best choice of directions is at most {float(problem.cost.value) - relaxed_cost:.4g} cheaper."
+            f"The best choice of directions is at most about {float(problem.cost.value) - relaxed_cost:.4g} cheaper."
         )
     # At a step in the offers a range of prices clears, and a solver returns any. A sliver of demand picks the top.
     try:
