@@ -10,10 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.figures import Figure, show
-
-# The unit of a process's peak memory as the system reports it.
-BYTES_PER_UNIT = 1 if sys.platform == "darwin" else 1024
+from benchmarks.figures import BYTES_PER_UNIT, Figure, show
 
 
 def measure() -> list[Figure]:

@@ -1,8 +1,12 @@
 """Measuring and printing what the benchmarks find."""
 
+import sys
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+
+# The unit of a process's peak memory as the system reports it.
+BYTES_PER_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
 @dataclass(frozen=True)

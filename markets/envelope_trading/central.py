@@ -51,7 +51,7 @@ def clear_centrally(terms: Terms, method: Method) -> Clearing:
     floors = require_safe_floors(terms.network, terms.connections)
     tight = tight_intervals(terms.network, terms.import_request_mw, floors)
     try:
-        limits, optimum = _best_limits(terms, method, floors, tight)
+        limits, optimum = best_limits(terms, method, floors, tight)
     except InfeasibleError:
         # Names the site if its own caps are the cause.
         caps = Box.of_limits(
@@ -62,14 +62,14 @@ def clear_centrally(terms: Terms, method: Method) -> Clearing:
     operation = operate(terms, partners, method.solver, limits)
     figures = dict(optimum.figures)
     if operation.burning_pays:
-        limits, optimum = _best_limits(terms, method, floors, tight, operation.plan.battery.charging())
+        limits, optimum = best_limits(terms, method, floors, tight, operation.plan.battery.charging())
         operation = operate(terms, partners, method.solver, limits)
     trades = match_trades(operation.injection_mw, partners, operation.price_per_mwh, method.solver)
     costs = (optimum.raising_high, optimum.lowering_low)
     return Clearing(operation, trades, limits, costs, figures, dict(optimum.claimed))
 
 
-def _best_limits(
+def best_limits(
     terms: Terms, method: Method, floors: Box, tight: np.ndarray, charging: np.ndarray | None = None
 ) -> tuple[Box, NetworkOptimum]:
     network, unit, request_mw = terms.network, terms.power_unit_mw, terms.import_request_mw
