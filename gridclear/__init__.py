@@ -7,6 +7,7 @@ from gridclear.shadowing import claim_packages
 
 if TYPE_CHECKING:
     from cases.case import Case, load_case
+    from gridclear.absorbing import region
     from gridclear.catalogue import cases, init
     from gridclear.checking import check
     from gridclear.clearing import compare, run
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from gridclear.results.loading import load_result
     from gridclear.results.result import Result
     from netsim.errors import ConvergenceError, GridclearError, InfeasibleError, InputError
+    from netsim.regions.region import Region
 
 __version__ = "0.1.0"
 __all__ = [
@@ -22,6 +24,7 @@ __all__ = [
     "GridclearError",
     "InfeasibleError",
     "InputError",
+    "Region",
     "Result",
     "cases",
     "check",
@@ -30,6 +33,7 @@ __all__ = [
     "init",
     "load_case",
     "load_result",
+    "region",
     "run",
 ]
 
@@ -37,6 +41,7 @@ __all__ = [
 # No module may take one of these names: importing it would replace the function.
 _HOMES = {
     "cases.case": ("Case", "load_case"),
+    "gridclear.absorbing": ("region",),
     "gridclear.catalogue": ("cases", "init"),
     "gridclear.checking": ("check",),
     "gridclear.clearing": ("compare", "run"),
@@ -44,6 +49,7 @@ _HOMES = {
     "gridclear.results.loading": ("load_result",),
     "gridclear.results.result": ("Result",),
     "netsim.errors": ("ConvergenceError", "GridclearError", "InfeasibleError", "InputError"),
+    "netsim.regions.region": ("Region",),
 }
 
 

@@ -135,3 +135,33 @@ def envelopes(
         import_floor_mw=import_floor_mw, import_cap_mw=import_cap_mw, solver=solver, model=model,
         set=parse_assignments(assignments), engine=engine, debug=debug,
     )  # fmt: skip
+
+
+@app.command()
+def region(
+    case: options.CaseName,
+    out: options.Out = None,
+    axes: Annotated[
+        list[str] | None,
+        typer.Option("--axis", metavar="USER", help="A user whose output varies (all with a plant). May be repeated."),
+    ] = None,
+    time: Annotated[
+        str | None, typer.Option(metavar="START", help="The interval of a series (the one with the most output).")
+    ] = None,
+    method: Annotated[
+        str, typer.Option(metavar="rays|paper", help="Both give the same region. paper is the slower Algorithm 2.")
+    ] = "rays",
+    samples: Annotated[int, number("N", "How many random points of the region to replay in AC.")] = 500,
+    seed: Annotated[int, number("N", "Of those random points.")] = 0,
+    model: Annotated[
+        str | None, typer.Option(metavar="dc|lindistflow|ac", help="The network model, in place of the case's own.")
+    ] = None,
+    assignments: options.Assignments = None,
+    engine: options.Engine = "pypsa",
+    debug: options.Debug = False,
+) -> None:
+    """Find the renewable outputs that can be absorbed."""
+    compute(
+        "region", case, out=out, axes=axes or None, time=time, method=method, samples=samples, seed=seed, model=model,
+        set=parse_assignments(assignments), engine=engine, debug=debug,
+    )  # fmt: skip

@@ -22,6 +22,7 @@ VERDICT_STYLES = {"safe": "bold green", "violations": "bold red", "unresolved": 
 SECONDS_BETWEEN_LOGGED_LINES = 2.0
 MOST_VIOLATIONS_SHOWN = 5
 MOST_BINDING_SHOWN = 3
+MOST_AXES_SHOWN = 10
 
 
 def say(text: str, style: str = "") -> None:
@@ -66,6 +67,8 @@ def show_result(result: "Result", out: str | None) -> None:
         warn(f"Note: {note}")
     rows = figure_rows({name: regime.summary for name, regime in regimes.items()}, brief=True)
     _print(sys.stdout, _table([summary["name"], *(name.replace("-", "-\n") for name in regimes)], rows, "right"))
+    if "region_ranges" in result.tables:
+        _show_ranges(result.region_ranges)
     for name in summary.get("judged", regimes):
         if lines := [*_binding_lines(regimes[name]), *_violation_lines(regimes[name])]:
             say("\n".join(["", *([f"Under {name}:"] if result.regimes else []), *lines]))
@@ -75,6 +78,17 @@ def show_result(result: "Result", out: str | None) -> None:
         warn("Nothing was written. Add --out DIR for the tables and the report.")
     else:
         warn(f"The report is {Path(out, 'report.html')}")
+
+
+def _show_ranges(ranges: "pd.DataFrame") -> None:
+    from gridclear.figures import label, numbers
+
+    shown = ranges.head(MOST_AXES_SHOWN).set_index("axis")
+    rows = [[axis, *numbers(values.tolist())] for axis, values in shown.iterrows()]
+    say("")
+    _print(sys.stdout, _table(["Axis", *map(label, shown)], rows, "right"))
+    if len(ranges) > len(shown):
+        say(f"and {len(ranges) - len(shown):,} more in region_ranges.csv")
 
 
 def _binding_lines(result: "Result") -> Iterator[str]:

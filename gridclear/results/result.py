@@ -5,12 +5,16 @@ from collections.abc import Callable, Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pandas as pd
 
 from gridclear.results.long_table import LongTable
+from gridclear.results.region_files import read_regions
 from gridclear.results.summary import json_text, overall_verdict
+
+if TYPE_CHECKING:
+    from netsim.regions.region import Region
 
 Stored = TypeVar("Stored")
 Handed = TypeVar("Handed")
@@ -39,7 +43,7 @@ class Copies(Mapping[str, Handed], Generic[Stored, Handed]):
 
 
 class Result:
-    """What `check`, `run`, `compare` and `envelopes` return. It cannot be changed: all that it hands out are copies.
+    """What `check`, `run`, `compare`, `envelopes` and `region` return. It never changes, and hands out copies.
 
     A table is also an attribute: `result.violations` is `result.tables["violations"]`.
     """
@@ -60,7 +64,7 @@ class Result:
 
     @property
     def verdict(self) -> str:
-        """The worse of the verdicts on the schedule and on the envelopes: "safe", "violations" or "unresolved"."""
+        """The worst of the summary's verdicts: "safe", "violations" or "unresolved"."""
         return overall_verdict(self.summary)
 
     @property
@@ -82,6 +86,16 @@ class Result:
     def regimes(self) -> Mapping[str, "Result"]:
         """The results that a comparison sets side by side. Empty for any other result."""
         return MappingProxyType(self._regimes)
+
+    @property
+    def regions(self) -> Mapping[str, "Region"]:
+        """Of `region`: the "central", "sharing" and "self_serving" regions. Empty for any other result."""
+        return MappingProxyType(read_regions(self._documents))
+
+    @property
+    def region(self) -> "Region":
+        """The central one of `regions`."""
+        return self.regions["central"] if "region" in self._documents else self.__getattr__("region")
 
     def save(self, folder: str | PathLike[str]) -> Path:
         """Write the result folder, in place of an earlier result or an empty folder, and return its path."""

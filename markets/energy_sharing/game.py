@@ -19,7 +19,7 @@ ABOVE_CONDITION = 1.05
 PLAIN_ROUNDS = 40
 MOST_TANGENTS, MOST_FAILED_TANGENTS = 40, 4
 PATIENCE_ROUNDS, NO_SHORTFALL = 100, 1e-8
-CYCLE_MEMORY, SAME_PRICES = 24, 1e-7
+LEAST_PROGRESS, LEAST_REVERSALS = 0.99, 4
 
 
 @dataclass(frozen=True)
@@ -103,9 +103,9 @@ class _Game:
         raise ConvergenceError(f"{self.when}: the bids and the {self.model} power flow did not agree; solve centrally")
 
     def _bid(self) -> None:
-        recent, cleared, run = [self.price], self.price, -PLAIN_ROUNDS
+        cleared, step, run, reversals = self.price, 0 * self.price, -PLAIN_ROUNDS, 0
         for number in range(1, self.bidding.max_rounds - len(self.residuals) + 1):
-            last_cleared = cleared
+            last_cleared, last_step = cleared, step
             try:
                 cleared, self.injection_mw = self.operator.clear(self.bid_mw, self.price)
             except ConvergenceError:
@@ -125,8 +125,10 @@ class _Game:
                 return
             if number == PATIENCE_ROUNDS:
                 self._require_equilibrium()
-            self._require_no_cycle(recent, step)
-            recent = [*recent[-CYCLE_MEMORY:], self.price]
+            reversals += int(step @ last_step < 0)
+            if number % (2 * PATIENCE_ROUNDS) == 0:
+                self._require_no_oscillation(reversals)
+                reversals = 0
         raise ConvergenceError(
             f"{self.when}: the bidding stopped at its limit of {self.bidding.max_rounds} rounds with a residual of "
             f"{max(self.residuals[-1]):.1e}, above the tolerance of {self.bidding.tolerance:.0e}. Nothing is issued. "
@@ -143,9 +145,10 @@ class _Game:
         held = Absorption(self.coupling, np.zeros(0, int), users.spare_mw, users.min_mw, users.max_mw, self.unit_mw)
         return Shortfall(held.system(self.operator.rows))
 
-    def _require_no_cycle(self, recent: list[np.ndarray], step: np.ndarray) -> None:
-        if self._advice() and (abs(np.array(recent) - self.price).max(axis=1) < SAME_PRICES * abs(step).max()).any():
-            raise ConvergenceError(f"{self.when}: the prices oscillate and will never settle. {self._advice()}")
+    def _require_no_oscillation(self, reversals: int) -> None:
+        before, now = np.reshape(self.residuals[-2 * PATIENCE_ROUNDS :], (2, -1)).mean(axis=1)
+        if self._advice() and reversals >= LEAST_REVERSALS and now > LEAST_PROGRESS * before:
+            raise ConvergenceError(f"{self.when}: the prices oscillate and do not settle. {self._advice()}")
 
     def _advice(self) -> str:
         if self.sensitivity >= self.safe:

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from netsim.errors import ConvergenceError, InputError
 from netsim.regions.frame import Frame
 from netsim.regions.polytope import Polytope
-from netsim.regions.programmes import SOLVER_ACCURACY, Ray
+from netsim.regions.programmes import SOLVER_ACCURACY, TOLERANCES, Ray
 from netsim.regions.system import System
 
 INSIDE = 1e-8
@@ -45,8 +45,7 @@ def cut_worst_vertex(system: System, frame: Frame) -> Polytope:
 
 
 def _dual_problem(on_demand: np.ndarray, room: np.ndarray) -> tuple[float, np.ndarray]:
-    options = {f"{kind}_feasibility_tolerance": SOLVER_ACCURACY for kind in ("primal", "dual")}
-    found = linprog(-room, A_eq=on_demand.T, b_eq=np.zeros(on_demand.shape[1]), bounds=(-1, 0), options=options)
+    found = linprog(-room, A_eq=on_demand.T, b_eq=np.zeros(on_demand.shape[1]), bounds=(-1, 0), options=TOLERANCES)
     if not found.success:
         raise ConvergenceError(f"a linear programme of the region did not end at an optimum: {found.message}")
     return -found.fun, found.x

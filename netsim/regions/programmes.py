@@ -1,5 +1,8 @@
 """The linear programmes on a system. Each keeps one HiGHS model, so that a solve starts from the one before."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import highspy
 import numpy as np
 from scipy import sparse
@@ -8,6 +11,11 @@ from netsim.errors import ConvergenceError, InfeasibleError, InputError
 from netsim.regions.system import System
 
 SOLVER_ACCURACY = 1e-9
+EASING_PRICE = 1e4
+TOLERANCES = {f"{kind}_feasibility_tolerance": SOLVER_ACCURACY for kind in ("primal", "dual")}
+WARM = {"presolve": "off", "solver": "simplex", "simplex_strategy": 1}
+# Tried in turn where nearly parallel rows stall a solve. None loosens a tolerance.
+FRESH_STARTS: tuple[dict[str, Any], ...] = ({}, {"simplex_strategy": 4}, {"presolve": "on"}, {"solver": "ipm"})
 Status = highspy.HighsModelStatus
 ENDINGS = (Status.kOptimal, Status.kInfeasible, Status.kUnbounded, Status.kUnboundedOrInfeasible)
 
@@ -20,13 +28,14 @@ class _Programme:
         rows, bound, lowest, highest = system.scaled()
         self.first_extra, free = len(lowest), np.full(extra.shape[1], np.inf)
         self.highs = highspy.Highs()
-        settings = {"output_flag": False, "presolve": "off", "solver": "simplex", "small_matrix_value": 1e-12}
-        tolerances = {f"{kind}_feasibility_tolerance": SOLVER_ACCURACY for kind in ("primal", "dual")}
-        for name, value in (settings | tolerances).items():
-            self.highs.setOptionValue(name, value)
+        self._set({"output_flag": False, "small_matrix_value": 1e-12, **TOLERANCES, **WARM})
         self.highs.addVars(len(lowest) + len(free), np.r_[lowest, -free], np.r_[highest, free])
         self._add_rows(np.hstack([rows, extra]), np.full(len(bound), -np.inf), bound)
         self._outputs = np.arange(self.count, dtype=np.int32)
+
+    def _set(self, options: Mapping[str, Any]) -> None:
+        for name, value in options.items():
+            self.highs.setOptionValue(name, value)
 
     def _add_rows(self, matrix: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> None:
         rows = sparse.csr_array(matrix)
@@ -37,9 +46,13 @@ class _Programme:
 
     def _run(self) -> highspy.HighsModelStatus:
         self.highs.run()
-        if self.highs.getModelStatus() != Status.kOptimal:
+        for options in FRESH_STARTS:
+            if self.highs.getModelStatus() == Status.kOptimal:
+                break
             self.highs.clearSolver()
+            self._set(options)
             self.highs.run()
+            self._set(WARM)
         return self.highs.getModelStatus()
 
     def _solve(self) -> np.ndarray:
@@ -119,9 +132,9 @@ class Roomiest(_Programme):
         # An output on the edge may be outside by a rounding error, so exact rows can be eased at a high price.
         super().__init__(system, np.column_stack([margin, -1.0 * (margin == 0)]))
         self.highs.changeColBounds(self.first_extra, -np.inf, 1)
-        self.highs.changeColCost(self.first_extra, -margin.min(where=margin > 0, initial=1))
+        self.highs.changeColCost(self.first_extra, -margin.min(where=margin > 0, initial=1) / EASING_PRICE**0.5)
         self.highs.changeColBounds(self.first_extra + 1, 0, np.inf)
-        self.highs.changeColCost(self.first_extra + 1, 1e4)
+        self.highs.changeColCost(self.first_extra + 1, EASING_PRICE**0.5)
 
     def demand_mw(self, output_mw: np.ndarray) -> np.ndarray:
         self._fix_outputs(output_mw)

@@ -1,0 +1,74 @@
+"""The absorbable region: its picture, its facets, and where it fails in AC."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridclear.report.blocks import Block, Choice, Table, Text
+from gridclear.report.sections.region_charts import Picture, plane, solid
+from gridclear.report.view import View
+from gridclear.results.result import Result
+
+
+def absorbable(view: View) -> list[Block]:
+    return list(_blocks(view.result)) if "region" in view.result.documents else []
+
+
+def _blocks(result: Result) -> Iterator[Block]:
+    document = result.documents["region"]
+    if document["A"] is not None:
+        yield Text(
+            "The outputs that central dispatch and the sharing market can absorb, and those that the plants' "
+            "owners can use alone. Each marker is an AC power flow of the dispatch with the widest margin there."
+        )
+        yield from _drawn(_picture(result, document), np.array(document["A"]))
+    yield Text("The range of each output, the case's own output, and the nearest output that is inside.")
+    yield Table.of(result.region_ranges, "region_ranges.csv")
+    if len(failures := result.region_failures):
+        yield Text("Why points fail in AC: the share of the sampled points and of the vertices that break each limit.")
+        yield Table.of(failures, "region_failures.csv")
+    if document["A"] is not None:
+        facets = {
+            "facet": [_inequality(document["axes"], *each) for each in zip(document["A"], document["b"], strict=True)],
+            "made_by": ["; ".join(limits) for limits in document["labels"]],
+        }
+        yield Text("The facets, in MW, and the limits that make each.")
+        yield Table.of(pd.DataFrame(facets), "region.json")
+
+
+def _picture(result: Result, document: dict[str, Any]) -> Picture:
+    shapes = {"central and sharing": document, "self-serving": result.documents["region_self_serving"]}
+    scale, unit = (1000, "kW") if np.max(document["vertices"]) < 0.5 else (1, "MW")
+    outputs = result.region_dispatch.pivot(index="point", columns="participant", values="output_mw")[document["axes"]]
+    return Picture(
+        axes=document["axes"],
+        unit=unit,
+        shapes={name: scale * np.array(each["vertices"]) for name, each in shapes.items()},
+        points=scale * outputs.to_numpy(),
+        verdicts=result.region_points,
+        operating_point=scale * result.region_ranges.output_mw.to_numpy(),
+    )
+
+
+def _drawn(picture: Picture, normals: np.ndarray) -> Iterator[Block]:
+    axes = list(range(len(picture.axes)))
+    if len(axes) <= 2:
+        yield plane(picture, axes)
+        return
+    if len(axes) == 3:
+        yield Text("Drag the solid to turn it.")
+        yield solid(picture, normals)
+    yield Text("The shadow on each pair of axes. A point inside a shadow may still be outside the region.")
+    pairs = combinations(axes, 2)
+    yield Choice("Axes", {f"{picture.axes[x]} and {picture.axes[y]}": [plane(picture, [x, y])] for x, y in pairs})
+
+
+def _inequality(axes: list[str], normal: list[float], offset: float) -> str:
+    """Scaled so that the largest coefficient is 1."""
+    scale = max(normal, key=abs)
+    terms = [(round(weight / scale, 4), axis) for weight, axis in zip(normal, axes, strict=True)]
+    words = [f"{'+' if w > 0 else '-'} {'' if abs(w) == 1 else f'{abs(w):g} '}{axis}" for w, axis in terms if w]
+    return f"{' '.join(words).removeprefix('+ ')} {'≤' if scale > 0 else '≥'} {round(offset / scale, 9) + 0.0:.5g}"

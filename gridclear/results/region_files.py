@@ -1,0 +1,25 @@
+"""The regions among a result's JSON documents."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from netsim.errors import InputError
+
+if TYPE_CHECKING:
+    from netsim.regions.region import Region
+
+DOCUMENTS = {"central": "region", "sharing": "region_sharing", "self_serving": "region_self_serving"}
+
+
+def read_regions(documents: Mapping[str, Any]) -> dict[str, "Region"]:
+    # Imported here, so that other results load no solver.
+    from netsim.regions.region import Region
+
+    regions = {}
+    for scheme, name in DOCUMENTS.items():
+        try:
+            if name in documents:
+                regions[scheme] = Region.from_document(documents[name])
+        except (LookupError, TypeError, ValueError) as error:
+            raise InputError(f"{name}.json: this file of the result is damaged ({error!r})") from error
+    return regions
