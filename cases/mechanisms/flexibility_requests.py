@@ -1,0 +1,103 @@
+"""The [intraday] section: the operator's requests, and the graph over which microgrids share them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pydantic import field_validator
+from scipy.sparse.csgraph import connected_components
+
+from cases.inputs import Inputs
+from cases.keys import Section, TableKey, Varying, as_choice
+from cases.magnitudes import TOO_LARGE
+from cases.mechanisms.participants import Participants
+from cases.mechanisms.partners import read_partners
+from cases.series import read_series
+from cases.varying import Series
+from netsim.timeline import Timeline, format_time
+
+MOST_NAMES_SHOWN = 10
+
+
+class IntradayKeys(Section):
+    request_mw: Varying
+    series: TableKey = None
+    links: TableKey = None
+    method: str = "newton"
+
+    @field_validator("method", mode="before")
+    @classmethod
+    def _is_a_method(cls, value: Any) -> str:
+        return as_choice(value, ("newton", "subgradient"))
+
+
+@dataclass(frozen=True, eq=False)
+class RequestData:
+    timeline: Timeline
+    request_mw: np.ndarray
+    links: np.ndarray
+    method: str
+
+
+def read_requests(keys: IntradayKeys, microgrids: Participants, inputs: Inputs) -> RequestData | None:
+    links, series = _read_links(keys.links, microgrids, inputs), _read_own_series(keys.series, inputs)
+    if series is None or (slots := _slots(series.timeline, inputs)) is None:
+        return None
+    request_mw = inputs.unknown()
+    if keys.series is None:
+        request_mw = inputs.varying("intraday.request_mw", keys.request_mw, signed=True)
+    else:
+        with inputs.gathering("intraday.request_mw"):
+            try:
+                request_mw = series.resolve(keys.request_mw, signed=True)
+            except ValueError as error:
+                inputs.report("intraday.request_mw", str(error))
+    if (huge := abs(request_mw) > microgrids.most_mw.sum()).any():
+        inputs.report("intraday.request_mw", f"{request_mw[huge][0]:g} {series.when(huge)} {TOO_LARGE}; give it in MW")
+    return RequestData(slots, request_mw, links, keys.method)
+
+
+def _read_own_series(given: Any, inputs: Inputs) -> Series | None:
+    if given is None:
+        return inputs.series
+    with inputs.gathering("intraday.series"):
+        if not isinstance(given, Series):
+            table, _ = inputs.located("intraday.series", given)
+            named = not isinstance(given, dict | list | tuple | pd.DataFrame)
+            name = "intraday" if named else f"{inputs.source}, intraday.series"
+            given = Series(read_series(table, name), str(table) if named else "the intra-day series")
+        inputs.kept["intraday.series"] = given
+        inputs.note(*given.frame.attrs.get("notes", ()))
+        return given
+    return None
+
+
+def _slots(given: Timeline, inputs: Inputs) -> Timeline | None:
+    """On the case's own clock. Each of the case's intervals must be split into the same whole number of slots."""
+    ahead, (parts, rest) = inputs.series.timeline, divmod(len(given), len(inputs.series.timeline))
+    step = pd.Timedelta(hours=ahead.step_hours).round("s")
+    if parts and not rest and (given.times.tz is None) == (ahead.times.tz is None):
+        slots = ahead.times.repeat(parts) + np.tile(np.arange(parts), len(ahead)) * (step / parts)
+        if (slots == given.times).all():
+            return Timeline(slots)
+    if inputs.series.source is not None or not inputs.failure():
+        inputs.report(
+            "intraday.series",
+            f"its {len(given)} slots of {60 * given.step_hours:g} minutes start at {given.label(0)}; they must cover "
+            f"the case's series, from {ahead.label(0)} to {format_time(ahead.times[-1] + step)}, in steps that divide "
+            f"its {60 * ahead.step_hours:g} minutes",
+        )
+    return None
+
+
+def _read_links(given: Any, microgrids: Participants, inputs: Inputs) -> np.ndarray:
+    links = read_partners(given, microgrids, inputs, "intraday.links")
+    if links is None:
+        return ~np.eye(len(microgrids.names), dtype=bool)
+    group = connected_components(links, directed=False)[1]
+    if len(cut_off := np.flatnonzero(group != group[0])):
+        names = ", ".join(str(microgrids.names[site]) for site in cut_off[:MOST_NAMES_SHOWN])
+        cause = f"the communication graph is disconnected: no chain of links joins {microgrids.names[0]} to {names}"
+        inputs.report("intraday.links", f"{cause}; add links")
+    return links

@@ -1,0 +1,57 @@
+"""Trades agreed by ADMM. A microgrid knows its own devices, lease and envelope, and the public prices."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from markets.admm import LocalProblem, PeerTopic, Pull, Record, negotiate
+from markets.admm.topics import Topic
+from markets.flexibility_trading.operation import SMALLEST_TRADE, Operation, operate, trades_of
+from markets.flexibility_trading.scenario import Scenario
+from markets.market import Method
+
+TRADES = "trades"
+# Where the penalty starts, in typical prices per typical site.
+FIRST_PENALTY = 1.0
+
+
+class MicrogridAgent:
+    def __init__(self, scenario: Scenario, site: int) -> None:
+        terms, partners = scenario.terms, np.count_nonzero(scenario.partners[site])
+        self._problem = None
+        if partners:
+            plan, count = scenario.sites[[site]].plan(terms.step_hours), len(terms.network.timeline)
+            offers = cp.Variable(partners * count)
+            sold = cp.sum(cp.reshape(offers, (count, partners), order="F"), axis=1, keepdims=True)
+            grid = scenario.tariff.plan(
+                (plan.injection_mw - scenario.deposit_mw[:, [site]]) / terms.power_unit_mw - sold
+            )
+            cost = plan.objective(terms.tariff.typical_per_mwh) + scenario.fee_objective(offers) / 2
+            cost += terms.step_hours * terms.power_unit_mw * grid.cost
+            constraints = [*plan.constraints, *grid.constraints, *scenario.within_limits(plan.injection_mw, [site])]
+            self._problem = LocalProblem(cost / terms.cost_unit, constraints, [offers])
+
+    def respond(self, pulls: Mapping[str, Pull]) -> dict[str, np.ndarray]:
+        pull = pulls[TRADES]
+        if self._problem is None:
+            return {TRADES: pull.centre}
+        return {TRADES: self._problem.solve([pull.centre.ravel()], [pull.penalty])[0].reshape(pull.centre.shape)}
+
+
+def negotiate_trades(scenario: Scenario, method: Method) -> tuple[Operation, Record]:
+    """Each site then plans once more with its trades fixed, so the operator takes up any residual."""
+    terms, tariff = scenario.terms, scenario.tariff
+    agents = [MicrogridAgent(scenario, site) for site in range(terms.microgrids)]
+    middle = (tariff.buy_per_mwh + tariff.sell_per_mwh) / 2 / terms.tariff.typical_per_mwh
+    topic = PeerTopic(TRADES, scenario.partners, middle, FIRST_PENALTY)
+
+    def describe(_: Topic, site: int, interval: int) -> str:
+        return f"the trades of {terms.names[site]} at {terms.network.timeline.label(interval)}"
+
+    record = negotiate(agents, [topic], terms.negotiation, method.progress, describe)
+    once = topic.sender < topic.receiver
+    smallest = max(SMALLEST_TRADE, terms.negotiation.tolerance)
+    trades = trades_of(scenario, topic.agreed[once].T, topic.sender[once], topic.receiver[once], smallest)
+    return operate(replace(scenario, trading=False), method.solver, trades), record

@@ -1,0 +1,141 @@
+"""The sites' cheapest day, from one problem that sees everything."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from markets.flexibility_trading.scenario import Scenario
+from markets.flexibility_trading.sites import SitePlan
+from markets.trades import Trades
+from netsim.errors import InfeasibleError
+from netsim.solvers import Solver
+
+# As a share of a typical site. Anything smaller is the solver's rounding.
+SMALLEST_TRADE = 1e-5
+# As shares of a battery's power: charging and discharging at once is of no account below the one, and is done on
+# purpose above the other.
+NEGLIGIBLE, BURNING = 1e-6, 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """A solved plan. Costs have a value per site, and leave out the payments for `trades`."""
+
+    scenario: Scenario
+    plan: SitePlan
+    trades: Trades
+
+    @cached_property
+    def injection_mw(self) -> np.ndarray:
+        injection_mw, limits = np.asarray(self.plan.injection_mw.value), self.scenario.limits
+        return injection_mw if limits is None else np.clip(injection_mw, limits.low_mw, limits.high_mw)
+
+    @property
+    def to_operator_mw(self) -> np.ndarray:
+        return self.injection_mw - self.scenario.deposit_mw - self.trades.net_sales(self.injection_mw.shape)
+
+    @property
+    def curtailed_mw(self) -> np.ndarray:
+        return np.maximum(self.scenario.sites.renewables.available_mw - self.plan.renewable.output_mw.value, 0)
+
+    @cached_property
+    def costs(self) -> dict[str, np.ndarray]:
+        terms, trades = self.scenario.terms, self.trades
+        fee = terms.step_hours * trades.p_mw * (terms.fees.per_mwh + terms.fees.quadratic * trades.p_mw)
+        halves = [np.bincount(side, fee / 2, len(terms.names)) for side in (trades.seller, trades.buyer)]
+        return {
+            "device_cost": np.asarray(self.plan.cost.value).sum(axis=0),
+            "grid_cost": terms.step_hours * self.scenario.tariff.cost_per_hour(self.to_operator_mw).sum(axis=0),
+            "transmission_fee": halves[0] + halves[1] + 0.0,
+            "lease_payment": self.scenario.rent,
+        }
+
+    @property
+    def cost(self) -> np.ndarray:
+        return np.sum(list(self.costs.values()), axis=0)
+
+    @property
+    def wholesale_cost(self) -> float:
+        return self.scenario.terms.wholesale_cost(-self.injection_mw.sum(axis=1))
+
+    @property
+    def operator_profit(self) -> float:
+        return float(self.costs["grid_cost"].sum() + self.costs["transmission_fee"].sum()) - self.wholesale_cost
+
+
+class Followers:
+    """All sites and their trades. `cost` is in money, and leaves out what they pay the operator for energy.
+
+    `traded` is intervals by pairs of partners, and `to_operator` intervals by sites, both in typical sites.
+    """
+
+    def __init__(self, scenario: Scenario, charging: np.ndarray | cp.Variable | None = None) -> None:
+        terms = scenario.terms
+        self.plan = scenario.sites.plan(terms.step_hours, charging)
+        self.cost = self.plan.objective(terms.tariff.typical_per_mwh)
+        self.constraints = [*self.plan.constraints, *scenario.within_limits(self.plan.injection_mw)]
+        self.to_operator = (self.plan.injection_mw - scenario.deposit_mw) / terms.power_unit_mw
+        self.first, self.second = np.nonzero(np.triu(scenario.partners))
+        self.traded: cp.Variable | None = None
+        if len(self.first):
+            self.traded, own = cp.Variable((len(terms.network.timeline), len(self.first))), np.eye(len(terms.names))
+            self.to_operator -= self.traded @ (own[self.first] - own[self.second])
+            self.cost += scenario.fee_objective(self.traded)
+
+
+def operate(scenario: Scenario, solver: Solver, agreed: Trades | None = None) -> Operation:
+    """With trades already `agreed`, each site plans around them. No battery charges and discharges at once."""
+    terms = scenario.terms
+    unit, shape = terms.power_unit_mw, terms.network.shape
+    sold = 0 if agreed is None else agreed.net_sales(shape) / unit
+
+    def solved(charging: np.ndarray | cp.Variable | None) -> Followers:
+        followers = Followers(scenario, charging)
+        grid = scenario.tariff.plan(followers.to_operator - sold)
+        cost = followers.cost + terms.step_hours * unit * grid.cost
+        solver.minimise(cost, [*followers.constraints, *grid.constraints], terms.cost_unit)
+        return followers
+
+    try:
+        best = solved(None)
+        battery, power_mw = best.plan.battery, scenario.sites.batteries.power_mw
+        both_ways = np.minimum(battery.charge_mw.value, battery.discharge_mw.value)
+        if (both_ways > BURNING * power_mw).any():
+            battery = solved(cp.Variable(shape, boolean=True)).plan.battery
+    except InfeasibleError:
+        raise _breach(scenario, solver) from None
+    if (both_ways > NEGLIGIBLE * power_mw).any():
+        best = solved(battery.charging())
+    if agreed is None:
+        traded = np.zeros((shape[0], 0)) if best.traded is None else best.traded.value
+        agreed = trades_of(scenario, traded, best.first, best.second, SMALLEST_TRADE)
+    return Operation(scenario, best.plan, agreed)
+
+
+def trades_of(scenario: Scenario, traded: np.ndarray, first: np.ndarray, second: np.ndarray, smallest: float) -> Trades:
+    """From what each `first` sells to its `second`, in typical sites. Until the bargaining, prices are mid-market."""
+    interval, pair = np.nonzero(abs(traded) > smallest)
+    power_mw, tariff = scenario.terms.power_unit_mw * traded[interval, pair], scenario.tariff
+    seller, buyer = np.where(power_mw > 0, [first[pair], second[pair]], [second[pair], first[pair]])
+    return Trades(interval, seller, buyer, abs(power_mw), (tariff.buy_per_mwh + tariff.sell_per_mwh)[interval] / 2)
+
+
+def _breach(scenario: Scenario, solver: Solver) -> InfeasibleError:
+    """Leases and trades only move money, so the cause is always a site that cannot keep to its envelope."""
+    terms, limits = scenario.terms, scenario.limits
+    if limits is None:
+        return InfeasibleError("the participants' own limits cannot all be met")
+    plan = scenario.sites.plan(terms.step_hours, cp.Variable(terms.network.shape, boolean=True))
+    breach = cp.Variable(terms.network.shape)
+    within = scenario.within_limits(plan.injection_mw, breach=breach)
+    solver.minimise(cp.sum(breach), [breach >= 0, *plan.constraints, *within])
+    interval, site = np.unravel_index(breach.value.argmax(), breach.shape)
+    needed_mw = plan.injection_mw.value[interval, site]
+    way, limit_mw = ("import", -limits.low_mw) if needed_mw < 0 else ("export", limits.high_mw)
+    return InfeasibleError(
+        f"{terms.network.timeline.label(int(interval))}: {terms.names[site]} needs to {way} {abs(needed_mw):.4g} MW, "
+        f"but its envelope allows {limit_mw[interval, site]:.4g} MW. Raise {way}_floor_mw or {way}_cap_mw, or choose "
+        "another rule."
+    )

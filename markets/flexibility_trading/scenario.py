@@ -1,0 +1,72 @@
+"""What is settled before the sites plan their day."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from markets.flexibility_trading.lease import Lease
+from markets.flexibility_trading.sites import Sites
+from markets.flexibility_trading.terms import Fees, Terms
+from markets.tariff import Tariff
+from netsim.models import Box
+
+# As a share of a typical site: more than a solver's rounding, less than anything that matters.
+ROUNDING = 1e-7
+# As a share of the tariff. Where the fees are lower, trades are chosen as if they were this high, which rules out
+# trades in circles and trades that gain nothing.
+LEAST_FEE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """Without `leases`, the shared storage stays idle. Without `limits`, the network is ignored."""
+
+    terms: Terms
+    tariff: Tariff
+    limits: Box | None
+    leases: Sequence[Lease] = ()
+    trading: bool = False
+
+    @cached_property
+    def sites(self) -> Sites:
+        return self.terms.sites if self.leases else self.terms.sites.with_batteries_at(self.terms.is_microgrid)
+
+    @property
+    def partners(self) -> np.ndarray:
+        return self.terms.partners & self.trading
+
+    @cached_property
+    def deposit_mw(self) -> np.ndarray:
+        """Intervals by sites: what each sends through the feeder under a lease. The storage takes it all."""
+        if not self.leases:
+            return np.zeros(self.terms.network.shape)
+        charge_mw = np.column_stack([lease.charge_mw for lease in self.leases])
+        return np.column_stack([charge_mw, -charge_mw.sum(axis=1)])
+
+    @property
+    def rent(self) -> np.ndarray:
+        """What each site pays. The storage receives it all."""
+        rents = [lease.rent for lease in self.leases]
+        return np.array([*rents, -sum(rents)]) if rents else np.zeros(len(self.terms.names))
+
+    def fee_objective(self, traded: cp.Expression) -> cp.Expression:
+        """Both sides' fees in money, for trades in units of a typical site."""
+        terms, least = self.terms, LEAST_FEE * self.terms.tariff.typical_per_mwh
+        unit = terms.power_unit_mw
+        fees = Fees(max(terms.fees.per_mwh, least), max(terms.fees.quadratic, least / unit))
+        per_hour = fees.per_mwh * unit * cp.sum(cp.abs(traded)) + fees.quadratic * unit**2 * cp.sum_squares(traded)
+        return terms.step_hours * per_hour
+
+    def within_limits(
+        self, injection_mw: cp.Expression, sites: list[int] | slice = slice(None), breach: cp.Expression = ROUNDING
+    ) -> list[cp.Constraint]:
+        if self.limits is None:
+            return []
+        unit = self.terms.power_unit_mw
+        # A limit far beyond a site's reach would only spoil the scaling.
+        high = np.minimum(self.limits.high_mw, self.sites.most_export_mw + unit)[:, sites]
+        low = np.maximum(self.limits.low_mw, -self.sites.most_import_mw - unit)[:, sites]
+        return [(injection_mw - high) / unit <= breach, (low - injection_mw) / unit <= breach]

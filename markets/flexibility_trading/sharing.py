@@ -1,0 +1,135 @@
+"""Three ways to share a request at least cost: one central problem, Newton's method and the subgradient method."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from markets.flexibility_trading.consensus import Graph
+from netsim.errors import ConvergenceError
+from netsim.solvers import Solver
+
+MOST_NEWTON_STEPS = 100
+MOST_SUBGRADIENT_STEPS = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Offers:
+    """Slots by members. Each gives from zero to `room_mw`, at a marginal cost of `first_per_mwh` + `curvature` x.
+
+    `curvature` is above zero. `request_mw` has a value per slot and is never negative.
+    """
+
+    first_per_mwh: np.ndarray
+    curvature: np.ndarray
+    room_mw: np.ndarray
+    request_mw: np.ndarray
+
+    def __getitem__(self, slots: np.ndarray) -> "Offers":
+        return Offers(*(values[slots] for values in vars(self).values()))
+
+    @property
+    def possible_mw(self) -> np.ndarray:
+        return np.minimum(self.request_mw, self.room_mw.sum(axis=1))
+
+    def marginal_per_mwh(self, given_mw: np.ndarray) -> np.ndarray:
+        return self.first_per_mwh + self.curvature * given_mw
+
+    def at(self, price_per_mwh: np.ndarray) -> np.ndarray:
+        """What each gives at a price, which only it can work out."""
+        return np.clip((price_per_mwh - self.first_per_mwh) / self.curvature, 0, self.room_mw)
+
+
+@dataclass(frozen=True, eq=False)
+class Shares:
+    """For each slot: what each member gives, the updates of the price, and the rounds of messages."""
+
+    given_mw: np.ndarray
+    steps: np.ndarray
+    rounds: np.ndarray
+
+
+def share_centrally(offers: Offers, solver: Solver) -> np.ndarray:
+    given_mw = np.where((offers.request_mw >= offers.room_mw.sum(axis=1))[:, None], offers.room_mw, 0.0)
+    slots = np.flatnonzero((offers.request_mw > 0) & (offers.request_mw < offers.room_mw.sum(axis=1)))
+    if len(slots):
+        # Each slot has its own units, since requests differ by orders of magnitude.
+        own = offers[slots]
+        most_mw = np.minimum(own.room_mw, own.request_mw[:, None])
+        part, used = most_mw / own.request_mw[:, None], cp.Variable(most_mw.shape)
+        linear, square = own.first_per_mwh - own.first_per_mwh.min(axis=1, keepdims=True), own.curvature * most_mw / 2
+        weight = part / (linear + square).max(axis=1, keepdims=True)
+        cost = cp.sum(cp.multiply(weight * linear, used) + cp.multiply(weight * square, cp.square(used)))
+        solver.minimise(cost, [used >= 0, used <= 1, cp.sum(cp.multiply(part, used), axis=1) == 1], 1e-3)
+        given_mw[slots] = most_mw * np.clip(used.value, 0, 1)
+    return given_mw
+
+
+def share_by_newton(offers: Offers, graph: Graph, tolerance: float) -> Shares:
+    """Newton's step on the members who are not at a limit. Every member computes the same price from the averages.
+
+    Prices known to be too low and too high fence the step in. One that leaves the fence goes to its middle instead.
+    """
+    slots, members = offers.room_mw.shape
+    fair_mw, accuracy = offers.request_mw / members, tolerance / 10
+    steps, rounds = np.zeros((2, slots), int)
+    # These two extremes travel with the first averages.
+    low, high = offers.first_per_mwh.min(axis=1), offers.marginal_per_mwh(offers.room_mw).max(axis=1)
+    price, asked = low.copy(), np.flatnonzero(fair_mw > 0)
+    slope = (offers.room_mw > 0) / offers.curvature
+    opening = np.stack([offers.room_mw, slope, slope * (offers.first_per_mwh - low[:, None])], axis=1)
+    averages, rounds[asked] = graph.average(opening[asked], accuracy)
+    short = averages[:, 0] <= fair_mw[asked]
+    price[asked[short]] = np.inf
+    live, (_, mean_slope, offset) = asked[~short], averages[~short].T
+    proposed = low[live] + (fair_mw[live] + offset) / mean_slope
+    for _ in range(MOST_NEWTON_STEPS):
+        fenced = (low[live] < proposed) & (proposed <= high[live])
+        price[live] = np.where(fenced, proposed, (low[live] + high[live]) / 2)
+        steps[live] += 1
+        own = offers[live]
+        given_mw = own.at(price[live, None])
+        slope = ((given_mw > 0) & (given_mw < own.room_mw)) / own.curvature
+        averages, taken = graph.average(np.stack([given_mw, slope], axis=1), accuracy)
+        rounds[live] += taken
+        lacking_mw = fair_mw[live] - averages[:, 0]
+        low[live] = np.where(lacking_mw > 0, price[live], low[live])
+        high[live] = np.where(lacking_mw > 0, high[live], np.nextafter(price[live], -np.inf))
+        # A fence with no room left in it has found the price as closely as floating point can.
+        unmet = (abs(lacking_mw) > tolerance * fair_mw[live]) & (low[live] < high[live])
+        live, lacking_mw, mean_slope = live[unmet], lacking_mw[unmet], averages[unmet, 1]
+        if not len(live):
+            return Shares(offers.at(price[:, None]), steps, rounds)
+        proposed = price[live] + np.divide(lacking_mw, mean_slope, np.full(len(live), np.inf), where=mean_slope > 0)
+    raise ConvergenceError(f"Newton's method left {len(live)} intra-day requests unshared; solve centrally")
+
+
+def share_by_subgradient(offers: Offers, graph: Graph, tolerance: float) -> Shares:
+    """Each member averages its price with its neighbours', and moves it along its running estimate of what is lacking.
+
+    A step is one round of messages. The step length and the decision to stop use knowledge of the whole.
+    """
+    slots, members = offers.room_mw.shape
+    modes = np.linalg.eigvalsh(graph.weights)[:-1]
+    length = min(1 - modes.max(initial=0), (1 + modes.min(initial=0)) ** 2 / 4) * offers.curvature.min()
+    result_mw, steps = np.zeros((slots, members)), np.zeros(slots, int)
+    live = np.flatnonzero(offers.request_mw > 0)
+    own = offers[live]
+    price, given_mw = own.first_per_mwh, np.zeros_like(own.room_mw)
+    lacking_mw = given_mw + own.request_mw[:, None] / members
+    for step in range(1, MOST_SUBGRADIENT_STEPS + 1):
+        price = price @ graph.weights + length * lacking_mw
+        given_mw, before_mw = own.at(price), given_mw
+        lacking_mw = lacking_mw @ graph.weights - (given_mw - before_mw)
+        discord_mw = abs(given_mw - own.at(price.mean(axis=1, keepdims=True))).sum(axis=1)
+        done = np.maximum(abs(given_mw.sum(axis=1) - own.possible_mw), discord_mw) <= tolerance * own.request_mw
+        if done.any():
+            result_mw[live[done]], steps[live[done]] = given_mw[done], step
+            live, own = live[~done], own[~done]
+            price, given_mw, lacking_mw = price[~done], given_mw[~done], lacking_mw[~done]
+        if not len(live):
+            return Shares(result_mw, steps, steps)
+    raise ConvergenceError(
+        f"the subgradient method left {len(live)} intra-day requests unshared after {MOST_SUBGRADIENT_STEPS:,} steps; "
+        'set intraday.method = "newton"'
+    )
