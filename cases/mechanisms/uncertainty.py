@@ -23,6 +23,8 @@ from netsim.uncertainty import (
 from netsim.uncertainty.errors import FEWEST_OBSERVATIONS
 
 MOST_SAMPLES = 100_000
+# By default, a long series shares this many power flows among its intervals, within a range for each.
+USUAL_POWER_FLOWS, USUAL_SAMPLES = 200_000, (200, 1000)
 # A typical error this large is a percentage, or a forecast and an outcome in different units.
 LARGEST_TYPICAL_ERROR = 0.9
 SPELLINGS = {"load": ("load", "demand"), "pv": ("pv", "solar"), "wind": ("wind",)}
@@ -56,7 +58,7 @@ class UncertaintyKeys(Section):
     history: TableKey = None
     distribution: str = "versatile"
     test: TableKey = None
-    samples: Annotated[WholeNumber, Field(ge=100, le=MOST_SAMPLES)] = 1000
+    samples: Annotated[WholeNumber, Field(ge=100, le=MOST_SAMPLES)] | None = None
     seed: Annotated[WholeNumber, Field(ge=0)] = 0
 
     @field_validator("distribution", mode="before")
@@ -95,7 +97,8 @@ def read_uncertainty(keys: UncertaintyKeys | None, inputs: Inputs) -> Uncertaint
             inputs.note(
                 f"{inputs.source}: uncertainty.test has errors of {source}, but no model has, so none are drawn"
             )
-    return Uncertainty(distributions, keys.confidence, fits, history, test, keys.samples, keys.seed)
+    samples = keys.samples or int(np.clip(USUAL_POWER_FLOWS // len(inputs.series.frame), *USUAL_SAMPLES))
+    return Uncertainty(distributions, keys.confidence, fits, history, test, samples, keys.seed)
 
 
 def read_load_uncertainty(keys: UncertaintyKeys | None, inputs: Inputs) -> Uncertainty | None:

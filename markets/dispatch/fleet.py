@@ -16,6 +16,7 @@ from netsim.uncertainty import Exposure, Uncertainty
 
 # As a share of a typical price. It settles ties in favour of idle batteries and generators, and is no cost.
 RELUCTANCE = 1e-5
+ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +119,8 @@ class FleetPlan:
     def device_columns(self) -> dict[str, np.ndarray]:
         """Of a solved plan: intervals by sites, cleared of the solver's rounding."""
         fleet, battery = self.fleet, self.battery
-        renewable_mw = np.clip(self.renewable_mw.value, 0, fleet.renewables.available_mw)
+        available_mw, used_mw = fleet.renewables.available_mw, np.maximum(self.renewable_mw.value, 0)
+        renewable_mw = np.where(used_mw > (1 - ROUNDING) * available_mw, available_mw, used_mw)
         output_mw, stored_mwh = (
             self._placed(x, fleet.battery_sites).value for x in (battery.output_mw, battery.stored_mwh)
         )
@@ -127,7 +129,7 @@ class FleetPlan:
             "elastic_mw": np.clip(self.flexible_mw.value, fleet.flexible.min_mw, fleet.flexible.max_mw),
             "generator_mw": np.clip(self.generator_mw.value, 0, fleet.generators.p_max_mw),
             "renewable_mw": renewable_mw,
-            "curtailed_mw": fleet.renewables.available_mw - renewable_mw,
+            "curtailed_mw": available_mw - renewable_mw,
             "charge_mw": np.maximum(-output_mw, 0),
             "discharge_mw": np.maximum(output_mw, 0),
             "stored_mwh": np.clip(stored_mwh, 0, fleet.batteries.energy_mwh),

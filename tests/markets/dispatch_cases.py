@@ -1,5 +1,7 @@
 """Small dispatch cases, made in memory."""
 
+from functools import cache
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -9,6 +11,8 @@ from markets.market import Method
 from netsim.solvers import Solver
 from tests.feeders import random_feeder
 
+# A case copies its network, so tests can share one.
+shared_feeder = cache(random_feeder)
 NORMAL_LOAD = [{"source": "load", "std": 0.05}]
 
 
@@ -17,6 +21,7 @@ def series(step="1h", **columns):
     return pd.DataFrame({"time": pd.date_range("2024-06-01", periods=count, freq=step), **columns})
 
 
+@cache
 def two_buses(load_mw=1.0, r_ohm=1.0, max_i_ka=1.0, lines=1):
     """At 10 kV, so an ohm is 0.01 pu on 1 MVA. Each further line has a grid connection and a load of its own."""
     net = pp.create_empty_network()
@@ -46,7 +51,7 @@ def prices(outcome, column="price_per_mwh"):
 
 def random_keys(seed, buy=(40, 90, 150)):
     """Three half hours with every device, and enough sun and cheap generation to meet the feeder's limits."""
-    rng, net = np.random.default_rng(seed), random_feeder(seed)
+    rng, net = np.random.default_rng(seed), shared_feeder(seed)
     buses = rng.choice(net.load.bus, 5, replace=False)
     generators = {
         "bus": buses[:2],

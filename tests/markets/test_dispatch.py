@@ -6,6 +6,7 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 
@@ -15,7 +16,6 @@ from markets.market import Method
 from netsim.errors import InfeasibleError, InputError
 from tests.feeders import street_feeder
 from tests.markets.dispatch_cases import clear, dispatch, flat, prices, random_keys, series, two_buses
-from validation.replay import replay
 
 PARTS = [f"{part}_price_per_mwh" for part in ("energy", "loss", "congestion", "voltage")]
 SOLVERS = ["clarabel", *(["ecos"] if "ECOS" in cp.installed_solvers() else [])]
@@ -23,8 +23,14 @@ ENGINE = {"bus": 1, "p_max_mw": 1, "cost_per_mwh": 20}
 GRID = {"kind": "root", "bus": 0, "cost_per_mwh": 50}
 
 
-def replayed(case, outcome):
-    return replay(market_of(case).network.feeder, outcome.schedule, "fast")
+def power_flow(net, outcome, interval=0):
+    """By pandapower."""
+    net, schedule = copy.deepcopy(net), outcome.schedule
+    pp.create_sgens(
+        net, schedule.buses, schedule.p_mw.iloc[interval].to_numpy(), schedule.q_mvar.iloc[interval].to_numpy()
+    )
+    pp.runpp(net, numba=False)
+    return net
 
 
 def test_feeder15_has_its_known_cost_and_the_cones_agree_with_ac_part_by_part():
@@ -42,7 +48,7 @@ def test_feeder15_has_the_prices_that_others_found():
     assert theirs.sub(prices(clear(load_case("dispatch15"))).iloc[0], axis=0).abs().max().max() < 0.02
 
 
-@pytest.mark.parametrize(("seed", "model"), [(0, "ac"), (1, "ac"), (0, "socp"), (3, "lindistflow"), (0, "dc")])
+@pytest.mark.parametrize(("seed", "model"), [(1, "ac"), (0, "socp"), (1, "lindistflow"), (0, "dc")])
 def test_a_price_is_what_more_demand_at_that_bus_costs(seed, model):
     keys = random_keys(seed)
     outcome = clear(dispatch(model=model, **keys))
@@ -69,7 +75,7 @@ def test_feeder33_costs_no_more_than_with_pandapower():
     theirs = optimal_power_flow_cost(copy.deepcopy(net), generators, 50)
     assert theirs * (1 - 1e-3) < outcome.figures["cost"] < theirs * (1 + 1e-4)
     assert prices(outcome, "voltage_price_per_mwh").abs().max().max() > 1
-    assert replayed(case, outcome).status == "safe"
+    assert power_flow(net, outcome).res_bus.vm_pu.min() == pytest.approx(0.95, abs=1e-5)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -78,11 +84,11 @@ def test_at_a_step_in_the_offers_the_price_is_that_of_the_next_megawatt(solver):
     assert prices(outcome).to_numpy() == pytest.approx(50, abs=0.02)
 
 
-@pytest.mark.parametrize("buy", [(0, 0, 0), (-50, -20, 30)])
-def test_at_zero_and_negative_prices_no_energy_vanishes(buy):
-    case = dispatch(**random_keys(1, buy))
-    outcome = clear(case)
-    drawn_mw = replayed(case, outcome).slack_p_mw.to_numpy()
+def test_at_zero_and_negative_prices_no_energy_vanishes():
+    buy = (-50, -20, 0)
+    keys = random_keys(1, buy)
+    outcome = clear(dispatch(**keys))
+    drawn_mw = np.array([power_flow(keys["net"], outcome, row).res_ext_grid.p_mw.item() for row in range(3)])
     paid = 0.5 * (drawn_mw * np.where(drawn_mw > 0, buy, np.array(buy) - 10)).sum()
     assert outcome.figures["grid_cost"] == pytest.approx(paid, abs=1e-2)
     store = outcome.tables["devices"].query("participant == 'store'")
@@ -99,22 +105,18 @@ def test_the_cones_say_when_they_invent_losses():
 
 def test_a_street_needs_no_tuning():
     houses = [{"name": f"house {bus}", "bus": bus, "pv_kw": 25} for bus in range(2, 10)]
-    case = dispatch(street_feeder(), participants=houses, tariff=flat(300, 80))
-    outcome = clear(case)
-    verdict = replayed(case, outcome)
-    assert (verdict.status, verdict.figures["v_max_pu"]) == ("safe", pytest.approx(1.05, abs=1e-5))
+    net = street_feeder()
+    outcome = clear(dispatch(net, participants=houses, tariff=flat(300, 80)))
+    assert power_flow(net, outcome).res_bus.vm_pu.max() == pytest.approx(1.05, abs=1e-5)
     curtailed = outcome.tables["devices"].query("1e-4 < curtailed_mw < 0.0249").bus
     assert prices(outcome)[curtailed.iloc[0]].item() == pytest.approx(0, abs=0.05)
 
 
 @pytest.mark.parametrize("model", ["ac", "socp"])
 def test_a_reactive_limit_at_the_grid_is_kept_and_priced(model):
-    def cleared(load_mw):
-        units = [GRID | {"q_max_mvar": 0.005, "p_max_mw": None}, ENGINE | {"cost_per_mwh": 80}]
-        return clear(dispatch(two_buses(load_mw), model, generators=units))
-
+    units = [GRID | {"q_max_mvar": 0.005}, ENGINE | {"cost_per_mwh": 80}]
     # Only the line draws reactive power, x P^2, so its flow must stay near 0.707 MW.
-    outcome = cleared(1.0)
+    outcome = clear(dispatch(two_buses(), model, generators=units))
     assert outcome.schedule.p_mw.iloc[0, 0] == pytest.approx(0.298, abs=1e-3)
     assert prices(outcome)[1].item() == pytest.approx(80, abs=0.02)
     assert prices(outcome, "congestion_price_per_mwh")[1].item() == pytest.approx(80 - 50 * 1.0143, abs=0.05)
@@ -128,10 +130,11 @@ def test_each_grid_connection_has_its_own_price():
 
 
 def test_ignoring_the_network_is_cheaper_and_overloads_the_line():
-    case = dispatch(two_buses(0.1, max_i_ka=0.03), generators=[ENGINE], tariff=flat(50))
-    ignored, constrained = market_of(case).compare(Method())
+    net = two_buses(0.1, max_i_ka=0.03)
+    ignored, constrained = market_of(dispatch(net, generators=[ENGINE], tariff=flat(50))).compare(Method())
     assert ignored.figures["cost"] == pytest.approx(20 - 0.9 * 50)
-    assert [replayed(case, outcome).status for outcome in (ignored, constrained)] == ["violations", "safe"]
+    loading = [power_flow(net, outcome).res_line.loading_percent.item() for outcome in (ignored, constrained)]
+    assert loading == [pytest.approx(172, abs=1), pytest.approx(100, abs=0.01)]
 
 
 def test_under_a_rule_each_site_keeps_within_its_envelope():

@@ -6,6 +6,7 @@ from scipy import stats
 
 from netsim.errors import InputError
 from netsim.uncertainty import Empirical, Exposure, Gaussian, Uncertainty, Versatile, relative_errors
+from netsim.uncertainty.corners import Corners
 
 TABLE_4 = [
     (Versatile(57.01, 1.0208, -0.0005), [-0.063408, 0.064127]),
@@ -44,6 +45,17 @@ def test_a_plant_stays_between_nothing_and_its_size():
     assert np.hstack([up, down]) == pytest.approx(np.array([[0, 0], [0.9, 0.1]]))
     curtailed = Exposure(uncertainty, 0 * available, *plant, curtailed_mw=0.8 * available)
     assert curtailed.site_errors_mw(np.array([1]), np.array([[0, -0.5, 0]])).item() == pytest.approx(-0.18)
+
+
+def test_corners_hold_the_forecast_the_box_and_the_points_where_errors_cancel():
+    uncertainty = Uncertainty({"load": Gaussian(0, 0.1 / 1.959964), "pv": Gaussian(0, 0.2 / 1.959964)})
+    available, own_load = np.array([[0.0], [1.0]]), np.ones((2, 1))
+    plant = (available, np.full(1, 2.0), np.array([1]), own_load, np.zeros(1, int), ("",))
+    corners = Corners.of(Exposure(uncertainty, 0 * available, *plant))
+    points = [tuple(row) for row in np.column_stack([corners.interval, 10 * corners.errors[:, :2]]).round(4)]
+    assert points[:2] == [(0, 0, 0), (1, 0, 0)]
+    by_day = {(1, load, pv) for load in (-1, 1) for pv in (-2, 2, load)}
+    assert sorted(points[2:]) == sorted({(0, -1, 0), (0, 1, 0)} | by_day)
 
 
 def test_observed_errors_are_drawn_together_and_once_each():
