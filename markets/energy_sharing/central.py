@@ -9,10 +9,14 @@ from netsim.errors import InfeasibleError
 from netsim.models import Box, Problem, minimise_on
 from netsim.regions.limit_rows import fed_sites
 
+ROUNDING = 1e-9
+
 
 def dispatch_centrally(microgrid: Microgrid, method: Method, limits: Box | None) -> Dispatch:
     """Within the network and each user's `limits`. With None, both are ignored."""
-    microgrid.require_balance()
+    if limits is not None:
+        _require_room(microgrid, limits)
+    _require_balance(microgrid, limits)
     network, unit, hours = microgrid.network, microgrid.power_unit_mw, microgrid.network.timeline.step_hours
     plan, injection = microgrid.loads.plan(hours), cp.Variable(network.shape)
     sharing = injection == (microgrid.spare_mw - plan.demand_mw) / unit
@@ -33,7 +37,6 @@ def dispatch_centrally(microgrid: Microgrid, method: Method, limits: Box | None)
     if limits is None:
         optimum = method.solver.minimise(cost, constraints, unit * cost_unit_per_mw)
     else:
-        _require_room(microgrid, limits)
         for side, limit_mw in ((1, limits.high_mw), (-1, -limits.low_mw)):
             if (capped := np.isfinite(limit_mw)).any():
                 constraints.append(side * injection[capped] <= limit_mw[capped] / unit)
@@ -45,7 +48,7 @@ def dispatch_centrally(microgrid: Microgrid, method: Method, limits: Box | None)
 
 
 def _require_room(microgrid: Microgrid, limits: Box) -> None:
-    loads, rounding = microgrid.loads, 1e-9 * microgrid.power_unit_mw
+    loads, rounding = microgrid.loads, ROUNDING * microgrid.power_unit_mw
     for way, needed_mw, limit_mw in (
         ("export", microgrid.spare_mw - loads.max_mw, limits.high_mw),
         ("import", loads.min_mw - microgrid.spare_mw, -limits.low_mw),
@@ -54,4 +57,23 @@ def _require_room(microgrid: Microgrid, limits: Box) -> None:
             raise InfeasibleError(
                 f"{microgrid.network.timeline.label(interval)}: {microgrid.names[user]} must {way} at least "
                 f"{needed_mw[interval, user]:.4g} MW, but its {way} limit is {limit_mw[interval, user]:.4g} MW"
+            )
+
+
+def _require_balance(microgrid: Microgrid, limits: Box | None) -> None:
+    """The commonest cause of an infeasible case, with the figure that mends it."""
+    loads, limit_mw = microgrid.loads, microgrid.exchange_limit_mw
+    for side, demand_mw, what, end in ((1, loads.min_mw, "shortage", "low"), (-1, loads.max_mw, "surplus", "high")):
+        injection_mw = microgrid.spare_mw - demand_mw
+        if limits is not None:
+            injection_mw = np.clip(injection_mw, limits.low_mw, limits.high_mw)
+        left_mw = (side * microgrid.lossless_exchange_mw(injection_mw)).max(axis=1)
+        if (wrong := left_mw > limit_mw + ROUNDING * microgrid.power_unit_mw).any():
+            first, others = int(wrong.argmax()), np.count_nonzero(wrong) - 1
+            when = microgrid.network.timeline.label(first) + (f" (and {others} more)" if others else "")
+            link = f"may exchange only {limit_mw[first]:g} MW" if limit_mw[first] else "stands alone"
+            raise InfeasibleError(
+                f"{when}: with every elastic demand as {end} as it may be, a {what} of {left_mw[first]:.4g} MW is "
+                f"left, and the microgrid {link}. Change the outputs or exchange_limit_mw; `gridclear region` shows "
+                "which outputs can be absorbed"
             )

@@ -10,11 +10,8 @@ import pandas as pd
 from markets.devices.flexible_load import FlexibleLoads
 from markets.tariff import Tariff
 from netsim.allocation import Connections
-from netsim.errors import InfeasibleError
 from netsim.models import Box, Network
 from netsim.regions.limit_rows import Coupling, fed_sites, idle_flow
-
-ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,18 +75,3 @@ class Microgrid:
     def coupling(self, interval: int, limits: Box) -> Coupling:
         limit_mw = float(self.exchange_limit_mw[interval])
         return Coupling(self.network, interval, limit_mw, limits.low_mw[interval], limits.high_mw[interval])
-
-    def require_balance(self) -> None:
-        """The commonest cause of an infeasible case, with the figures that mend it."""
-        least, most = (self.lossless_exchange_mw(self.spare_mw - end) for end in (self.loads.min_mw, self.loads.max_mw))
-        for beyond, what, end in ((least, "shortage", "lowest"), (-most, "surplus", "highest")):
-            worst_mw = beyond.max(axis=1)
-            if (wrong := worst_mw > self.exchange_limit_mw + ROUNDING * self.power_unit_mw).any():
-                first, others = int(wrong.argmax()), np.count_nonzero(wrong) - 1
-                link = f"may exchange only {self.exchange_limit_mw[first]:g} MW"
-                raise InfeasibleError(
-                    f"{self.network.timeline.label(first)}{f' (and {others} more)' if others else ''}: with every "
-                    f"elastic demand at its {end}, a {what} of {worst_mw[first]:.4g} MW is left, and the microgrid "
-                    f"{'stands alone' if self.stands_alone[first] else link}. Change the outputs or exchange_limit_mw; "
-                    "`gridclear region` shows which outputs can be absorbed"
-                )

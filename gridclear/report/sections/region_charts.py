@@ -38,7 +38,7 @@ class Picture:
             if len(drawn := np.flatnonzero(rows)[::-1][:MOST_DRAWN]):
                 text = [as_text(cause) for cause in self.verdicts.cause.iloc[drawn]]
                 traces.append(_placed(self.points[drawn][:, axes], name=name, mode="markers", marker=marker, text=text))
-        marker = {"color": BLACK, "size": 3 * size, "symbol": "cross"}
+        marker = {"color": BLACK, "size": 8 + size, "symbol": "cross"}
         return [
             *traces,
             _placed(self.operating_point[None, axes], name="operating point", mode="markers", marker=marker),
@@ -70,7 +70,8 @@ def solid(picture: Picture, normals: np.ndarray) -> Chart:
     traces.append(_wires(name, vertices, rings, BLUE))
     for name, box in others:
         traces.append(_wires(name, box, [_ring(box, side) for side in np.vstack([np.eye(3), -np.eye(3)])], GREEN))
-    scene = {f"{letter}axis": picture.title(axis) for axis, letter in enumerate("xyz")} | {"aspectmode": "cube"}
+    scene: dict[str, Any] = {f"{letter}axis": picture.title(axis) for axis, letter in enumerate("xyz")}
+    scene |= {"aspectmode": "cube", "dragmode": "turntable", "camera": {"eye": {"x": 1.7, "y": -1.4, "z": 0.9}}}
     layout = {"scene": scene, "height": 620, "hovermode": "closest", "margin": {"l": 0, "r": 0, "t": 30, "b": 0}}
     return Chart([*traces, *picture.markers([0, 1, 2], 2)], layout)
 
