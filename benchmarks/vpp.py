@@ -11,7 +11,7 @@ from cases.case import Case, load_case, market_of
 from markets.market import Method
 from markets.outcome import Outcome
 
-PLANT_COUNTS = (3, 12, 30)
+PLANT_COUNTS = (6, 30)
 
 
 def copies(count: int) -> Case:

@@ -4,8 +4,9 @@ ADMM is sure to converge only on convex problems, so binaries never move within 
 Then the agents take turns to choose theirs at the prices reached, and the others answer in further rounds.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from itertools import product
 from typing import Protocol
 
 import cvxpy as cp
@@ -19,7 +20,12 @@ from netsim.mixed_integer import Compiled
 from netsim.mixed_integer.warm import WarmProgramme
 from netsim.solvers import Optimum, Solver
 
-MOST_PASSES = 4
+MOST_PASSES = 3
+# The penalties of trial choices, as shares of the first penalty. Under a light one, an agent dares a change that pays
+# only once its partners have followed.
+TRIAL_PENALTIES = (0.1, 1.0)
+# No trial is made once the cost is within this share of the relaxed one, which no choice can beat.
+NEAR_ENOUGH = 1e-3
 # With more agents than this, several choose in the same turn.
 MOST_TURNS = 4
 # Between turns, prices need be only this near to agreement.
@@ -79,12 +85,6 @@ class MixedAgent(Agent, Protocol):
     problem: MixedProblem
 
 
-@dataclass(frozen=True, eq=False)
-class _Pass:
-    cost: float
-    choices: list[np.ndarray | None]
-
-
 def negotiate_with_binaries(
     agents: Sequence[MixedAgent],
     topics: Sequence[Topic],
@@ -93,35 +93,74 @@ def negotiate_with_binaries(
     describe: Callable[[Topic, int, int], str] = lambda topic, agent, entry: topic.name,
     joint_cost: Callable[[], float] = lambda: 0.0,
 ) -> Record:
-    """As `negotiate`. It ends on the cheapest pass's binaries. `max_rounds` holds for each run of rounds.
+    """As `negotiate`. It ends on the cheapest binaries that it met. `max_rounds` holds for each run of rounds.
 
     `joint_cost` is that of the present agreement, so far as it is in no agent's problem.
     """
     records: list[Record] = []
 
-    def agree(tolerance: float) -> None:
-        records.append(negotiate(agents, topics, replace(settings, tolerance=tolerance), progress, describe))
+    def agree(tolerance: float) -> float:
+        own = replace(settings, tolerance=max(tolerance, settings.tolerance))
+        records.append(negotiate(agents, topics, own, progress, describe))
+        return joint_cost() + sum(agent.problem.cost for agent in agents)
 
-    rough = max(settings.tolerance, ROUGH_TOLERANCE)
-    agree(rough)
-    passes: list[_Pass] = []
-    while len(passes) < MOST_PASSES:
-        moved = False
-        for turn in range(min(MOST_TURNS, len(agents))):
-            progress(f"negotiation, pass {len(passes) + 1}: choosing binaries")
-            if sum(_choose(agents[index], index, topics) for index in range(turn, len(agents), MOST_TURNS)):
-                moved = True
-                agree(rough)
-        if not moved:
+    first_penalties = np.array([topic.penalty for topic in topics])
+    relaxed_cost, turns = agree(0), _Turns(agents, topics, agree, progress)
+    for _ in range(MOST_PASSES):
+        if not (turns.take(turns.order) and turns.keep_the_cheaper()):
             break
-        agree(settings.tolerance)
-        cost = joint_cost() + sum(agent.problem.cost for agent in agents)
-        passes.append(_Pass(cost, [agent.problem.choice for agent in agents]))
-    if (best := min(passes, key=lambda each: each.cost)) is not passes[-1]:
-        for agent, choice in zip(agents, best.choices, strict=True):
-            agent.problem.choice = choice
-        agree(settings.tolerance)
+    for share, turn in product(TRIAL_PENALTIES, turns.order):
+        if turns.best_cost - relaxed_cost <= NEAR_ENOUGH * abs(turns.best_cost):
+            break
+        if turns.take([turn], share * first_penalties):
+            turns.take([other for other in turns.order if other != turn])
+            turns.keep_the_cheaper()
     return join_records(records)
+
+
+class _Turns:
+    """`agree` runs rounds to a tolerance, or to the user's if that is wider, and returns the cost."""
+
+    def __init__(
+        self,
+        agents: Sequence[MixedAgent],
+        topics: Sequence[Topic],
+        agree: Callable[[float], float],
+        progress: Callable[[str], None],
+    ) -> None:
+        self._agents, self._topics, self._agree, self._progress = agents, topics, agree, progress
+        self.order = range(min(MOST_TURNS, len(agents)))
+        self.best_cost, self._best = np.inf, [agent.problem.choice for agent in agents]
+
+    def take(self, turns: Iterable[int], penalties: np.ndarray | None = None) -> bool:
+        """Whether any binaries changed."""
+        moved = False
+        for turn in turns:
+            self._progress("negotiation: choosing binaries")
+            if sum(self._choose(index, penalties) for index in range(turn, len(self._agents), MOST_TURNS)):
+                moved = True
+                self._agree(ROUGH_TOLERANCE)
+        return moved
+
+    def keep_the_cheaper(self) -> bool:
+        """Whether the present binaries are the best so far. If not, the agents go back to the best."""
+        if (cost := self._agree(0)) < self.best_cost:
+            self.best_cost, self._best = cost, [agent.problem.choice for agent in self._agents]
+            return True
+        for agent, choice in zip(self._agents, self._best, strict=True):
+            agent.problem.choice = choice
+        self._agree(0)
+        return False
+
+    def _choose(self, index: int, penalties: np.ndarray | None) -> bool:
+        pulls, problem = {}, self._agents[index].problem
+        for number, topic in enumerate(self._topics):
+            adapted = topic.penalty
+            topic.penalty = adapted if penalties is None else float(penalties[number])
+            pulls[topic.name], topic.penalty = topic.pull(index), adapted
+        before, problem.choosing = problem.choice, True
+        self._agents[index].respond(pulls)
+        return before is None or not np.array_equal(before, np.asarray(problem.choice))
 
 
 def join_records(records: Sequence[Record]) -> Record:
@@ -132,10 +171,3 @@ def join_records(records: Sequence[Record]) -> Record:
         for record, rounds in zip(records, before, strict=False)
     ]
     return Record(records[-1].figures | {"iterations": int(before[-1])}, pd.concat(histories, ignore_index=True))
-
-
-def _choose(agent: MixedAgent, index: int, topics: Sequence[Topic]) -> bool:
-    """Whether the agent's binaries changed."""
-    before, agent.problem.choosing = agent.problem.choice, True
-    agent.respond({topic.name: topic.pull(index) for topic in topics})
-    return before is None or not np.array_equal(before, np.asarray(agent.problem.choice))

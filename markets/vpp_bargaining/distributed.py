@@ -1,6 +1,7 @@
 """The alliance's optimum by negotiation. A plant tells its partners only what it offers to sell them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -18,6 +19,7 @@ from netsim.solvers import Solver
 
 TRADES = "trades"
 PENALTY_PER_PARTNER = 1.0
+STALL_ROUNDS, STALL_SHARE, STALL_STEP = 20, 0.8, 4.0
 
 
 class TradesWithFees(PeerTopic):
@@ -29,6 +31,7 @@ class TradesWithFees(PeerTopic):
     def __init__(self, partners: np.ndarray, first_price: np.ndarray, penalty: float, fee: np.ndarray) -> None:
         super().__init__(TRADES, partners, first_price, penalty)
         self._half_fee, self._charge = fee[self.sender, self.receiver, None] / 2, np.zeros_like(self.price)
+        self._recent: list[float] = []
 
     def fees(self) -> float:
         return float((self._half_fee * abs(self.agreed)).sum())
@@ -38,14 +41,24 @@ class TradesWithFees(PeerTopic):
 
     def settle(self, offers: Sequence[np.ndarray], threshold: float) -> Residuals:
         before = self.agreed
-        super().settle(offers, threshold)
+        without_fees = super().settle(offers, threshold)
         wanted = self.agreed + self._charge / self.penalty
         self._charge = np.clip(self.penalty * wanted, -self._half_fee, self._half_fee)
         self.agreed = wanted - self._charge / self.penalty
         self.mismatch = np.zeros_like(self.mismatch)
         np.add.at(self.mismatch, self.sender, abs(np.vstack(offers) - self.agreed))
         primal, moved = (float(np.sqrt((each**2).mean())) for each in (self.mismatch, self.agreed - before))
-        return Residuals(primal, self.penalty * moved)
+        residuals = replace(without_fees, primal=primal, dual=self.penalty * moved)
+        self._break_stall(residuals)
+        return residuals
+
+    def _break_stall(self, residuals: Residuals) -> None:
+        """Where costs are nearly flat, amounts or prices creep along at a pace that the penalty sets."""
+        self._recent.append(residuals.worst)
+        if len(self._recent) == STALL_ROUNDS:
+            if min(self._recent) > STALL_SHARE * max(self._recent):
+                self.penalty *= STALL_STEP if residuals.primal > residuals.dual else 1 / STALL_STEP
+            self._recent.clear()
 
 
 class PlantAgent:
