@@ -20,6 +20,8 @@ COST_ACCURACY = 1e-6
 FAR_PU = 0.04
 MOST_HALVINGS = 30
 FREE_ROUNDS = 4
+# Thinned rows cost a round or two, which pays only with many sites. Should they not settle, the rows become whole.
+FEW_SITES, THIN_ROUNDS, THINNING = 60, 10, 0.02
 FIRST_STIFFNESS, STIFFENING = 1e-3, 4.0
 
 
@@ -28,14 +30,14 @@ def minimise_on_tangents(
 ) -> NetworkOptimum:
     box = problem.start or Box(*np.zeros((3, *network.shape)))
     watched, infeasible_rounds = NOTHING_WATCHED, 0
-    supply_price = np.zeros((len(network.timeline), len(network.radial.tree.roots)))
     damping = Damping(len(network.timeline))
     steps: list[Step] = []
     arrived = False
     for number in range(1, MOST_ROUNDS + 1):
         stress = find_stress(network, box, watched)
         overshoot = worst_overshoot(network, stress)
-        tangent = TangentProblem(network, problem, box, stress)
+        thin = len(network.sites) > FEW_SITES and number <= THIN_ROUNDS and not infeasible_rounds
+        tangent = TangentProblem(network, problem, box, stress, THINNING * thin)
         if arrived and overshoot.max() <= ACCURACY and _cost_has_settled(steps, problem):
             excess = np.vstack([flow.excess for flow in corner_flows(network, box)])
             prices = tangent.marginal_costs(steps[-1])
@@ -43,8 +45,8 @@ def minimise_on_tangents(
         progress(f"{network.model} model, round {number}")
         damping.follow(number, overshoot)
         try:
-            steps.append(tangent.solve(solver, supply_price, damping.stiffness))
-            supply_price, infeasible_rounds = steps[-1].supply_price, 0
+            steps.append(tangent.solve(solver, steps[-1] if steps else None, damping.stiffness))
+            infeasible_rounds = 0
             binding = steps[-1].duals > ACCURACY * problem.cost_unit
         except InfeasibleError:
             # Tangents taken far from the optimum can hide it, so move nearer and look again.

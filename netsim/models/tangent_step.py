@@ -11,6 +11,7 @@ from netsim.models.losses import model_losses
 from netsim.models.network import Box, Network
 from netsim.models.pricing import limit_costs_at_nodes, marginal_costs
 from netsim.models.problem import MarginalCosts, Problem
+from netsim.models.sparse_rows import SparseRows, sparse_rows
 from netsim.models.stress import Stress
 from netsim.solvers import Optimum, Solver
 
@@ -28,26 +29,32 @@ def row_weights(network: Network, stress: Stress) -> np.ndarray:
 class Step:
     """`duals` are those of the rows of `stress`. `supply_price` is per MW over an interval, at each grid connection.
 
-    Its imaginary part is the price per Mvar.
+    Its imaginary part is the price per Mvar. `unseen_costs` are those of what the rows left out, for each change.
     """
 
     optimum: Optimum
     stress: Stress
     duals: np.ndarray
     supply_price: np.ndarray
+    unseen_costs: list[np.ndarray]
 
 
 class TangentProblem:
-    def __init__(self, network: Network, problem: Problem, box: Box, stress: Stress) -> None:
-        self.network, self.problem, self.stress = network, problem, stress
+    """What `thinning` leaves out of the rows enters the cost, at the duals of the step before. So the steps still end
+    at the exact optimum."""
+
+    def __init__(self, network: Network, problem: Problem, box: Box, stress: Stress, thinning: float = 0) -> None:
+        self.network, self.problem, self.stress, self._thinning = network, problem, stress, thinning
         self._high = problem.p_mw - box.high_mw
-        self._low = self._high if problem.lowest_p_mw is None else problem.lowest_p_mw - box.low_mw
+        low = None if problem.lowest_p_mw is None else problem.lowest_p_mw - box.low_mw
         self._reactive = None if problem.q_mvar is None else problem.q_mvar - box.q_mvar
+        self._changes = [change for change in (self._high, low, self._reactive) if change is not None]
         self._losses = model_losses(network, box, problem.loss_scenarios)
         self._loss_cost = (
             np.zeros(len(network.timeline)) if problem.loss_cost_per_mw is None else problem.loss_cost_per_mw
         )
         self._weights = row_weights(network, stress)
+        self._unpriced = np.zeros((len(network.timeline), len(network.radial.tree.roots)))
         self._balances: list[cp.Constraint] = []
         if problem.supply_mw is not None:
             self._flow = network.flow(network.intervals, box.at(network.intervals, 1.0))
@@ -57,17 +64,20 @@ class TangentProblem:
             self._supply_tangents = [self._flow.supply_tangents(part) for part in (1, 1j)[: len(supplies)]]
             self._balances = [self._balance(number, supply) for number, supply in enumerate(supplies)]
 
-    def solve(self, solver: Solver, supply_price: np.ndarray, stiffness: np.ndarray) -> Step:
-        """`supply_price` from the step before weighs the supply's curvature. `stiffness` holds each interval back."""
-        problem = self.problem
-        rows = [self._overshoot() <= 0] if len(self.stress) else []
+    def solve(self, solver: Solver, before: Step | None, stiffness: np.ndarray) -> Step:
+        """The prices of the step `before` weigh the supply's curvature. `stiffness` holds each interval back."""
+        problem, supply_price = self.problem, self._unpriced if before is None else before.supply_price
+        overshoot, parts = self._overshoot() if len(self.stress) else (None, [])
+        rows = [] if overshoot is None else [overshoot <= 0, *(each for part in parts for each in part.constraints)]
         cost = problem.cost + self._loss_terms(self._supply_weight(supply_price)) + self._drag(stiffness)
+        for unseen, change in zip(before.unseen_costs if before else [], self._changes, strict=False):
+            cost = cost + unseen @ cp.vec(change, order="C") if unseen.any() else cost
         optimum = solver.minimise(cost, [*problem.constraints, *self._balances, *rows], problem.cost_unit)
         duals = optimum.dual(rows[0]) * self._weights if rows else np.zeros(0)
         price = np.zeros(supply_price.shape, complex)
         for part, balance in zip((1, 1j), self._balances, strict=False):
             price[: balance.shape[0]] += part * optimum.dual(balance) / problem.power_unit_mw
-        return Step(optimum, self.stress, duals, price)
+        return Step(optimum, self.stress, duals, price, [duals @ part.left_out for part in parts])
 
     def least_overshoot(self, solver: Solver) -> np.ndarray:
         """For a problem with no solution: leave the variables as near the limits as they get, and say how near."""
@@ -75,8 +85,18 @@ class TangentProblem:
             raise InfeasibleError("the participants' own limits cannot all be met")
         left = cp.Variable(len(self.stress), nonneg=True)
         cost = cp.sum(left) + self._drag(np.full(len(self.network.timeline), 1e-6)) / self.problem.cost_unit
-        solver.minimise(cost, [*self.problem.constraints, *self._balances, self._overshoot() <= left])
+        overshoot, parts = self._overshoot()
+        totals = [each for part in parts for each in part.constraints]
+        solver.minimise(cost, [*self.problem.constraints, *self._balances, *totals, overshoot <= left])
         return left.value / self._weights
+
+    def constraints(self) -> list[cp.Constraint]:
+        """For a caller that solves by itself, without thinning: the balances and the limits."""
+        return [*self._balances, *([self._overshoot()[0] <= 0] if len(self.stress) else [])]
+
+    def curvature(self) -> cp.Expression:
+        """For such a caller: the losses' cost, and the supply's curvature at a typical price."""
+        return self._loss_terms(self._supply_weight(self._unpriced))
 
     def marginal_costs(self, step: Step) -> tuple[MarginalCosts, MarginalCosts, MarginalCosts | None]:
         """Of the high end, of the low end and at the nodes, with the duals of the step that led to this box."""
@@ -128,34 +148,27 @@ class TangentProblem:
         return cost + self.problem.cost_unit * squares
 
     def _drag(self, stiffness: np.ndarray) -> cp.Expression:
-        low = None if self.problem.lowest_p_mw is None else self._low
-        changes = [change for change in (self._high, low, self._reactive) if change is not None and stiffness.any()]
+        changes = self._changes if stiffness.any() else []
         weight = np.sqrt(stiffness)[:, None] / self.problem.power_unit_mw
         return self.problem.cost_unit * sum(cp.sum_squares(cp.multiply(weight, change)) for change in changes)
 
-    def _overshoot(self) -> cp.Expression:
+    def _overshoot(self) -> tuple[cp.Expression, list[SparseRows]]:
         stress, network = self.stress, self.network
-        overshoot = stress.overshoot(network) + self._rows(stress.tangents, np.arange(len(stress)))
+        rows = self._rows(stress.tangents, stress, self._thinning)
+        overshoot = stress.overshoot(network) + sum(part.value for part in rows)
         rated = np.flatnonzero(~network.radial.limits.on_voltage[stress.limit])
         if self._reactive is not None and len(rated) and network.model != "dc":
             # A rating is a circle in P and Q. Without its curvature, the steps would slide to and fro along it.
             passes = network.sites_downstream(network.radial.limits.branch[stress.limit[rated]])
-            sideways = self._rows(1j * stress.power_direction[rated, None] * passes, rated)
-            overshoot = overshoot + sparse.eye_array(len(stress), format="csc")[:, rated] @ cp.square(sideways) / 2
-        return cp.multiply(self._weights, overshoot)
+            across = self._rows(1j * stress.power_direction[rated, None] * passes, stress[rated], 0)
+            sideways = cp.square(sum(part.value for part in across)) / 2
+            overshoot = overshoot + sparse.eye_array(len(stress), format="csc")[:, rated] @ sideways
+        return cp.multiply(self._weights, overshoot), rows
 
-    def _rows(self, tangents: np.ndarray, rows: np.ndarray) -> cp.Expression:
-        """The change along each tangent, at the place in the box of its row of the stress."""
-        share, (intervals, sites) = self.stress.share[rows], self.network.shape
-        columns = (self.stress.interval[rows, None] * sites + np.arange(sites)).ravel()
-
-        def times(coefficients: np.ndarray, change: cp.Expression) -> cp.Expression:
-            starts = np.arange(len(rows) + 1) * sites
-            matrix = sparse.csr_array(
-                (coefficients.ravel(), columns, starts), (len(rows), intervals * sites), copy=True
-            )
-            matrix.eliminate_zeros()
-            return matrix @ cp.vec(change, order="C")
-
-        total = times(tangents.real * share, self._high) + times(tangents.real * (1 - share), self._low)
-        return total if self._reactive is None else total + times(tangents.imag, self._reactive)
+    def _rows(self, tangents: np.ndarray, stress: Stress, thinning: float) -> list[SparseRows]:
+        """For each of the changes, its effect along each tangent at that row's place in the box."""
+        active = [tangents.real]
+        if self.problem.lowest_p_mw is not None:
+            active = [tangents.real * stress.share, tangents.real * (1 - stress.share)]
+        pairs = zip([*active, tangents.imag], self._changes, strict=False)
+        return [sparse_rows(coefficients, stress.interval, change, thinning) for coefficients, change in pairs]

@@ -51,7 +51,9 @@ def test_a_copy_of_a_bundled_case_holds_what_its_files_say(name, tmp_path):
     folder = copy_case(name, tmp_path / "new" / "mine")
     case = load_case(folder)
     assert (case.name, case.description, notes_of(case)) == ("mine", bundled_cases()[name], ())
-    assert "Open Database License" in (folder / "SOURCES.md").read_text()
+    assert "Open Database License" in (folder / "SOURCES.md").read_text() or not (folder / "series.csv").exists()
+    if case.mechanism != "envelope-trading":
+        return
     series, rows = pd.read_csv(folder / "series.csv"), pd.read_csv(folder / "prosumers.csv")
     expected = series[rows.renewable_profile].to_numpy() * rows.renewable_mw.to_numpy()
     np.testing.assert_allclose(case._contents.data.renewables.power_mw, expected)

@@ -15,6 +15,7 @@ from gridclear.report.sections import (
     region,
     settlements,
     sharing,
+    soft_open_points,
 )
 from gridclear.report.view import View
 
@@ -24,6 +25,7 @@ SECTIONS: list[tuple[str, Callable[[View], list[Block]]]] = [
     ("The feeder", feeder.drawing),
     ("Voltage", limits.voltage),
     ("Loading", limits.loading),
+    ("Soft open points", soft_open_points.flows),
     ("Violations", limits.violations),
     ("Forecast errors", forecast_errors.rates),
     ("Envelopes", envelopes.ranges),

@@ -52,8 +52,10 @@ def assumptions(view: View) -> list[Block]:
     if any("envelope_verdict" in each for each in view.summaries.values()):
         lines.append(
             "Envelopes are searched at unity power factor, at their corners and at points inside: strong evidence, "
-            "but no proof. The feeder's own load is taken as known."
+            "but no proof."
         )
+    if not any("chance_verdict" in each for each in view.summaries.values()):
+        lines.append("Loads and renewable output are taken as known: there is no margin for forecast errors.")
     rows = [[label(key), f"{value:g}" if isinstance(value, float) else str(value)] for key, value in settings.items()]
     notes: list[Block] = [Text("Notes on this result:"), Bullets(view.summary["notes"])]
     return [
