@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from gridclear.issuing import envelopes
     from gridclear.results.loading import load_result
     from gridclear.results.result import Result
+    from gridclear.sweeps.sweeping import sweep
     from netsim.errors import ConvergenceError, GridclearError, InfeasibleError, InputError
     from netsim.regions.region import Region
 
@@ -35,6 +36,7 @@ __all__ = [
     "load_result",
     "region",
     "run",
+    "sweep",
 ]
 
 # The solvers and power flows take seconds to import, so each name is imported when first used.
@@ -48,6 +50,7 @@ _HOMES = {
     "gridclear.issuing": ("envelopes",),
     "gridclear.results.loading": ("load_result",),
     "gridclear.results.result": ("Result",),
+    "gridclear.sweeps.sweeping": ("sweep",),
     "netsim.errors": ("ConvergenceError", "GridclearError", "InfeasibleError", "InputError"),
     "netsim.regions.region": ("Region",),
 }

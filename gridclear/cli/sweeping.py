@@ -76,9 +76,7 @@ def parse_lists(assignments: list[str] | None) -> dict[str, Any]:
     for assignment in assignments or ():
         key, equals, text = (part.strip() for part in assignment.partition("="))
         if not (key and equals and text):
-            raise BadParameter(
-                f"{assignment!r} must be KEY=A,B,C, as in feeder.v_max_pu=1.03,1.05", param_hint="--set"
-            )
+            raise BadParameter(f"{assignment!r} must be KEY=A,B,C, as in feeder.v_max_pu=1.03,1.05", param_hint="--set")
         if key in changes:
             raise BadParameter(f"{key} is given twice; give it once, as {key}=A,B,C", param_hint="--set")
         values = parse_values(text, "--set")

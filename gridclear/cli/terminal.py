@@ -72,6 +72,15 @@ def show_result(result: "Result", out: str | None) -> None:
     for name in summary.get("judged", regimes):
         if lines := [*_binding_lines(regimes[name]), *_violation_lines(regimes[name])]:
             say("\n".join(["", *([f"Under {name}:"] if result.regimes else []), *lines]))
+    show_conclusion(result, out)
+
+
+def show_figures(header: list[str], rows: list[list[str]]) -> None:
+    _print(sys.stdout, _table(header, rows, "right"))
+
+
+def show_conclusion(result: "Result", out: str | None) -> None:
+    summary = result.summary
     say("")
     say("\n".join([summary["headline"], *summary["refuted"]]), VERDICT_STYLES[result.verdict])
     if out is None:

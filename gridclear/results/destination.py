@@ -67,6 +67,11 @@ def read_contents(folder: Path) -> dict[str, Any] | None:
         return None
 
 
+def unfinished_beside(folder: Folder) -> Path:
+    """Where a sweep keeps its finished runs until all of its result can be written."""
+    return Path(f"{_resolved(folder)}.unfinished")
+
+
 def _resolved(path: Folder) -> Path:
     return Path(path).expanduser().resolve()
 

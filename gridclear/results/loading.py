@@ -8,7 +8,7 @@ from pathlib import Path
 from polars.exceptions import PolarsError
 
 from gridclear.results.csv_files import read_csv
-from gridclear.results.destination import CONTENTS, SUMMARY, Folder, read_contents
+from gridclear.results.destination import CONTENTS, SUMMARY, Folder, read_contents, unfinished_beside
 from gridclear.results.result import Result
 from gridclear.results.summary import FORMAT_VERSION, overall_verdict
 from netsim.errors import InputError
@@ -18,6 +18,8 @@ def load_result(folder: Folder) -> Result:
     """The result that was saved in `folder`. All of it is read at once, so the folder may change afterwards."""
     path = Path(folder).expanduser()
     if not (path / SUMMARY).is_file():
+        if unfinished_beside(path).is_dir():
+            raise InputError(f"{folder}: this sweep is unfinished; run its command again to do what is missing")
         raise InputError(f"{folder}: this is not a result folder; it has no {SUMMARY}")
     with _reading(path / SUMMARY):
         summary = json.loads((path / SUMMARY).read_bytes())

@@ -43,7 +43,7 @@ class Copies(Mapping[str, Handed], Generic[Stored, Handed]):
 
 
 class Result:
-    """What `check`, `run`, `compare`, `envelopes` and `region` return. It never changes, and hands out copies.
+    """What `check`, `run`, `compare`, `envelopes`, `region` and `sweep` return. It never changes, and hands out copies.
 
     A table is also an attribute: `result.violations` is `result.tables["violations"]`.
     """

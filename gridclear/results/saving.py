@@ -6,6 +6,7 @@ from typing import Any
 from gridclear.report.page import report_html
 from gridclear.results.csv_files import write_csv
 from gridclear.results.destination import CONTENTS, PACKAGE_NAME, REPORT, SUMMARY, Folder, replacing
+from gridclear.results.parquet_files import PARQUET_TABLES, write_parquet
 from gridclear.results.result import Result
 from gridclear.results.summary import json_text
 
@@ -25,6 +26,9 @@ def _write(result: Result, folder: Path, pages: dict[str, str]) -> None:
     for name, table in result.tables.stored.items():
         fields = write_csv(table, folder / f"{name}.csv")
         resources.append({"name": name, "path": f"{name}.csv", "schema": {"fields": fields}})
+        if name in PARQUET_TABLES:
+            write_parquet(table.whole(), folder / f"{name}.parquet")
+            resources.append({"name": f"{name}-parquet", "path": f"{name}.parquet"})
     for name, regime in result.regimes.items():
         (folder / name).mkdir()
         _write(regime, folder / name, {})

@@ -5,9 +5,8 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from gridclear.report.blocks import Block, Choice, Table, Text
+from gridclear.report.blocks import MOST_ROWS, Block, Bullets, Choice, Table, Text
 from gridclear.report.sections.region_charts import Picture, plane, solid
 from gridclear.report.view import View
 from gridclear.results.result import Result
@@ -31,12 +30,12 @@ def _blocks(result: Result) -> Iterator[Block]:
         yield Text("Why points fail in AC: the share of the sampled points and of the vertices that break each limit.")
         yield Table.of(failures, "region_failures.csv")
     if document["A"] is not None:
-        facets = {
-            "facet": [_inequality(document["axes"], *each) for each in zip(document["A"], document["b"], strict=True)],
-            "made_by": ["; ".join(limits) for limits in document["labels"]],
-        }
-        yield Text("The facets, in MW, and the limits that make each.")
-        yield Table.of(pd.DataFrame(facets), "region.json")
+        facets = list(zip(document["A"], document["b"], document["labels"], strict=True))
+        some = f" These are the first {MOST_ROWS}; region.json has all." if len(facets) > MOST_ROWS else ""
+        yield Text(f"The facets, in MW, and the limits that make each.{some}")
+        yield Bullets(
+            [f"{_inequality(document['axes'], a, b)}: {'; '.join(limits)}" for a, b, limits in facets[:MOST_ROWS]]
+        )
 
 
 def _picture(result: Result, document: dict[str, Any]) -> Picture:

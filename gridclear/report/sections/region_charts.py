@@ -47,15 +47,17 @@ class Picture:
 
 def plane(picture: Picture, axes: list[int]) -> Chart:
     """The shadow on one axis or two."""
-    shapes = [
+    shapes: list[Trace] = [
         _placed(_outline(vertices[:, axes]), name=name, mode="lines+markers", fill="toself", fillcolor=f"{colour}22")
         | {"line": {"color": colour, "width": 2}, "marker": {"size": 4}}
         for (name, vertices), colour in zip(picture.shapes.items(), (BLUE, GREEN), strict=False)
     ]
-    flat = len(axes) == 1
+    if flat := len(axes) == 1:
+        # On one line, the markers would hide the regions.
+        shapes = [shape | {"y": [lane] * len(shape["x"])} for lane, shape in enumerate(shapes, 1)]
     layout = {"xaxis": picture.title(axes[0]), "yaxis": {"visible": False} if flat else picture.title(axes[1])}
     return Chart(
-        [*shapes, *picture.markers(axes, 4)], layout | {"hovermode": "closest", "height": 200 if flat else 520}
+        [*shapes, *picture.markers(axes, 4)], layout | {"hovermode": "closest", "height": 340 if flat else 520}
     )
 
 
