@@ -19,6 +19,8 @@ from netsim.solvers import Solver
 
 TRADES = "trades"
 PENALTY_PER_PARTNER = 1.0
+# With mostly linear costs the residuals fall slowly, and withheld changes as large as they are would keep them up.
+CENSORING_SHARE = 0.1
 STALL_ROUNDS, STALL_SHARE, STALL_STEP = 20, 0.8, 4.0
 
 
@@ -41,7 +43,7 @@ class TradesWithFees(PeerTopic):
 
     def settle(self, offers: Sequence[np.ndarray], threshold: float) -> Residuals:
         before = self.agreed
-        without_fees = super().settle(offers, threshold)
+        without_fees = super().settle(offers, CENSORING_SHARE * threshold)
         wanted = self.agreed + self._charge / self.penalty
         self._charge = np.clip(self.penalty * wanted, -self._half_fee, self._half_fee)
         self.agreed = wanted - self._charge / self.penalty
