@@ -66,10 +66,14 @@ def _read_own_series(given: Any, inputs: Inputs) -> Series | None:
             table, _ = inputs.located("intraday.series", given)
             named = not isinstance(given, dict | list | tuple | pd.DataFrame)
             name = "intraday" if named else f"{inputs.source}, intraday.series"
-            given = Series(read_series(table, name), str(table) if named else "the intra-day series")
+            given = Series(read_series(table, name, stretches=True), str(table) if named else "the intra-day series")
         inputs.kept["intraday.series"] = given
         inputs.note(*given.frame.attrs.get("notes", ()))
-        return given
+        day = inputs.series.timeline
+        if inputs.series is inputs.whole_series or (given.frame.index.tz is None) != (day.times.tz is None):
+            return given
+        within = given.between(day.times[0], day.span_hours)
+        return within if len(within.frame) else given
     return None
 
 

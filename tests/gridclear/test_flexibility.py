@@ -2,17 +2,21 @@ import pandas as pd
 import pytest
 
 import gridclear
+from cases.case import load_case, market_of
+from gridclear.stages import feeder_at
+from markets.market import Method
+from validation.replay import replay
 
 
-def test_the_bundled_case_is_safe_only_under_envelopes(tmp_path):
-    result = gridclear.compare("flexibility33", set={"tariff.buy_per_mwh": 110}, engine="fast", out=tmp_path / "out")
-    verdicts = {name: regime.verdict for name, regime in result.regimes.items()}
-    assert verdicts == {"grid_only": "violations", "unconstrained": "violations", "envelopes": "safe"}
-    folder, stage = tmp_path / "out" / "envelopes", result.regimes["envelopes"].summary["stages"]["intraday"]
-    checked = gridclear.check(folder / "network.json", folder / "intraday_schedule.csv", engine="fast").summary
-    assert checked["settings"]["intervals"] == 96 and checked["v_max_pu"] == pytest.approx(stage["v_max_pu"])
-    report = (tmp_path / "out" / "report.html").read_text()
-    assert "shared_storage_and_trading" in report and "after the calls: safe" in report
+def test_the_bundled_case_needs_its_envelopes():
+    market = market_of(load_case("flexibility33").replace({"tariff.buy_per_mwh": 110}))
+    outcomes = {outcome.regime: outcome for outcome in market.compare(Method())}
+    assert list(outcomes) == ["grid_only", "unconstrained", "envelopes"]
+    assert outcomes["unconstrained"].figures["cost"] < outcomes["envelopes"].figures["cost"]
+    for regime, verdict in (("unconstrained", "violations"), ("envelopes", "safe")):
+        called = outcomes[regime].stages["intraday"]
+        assert len(called.p_mw) == 96
+        assert replay(feeder_at(market.network.feeder, called.p_mw.index), called, "fast").status == verdict
 
 
 @pytest.fixture(scope="module")
@@ -37,6 +41,7 @@ def test_a_violation_after_the_calls_alone_fails_the_verdict(overcalled):
     result = overcalled[0][0]
     assert result.violations.empty and set(result.intraday_violations.time) == {pd.Timestamp("2024-01-01 00:30")}
     assert result.summary["verdict"] == result.summary["stages"]["intraday"]["verdict"] == "violations"
+    assert "after the calls: violations" in (overcalled[1][0] / "report.html").read_text("utf-8")
 
 
 def test_the_same_seed_gives_the_same_files(overcalled):

@@ -22,7 +22,7 @@ MOST_NAMED = len(PALETTE)
 
 
 def day_ahead(view: View) -> list[Block]:
-    return view.per_regime("accounts", lambda regime: list(_day_ahead(view, regime)))
+    return view.per_regime("tariff", lambda regime: list(_day_ahead(view, regime)))
 
 
 def _day_ahead(view: View, regime: Result) -> Iterator[Block]:
