@@ -1,0 +1,132 @@
+"""The case of microgrids that trade through soft open points and bargain over the gain."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cases.inputs import Inputs
+from cases.keys import TableKey
+from cases.mechanisms import Mechanism, dispatch
+from cases.mechanisms.connections import Bounds, read_bounds
+from cases.mechanisms.dispatch import DispatchData, DispatchKeys
+from cases.mechanisms.dispatch_units import Units
+from cases.mechanisms.generators import COMMITMENT_COLUMNS, GENERATOR_COLUMNS, read_generators
+from cases.mechanisms.microgrid_network import AddedFeeder, Layout, read_layout
+from cases.mechanisms.participants import BUS, NAME, Participants, read_participants
+from cases.mechanisms.soft_open_points import read_soft_open_points
+from cases.mechanisms.solver import SolverKeys
+from cases.settings import TariffKeys
+from cases.tables.table import read_table
+from netsim.feeder import Feeder
+from netsim.schedule import BACKGROUND, site_index
+from netsim.soft_open_points import SoftOpenPoint, store_soft_open_points
+from netsim.timeline import Timeline
+
+if TYPE_CHECKING:
+    from markets.market import Market
+
+# The last step balances every DC link exactly, so the rounds need only find the right powers.
+USUAL_TOLERANCE = 1e-3
+
+
+class MicrogridKeys(DispatchKeys):
+    microgrids: TableKey
+    soft_open_points: TableKey
+    open_branches: TableKey = None
+    added_feeders: tuple[AddedFeeder, ...] = ()
+    tariff: TariffKeys
+    solver: SolverKeys = SolverKeys()
+
+
+@dataclass(frozen=True, eq=False)
+class MicrogridData:
+    """The sites of `devices` end with the terminals, which stand there as generators of no size."""
+
+    layout: Layout
+    devices: DispatchData
+    points: list[SoftOpenPoint]
+
+
+def read(keys: MicrogridKeys, inputs: Inputs, feeder: Feeder) -> MicrogridData | None:
+    layout = read_layout(keys.feeder, keys.added_feeders, keys.open_branches, keys.microgrids, inputs, feeder)
+    if layout is None:
+        return None
+    if "loss_scenarios" in keys.envelopes.model_fields_set:
+        inputs.report("envelopes.loss_scenarios", "this has no effect: a microgrid pays for its own losses; delete it")
+    shared = {name: getattr(keys, name) for name in ("participants", "tariff", "uncertainty")}
+    devices = dispatch.read(DispatchKeys.model_construct(**shared), inputs, layout.feeder)
+    sites = [site for site in (devices.sites if devices else ()) if site[0] != BACKGROUND]
+    generators = _read_generators(keys.generators, [name for name, _ in sites], inputs, layout.feeder)
+    sites += zip(generators["name"], generators.bus, strict=True)
+    points = read_soft_open_points(keys.soft_open_points, [name for name, _ in sites], inputs, layout)
+    if devices is None or inputs.failure():
+        return None
+    store_soft_open_points(layout.feeder.net, points)
+    terminals = [site for point in points for site in point.sites]
+    generators = generators.reindex(range(len(generators) + len(terminals))).drop(columns=["name", "bus"])
+    units = Units(generators.astype(float).fillna({"ramp_mw_per_hour": np.inf}).fillna(0.0), _grid_limits(layout))
+    bounds = _read_bounds(keys, sites, points, inputs, layout.feeder)
+    everyone = site_index(*zip(*sites, *terminals, strict=True))
+    return MicrogridData(layout, replace(devices, sites=everyone, units=units, bounds=bounds), points)
+
+
+def _read_generators(given: Any, taken: list[str], inputs: Inputs, feeder: Feeder) -> pd.DataFrame:
+    columns = (*GENERATOR_COLUMNS, *COMMITMENT_COLUMNS)
+    units = None if given is None else read_participants(inputs, "generators", given, columns, feeder)
+    if units is None:
+        return pd.DataFrame(columns=["name", "bus", *(column.name for column in columns)])
+    table = pd.DataFrame(read_generators(units.table)).assign(name=units.names, bus=units.table.frame.bus)
+    units.report_oversized(table.p_max_mw.to_numpy()[None], "p_max_mw")
+    units.table.report(table["name"].isin(taken), "name", "this name is taken; give the generator another")
+    return table
+
+
+def _grid_limits(layout: Layout) -> pd.DataFrame:
+    rows = layout.microgrids.set_index("bus")
+    limits = {"p_min_mw": -rows.export_limit_mw, "p_max_mw": rows.import_limit_mw}
+    return pd.DataFrame(limits | {"q_min_mvar": -rows.q_limit_mvar, "q_max_mvar": rows.q_limit_mvar})
+
+
+def _read_bounds(
+    keys: MicrogridKeys, sites: list[tuple[str, int]], points: list[SoftOpenPoint], inputs: Inputs, feeder: Feeder
+) -> Bounds:
+    """The bounds of a soft open point hold at both its terminals."""
+    rows = pd.DataFrame([*sites, *(point.sites[0] for point in points)], columns=["name", "bus"])
+    everyone = read_table(rows, (NAME, BUS), "sites", feeder=feeder)
+    bounds = read_bounds(keys.envelopes, Participants("the case", everyone, feeder), inputs)
+    return Bounds(*(values.repeat([1] * len(sites) + [2] * len(points)) for values in vars(bounds).values()))
+
+
+def build(keys: MicrogridKeys, data: MicrogridData, feeder: Feeder, timeline: Timeline) -> "Market":
+    """The network is the layout's, of which `feeder` is only the uncut first part."""
+    from markets.admm import Negotiation
+    from markets.devices.soft_open_point import Terminals
+    from markets.dispatch.market import Dispatch
+    from markets.microgrid_bargaining.fleet import LinkedFleet
+    from markets.microgrid_bargaining.market import MicrogridBargaining
+
+    unlinked = dispatch.build(keys, data.devices, data.layout.feeder, timeline)
+    assert isinstance(unlinked, Dispatch)
+    link = np.arange(len(data.points)).repeat(2)
+    terminals = Terminals(
+        *(np.array([getattr(point, name) for point in data.points])[link] for name in Terminals.__annotations__)
+    )
+    fleet = LinkedFleet(**vars(unlinked.fleet), terminals=terminals, link=link)
+    rows = data.layout.microgrid_of_bus[unlinked.network.root_buses]
+    return MicrogridBargaining(
+        network=unlinked.network,
+        connections=data.devices.bounds.connections(fleet.import_size_mw, fleet.export_size_mw),
+        fleet=fleet,
+        grid=unlinked.grid,
+        grid_reserve_mw=unlinked.grid_reserve_mw,
+        rule=unlinked.rule,
+        notes=unlinked.notes,
+        names=tuple(data.layout.microgrids["name"][rows]),
+        search=keys.solver.search(),
+        negotiation=replace(Negotiation(tolerance=USUAL_TOLERANCE), **keys.negotiation.given()),
+    )
+
+
+MECHANISM = Mechanism(MicrogridKeys, read, build)

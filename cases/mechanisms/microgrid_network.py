@@ -1,0 +1,166 @@
+"""From one feeder cut open, or from several, to one network with a grid connection for each microgrid."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from cases import size_limits
+from cases.case_feeder import read_feeder
+from cases.feeders.ratings import BRANCH_ENDS
+from cases.inputs import Inputs
+from cases.keys import Section, TableKey, WholeNumber
+from cases.magnitudes import TOO_LARGE
+from cases.mechanisms.dispatch_units import slack_buses
+from cases.mechanisms.participants import Participants, read_participants
+from cases.settings import FeederKeys
+from cases.tables import Column
+from netsim.feeder import Feeder
+
+END_COLUMNS = (Column("from_bus", "bus", aliases=("from",)), Column("to_bus", "bus", aliases=("to",)))
+MICROGRID_COLUMNS = tuple(
+    Column(name, "number", default=None, minimum=0, blank_ok=True)
+    for name in ("load_mw", "import_limit_mw", "export_limit_mw", "q_limit_mvar")
+)
+
+
+class AddedFeeder(Section):
+    source: Any
+    ratings: TableKey = None
+    bus_offset: Annotated[WholeNumber, Field(ge=0, le=size_limits.LARGEST_BUS_IDENTIFIER // 2)] = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """`microgrids` has a row for each, and `microgrid_of_bus` the position of that row for each supplied bus."""
+
+    feeder: Feeder
+    microgrids: pd.DataFrame
+    microgrid_of_bus: pd.Series
+
+
+def read_layout(
+    keys: FeederKeys, added: tuple[AddedFeeder, ...], opened: Any, microgrids: Any, inputs: Inputs, feeder: Feeder
+) -> Layout | None:
+    """None if there is a fault that makes the buses uncertain."""
+    net = _joined(copy.deepcopy(feeder.net), keys, added, inputs)
+    if net is None:
+        return None
+    feeder = replace(feeder, net=net)
+    supplied = set().union(*(island for island in _islands(net) if island & set(slack_buses(feeder))))
+    table = read_participants(inputs, "microgrids", microgrids, MICROGRID_COLUMNS, feeder)
+    if not _open_branches(opened, inputs, feeder) or table is None or table.table.frame.bus.isna().any():
+        return None
+    if (microgrid_of_bus := _assign(table, supplied, inputs)) is None:
+        return None
+    _connect(table, keys.slack_vm_pu)
+    _scale_loads(table, microgrid_of_bus)
+    return Layout(feeder, table.table.frame, microgrid_of_bus)
+
+
+def _joined(net: Any, keys: FeederKeys, added: tuple[AddedFeeder, ...], inputs: Inputs) -> Any:
+    """Each added feeder takes the voltages of [feeder]."""
+    import pandapower as pp
+
+    kept = []
+    for number, each in enumerate(added):
+        key, own = f"added_feeders.{number}", Inputs(inputs.source, inputs.folder)
+        given = {"source": each.source, "ratings": each.ratings}
+        feeder = read_feeder(keys.model_copy(update=given | {"load_scale": 1.0}), own, None)
+        inputs.note(*own.notes)
+        if feeder is None or own.failure():
+            inputs.report(key, str(own.failure()).removeprefix(f"{inputs.source}, key feeder."))
+            return None
+        kept.append({name: own.kept.get(f"feeder.{name}") for name in given} | {"bus_offset": each.bus_offset})
+        other = feeder.net
+        if len(clash := net.bus.index.intersection(other.bus.index + each.bus_offset)):
+            free = 10 ** len(str(max(net.bus.index.max(), other.bus.index.max())))
+            inputs.report(f"{key}.bus_offset", f"there is a bus {clash[0]} already; give an offset such as {free}")
+            return None
+        if other.f_hz != net.f_hz:
+            inputs.report(key, f"this feeder is at {other.f_hz:g} Hz, but the first is at {net.f_hz:g} Hz")
+            return None
+        pp.toolbox.reindex_buses(other, {bus: bus + each.bus_offset for bus in other.bus.index})
+        net = pp.toolbox.merge_nets(net, other, validate=False, merge_results=False, net2_reindex_log_level=None)
+    if kept:
+        inputs.kept["added_feeders"] = kept
+    return net
+
+
+def _islands(net: Any) -> list[set[int]]:
+    from pandapower.topology import create_nxgraph
+
+    return list(nx.connected_components(create_nxgraph(net)))
+
+
+def _open_branches(given: Any, inputs: Inputs, feeder: Feeder) -> bool:
+    """Whether that went without a fault."""
+    if given is None:
+        return True
+    if (table := inputs.table("open_branches", given, END_COLUMNS, feeder)) is None:
+        return False
+    net, rows = feeder.net, table.frame.dropna(subset=["from_bus", "to_bus"])
+    kinds = [
+        *((name, ends, "in_service") for name, ends in BRANCH_ENDS.items()),
+        ("switch", ("bus", "element"), "closed"),
+    ]
+    for row in rows.itertuples():
+        found = False
+        for name, (start, end), state in kinds:
+            branches, ends = net[name], [row.from_bus, row.to_bus]
+            between = branches[start].isin(ends) & branches[end].isin(ends) & (branches[start] != branches[end])
+            between &= branches.et == "b" if name == "switch" else True
+            branches.loc[between, state], found = False, found or between.any()
+        if not found:
+            cause = f"no line, transformer or switch joins buses {row.from_bus} and {row.to_bus}"
+            table.sheet.faults.append(table.fault(row.Index, "to_bus", cause))
+    return not table.sheet.faults
+
+
+def _assign(microgrids: Participants, supplied: set[int], inputs: Inputs) -> pd.Series | None:
+    """`supplied` are the buses that had a supply before any branch was opened. None of them may lose it."""
+    table, buses, slacks = microgrids.table, microgrids.table.frame.bus, set(slack_buses(microgrids.feeder))
+    owners: dict[int, int] = {}
+    causes: dict[int, str] = {}
+    islands, orphaned = _islands(microgrids.feeder.net), False
+    for island in islands:
+        rows = np.flatnonzero(buses.isin(island))
+        if not len(rows):
+            if island & supplied:
+                cause = f"bus {min(island & slacks or island)} is in no microgrid; give its part of the network a row"
+                inputs.report("microgrids", f"{cause}, or check open_branches")
+                orphaned = True
+            continue
+        first, name = int(rows[0]), microgrids.names[rows[0]]
+        owners |= dict.fromkeys(island, first)
+        causes |= dict.fromkeys(rows[1:], f"this bus is still joined to {name}; part the two in open_branches")
+        if island & slacks and buses[first] not in slacks:
+            causes[first] = f"this part of the network has its grid connection at bus {min(island & slacks)}; give that"
+    causes |= dict.fromkeys(np.flatnonzero(~buses.isin(set().union(*islands))), "this bus is out of service")
+    table.sheet.report(np.array(sorted(causes), int), table.headers["bus"], causes.__getitem__)
+    return None if causes or orphaned else pd.Series(owners)
+
+
+def _connect(microgrids: Participants, slack_vm_pu: float | None) -> None:
+    """A new grid connection holds the voltage of the first that there is."""
+    import pandapower as pp
+
+    net, slacks = microgrids.feeder.net, slack_buses(microgrids.feeder)
+    sources = pd.concat([table.vm_pu[table.bus == slacks[0]] for table in (net.ext_grid, net.gen) if len(table)])
+    for name, bus in microgrids.sites:
+        if bus not in slacks:
+            pp.create_ext_grid(net, bus, vm_pu=slack_vm_pu or float(sources.iloc[0]), name=name)
+
+
+def _scale_loads(microgrids: Participants, microgrid_of_bus: pd.Series) -> None:
+    loads, table = microgrids.feeder.net.load, microgrids.table
+    owner, wanted_mw = loads.bus.map(microgrid_of_bus), table.frame.load_mw.astype(float)
+    total_mw = (loads.p_mw * loads.scaling * loads.in_service).groupby(owner).sum()
+    total_mw = total_mw.reindex(wanted_mw.index, fill_value=0.0)
+    table.report((wanted_mw > 0) & (total_mw <= 0), "load_mw", "this microgrid has no load of its own to scale")
+    table.report(wanted_mw > microgrids.most_mw, "load_mw", f"the load {TOO_LARGE}; check the unit")
+    loads["scaling"] *= owner.map(wanted_mw / total_mw.where(total_mw > 0)).fillna(1.0)

@@ -1,0 +1,176 @@
+"""The trading problem by ADMM. Neighbours exchange only the power that each would send into their DC link."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+
+from markets.admm import Negotiation, PeerTopic, Pull, Record, negotiate
+from markets.admm.binaries import ROUGH_TOLERANCE, MixedProblem, join_records, negotiate_with_binaries
+from markets.admm.topics import Topic
+from markets.market import Method
+from markets.microgrid_bargaining.planner import Planner
+from markets.microgrid_bargaining.problem import Model
+from markets.microgrid_bargaining.terms import Microgrids
+from netsim.errors import ConvergenceError
+from netsim.solvers import Solver
+
+FIRST_PENALTY = 0.3
+FIRST_TOLERANCE = 1e-2
+MOST_RENEWALS, MOST_SWEEPS = 5, 3
+# In typical prices: what it costs a microgrid to miss the agreed power, so that it does so only where it must.
+MISSING = 30.0
+# As a share of the smaller of a rating and the unit of power.
+UNBALANCED = 2e-7
+
+
+@dataclass(frozen=True)
+class Units:
+    """The scale of all offers and prices, agreed beforehand."""
+
+    power_mw: float
+    cost: float
+
+
+class MicrogridAgent:
+    """It knows its own planner alone. `links` names the topic of each of its outer terminals."""
+
+    problem: MixedProblem
+
+    def __init__(self, planner: Planner, links: Sequence[str], units: Units, solver: Solver) -> None:
+        self.planner, self.links, self._units, self._solver = planner, links, units, solver
+        self._pulls: Mapping[str, Pull] = {}
+        self._answers: list[np.ndarray] = []
+
+    def prepare(self, choosing: bool = False) -> None:
+        """Compile its problem on tangents at its last schedule."""
+        offers = [cp.Variable(len(self.planner.terms.network.timeline)) for _ in self.links]
+
+        def offered(sent_mw: cp.Expression) -> Model:
+            return cp.Constant(0), [sent_mw / self._units.power_mw == cp.vstack(offers).T]
+
+        problem = self.planner.problem(offered, choosing)
+        cost, constraints = self.planner.on_tangents(problem, curved=not choosing)
+        # With no penalty on them, the binaries are shared with nobody, but come back with each answer.
+        binaries = [
+            each for each in (problem.choices.running, problem.choices.charging) if choosing and each is not None
+        ]
+        self.problem = MixedProblem(cost / self._units.cost, constraints, [*offers, *binaries], self._solver)
+        self._binaries = len(binaries)
+
+    def respond(self, pulls: Mapping[str, Pull]) -> dict[str, np.ndarray]:
+        self._pulls, own, idle = pulls, [pulls[link] for link in self.links], [0.0] * self._binaries
+        centres = [*(pull.centre[0] for pull in own), *map(np.array, idle)]
+        self._answers = self.problem.solve(centres, [*(pull.penalty for pull in own), *idle])
+        offers = {link: offer[None] for link, offer in zip(self.links, self._answers, strict=False)}
+        return {name: offers.get(name, pull.centre) for name, pull in pulls.items()}
+
+    def keep_binaries(self) -> None:
+        running, *charging = (flags > 0.5 for flags in self._answers[len(self.links) :])
+        self.planner.running, self.planner.charging = running, next(iter(charging), None)
+        self.planner.searches += self.problem.searches
+
+    def renew(self) -> float:
+        """Answer the last round again on the exact network, and say how far that moves its offers."""
+        centres = np.column_stack([self._pulls[link].centre[0] for link in self.links])
+        weights = np.sqrt([[self._pulls[link].penalty / 2 for link in self.links]])
+
+        def pulled(sent_mw: cp.Expression) -> Model:
+            return self._units.cost * cp.sum_squares(cp.multiply(weights, sent_mw / self._units.power_mw - centres)), []
+
+        self.planner.refine(pulled)
+        moved = self.sent - np.column_stack(self._answers[: len(self.links)])
+        return float(np.sqrt(np.mean(moved**2)))
+
+    def carry_out(self, agreed: np.ndarray) -> None:
+        def pinned(sent_mw: cp.Expression) -> Model:
+            return MISSING * self._units.cost * cp.sum(cp.abs(sent_mw / self._units.power_mw - agreed)), []
+
+        self.planner.refine(pinned)
+
+    @property
+    def sent(self) -> np.ndarray:
+        """Intervals by links, in its planner's schedule."""
+        sent_mw = self.planner.solved.plan.terminal.sent_mw.value[:, self.planner.terms.fleet.outer]
+        return np.asarray(sent_mw / self._units.power_mw)
+
+
+def negotiate_trades(terms: Microgrids, planners: Sequence[Planner], settings: Negotiation, method: Method) -> Record:
+    """Each planner starts from its schedule alone, and ends with its part of the agreed one."""
+    units = Units(terms.power_unit_mw, terms.power_unit_mw * terms.cost_unit_per_mw)
+    planners = [planner for planner in planners if len(planner.terms.fleet.outer)]
+    agents = [MicrogridAgent(planner, _links(planner.terms), units, method.solver) for planner in planners]
+    topics = _topics(terms, agents)
+
+    def describe(topic: Topic, agent: int, interval: int) -> str:
+        return f"the {topic.name} at {terms.network.timeline.label(interval)}"
+
+    def agree(tolerance: float) -> float:
+        for agent in agents:
+            agent.prepare()
+        records.append(negotiate(agents, topics, replace(settings, tolerance=tolerance), method.progress, describe))
+        return max(agent.renew() for agent in agents)
+
+    records: list[Record] = []
+    for planner in planners:
+        planner.running = planner.charging = None
+    agree(max(settings.tolerance, FIRST_TOLERANCE))
+    for agent in agents:
+        agent.prepare(choosing=True)
+    rough = replace(settings, tolerance=max(settings.tolerance, ROUGH_TOLERANCE))
+    records.append(negotiate_with_binaries(agents, topics, rough, method.progress, describe))
+    for agent in agents:
+        agent.keep_binaries()
+        agent.renew()
+    for _ in range(MOST_RENEWALS):
+        if agree(settings.tolerance) <= rough.tolerance:
+            break
+    _carry_out(terms, agents, topics)
+    return join_records(records)
+
+
+def _topics(terms: Microgrids, agents: Sequence[MicrogridAgent]) -> list[PeerTopic]:
+    """One for each soft open point between two microgrids. Its first price is mid-market."""
+    middle = (terms.grid.buy_per_mwh + terms.grid.sell_per_mwh).mean(axis=1) / 2
+    topics = []
+    for link in dict.fromkeys(link for agent in agents for link in agent.links):
+        ends = np.array([link in agent.links for agent in agents])
+        partners = np.outer(ends, ends) & ~np.eye(len(agents), dtype=bool)
+        topics.append(PeerTopic(link, partners, middle * terms.step_hours / terms.cost_unit_per_mw, FIRST_PENALTY))
+    return topics
+
+
+def _links(terms: Microgrids) -> list[str]:
+    sites = terms.network.sites[terms.fleet.terminal_sites[terms.fleet.outer]]
+    return [f"power through {name}" for name, _ in sites]
+
+
+def _carry_out(terms: Microgrids, agents: Sequence[MicrogridAgent], topics: Sequence[PeerTopic]) -> None:
+    """Agreement is only within a tolerance, but a DC link must balance. So each in turn meets the power as nearly as
+    it can, and tells its neighbours what that came to."""
+    due = {
+        (int(end), topic.name): amount
+        for topic in topics
+        for end, amount in zip(topic.sender, topic.agreed, strict=True)
+    }
+    partner = {
+        (int(end), topic.name): int(other)
+        for topic in topics
+        for end, other in zip(topic.sender, topic.receiver, strict=True)
+    }
+    tolerance = UNBALANCED * min(terms.fleet.terminals.rating_mva.min() / terms.power_unit_mw, 1)
+    waiting = set(range(len(agents)))
+    for number, agent in [*enumerate(agents)] * MOST_SWEEPS:
+        if number in waiting:
+            waiting.remove(number)
+            agent.carry_out(np.column_stack([due[number, link] for link in agent.links]))
+            for link, sent in zip(agent.links, agent.sent.T, strict=True):
+                if (abs(sent - due[number, link]) > tolerance * (1 + 100 * abs(sent).max())).any():
+                    waiting.add(other := partner[number, link])
+                    due[number, link], due[other, link] = sent, -sent
+    if waiting:
+        raise ConvergenceError(
+            f"{agents[min(waiting)].planner.terms.names[0]} and its neighbours cannot carry out exactly what they "
+            "agreed, so nothing is issued; lower negotiation.tolerance, or solve centrally"
+        )

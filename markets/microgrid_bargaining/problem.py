@@ -1,0 +1,103 @@
+"""The dispatch of some microgrids, with soft open points and generators that start and stop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+
+from markets.dispatch.fleet import Fleet
+from markets.dispatch.problem import DispatchProblem, Regime
+from markets.microgrid_bargaining.fleet import LinkedFleet, LinkedPlan
+from markets.microgrid_bargaining.terms import Microgrids
+from markets.reserves import ReservePlan
+from netsim.models import Box, Problem
+from netsim.models.stress import Stress
+from netsim.models.tangent_step import TangentProblem
+
+ROUNDING = 1e-6
+
+Model = tuple[cp.Expression, list[cp.Constraint]]
+# What the neighbours ask of the power sent to them, which is intervals by outer terminals, in MW.
+Boundary = Callable[[cp.Expression], Model]
+
+
+@dataclass(frozen=True, eq=False)
+class Study(Regime):
+    """Where it is `hedged` but not `limits_hedged`, it holds reserves yet keeps the limits at the forecast alone."""
+
+    limits_hedged: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """`running` and `charging` are as the devices take them. `loss_charge` (intervals by terminals, per MW) makes
+    losing power in a converter dear, so that its loss is the true one. It is no part of anybody's bill."""
+
+    running: np.ndarray | cp.Variable
+    charging: np.ndarray | cp.Variable | None
+    loss_charge: np.ndarray
+
+
+class MicrogridProblem(DispatchProblem):
+    """`held` are the reserves, whether or not the network's limits take account of them."""
+
+    terms: Microgrids
+    regime: Study
+    plan: LinkedPlan
+
+    def __init__(self, terms: Microgrids, regime: Study, choices: Choices, boundary: Boundary) -> None:
+        self.choices, self._boundary = choices, boundary
+        super().__init__(terms, regime)
+        self._steering = cp.sum(cp.multiply(choices.loss_charge, self.plan.terminal.loss_mw))
+        if len(outer := terms.fleet.outer):
+            cost, constraints = boundary(self.plan.terminal.sent_mw[:, outer])
+            self._steering += cost
+            self.own_constraints += constraints
+        self.held = self.reserves
+        if self.held and isinstance(choices.running, cp.Variable):
+            self.own_constraints += self._running_for_reserve(self.held, choices.running)
+        if self.held and not regime.limits_hedged:
+            self.own_constraints += self.held.constraints
+            self.reserves, self.network = None, terms.network.at_points(terms.network.timeline)
+
+    def _running_for_reserve(self, held: ReservePlan, running: cp.Variable) -> list[cp.Constraint]:
+        """Rows that every commitment meets anyway. They stop a sliver of a unit from holding a whole reserve, which
+        brings the relaxed problem much nearer to the true one."""
+        terms, fleet, exposure = self.terms, self.terms.fleet, held.exposure
+        sites, needs = fleet.generator_sites, exposure.reserve_need_mw()
+        range_mw, in_area = (fleet.generators.p_max_mw - fleet.generators.p_min_mw)[sites], exposure.in_area[sites]
+        # A stand-in for a missing generator shares its site with other devices.
+        real = np.flatnonzero(fleet.batteries.power_mw[sites] == 0)
+        rows = [
+            (reserve[:, sites] - cp.multiply(need @ in_area.T, running))[:, real] / terms.power_unit_mw <= 0
+            for reserve, need in zip((held.up_mw, held.down_mw), needs, strict=True)
+            if len(real)
+        ]
+        left_mw = sum(needs) - 2 * (fleet.batteries.power_mw @ exposure.in_area + terms.grid_reserve_mw)
+        widest_mw = (range_mw[:, None] * in_area).max(axis=0)
+        fewest = np.ceil(np.divide(left_mw, widest_mw, out=np.zeros(left_mw.shape), where=widest_mw > 0) - ROUNDING)
+        # More than there are is a shortage of reserve, which is better explained without this row.
+        return [*rows, running @ in_area >= np.clip(fewest, 0, in_area.sum(axis=0))]
+
+    def plan_fleet(self, fleet: Fleet, charging: np.ndarray | None) -> LinkedPlan:
+        assert isinstance(fleet, LinkedFleet)
+        terms, choices = self.terms, self.choices
+        return LinkedPlan(fleet, terms.step_hours, terms.power_unit_mw, choices.charging, choices.running)
+
+    def without_errors(self) -> "MicrogridProblem":
+        return MicrogridProblem(self.terms, replace(self.regime, hedged=False), self.choices, self._boundary)
+
+    def formulate(self, extra_demand_mw: float = 0.0, start: Box | None = None) -> Problem:
+        problem, q_mvar = super().formulate(extra_demand_mw, start), self.plan.q_mvar
+        q_mvar = self.reserves.repeated(q_mvar) if self.reserves else q_mvar
+        return replace(problem, cost=problem.cost + self._steering, q_mvar=q_mvar)
+
+    def on_tangents(self, box: Box | None, stress: Stress | None, curved: bool) -> Model:
+        """One fixed model, for a search or a run of rounds. If `curved`, the lines' losses are to second order."""
+        problem = self.formulate()
+        constraints = [*problem.constraints, *self.within_envelopes()]
+        if box is None or stress is None:
+            return problem.cost, [*constraints, self.lossless_balance(problem.p_mw, problem.supply_mw)]
+        tangents = TangentProblem(self.network, problem, box, stress)
+        return problem.cost + (tangents.curvature() if curved else 0), [*constraints, *tangents.constraints()]

@@ -1,0 +1,207 @@
+import copy
+
+import numpy as np
+import pandapower as pp
+import pytest
+
+from cases.case import Case, market_of
+from markets.admm import Negotiation
+from markets.market import Method
+from markets.microgrid_bargaining.market import CONSTRAINED
+from markets.microgrid_bargaining.payments import share_gain
+from markets.microgrid_bargaining.planner import Planner
+from markets.settlement import Bargainer
+from markets.trades import Partners
+from netsim.errors import InfeasibleError
+from netsim.schedule import Schedule
+from netsim.solvers import Solver
+from tests.feeders import random_feeder
+from tests.markets.microgrid_cases import ENGINE, ERRORS, LINK, cleared, line, pair, series
+from validation.out_of_sample import judge_out_of_sample
+from validation.replay import replay
+from validation.soft_open_points import with_soft_open_points
+
+
+def judged(market, schedule):
+    feeder = market.network.feeder
+    return with_soft_open_points(replay(feeder, schedule, "fast"), feeder, schedule)
+
+
+def certain(**changes):
+    return pair().replace({"uncertainty": None, **changes})
+
+
+@pytest.fixture(scope="module")
+def regimes():
+    market = market_of(pair())
+    return market, {outcome.regime: outcome for outcome in market.compare(Method())}
+
+
+def test_only_the_chance_constrained_study_keeps_its_promise(regimes):
+    market, outcomes = regimes
+    assert list(outcomes) == ["grid_only", "unconstrained", "deterministic", "constrained"]
+    assert set(judged(market, outcomes["unconstrained"].schedule).violations.kind) == {"undervoltage"}
+    assert judged(market, outcomes["deterministic"].schedule).figures["v_min_pu"] == pytest.approx(0.95, abs=1e-5)
+    verdict = judged(market, outcomes["constrained"].schedule)
+    assert verdict.status == "safe"
+    assert verdict.figures["v_min_pu"] == pytest.approx(outcomes["constrained"].claimed["v_min_pu"], abs=1e-6)
+    loose, hedged = (
+        judge_out_of_sample(market.network.feeder, [each.schedule], each.exposure, each.reserves)
+        for each in (outcomes["deterministic"], outcomes["constrained"])
+    )
+    assert loose.figures["worst_rate_percent"] > 35
+    assert hedged.status == "safe" and 0 < hedged.figures["worst_rate_percent"] <= 5
+    costs = [outcomes[name].figures["cost"] for name in ("unconstrained", "deterministic", "constrained", "grid_only")]
+    assert costs == sorted(costs)
+
+
+def test_reactive_support_is_what_holds_the_voltage(regimes):
+    market, outcomes = regimes
+    planned, terminal = outcomes["constrained"].schedule, ("link", 3)
+    support = [outcomes[name].schedule.q_mvar[terminal].iloc[2] for name in list(outcomes)[1:]]
+    assert support[0] == 0 and 0.01 < support[1] < support[2]
+    without = replay(market.network.feeder, Schedule.at_unity_power_factor(planned.p_mw), "fast")
+    assert set(without.violations.kind) == {"undervoltage"}
+
+
+def test_costs_are_those_of_pandapowers_flows_and_savings_are_equal(regimes):
+    market, outcomes = regimes
+    outcome, net, costs = outcomes["constrained"], copy.deepcopy(market.network.feeder.net), np.zeros(2)
+    pp.create_sgens(net, outcome.schedule.buses, 0.0)
+    for hour, row in series().iterrows():
+        net.load["scaling"] = row.load
+        net.sgen["p_mw"], net.sgen["q_mvar"] = (
+            table.iloc[hour].to_numpy() for table in vars(outcome.schedule).values()
+        )
+        pp.runpp(net, numba=False)
+        costs += net.res_ext_grid.p_mw * np.where(net.res_ext_grid.p_mw > 0, row.buy, row.sell)
+    for place, name in enumerate(("west engine", "east engine")):
+        output = outcome.schedule.p_mw[name].to_numpy().ravel()
+        costs[place] += (200 * output**2 + 116.7 * output).sum() + 10 * (np.diff(output > 0.01, prepend=0) > 0).sum()
+    bills = outcome.tables["settlement"]
+    assert bills.operating_cost.to_numpy() == pytest.approx(np.asarray(costs), abs=0.01)
+    assert bills.saving.to_numpy() == pytest.approx([outcome.figures["saving"] / 2] * 2)
+    assert bills.saving.min() > 5 and (bills.energy_payment + bills.lump_sum).sum() == pytest.approx(0, abs=1e-9)
+    assert outcome.tables["trades"].set_index("time").seller[series().time[1]] == "west"
+
+
+def test_negotiation_reaches_the_central_cost(regimes):
+    market, outcome = cleared(pair(), "distributed")
+    assert outcome.figures["cost"] == pytest.approx(regimes[1]["constrained"].figures["cost"], rel=5e-4)
+    assert judged(market, outcome.schedule).status == "safe"
+    assert np.ptp(outcome.tables["settlement"].saving) < 1e-3 * outcome.figures["saving"]
+    assert set(outcome.tables["convergence"].topic) == {"power through link", "payments"}
+
+
+def test_an_agent_holds_its_own_microgrid_alone(regimes):
+    east = regimes[0].one(1)
+    assert east.network.feeder.net is None and set(east.network.radial.node_of_bus.index) == {3, 4, 5}
+    assert list(east.network.sites) == [("store", 4), ("east engine", 4), ("link", 3)]
+    assert east.network.own_load_mw.ravel() == pytest.approx([0.4, 0.6, 1.0])
+
+
+def test_scip_on_the_exact_cones_finds_the_same(regimes):
+    planner = Planner(regimes[0], CONSTRAINED, Method(solver=Solver("scip")))
+    planner.plan()
+    assert planner.solved.cost.value == pytest.approx(regimes[1]["constrained"].figures["cost"], rel=1e-5)
+
+
+@pytest.mark.parametrize("bargainer", [None, Bargainer(Negotiation())])
+def test_the_papers_table_5(bargainer):
+    alone, together = np.array([1359.02, 2397.05, 1711.7]), np.array([1048.1, 1959.94, 1917.32])
+    payment, _ = share_gain(alone - together, Partners.everyone(3), bargainer)
+    assert together + payment == pytest.approx([1178.22, 2216.25, 1530.90], abs=0.005)
+
+
+def test_microgrids_that_are_not_joined_share_nothing():
+    two_pairs = Partners(np.kron(np.eye(2), [[0, 1], [1, 0]]) > 0)
+    assert share_gain(np.array([10.0, -2, 1, 1]), two_pairs, None)[0] == pytest.approx([6, -6, 0, 0])
+
+
+def test_more_confidence_takes_more_reserve_and_costs_more(regimes):
+    usual, low = regimes[1]["constrained"].figures, cleared(pair().replace({"uncertainty.confidence": 0.7}))[1].figures
+    # The normal distribution's 97.5 % and 85 % points.
+    assert usual["reserve_up_mwh"] / low["reserve_up_mwh"] == pytest.approx(1.959964 / 1.036433)
+    assert usual["cost"] > low["cost"] + 0.1
+
+
+SMALL_STORE = [{"name": "store", "bus": 4, "battery_mw": 0.2, "battery_mwh": 0.05, "battery_efficiency": 0.9}]
+
+
+def with_surplus(mw):
+    net = line()
+    pp.create_sgens(net, [2, 4], mw)
+    return {"feeder.source": net, "feeder.v_min_pu": 0.9, "participants": SMALL_STORE}
+
+
+@pytest.mark.parametrize(
+    ("prices", "solve"),
+    [
+        ({"buy": [-40, -5, 60], "sell": [-80, -60, 30]}, "central"),
+        ({"buy": [50, 50, 50], "sell": [-80, 0, -60]}, "central"),
+        ({"buy": [-40, 50, 50], "sell": [-80, -60, 0]}, "distributed"),
+    ],
+)
+def test_nothing_burns_a_surplus_at_negative_prices(prices, solve):
+    market, outcome = cleared(certain(series=series(**prices), **with_surplus([0.7, 0.8])), solve)
+    links, stored = outcome.tables["soft_open_points"], outcome.tables["devices"].query("participant == 'store'")
+    true_loss = 0.02 * (np.hypot(links.p_from_mw, links.q_from_mvar) + np.hypot(links.p_to_mw, links.q_to_mvar))
+    assert (links.p_from_mw + links.p_to_mw).to_numpy() == pytest.approx(true_loss.to_numpy(), abs=2e-6)
+    gained = 0.9 * stored.charge_mw - stored.discharge_mw / 0.9
+    assert np.diff(stored.stored_mwh, prepend=0.025) == pytest.approx(gained.to_numpy(), abs=1e-5)
+    assert judged(market, outcome.schedule).status == "safe"
+
+
+def test_a_surplus_that_only_a_converter_could_take_is_infeasible():
+    shut_in = [{"name": "west", "bus": 0, "export_limit_mw": 0}, {"name": "east", "bus": 5}]
+    changes = with_surplus([0.21, 0]) | {"soft_open_points": [LINK | {"q_limit_mvar": 0}]}
+    with pytest.raises(InfeasibleError, match=r"west cannot .* burns a surplus in the soft open point link at bus 2"):
+        cleared(certain(microgrids=shut_in, **changes))
+
+
+def test_too_little_reserve_is_named():
+    with pytest.raises(InfeasibleError, match=r"west cannot operate on its own.*upward and .* downward reserve"):
+        cleared(pair().replace({"generators": None}))
+
+
+def test_a_full_converter_and_a_grid_limit_are_kept_in_negotiation():
+    limited = [{"name": "west", "bus": 0, "export_limit_mw": 0.1}, {"name": "east", "bus": 5}]
+    case = certain(microgrids=limited, soft_open_points=[LINK | {"rating_mva": 0.2, "q_limit_mvar": 0.15}])
+    market, outcome = cleared(case, "distributed")
+    verdict = judged(market, outcome.schedule)
+    assert verdict.status == "safe" and verdict.figures["converter_loading_percent"] == pytest.approx(100, abs=0.05)
+    assert outcome.tables["microgrids"].grid_mw.min() == pytest.approx(-0.1, abs=1e-6)
+
+
+def test_an_envelope_rule_holds_the_terminals_too():
+    case = certain(**{"feeder.v_min_pu": 0.9, "envelopes": {"rule": "equal", "export_cap_mw": 0.1}})
+    outcome = cleared(case)[1]
+    assert outcome.regime == "envelopes" and not outcome.schedule.q_mvar.to_numpy().any()
+    assert outcome.schedule.p_mw["link", 3].max() == pytest.approx(0.1, abs=1e-5)
+
+
+def test_separate_random_feeders_give_a_safe_schedule():
+    first, second = random_feeder(1, 6), random_feeder(2, 6)
+    ends = [int(first.bus.index[-1]), int(second.bus.index[-1]) + 100]
+    roots = [int(first.ext_grid.bus[0]), int(second.ext_grid.bus[0]) + 100]
+    case = Case(
+        mechanism="microgrid-bargaining",
+        feeder={"source": first, "load_scale": "load"},
+        added_feeders=[{"source": second, "bus_offset": 100}],
+        series=series(),
+        tariff={"buy_per_mwh": "buy", "sell_per_mwh": "sell"},
+        microgrids=[{"name": "second", "bus": roots[1]}, {"name": "first", "bus": roots[0]}],
+        soft_open_points=[LINK | {"from_bus": ends[0], "to_bus": ends[1]}],
+        generators=[{"name": "engine", "bus": ends[1], **ENGINE}],
+        participants=[{"name": "solar", "bus": ends[0], "pv_mw": 12.0, "pv_profile": "sun"}],
+        uncertainty=ERRORS | {"grid_reserve_mw": 5},
+    )
+    market, outcome = cleared(case)
+    verdict = judged(market, outcome.schedule)
+    assert verdict.status == "safe" and outcome.figures["curtailed_mwh"] > 1 and outcome.figures["saving"] > 1
+    bought = outcome.tables["microgrids"].groupby("time").grid_mw.sum()
+    assert bought.to_numpy() == pytest.approx(verdict.slack_p_mw.to_numpy(), abs=1e-3)
+    assert dict(zip(*(outcome.tables["settlement"][key] for key in ("participant", "bus")), strict=True)) == {
+        "first": roots[0],
+        "second": roots[1],
+    }

@@ -1,0 +1,63 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from netsim.errors import InputError
+from netsim.feeder import Feeder
+from netsim.schedule import Schedule, site_index
+from netsim.soft_open_points import TABLE, SoftOpenPoint, soft_open_points_of, store_soft_open_points
+from tests.markets.microgrid_cases import line
+from validation.replay import replay
+from validation.soft_open_points import with_soft_open_points
+
+
+@pytest.fixture(scope="module")
+def feeder():
+    net = line()
+    net.load["scaling"] = 0.1
+    store_soft_open_points(net, [SoftOpenPoint("link", 1, 2, 0.5, 0.3, 0.02)])
+    return Feeder.from_net(net)
+
+
+def judged(feeder, p_mw, q_mvar, name="link"):
+    times, sites = pd.date_range("2030-01-01", periods=1, freq="h"), site_index([name] * 2, [1, 2])
+    schedule = Schedule(pd.DataFrame([p_mw], times, sites), pd.DataFrame([q_mvar], times, sites))
+    return with_soft_open_points(replay(feeder, schedule, "fast"), feeder, schedule)
+
+
+def drawn_for(p_mw, q_mvar):
+    return -(p_mw + 0.02 * np.hypot(p_mw, q_mvar)) / 0.98
+
+
+def test_true_losses_pass(feeder):
+    verdict = judged(feeder, [drawn_for(0.3, 0.25), 0.3], [0.0, 0.25])
+    assert verdict.status == "safe"
+    assert verdict.figures["converter_loss_mwh"] == pytest.approx(-drawn_for(0.3, 0.25) - 0.3)
+
+
+@pytest.mark.parametrize(
+    ("p_mw", "q_mvar", "kind", "value"),
+    [
+        ([drawn_for(0.3, 0) - 0.001, 0.3], [0.0, 0.0], "power imbalance", 0.00098),
+        ([-0.3, 0.3], [0.0, 0.0], "power imbalance", -0.012),
+        ([drawn_for(0.45, 0.25), 0.45], [0.0, 0.25], "converter overload", 200 * np.hypot(0.45, 0.25)),
+        ([drawn_for(0, -0.31), 0.0], [0.0, -0.31], "reactive overload", 0.31),
+    ],
+)
+def test_burning_making_and_overloading_are_violations(feeder, p_mw, q_mvar, kind, value):
+    verdict = judged(feeder, p_mw, q_mvar)
+    assert (verdict.status, list(verdict.violations.kind)) == ("violations", [kind])
+    assert verdict.violations.value[0] == pytest.approx(value) and verdict.figures["intervals_in_violation"] == 1
+
+
+def test_one_that_the_schedule_leaves_out_is_said_to_be_idle(feeder):
+    assert any("idle" in note and "link" in note for note in judged(feeder, [0.1, 0.1], [0.0, 0.0], "other").notes)
+
+
+@pytest.mark.parametrize(("column", "value"), [("rating_mva", "big"), ("to_bus", 77), ("loss_factor", -0.1)])
+def test_a_damaged_table_is_refused(column, value):
+    net = line()
+    store_soft_open_points(net, [SoftOpenPoint("link", 1, 2, 0.5, 0.3, 0.02)])
+    net[TABLE][column] = value
+    with pytest.raises(InputError, match=r"network\.json, soft_open_point 0"):
+        soft_open_points_of(net, "network.json")
