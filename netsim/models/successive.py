@@ -38,7 +38,7 @@ def minimise_on_tangents(
         overshoot = worst_overshoot(network, stress)
         thin = len(network.sites) > FEW_SITES and number <= THIN_ROUNDS and not infeasible_rounds
         tangent = TangentProblem(network, problem, box, stress, THINNING * thin)
-        if arrived and overshoot.max() <= ACCURACY and _cost_has_settled(steps, problem):
+        if arrived and overshoot.max() <= ACCURACY and _cost_has_settled(steps, problem, 3 if thin else 2):
             excess = np.vstack([flow.excess for flow in corner_flows(network, box)])
             prices = tangent.marginal_costs(steps[-1])
             return NetworkOptimum(steps[-1].optimum, box, *prices, claims(network, excess))
@@ -100,8 +100,7 @@ def _off_band(network: Network, box: Box) -> np.ndarray:
     return np.max(excess, axis=(0, 2))
 
 
-def _cost_has_settled(steps: list[Step], problem: Problem) -> bool:
-    if len(steps) < 2:
-        return False
-    before, now = (step.optimum.cost for step in steps[-2:])
-    return abs(now - before) <= COST_ACCURACY * (abs(now) + problem.cost_unit)
+def _cost_has_settled(steps: list[Step], problem: Problem, count: int) -> bool:
+    """Over the last `count` steps. The prices of thinned rows lag a step behind the cost."""
+    costs = [step.optimum.cost for step in steps[-count:]]
+    return len(costs) == count and np.ptp(costs) <= COST_ACCURACY * (abs(costs[-1]) + problem.cost_unit)

@@ -1,0 +1,79 @@
+"""The manual's examples run, its commands exist, and its links lead somewhere."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import typer
+from typer.testing import CliRunner
+
+import gridclear
+from gridclear.cli.commands import app
+
+ROOT = Path(__file__).parent.parent
+PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+# Other tests run these pages and check what they give.
+RUN_ELSEWHERE = ("tutorial.md", "python-api.md", "case-files.md")
+
+
+def blocks(name):
+    return BLOCK.findall(PAGES[name].read_text("utf-8"))
+
+
+def commands(script):
+    lines = (shlex.split(line, comments=True) for line in script.replace("\\\n", " ").splitlines())
+    return [words[1:] for words in lines if words and Path(words[0]).name == "gridclear"]
+
+
+def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    statuses = []
+    for language, title, text in blocks("tutorial.md"):
+        if title:
+            Path(title).write_text(text)
+        elif language == "python":
+            exec(text, {})
+        else:
+            statuses += [CliRunner().invoke(app, words).exit_code for words in commands(text)]
+    assert statuses == [1, 0, 0]
+    assert set(gridclear.load_result("checked").violations.time.dt.hour) == {12}
+    regimes = gridclear.load_result("compared").comparison.set_index("regime")
+    assert regimes.verdict.tolist() == ["violations", "violations", "safe", "safe"]
+    assert (regimes.cost.idxmin(), regimes.curtailed_mwh.idxmax()) == ("unconstrained", "static_limit")
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in PAGES if name not in RUN_ELSEWHERE and "```python" in PAGES[name].read_text("utf-8")]
+)
+def test_python_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    variables = {}
+    for language, _, text in blocks(name):
+        if language == "python":
+            exec(text, variables)
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_commands_and_flags_exist(name):
+    group = typer.main.get_command(app)
+    for words in (words for language, _, text in blocks(name) if language == "sh" for words in commands(text)):
+        assert group.commands[words[0]].make_context(words[0], words[1:]).params
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_to_a_file_and_heading(name):
+    for target in re.findall(r"\]\((?!http)([^)]+)\)", PAGES[name].read_text("utf-8")):
+        file, _, anchor = target.partition("#")
+        path = PAGES[name].parent / file if file else PAGES[name]
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.+)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings], (
+                target
+            )
+
+
+def test_the_readme_lists_every_page():
+    assert [name for name in PAGES if f"docs/{name}" not in PAGES["README.md"].read_text("utf-8")] == ["README.md"]
