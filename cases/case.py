@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 from cases.bundled import CASE_FILE
 from cases.case_feeder import read_feeder, same_network
+from cases.days import Day, describe_days, split_days
 from cases.documents import find_case_file, read_document
 from cases.inputs import Inputs
 from cases.keys import as_choice, as_number, check_keys, key_fault, spell_key, spell_keys
 from cases.mechanisms import MECHANISMS, find_mechanism
 from cases.settings import FORMAT_VERSION, CaseKeys, as_feeder_keys, is_network
+from cases.varying import Series
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.timeline import Timeline
@@ -98,6 +100,12 @@ def load_case(source: "str | PathLike[str] | Case") -> Case:
 def market_of(case: Case) -> "Market":
     """A new `Market` on each call."""
     contents = case._contents
+    if contents.keys.day is None and len(_series_of(case).after_gaps):
+        days = days_of(case)
+        raise InputError(
+            f"{case.name}: the series has a gap of a day or more, so it cannot be cleared as one period (it covers "
+            f"{describe_days(days)}); clear each day with `gridclear sweep`, or one with --set day={days[0].date}"
+        )
     build = find_mechanism(case.mechanism).build
     return build(contents.keys, copy.deepcopy(contents.data), contents.feeder, contents.timeline)
 
@@ -105,6 +113,20 @@ def market_of(case: Case) -> "Market":
 def notes_of(case: Case) -> tuple[str, ...]:
     """The readers' warnings, the feeder's included."""
     return case._contents.origin_notes + case._contents.notes
+
+
+def keys_of(case: Case) -> dict[str, Any]:
+    """All that determines the case, with no path in it. `Case(**keys)` makes it again, in any process."""
+    return case._contents.keys.given()
+
+
+def days_of(case: Case) -> list[Day]:
+    keys = case._contents.keys
+    return [day for day in split_days(_series_of(case), keys.day_start_hour) if keys.day in (None, day.date)]
+
+
+def _series_of(case: Case) -> Series:
+    return case._contents.keys.series or Series.absent()
 
 
 def _case(contents: _Contents) -> Case:
@@ -120,9 +142,13 @@ def _read(
     mechanism = find_mechanism(given["mechanism"])
     keys = check_keys(mechanism.keys, given, inputs.source)
     inputs.read_series(keys.series)
+    inputs.choose_day(keys.day, keys.day_start_hour)
+    inputs.renewable_scale = 1.0 if keys.renewable_scale is None else keys.renewable_scale
     reusable = earlier.feeder if earlier and same_network(keys.feeder, earlier.keys.feeder) else None
     feeder = read_feeder(keys.feeder, inputs, reusable)
     data = mechanism.read(keys, inputs, feeder) if feeder else None
+    if keys.renewable_scale is not None and not inputs.has_renewables and not inputs.failure():
+        inputs.report("renewable_scale", "no participant has a renewable plant to scale")
     if failure := inputs.failure():
         raise failure
     assert feeder is not None

@@ -1,5 +1,6 @@
 """One reading of a case: its tables and values, with every fault and note gathered along the way."""
 
+import datetime
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from cases.days import describe_days, split_days
 from cases.documents import locate
 from cases.keys import key_fault
 from cases.series import read_series
@@ -27,11 +29,15 @@ class Inputs:
     """A faulty value reads as NaN and a faulty table as None, so that reading can go on and find the other faults.
 
     `kept` maps the dotted key of each file or table that was read to a private copy that can take its place.
+    `series` is the chosen day of `whole_series`, or all of it.
     """
 
     source: str
     folder: Path
     series: Series = field(default_factory=Series.absent)
+    whole_series: Series = field(default_factory=Series.absent)
+    renewable_scale: float = 1.0
+    has_renewables: bool = False
     kept: dict[str, Any] = field(default_factory=dict)
     _faults: list[Fault] = field(default_factory=list)
     _notes: list[str] = field(default_factory=list)
@@ -76,10 +82,25 @@ class Inputs:
         with self.gathering("series"):
             if not isinstance(given, Series):
                 table, name = self.located("series", given)
-                given = Series(read_series(table, name), str(table) if isinstance(table, Path) else "the series")
-            self.series = self.kept["series"] = given
+                given = Series(
+                    read_series(table, name, stretches=True), str(table) if isinstance(table, Path) else "the series"
+                )
+            self.series = self.whole_series = self.kept["series"] = given
             self.note(*given.frame.attrs.get("notes", ()))
             self._series_failed = False
+
+    def choose_day(self, date: datetime.date | None, start_hour: float | None) -> None:
+        if date is None or self._series_failed:
+            return
+        whole, days = self.whole_series, split_days(self.whole_series, start_hour)
+        if day := next((day for day in days if day.date == date), None):
+            self.series = whole.between(whole.frame.index[day.first], day.hours)
+        else:
+            self.report("day", f"the series has no day {date}; it covers {describe_days(days)}")
+
+    def over_whole_series(self) -> "Inputs":
+        """For a second look at what was read already: its faults and notes are dropped."""
+        return Inputs(self.source, self.folder, self.whole_series, self.whole_series)
 
     def resolve(self, key: str, value: float | str, *, signed: bool) -> np.ndarray:
         """As `Series.resolve`, but NaN where the fault is the series' own, and so is reported already."""

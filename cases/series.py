@@ -17,17 +17,19 @@ from cases.tables.values import read_numbers
 from netsim.errors import Fault, InputError
 
 TIME = Column("time", "time")
-UNUSABLE = "unusable"
+UNUSABLE, CLOCK_OFFSETS = "unusable", "clock_offsets"
 
 
-def read_series(source: TableSource, name: str = "series") -> pd.DataFrame:
+def read_series(source: TableSource, name: str = "series", stretches: bool = False) -> pd.DataFrame:
     """Floats on an evenly spaced index named "time". Warnings for the user are in `attrs["notes"]`.
 
     A column with text or a blank in it is left out, since nobody may need it. `find_column` raises its faults.
+    With `stretches`, whole days may be missing.
     """
     sheet = open_sheet(source, [TIME], name)
     time_columns = require_time_columns(sheet, TIME)
-    times, positions = place_rows(sheet, sheet.label(time_columns[-1]), read_times(sheet, time_columns))
+    stamps = read_times(sheet, time_columns)
+    times, positions = place_rows(sheet, sheet.label(time_columns[-1]), stamps, stretches=stretches)
     others = [position for position in range(len(sheet.headers)) if position not in time_columns]
     for position in others:
         if not sheet.headers[position] and not is_filler(sheet, position):
@@ -39,7 +41,21 @@ def read_series(source: TableSource, name: str = "series") -> pd.DataFrame:
     order = np.argsort(positions)
     series = pd.DataFrame({header: values[order] for header, values in columns.items()}, index=times)
     series.attrs = {"notes": tuple(sheet.notes), UNUSABLE: unusable}
+    if str(times.tz) == "UTC":
+        # Stamps whose offset changes are held in UTC, but their days still begin at local midnight.
+        offsets = read_times(sheet, time_columns, as_written=True).asi8[order] - times.asi8
+        changes = [0, *np.flatnonzero(np.diff(offsets)) + 1]
+        series.attrs[CLOCK_OFFSETS] = tuple((int(times.asi8[at]), int(offsets[at])) for at in changes)
     return series
+
+
+def local_clock(series: pd.DataFrame) -> pd.DatetimeIndex:
+    """The stamps as they were written, without a zone."""
+    clock = series.index.tz_localize(None)
+    if CLOCK_OFFSETS not in series.attrs:
+        return clock
+    since_ns, offset_ns = np.array(series.attrs[CLOCK_OFFSETS]).T
+    return clock + pd.to_timedelta(offset_ns[np.searchsorted(since_ns, clock.asi8, "right") - 1])
 
 
 def find_column(series: pd.DataFrame, name: str) -> pd.Series | None:

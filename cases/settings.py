@@ -1,11 +1,13 @@
 """The keys that cases of every mechanism share."""
 
+import datetime
 from collections.abc import Mapping
 from os import PathLike
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, field_validator
 
+from cases.days import as_date
 from cases.feeders.loading import ACCEPTED, SLACK_RANGE_PU
 from cases.keys import Kept, Number, Section, TableKey, Varying, WholeNumber, as_choice, shown
 
@@ -14,6 +16,7 @@ FORMAT_VERSION = 1
 MOST_VOLTAGE_TOLERANCE_PU = 0.05
 MOST_LOADING_TOLERANCE_PERCENT = 20
 MOST_LOSS_SCENARIOS = 100
+MOST_RENEWABLE_SCALE = 100
 
 PerUnit = Annotated[Number, Field(ge=0, le=2)]
 Power = Annotated[Number, Field(ge=0)]
@@ -95,6 +98,9 @@ class CaseKeys(Section):
     format_version: Annotated[WholeNumber, Field(ge=1)] = FORMAT_VERSION
     description: str = ""
     series: TableKey = None
+    day: Annotated[datetime.date, BeforeValidator(as_date)] | None = None
+    day_start_hour: Annotated[Number, Field(ge=0, lt=24)] | None = None
+    renewable_scale: Annotated[Number, Field(ge=0, le=MOST_RENEWABLE_SCALE)] | None = None
     feeder: Annotated[FeederKeys, BeforeValidator(as_feeder_keys)]
     envelopes: EnvelopeKeys = EnvelopeKeys()
     negotiation: NegotiationKeys = NegotiationKeys()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cases.keys import Kept, as_number, suggest
-from cases.series import find_column
+from cases.series import find_column, local_clock
 from netsim.timeline import Timeline
 
 SINGLE_INTERVAL = pd.DatetimeIndex(["2000-01-01T00:00"], name="time")
@@ -31,6 +31,20 @@ class Series(Kept):
     @property
     def timeline(self) -> Timeline:
         return Timeline(self.frame.index)
+
+    @property
+    def clock(self) -> pd.DatetimeIndex:
+        return local_clock(self.frame)
+
+    @property
+    def after_gaps(self) -> np.ndarray:
+        """The first row of each stretch of days but the first."""
+        steps = np.diff(self.frame.index.asi8)
+        return np.flatnonzero(steps != steps[:1]) + 1
+
+    def between(self, start: pd.Timestamp, hours: float) -> "Series":
+        elapsed = (self.frame.index - start).total_seconds()
+        return Series(self.frame[(elapsed >= 0) & (elapsed < round(3600 * hours))], self.source)
 
     def resolve(self, value: float | str, *, signed: bool) -> np.ndarray:
         """A value per interval. `ValueError` gives the cause alone, for the caller to place at its key or cell."""

@@ -18,6 +18,11 @@ class Timeline:
     def step_hours(self) -> float:
         return float((self.times[1] - self.times[0]) / pd.Timedelta(hours=1)) if len(self) > 1 else 1.0
 
+    @property
+    def span_hours(self) -> float:
+        """From the start of the first interval to the end of the last."""
+        return float((self.times[-1] - self.times[0]) / pd.Timedelta(hours=1)) + self.step_hours
+
     def label(self, position: int) -> str:
         return format_time(self.times[position])
 

@@ -64,7 +64,8 @@ def read_renewables(participants: Participants, inputs: Inputs) -> Profiled:
         peak = plants.peak_mw[rows[0]] / plants.size_mw[rows[0]]
         cause = f"the profile reaches {peak:g} times the installed power; check that it is not a percentage"
         inputs.note(str(participants.table.fault(rows[0], "renewable_profile", cause)))
-    return plants
+    inputs.has_renewables |= bool(plants.size_mw.any())
+    return Profiled(inputs.renewable_scale * plants.size_mw, inputs.renewable_scale * plants.power_mw)
 
 
 def read_batteries(participants: Participants) -> BatteryData:

@@ -41,6 +41,11 @@ def read_flexible_loads(participants: Participants, inputs: Inputs) -> dict[str,
     table.report(crossed, "elastic_min_mw", "the minimum is above elastic_max_mw")
     min_mw = most.power_mw * np.divide(least_mw, most.size_mw, out=np.zeros(len(least_mw)), where=most.size_mw > 0)
     energy_mwh = given("elastic_energy_mwh", np.nan)
+    if inputs.series is not inputs.whole_series and not inputs.failure():
+        # A day takes its share of the series' total, in proportion to the profile.
+        whole = read_profiled(participants, inputs.over_whole_series(), "elastic_max_mw", "elastic_profile")
+        day_mw, all_mw = most.power_mw.sum(axis=0), whole.power_mw.sum(axis=0)
+        energy_mwh = energy_mwh * np.divide(day_mw, all_mw, out=np.ones(len(all_mw)), where=all_mw > 0)
     low, high = (inputs.series.timeline.step_hours * power_mw.sum(axis=0) for power_mw in (min_mw, most.power_mw))
     outside = ~crossed & ((energy_mwh < low * (1 - ROUNDING)) | (energy_mwh > high * (1 + ROUNDING)))
     table.sheet.report(

@@ -11,6 +11,7 @@ from cases.magnitudes import TOO_LARGE
 from cases.mechanisms.participants import Participants
 from cases.tables import Column, Table
 from cases.tables.stamps import parse_stamps, zone_in_header
+from cases.varying import Series
 from markets.devices.ev import Sessions
 from netsim.timeline import Timeline
 
@@ -47,12 +48,12 @@ def read_sessions(given: Any, plants: Participants, inputs: Inputs) -> list[Sess
     table = None if given is None else inputs.table("ev_sessions", given, SESSION_COLUMNS)
     if table is None or not len(table.frame):
         return []
-    frame, timeline, site = table.frame, inputs.series.timeline, plants.find(table, "plant")
+    frame, timeline, site = table.frame, inputs.whole_series.timeline, plants.find(table, "plant")
     arrival, departure = (_hours(table, column, timeline) for column in ("arrival", "departure"))
     table.report(departure <= arrival, "departure", "the departure is not after the arrival")
     _check_sizes(table, "energy_mwh")
     names = np.array([name or f"EV {number}" for number, name in enumerate(frame.vehicle, 1)], object)
-    stay = np.clip([arrival, departure], 0, len(timeline) * timeline.step_hours)
+    stay = np.clip([arrival, departure], 0, timeline.span_hours)
     energy_mwh, charger_mw = frame.energy_mwh.to_numpy(float), frame.charger_mw.to_numpy(float)
     sessions = Sessions(site, names, stay[0], stay[1], energy_mwh, charger_mw)
     hours, needed = stay[1] - stay[0], sessions.duration_hours
@@ -66,7 +67,7 @@ def read_sessions(given: Any, plants: Participants, inputs: Inputs) -> list[Sess
 
     late = (needed > hours + ROUNDING_HOURS) & (departure > arrival)
     table.sheet.report(np.flatnonzero(late), table.headers["departure"], cause)
-    return [sessions[(sessions.energy_mwh > 0) & (site >= 0) & (hours > 0)]]
+    return [_within_day(sessions[(sessions.energy_mwh > 0) & (site >= 0) & (hours > 0)], inputs)]
 
 
 def read_fleets(given: Any, plants: Participants, inputs: Inputs, seed: int) -> list[Sessions]:
@@ -79,7 +80,7 @@ def read_fleets(given: Any, plants: Participants, inputs: Inputs, seed: int) -> 
         return []
     fleets, drawn = [], np.zeros(len(plants.names), int)
     for row, (site, fleet) in enumerate(zip(sites, table.frame.itertuples(), strict=True)):
-        cars = _draw(fleet, site, inputs.series.timeline, np.random.default_rng([seed, row]))
+        cars = _draw(fleet, site, inputs.whole_series, np.random.default_rng([seed, row]))
         names = np.array([f"fleet EV {drawn[site] + number}" for number in range(1, len(cars) + 1)], object)
         drawn[site] += len(cars)
         possible_mwh = (cars.departure_hour - cars.arrival_hour) * cars.charger_mw
@@ -94,13 +95,26 @@ def read_fleets(given: Any, plants: Participants, inputs: Inputs, seed: int) -> 
         if fleet.vehicles and not len(cars):
             inputs.note(str(table.fault(row, "arrive_from_hour", "no vehicle arrives within the series")))
         cars = replace(cars, vehicle=names, energy_mwh=np.minimum(cars.energy_mwh, possible_mwh))
-        fleets.append(cars[cars.energy_mwh > 0])
+        fleets.append(_within_day(cars[cars.energy_mwh > 0], inputs))
     return fleets
 
 
-def _draw(fleet: Any, site: int, timeline: Timeline, random: np.random.Generator) -> Sessions:
+def _within_day(sessions: Sessions, inputs: Inputs) -> Sessions:
+    """A stay across the edge of the chosen day shares its charge among the days, by its hours in each."""
+    if inputs.series is inputs.whole_series:
+        return sessions
+    day = inputs.series.timeline
+    start_hour = (day.times[0] - inputs.whole_series.frame.index[0]) / HOUR
+    stay = np.array([sessions.arrival_hour, sessions.departure_hour])
+    arrival, departure = np.clip(stay - start_hour, 0, day.span_hours)
+    energy_mwh = sessions.energy_mwh * (departure - arrival) / (stay[1] - stay[0])
+    cut = replace(sessions, arrival_hour=arrival, departure_hour=departure, energy_mwh=energy_mwh)
+    return cut[departure - arrival > ROUNDING_HOURS]
+
+
+def _draw(fleet: Any, site: int, series: Series, random: np.random.Generator) -> Sessions:
     """Each day, a Poisson process with a known total: its arrivals are independent and even over the window."""
-    clock, end_hour = timeline.times.tz_localize(None), len(timeline) * timeline.step_hours
+    clock, end_hour = series.clock, series.timeline.span_hours
     days = pd.date_range(clock[0].normalize() - 24 * HOUR, clock[-1].normalize())
     window = fleet.arrive_until_hour - fleet.arrive_from_hour
     opening = ((days - clock[0]) / HOUR).to_numpy() + fleet.arrive_from_hour

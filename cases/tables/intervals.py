@@ -14,6 +14,8 @@ CLOCK_CHANGE_ZONES = (
     "Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/New_York", "Australia/Sydney", "Pacific/Auckland",
     "America/Santiago", "America/Sao_Paulo", "America/Mexico_City", "Asia/Jerusalem", "Africa/Cairo",
 )  # fmt: skip
+# A day less a clock change. Anything shorter is taken for lost rows.
+SHORTEST_BREAK = pd.Timedelta(hours=23)
 
 
 def place_rows(
@@ -22,10 +24,12 @@ def place_rows(
     stamps: pd.DatetimeIndex,
     sites: np.ndarray | None = None,
     site_name: Callable[[int], str] | None = None,
+    stretches: bool = False,
 ) -> tuple[pd.DatetimeIndex, np.ndarray]:
     """The sorted intervals, and each row's position among them. Every site must have every interval once.
 
     `sites` numbers each row's site from 0. A row with NaT, or site -1, already has a fault.
+    With `stretches`, a day or more may be missing between runs of at least two intervals.
     """
     sites = np.zeros(len(stamps), np.int64) if sites is None else sites
     if stamps.tz is None and not stamps.hasnans:
@@ -43,7 +47,7 @@ def place_rows(
     if counts.max(initial=0) > 1:
         sheet.report(np.flatnonzero(pd.Index(slots).duplicated() & sound), header, duplicate)
     if len(times):
-        _report_gaps(sheet, header, times, positions)
+        _report_gaps(sheet, header, times, positions, stretches)
     if site_name and len(times):
         _report_incomplete_sites(sheet, header, times, positions, sites, counts.reshape(-1, len(times)), site_name)
     return pd.DatetimeIndex(times, name="time"), positions
@@ -56,11 +60,15 @@ def _usual_step(times: pd.DatetimeIndex) -> tuple[np.ndarray, int]:
     return steps, int(distinct[counts.argmax()]) if len(steps) else 0
 
 
-def _report_gaps(sheet: Sheet, header: str, times: pd.DatetimeIndex, positions: np.ndarray) -> None:
+def _report_gaps(sheet: Sheet, header: str, times: pd.DatetimeIndex, positions: np.ndarray, stretches: bool) -> None:
     steps, usual = _usual_step(times)
     # An unreadable stamp leaves a hole that is no second fault.
     holes = (steps % max(usual, 1) == 0) & (steps // max(usual, 1) - 1 <= np.count_nonzero(positions < 0))
-    breaks = np.flatnonzero((steps != usual) & ~(holes & _beside_unreadable(positions, len(times))[1:])) + 1
+    wrong = (steps != usual) & ~(holes & _beside_unreadable(positions, len(times))[1:])
+    if stretches:
+        even = np.pad(steps == usual, 1)
+        wrong &= ~((steps - usual >= SHORTEST_BREAK.value) & (steps % max(usual, 1) == 0) & even[:-2] & even[2:])
+    breaks = np.flatnonzero(wrong) + 1
     if not len(breaks):
         return
 

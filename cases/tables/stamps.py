@@ -43,10 +43,12 @@ REWRITES = (
 NOT_A_TIME = "is not a date and time; write it like 2026-03-04 13:15"
 
 
-def parse_stamps(texts: Sequence[str], zone: timezone | None = None) -> tuple[pd.DatetimeIndex, dict[int, str]]:
+def parse_stamps(
+    texts: Sequence[str], zone: timezone | None = None, as_written: bool = False
+) -> tuple[pd.DatetimeIndex, dict[int, str]]:
     """The stamps of one column, NaT where unreadable, and the cause for each of those by position.
 
-    `zone` is for the stamps that name none.
+    `zone` is for the stamps that name none. `as_written` drops every zone and leaves the clock times.
     """
     readings = [_readings(text) for text in _without_range_ends(texts)]
     causes = {position: reading for position, reading in enumerate(readings) if isinstance(reading, str)}
@@ -63,6 +65,8 @@ def parse_stamps(texts: Sequence[str], zone: timezone | None = None) -> tuple[pd
             )
         else:
             causes[position] = "has day and month in another order than the other rows; write dates as YYYY-MM-DD"
+    if as_written:
+        stamps = {position: stamp.replace(tzinfo=None) for position, stamp in stamps.items()}
     offsets = {stamp.utcoffset() for stamp in stamps.values()} - {None}
     if offsets:
         for position in [position for position, stamp in stamps.items() if stamp.tzinfo is None]:

@@ -46,7 +46,7 @@ def require_time_columns(sheet: Sheet, column: Column) -> list[int]:
     return positions
 
 
-def read_times(sheet: Sheet, positions: list[int]) -> pd.DatetimeIndex:
+def read_times(sheet: Sheet, positions: list[int], as_written: bool = False) -> pd.DatetimeIndex:
     """A stamp for each row, NaT where a fault was reported."""
     cells = (
         _date_with_clock(*(sheet.cells[position] for position in positions))
@@ -56,7 +56,7 @@ def read_times(sheet: Sheet, positions: list[int]) -> pd.DatetimeIndex:
     codes, texts = cells.distinct()
     size_limits.require_at_most(len(texts), size_limits.MOST_INTERVALS, "intervals", sheet.source)
     header = sheet.label(positions[-1])
-    stamps, causes = parse_stamps(texts, zone_in_header(header))
+    stamps, causes = parse_stamps(texts, zone_in_header(header), as_written)
 
     def cause(row: int) -> str:
         return f"{texts[codes[row]]!r} {causes[codes[row]]}" if texts[codes[row]] else "the cell is empty"

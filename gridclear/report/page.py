@@ -8,31 +8,40 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from gridclear.report.blocks import Block
 from gridclear.report.sections import SECTIONS
-from gridclear.report.sections.overview import figures
 from gridclear.report.view import View
 from gridclear.results.result import Result
 from gridclear.results.summary import plain
+from gridclear.sweeps.report import sweep_sections
+
+Sections = list[tuple[str, list[Block]]]
 
 
 def report_html(result: Result) -> str:
-    return _report(View(result), opening=True)
+    return _report(result, *_contents(result), opening=True)
 
 
 def notebook_html(result: Result) -> str:
     """The verdict and figures as plain HTML, which any viewer shows, and the rest of the report in a frame."""
-    view = View(result)
+    ((_, figures), *rest), time = _contents(result)
     template = _templates().get_template("notebook.html")
-    return template.render(summary=view.summary, figures=figures(view), report=_report(view, opening=False))
+    return template.render(summary=result.summary, figures=figures, report=_report(result, rest, time, opening=False))
 
 
-def _report(view: View, opening: bool) -> str:
-    wanted = [(title, section) for title, section in SECTIONS if opening or section is not figures]
-    sections = [(title, blocks) for title, section in wanted if (blocks := section(view))]
+def _contents(result: Result) -> tuple[Sections, dict[str, Any]]:
+    """The sections that have something to show, the figures first, and their time axis."""
+    if result.summary["command"] == "sweep":
+        return sweep_sections(result), {}
+    view = View(result)
+    return [(title, blocks) for title, section in SECTIONS if (blocks := section(view))], view.time_axis()
+
+
+def _report(result: Result, sections: Sections, time: dict[str, Any], opening: bool) -> str:
     # Plotly's own module takes long to import, and only its script is needed.
     plotly = files("plotly").joinpath("package_data", "plotly.min.js").read_text(encoding="utf-8")
-    parts = {"opening": opening, "sections": sections, "time": view.time_axis(), "plotly": plotly}
-    return _templates().get_template("report.html").render(summary=view.summary, verdict=view.result.verdict, **parts)
+    parts = {"opening": opening, "sections": sections, "time": time, "plotly": plotly}
+    return _templates().get_template("report.html").render(summary=result.summary, verdict=result.verdict, **parts)
 
 
 @cache

@@ -1,0 +1,68 @@
+"""Cutting a series into days, each of which can be cleared by itself."""
+
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cases.keys import shown
+from cases.varying import Series
+
+# The day on which the clocks go back.
+LONGEST_DAY_HOURS = 25
+SHORTEST_DAY_HOURS = 23
+
+
+@dataclass(frozen=True)
+class Day:
+    """The rows from `first` up to `end` of a series."""
+
+    date: datetime.date
+    first: int
+    end: int
+    hours: float
+
+    @property
+    def partial(self) -> bool:
+        return self.hours < SHORTEST_DAY_HOURS
+
+
+def as_date(value: Any) -> datetime.date:
+    if isinstance(value, datetime.datetime) and value is not pd.NaT and value.time() == datetime.time():
+        return value.date()
+    try:
+        return datetime.date.fromisoformat(str(value).strip())
+    except ValueError:
+        raise ValueError(f"{shown(str(value))} is not a date; write it like 2026-03-04") from None
+
+
+def split_days(series: Series, start_hour: float | None) -> list[Day]:
+    """By the clock that the stamps were written in. With no `start_hour`, a series no longer than a day stays whole."""
+    step_hours, count = series.timeline.step_hours, len(series.frame)
+    dates = np.maximum.accumulate((series.clock - pd.Timedelta(hours=start_hour or 0)).normalize().to_numpy())
+    stretches = [0, *series.after_gaps]
+    firsts = np.union1d(stretches, np.flatnonzero(dates[1:] != dates[:-1]) + 1).astype(int)
+    if start_hour is None and len(stretches) == 1 and count * step_hours <= LONGEST_DAY_HOURS:
+        firsts = firsts[:1]
+    # One interval alone would not show its length, so it joins the day before it, or else the day after.
+    starts: list[tuple[int, int]] = []
+    for first, end in zip(firsts, [*firsts[1:], count], strict=True):
+        if first in stretches or (end - first > 1 and first - starts[-1][0] > 1):
+            starts.append((int(first), int(first)))
+        elif end - first > 1:
+            starts[-1] = (starts[-1][0], int(first))
+    ends = [*(first for first, _ in starts[1:]), count]
+    return [
+        Day(pd.Timestamp(dates[named]).date(), first, end, (end - first) * step_hours)
+        for (first, named), end in zip(starts, ends, strict=True)
+    ]
+
+
+def describe_days(days: list[Day]) -> str:
+    """As ranges of dates."""
+    breaks = [at for at in range(1, len(days)) if (days[at].date - days[at - 1].date).days > 1]
+    ranges = [(days[first].date, days[end - 1].date) for first, end in zip([0, *breaks], [*breaks, 0], strict=True)]
+    texts = [f"{first}" if first == last else f"{first} to {last}" for first, last in ranges]
+    return ", ".join(texts[:6]) + (f" and {len(texts) - 6} more" if texts[6:] else "")

@@ -1,0 +1,1 @@
+"""Sweeps: one case cleared for many days and values of its keys."""
