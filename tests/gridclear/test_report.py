@@ -1,8 +1,4 @@
-import html
 import json
-import re
-import shutil
-import subprocess
 
 import networkx as nx
 import numpy as np
@@ -14,59 +10,7 @@ from gridclear.report.layout import geographic_positions, tree_positions
 from gridclear.report.page import report_html
 from gridclear.report.sections import feeder, limits, money
 from gridclear.report.view import View
-from tests.gridclear.support import MARKUP, street_schedule
-
-CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-WATCH = """<script>
-const seen = [];
-console.error = (...parts) => seen.push(parts.join(" "));
-addEventListener("error", (event) => seen.push(event.message ?? "a resource failed"), true);
-addEventListener("unhandledrejection", (event) => seen.push(String(event.reason)));
-addEventListener("securitypolicyviolation", (event) => seen.push(event.blockedURI));
-</script>"""
-USE = """<script>
-for (const menu of document.querySelectorAll("select")) {
-  for (const at of [menu.length - 1, 0]) { menu.selectedIndex = at; menu.dispatchEvent(new Event("change")); }
-}
-const slider = document.querySelector("input"), frames = [];
-for (const value of [slider.min, slider.max]) {
-  slider.value = value;
-  slider.dispatchEvent(new Event("input"));
-  const fills = [...document.querySelectorAll(".canvas .scatterlayer .point")].map((point) => point.style.fill);
-  frames.push([document.querySelector("output").textContent, fills.join()]);
-}
-setTimeout(() => {
-  const shown = [...document.querySelectorAll(".chart")].filter((chart) => !chart.closest("[hidden]"));
-  document.body.textContent = JSON.stringify({
-    seen, frames, images: document.images.length, requests: performance.getEntriesByType("resource").length,
-    marks: shown.map((chart) => chart.querySelectorAll(".js-line, .bars .point, .hm image").length),
-    headings: [...document.querySelectorAll("h2")].map((heading) => heading.textContent),
-    ticks: [...document.querySelectorAll(".xtick text")].map((tick) => tick.textContent),
-  });
-}, 200);
-</script>"""
-
-
-def use_in_browser(page, folder):
-    watched = page.replace("<title>", f"{WATCH}<title>", 1).rpartition("</body>")[0] + USE
-    (folder / "page.html").write_text(watched, encoding="utf-8")
-    flags = ["--headless", "--disable-gpu", "--no-sandbox", "--disable-background-networking", "--dump-dom"]
-    flags += ["--virtual-time-budget=2000", f"--user-data-dir={folder / 'profile'}"]
-    done = subprocess.run([CHROMIUM, *flags, (folder / "page.html").as_uri()], capture_output=True, timeout=120)
-    return json.loads(html.unescape(re.search("<body>(.*)</body>", done.stdout.decode(), re.DOTALL)[1]))
-
-
-@pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
-def test_the_report_works_in_a_browser(made_up, tmp_path):
-    found = use_in_browser(report_html(made_up[2]), tmp_path)
-    assert (found["seen"], found["images"], found["requests"]) == ([], 0, 0)
-    assert {"Violations", "Envelopes", "Prices", "Who paid whom", "Convergence"} < set(found["headings"])
-    assert len(found["marks"]) == 8
-    assert min(found["marks"]) > 0
-    assert f"{MARKUP[:20]}..." in found["ticks"]
-    (first_time, first_colours), (last_time, last_colours) = found["frames"]
-    assert (first_time, last_time) == ("2026-06-01 10:00", "2026-06-01 11:00")
-    assert first_colours != last_colours
+from tests.gridclear.support import street_schedule
 
 
 def test_names_stay_text_in_the_page_and_the_notebook(made_up):

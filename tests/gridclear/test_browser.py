@@ -1,0 +1,135 @@
+"""Reports in headless Chromium."""
+
+import csv
+import html
+import json
+import re
+import shutil
+import subprocess
+
+import pytest
+
+import gridclear
+from cases.case import market_of
+from gridclear.report.page import report_html
+from tests.gridclear.support import FORMULA, MARKUP
+from tests.markets import dispatch_cases, flexibility_cases, microgrid_cases, vpp_cases
+
+CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+needs_chromium = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
+WATCH = """<script>
+const seen = [];
+console.error = (...parts) => seen.push(parts.join(" "));
+addEventListener("error", (event) => seen.push(event.message ?? "a resource failed"), true);
+addEventListener("unhandledrejection", (event) => seen.push(String(event.reason)));
+addEventListener("securitypolicyviolation", (event) => seen.push(event.blockedURI));
+</script>"""
+USE = """<script>
+for (const menu of document.querySelectorAll("select")) {
+  for (const at of [menu.length - 1, 0]) { menu.selectedIndex = at; menu.dispatchEvent(new Event("change")); }
+}
+const slider = document.querySelector("input"), frames = [];
+for (const value of [slider.min, slider.max]) {
+  slider.value = value;
+  slider.dispatchEvent(new Event("input"));
+  const fills = [...document.querySelectorAll(".canvas .scatterlayer .point")].map((point) => point.style.fill);
+  frames.push([document.querySelector("output").textContent, fills.join()]);
+}
+setTimeout(() => {
+  const shown = [...document.querySelectorAll(".chart")].filter((chart) => !chart.closest("[hidden]"));
+  document.body.textContent = JSON.stringify({
+    seen, frames, images: document.images.length, requests: performance.getEntriesByType("resource").length,
+    marks: shown.map((chart) => chart.querySelectorAll(".js-line, .point, .hm image").length),
+    headings: [...document.querySelectorAll("h2")].map((heading) => heading.textContent),
+    ticks: [...document.querySelectorAll(".xtick text")].map((tick) => tick.textContent),
+  });
+}, 200);
+</script>"""
+
+
+def use_in_browser(page, folder):
+    watched = page.replace("<title>", f"{WATCH}<title>", 1).rpartition("</body>")[0] + USE
+    (folder / "page.html").write_text(watched, encoding="utf-8")
+    flags = ["--headless", "--disable-gpu", "--no-sandbox", "--disable-background-networking", "--dump-dom"]
+    flags += ["--virtual-time-budget=2000", f"--user-data-dir={folder / 'profile'}"]
+    done = subprocess.run([CHROMIUM, *flags, (folder / "page.html").as_uri()], capture_output=True, timeout=120)
+    return json.loads(html.unescape(re.search("<body>(.*)</body>", done.stdout.decode(), re.DOTALL)[1]))
+
+
+@needs_chromium
+def test_the_report_works_in_a_browser(made_up, tmp_path):
+    found = use_in_browser(report_html(made_up[2]), tmp_path)
+    assert (found["seen"], found["images"], found["requests"]) == ([], 0, 0)
+    assert {"Violations", "Envelopes", "Prices", "Who paid whom", "Convergence"} < set(found["headings"])
+    assert len(found["marks"]) == 8
+    assert min(found["marks"]) > 0
+    assert f"{MARKUP[:20]}..." in found["ticks"]
+    (first_time, first_colours), (last_time, last_colours) = found["frames"]
+    assert (first_time, last_time) == ("2026-06-01 10:00", "2026-06-01 11:00")
+    assert first_colours != last_colours
+
+
+def named(*rows):
+    return [{"name": name, **row} for name, row in zip((MARKUP, FORMULA), rows, strict=True)]
+
+
+def sharing():
+    user = {"renewable_mw": 0.3, "elastic_max_mw": 0.4, "disutility_quadratic": 100}
+    users = named({"bus": 18, **user}, {"bus": 33, **user})
+    feeder = {"source": "feeder33", "load_scale": 0.1, "model": "lindistflow"}
+    return gridclear.Case(mechanism="energy-sharing", feeder=feeder, users=users)
+
+
+def dispatch():
+    generators = named({"bus": 1, "p_max_mw": 0.5, "cost_per_mwh": 30}, {"bus": 1, "p_max_mw": 1, "cost_per_mwh": 70})
+    uncertainty = {"errors": dispatch_cases.NORMAL_LOAD, "samples": 200}
+    net, tariff = dispatch_cases.two_buses(), dispatch_cases.flat(50)
+    return dispatch_cases.dispatch(net, generators=generators, tariff=tariff, uncertainty=uncertainty)
+
+
+def power_plants():
+    return gridclear.Case(**vpp_cases.pair(plants=named({"bus": 3, "renewable_mw": 0.3}, {"bus": 5, "demand_mw": 0.2})))
+
+
+def microgrids():
+    changes = {"microgrids": named({"bus": 0}, {"bus": 5}), "uncertainty": None}
+    return microgrid_cases.pair().replace(changes | {"soft_open_points": [microgrid_cases.LINK | {"name": MARKUP}]})
+
+
+def flexibility():
+    case = flexibility_cases.random_case(0, 2, 3, 60)
+    first, second = market_of(case).network.sites.get_level_values("bus")[:2].tolist()
+    engine = {"p_max_mw": 0.3, "cost_quadratic": 100, "cost_per_mwh": 70}
+    rows = named({"bus": first, "demand_mw": 0.6, **engine}, {"bus": second, "renewable_mw": 0.4, **engine})
+    return case.replace({"microgrids": rows})
+
+
+@needs_chromium
+@pytest.mark.parametrize(
+    ("command", "case", "heading"),
+    [
+        ("run", sharing, "Sharing prices"),
+        ("region", sharing, "Absorbable region"),
+        ("run", dispatch, "Forecast errors"),
+        ("run", power_plants, "Ways to share the gain"),
+        ("run", microgrids, "Soft open points"),
+        ("run", flexibility, "Intra-day calls"),
+    ],
+)
+def test_every_mechanism_draws_and_keeps_names_as_text(command, case, heading, tmp_path):
+    folder = tmp_path / "result"
+    result = getattr(gridclear, command)(case(), out=folder)
+    found = use_in_browser((folder / "report.html").read_text("utf-8"), tmp_path)
+    assert (found["seen"], found["images"], found["requests"]) == ([], 0, 0)
+    assert heading in found["headings"]
+    assert min(found["marks"]) > 0
+    cells = {
+        cell
+        for file in folder.glob("*.csv")
+        for row in csv.reader(file.read_text("utf-8").splitlines())
+        for cell in row
+    }
+    assert f"'{FORMULA}" in cells
+    assert not [cell for cell in cells if cell.startswith("=")]
+    for name, table in gridclear.load_result(folder).tables.items():
+        assert table.shape == result.tables[name].shape
