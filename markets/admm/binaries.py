@@ -13,11 +13,11 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from markets.admm.local_problem import LocalProblem
 from markets.admm.loop import Agent, Negotiation, Record, negotiate
 from markets.admm.topics import Topic
 from netsim.errors import InfeasibleError
-from netsim.mixed_integer import Compiled
-from netsim.mixed_integer.warm import WarmProgramme
+from netsim.mixed_integer import Programme
 from netsim.solvers import Optimum, Solver
 
 MOST_PASSES = 3
@@ -32,8 +32,8 @@ MOST_TURNS = 4
 ROUGH_TOLERANCE = 1e-3
 
 
-class MixedProblem:
-    """As `LocalProblem`, but it may hold binaries and second-order cones, and `shared` variables of any shape.
+class MixedProblem(LocalProblem):
+    """A local problem that may hold binaries.
 
     `choice` holds the binaries, which are relaxed while it is None. If `choosing`, the next solve chooses them anew.
     """
@@ -41,22 +41,16 @@ class MixedProblem:
     def __init__(
         self, cost: cp.Expression, constraints: Sequence[cp.Constraint], shared: Sequence[cp.Variable], solver: Solver
     ) -> None:
-        self._compiled = Compiled(cost + sum(0 * cp.sum(variable) for variable in shared), constraints)
-        self._columns, self._solver = [self._compiled.columns(variable) for variable in shared], solver
-        self._warm = WarmProgramme()
+        super().__init__(cost, constraints, shared)
+        self._solver = solver
         self.choice: np.ndarray | None = None
         self.choosing = False
         self.searches: list[Optimum] = []
         self.cost = np.inf
         """Of the last solve, without the penalty."""
 
-    def solve(self, centres: Sequence[np.ndarray], penalties: Sequence[float]) -> list[np.ndarray]:
+    def _minimise(self, pulled: Programme) -> np.ndarray:
         own = self._compiled.programme
-        linear, curvature = own.linear.copy(), own.curvature.copy()
-        for columns, centre, penalty in zip(self._columns, centres, penalties, strict=True):
-            linear[columns] -= penalty * centre
-            curvature[columns] += penalty
-        pulled = replace(own, linear=linear, curvature=curvature)
         if self.choosing:
             found = self._solver.find(pulled, self.choice)
             self.searches.append(Optimum(found.point.cost, 1.0, found.gap, found.timed_out))
@@ -64,7 +58,7 @@ class MixedProblem:
         else:
             values = self._warm.solve(pulled, self.choice)
         self.cost = own.cost_at(values)
-        return [values[columns] for columns in self._columns]
+        return values
 
     def carry_out(self, agreed: Sequence[np.ndarray]) -> None:
         """Plan once more with the shared variables at exactly these values, and leave the plan in the variables."""
