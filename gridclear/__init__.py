@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from gridclear.issuing import envelopes
     from gridclear.results.loading import load_result
     from gridclear.results.result import Result
+    from gridclear.studies.reproducing import reproduce
     from gridclear.sweeps.sweeping import sweep
     from netsim.errors import ConvergenceError, GridclearError, InfeasibleError, InputError
     from netsim.regions.region import Region
@@ -35,6 +36,7 @@ __all__ = [
     "load_case",
     "load_result",
     "region",
+    "reproduce",
     "run",
     "sweep",
 ]
@@ -50,6 +52,7 @@ _HOMES = {
     "gridclear.issuing": ("envelopes",),
     "gridclear.results.loading": ("load_result",),
     "gridclear.results.result": ("Result",),
+    "gridclear.studies.reproducing": ("reproduce",),
     "gridclear.sweeps.sweeping": ("sweep",),
     "netsim.errors": ("ConvergenceError", "GridclearError", "InfeasibleError", "InputError"),
     "netsim.regions.region": ("Region",),

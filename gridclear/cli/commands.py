@@ -8,6 +8,7 @@ import gridclear
 from gridclear.cli import options, terminal
 from gridclear.cli.exits import compute, guarded
 from gridclear.cli.options import number, parse_assignments
+from gridclear.cli.reproducing import reproduce
 from gridclear.cli.sweeping import sweep
 
 app = typer.Typer(
@@ -78,6 +79,7 @@ def _add_clearing_command(name: str, summary: str) -> None:
 _add_clearing_command("run", "Clear a market and replay it in AC.")
 _add_clearing_command("compare", "Clear a market with and without the network, side by side.")
 app.command()(sweep)
+app.command()(reproduce)
 
 
 @app.command()

@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+import textwrap
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,6 +24,7 @@ SECONDS_BETWEEN_LOGGED_LINES = 2.0
 MOST_VIOLATIONS_SHOWN = 5
 MOST_BINDING_SHOWN = 3
 MOST_AXES_SHOWN = 10
+WIDEST_PROSE = 100
 
 
 def say(text: str, style: str = "") -> None:
@@ -77,6 +79,19 @@ def show_result(result: "Result", out: str | None) -> None:
 
 def show_figures(header: list[str], rows: list[list[str]]) -> None:
     _print(sys.stdout, _table(header, rows, "right"))
+
+
+def say_wrapped(text: str) -> None:
+    say(textwrap.fill(text, min(_console(sys.stdout).width, WIDEST_PROSE)))
+
+
+def show_wrapped(shares: dict[str, int], rows: list[list[str]]) -> None:
+    """A table of phrases. `shares` has each column's title and its share of the width."""
+    table = _table(list(shares), rows, "left")
+    table.width = min(_console(sys.stdout).width, WIDEST_PROSE)
+    for column, share in zip(table.columns, shares.values(), strict=True):
+        column.ratio = share
+    _print(sys.stdout, table)
 
 
 def show_conclusion(result: "Result", out: str | None) -> None:

@@ -24,12 +24,13 @@ class Bullets:
 
 @dataclass(frozen=True)
 class Table:
-    """The columns at the positions in `numeric` are aligned to the right."""
+    """The columns at the positions in `numeric` are aligned to the right. Cells of `prose` wrap."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     numeric: Sequence[int] = ()
     caption: str = ""
+    prose: bool = False
 
     @classmethod
     def of(cls, frame: pd.DataFrame, file: str) -> "Table":

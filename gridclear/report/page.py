@@ -13,6 +13,7 @@ from gridclear.report.sections import SECTIONS
 from gridclear.report.view import View
 from gridclear.results.result import Result
 from gridclear.results.summary import plain
+from gridclear.studies.report import study_sections
 from gridclear.sweeps.report import sweep_sections
 
 Sections = list[tuple[str, list[Block]]]
@@ -33,6 +34,8 @@ def _contents(result: Result) -> tuple[Sections, dict[str, Any]]:
     """The sections that have something to show, the figures first, and their time axis."""
     if result.summary["command"] == "sweep":
         return sweep_sections(result), {}
+    if result.summary["command"] == "reproduce":
+        return study_sections(result), {}
     view = View(result)
     return [(title, blocks) for title, section in SECTIONS if (blocks := section(view))], view.time_axis()
 

@@ -1,0 +1,78 @@
+"""One of a paper's figures beside ours, and the test that decides how they relate."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gridclear.results.result import Result
+
+REPRODUCED, SAME_EFFECT, DIFFERS = "reproduced", "same effect", "differs"
+NOT_COMPARABLE, NOT_COMPUTED = "not comparable", "not computed"
+KINDS = (REPRODUCED, SAME_EFFECT, DIFFERS, NOT_COMPARABLE, NOT_COMPUTED)
+# As a share: two costs nearer than this are the same but for the solvers' rounding.
+ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class Row:
+    """`passed` is the result of `test`. `outcomes` are the judged results that `ours` is taken from.
+
+    `cause` is why the test would fail, where we know. Give it only while the computed values bear it out, so that a
+    new fault cannot hide behind an old explanation. `note` is shown whatever the result.
+    """
+
+    figure: str
+    paper: str
+    ours: str
+    test: str
+    passed: bool | np.bool_
+    outcomes: tuple[Result, ...] = ()
+    papers_inputs: bool = False
+    comparable: bool = True
+    cause: str = ""
+    note: str = ""
+
+    @property
+    def kind(self) -> str:
+        if not self.comparable:
+            return NOT_COMPARABLE
+        if not self.passed:
+            return DIFFERS
+        return REPRODUCED if self.papers_inputs else SAME_EFFECT
+
+    @property
+    def unexplained(self) -> bool:
+        return self.kind == DIFFERS and not self.cause
+
+    @property
+    def why(self) -> str:
+        cause = "No cause is known." if self.unexplained else "" if self.kind in KINDS[:2] else self.cause
+        return f"{cause} {self.note}".strip()
+
+
+def listed(values: Iterable[float], style: str = ".2f", between: str = ", ") -> str:
+    return between.join(format(float(value), f"z{style}") for value in values)
+
+
+def change(values: Iterable[float], style: str = ".2f") -> str:
+    return listed(values, style, " to ")
+
+
+def change_in_percent(values: Sequence[float], style: str) -> str:
+    return f"{change(values, style)} ({100 * (values[1] / values[0] - 1):+.1f} %)"
+
+
+def within(ours: ArrayLike, wanted: ArrayLike, tolerance: ArrayLike) -> bool:
+    """False for a value that is not a number."""
+    return bool(np.all(abs(np.asarray(ours) - np.asarray(wanted)) <= np.asarray(tolerance)))
+
+
+def falls(*values: float) -> bool:
+    """Each value is below the one before by more than rounding."""
+    return bool((np.diff(values) < -ROUNDING * np.abs(values).max()).all())
+
+
+def rises(*values: float) -> bool:
+    return falls(*reversed(values))
