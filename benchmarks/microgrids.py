@@ -68,14 +68,14 @@ def negotiation() -> list[Figure]:
     ]
 
 
-def studies() -> list[Figure]:
+def studies(v_min_pu: float) -> list[Figure]:
     figures = []
-    for name, regime in gridclear.compare(CASE).regimes.items():
-        summary = regime.summary
+    for key, regime in gridclear.compare(CASE, set={"feeder.v_min_pu": v_min_pu}).regimes.items():
+        name, summary = f"from {v_min_pu:g} pu, {key}", regime.summary
         figures += [
             Figure(f"{name}, cost", summary["cost"]),
             Figure(f"{name}, lowest voltage in AC, pu", summary["v_min_pu"]),
-            Figure(f"{name}, worst violation rate out of sample, %", summary["chance_figures"]["worst_rate_percent"]),
+            Figure(f"{name}, worst rate out of sample, %", summary["chance_figures"]["worst_rate_percent"]),
         ]
     return figures
 
@@ -91,7 +91,7 @@ def confidence() -> list[Figure]:
 
 
 def measure() -> list[Figure]:
-    return [*against_scip(), *negotiation(), *studies(), *confidence()]
+    return [*against_scip(), *negotiation(), *studies(0.95), *studies(0.955), *confidence()]
 
 
 if __name__ == "__main__":

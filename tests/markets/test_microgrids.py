@@ -46,13 +46,19 @@ def test_only_the_chance_constrained_study_keeps_its_promise(regimes):
     assert verdict.status == "safe"
     assert verdict.figures["v_min_pu"] == pytest.approx(outcomes["constrained"].claimed["v_min_pu"], abs=1e-6)
     loose, hedged = (
-        judge_out_of_sample(market.network.feeder, [each.schedule], each.exposure, each.reserves)
+        judge_out_of_sample(market.network.feeder, [(each.schedule, each.exposure, each.reserves)])
         for each in (outcomes["deterministic"], outcomes["constrained"])
     )
     assert loose.figures["worst_rate_percent"] > 35
     assert hedged.status == "safe" and 0 < hedged.figures["worst_rate_percent"] <= 5
     costs = [outcomes[name].figures["cost"] for name in ("unconstrained", "deterministic", "constrained", "grid_only")]
     assert costs == sorted(costs)
+
+
+def test_the_linear_model_alone_leaves_the_voltage_too_low():
+    market, outcome = cleared(certain(**{"feeder.model": "lindistflow"}))
+    assert outcome.claimed["v_min_pu"] >= 0.95
+    assert set(judged(market, outcome.schedule).violations.kind) == {"undervoltage"}
 
 
 def test_reactive_support_is_what_holds_the_voltage(regimes):
@@ -174,7 +180,8 @@ def test_a_full_converter_and_a_grid_limit_are_kept_in_negotiation():
 
 
 def test_an_envelope_rule_holds_the_terminals_too():
-    case = certain(**{"feeder.v_min_pu": 0.9, "envelopes": {"rule": "equal", "export_cap_mw": 0.1}})
+    envelopes = {"rule": "proportional", "export_cap_mw": 1, "bounds": [{"name": "link", "export_cap_mw": 0.1}]}
+    case = certain(**{"feeder.v_min_pu": 0.9, "envelopes": envelopes})
     outcome = cleared(case)[1]
     assert outcome.regime == "envelopes" and not outcome.schedule.q_mvar.to_numpy().any()
     assert outcome.schedule.p_mw["link", 3].max() == pytest.approx(0.1, abs=1e-5)
