@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import pandas as pd
 import psutil
-from distributed import Client, wait
+from distributed import Client
 
 import gridclear
 from benchmarks.figures import Figure, seconds, show
@@ -34,7 +34,9 @@ def measure() -> list[Figure]:
         cluster.add()
         client.wait_for_workers(2)
         warm_up = [client.submit(gridclear.run, _case(1), workers=[name], pure=False) for name in client.nthreads()]
-        wait(warm_up)
+        for future in warm_up:
+            if error := future.exception():
+                raise error
         two = timed(many)
     cold = seconds(lambda: _sweep(many, workers=2))
     # This process may hold much from other benchmarks, which would hide growth. So only its growth counts.

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+from distributed import LocalCluster
 
 import gridclear
 from cases.profiles import load_profiles
 from gridclear.sweeps import dispatching
-from gridclear.sweeps.local_cluster import SETTINGS, local_cluster
+from gridclear.sweeps.local_cluster import ONE_THREAD, SETTINGS, local_cluster
 from tests.sweeps.support import dispatch_keys, short_days, street_keys
 
 OUTSIDE = os.environ.get("GRIDCLEAR_OUTSIDE_DATA")
@@ -97,6 +98,25 @@ def test_a_run_that_ends_its_workers_is_a_failed_row(monkeypatch):
     runs, records = [SimpleNamespace(pack=lambda: pickle.dumps(Fatal()))] * 3, []
     dispatching.perform_all(runs, 2, None, lambda _, record: records.append(record), lambda _: None)
     assert [record["rows"][0]["verdict"] for record in records] == ["failed"] * 3
+
+
+def test_workers_that_cannot_start_end_the_sweep(three_days, monkeypatch):
+    monkeypatch.setitem(ONE_THREAD, "PYTHONHASHSEED", "unusable")
+    monkeypatch.setattr(dispatching, "POLL_SECONDS", 0.02)
+    with pytest.raises(gridclear.GridclearError, match="the workers keep ending"):
+        gridclear.sweep(three_days, workers=2)
+
+
+def test_a_lost_scheduler_ends_the_sweep(three_days):
+    quiet = {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with LocalCluster(n_workers=0, host="127.0.0.1", **quiet) as cluster:
+
+        def close_it(line):
+            if "waiting for a worker" in line:
+                cluster.close()
+
+        with pytest.raises(gridclear.GridclearError, match="scheduler was lost"):
+            gridclear.sweep(three_days, scheduler=cluster.scheduler_address, progress=close_it)
 
 
 def test_a_scheduler_that_does_not_answer_is_named(three_days, monkeypatch):
