@@ -76,7 +76,7 @@ def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> 
     return f"Safe: under {name}, {_stays_within(summary)}{_answer({name: summary})}{gaps and f', which is {gaps}'}."
 
 
-def notes_on_replay(summary: Summary) -> Iterator[str]:
+def notes_on_replay(summary: Summary, feeder: Feeder) -> Iterator[str]:
     if own := summary["violations_without_schedule"]:
         yield (
             f"Violations that are the feeder's own: {own:,} of {summary['violation_count']:,}. Its own load and "
@@ -85,6 +85,12 @@ def notes_on_replay(summary: Summary) -> Iterator[str]:
     if unrated := summary["unrated_branches"]:
         branches = summary["settings"]["branches"]
         yield f"Branches with no rating, whose loading is not checked: {unrated:,} of {branches:,}."
+    plants = feeder.net.sgen[feeder.net.sgen.in_service.astype(bool)]
+    if summary["settings"]["intervals"] > 1 and (own_mw := float((plants.p_mw * plants.scaling).sum())):
+        yield (
+            f"The network's own static generators give {own_mw:.4g} MW in every interval, by night as by day. "
+            "To let one vary, take it out of the network and make it a participant."
+        )
 
 
 def refuted_claims(

@@ -68,7 +68,13 @@ class Judge:
         summary = self._summary(outcome, verdict)
         tables = _replay_tables(outcome.schedule, verdict)
         refuted = refuted_claims(summary, self.feeder, verdict.violations, verdict.figures, "for the schedule")
-        notes = [*self.feeder.notes, *self.notes, *outcome.notes, *verdict.notes, *notes_on_replay(summary)]
+        notes = [
+            *self.feeder.notes,
+            *self.notes,
+            *outcome.notes,
+            *verdict.notes,
+            *notes_on_replay(summary, self.feeder),
+        ]
         if (envelopes := outcome.envelopes) is not None:
             sampled = sampled or self.sample(outcome.regime, envelopes)
             summary |= {"envelope_verdict": sampled.status, "envelope_figures": sampled.figures}

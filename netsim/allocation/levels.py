@@ -39,15 +39,18 @@ def largest_level(network: Network, box_at: Callable[[np.ndarray], Box], guess: 
     """
     count = len(network.timeline)
     safe, unsafe, level = np.zeros(count), np.full(count, np.inf), np.full(count, min(guess, top))
+    best = safe
     for _ in range(MOST_TRIALS):
         overshoot, stress = box_overshoot(network, box_at(level))
         passed = overshoot <= ACCURACY
         safe, unsafe = np.where(passed, level, safe), np.where(passed, unsafe, level)
         newton = level + _room(network, stress, box_at, level, LEVEL_ACCURACY * guess)
+        # A level that only just passed is drawn back to the aim, so that a later stage can start from it.
+        best = np.where(passed, np.clip(newton, 0, level), best)
         accuracy = LEVEL_ACCURACY * np.maximum(safe, 1e-3 * guess)
         done = (safe == top) | (unsafe - safe <= accuracy) | (passed & (newton - level <= accuracy))
         if done.all():
-            return safe
+            return best
         fallback = np.where(np.isinf(unsafe), 2 * level, (safe + unsafe) / 2)
         trusted = (newton > safe) & (newton < np.minimum(unsafe, 4 * level))
         level = np.where(done, safe, np.minimum(np.where(trusted, newton, fallback), top))

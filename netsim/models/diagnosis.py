@@ -13,7 +13,8 @@ def require_own_load_within_limits(network: Network) -> None:
     if broken.any():
         raise InfeasibleError(
             f"{_own_violation(network, np.flatnonzero(broken))} No envelope can be safe there, whatever the market "
-            "does. Check load_scale, slack_vm_pu, the voltage band and the ratings."
+            "does. Check load_scale, the output of the network's own sgens, slack_vm_pu, "
+            "the voltage band and the ratings."
         )
 
 

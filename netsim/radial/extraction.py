@@ -11,6 +11,7 @@ import pandas as pd
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
 from netsim.radial.limits import Kind, Limits
+from netsim.radial.parallel import merge_parallel_transformers
 from netsim.radial.radial_feeder import RadialFeeder
 from netsim.radial.ratings import branch_ratings
 from netsim.radial.tree import Tree, grow_tree
@@ -19,33 +20,29 @@ NOT_MODELLED = ("xward", "dcline", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "
 
 
 def extract_radial(feeder: Feeder) -> RadialFeeder:
-    from pandapower.pypower import idx_brch, idx_bus
+    from pandapower.pypower import idx_bus
 
     _require_modelled(feeder)
     net, case = _converted(feeder)
-    ratings, branch = branch_ratings(net)[case["internal"]["branch_is"]], case["branch"].real
-    # The converter leaves out each of these that is all zero.
-    g, g_asym, b_asym = (case.get(f"branch_{part}", np.zeros(len(branch))) for part in ("g", "g_asym", "b_asym"))
-    ends = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(int)
+    branches = merge_parallel_transformers(_branches(net, case), case["bus"][:, idx_bus.BASE_KV].real)
     converted = pd.Series(net._pd2ppc_lookups["bus"][net.bus.index], net.bus.index)[net.bus.in_service.astype(bool)]
     slacks = _slack_voltages(net, converted)
     names = pd.Series([f"bus {bus}" for bus in converted.index], converted).groupby(level=0).first()
     names = names.reindex(range(len(case["bus"])), fill_value="")
-    tree, nodes, rows = grow_tree(feeder.name, list(slacks), ends, list(ratings.element), list(names))
+    ends = branches[["start", "end"]].to_numpy()
+    tree, nodes, rows = grow_tree(feeder.name, list(slacks), ends, list(branches.element), list(names))
 
-    def per_node(values: Any, at_root: Any) -> np.ndarray:
-        return np.append(values, at_root)[rows]
+    def per_node(column: str, at_root: float) -> np.ndarray:
+        return np.append(branches[column], at_root)[rows]
 
     bus = case["bus"][nodes].real
     node_of_bus = converted.map(pd.Series(range(len(nodes)), nodes)).dropna().astype(int)
-    from_is_parent = per_node(ends[:, 0], -1) != nodes
-    tap = per_node(branch[:, idx_brch.TAP], 1.0)
+    from_is_parent, tap = per_node("start", -1) != nodes, per_node("tap", 1.0)
     ratio = np.exp(tree.sum_from_root(np.log(np.where(from_is_parent, 1 / tap, tap))))
     # The converter puts the ideal transformer at the from end, so the impedance is at the to end's voltage.
-    referral = case["baseMVA"] * np.where(from_is_parent, ratio, ratio[tree.parent]) ** 2
-    at_from = per_node(g + 1j * branch[:, idx_brch.BR_B], 0) * referral / 2
-    at_to = at_from + per_node(g_asym + 1j * b_asym, 0) * referral / 2
-    rated = ratings.reset_index(drop=True).reindex(rows).reset_index(drop=True)
+    referral = np.where(from_is_parent, ratio, ratio[tree.parent]) ** 2
+    at_from, at_to = (per_node(end, 0) * referral for end in ("at_from", "at_to"))
+    rated = branches.reindex(rows).reset_index(drop=True)
     voltage_limits = _voltage_limits(feeder.net.bus, node_of_bus)
     limits = pd.concat([*voltage_limits, *_rating_limits(rated, tree, from_is_parent, bus[:, idx_bus.BASE_KV])])
     limits = limits[np.isfinite(limits.bound) & (limits.bound > 0)]
@@ -55,7 +52,7 @@ def extract_radial(feeder: Feeder) -> RadialFeeder:
         nominal_kv=bus[:, idx_bus.BASE_KV],
         ratio=ratio,
         slack_voltage=np.array([slacks[root] for root in nodes[tree.roots]])[tree.root_number],
-        impedance=per_node(branch[:, idx_brch.BR_R] + 1j * branch[:, idx_brch.BR_X], 0) / referral,
+        impedance=per_node("impedance", 0) / referral,
         shunt_at_parent=np.where(from_is_parent, at_from, at_to),
         shunt_at_child=np.where(from_is_parent, at_to, at_from),
         node_shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) * ratio**2,
@@ -101,6 +98,26 @@ def _converted(feeder: Feeder) -> tuple[Any, dict[str, Any]]:
         raise InputError(f"{feeder.name}: pandapower cannot convert the network: {error}") from error
     finally:
         logger.setLevel(level)
+
+
+def _branches(net: Any, case: dict[str, Any]) -> pd.DataFrame:
+    """The energised branches with their ratings, per unit on 1 MVA."""
+    from pandapower.pypower import idx_brch
+
+    branch, base_mva = case["branch"].real, case["baseMVA"]
+    # The converter leaves out each of these that is all zero.
+    g, g_asym, b_asym = (case.get(f"branch_{part}", np.zeros(len(branch))) for part in ("g", "g_asym", "b_asym"))
+    at_from = (g + 1j * branch[:, idx_brch.BR_B]) * base_mva / 2
+    ratings = branch_ratings(net)[case["internal"]["branch_is"]].reset_index(drop=True)
+    return ratings.assign(
+        start=branch[:, idx_brch.F_BUS].astype(int),
+        end=branch[:, idx_brch.T_BUS].astype(int),
+        impedance=(branch[:, idx_brch.BR_R] + 1j * branch[:, idx_brch.BR_X]) / base_mva,
+        tap=branch[:, idx_brch.TAP],
+        shift=branch[:, idx_brch.SHIFT],
+        at_from=at_from,
+        at_to=at_from + (g_asym + 1j * b_asym) * base_mva / 2,
+    )
 
 
 def _in_service(table: pd.DataFrame) -> pd.DataFrame:

@@ -74,9 +74,10 @@ def grow_tree(
 def _describe_loop(name: str, loop: list[tuple[int, int, int]], elements: Sequence[str], buses: Sequence[str]) -> str:
     passed = [buses[start] if start != GRID else "the external grid" for start, _, _ in loop]
     branches = [elements[row] for _, _, row in loop if row >= 0]
+    advice = "Make them one element with parallel = 2, or open one" if len(loop) == 2 else "Open one of these"
     return (
         f"{name}: markets need a radial feeder, but there is a loop through {_listed(passed)}, made of "
-        f"{_listed(branches)}. Open one of these; `check` takes a meshed network as it is"
+        f"{_listed(branches)}. {advice}; `check` takes a meshed network as it is"
     )
 
 

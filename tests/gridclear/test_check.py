@@ -64,3 +64,10 @@ def test_exit_status_follows_the_verdict(tmp_path, scale, status, words):
     assert done.exit_code == status
     assert [text for text in words if text not in done.output] == []
     assert gridclear.load_result(tmp_path / "out").schedule.p_mw.sum() == pytest.approx(0.01 - 3.715 * scale)
+
+
+def test_own_generation_that_never_varies_is_pointed_out(street):
+    net = copy.deepcopy(street)
+    pp.create_sgen(net, 5, 0.004, scaling=0.5)
+    notes = gridclear.check(net, street_schedule(0.001)).summary["notes"]
+    assert any("static generators give 0.002 MW in every interval" in note for note in notes)

@@ -97,3 +97,11 @@ def test_guards():
         allocated(street_market(envelopes__import_floor_mw=0.2), "equal")
     with pytest.raises(ConvergenceError, match="the feeder's own load has no solution"):
         allocated(street_market(feeder__load_scale=90.0), "equal")
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_a_slack_at_the_cap_leaves_no_export(rule):
+    market = street_market(series=DAY.iloc[:1], feeder__slack_vm_pu=1.05, feeder__load_scale=0.0)
+    envelopes = allocated(market, rule).envelopes
+    assert envelopes.export_limit_mw.to_numpy().max() < 1e-3 < envelopes.import_limit_mw.to_numpy().max()
+    assert every_corner_is_safe(market, envelopes)

@@ -120,3 +120,18 @@ def test_what_is_not_radial_or_not_modelled_is_named(change, message):
     change(net)
     with pytest.raises(InputError, match=message):
         extract_radial(Feeder.from_net(net))
+
+
+@pytest.mark.parametrize("second", ["0.25 MVA 20/0.4 kV", "0.63 MVA 20/0.4 kV"])
+def test_parallel_transformers_are_one_branch_that_is_not_optimistic_at_full_load(second):
+    net = street_feeder()
+    pp.create_transformer(net, 0, 1, second)
+    pp.create_load(net, 1, net.trafo.sn_mva.sum(), 0.1)
+    flow = own_flow(net)
+    pp.runpp(net, tolerance_mva=1e-10, numba=False)
+    assert flow.voltage[0] * flow.radial.ratio == pytest.approx(net.res_bus.vm_pu, abs=1e-8)
+    loading = 100 + 100 * flow.excess[0, flow.radial.limits.element == "trafo 0 and trafo 1"].max()
+    assert -1e-6 < loading - net.res_trafo.loading_percent.max() < 0.1
+    net.trafo.loc[1, "tap_pos"] = 1
+    with pytest.raises(InputError, match="made of trafo 0, trafo 1"):
+        own_flow(net)
