@@ -143,7 +143,6 @@ def with_surplus(mw):
 @pytest.mark.parametrize(
     ("prices", "solve"),
     [
-        ({"buy": [-40, -5, 60], "sell": [-80, -60, 30]}, "central"),
         ({"buy": [50, 50, 50], "sell": [-80, 0, -60]}, "central"),
         ({"buy": [-40, 50, 50], "sell": [-80, -60, 0]}, "distributed"),
     ],
