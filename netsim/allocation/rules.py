@@ -48,7 +48,7 @@ class Room:
         """`start_mw`, a safe choice, gives the scale and the first tangents."""
         most_mw = np.broadcast_to(self.bounds.most_mw(self.network), self.network.shape)
         least_mw = np.broadcast_to(least_mw, self.network.shape)
-        unit_mw = float(np.median(start_mw.mean(axis=1))) or self.typical_mw
+        unit_mw = max(float(np.median(start_mw.mean(axis=1))), self.typical_mw / 100)
         share = cp.Variable(self.network.shape)
         low, high = (cp.Constant(0) + end for end in self.ends(unit_mw * share))
         bounded = [share >= least_mw / unit_mw, share <= most_mw / unit_mw]

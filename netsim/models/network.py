@@ -156,15 +156,20 @@ class Network:
 
     @cached_property
     def own_violations(self) -> np.ndarray:
+        return self.own_excess > self._tolerated
+
+    @property
+    def _tolerated(self) -> np.ndarray:
         tolerance = self.feeder.tolerance
-        on_voltage = self.radial.limits.on_voltage
-        return self.own_excess > np.where(on_voltage, tolerance.voltage_pu, tolerance.loading_percent / 100)
+        return np.where(self.radial.limits.on_voltage, tolerance.voltage_pu, tolerance.loading_percent / 100)
 
     @cached_property
     def allowance(self) -> np.ndarray:
         """Intervals by limits: the excess that a market may cause. It need not mend what is no violation without it."""
         aim = -ACCURACY - self.margin
-        return np.where(self.own_violations, aim, np.maximum(self.own_excess, aim))
+        # A feeder that idles right on a limit gets a sliver of room, since a solver cannot work inside a single point.
+        sliver = np.clip(self._tolerated - self.own_excess - 2 * ACCURACY, 0, 2 * ACCURACY)
+        return np.where(self.own_violations, aim, np.maximum(self.own_excess + sliver, aim))
 
     @cached_property
     def margin(self) -> np.ndarray:

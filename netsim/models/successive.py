@@ -15,7 +15,8 @@ from netsim.solvers import Solver
 
 MOST_ROUNDS = 80
 MOST_INFEASIBLE_ROUNDS = 5
-COST_ACCURACY = 1e-6
+# A safe point that still creeps along a nearly flat ridge, after half the rounds, is as good as any on it.
+COST_ACCURACY, LATE_COST_ACCURACY = 1e-6, 1e-4
 # Tangents taken further than this outside the band mislead more than they help.
 FAR_PU = 0.04
 MOST_HALVINGS = 30
@@ -38,7 +39,7 @@ def minimise_on_tangents(
         overshoot = worst_overshoot(network, stress)
         thin = len(network.sites) > FEW_SITES and number <= THIN_ROUNDS and not infeasible_rounds
         tangent = TangentProblem(network, problem, box, stress, THINNING * thin)
-        if arrived and overshoot.max() <= ACCURACY and _cost_has_settled(steps, problem, 3 if thin else 2):
+        if arrived and overshoot.max() <= ACCURACY and _cost_has_settled(steps, problem, number, thin):
             excess = np.vstack([flow.excess for flow in corner_flows(network, box)])
             prices = tangent.marginal_costs(steps[-1])
             return NetworkOptimum(steps[-1].optimum, box, *prices, claims(network, excess))
@@ -71,6 +72,8 @@ class Damping:
     def follow(self, number: int, overshoot: np.ndarray) -> None:
         stalled = (overshoot > ACCURACY) & (overshoot > self._last / 2) & (number > FREE_ROUNDS)
         self.stiffness = np.where(stalled, np.maximum(STIFFENING * self.stiffness, FIRST_STIFFNESS), self.stiffness)
+        # Let go again where two rounds in a row kept the limits, or the steps would only crawl.
+        self.stiffness[np.maximum(overshoot, self._last) <= ACCURACY] /= STIFFENING
         self._last = overshoot
 
 
@@ -100,7 +103,8 @@ def _off_band(network: Network, box: Box) -> np.ndarray:
     return np.max(excess, axis=(0, 2))
 
 
-def _cost_has_settled(steps: list[Step], problem: Problem, count: int) -> bool:
-    """Over the last `count` steps. The prices of thinned rows lag a step behind the cost."""
+def _cost_has_settled(steps: list[Step], problem: Problem, number: int, thin: bool) -> bool:
+    # The prices of thinned rows lag a step behind the cost.
+    count, accuracy = 3 if thin else 2, COST_ACCURACY if number < MOST_ROUNDS / 2 else LATE_COST_ACCURACY
     costs = [step.optimum.cost for step in steps[-count:]]
-    return len(costs) == count and np.ptp(costs) <= COST_ACCURACY * (abs(costs[-1]) + problem.cost_unit)
+    return len(costs) == count and np.ptp(costs) <= accuracy * (abs(costs[-1]) + problem.cost_unit)

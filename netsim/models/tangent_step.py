@@ -70,6 +70,7 @@ class TangentProblem:
         overshoot, parts = self._overshoot() if len(self.stress) else (None, [])
         rows = [] if overshoot is None else [overshoot <= 0, *(each for part in parts for each in part.constraints)]
         cost = problem.cost + self._loss_terms(self._supply_weight(supply_price)) + self._drag(stiffness)
+        cost = cost + self._import_curvature(before)
         for unseen, change in zip(before.unseen_costs if before else [], self._changes, strict=False):
             cost = cost + unseen @ cp.vec(change, order="C") if unseen.any() else cost
         optimum = solver.minimise(cost, [*problem.constraints, *self._balances, *rows], problem.cost_unit)
@@ -127,8 +128,7 @@ class TangentProblem:
         """For each interval. It only shapes the steps, so a rough one will do where the price is zero or unknown."""
         weight = np.zeros(len(price))
         if self._balances:
-            impedance, count = self.network.radial.impedance, self._balances[0].shape[0]
-            reactive_per_active = abs(impedance.imag).sum() / max(abs(impedance.real).sum(), 1e-12)
+            count, reactive_per_active = self._balances[0].shape[0], self._reactive_per_active
             least = self.problem.cost_unit_per_mw * (LEAST_SUPPLY_WEIGHT if price.any() else 1)
             weight[:count] = np.maximum(abs(price.real) + reactive_per_active * abs(price.imag), least).max(1)[:count]
         return weight
@@ -146,6 +146,23 @@ class TangentProblem:
         changes = [change[curved] for change in (self._high, self._reactive) if change is not None and len(curved)]
         squares = sum(cp.sum_squares(cp.multiply(weight[curved], change @ losses.passes)) for change in changes)
         return cost + self.problem.cost_unit * squares
+
+    def _import_curvature(self, before: Step | None) -> cp.Expression | float:
+        """Losses load a limit like more import. Unseen, that makes the steps hop between sites that are alike."""
+        low = self.problem.lowest_p_mw
+        if before is None or low is None or low.is_constant():
+            return 0.0
+        stress, passes, price = before.stress, self._losses.passes, np.zeros(self.network.shape)
+        per_loss = -stress.tangents.real - self._reactive_per_active * stress.tangents.imag
+        np.add.at(price, stress.interval, before.duals[:, None] * (1 - stress.share) * np.maximum(per_loss, 0))
+        weight = price @ passes / passes.sum(axis=0) * self._losses.curvature / self.problem.cost_unit
+        return self.problem.cost_unit * cp.sum_squares(cp.multiply(np.sqrt(abs(weight)), self._changes[1] @ passes))
+
+    @property
+    def _reactive_per_active(self) -> float:
+        """Of the feeder's losses, roughly."""
+        impedance = self.network.radial.impedance
+        return float(abs(impedance.imag).sum() / max(abs(impedance.real).sum(), 1e-12))
 
     def _drag(self, stiffness: np.ndarray) -> cp.Expression:
         changes = self._changes if stiffness.any() else []

@@ -289,3 +289,12 @@ def test_a_site_that_nothing_supplies_is_named():
     net.line.loc[7, "in_service"] = False
     with pytest.raises(InputError, match="bus 9"):
         market_of(small_case(net, prosumer_table([5, 9], 0.01))).clear(CENTRAL)
+
+
+def test_a_feeder_that_idles_on_its_lower_limit_still_clears():
+    net = street_feeder(2)
+    net.ext_grid["bus"], net.ext_grid["vm_pu"] = pp.create_bus(net, 20), 0.95
+    pp.create_line(net, net.ext_grid.bus[0], 0, 0.001, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    net.trafo["tap_pos"] = -2
+    market = market_of(small_case(net, prosumer_table([2, 3], 0.1), series=DAY.iloc[[3]]))
+    assert every_corner_is_safe(market, market.clear(CENTRAL).envelopes)

@@ -105,3 +105,15 @@ def test_a_slack_at_the_cap_leaves_no_export(rule):
     envelopes = allocated(market, rule).envelopes
     assert envelopes.export_limit_mw.to_numpy().max() < 1e-3 < envelopes.import_limit_mw.to_numpy().max()
     assert every_corner_is_safe(market, envelopes)
+
+
+def test_max_total_settles_between_sites_that_are_alike():
+    """Two equal laterals behind one rating: losses alone tell them apart, and only to second order."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 6, 20)
+    pp.create_ext_grid(net, 0, vm_pu=1.05)
+    pp.create_lines_from_parameters(net, [0, 1, 2, 1, 4], [1, 2, 3, 4, 5], 3, 0.4, 0.35, 0, 0.25)
+    market = market_of(small_case(net, prosumer_table([3, 5, 2], 1.0), series=DAY.iloc[:1]))
+    envelopes = allocated(market, "max-total").envelopes
+    assert envelopes.import_limit_mw.iloc[0].to_numpy() == pytest.approx([0, 2.9, 5.8], abs=0.02)
+    assert every_corner_is_safe(market, envelopes)
