@@ -46,12 +46,13 @@ def with_chances(summary: dict[str, Any], verdict: ChanceVerdict) -> dict[str, A
 
 def _failure(verdict: ChanceVerdict) -> str:
     figures = verdict.figures
-    if verdict.status == "unresolved":
+    in_doubt = verdict.status == "unresolved"
+    if in_doubt and figures["worst_rate_percent"] <= figures["promised_rate_percent"]:
         return f"the power flow has no answer in {figures['unresolved_samples']:,} of {figures['samples']:,} samples"
-    worst = verdict.rates[verdict.rates.above_promise].iloc[0]
+    worst = verdict.rates.iloc[0]
     what = f"the {worst.kind} behind {worst.element} runs out" if "reserve" in worst.kind else None
     return (
         f"{what or f'there is {worst.kind} of {worst.element}'} at {format_time(worst.time)} in "
         f"{worst.rate_percent:.1f} % of samples ({worst.rate_low_percent:.1f} to {worst.rate_high_percent:.1f} %), "
-        f"against a promise of {worst.promised_percent:g} %"
+        f"against a promise of {worst.promised_percent:g} %{'; more samples would decide it' if in_doubt else ''}"
     )

@@ -1,6 +1,6 @@
 """Chance constraints: reserves shared out affinely, and the injections that result when they are called."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import cvxpy as cp
@@ -19,6 +19,9 @@ from netsim.uncertainty.corners import Corners
 # As a share of the need.
 NEGLIGIBLE_SHORTFALL = 1e-6
 
+GridRoom = Callable[[cp.Expression, cp.Expression], list[cp.Constraint]]
+"""The rows under which the grid connections can deliver an upward and a downward reserve, each intervals by areas."""
+
 
 @dataclass(frozen=True, eq=False)
 class Headroom:
@@ -31,11 +34,18 @@ class Headroom:
 
     @classmethod
     def of_generators(cls, sites: Sequence[int], units: Generators, plan: GeneratorPlan, hours: float) -> "Headroom":
-        """A unit that is off holds none."""
+        """A unit that is off holds none. A call and the planned change from the interval before share one ramp."""
         most, least = (cp.multiply(limit[None], plan.running) for limit in (units.p_max_mw, units.p_min_mw))
         ramp = np.broadcast_to(np.minimum(units.ramp_mw_per_hour * hours, units.p_max_mw), most.shape)
-        ramps = [cp.Constant(ramp)] if (ramp < units.p_max_mw).any() else []
-        return cls(sites, units.p_max_mw, [most - plan.output_mw, *ramps], [plan.output_mw - least, *ramps])
+        up, down = [most - plan.output_mw], [plan.output_mw - least]
+        if (ramp < units.p_max_mw).any():
+            before = np.maximum(np.arange(len(ramp)) - 1, 0)
+            rise_mw, off = plan.output_mw - plan.output_mw[before], 1 - plan.running
+            # A unit may start at its minimum output, and stop from it, whatever its ramp.
+            leap_mw = np.maximum(units.p_min_mw - ramp, 0)
+            up += [cp.Constant(ramp), ramp + cp.multiply(leap_mw, off[before]) - rise_mw]
+            down += [cp.Constant(ramp), ramp + cp.multiply(leap_mw, off) + rise_mw]
+        return cls(sites, units.p_max_mw, up, down)
 
     @classmethod
     def of_batteries(cls, sites: Sequence[int], units: Batteries, plan: BatteryPlan, hours: float) -> "Headroom":
@@ -49,13 +59,18 @@ class Headroom:
 class ReservePlan:
     """Each unit takes a share of its area's shortage, and another of its surplus. The shares are variables.
 
-    Each grid connection may take up to `grid_reserve_mw` (one number, or one per area) as well.
+    Each grid connection may take up to `grid_reserve_mw` (one number, or one per area) as well, within `grid_room`.
     `up_mw` and `down_mw` are the reserves held, intervals by sites.
     """
 
     def __init__(
-        self, exposure: Exposure, headroom: Sequence[Headroom], grid_reserve_mw: float | np.ndarray = 0.0
+        self,
+        exposure: Exposure,
+        headroom: Sequence[Headroom],
+        grid_reserve_mw: float | np.ndarray = 0.0,
+        grid_room: GridRoom | None = None,
     ) -> None:
+        self._grid_room = grid_room if np.any(grid_reserve_mw) else None
         self.exposure, self.corners = exposure, Corners.of(exposure)
         self._needs = exposure.reserve_need_mw()
         self._limits: list[cp.Constraint] = []
@@ -71,7 +86,7 @@ class ReservePlan:
             np.minimum(np.divide(grid_reserve_mw, need, out=np.ones(need.shape), where=need > 0), 1)
             for need in self._needs
         ]
-        self.constraints = [*self._limits]
+        self.constraints = [*self._limits, *self._within_grid_room(self._left)]
         for left, most in zip(self._left, self._most_left, strict=True):
             # Two inequalities with no room between them would trouble an interior-point solver.
             self.constraints += [left >= 0, left <= most] if most.all() else _closed_or_between(left, most)
@@ -111,6 +126,7 @@ class ReservePlan:
         """The error to raise if units within `constraints`, which leave out this plan's, cannot hold the reserve."""
         lacking = [cp.Variable(left.shape, nonneg=True) for left in self._left]
         rows = [left <= most + lack for left, most, lack in zip(self._left, self._most_left, lacking, strict=True)]
+        rows += self._within_grid_room([left - lack for left, lack in zip(self._left, lacking, strict=True)])
         solver.minimise(sum(map(cp.sum, lacking)), [*constraints, *self._limits, *rows, *(x >= 0 for x in self._left)])
         share = np.array([lack.value for lack in lacking])
         if share.max() <= NEGLIGIBLE_SHORTFALL:
@@ -125,8 +141,12 @@ class ReservePlan:
             f"{timeline.label(int(interval))}{f' (the worst of {count} intervals)' if count > 1 else ''}: a confidence "
             f"of {100 * self.exposure.uncertainty.confidence:g} % needs {up_mw:.4g} MW of upward and {down_mw:.4g} MW "
             f"of downward reserve{where}, and the generators and batteries fall {lacking_mw.max():.4g} MW short. "
-            "Lower uncertainty.confidence, add units, or raise uncertainty.grid_reserve_mw."
+            "Lower uncertainty.confidence, add units, or raise uncertainty.grid_reserve_mw and the grid's limits."
         )
+
+    def _within_grid_room(self, shares: Sequence[cp.Expression]) -> list[cp.Constraint]:
+        up_mw, down_mw = (cp.multiply(need, share) for need, share in zip(self._needs, shares, strict=True))
+        return self._grid_room(up_mw, down_mw) if self._grid_room else []
 
     def _share_out(self, headroom: Sequence[Headroom], upward: bool) -> cp.Expression:
         """Intervals by sites."""

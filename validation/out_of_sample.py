@@ -37,8 +37,8 @@ def rate_interval(broken: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, 
 def judge_out_of_sample(feeder: Feeder, trials: Sequence[Trial]) -> ChanceVerdict:
     """Each limit counts in each interval by itself, at the worst of `trials`, which share their times and errors.
 
-    The status is "violations" if the whole confidence interval of a rate lies above the promise. A sample with no
-    power flow is no safe one: the status is "unresolved" if counting it as broken would change the answer.
+    The status is "violations" if the whole confidence interval of a rate lies above the promise, and
+    "unresolved" if only the measured rate does. There, a sample with no power flow counts as broken.
     """
     limits, uncertainty = Limits(Grid.from_feeder(feeder)), trials[0][1].uncertainty
     counts, promised = [count_violations(limits, trial) for trial in trials], uncertainty.promised_rate
@@ -46,7 +46,7 @@ def judge_out_of_sample(feeder: Feeder, trials: Sequence[Trial]) -> ChanceVerdic
     samples, unresolved, most = (
         np.concatenate([getattr(count, name) for count in counts]) for name in ("samples", "unresolved", "most_broken")
     )
-    doubtful = rate_interval(np.minimum(most + unresolved, samples), samples)[0] > promised
+    doubtful = (most + unresolved) / samples > promised
     status = "violations" if rates.above_promise.any() else "unresolved" if doubtful.any() else "safe"
     worst, (low, high) = int((most / samples).argmax()), rate_interval(most, samples)
     figures = {
@@ -80,6 +80,11 @@ def _rate_table(counts: pd.DataFrame, promised: float) -> pd.DataFrame:
 def _caveats(figures: dict[str, Any], highest_percent: float) -> Iterator[str]:
     if figures["unresolved_samples"]:
         yield f"No power flow was found for {figures['unresolved_samples']:,} samples of the forecast errors."
+    if figures["drawn_from"] == "history":
+        yield (
+            "The forecast errors were drawn from the history that they were fitted to, which flatters the fit. For a "
+            "test out of sample, give other rows as uncertainty.test."
+        )
     if not figures["rates_above_promise"] and highest_percent > figures["promised_rate_percent"]:
         yield (
             f"The samples of the forecast errors neither confirm nor refute the promised "

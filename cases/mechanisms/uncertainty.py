@@ -25,6 +25,8 @@ from netsim.uncertainty.errors import FEWEST_OBSERVATIONS
 MOST_SAMPLES = 100_000
 # By default, a long series shares this many power flows among its intervals, within a range for each.
 USUAL_POWER_FLOWS, USUAL_SAMPLES = 200_000, (200, 1000)
+# A high confidence gets more: enough for the promised rate to come to this many samples, up to a bound.
+PROMISED_BREAKS, MOST_DEFAULT_SAMPLES = 10, 10_000
 # A typical error this large is a percentage, or a forecast and an outcome in different units.
 LARGEST_TYPICAL_ERROR = 0.9
 SPELLINGS = {"load": ("load", "demand"), "pv": ("pv", "solar"), "wind": ("wind",)}
@@ -97,7 +99,8 @@ def read_uncertainty(keys: UncertaintyKeys | None, inputs: Inputs) -> Uncertaint
             inputs.note(
                 f"{inputs.source}: uncertainty.test has errors of {source}, but no model has, so none are drawn"
             )
-    samples = keys.samples or int(np.clip(USUAL_POWER_FLOWS // len(inputs.series.frame), *USUAL_SAMPLES))
+    usual = int(np.clip(USUAL_POWER_FLOWS // len(inputs.series.frame), *USUAL_SAMPLES))
+    samples = keys.samples or max(usual, min(round(PROMISED_BREAKS / (1 - keys.confidence)), MOST_DEFAULT_SAMPLES))
     return Uncertainty(distributions, keys.confidence, fits, history, test, samples, keys.seed)
 
 

@@ -46,8 +46,18 @@ class GridConnections:
             q_mvar = unit_mw * reactive
         return SupplyPlan(unit_mw * active, q_mvar, step_hours * per_hour, constraints)
 
+    def room_for_reserve(
+        self, supply_mw: cp.Expression, unit_mw: float, up_mw: cp.Expression, down_mw: cp.Expression
+    ) -> list[cp.Constraint]:
+        """The limits on active power hold with the reserves called too."""
+        endless = np.full(len(self.p_max_mw), np.inf)
+        return [
+            *_between((supply_mw + up_mw) / unit_mw, -endless, self.p_max_mw / unit_mw),
+            *_between((supply_mw - down_mw) / unit_mw, self.p_min_mw / unit_mw, endless),
+        ]
 
-def _between(values: cp.Variable, low: np.ndarray, high: np.ndarray) -> list[cp.Constraint]:
+
+def _between(values: cp.Expression, low: np.ndarray, high: np.ndarray) -> list[cp.Constraint]:
     """Each row is divided by its bound, so that a limit that stands for infinity does not spoil the scaling."""
     constraints = []
     if (fixed := low == high).any():

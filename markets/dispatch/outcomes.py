@@ -1,18 +1,21 @@
 """From a clearing to its figures and tables."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from markets.dispatch.clearing import Clearing
+from markets.dispatch.terms import Terms
 from markets.outcome import Outcome
 from netsim.models import MarginalCosts, Network
+from netsim.radial import AcFlow
 from netsim.schedule import BACKGROUND, Schedule, long_table
 
 PRICE_PARTS = ("energy", "loss", "congestion", "voltage")
 # As a share of a typical site.
-NOTABLE_CONE_GAP = 1e-3
+NOTABLE_CONE_GAP = NOTABLE_EXCESS = 1e-3
 NO_LOSSES = "With the network ignored, the cost leaves out the losses, which the replay draws from the grid."
 
 
@@ -29,6 +32,7 @@ def outcome_of(clearing: Clearing) -> Outcome:
         "curtailed_mwh": float(hours * devices["curtailed_mw"].sum()),
     }
     notes = [*terms.notes, *clearing.notes, *([] if problem.regime.on_network else [NO_LOSSES])]
+    notes += _notes_on_grid_limits(terms, p_mw + 1j * np.asarray(plan.q_mvar.value))
     if optimum.cone_gap_mw is not None:
         figures |= {"cone_gap_mw": optimum.cone_gap_mw, "lower_bound": clearing.relaxed_cost}
         if optimum.cone_gap_mw > NOTABLE_CONE_GAP * terms.power_unit_mw:
@@ -57,6 +61,21 @@ def outcome_of(clearing: Clearing) -> Outcome:
     return Outcome(
         problem.regime.name, schedule, figures, None, tables, optimum.claimed, tuple(notes), exposure, policy
     )
+
+
+def _notes_on_grid_limits(terms: Terms, injection_mva: np.ndarray) -> Iterator[str]:
+    network, grid = terms.network, terms.grid
+    if not np.isfinite([grid.p_min_mw, grid.p_max_mw]).any():
+        return
+    supply_mw = network.flow(network.intervals, injection_mva, AcFlow).supply_mw
+    excess_mw = np.nan_to_num(np.maximum(supply_mw - grid.p_max_mw, grid.p_min_mw - supply_mw))
+    if excess_mw.max() > NOTABLE_EXCESS * terms.power_unit_mw:
+        interval, area = np.unravel_index(excess_mw.argmax(), excess_mw.shape)
+        yield (
+            f"In AC the grid connection at bus {network.root_buses[area]} passes its limit by up to "
+            f"{excess_mw.max():.4g} MW, at {network.timeline.label(int(interval))}. The verdict covers the feeder's "
+            "limits, not this one; a dispatch on the ac model keeps it."
+        )
 
 
 def price_table(network: Network, demand_costs: MarginalCosts) -> pd.DataFrame:

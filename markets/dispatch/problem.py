@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -52,7 +53,8 @@ class DispatchProblem:
         self.reserves, self.network = None, network.at_points(network.timeline)
         if regime.hedged and network.uncertainty is not None:
             exposure = fleet.exposure(network, network.uncertainty)
-            self.reserves = ReservePlan(exposure, plan.headroom(), terms.grid_reserve_mw)
+            grid_room = partial(terms.grid.room_for_reserve, self.supply.p_mw, terms.power_unit_mw)
+            self.reserves = ReservePlan(exposure, plan.headroom(), terms.grid_reserve_mw, grid_room)
             self.network = self.reserves.network_at_corners(network)
 
     def plan_fleet(self, fleet: Fleet, charging: np.ndarray | None) -> FleetPlan:

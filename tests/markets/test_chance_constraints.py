@@ -83,6 +83,42 @@ def test_a_price_counts_the_limits_that_bind_only_under_errors():
     assert prices(outcome)[1].item() == pytest.approx(200, abs=0.02)
 
 
+def test_the_grid_holds_reserve_only_within_its_own_limits():
+    root = {"kind": "root", "bus": 0, "p_max_mw": 1.02}
+    idle = ENGINE | {"ramp_mw_per_hour": 0}
+    outcome = clear(hedged(model="dc", generators=[root, idle], grid_reserve_mw=1))
+    assert outcome.schedule.p_mw.iloc[0, 0] == pytest.approx(NEED_MW - 0.02, abs=1e-5)
+    cheap = idle | {"cost_per_mwh": 10}
+    outcome = clear(hedged(model="dc", generators=[root | {"p_min_mw": 0}, cheap], grid_reserve_mw=1))
+    assert outcome.schedule.p_mw.iloc[0, 0] == pytest.approx(1 - NEED_MW, abs=1e-5)
+    with pytest.raises(InfeasibleError, match=r"fall 0\.028 MW short"):
+        clear(hedged(model="dc", generators=[root, idle | {"p_max_mw": 0.05}], grid_reserve_mw=1))
+
+
+def test_a_call_and_the_planned_change_share_one_ramp():
+    keys = {"series": series("15min", price=[50, 200, 50]), "tariff": flat("price")}
+    outcome = clear(hedged(model="dc", generators=[ENGINE | {"ramp_mw_per_hour": 1.2}]).replace(keys))
+    assert np.diff(outcome.schedule.p_mw.iloc[:, 0]) == pytest.approx([0.3 - NEED_MW, NEED_MW - 0.3], abs=1e-5)
+
+
+def test_a_rate_above_the_promise_is_not_safe_however_few_the_samples():
+    errors = [0.2] * 4 + [-0.01, 0.01] * 13
+    result = gridclear.run(hedged(model="dc", test=history(errors)), engine="fast")
+    assert (result.verdict, result.summary["verdict"]) == ("unresolved", "safe")
+    assert "in 13.3 % of samples (3.8 to 30.7 %), against a promise of 5 %; more" in result.summary["headline"]
+
+
+def test_a_high_confidence_gets_enough_samples_to_be_tested():
+    case = hedged(model="dc", confidence=0.999)
+    verdict = judged(case, clear(case))
+    assert (verdict.status, verdict.figures["samples"]) == ("safe", 10_000)
+
+
+def test_errors_drawn_from_the_fitted_history_are_not_passed_off_as_new():
+    case = hedged(model="dc", errors=None, history=history(np.random.default_rng(0).normal(0, 0.05, 200)))
+    assert any("flatters the fit" in note for note in judged(case, clear(case)).notes)
+
+
 def test_each_grid_connection_balances_its_own_errors():
     with pytest.raises(InfeasibleError, match=r"0\.098 MW of downward reserve behind bus 2.* fall 0\.196 MW short"):
         clear(hedged(two_buses(lines=2), "socp"))

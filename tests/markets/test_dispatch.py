@@ -122,6 +122,14 @@ def test_a_reactive_limit_at_the_grid_is_kept_and_priced(model):
     assert prices(outcome, "congestion_price_per_mwh")[1].item() == pytest.approx(80 - 50 * 1.0143, abs=0.05)
 
 
+def test_a_lossless_model_says_when_the_losses_take_the_grid_past_its_limit():
+    units = [GRID | {"p_max_mw": 0.9}, ENGINE | {"cost_per_mwh": 80}]
+    linear, ac = (clear(dispatch(two_buses(), model, generators=units)) for model in ("lindistflow", "ac"))
+    excess_mw = power_flow(two_buses(), linear).res_ext_grid.p_mw.item() - 0.9
+    assert f"passes its limit by up to {excess_mw:.4g} MW" in linear.notes[0]
+    assert ac.notes == ()
+
+
 def test_each_grid_connection_has_its_own_price():
     roots = [GRID | {"p_max_mw": 5}, GRID | {"bus": 2, "cost_per_mwh": 70, "p_max_mw": 5}]
     outcome = clear(dispatch(two_buses(lines=2), "lindistflow", generators=roots))
