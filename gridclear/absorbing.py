@@ -97,8 +97,8 @@ def _judged(judge: Judge, network: Network, regions: Regions) -> Result:
         notes=(*regions.notes, *region_notes(survey.region, network, regions.interval), *verdict.notes),
     )
     replayed = judge.result(outcome)
-    statuses = {name: verdicts[each].status for name, each in regions.surveys.items()}
-    statuses[first] = worst_verdict([replayed.verdict, verdict.status])
+    in_full = worst_verdict([replayed.verdict, verdict.status])
+    statuses = {name: in_full if each is survey else verdicts[each].status for name, each in regions.surveys.items()}
     summary = replayed.summary | {"verdict": statuses[first], "region_verdicts": statuses}
     summary["headline"] = region_headline(summary, survey.region, verdict)
     documents = {}
