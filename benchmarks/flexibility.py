@@ -29,7 +29,7 @@ def random_offers(members: int) -> Offers:
 
 def sharing(members: int, shape: str) -> Iterator[Figure]:
     offers, links = random_offers(members), nx.to_numpy_array(SHAPES[shape](members)) > 0
-    central_mw = share_centrally(offers, Solver())
+    central_mw, rounds = share_centrally(offers, Solver()), {}
     for name, share in METHODS.items():
         where, start = f"{members} microgrids, {shape}, {name}", time.perf_counter()
         try:
@@ -37,7 +37,7 @@ def sharing(members: int, shape: str) -> Iterator[Figure]:
         except ConvergenceError:
             yield Figure(f"{where}: gave up after (s)", time.perf_counter() - start)
             continue
-        taken = time.perf_counter() - start
+        taken, rounds[name] = time.perf_counter() - start, shares.rounds.mean()
         error = 100 * float((abs(shares.given_mw - central_mw).max(axis=1) / offers.request_mw).max())
         yield Figure(f"{where}: steps per slot", shares.steps.mean())
         yield Figure(f"{where}: messages per slot", links.sum() * shares.rounds.mean())
@@ -47,6 +47,9 @@ def sharing(members: int, shape: str) -> Iterator[Figure]:
             yield Figure(f"{where}: all {SLOTS} slots (s)", taken, "under 1", taken < 1)
         else:
             yield Figure(f"{where}: all {SLOTS} slots (s)", taken)
+    if len(rounds) == len(METHODS):
+        ratio = rounds["newton"] / rounds["subgradient"]
+        yield Figure(f"{members} microgrids, {shape}: Newton's messages over the subgradient's", ratio)
 
 
 def whole_case(name: str) -> Iterator[Figure]:

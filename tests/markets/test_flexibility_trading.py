@@ -159,6 +159,15 @@ def test_a_lease_against_a_square_wave_has_its_closed_form(weight, share):
     assert lease.cost_satisfaction == pytest.approx(1 - share, abs=1e-4)
 
 
+def test_a_lease_is_the_same_in_quarter_hours():
+    net_load_mw, hourly = np.random.default_rng(1).normal(size=6), lessor(0.7, 0.9)
+    coarse = hourly.lease_for(net_load_mw, Solver())
+    fine = replace(hourly, step_hours=0.25).lease_for(net_load_mw.repeat(4), Solver())
+    assert fine.charge_mw == pytest.approx(coarse.charge_mw.repeat(4), abs=1e-3)
+    assert (fine.energy_mwh, fine.rent) == pytest.approx((coarse.energy_mwh, coarse.rent), rel=1e-3)
+    assert coarse.rent > 1
+
+
 def test_a_lease_returns_what_it_stores_and_fits_the_storage():
     net_load_mw = np.random.default_rng(0).normal(size=12)
     charge_mw = lessor(0.9, 0.9, 0.5).lease_for(net_load_mw, Solver()).charge_mw
