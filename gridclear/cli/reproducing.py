@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 UNEXPLAINED_DIFFERENCE = 1
-SHARES = {"Figure": 26, "Paper": 16, "Ours": 16, "Kind": 13, "In AC": 13}
+SHARES = {"Figure": 23, "Paper": 16, "Ours": 16, "Kind": 13, "In AC": 12}
 NAMES = "envelope-trading, energy-sharing, vpp-bargaining, microgrid-bargaining or flexibility-trading"
 
 

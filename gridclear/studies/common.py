@@ -36,7 +36,7 @@ def printed_split(figure: str, printed: ArrayLike, savings: np.ndarray, cause: s
         figure,
         listed(np.asarray(printed)),
         listed(savings),
-        f"Each saving is within {100 * SAME_SPLIT:g} % of the whole gain of the printed one.",
+        f"No saving is off by more than {100 * SAME_SPLIT:g} % of the whole gain.",
         within(savings, printed, SAME_SPLIT * savings.sum()),
         papers_inputs=True,
         cause=cause,

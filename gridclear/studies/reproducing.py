@@ -87,7 +87,7 @@ def _cells(row: Row, outcomes: list[dict[str, Any]]) -> dict[str, Any]:
         "test": row.test,
         "why": row.why,
         "unexplained": row.unexplained,
-        "ac_verdicts": ", ".join(dict.fromkeys(each["verdict"] for each in outcomes)),
+        "ac_verdicts": " then ".join(dict.fromkeys(each["verdict"] for each in outcomes)),
         "outcomes": ", ".join(str(each["outcome"]) for each in outcomes),
     }
 

@@ -110,12 +110,13 @@ def test_the_table_fits_the_terminal_and_the_folder_loads_back(only, tmp_path):
     assert ran.exit_code == 0
     assert max(map(len, ran.stdout.splitlines()[:-1])) <= 80
     assert (ran.stdout.count("word"), ran.stdout.count("reason")) == (30, 40)
+    assert all(words in ran.stdout for words in ("same effect", "violations"))
     assert "Study 1 of 1" in ran.stderr
     loaded, fresh = gridclear.load_result(tmp_path / "out"), gridclear.reproduce("toy")
     assert loaded.summary == fresh.summary
     assert loaded.studies.equals(fresh.studies)
     assert list(loaded.studies.outcomes) == ["1", "2, 1", ""]
-    assert list(loaded.studies.ac_verdicts) == ["safe", "violations, safe", ""]
+    assert list(loaded.studies.ac_verdicts) == ["safe", "violations then safe", ""]
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert "They fall." in page
     assert MARKUP not in page
