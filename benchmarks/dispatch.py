@@ -64,7 +64,7 @@ def against_pandapower() -> Iterator[Figure]:
         tariff={"buy_per_mwh": "price", "sell_per_mwh": "price"},
     )
     theirs_net, their_costs, our_costs = copy.deepcopy(net), [], []
-    _add_costs(theirs_net, generators, 0)
+    _add_costs(theirs_net, generators, series.price[0])
 
     def hour_by_hour() -> None:
         for hour in series.itertuples():
@@ -73,6 +73,8 @@ def against_pandapower() -> Iterator[Figure]:
             their_costs.append(theirs_net.res_cost)
 
     ours = seconds(lambda: our_costs.append(market_of(case).clear(Method()).figures["cost"]), 3)
+    # Ours is the best of three, so theirs does not pay for a first call either.
+    pp.runopp(theirs_net, numba=False)
     theirs = seconds(hour_by_hour)
     excess_percent = 100 * (our_costs[0] / sum(their_costs) - 1)
     yield Figure("feeder141, 24 hours, ac dispatch with prices (s)", ours)
