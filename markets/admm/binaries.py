@@ -4,10 +4,12 @@ ADMM is sure to converge only on convex problems, so binaries never move within 
 Then the agents take turns to choose theirs at the prices reached, and the others answer in further rounds.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import cvxpy as cp
 import numpy as np
@@ -16,7 +18,7 @@ import pandas as pd
 from markets.admm.local_problem import LocalProblem
 from markets.admm.loop import Agent, Negotiation, Record, negotiate
 from markets.admm.topics import Topic
-from netsim.errors import InfeasibleError
+from netsim.errors import ConvergenceError, InfeasibleError
 from netsim.mixed_integer import Programme
 from netsim.solvers import Optimum, Solver
 
@@ -91,60 +93,123 @@ def negotiate_with_binaries(
 
     `joint_cost` is that of the present agreement, so far as it is in no agent's problem.
     """
-    records: list[Record] = []
-
-    def agree(tolerance: float) -> float:
-        own = replace(settings, tolerance=max(tolerance, settings.tolerance))
-        records.append(negotiate(agents, topics, own, progress, describe))
-        return joint_cost() + sum(agent.problem.cost for agent in agents)
-
-    first_penalties = np.array([topic.penalty for topic in topics])
-    relaxed_cost, turns = agree(0), _Turns(agents, topics, agree, progress)
+    runs, first_penalties = Runs(agents, topics, settings, progress, describe), [topic.penalty for topic in topics]
+    turns = _Turns(runs, joint_cost)
+    relaxed = turns.agree()
     for _ in range(MOST_PASSES):
-        if not (turns.take(turns.order) and turns.keep_the_cheaper()):
+        if not (turns.take(turns.order) and turns.keep_if_cheaper()):
             break
     for share, turn in product(TRIAL_PENALTIES, turns.order):
-        if turns.best_cost - relaxed_cost <= NEAR_ENOUGH * abs(turns.best_cost):
-            break
-        if turns.take([turn], share * first_penalties):
-            turns.take([other for other in turns.order if other != turn])
-            turns.keep_the_cheaper()
-    return join_records(records)
+        if turns.best.cost - relaxed.cost > NEAR_ENOUGH * abs(turns.best.cost):
+            with turns.trial():
+                if turns.take([turn], share * np.array(first_penalties)):
+                    turns.take([other for other in turns.order if other != turn])
+                    turns.keep_if_cheaper()
+    if turns.strayed:
+        turns.agree()
+    return join_records(runs.records)
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Each agent's binaries, and all that each topic holds but its count of messages."""
+
+    choices: list[np.ndarray | None]
+    topics: list[dict[str, Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """Runs of rounds, one after another. `records` count them all, even those that came to no agreement."""
+
+    agents: Sequence[MixedAgent]
+    topics: Sequence[Topic]
+    settings: Negotiation
+    progress: Callable[[str], None]
+    describe: Callable[[Topic, int, int], str]
+    records: list[Record] = field(default_factory=list)
+
+    def agree(self, tolerance: float) -> None:
+        settings, rounds = replace(self.settings, tolerance=tolerance), []
+
+        def counted(line: str) -> None:
+            rounds.append(line)
+            self.progress(line)
+
+        try:
+            self.records.append(negotiate(self.agents, self.topics, settings, counted, self.describe))
+        except ConvergenceError:
+            self.records.append(Record({"iterations": len(rounds)}, pd.DataFrame()))
+            raise
+
+    def tighten(self, tolerance: float) -> None:
+        """From an agreement to a closer one, or back to it if the rounds run out."""
+        state = self.state()
+        try:
+            self.agree(tolerance)
+        except ConvergenceError:
+            self.go_back(state)
+            self.agree(self.settings.tolerance)
+
+    def state(self) -> State:
+        held = [
+            {name: copy(value) for name, value in vars(topic).items() if name != "messages"} for topic in self.topics
+        ]
+        return State([agent.problem.choice for agent in self.agents], held)
+
+    def go_back(self, state: State) -> None:
+        for agent, choice in zip(self.agents, state.choices, strict=True):
+            agent.problem.choice, agent.problem.choosing = choice, False
+        for topic, held in zip(self.topics, state.topics, strict=True):
+            vars(topic).update({name: copy(value) for name, value in held.items()})
+
+
+class _Agreement(NamedTuple):
+    cost: float
+    state: State
 
 
 class _Turns:
-    """`agree` runs rounds to a tolerance, or to the user's if that is wider, and returns the cost."""
+    """`strayed` says that the agents last answered something other than the `best` agreement."""
 
-    def __init__(
-        self,
-        agents: Sequence[MixedAgent],
-        topics: Sequence[Topic],
-        agree: Callable[[float], float],
-        progress: Callable[[str], None],
-    ) -> None:
-        self._agents, self._topics, self._agree, self._progress = agents, topics, agree, progress
-        self.order = range(min(MOST_TURNS, len(agents)))
-        self.best_cost, self._best = np.inf, [agent.problem.choice for agent in agents]
+    def __init__(self, runs: Runs, joint_cost: Callable[[], float]) -> None:
+        self._runs, self._agents, self._topics, self._joint_cost = runs, runs.agents, runs.topics, joint_cost
+        self.order = range(min(MOST_TURNS, len(runs.agents)))
+        self.best, self.strayed = _Agreement(np.inf, runs.state()), False
+
+    def agree(self) -> _Agreement:
+        self._runs.agree(self._runs.settings.tolerance)
+        return _Agreement(self._joint_cost() + sum(agent.problem.cost for agent in self._agents), self._runs.state())
+
+    @contextmanager
+    def trial(self) -> Iterator[None]:
+        """One that comes to no agreement is dropped, since an agreement is already in hand."""
+        try:
+            yield
+        except ConvergenceError:
+            self._back_to_best()
 
     def take(self, turns: Iterable[int], penalties: np.ndarray | None = None) -> bool:
         """Whether any binaries changed."""
-        moved = False
+        moved, self.strayed = False, True
         for turn in turns:
-            self._progress("negotiation: choosing binaries")
+            self._runs.progress("negotiation: choosing binaries")
             if sum(self._choose(index, penalties) for index in range(turn, len(self._agents), MOST_TURNS)):
                 moved = True
-                self._agree(ROUGH_TOLERANCE)
+                self._runs.agree(max(ROUGH_TOLERANCE, self._runs.settings.tolerance))
         return moved
 
-    def keep_the_cheaper(self) -> bool:
+    def keep_if_cheaper(self) -> bool:
         """Whether the present binaries are the best so far. If not, the agents go back to the best."""
-        if (cost := self._agree(0)) < self.best_cost:
-            self.best_cost, self._best = cost, [agent.problem.choice for agent in self._agents]
+        if (reached := self.agree()).cost < self.best.cost:
+            self.best, self.strayed = reached, False
             return True
-        for agent, choice in zip(self._agents, self._best, strict=True):
-            agent.problem.choice = choice
-        self._agree(0)
+        self._back_to_best()
         return False
+
+    def _back_to_best(self) -> None:
+        self._runs.go_back(self.best.state)
+        self.strayed = True
 
     def _choose(self, index: int, penalties: np.ndarray | None) -> bool:
         pulls, problem = {}, self._agents[index].problem
@@ -163,5 +228,6 @@ def join_records(records: Sequence[Record]) -> Record:
     histories = [
         record.history.assign(iteration=record.history.iteration + rounds)
         for record, rounds in zip(records, before, strict=False)
+        if len(record.history)
     ]
     return Record(records[-1].figures | {"iterations": int(before[-1])}, pd.concat(histories, ignore_index=True))

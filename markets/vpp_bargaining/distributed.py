@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from markets.admm import PeerTopic, Pull, Record
-from markets.admm.binaries import MixedProblem, negotiate_with_binaries
+from markets.admm.binaries import MixedProblem, Runs, join_records, negotiate_with_binaries
 from markets.admm.topics import Residuals, Topic
 from markets.vpp_bargaining.central import Clearing, CoalitionProblem
 from markets.vpp_bargaining.plants import Operation
@@ -22,6 +22,9 @@ PENALTY_PER_PARTNER = 1.0
 # With mostly linear costs the residuals fall slowly, and withheld changes as large as they are would keep them up.
 CENSORING_SHARE = 0.1
 STALL_ROUNDS, STALL_SHARE, STALL_STEP = 20, 0.8, 4.0
+# Per plant and interval, in typical costs. Where sales offset purchases to less than this, a residual is a larger share
+# of what is left, so the last agreement is tightened in proportion, down to a share of the tolerance.
+SMALL_COST, TIGHTEST = 0.1, 0.01
 
 
 class TradesWithFees(PeerTopic):
@@ -100,6 +103,11 @@ def negotiate_trades(
         return f"the trades of {terms.names[sites[agent]]} at {terms.network.timeline.label(interval)}"
 
     record = negotiate_with_binaries(agents, [topic], terms.negotiation, progress, describe, topic.fees)
+    net_cost = abs(topic.fees() + sum(agent.problem.cost for agent in agents)) / topic.mismatch.size
+    if net_cost < SMALL_COST:
+        runs = Runs(agents, [topic], terms.negotiation, progress, describe, [record])
+        runs.tighten(terms.negotiation.tolerance * max(net_cost / SMALL_COST, TIGHTEST))
+        record = join_records(runs.records)
     operations, position_mw = list(alone.operations), np.zeros(terms.network.shape)
     for number, (site, agent) in enumerate(zip(sites, agents, strict=True)):
         sold = topic.agreed[topic.sender == number].sum(axis=0)

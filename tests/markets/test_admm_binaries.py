@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from markets.admm import Negotiation, PeerTopic
-from markets.admm.binaries import MixedProblem, negotiate_with_binaries
+from markets.admm.binaries import MixedProblem, Runs, join_records, negotiate_with_binaries
 from netsim.solvers import Solver
 
 
@@ -37,3 +37,16 @@ def test_two_towns_reach_the_central_optimum(cones):
     assert (towns[0].sold.value == -towns[1].sold.value).all()
     assert sum(town.cost.value for town in towns) == pytest.approx(central, rel=1e-3)
     assert record.history.iteration.tolist() == list(range(1, record.figures["iterations"] + 1))
+
+
+def test_a_tolerance_out_of_reach_leaves_the_agreement_and_counts_its_rounds():
+    towns = [Town(np.array([0.2, 0.9, 0.5]), 0.5, False), Town(np.array([0.4, 0.8, 0.3]), 1.0, False)]
+    topic = PeerTopic("line", ~np.eye(2, dtype=bool), np.ones(3), 1.0)
+    runs = Runs(towns, [topic], Negotiation(False, 30, 1e-2), lambda _: None, lambda *_: "the line")
+    runs.agree(1e-2)
+    agreed, first = topic.agreed.copy(), runs.records[0].figures
+    runs.tighten(-1.0)
+    record = join_records(runs.records)
+    assert topic.agreed == pytest.approx(agreed, abs=0.03) and record.history.primal_residual.iloc[-1] <= 1e-2
+    assert record.figures["iterations"] == len(record.history) + 30 > first["iterations"] + 30
+    assert record.figures["messages"] == 2 * record.figures["iterations"]

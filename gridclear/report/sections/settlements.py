@@ -27,7 +27,12 @@ def _blocks(view: View, regime: Result) -> Iterator[Block]:
         | ({"error_y": {"array": compact(rows.standard_error)}} if rows.standard_error.notna().any() else {})
         for (method, rows), colour in zip(methods, cycle(PALETTE), strict=False)
     ]
-    yield Text("What each participant saves against staying alone. A whisker is the standard error of a sampled value.")
+    caption = "What each participant saves against staying alone."
+    if billed := regime.summary.get("settlement_method"):
+        caption += f" The bills are those of {billed}."
+    if any("error_y" in bar for bar in bars):
+        caption += " A whisker is the standard error of a sampled value."
+    yield Text(caption)
     yield chart(bars, "Saving (money)", xaxis={"type": "category", "title": {"text": "Participant"}}, barmode="group")
     savings = {"participant": names.to_numpy()} | {method: rows.saving.to_numpy() for method, rows in methods}
     yield Table.of(pd.DataFrame(savings), "settlement_methods.csv")
