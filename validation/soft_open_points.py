@@ -15,6 +15,8 @@ from validation.verdict import Verdict
 
 # A solver's rounding: as a share of the most power that the terminals carry, and of their rating.
 BALANCE_TOLERANCE, NEGLIGIBLE = 1e-4, 1e-6
+# A rating above this may stand for no limit, and must not excuse more.
+MOST_SCALE_MVA = 100.0
 
 
 def with_soft_open_points(verdict: Verdict, feeder: Feeder, schedule: Schedule) -> Verdict:
@@ -61,7 +63,7 @@ class _Check:
 
     def violations(self) -> list[pd.DataFrame]:
         point, margin, tables = self._point, self._margin, []
-        name, noise = f"soft open point {point.name}", NEGLIGIBLE * point.rating_mva
+        name, noise = f"soft open point {point.name}", NEGLIGIBLE * min(point.rating_mva, MOST_SCALE_MVA)
         for side, (_, bus) in enumerate(point.sites):
             terminal, limit = f"{name} at bus {bus}", point.q_limit_mvar
             loading, reactive = self.loading_percent[:, side], abs(self._q_mvar[:, side])

@@ -1,4 +1,4 @@
-"""The trading problem by ADMM. Neighbours exchange only the power that each would send into their DC link."""
+"""The trading problem by ADMM. In a round, neighbours exchange the power that each would send into their DC link."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -50,6 +50,14 @@ def test_burning_making_and_overloading_are_violations(feeder, p_mw, q_mvar, kin
     assert verdict.violations.value[0] == pytest.approx(value) and verdict.figures["intervals_in_violation"] == 1
 
 
+def test_a_rating_that_stands_for_no_limit_excuses_no_imbalance():
+    net = line()
+    net.load["scaling"] = 0.1
+    store_soft_open_points(net, [SoftOpenPoint("link", 1, 2, 99999, 0.3, 0.02)])
+    verdict = judged(Feeder.from_net(net), [0.0, 0.05], [0.0, 0.35])
+    assert (verdict.status, set(verdict.violations.kind)) == ("violations", {"power imbalance", "reactive overload"})
+
+
 def test_one_that_the_schedule_leaves_out_is_said_to_be_idle(feeder):
     assert any("idle" in note and "link" in note for note in judged(feeder, [0.1, 0.1], [0.0, 0.0], "other").notes)
 
