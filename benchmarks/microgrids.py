@@ -26,7 +26,7 @@ def bundled(**changes: object) -> MicrogridBargaining:
 
 
 def against_scip() -> list[Figure]:
-    """The trading problem from its model to its exact schedule, with the same first guess and the same gap."""
+    """The trading problem from its model to its exact schedule, to the same gap. Only HiGHS takes the first guess."""
     market, found = bundled(), {}
     method = Method(solver=Solver(search=replace(market.search, time_limit_s=SCIP_CAP_S)))
     alone = [Planner(market.one(number), CONSTRAINED, method) for number in range(len(market.names))]

@@ -7,10 +7,9 @@ from typing import Literal
 
 import numpy as np
 
+from markets.connected import Connected
 from markets.outcome import Outcome
-from netsim.allocation import Connections
 from netsim.errors import InputError
-from netsim.models import Network
 from netsim.regions.absorption import Search, Survey
 from netsim.solvers import Solver
 
@@ -44,11 +43,8 @@ class Regions:
 
 
 @dataclass(frozen=True, eq=False)
-class Market(ABC):
-    """A mechanism with all its data. `connections` lists the same sites as `network`."""
-
-    network: Network
-    connections: Connections
+class Market(Connected, ABC):
+    """A mechanism with all its data."""
 
     @abstractmethod
     def clear(self, method: Method) -> Outcome:

@@ -1,6 +1,6 @@
 """The case of virtual power plants that trade with each other and bargain over the gain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
@@ -159,7 +159,7 @@ def build(keys: VppKeys, data: VppData, feeder: Feeder, timeline: Timeline) -> "
         rule=keys.envelopes.rule or USUAL_RULE,
         settlement=SettlementRules(**dict(keys.settlement), seed=keys.seed),
         search=keys.solver.search(),
-        negotiation=Negotiation(**{"tolerance": USUAL_TOLERANCE} | keys.negotiation.given()),
+        negotiation=replace(Negotiation(tolerance=USUAL_TOLERANCE), **keys.negotiation.given()),
     )
 
 

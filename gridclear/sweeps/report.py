@@ -102,7 +102,7 @@ def _menu(
     table: pd.DataFrame, keys: Sequence[str], regimes: Sequence[str], axis: dict[str, Any], mode: str
 ) -> list[Block]:
     """A chart of each measure, for each combination of `keys`."""
-    options = {
+    options: dict[str, list[Block]] = {
         describe(labels): [
             chart(_traces(rows, measure, regimes, axis, mode), title_of(measure), xaxis=axis, yaxis=FROM_ZERO)
             for measure in MEASURES

@@ -4,27 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from markets.connected import Connected
 from markets.dispatch.fleet import Fleet
 from markets.dispatch.grid import GridConnections
-from netsim.allocation import Connections
-from netsim.models import Network
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class Terms(Connected):
     """The forecast errors are the network's `uncertainty`. With a `rule`, every site also keeps within its envelope."""
 
-    network: Network
-    connections: Connections
     fleet: Fleet
     grid: GridConnections
     grid_reserve_mw: float
     rule: str | None
     notes: tuple[str, ...]
-
-    @property
-    def step_hours(self) -> float:
-        return self.network.timeline.step_hours
 
     @property
     def power_unit_mw(self) -> float:

@@ -55,7 +55,7 @@ def _require_room(microgrid: Microgrid, limits: Box) -> None:
     ):
         for interval, user in np.argwhere(needed_mw > limit_mw + rounding)[:1]:
             raise InfeasibleError(
-                f"{microgrid.network.timeline.label(interval)}: {microgrid.names[user]} must {way} at least "
+                f"{microgrid.network.timeline.label(interval)}: {microgrid.site_names[user]} must {way} at least "
                 f"{needed_mw[interval, user]:.4g} MW, but its {way} limit is {limit_mw[interval, user]:.4g} MW"
             )
 

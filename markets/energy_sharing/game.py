@@ -48,7 +48,7 @@ def play(microgrid: Microgrid, bidding: Bidding, limits: Box, progress: Callable
     demand_mw = np.array([game.users.demand_mw(game.price) for game in games])
     rounds = pd.concat([pd.DataFrame(game.residuals, columns=["primal_residual", "dual_residual"]) for game in games])
     by_round = rounds.groupby(level=0)
-    history = by_round.max().assign(messages=2 * len(microgrid.names) * by_round.size().cumsum())
+    history = by_round.max().assign(messages=2 * len(microgrid.site_names) * by_round.size().cumsum())
     history.insert(0, "topic", "sharing")
     history.insert(0, "iteration", history.index + 1)
     figures = {"iterations": len(history), "messages": int(history.messages.iloc[-1])}
@@ -65,7 +65,7 @@ def safe_sensitivity(microgrid: Microgrid) -> float:
     if len(flat := np.flatnonzero(elastic & (quadratic <= 0))):
         raise InputError(
             f"the bidding game needs a disutility_quadratic above 0 for every elastic user, and "
-            f"{microgrid.names[flat[0]]} has none; give one, or solve centrally"
+            f"{microgrid.site_names[flat[0]]} has none; give one, or solve centrally"
         )
     if not elastic.any():
         return microgrid.power_unit_mw / microgrid.price_unit_per_mwh
@@ -79,8 +79,8 @@ class _Game:
         self.coupling = microgrid.coupling(interval, limits)
         self.operator = Operator(microgrid, self.coupling, self.sensitivity)
         self.model, self.when = microgrid.network.model, microgrid.network.timeline.label(interval)
-        self.names, self.unit_mw = microgrid.names, microgrid.power_unit_mw
-        self.price, self.bid_mw, self.injection_mw = np.zeros((3, len(self.names)))
+        self.site_names, self.unit_mw = microgrid.site_names, microgrid.power_unit_mw
+        self.price, self.bid_mw, self.injection_mw = np.zeros((3, len(self.site_names)))
         self.residuals: list[tuple[float, float]] = []
 
     def find_equilibrium(self) -> None:

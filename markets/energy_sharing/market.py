@@ -71,7 +71,7 @@ class EnergySharing(Microgrid, Market):
             if not self.has_plant.any():
                 raise InputError("a region needs an axis; give a user a renewable_mw above 0, or name one with --axis")
             return np.flatnonzero(self.has_plant)
-        names = self.names
+        names = self.site_names
         if unknown := [name for name in chosen if name not in names]:
             raise InputError(f"the axis {unknown[0]!r} is not a user; the users are {', '.join(names[:20])}")
         if not chosen or len(set(chosen)) < len(chosen):

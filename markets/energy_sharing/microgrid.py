@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from markets.connected import Connected
 from markets.devices.flexible_load import FlexibleLoads
 from markets.tariff import Tariff
-from netsim.allocation import Connections
-from netsim.models import Box, Network
+from netsim.models import Box
 from netsim.regions.limit_rows import Coupling, fed_sites, idle_flow
 
 
@@ -26,20 +26,14 @@ class Dispatch:
 
 
 @dataclass(frozen=True, eq=False)
-class Microgrid:
+class Microgrid(Connected):
     """Powers are intervals by users. In an interval whose `exchange_limit_mw` is zero, the microgrid stands alone."""
 
-    network: Network
-    connections: Connections
     fixed_mw: np.ndarray
     renewable_mw: np.ndarray
     loads: FlexibleLoads
     exchange_limit_mw: np.ndarray
     tariff: Tariff
-
-    @property
-    def names(self) -> list[str]:
-        return [str(name) for name in self.network.sites.get_level_values("participant")]
 
     @cached_property
     def spare_mw(self) -> np.ndarray:
@@ -49,10 +43,6 @@ class Microgrid:
     @property
     def stands_alone(self) -> np.ndarray:
         return self.exchange_limit_mw == 0
-
-    @property
-    def power_unit_mw(self) -> float:
-        return self.connections.typical_mw
 
     @cached_property
     def price_unit_per_mwh(self) -> float:

@@ -60,13 +60,14 @@ def clear_centrally(terms: Terms, method: Method) -> Clearing:
         operate(terms, partners, method.solver, caps)
         raise
     operation = operate(terms, partners, method.solver, limits)
-    figures = dict(optimum.figures)
+    # Only the problem with the batteries' directions free bounds the cost from below.
+    bound = {name: value for name, value in optimum.figures.items() if name == "lower_bound"}
     if operation.burning_pays:
         limits, optimum = best_limits(terms, method, floors, tight, operation.plan.battery.charging())
         operation = operate(terms, partners, method.solver, limits)
     trades = match_trades(operation.injection_mw, partners, operation.price_per_mwh, method.solver)
     costs = (optimum.raising_high, optimum.lowering_low)
-    return Clearing(operation, trades, limits, costs, figures, dict(optimum.claimed))
+    return Clearing(operation, trades, limits, costs, {**optimum.figures, **bound}, dict(optimum.claimed))
 
 
 def best_limits(

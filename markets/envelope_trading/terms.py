@@ -5,22 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from markets.admm import Negotiation
+from markets.connected import Connected
 from markets.envelope_trading.prosumers import Prosumers
 from markets.tariff import Tariff
 from markets.trades import Partners
-from netsim.allocation import Connections
-from netsim.models import Network
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class Terms(Connected):
     """`partners` is a symmetric table of who may trade with whom, or None for everyone.
 
     With a `rule`, the envelopes come from that rule, and only the trades are left to the market.
     """
 
-    network: Network
-    connections: Connections
     prosumers: Prosumers
     tariff: Tariff
     loss_per_mwh: np.ndarray
@@ -28,14 +25,6 @@ class Terms:
     partners: np.ndarray | None
     rule: str | None
     negotiation: Negotiation
-
-    @property
-    def step_hours(self) -> float:
-        return self.network.timeline.step_hours
-
-    @property
-    def power_unit_mw(self) -> float:
-        return self.connections.typical_mw
 
     @property
     def cost_unit_per_mw(self) -> float:

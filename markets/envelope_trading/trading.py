@@ -92,10 +92,4 @@ def _breach(terms: Terms, limits: Box, solver: Solver) -> InfeasibleError:
     plan, breach = terms.prosumers.plan(terms.step_hours), cp.Variable(terms.network.shape, nonneg=True)
     solver.minimise(cp.sum(breach), [*plan.constraints, *_within(terms, plan, limits, breach)])
     interval, site = np.argwhere(breach.value >= min(1e-4, breach.value.max()))[0]
-    injection_mw = plan.injection_mw.value[interval, site]
-    direction, limit_mw = ("import", -limits.low_mw) if injection_mw < 0 else ("export", limits.high_mw)
-    return InfeasibleError(
-        f"{terms.network.timeline.label(interval)}: {terms.network.sites[site][0]} cannot keep within its {direction} "
-        f"limit of {limit_mw[interval, site]:.4g} MW, and needs {abs(injection_mw):.4g} MW. "
-        f"Raise {direction}_floor_mw or {direction}_cap_mw, or choose another rule."
-    )
+    return terms.envelope_breach(limits, interval, site, plan.injection_mw.value[interval, site])

@@ -48,7 +48,7 @@ def negotiate_trades(scenario: Scenario, method: Method) -> tuple[Operation, Rec
     topic = PeerTopic(TRADES, scenario.partners, middle, FIRST_PENALTY)
 
     def describe(_: Topic, site: int, interval: int) -> str:
-        return f"the trades of {terms.names[site]} at {terms.network.timeline.label(interval)}"
+        return f"the trades of {terms.site_names[site]} at {terms.network.timeline.label(interval)}"
 
     record = negotiate(agents, [topic], terms.negotiation, method.progress, describe)
     once = topic.sender < topic.receiver

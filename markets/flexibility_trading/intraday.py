@@ -88,7 +88,7 @@ def answer_calls(operation: Operation, requests: Requests, method: Method) -> In
             "intraday_most_steps": int(effort["steps"].max()),
             "intraday_messages": int(effort["messages"].sum()),
         }
-    storage = (0, len(terms.names) - terms.microgrids)
+    storage = (0, len(terms.site_names) - terms.microgrids)
     return Intraday(
         Schedule.at_unity_power_factor(pd.DataFrame(injection_mw + 0.0, timeline.times, terms.network.sites)),
         np.pad(cost, storage),

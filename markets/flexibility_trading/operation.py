@@ -44,7 +44,7 @@ class Operation:
     def costs(self) -> dict[str, np.ndarray]:
         terms, trades = self.scenario.terms, self.trades
         fee = terms.step_hours * trades.p_mw * (terms.fees.per_mwh + terms.fees.quadratic * trades.p_mw)
-        halves = [np.bincount(side, fee / 2, len(terms.names)) for side in (trades.seller, trades.buyer)]
+        halves = [np.bincount(side, fee / 2, len(terms.site_names)) for side in (trades.seller, trades.buyer)]
         return {
             "device_cost": np.asarray(self.plan.cost.value).sum(axis=0),
             "grid_cost": terms.step_hours * self.scenario.tariff.cost_per_hour(self.to_operator_mw).sum(axis=0),
@@ -80,7 +80,10 @@ class Followers:
         self.first, self.second = np.nonzero(np.triu(scenario.partners))
         self.traded: cp.Variable | None = None
         if len(self.first):
-            self.traded, own = cp.Variable((len(terms.network.timeline), len(self.first))), np.eye(len(terms.names))
+            self.traded, own = (
+                cp.Variable((len(terms.network.timeline), len(self.first))),
+                np.eye(len(terms.site_names)),
+            )
             self.to_operator -= self.traded @ (own[self.first] - own[self.second])
             self.cost += scenario.fee_objective(self.traded)
 
@@ -132,10 +135,4 @@ def _breach(scenario: Scenario, solver: Solver) -> InfeasibleError:
     within = scenario.within_limits(plan.injection_mw, breach=breach)
     solver.minimise(cp.sum(breach), [breach >= 0, *plan.constraints, *within])
     interval, site = np.unravel_index(breach.value.argmax(), breach.shape)
-    needed_mw = plan.injection_mw.value[interval, site]
-    way, limit_mw = ("import", -limits.low_mw) if needed_mw < 0 else ("export", limits.high_mw)
-    return InfeasibleError(
-        f"{terms.network.timeline.label(int(interval))}: {terms.names[site]} needs to {way} {abs(needed_mw):.4g} MW, "
-        f"but its envelope allows {limit_mw[interval, site]:.4g} MW. Raise {way}_floor_mw or {way}_cap_mw, or choose "
-        "another rule."
-    )
+    return terms.envelope_breach(limits, int(interval), int(site), plan.injection_mw.value[interval, site])

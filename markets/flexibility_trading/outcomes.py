@@ -44,7 +44,7 @@ def clear_both_stages(regime: str, scenario: Scenario, method: Method) -> Outcom
             scenarios = {"grid_only": grid_only, "trading": operation}
         tables |= tabulate.scenario_tables(scenarios, day.trade_payment)
         tables["bargaining"] = tabulate.bargaining_table(day)
-        tables["settlement_methods"] = method_table(terms.names[: terms.microgrids], day.alliance, day.splits)
+        tables["settlement_methods"] = method_table(terms.site_names[: terms.microgrids], day.alliance, day.splits)
         notes += _lease_notes(day, grid_only)
     if scenario.leases:
         tables["leases"] = tabulate.lease_table(scenario)
@@ -95,7 +95,7 @@ def _lease_notes(day: DayAhead, grid_only: Operation) -> tuple[str, ...]:
     loss = day.together.cost + day.trade_payment - grid_only.cost
     losers = [
         f"{name} ({amount:.4g})"
-        for name, amount in zip(grid_only.scenario.terms.names, loss, strict=True)
+        for name, amount in zip(grid_only.scenario.terms.site_names, loss, strict=True)
         if amount > 10 * day.alliance.rounding
     ]
     if not losers or not day.alone.scenario.leases:

@@ -50,7 +50,7 @@ class Scenario:
     def rent(self) -> np.ndarray:
         """What each site pays. The storage receives it all."""
         rents = [lease.rent for lease in self.leases]
-        return np.array([*rents, -sum(rents)]) if rents else np.zeros(len(self.terms.names))
+        return np.array([*rents, -sum(rents)]) if rents else np.zeros(len(self.terms.site_names))
 
     def fee_objective(self, traded: cp.Expression) -> cp.Expression:
         """Both sides' fees in money, for trades in units of a typical site."""

@@ -39,7 +39,7 @@ def lease_table(scenario: Scenario) -> pd.DataFrame:
     sites, members = scenario.sites, scenario.terms.is_microgrid
     net_load_mw = sites.demand_mw - sites.renewables.available_mw
     table = pd.DataFrame([vars(lease) for lease in scenario.leases]).drop(columns="charge_mw")
-    table.insert(0, "participant", scenario.terms.names[:-1])
+    table.insert(0, "participant", scenario.terms.site_names[:-1])
     return table.assign(
         deviation_before_mw=net_load_mw.std(axis=0)[members],
         deviation_after_mw=(net_load_mw + scenario.deposit_mw).std(axis=0)[members],
@@ -49,7 +49,7 @@ def lease_table(scenario: Scenario) -> pd.DataFrame:
 def bargaining_table(day: DayAhead) -> pd.DataFrame:
     alliance = day.alliance
     columns = {
-        "participant": day.alone.scenario.terms.names[: len(alliance)],
+        "participant": day.alone.scenario.terms.site_names[: len(alliance)],
         "sold_mwh": alliance.sold_mwh,
         "bought_mwh": alliance.bought_mwh,
         "bargaining_factor": bargaining_factors(alliance),
@@ -69,7 +69,7 @@ def scenario_tables(operations: Mapping[str, Operation], last_payment: np.ndarra
             "curtailed_mwh": operation.curtailed_mw,
         }
         energies = {column: terms.step_hours * power_mw.sum(axis=0) for column, power_mw in powers.items()}
-        bills.append(pd.DataFrame({"scenario": name, "participant": terms.names, "cost": cost, **energies}))
+        bills.append(pd.DataFrame({"scenario": name, "participant": terms.site_names, "cost": cost, **energies}))
         money = {
             "microgrid_cost": cost[terms.is_microgrid].sum(),
             "storage_profit": 0.0 - cost[~terms.is_microgrid].sum(),
@@ -92,5 +92,5 @@ def account_table(day: DayAhead, intraday: Intraday | None) -> pd.DataFrame:
         dict.fromkeys(table, 0.0) | dict(-received) | {"wholesale_cost": day.together.wholesale_cost}
     )
     roles = [*np.where(terms.is_microgrid, "microgrid", "storage").tolist(), "operator"]
-    parties = pd.DataFrame({"party": [*terms.names, "operator"], "role": roles})
+    parties = pd.DataFrame({"party": [*terms.site_names, "operator"], "role": roles})
     return parties.join(table.assign(total=table.sum(axis=1)) + 0.0)

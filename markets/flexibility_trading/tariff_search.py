@@ -50,11 +50,11 @@ class Response:
 
     def operator_profit(self, buy_per_mwh: np.ndarray) -> float:
         terms, sell_per_mwh = self._terms, self._terms.tariff.sell_per_mwh
-        prices = [buy_per_mwh, -sell_per_mwh, np.zeros(self._shared[-1].size)][: len(self._shared)]
+        prices = [buy_per_mwh, -sell_per_mwh, np.zeros(self._shared[-1].shape)][: len(self._shared)]
         centres = [-price / (FAINT_PENALTY * terms.tariff.typical_per_mwh) for price in prices]
         answer = self._problem.solve(centres, [FAINT_PENALTY] * len(centres))
         bought_mw, sold_mw, *traded_mw = (terms.power_unit_mw * values for values in answer)
-        fees = sum(terms.fees.per_mwh * abs(each).sum() + terms.fees.quadratic * each @ each for each in traded_mw)
+        fees = sum(terms.fees.per_mwh * abs(each).sum() + terms.fees.quadratic * (each**2).sum() for each in traded_mw)
         receipts = terms.step_hours * float(buy_per_mwh @ bought_mw - sell_per_mwh @ sold_mw + fees)
         return receipts - terms.wholesale_cost(bought_mw - sold_mw)
 

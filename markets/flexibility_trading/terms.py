@@ -6,10 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from markets.admm import Negotiation
+from markets.connected import Connected
 from markets.flexibility_trading.sites import Sites
 from markets.tariff import Tariff
-from netsim.allocation import Connections
-from netsim.models import Network
 from netsim.timeline import Timeline
 
 
@@ -52,14 +51,12 @@ class Requests:
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class Terms(Connected):
     """The microgrids come first among the sites. With `lease_terms`, the last site is the shared storage.
 
     `tariff` is the fixed one or, with a `search`, the flat one at the cap. `partners` is microgrids by microgrids.
     """
 
-    network: Network
-    connections: Connections
     sites: Sites
     tariff: Tariff
     wholesale_per_mwh: np.ndarray
@@ -78,18 +75,6 @@ class Terms:
     @property
     def is_microgrid(self) -> np.ndarray:
         return np.arange(len(self.network.sites)) < self.microgrids
-
-    @property
-    def names(self) -> list[str]:
-        return list(self.network.sites.get_level_values("participant"))
-
-    @property
-    def step_hours(self) -> float:
-        return self.network.timeline.step_hours
-
-    @property
-    def power_unit_mw(self) -> float:
-        return self.connections.typical_mw
 
     @property
     def cost_unit(self) -> float:

@@ -104,10 +104,4 @@ def _breach(terms: Terms, site: int, limits: Box, solver: Solver) -> InfeasibleE
     )
     solver.minimise(cp.sum(breach), [*problem.plan.constraints, *problem.within_limits(breach)])
     interval = int(breach.value.argmax())
-    injection_mw = problem.plan.injection_mw.value[interval, 0]
-    direction, limit_mw = ("import", -limits.low_mw) if injection_mw < 0 else ("export", limits.high_mw)
-    return InfeasibleError(
-        f"{terms.network.timeline.label(interval)}: {terms.names[site]} cannot keep within its {direction} limit of "
-        f"{limit_mw[interval, site]:.4g} MW; its nearest schedule needs {abs(injection_mw):.4g} MW. "
-        f"Raise {direction}_floor_mw or {direction}_cap_mw, or choose another rule."
-    )
+    return terms.envelope_breach(limits, interval, site, problem.plan.injection_mw.value[interval, 0])

@@ -100,7 +100,7 @@ def negotiate_trades(
     topic = TradesWithFees(partners[pairs], middle, penalty, terms.fee_per_mwh[pairs] / typical)
 
     def describe(_: Topic, agent: int, interval: int) -> str:
-        return f"the trades of {terms.names[sites[agent]]} at {terms.network.timeline.label(interval)}"
+        return f"the trades of {terms.site_names[sites[agent]]} at {terms.network.timeline.label(interval)}"
 
     record = negotiate_with_binaries(agents, [topic], terms.negotiation, progress, describe, topic.fees)
     net_cost = abs(topic.fees() + sum(agent.problem.cost for agent in agents)) / topic.mismatch.size

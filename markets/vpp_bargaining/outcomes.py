@@ -60,7 +60,7 @@ def _payment_figures(split: Split) -> dict[str, int]:
 
 def _device_tables(terms: Terms, clearing: Clearing) -> dict[str, pd.DataFrame]:
     operations, plants, times = clearing.operations, terms.plants, terms.network.timeline.times
-    names = np.array(terms.names, object)
+    names = np.array(terms.site_names, object)
     devices = {name: np.column_stack([each.devices[name] for each in operations]) for name in operations[0].devices}
     tables = {"devices": long_table(**{name: terms.network.table(values) for name, values in devices.items()})}
     if len(order := np.argsort(plants.turbine_site, kind="stable")):
@@ -84,6 +84,6 @@ def _device_tables(terms: Terms, clearing: Clearing) -> dict[str, pd.DataFrame]:
 
 
 def _distance_table(terms: Terms) -> pd.DataFrame:
-    names, fees = terms.names, terms.fee_per_mwh
+    names, fees = terms.site_names, terms.fee_per_mwh
     rows = [(names[a], names[b], terms.distance[a, b], fees[a, b]) for a, b in combinations(range(len(names)), 2)]
     return pd.DataFrame(rows, columns=["participant", "partner", "distance", "fee_per_mwh"])

@@ -62,13 +62,13 @@ def settle(
         splits[SHAPLEY] = settlement.shapley_split(alliance.gain, game, samples, terms.settlement.seed)
     weights = {"sold_mwh": alliance.sold_mwh, "bought_mwh": alliance.bought_mwh, "contribution_factor": factors}
     tables = {
-        "settlement_methods": settlement.method_table(terms.names, alliance, splits),
+        "settlement_methods": settlement.method_table(terms.site_names, alliance, splits),
         "trade_prices": settlement.price_table(terms.network, alliance, splits),
-        "contributions": pd.DataFrame({"participant": terms.names, **weights}),
+        "contributions": pd.DataFrame({"participant": terms.site_names, **weights}),
     }
     if samples is None and count > 1:
         doubt = terms.search.gap * float(abs(alliance.cost_alone).sum())
-        tables["coalitions"] = settlement.coalition_table(terms.names, alliance, splits, game, doubt)
+        tables["coalitions"] = settlement.coalition_table(terms.site_names, alliance, splits, game, doubt)
     notes += [f"Under {method}, {note}." for method, split in splits.items() for note in split.notes]
     return Settled(splits, tables, searches, tuple(notes))
 

@@ -6,12 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from markets.admm import Negotiation
+from markets.connected import Connected
 from markets.tariff import Tariff
 from markets.vpp_bargaining.fees import thevenin_distance_ohm
 from markets.vpp_bargaining.plants import Plants
-from netsim.allocation import Connections
 from netsim.mixed_integer import Search
-from netsim.models import Network
 
 
 @dataclass(frozen=True)
@@ -25,11 +24,9 @@ class SettlementRules:
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class Terms(Connected):
     """`given_distance` is plants by plants, and no detour is shorter. Without it, distances come from the feeder."""
 
-    network: Network
-    connections: Connections
     plants: Plants
     tariff: Tariff
     fee_per_mwh_per_distance: float
@@ -38,18 +35,6 @@ class Terms:
     settlement: SettlementRules
     search: Search
     negotiation: Negotiation
-
-    @property
-    def names(self) -> list[str]:
-        return list(self.network.sites.get_level_values("participant"))
-
-    @property
-    def step_hours(self) -> float:
-        return self.network.timeline.step_hours
-
-    @property
-    def power_unit_mw(self) -> float:
-        return self.connections.typical_mw
 
     @property
     def cost_unit(self) -> float:

@@ -230,5 +230,5 @@ def test_an_export_earns_the_operator_nothing_upstream():
 
 def test_a_site_that_cannot_keep_to_its_envelope_is_named():
     market = simple_market([{"name": "a", "bus": 3, "demand_mw": 0.5}], envelopes={"import_cap_mw": 0.2})
-    with pytest.raises(InfeasibleError, match=r"a needs to import 0\.5 MW, but its envelope allows 0\.2 MW"):
+    with pytest.raises(InfeasibleError, match=r"a cannot keep within its import limit of 0\.2 MW, and needs 0\.5 MW"):
         market.clear(Method())
