@@ -1,13 +1,26 @@
 """Seeded feeders for tests."""
 
+import copy
+from functools import cache, wraps
+
 import numpy as np
 import pandapower as pp
 
 
+def built_once(build):
+    """Each caller gets a copy, which takes a tenth of the time."""
+    cached = cache(build)
+    return wraps(build)(lambda *arguments, **options: copy.deepcopy(cached(*arguments, **options)))
+
+
+empty_network = built_once(pp.create_empty_network)
+
+
+@built_once
 def random_feeder(seed, buses=12):
     """A radial 20 kV feeder behind a tapped 150-degree transformer, with cables, a shunt and scattered bus numbers."""
     rng = np.random.default_rng(seed)
-    net = pp.create_empty_network(sn_mva=float(rng.choice([1, 100])))
+    net = empty_network(sn_mva=float(rng.choice([1, 100])))
     ids = rng.choice(10 * buses, size=buses + 1, replace=False)
     pp.create_bus(net, 110, index=ids[0])
     pp.create_buses(net, buses, 20, index=ids[1:])
@@ -25,9 +38,10 @@ def random_feeder(seed, buses=12):
     return net
 
 
+@built_once
 def street_feeder(houses=8, length_km=0.06):
     """A 400 V street behind its transformer. The houses are at buses 2 and up."""
-    net = pp.create_empty_network()
+    net = empty_network()
     pp.create_bus(net, 20)
     pp.create_buses(net, houses + 1, 0.4)
     pp.create_ext_grid(net, 0, vm_pu=1.02)

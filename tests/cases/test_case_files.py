@@ -55,7 +55,10 @@ def test_a_copy_of_a_bundled_case_holds_what_its_files_say(name, tmp_path):
     if case.mechanism != "envelope-trading":
         return
     series, rows = pd.read_csv(folder / "series.csv"), pd.read_csv(folder / "prosumers.csv")
-    expected = series[rows.renewable_profile].to_numpy() * rows.renewable_mw.to_numpy()
+    expected = (
+        series[rows.renewable_profile].to_numpy()
+        * rows.get("renewable_mw", rows.get("renewable_kw", 0) / 1e3).to_numpy()
+    )
     np.testing.assert_allclose(case._contents.data.renewables.power_mw, expected)
 
 

@@ -1,0 +1,45 @@
+"""Cases and results as a release stored them, less the reports, which nothing reads back."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import gridclear
+
+
+@pytest.fixture(
+    scope="module", params=sorted((Path(__file__).parent / "stored").glob("*.zip")), ids=lambda path: path.stem
+)
+def stored(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("stored")
+    with zipfile.ZipFile(request.param) as archive:
+        archive.extractall(folder)
+    return folder
+
+
+@pytest.mark.parametrize("name", ["compare", "compare/envelopes", "region", "sweep"])
+def test_a_stored_result_opens_whole(stored, name, tmp_path):
+    result = gridclear.load_result(stored / name)
+    assert json.loads((stored / name / "summary.json").read_text()).items() <= result.summary.items()
+    files = {file.stem: pd.read_csv(file) for file in (stored / name).glob("*.csv")}
+    assert {key: table.shape for key, table in result.tables.items()} == {
+        key: table.shape for key, table in files.items()
+    }
+    assert (result.save(tmp_path / "again") / "report.html").is_file()
+
+
+def test_a_stored_case_clears_as_it_did(stored):
+    then = gridclear.load_result(stored / "compare").regimes["envelopes"]
+    assert gridclear.run(stored / "case").summary["objective"] == pytest.approx(then.summary["objective"], rel=1e-4)
+    assert gridclear.load_case(stored / "case" / "sharing.toml").mechanism == "energy-sharing"
+    assert gridclear.load_result(stored / "region").region.contains([0.5, 0.2])
+
+
+def test_a_stored_network_and_schedule_give_their_verdict(stored):
+    folder = stored / "compare" / "unconstrained"
+    now, then = gridclear.check(folder / "network.json", folder / "schedule.csv"), gridclear.load_result(folder)
+    assert now.verdict == then.verdict == "violations"
+    assert now.summary["v_max_pu"] == pytest.approx(then.summary["v_max_pu"])
