@@ -1,6 +1,10 @@
 """Clearing and negotiating rooftop141, against the direct ways of doing the same."""
 
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NoReturn
 
 import cvxpy as cp
 import numpy as np
@@ -22,7 +26,7 @@ def measure() -> list[Figure]:
     market, cones = market_of(case), market_of(case.replace({"feeder.model": "socp"}))
     floors, roomy = require_safe_floors(cones.network, cones.connections), np.zeros(24, bool)
     ac_seconds = seconds(lambda: market_of(case).clear(Method()), repeats=3)
-    cone_seconds = seconds(lambda: best_limits(cones, Method(), floors, roomy))
+    cone_seconds = _one_solve_seconds(lambda solver: best_limits(cones, Method(solver=solver), floors, roomy))
 
     runs = []
     negotiation_seconds = seconds(lambda: runs.append(market.clear(Method("distributed")).figures), repeats=2)
@@ -49,6 +53,26 @@ def measure() -> list[Figure]:
         Figure("  messages saved by censoring (%)", saved, "at least 88", saved >= 88),
         Figure("  objective against the central one (%)", gap, "under 0.1", gap < 0.1),
     ]
+
+
+class _TimedError(Exception):
+    """Carries the seconds out of the model, which would otherwise go on to prices or to further attempts."""
+
+
+class _OneSolve(Solver):
+    def minimise(self, cost: cp.Expression, constraints: Sequence[cp.Constraint], cost_unit: float = 1.0) -> NoReturn:
+        start = time.perf_counter()
+        cp.Problem(cp.Minimize(cost / cost_unit), list(constraints)).solve(solver=cp.CLARABEL)
+        raise _TimedError(time.perf_counter() - start)
+
+
+def _one_solve_seconds(work: Callable[[Solver], object]) -> float:
+    """Of the first problem that `work` poses, solved once with Clarabel's own settings."""
+    try:
+        work(_OneSolve())
+    except _TimedError as timed:
+        return float(timed.args[0])
+    raise AssertionError("nothing was solved")
 
 
 def _direct_round_seconds(market: EnvelopeTrading) -> float:
@@ -78,7 +102,7 @@ def _direct_round_seconds(market: EnvelopeTrading) -> float:
         loss_cost_per_mw=market.loss_per_mwh,
         loss_scenarios=market.loss_scenarios,
     )
-    return seconds(respond, repeats=2) + seconds(lambda: minimise_on(market.network, operator, Solver()))
+    return seconds(respond, repeats=2) + _one_solve_seconds(partial(minimise_on, market.network, operator))
 
 
 if __name__ == "__main__":

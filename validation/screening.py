@@ -50,10 +50,6 @@ class Screening:
     def extremes(self) -> dict[str, float | None]:
         return extremes(self.summary)
 
-    def violation_rates(self) -> pd.DataFrame:
-        """`limits`, with the `rate` of all points that break each."""
-        return self.limits.assign(rate=self.broken.sum(axis=0) / len(self.summary))
-
 
 def screen_points(
     feeder: Feeder,
@@ -69,7 +65,7 @@ def screen_points(
     for each point, and takes the place of the feeder's, which is the default unless it varies in time.
 
         result = screen_points(feeder, [18, 33], draws_mw, load_scale=0.6)
-        result.safe.mean(), result.violation_rates().query("rate > 0")
+        result.safe.mean(), result.limits[result.broken.sum(axis=0) > 0]
 
     Each call converts the network and starts PyPSA, so pass all points together. No voltages are kept: memory grows
     with points times sites, and with the violations found.

@@ -134,7 +134,7 @@ def test_points_tell_which_limits_they_break():
     assert result.safe.tolist() == [True, False, False, False, False]
     broken = [set(result.limits.kind[row]) for row in result.broken.toarray()]
     assert broken == [set(), {"overvoltage"}, {"undervoltage", "overload"}, {"overload"}, set()]
-    rates = result.violation_rates().query("rate > 0").set_index("kind").rate
+    rates = result.limits.assign(rate=result.broken.mean(axis=0)).query("rate > 0").set_index("kind").rate
     assert rates.to_dict() == {"overvoltage": 0.2, "undervoltage": 0.2, "overload": 0.4}
     expected = run_pandapower(net, schedule_of({("farm", 1): [4 - 0.5]})).res_bus.vm_pu[1]
     assert result.summary.v_max_pu[1] == pytest.approx(expected, abs=1e-8)
