@@ -20,7 +20,7 @@ from netsim.models import Box, MarginalCosts
 # In tolerances: how much more import a prosumer asks for than it plans to use, where import is scarce.
 CUSHION = 20
 # Where the penalties start, in typical prices per typical site.
-LIMIT_PENALTY, TRADE_PENALTY_PER_PARTNER = 1.0, 2.0
+LIMIT_PENALTY, TRADE_PENALTY_PER_PARTNER = 1.0, 4.0
 
 
 def negotiate_envelopes(terms: Terms, method: Method) -> Clearing:
