@@ -1,6 +1,7 @@
 """Clearing and negotiating rooftop141, against the direct ways of doing the same."""
 
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -62,7 +63,8 @@ class _TimedError(Exception):
 class _OneSolve(Solver):
     def minimise(self, cost: cp.Expression, constraints: Sequence[cp.Constraint], cost_unit: float = 1.0) -> NoReturn:
         start = time.perf_counter()
-        cp.Problem(cp.Minimize(cost / cost_unit), list(constraints)).solve(solver=cp.CLARABEL)
+        with warnings.catch_warnings(action="ignore"):  # Only its time is used, not its accuracy.
+            cp.Problem(cp.Minimize(cost / cost_unit), list(constraints)).solve(solver=cp.CLARABEL)
         raise _TimedError(time.perf_counter() - start)
 
 

@@ -1,6 +1,7 @@
 """Microgrids: the bundled case centrally, by SCIP and by negotiation, and the paper's studies."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -75,7 +76,7 @@ def studies(v_min_pu: float) -> list[Figure]:
         figures += [
             Figure(f"{name}, cost", summary["cost"]),
             Figure(f"{name}, lowest voltage in AC, pu", summary["v_min_pu"]),
-            Figure(f"{name}, worst rate out of sample, %", summary["chance_figures"]["worst_rate_percent"]),
+            Figure(f"{name}, worst rate out of sample, %", summary["worst_rate_percent"]),
         ]
     return figures
 
@@ -90,8 +91,12 @@ def confidence() -> list[Figure]:
     return figures
 
 
-def measure() -> list[Figure]:
-    return [*against_scip(), *negotiation(), *studies(0.95), *studies(0.955), *confidence()]
+def measure() -> Iterator[Figure]:
+    yield from against_scip()
+    yield from negotiation()
+    yield from studies(0.95)
+    yield from studies(0.955)
+    yield from confidence()
 
 
 if __name__ == "__main__":
