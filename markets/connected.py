@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import cvxpy as cp
+import numpy as np
+
 from netsim.allocation import Connections
 from netsim.errors import InfeasibleError
 from netsim.models import Box, Network
@@ -25,6 +28,21 @@ class Connected:
     @property
     def power_unit_mw(self) -> float:
         return self.connections.typical_mw
+
+    def hold_within(
+        self,
+        injection_mw: cp.Expression,
+        low_mw: np.ndarray,
+        high_mw: np.ndarray,
+        most_import_mw: np.ndarray,
+        most_export_mw: np.ndarray,
+        breach: cp.Expression | float,
+    ) -> list[cp.Constraint]:
+        """Keep injections between two limits, but for `breach`, which is a share of a typical site."""
+        unit = self.power_unit_mw
+        # A limit far beyond a site's reach would only spoil the scaling.
+        high, low = np.minimum(high_mw, most_export_mw + unit), np.maximum(low_mw, -most_import_mw - unit)
+        return [(injection_mw - high) / unit <= breach, (low - injection_mw) / unit <= breach]
 
     def envelope_breach(self, limits: Box, interval: int, site: int, injection_mw: float) -> InfeasibleError:
         """For a site whose nearest schedule still has this injection."""

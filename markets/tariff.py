@@ -27,6 +27,10 @@ class Tariff:
         """The size of the prices, for scaling."""
         return float(np.maximum(abs(self.buy_per_mwh), abs(self.sell_per_mwh)).mean()) or 1.0
 
+    @property
+    def middle_per_mwh(self) -> np.ndarray:
+        return (self.buy_per_mwh + self.sell_per_mwh) / 2
+
     def cost_per_hour(self, sold_mw: np.ndarray) -> np.ndarray:
         """Of an interval-by-participant table of net sales to the grid."""
         return -sold_mw * np.where(sold_mw > 0, self.sell_per_mwh[:, None], self.buy_per_mwh[:, None])

@@ -89,15 +89,11 @@ class DispatchProblem:
         """Under forecast errors too. `breach` is by intervals and sites, as a share of a typical site."""
         if (limits := self.regime.limits) is None:
             return []
-        unit, fleet = self.terms.power_unit_mw, self.terms.fleet
-        # A limit far beyond a site's reach would only spoil the scaling.
-        high = np.minimum(limits.high_mw, 2 * fleet.export_size_mw + unit)
-        low = np.maximum(limits.low_mw, -10 * fleet.import_size_mw - unit)
-        p_mw = self.plan.p_mw
+        fleet, p_mw, low, high = self.terms.fleet, self.plan.p_mw, limits.low_mw, limits.high_mw
         if reserves := self.reserves:
             p_mw, high, low = reserves.at_corners(p_mw), high[reserves.corners.interval], low[reserves.corners.interval]
             breach = breach if isinstance(breach, float) else reserves.repeated(breach)
-        return [(p_mw - high) / unit <= breach, (low - p_mw) / unit <= breach]
+        return self.terms.hold_within(p_mw, low, high, 10 * fleet.import_size_mw, 2 * fleet.export_size_mw, breach)
 
     def minimise(self, problem: Problem, method: Method) -> Optimum:
         if not self.regime.on_network:

@@ -63,7 +63,7 @@ def _negotiate(
         )
         for site in range(len(allowed))
     ]
-    middle = (tariff.buy_per_mwh + tariff.sell_per_mwh) / 2 / tariff.typical_per_mwh
+    middle = tariff.middle_per_mwh / tariff.typical_per_mwh
     peers = PeerTopic(TRADES, allowed, middle, TRADE_PENALTY_PER_PARTNER * max(allowed.sum(axis=1).mean(), 1))
     topics = [peers, limits_topic] if limits_topic else [peers]
     record = negotiate(agents, topics, terms.negotiation, method.progress, partial(_describe, terms, tight))
@@ -84,4 +84,4 @@ def _carry_out(terms: Terms, method: Method, limits: Box, trades: Trades, record
 def _describe(terms: Terms, tight: np.ndarray, topic: Topic, site: int, entry: int) -> str:
     interval = np.concatenate([terms.network.intervals, np.flatnonzero(tight)])[entry]
     what = "trades" if topic.name == TRADES else "export limit" if entry < len(tight) else "import limit"
-    return f"the {what} of {terms.network.sites[site][0]} at {terms.network.timeline.label(interval)}"
+    return f"the {what} of {terms.site_names[site]} at {terms.network.timeline.label(interval)}"

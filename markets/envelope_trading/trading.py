@@ -81,11 +81,8 @@ def operate(
 def _within(
     terms: Terms, plan: ProsumerPlan, limits: Box, breach: cp.Expression | float = ROUNDING
 ) -> list[cp.Constraint]:
-    unit, prosumers = terms.power_unit_mw, terms.prosumers
-    # A limit far beyond a site's reach would only spoil the scaling.
-    high = np.minimum(limits.high_mw, prosumers.most_export_mw + unit)
-    low = np.maximum(limits.low_mw, -prosumers.most_import_mw - unit)
-    return [(plan.injection_mw - high) / unit <= breach, (low - plan.injection_mw) / unit <= breach]
+    reach = terms.prosumers.most_import_mw, terms.prosumers.most_export_mw
+    return terms.hold_within(plan.injection_mw, limits.low_mw, limits.high_mw, *reach, breach)
 
 
 def _breach(terms: Terms, limits: Box, solver: Solver) -> InfeasibleError:

@@ -44,7 +44,7 @@ def negotiate_trades(scenario: Scenario, method: Method) -> tuple[Operation, Rec
     """Each site then plans once more with its trades fixed, so the operator takes up any residual."""
     terms, tariff = scenario.terms, scenario.tariff
     agents = [MicrogridAgent(scenario, site) for site in range(terms.microgrids)]
-    middle = (tariff.buy_per_mwh + tariff.sell_per_mwh) / 2 / terms.tariff.typical_per_mwh
+    middle = tariff.middle_per_mwh / terms.tariff.typical_per_mwh
     topic = PeerTopic(TRADES, scenario.partners, middle, FIRST_PENALTY)
 
     def describe(_: Topic, site: int, interval: int) -> str:

@@ -122,7 +122,7 @@ def trades_of(scenario: Scenario, traded: np.ndarray, first: np.ndarray, second:
     interval, pair = np.nonzero(abs(traded) > smallest)
     power_mw, tariff = scenario.terms.power_unit_mw * traded[interval, pair], scenario.tariff
     seller, buyer = np.where(power_mw > 0, [first[pair], second[pair]], [second[pair], first[pair]])
-    return Trades(interval, seller, buyer, abs(power_mw), (tariff.buy_per_mwh + tariff.sell_per_mwh)[interval] / 2)
+    return Trades(interval, seller, buyer, abs(power_mw), tariff.middle_per_mwh[interval])
 
 
 def _breach(scenario: Scenario, solver: Solver) -> InfeasibleError:

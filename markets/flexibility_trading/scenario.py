@@ -65,8 +65,6 @@ class Scenario:
     ) -> list[cp.Constraint]:
         if self.limits is None:
             return []
-        unit = self.terms.power_unit_mw
-        # A limit far beyond a site's reach would only spoil the scaling.
-        high = np.minimum(self.limits.high_mw, self.sites.most_export_mw + unit)[:, sites]
-        low = np.maximum(self.limits.low_mw, -self.sites.most_import_mw - unit)[:, sites]
-        return [(injection_mw - high) / unit <= breach, (low - injection_mw) / unit <= breach]
+        low, high = self.limits.low_mw[:, sites], self.limits.high_mw[:, sites]
+        reach = self.sites.most_import_mw[:, sites], self.sites.most_export_mw[:, sites]
+        return self.terms.hold_within(injection_mw, low, high, *reach, breach)

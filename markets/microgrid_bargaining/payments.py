@@ -65,5 +65,5 @@ def _trades(terms: Microgrids, operation: Operation, tariff: Tariff) -> Trades:
     sent_mw = np.einsum("tl,la,lb->tab", link_power_mw(terms, operation), first, second)
     net_mw = sent_mw - sent_mw.transpose(0, 2, 1)
     interval, seller, buyer = np.nonzero(net_mw > 10 * SMALLEST_TRADE * terms.power_unit_mw)
-    middle = (tariff.buy_per_mwh + tariff.sell_per_mwh) / 2
+    middle = tariff.middle_per_mwh
     return Trades(interval, seller, buyer, net_mw[interval, seller, buyer], middle[interval])

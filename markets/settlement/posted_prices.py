@@ -8,5 +8,5 @@ def shadow_price(alliance: Alliance) -> Split:
 
 
 def mid_market(alliance: Alliance) -> Split:
-    middle = (alliance.tariff.buy_per_mwh + alliance.tariff.sell_per_mwh) / 2
+    middle = alliance.tariff.middle_per_mwh
     return alliance.at_prices(middle[alliance.trades.interval])

@@ -50,13 +50,9 @@ class CoalitionProblem:
     def within_limits(self, breach: cp.Expression | float = 0.0) -> list[cp.Constraint]:
         if self._limits is None:
             return []
-        unit, injection_mw = self._terms.power_unit_mw, self.plan.injection_mw
-        # A limit far beyond a plant's reach would only spoil the scaling.
-        high = np.minimum(self._limits.high_mw[:, self._sites], self.plants.most_generation_mw + unit)
-        low = np.maximum(
-            self._limits.low_mw[:, self._sites], -self.plants.most_import_mw(self._terms.step_hours) - unit
-        )
-        return [(injection_mw - high) / unit <= breach, (low - injection_mw) / unit <= breach]
+        low, high = self._limits.low_mw[:, self._sites], self._limits.high_mw[:, self._sites]
+        reach = self.plants.most_import_mw(self._terms.step_hours), self.plants.most_generation_mw
+        return self._terms.hold_within(self.plan.injection_mw, low, high, *reach, breach)
 
     def solve(self, solver: Solver) -> Optimum:
         return solver.minimise(self.cost, self.constraints, self._terms.cost_unit)

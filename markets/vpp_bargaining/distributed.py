@@ -95,7 +95,7 @@ def negotiate_trades(
         return Clearing(alone.operations, [], record=Record({"iterations": 0, "messages": 0}, pd.DataFrame()))
     pairs, typical = np.ix_(sites, sites), tariff.typical_per_mwh
     agents = [PlantAgent(terms, site, limits, solver) for site in sites.tolist()]
-    middle = (tariff.buy_per_mwh + tariff.sell_per_mwh) / 2 / typical
+    middle = tariff.middle_per_mwh / typical
     penalty = PENALTY_PER_PARTNER * partners.sum() / len(sites)
     topic = TradesWithFees(partners[pairs], middle, penalty, terms.fee_per_mwh[pairs] / typical)
 
