@@ -85,6 +85,10 @@ def as_choice(value: Any, choices: Collection[str]) -> str:
     return choice
 
 
+def one_of(choices: Collection[str]) -> BeforeValidator:
+    return BeforeValidator(lambda value: as_choice(value, choices))
+
+
 def _as_whole_number(value: Any) -> int:
     if not (number := as_number(value)).is_integer():
         raise ValueError(f"{shown(value)} is not a whole number")

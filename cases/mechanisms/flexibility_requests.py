@@ -1,15 +1,14 @@
 """The [intraday] section: the operator's requests, and the graph over which microgrids share them."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
-from pydantic import field_validator
 from scipy.sparse.csgraph import connected_components
 
 from cases.inputs import Inputs
-from cases.keys import Section, TableKey, Varying, as_choice
+from cases.keys import Section, TableKey, Varying, one_of
 from cases.magnitudes import TOO_LARGE
 from cases.mechanisms.participants import Participants
 from cases.mechanisms.partners import read_partners
@@ -24,12 +23,7 @@ class IntradayKeys(Section):
     request_mw: Varying
     series: TableKey = None
     links: TableKey = None
-    method: str = "newton"
-
-    @field_validator("method", mode="before")
-    @classmethod
-    def _is_a_method(cls, value: Any) -> str:
-        return as_choice(value, ("newton", "subgradient"))
+    method: Annotated[str, one_of(("newton", "subgradient"))] = "newton"
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,10 +3,10 @@
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field
 
 from cases.inputs import Inputs
-from cases.keys import Number, Section, TableKey, WholeNumber, as_choice
+from cases.keys import Number, Section, TableKey, WholeNumber, one_of
 from cases.mechanisms.participants import Participants
 from cases.tables import Column, Table
 from cases.tables.columns import DATE_HEADERS, TIME_HEADERS
@@ -58,15 +58,10 @@ class UncertaintyKeys(Section):
     confidence: Annotated[Number, Field(ge=0.5, lt=1)] = 0.95
     errors: TableKey = None
     history: TableKey = None
-    distribution: str = "versatile"
+    distribution: Annotated[str, one_of(DISTRIBUTIONS)] = "versatile"
     test: TableKey = None
     samples: Annotated[WholeNumber, Field(ge=100, le=MOST_SAMPLES)] | None = None
     seed: Annotated[WholeNumber, Field(ge=0)] = 0
-
-    @field_validator("distribution", mode="before")
-    @classmethod
-    def _is_a_distribution(cls, value: Any) -> str:
-        return as_choice(value, DISTRIBUTIONS)
 
 
 class ReserveKeys(UncertaintyKeys):

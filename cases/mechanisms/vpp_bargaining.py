@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, field_validator
+from pydantic import Field
 
 from cases.inputs import Inputs
-from cases.keys import Number, Section, TableKey, WholeNumber, as_choice
+from cases.keys import Number, Section, TableKey, WholeNumber, one_of
 from cases.magnitudes import TOO_LARGE
 from cases.mechanisms import Mechanism, devices
 from cases.mechanisms.connections import Bounds, read_bounds
@@ -58,14 +58,9 @@ TURBINE_COLUMNS = (
 
 
 class SettlementKeys(Section):
-    method: str = METHODS[0]
+    method: Annotated[str, one_of(METHODS)] = METHODS[0]
     price_limits: bool = True
     shapley_samples: Annotated[WholeNumber, Field(ge=0, le=10_000)] | None = None
-
-    @field_validator("method", mode="before")
-    @classmethod
-    def _is_a_method(cls, value: Any) -> str:
-        return as_choice(value, METHODS)
 
 
 class VppKeys(CaseKeys):
