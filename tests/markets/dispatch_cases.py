@@ -11,8 +11,6 @@ from markets.market import Method
 from netsim.solvers import Solver
 from tests.feeders import random_feeder
 
-# A case copies its network, so tests can share one.
-shared_feeder = cache(random_feeder)
 NORMAL_LOAD = [{"source": "load", "std": 0.05}]
 
 
@@ -51,7 +49,7 @@ def prices(outcome, column="price_per_mwh"):
 
 def random_keys(seed, buy=(40, 90, 150)):
     """Three half hours with every device, and enough sun and cheap generation to meet the feeder's limits."""
-    rng, net = np.random.default_rng(seed), shared_feeder(seed)
+    rng, net = np.random.default_rng(seed), random_feeder(seed)
     buses = rng.choice(net.load.bus, 5, replace=False)
     generators = {
         "bus": buses[:2],

@@ -1,6 +1,5 @@
 """Small microgrids for tests."""
 
-import copy
 from functools import cache
 
 import pandapower as pp
@@ -8,14 +7,16 @@ import pandas as pd
 
 from cases.case import Case, market_of
 from markets.market import Method
+from tests.feeders import built_once
 
 ERRORS = {"errors": [{"source": "load", "std": 0.04}, {"source": "pv", "std": 0.06}]}
 ENGINE = {"p_min_mw": 0.04, "p_max_mw": 0.4, "cost_quadratic": 200, "cost_per_mwh": 116.7, "start_cost": 10}
 LINK = {"name": "link", "from_bus": 2, "to_bus": 3, "rating_mva": 1, "q_limit_mvar": 0.5, "loss_factor": 0.02}
 
 
-@cache
-def _line():
+@built_once
+def line():
+    """Six buses in a row. Cut in the middle and fed from both ends, its eastern half is weak and inductive."""
     net = pp.create_empty_network()
     pp.create_buses(net, 6, 4.16)
     pp.create_ext_grid(net, 0)
@@ -24,11 +25,6 @@ def _line():
     )
     pp.create_loads(net, [1, 2, 3, 4], [0.3, 0.2, 0.8, 0.2], [0.1, 0.1, 0.42, 0.1])
     return net
-
-
-def line():
-    """Six buses in a row. Cut in the middle and fed from both ends, its eastern half is weak and inductive."""
-    return copy.deepcopy(_line())
 
 
 def series(**columns):

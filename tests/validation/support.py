@@ -1,7 +1,6 @@
 """Schedules for tests, and pandapower's own power flow as the independent answer."""
 
 import copy
-import functools
 
 import numpy as np
 import pandapower as pp
@@ -10,20 +9,16 @@ import pytest
 
 from netsim.feeder import Feeder
 from netsim.schedule import Schedule, site_index
+from tests.feeders import empty_network
 from validation.fast_engine import solve_with_power_grid_model
 from validation.replay import replay
 
 ENGINES = ("pypsa", "fast")
 
 
-@functools.cache
-def _empty_network():
-    return pp.create_empty_network()
-
-
 def chain(buses, r_ohm=2.0, x_ohm=1.0, max_i_ka=np.nan):
     """20 kV buses in a row, with the slack at bus 0 and no load."""
-    net = copy.deepcopy(_empty_network())
+    net = empty_network()
     pp.create_buses(net, buses, 20)
     pp.create_ext_grid(net, 0)
     if buses > 1:
