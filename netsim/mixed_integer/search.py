@@ -7,6 +7,7 @@ import numpy as np
 
 from netsim.errors import ConvergenceError, InfeasibleError
 from netsim.mixed_integer.programme import Point, Programme
+from netsim.mixed_integer.switched import tightly_relaxed
 from netsim.mixed_integer.tangent_cuts import TangentModel
 
 MOST_CUT_ROUNDS = 50
@@ -36,7 +37,7 @@ class Found:
 
 def search_binaries(programme: Programme, search: Search, scip: bool = False, start: np.ndarray | None = None) -> Found:
     """`start` is a choice of the binaries to improve on. It is kept if it proves to be within the gap."""
-    relaxed = programme.solve()
+    relaxed = tightly_relaxed(programme)
     if np.isinf(relaxed.cost):
         raise _infeasible()
     if not len(programme.integers):

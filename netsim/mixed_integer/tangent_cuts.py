@@ -6,12 +6,22 @@ from scipy import sparse
 
 from netsim.errors import ConvergenceError
 from netsim.mixed_integer.programme import Point, Programme
+from netsim.mixed_integer.switched import UNSWITCHED, switches
 
 TANGENTS_OVER_RANGE = 9
 # Further first tangents of a square lie this far to each side of the relaxed optimum, as shares of its range.
 NEARBY = (0.01, 0.04)
 POLYGON_SIDES = 16
 SMALLEST_CUT = 1e-9
+# On commitment problems, these cost more time than the search that they shorten.
+SHORTCUTS_OFF: dict[str, bool | str] = {
+    "parallel": "off",
+    "mip_allow_restart": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+}
 Status = highspy.HighsModelStatus
 
 
@@ -20,10 +30,10 @@ class TangentModel:
 
     def __init__(self, programme: Programme, relaxed: Point) -> None:
         self._programme, self._squared = programme, np.flatnonzero(programme.curvature)
+        self._switch = switches(programme)[self._squared]
         self._highs = highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        # On commitment problems, restarts cost more time than the search that they shorten.
-        highs.setOptionValue("mip_allow_restart", False)
+        for option, value in {"output_flag": False, **SHORTCUTS_OFF}.items():
+            highs.setOptionValue(option, value)
         size, count = len(programme.linear), len(self._squared)
         highs.addVars(size + count, np.repeat([-np.inf, 0], [size, count]), np.full(size + count, np.inf))
         highs.changeColsCost(size + count, np.arange(size + count), np.append(programme.linear, np.ones(count)))
@@ -32,7 +42,7 @@ class TangentModel:
         limit = programme.limit[: programme.linear_rows]
         lowest = np.where(np.arange(len(limit)) < programme.equalities, limit, -np.inf)
         self._add(programme.rows[: len(limit)], limit, lowest)
-        self._first_square_tangents(relaxed.values[self._squared])
+        self._first_square_tangents(self._when_on(relaxed.values))
         self._first_cone_tangents()
         self.cut_at(relaxed)
 
@@ -57,11 +67,11 @@ class TangentModel:
     def cut_at(self, point: Point) -> None:
         """After these cuts, the model values the point's binaries at their true cost, or rules them out."""
         if np.isfinite(point.cost):
-            self._touch_squares(point.values[self._squared])
+            self._touch_squares(self._when_on(point.values))
         self._touch_cones(-point.duals)
 
     def cut_off(self, values: np.ndarray) -> None:
-        self._touch_squares(values[self._squared])
+        self._touch_squares(self._when_on(values))
         self._touch_cones(self._programme.limit - self._programme.rows @ values)
 
     def _first_square_tangents(self, relaxed: np.ndarray) -> None:
@@ -87,11 +97,19 @@ class TangentModel:
                 direction[starts[(sizes > axis) & (sizes != 3)] + axis] = sign
                 self._touch_cones(direction)
 
+    def _when_on(self, values: np.ndarray) -> np.ndarray:
+        """The squared variables, each divided by its binary if that is partly on."""
+        on = np.where(self._switch == UNSWITCHED, 1, values[self._switch])
+        return np.divide(values[self._squared], on, out=np.zeros(len(on)), where=on > SMALLEST_CUT)
+
     def _touch_squares(self, at: np.ndarray) -> None:
-        count, slope = len(at), self._programme.curvature[self._squared] * at
-        own = sparse.csr_array((slope, (range(count), self._squared)), (count, len(self._programme.linear)))
-        useful = abs(slope) > SMALLEST_CUT
-        self._add(sparse.hstack([own, -sparse.eye_array(count)], format="csr")[useful], (slope * at / 2)[useful])
+        """Where a binary switches the square, the tangent's constant is multiplied by it."""
+        slope, switched = self._programme.curvature[self._squared] * at, self._switch != UNSWITCHED
+        size, constant = len(self._programme.linear), slope * at / 2
+        pick = sparse.eye_array(size + len(at), format="csr")
+        rows = slope[:, None] * pick[self._squared] - (constant * switched)[:, None] * pick[self._switch] - pick[size:]
+        useful = constant > SMALLEST_CUT
+        self._add(sparse.csr_array(rows)[useful], (constant * ~switched)[useful])
 
     def _touch_cones(self, direction: np.ndarray) -> None:
         """Each cone's tangent plane on the side that `direction`, with an entry per row, points to."""

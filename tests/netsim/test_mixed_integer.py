@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from netsim.errors import ConvergenceError, InfeasibleError, InputError
-from netsim.mixed_integer import Search
+from netsim.mixed_integer import Compiled, Search
+from netsim.mixed_integer.switched import tightly_relaxed
 from netsim.solvers import Solver, search_figures, search_notes
 
 
@@ -36,6 +37,34 @@ def test_cost_and_price_match_enumeration(name, seed):
     assert tuple(on.value) == flags
     assert optimum.dual(constraints[0]) == pytest.approx(price, rel=1e-3)
     assert optimum.gap <= 1e-5 and not optimum.timed_out
+
+
+def test_a_switched_square_is_relaxed_to_its_convex_hull():
+    """Half of the unit at 0.8 is the cheapest way to 0.4: min 2 * 0.4² / on + 1.28 * on."""
+    on, share = cp.Variable(boolean=True), cp.Variable()
+    output = 0.1 * on + 0.9 * share
+    programme = Compiled(2 * cp.square(output) + 1.28 * on, [share >= 0, share <= on, output == 0.4]).programme
+    assert programme.solve().cost == pytest.approx(0.32 + 1.28 * 0.4)
+    assert tightly_relaxed(programme).cost == pytest.approx(1.28)
+
+
+def nearly_switched(seed, on):
+    """Squares that one binary holds at zero, among others that only look so."""
+    random, share, loose = np.random.default_rng(seed), cp.Variable(3), cp.Variable(3)
+    constraints = [share >= 0, share <= on, loose >= -1, loose <= on]
+    squared = [share, 0.2 * on + share, loose, share + 0.3, share + share[::-1], share - loose, 1 - on]
+    cost = sum(random.uniform(0.2, 1, 3) @ cp.square(each) for each in squared) + random.uniform(0, 2, 3) @ on
+    return cost + random.uniform(-6, 0, 3) @ share + random.uniform(0, 2, 3) @ loose, constraints
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_tight_bound_is_never_above_the_best_choice(seed):
+    choices = (nearly_switched(seed, cp.Constant(np.array(flags))) for flags in product([0.0, 1.0], repeat=3))
+    best = min(cp.Problem(cp.Minimize(cost), constraints).solve(cp.CLARABEL) for cost, constraints in choices)
+    model = nearly_switched(seed, cp.Variable(3, boolean=True))
+    programme = Compiled(*model).programme
+    assert programme.solve().cost < tightly_relaxed(programme).cost <= best + 1e-7
+    assert Solver().minimise(*model).cost == pytest.approx(best, abs=1e-5)
 
 
 def test_a_cost_with_cross_terms():
