@@ -8,7 +8,7 @@ import piqp
 from markets.admm import Pull
 from netsim.errors import ConvergenceError
 from netsim.models import Box, MarginalCosts, Network
-from netsim.models.losses import model_losses
+from netsim.models.losses import LossModel
 from netsim.models.network import ACCURACY
 from netsim.models.pricing import marginal_costs
 from netsim.models.stress import NOTHING_WATCHED, find_stress
@@ -91,7 +91,7 @@ class OperatorAgent:
         self._anchor, arrived = step_towards(network, self._anchor, self._granted)
         self._stress = find_stress(network, self._anchor, self._watched)
         self._weights = row_weights(network, self._stress)
-        self._losses = model_losses(network, self._anchor, self._scenarios)
+        self._losses = LossModel(network, self._anchor, self._scenarios)
         self._problems, self._age = [self._interval_problem(interval) for interval in network.intervals], 0
         return arrived
 

@@ -1,6 +1,6 @@
 """The feeder's losses as a function of the sites' injections."""
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -9,39 +9,34 @@ from netsim.models.network import Box, Network
 from netsim.radial import AcFlow, Flow
 
 
-@dataclass(frozen=True, eq=False)
 class LossModel:
     """Mean losses to second order. For a change d in an interval's injections, they are about
 
     `loss_mw + tangents . d + curvature . |d @ passes|^2`, where `passes` is sites by runs of branches.
     """
 
-    loss_mw: np.ndarray
-    tangents: np.ndarray
-    curvature: np.ndarray
-    passes: sparse.csr_array
+    def __init__(self, network: Network, box: Box, scenarios: int) -> None:
+        self._network, self._shares = network, scenario_shares(scenarios)
+        self._flow = _scenario_flow(network, box, scenarios)
+        carrying = np.flatnonzero(network.carries_sites)
+        runs, run_of_branch = np.unique(network.segment[carrying], return_inverse=True)
+        size = (len(network.radial.tree), len(runs))
+        into_runs = sparse.csr_array((np.ones(len(carrying)), (carrying, run_of_branch)), size)
+        self.loss_mw = self._mean(self._flow.loss_mw(), 0)[:, 0]
+        self.curvature = self._mean(self._flow.loss_curvature(), 2) @ into_runs
+        self.passes = sparse.csr_array(network.sites_downstream(runs).T.astype(float))
+
+    @cached_property
+    def tangents(self) -> np.ndarray:
+        return self._mean(self._flow.loss_tangents()[:, self._network.site_nodes], 1)
+
+    def _mean(self, values: np.ndarray, power: int) -> np.ndarray:
+        count = len(self._shares)
+        return np.tensordot(self._shares**power / count, values.reshape(count, len(self._network.timeline), -1), 1)
 
 
 def scenario_shares(scenarios: int) -> np.ndarray:
     return np.arange(1, scenarios + 1) / scenarios
-
-
-def model_losses(network: Network, box: Box, scenarios: int) -> LossModel:
-    flow, shares = _scenario_flow(network, box, scenarios), scenario_shares(scenarios)
-
-    def mean(values: np.ndarray, power: int) -> np.ndarray:
-        return np.tensordot(shares**power / scenarios, values.reshape(scenarios, len(network.timeline), -1), 1)
-
-    carrying = np.flatnonzero(network.carries_sites)
-    runs, run_of_branch = np.unique(network.segment[carrying], return_inverse=True)
-    size = (len(network.radial.tree), len(runs))
-    into_runs = sparse.csr_array((np.ones(len(carrying)), (carrying, run_of_branch)), size)
-    return LossModel(
-        loss_mw=mean(flow.loss_mw(), 0)[:, 0],
-        tangents=mean(flow.loss_tangents()[:, network.site_nodes], 1),
-        curvature=mean(flow.loss_curvature(), 2) @ into_runs,
-        passes=sparse.csr_array(network.sites_downstream(runs).T.astype(float)),
-    )
 
 
 def mean_ac_loss_mw(network: Network, box: Box, scenarios: int) -> np.ndarray:
@@ -50,5 +45,7 @@ def mean_ac_loss_mw(network: Network, box: Box, scenarios: int) -> np.ndarray:
 
 
 def _scenario_flow(network: Network, box: Box, scenarios: int, physics: type[Flow] | None = None) -> Flow:
+    if scenarios == 1 and physics is None:
+        return network.flow_in(box)
     injection = np.multiply.outer(scenario_shares(scenarios), box.high_mw + 1j * box.q_mvar)
     return network.flow(np.tile(network.intervals, scenarios), injection.reshape(-1, len(network.sites)), physics)

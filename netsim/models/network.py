@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -142,6 +143,17 @@ class Network:
         """The power flow of a row of complex site injections for each of `intervals`; by default, in the own model."""
         at_nodes = np.ascontiguousarray(injection @ self.site_to_node, complex)
         return (physics or PHYSICS[self.model])(self.radial, self.load_scale[intervals], at_nodes)
+
+    def flow_in(self, box: Box, share: float = 1.0) -> Flow:
+        """In every interval, with all sites at `share` of the box. It is kept for as long as the box is."""
+        flows = self._flows.setdefault(box, {})
+        if share not in flows:
+            flows[share] = self.flow(self.intervals, box.at(self.intervals, share))
+        return flows[share]
+
+    @cached_property
+    def _flows(self) -> WeakKeyDictionary[Box, dict[float, Flow]]:
+        return WeakKeyDictionary()
 
     @cached_property
     def own_excess(self) -> np.ndarray:

@@ -53,7 +53,7 @@ class Stress:
 
 def corner_flows(network: Network, box: Box) -> list[Flow]:
     shares = (1.0, 0.0) if (box.high_mw > box.low_mw).any() else (1.0,)
-    return [network.flow(network.intervals, box.at(network.intervals, share)) for share in shares]
+    return [network.flow_in(box, share) for share in shares]
 
 
 def find_stress(network: Network, box: Box, watched: np.ndarray = NOTHING_WATCHED) -> Stress:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from netsim.errors import InfeasibleError
-from netsim.models.losses import model_losses
+from netsim.models.losses import LossModel
 from netsim.models.network import Box, Network
 from netsim.models.pricing import limit_costs_at_nodes, marginal_costs
 from netsim.models.problem import MarginalCosts, Problem
@@ -49,7 +49,7 @@ class TangentProblem:
         low = None if problem.lowest_p_mw is None else problem.lowest_p_mw - box.low_mw
         self._reactive = None if problem.q_mvar is None else problem.q_mvar - box.q_mvar
         self._changes = [change for change in (self._high, low, self._reactive) if change is not None]
-        self._losses = model_losses(network, box, problem.loss_scenarios)
+        self._losses = LossModel(network, box, problem.loss_scenarios)
         self._loss_cost = (
             np.zeros(len(network.timeline)) if problem.loss_cost_per_mw is None else problem.loss_cost_per_mw
         )
@@ -57,11 +57,12 @@ class TangentProblem:
         self._unpriced = np.zeros((len(network.timeline), len(network.radial.tree.roots)))
         self._balances: list[cp.Constraint] = []
         if problem.supply_mw is not None:
-            self._flow = network.flow(network.intervals, box.at(network.intervals, 1.0))
+            self._flow = network.flow_in(box)
             supplies = [problem.supply_mw]
             if problem.supply_mvar is not None and network.model != "dc":
                 supplies.append(problem.supply_mvar)
-            self._supply_tangents = [self._flow.supply_tangents(part) for part in (1, 1j)[: len(supplies)]]
+            supplied = slice(problem.supply_mw.shape[0])
+            self._supply_tangents = [self._flow.supply_tangents(part, supplied) for part in (1, 1j)[: len(supplies)]]
             self._balances = [self._balance(number, supply) for number, supply in enumerate(supplies)]
 
     def solve(self, solver: Solver, before: Step | None, stiffness: np.ndarray) -> Step:
@@ -102,15 +103,19 @@ class TangentProblem:
     def marginal_costs(self, step: Step) -> tuple[MarginalCosts, MarginalCosts, MarginalCosts | None]:
         """Of the high end, of the low end and at the nodes, with the duals of the step that led to this box."""
         network = self.network
-        loss = self._loss_cost[:, None] * self._losses.tangents.real
+        loss = (
+            self._loss_cost[:, None] * self._losses.tangents.real if self._loss_cost.any() else np.zeros(network.shape)
+        )
         if not self._balances:
             return *marginal_costs(network, step.stress, step.duals, np.zeros(network.shape), loss), None
         price = step.supply_price[:, network.radial.tree.root_number]
         binding = step.duals > NEGLIGIBLE_DUAL * self.problem.cost_unit
         rows = step.stress[binding]
         congestion, voltage = limit_costs_at_nodes(network, self._flow, rows.interval, rows.limit, step.duals[binding])
-        reactive_limit = sum(price.imag * tangents.real for tangents in self._supply_tangents[1:]) + 0 * congestion
-        supply_loss = price.real * (1 + self._supply_tangents[0].real)
+        # Beyond the intervals with a supply, there is no price.
+        active, *reactive = (np.pad(each.real, ((0, len(price) - len(each)), (0, 0))) for each in self._supply_tangents)
+        reactive_limit = sum(price.imag * tangents for tangents in reactive) + 0 * congestion
+        supply_loss = price.real * (1 + active)
         at_nodes = MarginalCosts(congestion + reactive_limit, voltage, -price.real, supply_loss)
         at_sites = at_nodes.at(network.site_nodes)
         high, low = marginal_costs(network, step.stress, step.duals, at_sites.energy, loss + at_sites.loss)
@@ -118,11 +123,11 @@ class TangentProblem:
 
     def _balance(self, reactive: int, supply: cp.Expression) -> cp.Constraint:
         network, tree = self.network, self.network.radial.tree
-        power = self._flow.series_power[:, tree.roots]
+        power = self._flow.series_power[: supply.shape[0], tree.roots]
         to_root = np.eye(len(tree.roots))[tree.root_number[network.site_nodes]]
         change = self._along(self._supply_tangents[reactive][:, network.site_nodes]) @ to_root
         needed = change + (power.imag if reactive else power.real)
-        return (needed[: supply.shape[0]] - supply) / self.problem.power_unit_mw == 0
+        return (needed - supply) / self.problem.power_unit_mw == 0
 
     def _supply_weight(self, price: np.ndarray) -> np.ndarray:
         """For each interval. It only shapes the steps, so a rough one will do where the price is zero or unknown."""
@@ -134,12 +139,14 @@ class TangentProblem:
         return weight
 
     def _along(self, tangents: np.ndarray) -> cp.Expression:
-        change = cp.multiply(tangents.real, self._high)
-        return change if self._reactive is None else change + cp.multiply(tangents.imag, self._reactive)
+        """Over the first intervals, as many as there are tangents."""
+        rows = slice(len(tangents))
+        change = cp.multiply(tangents.real, self._high[rows])
+        return change if self._reactive is None else change + cp.multiply(tangents.imag, self._reactive[rows])
 
     def _loss_terms(self, supply_weight: np.ndarray) -> cp.Expression:
         losses, price = self._losses, self._loss_cost
-        cost = price @ (losses.loss_mw + cp.sum(self._along(losses.tangents), axis=1))
+        cost = price @ (losses.loss_mw + cp.sum(self._along(losses.tangents), axis=1)) if price.any() else 0
         # At a negative price the true curvature is concave. Its mirror image leads to the same stationary point.
         weight = np.sqrt((abs(price) + supply_weight)[:, None] * losses.curvature / self.problem.cost_unit)
         curved = np.flatnonzero(weight.any(axis=1))

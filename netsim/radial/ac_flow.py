@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from netsim.radial.flow import Flow
+from netsim.radial.flow import EVERY, Flow
 
 MOST_SWEEPS = 200
 VOLTAGE_ACCURACY = 1e-10
@@ -40,15 +40,15 @@ class AcFlow(Flow):
 
     def loss_tangents(self) -> np.ndarray:
         per_phasor = 2 * self.radial.branch_shunt.real * self._phasor.conj()
-        return self._adjoint(slice(None), per_phasor, 2 * self.radial.impedance.real * self._current.conj())
+        return self._adjoint(EVERY, per_phasor, 2 * self.radial.impedance.real * self._current.conj())
 
     def loss_curvature(self) -> np.ndarray:
         return np.maximum(self.radial.impedance.real, 0) / self.voltage**2
 
-    def supply_tangents(self, part: complex = 1) -> np.ndarray:
-        roots, per_current = self.radial.tree.roots, np.zeros_like(self._phasor)
+    def supply_tangents(self, part: complex = 1, points: slice = EVERY) -> np.ndarray:
+        roots, per_current = self.radial.tree.roots, np.zeros_like(self._phasor[points])
         per_current[:, roots] = part * self.radial.slack_voltage[roots]
-        return self._adjoint(slice(None), np.zeros_like(per_current), per_current)
+        return self._adjoint(points, np.zeros_like(per_current), per_current)
 
     def _at_end(self, points: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         table = self.radial.limits

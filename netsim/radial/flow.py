@@ -8,6 +8,8 @@ import numpy as np
 from netsim.radial.limits import Kind
 from netsim.radial.radial_feeder import RadialFeeder
 
+EVERY = slice(None)
+
 
 class Flow(ABC):
     """Many operating points, solved at once. Arrays are points by nodes, and NaN for a point with no solution.
@@ -83,7 +85,7 @@ class Flow(ABC):
         """Each branch's loss per squared MW or Mvar of its flow."""
 
     @abstractmethod
-    def supply_tangents(self, part: complex = 1) -> np.ndarray:
+    def supply_tangents(self, part: complex = 1, points: slice = EVERY) -> np.ndarray:
         """Of the power that each node's own root supplies: the active power, or with `part` 1j the reactive."""
 
     @abstractmethod

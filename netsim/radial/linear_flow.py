@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from netsim.radial.flow import Flow
+from netsim.radial.flow import EVERY, Flow
 
 
 class LinDistFlow(Flow):
@@ -33,8 +33,8 @@ class LinDistFlow(Flow):
     def loss_curvature(self) -> np.ndarray:
         return np.zeros(self.voltage.shape)
 
-    def supply_tangents(self, part: complex = 1) -> np.ndarray:
-        return np.full(self.voltage.shape, -part + 0j)
+    def supply_tangents(self, part: complex = 1, points: slice = EVERY) -> np.ndarray:
+        return np.full(self.voltage[points].shape, -part + 0j)
 
     def _tangents(
         self, points: np.ndarray, limits: np.ndarray, per_voltage: np.ndarray, per_power: np.ndarray
@@ -55,8 +55,8 @@ class DcFlow(LinDistFlow):
     def end_power(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
         return self.series_power[points, self.radial.limits.branch[limits]]
 
-    def supply_tangents(self, part: complex = 1) -> np.ndarray:
-        return super().supply_tangents(part.real)
+    def supply_tangents(self, part: complex = 1, points: slice = EVERY) -> np.ndarray:
+        return super().supply_tangents(part.real, points)
 
     def excess_of(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
         return np.where(self.radial.limits.on_voltage[limits], -1.0, super().excess_of(points, limits))
