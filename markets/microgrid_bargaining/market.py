@@ -45,7 +45,7 @@ class MicrogridBargaining(Microgrids, Market):
         planners = [self._alone(number, study, method) for number in range(len(self.names))]
         together = alone = Operation.of(self, planners)
         if (np.diff(link_ends(self)) != 0).any():
-            together = self._together(planners, alone.at_sites["running"], study, method)
+            together = self._together(planners, study, method)
         # A search's gap, or a negotiation's binaries, can cost more than a very small gain.
         if together.cost.sum() > alone.cost.sum():
             together = replace(alone, searches=together.searches, record=together.record)
@@ -77,12 +77,12 @@ class MicrogridBargaining(Microgrids, Market):
             ) from None
         return planner
 
-    def _together(self, alone: list[Planner], running: np.ndarray, study: Study, method: Method) -> Operation:
+    def _together(self, alone: list[Planner], study: Study, method: Method) -> Operation:
         method.progress("the microgrids together")
         if method.solve == "distributed":
             for planner in alone:
                 planner.searches = []
             return Operation.of(self, alone, negotiate_trades(self, alone, self.negotiation, method))
         planner = Planner(self, study, method)
-        planner.plan(guess=running)
+        planner.plan()
         return Operation.of(self, [planner])

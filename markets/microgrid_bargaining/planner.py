@@ -16,10 +16,9 @@ from netsim.errors import ConvergenceError, InfeasibleError
 from netsim.mixed_integer import Compiled
 from netsim.models import Box
 from netsim.models.stress import NOTHING_WATCHED, Stress, find_stress
+from netsim.models.successive import step_towards
 
 MOST_SEARCHES = 6
-# A unit that runs by more than this in the relaxed problem is first guessed to be on.
-SLIVER = 0.01
 # In pu or as a share of a rating.
 BINDING_WITHIN = 1e-5
 # As a share of a terminal's rating or of a typical site, whichever is less.
@@ -53,16 +52,20 @@ class Planner:
         paid = terms.step_hours * np.maximum(-terms.grid.buy_per_mwh[:, terms.owner[terms.fleet.terminal_sites]], 0)
         self._charge = 2 * paid + LEAST_CHARGE * terms.cost_unit_per_mw
 
-    def plan(self, boundary: Boundary = shut, guess: np.ndarray | None = None) -> None:
-        """`guess` says where a generator runs, by intervals and sites. A good one shortens the search."""
+    def plan(self) -> None:
+        """With the links to anybody else shut."""
         self.running = self.charging = None
         try:
-            self.refine(boundary)
-        except InfeasibleError as error:
-            raise explain(self.problem(boundary), self._method, error) from None
-        relaxed = self.solved.plan.generator.running.value
-        self.running = relaxed > SLIVER if guess is None else guess[:, self.terms.fleet.generator_sites]
-        self._commit(boundary)
+            self._sketch()
+            self._commit(shut)
+        except InfeasibleError:
+            # Rough tangents can hide a schedule, and cannot say why there is none.
+            self.running = self.charging = self._box = None
+            try:
+                self._solve(shut)
+            except InfeasibleError as error:
+                raise explain(self.problem(shut), self._method, error) from None
+            self._commit(shut)
 
     def refine(self, boundary: Boundary) -> None:
         """Solve again with the binaries as they are, and choose them anew only if that fails."""
@@ -92,23 +95,33 @@ class Planner:
             self._watched = stress.keys
         return problem.on_tangents(self._box, stress, curved)
 
+    def _sketch(self) -> None:
+        """One step from idle, with the commitment relaxed, comes near enough to take a search's tangents there."""
+        if self._regime.on_network:
+            problem = self.problem(shut)
+            self._box = idle = Box(*np.zeros((3, *problem.network.shape)))
+            self._method.solver.minimise(*self.on_tangents(problem, curved=True), self.terms.cost_unit)
+            self._box, _ = step_towards(problem.network, idle, problem.formulate().box())
+
     def _stress(self, problem: MicrogridProblem) -> Stress | None:
         return None if self._box is None else find_stress(problem.network, self._box, self._watched)
 
     def _commit(self, boundary: Boundary) -> None:
         failure: Exception = ConvergenceError(f"the commitment did not settle within {MOST_SEARCHES} searches")
         for left in reversed(range(MOST_SEARCHES)):
-            chosen = self._search(boundary)
+            chosen, charge = self._search(boundary), self._charge
             try:
-                if self._solve(boundary) and (not left or self._saw_what_binds()):
+                if self._solve(boundary) and (not left or self._search_knew_all(charge)):
                     return
             except InfeasibleError as error:
                 failure = InfeasibleError(f"with the best commitment of the generators that was found, {error}")
                 self._box = None if self._box is None else chosen
         raise failure
 
-    def _saw_what_binds(self) -> bool:
-        """Whether the last search knew of every limit that holds back its exact schedule."""
+    def _search_knew_all(self, charge: np.ndarray) -> bool:
+        """Whether the last search had the charge on losses, and every limit, that hold back its exact schedule."""
+        if (self._charge != charge).any():
+            return False
         if (stress := self._stress(self.solved)) is None:
             return True
         binding = stress.keys[stress.overshoot(self.solved.network) > -BINDING_WITHIN]
@@ -118,13 +131,16 @@ class Planner:
         """Choose the binaries, and return the injections that go with them on the tangents."""
         self._method.progress(f"committing the generators of {', '.join(self.terms.names)}")
         problem = self.problem(boundary, choosing=True)
-        unit = self.terms.power_unit_mw * self.terms.cost_unit_per_mw
+        unit = self.terms.cost_unit
         cost, constraints = self.on_tangents(problem, curved=False)
         compiled = Compiled(cost / unit, constraints)
-        start = np.zeros(len(compiled.programme.linear))
-        start[compiled.columns(problem.choices.running)] = self.running
+        start = None
+        if self.running is not None:
+            start = np.zeros(len(compiled.programme.linear))
+            start[compiled.columns(problem.choices.running)] = self.running
+            start = start[compiled.programme.integers]
         try:
-            found = self._method.solver.find(compiled.programme, start[compiled.programme.integers])
+            found = self._method.solver.find(compiled.programme, start)
         except InfeasibleError:
             raise InfeasibleError(
                 "the limits could be met only by a generator below its p_min_mw, or by a battery that charges and "

@@ -34,6 +34,10 @@ class Microgrids(Terms):
         typical_mw = min(sizes_mw.mean(), 10 * load_mw or np.inf) if sizes_mw.any() else load_mw
         return float(typical_mw or fleet.terminals.rating_mva.mean())
 
+    @property
+    def cost_unit(self) -> float:
+        return self.power_unit_mw * self.cost_unit_per_mw
+
     def one(self, microgrid: int) -> "Microgrids":
         """All that its own operator knows: its tree and devices, the tariff and the model of forecast errors."""
         sites, whole = np.flatnonzero(self.owner == microgrid), self.network

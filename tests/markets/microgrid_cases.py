@@ -2,12 +2,13 @@
 
 from functools import cache
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 
 from cases.case import Case, market_of
 from markets.market import Method
-from tests.feeders import built_once
+from tests.feeders import built_once, random_feeder
 
 ERRORS = {"errors": [{"source": "load", "std": 0.04}, {"source": "pv", "std": 0.06}]}
 ENGINE = {"p_min_mw": 0.04, "p_max_mw": 0.4, "cost_quadratic": 200, "cost_per_mwh": 116.7, "start_cost": 10}
@@ -50,6 +51,40 @@ def pair():
             {"name": "store", "bus": 4, **battery},
         ],
         uncertainty=ERRORS | {"samples": 400},
+    )
+
+
+def random_microgrids(seed, count=3, intervals=8):
+    """Separate random feeders in a chain, each with two unlike engines, a solar plant and a battery."""
+    random = np.random.default_rng(seed)
+    nets = [random_feeder(seed + number, 5) for number in range(count)]
+    buses = [100 * number + net.bus.index.to_numpy() for number, net in enumerate(nets)]
+    engines = {
+        "name": [f"engine {number}" for number in range(2 * count)],
+        "bus": [random.choice(own[2:]) for own in buses for _ in range(2)],
+        "p_min_mw": random.uniform(0.02, 0.1, 2 * count),
+        "p_max_mw": random.uniform(0.3, 0.6, 2 * count),
+        "cost_quadratic": random.uniform(50, 250, 2 * count),
+        "cost_per_mwh": random.uniform(50, 130, 2 * count),
+        "start_cost": random.uniform(2, 12, 2 * count),
+    }
+    homes = {"name": [f"solar {number}" for number in range(count)], "bus": [own[-2] for own in buses]}
+    homes |= {"pv_mw": random.uniform(0, 2, count), "pv_profile": "sun", "battery_mw": 0.1, "battery_mwh": 0.2}
+    load, sun = random.uniform(0.4, 1.2, intervals), np.sin(np.linspace(0, np.pi, intervals)).round(3)
+    return Case(
+        mechanism="microgrid-bargaining",
+        feeder={"source": nets[0], "load_scale": "load"},
+        added_feeders=[{"source": net, "bus_offset": 100 * number} for number, net in enumerate(nets) if number],
+        series=series(load=load, sun=sun, buy=random.uniform(60, 220, intervals), sell=30),
+        tariff={"buy_per_mwh": "buy", "sell_per_mwh": "sell"},
+        microgrids=[{"name": f"grid {number}", "bus": own[0]} for number, own in enumerate(buses)],
+        soft_open_points=[
+            LINK | {"name": f"link {number}", "from_bus": buses[number - 1][-1], "to_bus": buses[number][3]}
+            for number in range(1, count)
+        ],
+        generators=pd.DataFrame(engines),
+        participants=pd.DataFrame(homes),
+        uncertainty=ERRORS | {"samples": 400} if seed % 2 else None,
     )
 
 
