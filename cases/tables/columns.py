@@ -31,7 +31,10 @@ DATE_HEADERS = ("date", "day", "datum", "fecha")
 
 @dataclass(frozen=True)
 class Column:
-    """`default` fills an absent column. A blank cell is a fault unless `blank_ok`, and then reads as NaN or None."""
+    """`default` fills an absent column. A blank cell is a fault unless `blank_ok`, and then reads as NaN or None.
+
+    No unknown header is suspected of standing for a column that is `seldom_given`.
+    """
 
     name: str
     kind: Literal["text", "number", "integer", "flag", "time", "bus"]
@@ -42,6 +45,7 @@ class Column:
     blank_ok: bool = False
     above: float | None = None
     aliases: tuple[str, ...] = ()
+    seldom_given: bool = False
 
     @property
     def unit(self) -> str | None:
@@ -92,15 +96,23 @@ def unit_problem(header: str, column: Column) -> str | None:
 
 
 def lookalike(header: str, columns: Sequence[Column]) -> Column | None:
-    """The column that an unknown header most likely means: by spelling, else by a unit of the same kind."""
+    """The column that an unknown header most likely means: by spelling, else by a unit of the same kind.
+
+    Among several of that unit, it is the first of those that share the most words with the header.
+    """
     words = header_words(header)
     by_spelling = {spelling: column for column in columns for spelling in column.spellings()}
     close = difflib.get_close_matches("".join(words), by_spelling, n=1, cutoff=0.75)
     if close:
         return by_spelling[close[0]]
-    for column in columns:
+    for column in sorted(columns, key=lambda column: -_shared_words(words, column)):
         if column.unit and words and words[-1] in UNITS[column.unit] and "/" not in header and "per" not in words:
             return column
         if any(f"_{stem}_" in f"_{'_'.join(words)}_" for stem in column.stems()):
             return column
     return None
+
+
+def _shared_words(words: list[str], column: Column) -> int:
+    own = header_words(column.stems()[0])
+    return sum(bool(difflib.get_close_matches(word, own, cutoff=0.75)) for word in words)

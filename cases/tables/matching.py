@@ -24,7 +24,7 @@ def match_columns(sheet: Sheet, columns: Sequence[Column], strict: bool) -> dict
     unknown = [position for position in range(len(keys)) if position not in taken and not is_filler(sheet, position)]
     explained = set()
     for position in unknown:
-        suspicion = _suspect(sheet, position, absent, strict)
+        suspicion = _suspect(sheet, position, [column for column in absent if not column.seldom_given], strict)
         if suspicion:
             explained.add(suspicion[0])
             sheet.report_column(position, suspicion[1])
