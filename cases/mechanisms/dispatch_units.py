@@ -20,12 +20,10 @@ LOOSER: dict[str, dict[str, Any]] = {
     "p_max_mw": {"blank_ok": True},
     "cost_per_mwh": {"blank_ok": True},
 }
-COLUMNS = (
-    replace(NAME, default=None, blank_ok=True, aliases=("generator", "unit")),
-    BUS,
-    Column("kind", "text", default=None, blank_ok=True),
-    *(replace(column, **LOOSER.get(column.name, {})) for column in GENERATOR_COLUMNS),
-)
+UNIT_NAME = replace(NAME, default=None, blank_ok=True, aliases=("generator", "unit"))
+KIND = Column("kind", "text", default=None, blank_ok=True)
+NUMBER_COLUMNS = tuple(replace(column, **LOOSER.get(column.name, {})) for column in GENERATOR_COLUMNS)
+COLUMNS = (UNIT_NAME, BUS, KIND, *NUMBER_COLUMNS)
 NO_LIMITS = {"p_min_mw": -np.inf, "p_max_mw": np.inf, "q_min_mvar": -np.inf, "q_max_mvar": np.inf}
 
 
@@ -52,13 +50,16 @@ def read_units(given: Any, has_tariff: bool, taken: list[str], inputs: Inputs, f
     slacks = slack_buses(feeder)
     units = Units(pd.DataFrame(columns=["name", "bus"]), pd.DataFrame(columns=list(NO_LIMITS), dtype=float))
     if table is not None:
-        is_grid = table.frame.kind.map(lambda kind: str(kind).casefold() in GRID_KINDS).to_numpy(bool)
-        grid = _read_grid(table, is_grid, slacks, has_tariff)
-        units = Units(_read_generators(table, is_grid, taken, feeder), grid)
+        grid = _read_grid(table, grid_rows(table), slacks, has_tariff)
+        units = Units(named_generators(table, taken, feeder), grid)
     if not has_tariff and (unpriced := [bus for bus in slacks if bus not in units.grid.index]):
         cause = f"the grid at bus {unpriced[0]} has no price; add [tariff], or a row of the kind root to generators"
         inputs.report("tariff", cause)
     return units
+
+
+def grid_rows(table: Table) -> np.ndarray:
+    return table.frame.kind.map(lambda kind: str(kind).casefold() in GRID_KINDS).to_numpy(bool)
 
 
 def _read_grid(table: Table, is_grid: np.ndarray, slacks: list[int], has_tariff: bool) -> pd.DataFrame:
@@ -75,8 +76,9 @@ def _read_grid(table: Table, is_grid: np.ndarray, slacks: list[int], has_tariff:
     return frame[is_grid].set_index("bus")[[*NO_LIMITS, "cost_per_mwh", "cost_quadratic"]]
 
 
-def _read_generators(table: Table, is_grid: np.ndarray, taken: list[str], feeder: Feeder) -> pd.DataFrame:
-    frame, numbers = table.frame, [column.name for column in GENERATOR_COLUMNS]
+def named_generators(table: Table, taken: list[str], feeder: Feeder) -> pd.DataFrame:
+    """The rows that are no grid connection. One without a name is called after its kind and bus."""
+    frame, is_grid, numbers = table.frame, grid_rows(table), [column.name for column in GENERATOR_COLUMNS]
     for column in ("p_max_mw", "cost_per_mwh"):
         if not any(table.headers[column] in fault.place for fault in table.sheet.faults):
             table.report(~is_grid & frame[column].isna(), column, "the cell is empty")
@@ -90,6 +92,8 @@ def _read_generators(table: Table, is_grid: np.ndarray, taken: list[str], feeder
     names = frame["name"].where(
         frame["name"].notna(), unnamed.where(repeat == 0, unnamed + "_" + (repeat + 1).astype(str))
     )
-    clash = names.isin(taken) | names.duplicated() & frame["name"].isna() | (names.str.casefold() == BACKGROUND)
+    clash = (
+        names.isin(taken) | names.duplicated(keep=False) & frame["name"].isna() | (names.str.casefold() == BACKGROUND)
+    )
     table.report(~is_grid & clash, "name", "this name is taken; give the generator another")
     return units.assign(name=names, bus=frame.bus)[~is_grid]

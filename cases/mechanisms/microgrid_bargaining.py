@@ -1,5 +1,6 @@
 """The case of microgrids that trade through soft open points and bargain over the gain."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,15 +12,16 @@ from cases.keys import TableKey
 from cases.mechanisms import Mechanism, dispatch
 from cases.mechanisms.connections import Bounds, read_bounds
 from cases.mechanisms.dispatch import DispatchData, DispatchKeys
-from cases.mechanisms.dispatch_units import Units
-from cases.mechanisms.generators import COMMITMENT_COLUMNS, GENERATOR_COLUMNS, read_generators
+from cases.mechanisms.dispatch_units import KIND, NUMBER_COLUMNS, UNIT_NAME, Units, grid_rows, named_generators
+from cases.mechanisms.generators import COMMITMENT_COLUMNS
 from cases.mechanisms.microgrid_network import AddedFeeder, Layout, read_layout
-from cases.mechanisms.participants import BUS, NAME, Participants, read_participants
+from cases.mechanisms.participants import BUS, NAME, Participants
 from cases.mechanisms.soft_open_points import read_soft_open_points
 from cases.mechanisms.solver import SolverKeys
 from cases.settings import TariffKeys
 from cases.tables.table import read_table
 from netsim.feeder import Feeder
+from netsim.microgrid_connections import LIMITS, MicrogridConnection, store_connections
 from netsim.schedule import BACKGROUND, site_index
 from netsim.soft_open_points import SoftOpenPoint, store_soft_open_points
 from netsim.timeline import Timeline
@@ -29,6 +31,14 @@ if TYPE_CHECKING:
 
 # The last step balances every DC link exactly, so the rounds need only find the right powers.
 USUAL_TOLERANCE = 1e-3
+# A dispatch's table, in which a `kind` can only be a label.
+UNIT_COLUMNS = (
+    replace(UNIT_NAME, aliases=(*NAME.aliases, *UNIT_NAME.aliases)),
+    BUS,
+    replace(KIND, seldom_given=True),
+    *NUMBER_COLUMNS,
+    *COMMITMENT_COLUMNS,
+)
 
 
 class MicrogridKeys(DispatchKeys):
@@ -59,11 +69,15 @@ def read(keys: MicrogridKeys, inputs: Inputs, feeder: Feeder) -> MicrogridData |
     devices = dispatch.read(DispatchKeys.model_construct(**shared), inputs, layout.feeder)
     sites = [site for site in (devices.sites if devices else ()) if site[0] != BACKGROUND]
     generators = _read_generators(keys.generators, [name for name, _ in sites], inputs, layout.feeder)
-    sites += zip(generators["name"], generators.bus, strict=True)
+    named = list(zip(generators["name"], generators.bus, strict=True))
+    _report_strays("participants", sites, inputs, layout)
+    _report_strays("generators", named, inputs, layout)
+    sites += named
     points = read_soft_open_points(keys.soft_open_points, [name for name, _ in sites], inputs, layout)
     if devices is None or inputs.failure():
         return None
     store_soft_open_points(layout.feeder.net, points)
+    store_connections(layout.feeder.net, _connections(layout))
     terminals = [site for point in points for site in point.sites]
     generators = generators.reindex(range(len(generators) + len(terminals))).drop(columns=["name", "bus"])
     units = Units(generators.astype(float).fillna({"ramp_mw_per_hour": np.inf}).fillna(0.0), _grid_limits(layout))
@@ -73,14 +87,27 @@ def read(keys: MicrogridKeys, inputs: Inputs, feeder: Feeder) -> MicrogridData |
 
 
 def _read_generators(given: Any, taken: list[str], inputs: Inputs, feeder: Feeder) -> pd.DataFrame:
-    columns = (*GENERATOR_COLUMNS, *COMMITMENT_COLUMNS)
-    units = None if given is None else read_participants(inputs, "generators", given, columns, feeder)
-    if units is None:
-        return pd.DataFrame(columns=["name", "bus", *(column.name for column in columns)])
-    table = pd.DataFrame(read_generators(units.table)).assign(name=units.names, bus=units.table.frame.bus)
-    units.report_oversized(table.p_max_mw.to_numpy()[None], "p_max_mw")
-    units.table.report(table["name"].isin(taken), "name", "this name is taken; give the generator another")
-    return table
+    if given is None or (table := inputs.table("generators", given, UNIT_COLUMNS, feeder)) is None:
+        return pd.DataFrame(columns=[column.name for column in UNIT_COLUMNS]).drop(columns="kind")
+    cause = f"here a grid connection is a row of microgrids, with {', '.join(LIMITS)}, and [tariff] prices it"
+    table.report(grid_rows(table), "kind", f"{cause}; delete this row")
+    return named_generators(table, taken, feeder).reset_index(drop=True)
+
+
+def _report_strays(key: str, sites: Iterable[tuple[str, int]], inputs: Inputs, layout: Layout) -> None:
+    for name, bus in sites:
+        if pd.notna(bus) and bus not in layout.microgrid_of_bus.index:
+            cause = (
+                f"{name} is at bus {bus}, which is in no microgrid; give its part of the network a row in microgrids"
+            )
+            inputs.report(key, f"{cause}, or check open_branches")
+
+
+def _connections(layout: Layout) -> list[MicrogridConnection]:
+    rows, limits = layout.microgrids, layout.microgrids[list(LIMITS)].astype(float).fillna(np.inf).to_numpy().tolist()
+    return [
+        MicrogridConnection(name, int(bus), *own) for name, bus, own in zip(rows["name"], rows.bus, limits, strict=True)
+    ]
 
 
 def _grid_limits(layout: Layout) -> pd.DataFrame:

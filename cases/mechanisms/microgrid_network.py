@@ -26,6 +26,9 @@ MICROGRID_COLUMNS = tuple(
     Column(name, "number", default=None, minimum=0, blank_ok=True)
     for name in ("load_mw", "import_limit_mw", "export_limit_mw", "q_limit_mvar")
 )
+DEVICE_TABLES = (
+    "load", "sgen", "gen", "storage", "motor", "shunt", "ward", "xward", "asymmetric_load", "asymmetric_sgen",
+)  # fmt: skip
 
 
 class AddedFeeder(Section):
@@ -58,6 +61,7 @@ def read_layout(
     if (microgrid_of_bus := _assign(table, supplied, inputs)) is None:
         return None
     _connect(table, keys.slack_vm_pu)
+    _switch_off(sorted(supplied.difference(microgrid_of_bus.index)), net, inputs)
     _scale_loads(table, microgrid_of_bus)
     return Layout(feeder, table.table.frame, microgrid_of_bus)
 
@@ -122,15 +126,16 @@ def _open_branches(given: Any, inputs: Inputs, feeder: Feeder) -> bool:
 
 
 def _assign(microgrids: Participants, supplied: set[int], inputs: Inputs) -> pd.Series | None:
-    """`supplied` are the buses that had a supply before any branch was opened. None of them may lose it."""
+    """`supplied` are the buses that had a supply before any branch was opened. Only a bare part may lose it."""
     table, buses, slacks = microgrids.table, microgrids.table.frame.bus, set(slack_buses(microgrids.feeder))
     owners: dict[int, int] = {}
     causes: dict[int, str] = {}
     islands, orphaned = _islands(microgrids.feeder.net), False
+    in_use = supplied & _buses_in_use(microgrids.feeder.net)
     for island in islands:
         rows = np.flatnonzero(buses.isin(island))
         if not len(rows):
-            if island & supplied:
+            if island & in_use:
                 cause = f"bus {min(island & slacks or island)} is in no microgrid; give its part of the network a row"
                 inputs.report("microgrids", f"{cause}, or check open_branches")
                 orphaned = True
@@ -143,6 +148,31 @@ def _assign(microgrids: Participants, supplied: set[int], inputs: Inputs) -> pd.
     causes |= dict.fromkeys(np.flatnonzero(~buses.isin(set().union(*islands))), "this bus is out of service")
     table.sheet.report(np.array(sorted(causes), int), table.headers["bus"], causes.__getitem__)
     return None if causes or orphaned else pd.Series(owners)
+
+
+def _buses_in_use(net: Any) -> set[int]:
+    """Those with a load, a generator or any other device. A slack is none, nor is a load of no size."""
+    buses = set()
+    for name in DEVICE_TABLES:
+        rows = net[name]
+        used = rows.in_service.astype(bool)
+        if name == "gen":
+            used &= ~rows.slack.astype(bool)
+        elif name == "load":
+            used &= (rows.p_mw != 0) | (rows.q_mvar != 0)
+        buses |= set(rows.bus[used])
+    return buses
+
+
+def _switch_off(bare: list[int], net: Any, inputs: Inputs) -> None:
+    """With their slack, which would otherwise be the grid connection of no microgrid."""
+    if not bare:
+        return
+    net.bus.loc[bare, "in_service"] = False
+    for sources in (net.ext_grid, net.gen):
+        sources.loc[sources.bus.isin(bare), "in_service"] = False
+    buses = f"bus {bare[0]}" + (f" and {len(bare) - 1} more" if len(bare) > 1 else "")
+    inputs.note(f"Taken out of service, being in no microgrid and having no load, generation or device: {buses}.")
 
 
 def _connect(microgrids: Participants, slack_vm_pu: float | None) -> None:

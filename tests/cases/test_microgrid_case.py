@@ -7,6 +7,11 @@ from netsim.errors import InputError
 from tests.markets.microgrid_cases import LINK, line, pair
 
 WEST, EAST = {"name": "west", "bus": 0}, {"name": "east", "bus": 5}
+UNIT = {"bus": 1, "p_max_mw": 1, "cost_per_mwh": 9}
+BARE_SLACK = {
+    "open_branches": [{"from_bus": 0, "to_bus": 1}, {"from_bus": 2, "to_bus": 3}],
+    "microgrids": [WEST | {"bus": 1}, EAST],
+}
 
 
 def test_the_bundled_case_has_the_papers_sizes():
@@ -34,6 +39,16 @@ def test_the_bundled_case_has_the_papers_sizes():
         ({"soft_open_points": [LINK | {"to_bus": 1}]}, "none has a terminal in east"),
         ({"soft_open_points": [LINK | {"name": "solar"}]}, "name is taken"),
         ({"generators": [{"name": "solar", "bus": 1, "p_max_mw": 1, "cost_per_mwh": 9}]}, "name is taken"),
+        (
+            {"generators": [{"kind": "Root", "bus": 0, "p_min_mw": -1, "p_max_mw": 1, "cost_per_mwh": 9}]},
+            "row of microgrids",
+        ),
+        ({"generators": [UNIT, UNIT | {"name": "generator_1"}]}, "name is taken"),
+        ({"microgrids": [WEST | {"max_export_mw": 0}, EAST]}, "did you mean export_limit_mw"),
+        (
+            BARE_SLACK | {"generators": [UNIT | {"bus": 0}], "participants": [{"name": "inn", "bus": 0}]},
+            "(?s)inn is at bus 0, which is in no microgrid.*generator_0 is at bus 0",
+        ),
         ({"added_feeders": [{"source": "feeder15"}]}, "bus_offset.*already; give an offset such as 100"),
         ({"added_feeders": [{"source": "feeder1234"}]}, "added_feeders.0.*no such feeder"),
         ({"tariff.loss_per_mwh": 5}, "no effect"),
@@ -43,6 +58,13 @@ def test_the_bundled_case_has_the_papers_sizes():
 def test_a_fault_is_named(changes, message):
     with pytest.raises(InputError, match=message):
         pair().replace(changes)
+
+
+def test_a_bare_part_needs_no_row_and_a_generator_no_name():
+    units = [UNIT | {"start_cost": 3}, UNIT | {"name": "engine", "fuel": "gas"}]
+    market = market_of(pair().replace(BARE_SLACK | {"generators": units}))
+    assert (market.names, market.network.root_buses) == (("west", "east"), [1, 5])
+    assert market.fleet.generators.start_cost[market.network.sites.get_loc(("generator_1", 1))] == 3
 
 
 def test_an_added_feeder_needs_its_file_only_once(tmp_path):
