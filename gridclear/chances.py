@@ -16,14 +16,14 @@ LEADING_FIGURES = ("worst_rate_percent", "promised_rate_percent")
 
 def judge_chances(feeder: Feeder, outcome: Outcome, uncertainty: Uncertainty, worst: Schedule | None) -> ChanceVerdict:
     """The schedule, if it was made for errors, and the envelopes, of which `worst` is the worst sampled point."""
-    trials = []
+    trials, in_envelopes = [], []
     if outcome.exposure is not None:
         trials.append((outcome.schedule, outcome.exposure, outcome.reserves))
     if outcome.envelopes is not None and worst is not None:
         corners = (-outcome.envelopes.import_limit_mw, outcome.envelopes.export_limit_mw)
         exposure = Exposure.of_own_load(uncertainty, *worst.p_mw.shape)
-        trials += [(point, exposure, None) for point in (worst, *map(Schedule.at_unity_power_factor, corners))]
-    return judge_out_of_sample(feeder, trials)
+        in_envelopes = [(point, exposure, None) for point in (worst, *map(Schedule.at_unity_power_factor, corners))]
+    return judge_out_of_sample(feeder, trials, in_envelopes)
 
 
 def with_chances(summary: dict[str, Any], verdict: ChanceVerdict) -> dict[str, Any]:

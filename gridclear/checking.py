@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from numbers import Real
+from os import PathLike
 from typing import Any
 
 from cases.feeders import load_feeder
@@ -15,6 +16,7 @@ from gridclear.results.result import Result
 from markets.outcome import Outcome
 from netsim.errors import InputError
 from validation.replay import ENGINES
+from validation.terminals import find_terminals
 
 
 def check(
@@ -56,6 +58,8 @@ def check(
     tolerance = replace(loaded.tolerance, **{name: float(value) for name, value in given.items() if value is not None})
     loaded = replace(loaded, tolerance=tolerance, load_scale=float(load_scale))
     injections, notes = read_schedule(schedule, loaded)
+    # Here a misplaced terminal is refused by its file's name, and before any power flow.
+    find_terminals(loaded, injections, str(schedule) if isinstance(schedule, str | PathLike) else "schedule")
     if load_scale != 1 and loaded.net.load.empty:
         notes += ("The load scale has no effect: the feeder has no loads of its own, and a schedule is never scaled.",)
     judge = Judge("check", loaded.name, loaded, engine, progress, notes, {"load_scale": float(load_scale)})

@@ -9,9 +9,12 @@ from gridclear.figures import count, number
 from gridclear.results.summary import Summary, overall_verdict, worst_verdict
 from netsim.feeder import Feeder
 from netsim.timeline import format_time
+from validation.connection_limits import CONNECTION_KINDS, NOT_IN_ENVELOPES
+from validation.verdict import EnvelopeVerdict, Verdict
 
 # The excess that counts as equally bad in each unit: a usual half band, a whole rating, any lost load at all.
 SEVERE_EXCESS = {"pu": 0.05, "%": 100.0, "MVA": 1e-12, "MW": 1e-12, "Mvar": 1e-12}
+LOSSLESS_MODELS = ("dc", "lindistflow")
 # For each kind of violation: the figure that shows it, its name and its unit.
 CLAIMS = {
     "overvoltage": ("v_max_pu", "highest voltage", "pu"),
@@ -24,7 +27,9 @@ def worst_by_limit(violations: pd.DataFrame) -> pd.DataFrame:
     """Each broken limit at its worst, the gravest first, with the number of `intervals` in which it is broken."""
     groups = violations.groupby(["kind", "element"], sort=False).excess
     worst = violations.loc[groups.idxmax()].assign(intervals=groups.size().to_numpy())
-    severity = (worst.excess / worst.unit.map(SEVERE_EXCESS)).to_numpy(float)
+    # A grid connection's limit may be zero, so its excess counts as a share of the power that passes.
+    severe = worst.unit.map(SEVERE_EXCESS).where(~worst.kind.isin(list(CONNECTION_KINDS)), worst.value)
+    severity = (worst.excess / severe).to_numpy(float)
     return worst.iloc[np.argsort(-severity, kind="stable")].reset_index(drop=True)
 
 
@@ -35,14 +40,17 @@ def describe(violation: pd.Series) -> str:
     return f"{violation.kind} of {violation.element} at {time}, {value} against a limit of {violation.limit:g}"
 
 
-def headline(summary: Summary, violations: pd.DataFrame, envelope_violations: pd.DataFrame | None) -> str:
-    """The verdict on a schedule and its envelopes, as one sentence."""
+def headline(summary: Summary, replayed: Verdict, inside: EnvelopeVerdict | None) -> str:
+    """The verdict on a schedule and its envelopes, in a sentence, and anything that was not judged."""
     feeder, intervals = _feeder(summary), count(summary["settings"]["intervals"], "interval")
     verdict, sampled = overall_verdict(summary), summary.get("envelope_figures", {})
     no_answer = f"the power flow on {feeder} has no trustworthy answer"
-    if summary["verdict"] == "unresolved":
+    violations, unjudged = replayed.violations, ", ".join(replayed.unjudged)
+    if summary["unresolved_intervals"]:
         text = f"{no_answer} in {summary['unresolved_intervals']:,} of {intervals}"
         text += f", and finds {count(len(violations), 'violation')} as well" if len(violations) else ""
+    elif summary["verdict"] == "unresolved":
+        text = f"the lines and buses of {feeder} break no limit over {intervals}"
     elif verdict == "unresolved":
         text = f"{no_answer} at {_share(sampled, 'unresolved_points')}"
     elif summary["verdict"] == "violations":
@@ -51,11 +59,14 @@ def headline(summary: Summary, violations: pd.DataFrame, envelope_violations: pd
         text += _worst(violations)
     elif verdict == "violations":
         text = f"the schedule is within the limits, but {feeder} breaks them at {_share(sampled, 'unsafe_points')}"
-        text += _worst(envelope_violations)
+        text += _worst(inside.violations if inside else None)
     else:
         text = f"{_stays_within(summary)} over {intervals}"
         text += f" and at all {sampled['points']:,} points sampled inside the envelopes" if sampled else ""
+        text += " (grid connections aside)" if inside and NOT_IN_ENVELOPES in inside.notes else ""
         text += _answer({summary["regime"]: summary})
+    if unjudged:
+        text += f". Not judged: {unjudged}, whose terminals cannot be told from other power in the schedule"
     return f"{verdict.capitalize()}: {text}."
 
 
@@ -76,7 +87,12 @@ def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> 
     return f"Safe: under {name}, {_stays_within(summary)}{_answer({name: summary})}{gaps and f', which is {gaps}'}."
 
 
-def notes_on_replay(summary: Summary, feeder: Feeder) -> Iterator[str]:
+def notes_on_replay(summary: Summary, feeder: Feeder, violations: pd.DataFrame) -> Iterator[str]:
+    model, off_network = summary["settings"].get("model"), summary["regime"] == "unconstrained"
+    if (off_network or model in LOSSLESS_MODELS) and violations.kind.isin(list(CONNECTION_KINDS)).any():
+        plan = "With the network ignored, the plan" if off_network else f"The {model} model"
+        left_out = "losses and reactive power" if off_network or model == "dc" else "active and reactive losses"
+        yield f"{plan} leaves out the {left_out}. The grid connections supply them, which counts against their limits."
     if own := summary["violations_without_schedule"]:
         yield (
             f"Violations that are the feeder's own: {own:,} of {summary['violation_count']:,}. Its own load and "

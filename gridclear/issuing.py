@@ -1,15 +1,23 @@
 """Envelopes by a rule, with no market."""
 
+import copy
+from dataclasses import replace
+
 from gridclear.judging import Judge, Progress, require_choice, saved, silent
 from gridclear.preparing import CaseSource, Changes, prepare
 from gridclear.results.destination import Folder
 from gridclear.results.result import Result
 from markets.outcome import Outcome
+from netsim import microgrid_connections, soft_open_points
 from netsim.allocation import RULES, Allocation, allocate
 from netsim.solvers import Solver
 
 EVERY_RULE = "all"
 NO_SCHEDULE = "With no market, the schedule is each interval's worst sampled point inside the envelopes."
+NETWORK_ALONE = (
+    "The envelopes keep voltages and branch ratings. With no market, the soft open points and the limits at the "
+    "microgrids' grid connections were not judged."
+)
 
 
 def envelopes(
@@ -44,11 +52,21 @@ def envelopes(
     market, judge = prepare(
         "envelopes", case, set, keys=keys, settings={"solver": solver}, engine=engine, out=out, progress=progress
     )
-    results = []
+    judge, results = _of_network_alone(judge), []
     for name in RULES if rule == EVERY_RULE else (rule,):
         progress(f"Allocating by the rule {name}")
         results.append(_judged(judge, name, allocate(market.network, market.connections, name, chosen)))
     return saved(judge.comparison(results, judged=results) if rule == EVERY_RULE else results[0], out, progress)
+
+
+def _of_network_alone(judge: Judge) -> Judge:
+    """A point inside the envelopes is no plan of operation: nothing in it balances a converter or limits a supply."""
+    net = copy.copy(judge.feeder.net)
+    if not (tables := {soft_open_points.TABLE, microgrid_connections.TABLE} & set(net)):
+        return judge
+    for table in tables:
+        del net[table]
+    return replace(judge, feeder=replace(judge.feeder, net=net), notes=(*judge.notes, NETWORK_ALONE))
 
 
 def _judged(judge: Judge, rule: str, allocation: Allocation) -> Result:

@@ -26,6 +26,7 @@ from netsim.uncertainty import Uncertainty
 from validation.replay import replay
 from validation.sampling import sample_envelopes
 from validation.soft_open_points import with_soft_open_points
+from validation.terminals import with_idle_terminals
 from validation.verdict import EnvelopeVerdict, Verdict
 
 Progress = Callable[[str], None]
@@ -63,17 +64,17 @@ class Judge:
     def result(self, outcome: Outcome, sampled: EnvelopeVerdict | None = None) -> Result:
         """Replay the schedule and sample the envelopes, unless `sampled` holds the verdict on them already."""
         self.progress(f"Replaying {outcome.regime}: {count(len(outcome.schedule.p_mw), 'interval')} of AC power flow")
-        verdict = replay(self.feeder, outcome.schedule, self.engine)
-        verdict = with_soft_open_points(verdict, self.feeder, outcome.schedule)
+        schedule = outcome.schedule if self.command == "check" else with_idle_terminals(self.feeder, outcome.schedule)
+        verdict = with_soft_open_points(replay(self.feeder, schedule, self.engine), self.feeder, schedule)
         summary = self._summary(outcome, verdict)
-        tables = _replay_tables(outcome.schedule, verdict)
+        tables = _replay_tables(schedule, verdict)
         refuted = refuted_claims(summary, self.feeder, verdict.violations, verdict.figures, "for the schedule")
         notes = [
             *self.feeder.notes,
             *self.notes,
             *outcome.notes,
             *verdict.notes,
-            *notes_on_replay(summary, self.feeder),
+            *notes_on_replay(summary, self.feeder, verdict.violations),
         ]
         if (envelopes := outcome.envelopes) is not None:
             sampled = sampled or self.sample(outcome.regime, envelopes)
@@ -87,7 +88,7 @@ class Judge:
             refuted = inside | refuted
             notes += sampled.notes
         summary |= {
-            "headline": headline(summary, verdict.violations, sampled.violations if sampled else None),
+            "headline": headline(summary, verdict, sampled),
             "refuted": list(refuted.values()),
             "notes": list(dict.fromkeys([*refuted.values(), *notes])),
         }

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from netsim.schedule import BACKGROUND
+from validation.connection_limits import CONNECTION_KINDS
 from validation.grid import Grid, Points
 from validation.limits import Limits
 from validation.sensitivity import Linearisation
@@ -34,6 +35,9 @@ def contributors(
             push = sources.size_at(position)[at]
         elif kind == "overload":
             push = _flow_push(grid, model, sources, position, voltage, used[at], at)
+        elif kind in CONNECTION_KINDS:
+            response = model.supply_response(grid.node_of_bus[position]) * np.conj(CONNECTION_KINDS[kind][2])
+            push = sources.push(response.real[:, grid.node_of_bus], at)
         else:
             response = model.vm_response(grid.node_of_bus[[position]])[0]
             push = sources.push(direction / span * response[:, grid.node_of_bus], at)

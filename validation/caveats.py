@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netsim import soft_open_points
+from netsim import microgrid_connections, soft_open_points
 from validation.tables import BRANCH_ENDS, FACTS_AND_DC, PARAMETERS, flags, in_service, named, numbers
 
 TAP_CHANGER_TYPES = ("Ratio", "Symmetrical", "Ideal")
@@ -26,7 +26,7 @@ def _left_out(net: Any) -> Iterator[Caveat]:
         in_service(net, "controller").index,
         "controllers do not run; taps and set points stay as stored",
     )
-    known = {*PARAMETERS, *FACTS_AND_DC, "switch", "controller", soft_open_points.TABLE}
+    known = {*PARAMETERS, *FACTS_AND_DC, "switch", "controller", soft_open_points.TABLE, microgrid_connections.TABLE}
     for table, rows in net.items():
         if table in known or table.startswith(("_", "res_")) or not isinstance(rows, pd.DataFrame):
             continue

@@ -80,6 +80,10 @@ class Circuit:
         """Points by nodes, like `voltage`."""
         return voltage * (self.admittance @ voltage.T).T.conj()
 
+    def supply(self, slacks: np.ndarray, voltage: np.ndarray, injection: np.ndarray) -> np.ndarray:
+        """Points by `slacks`: what each gives, beside the `injection` of all else (points by nodes)."""
+        return voltage[:, slacks] * (self.admittance[slacks] @ voltage.T).T.conj() - injection[:, slacks]
+
     def branch_power(self, voltage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points by branches: the power that enters at the start, and at the end."""
         at_start = voltage[:, self.start] * (self.start_admittance @ voltage.T).T.conj()

@@ -45,13 +45,15 @@ def worst_points(summary: pd.DataFrame) -> np.ndarray:
 
 
 def recheck(limits: Limits, points: Points, voltage: np.ndarray, label: Callable[[int], str]) -> None:
-    """Raise unless PyPSA finds the same voltages and loadings."""
+    """Raise unless PyPSA finds the same voltages, loadings and power at limited grid connections."""
     if not len(points):
         return
     second = solve_with_pypsa(limits.grid, points)
     voltage_gap = np.abs(second - voltage).max(axis=1)
     ours, theirs = (limits.read(points, solved).loading_percent[:, limits.rated] for solved in (voltage, second))
     loading_gap = np.abs(ours - theirs).max(axis=1, initial=0.0)
+    ours, theirs = (limits.at_connections.read(points, solved)[1] for solved in (voltage, second))
+    loading_gap = np.maximum(loading_gap, 100 * np.abs(ours - theirs).max(axis=1, initial=0.0))
     agreed = (voltage_gap <= AGREEMENT_PU) & (loading_gap <= AGREEMENT_PERCENT)
     if not agreed.all():
         row = int(np.argmin(agreed))

@@ -1,13 +1,16 @@
 """The limits of a feeder, and where solved operating points stand against them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from netsim.microgrid_connections import MicrogridConnection, connections_of
 from netsim.schedule import BACKGROUND
 from validation.branches import RATINGS
+from validation.connection_limits import ConnectionLimits
 from validation.grid import Grid, Points
 
 FULL_LOADING_PERCENT = 100.0
@@ -36,10 +39,15 @@ class Readings:
 
 
 class Limits:
-    """Every limit is a row of `table`: kind, element, limit, unit, and the position of its bus or branch."""
+    """Every limit is a row of `table`: kind, element, limit, unit, and the position of its bus or branch.
 
-    def __init__(self, grid: Grid) -> None:
+    The last rows are those of `connections`, which by default are the network's own.
+    """
+
+    def __init__(self, grid: Grid, connections: Sequence[MicrogridConnection] | None = None) -> None:
         self.grid = grid
+        connections = connections_of(grid.feeder.net, grid.feeder.name) if connections is None else connections
+        self.at_connections = ConnectionLimits(grid, connections)
         tolerance, band = grid.feeder.tolerance, grid.feeder.net.bus
         self._live, self._dead = np.flatnonzero(grid.supplied), np.flatnonzero(~grid.supplied)
         self.rated = np.flatnonzero(grid.branches[RATINGS].notna().any(axis=1))
@@ -57,7 +65,10 @@ class Limits:
             pd.DataFrame(dict(zip(columns, (kind, names[positions], positions, *rest), strict=True)))
             for kind, names, positions, *rest in kinds
         ]
-        self.table = pd.concat([table for table in tables if len(table)], ignore_index=True)
+        network = pd.concat([table for table in tables if len(table)], ignore_index=True)
+        self._bounds = network[["limit", "direction", "tolerance", "span"]].to_numpy(float).T
+        further = self.at_connections.table
+        self.table = pd.concat([network, further], ignore_index=True) if len(further) else network
 
     def read(self, points: Points, voltage: np.ndarray, participants: np.ndarray | None = None) -> Readings:
         """`summary` holds each point's extremes and its `severity`, which is above zero past a limit."""
@@ -67,8 +78,11 @@ class Limits:
         loading = self.loading_percent(np.abs(voltage), np.abs(at_start), np.abs(at_end))
         live, rated, lost = vm_pu[:, self._live], loading[:, self.rated], self._unsupplied_mva(points, participants)
         values = np.hstack([live, live, rated, lost])
-        limit, direction, tolerance, span = self.table[["limit", "direction", "tolerance", "span"]].to_numpy(float).T
+        limit, direction, tolerance, span = self._bounds
         past = ((values - limit) * direction - tolerance) / span
+        if len(self.at_connections.table):
+            supplied, beyond = self.at_connections.read(points, voltage)
+            values, past = np.hstack([values, supplied]), np.hstack([past, beyond])
         severity = past[:, self.movable].max(axis=1, initial=-1.0)
         # Lost load outranks any margin, without hiding which of two such points is otherwise worse.
         severity = np.where((lost > NEGLIGIBLE_MVA).any(axis=1), np.maximum(severity, 0) + lost.sum(axis=1), severity)
@@ -88,7 +102,8 @@ class Limits:
     def movable(self) -> np.ndarray:
         """A held voltage is the same at every point, so it cannot tell which point is worst."""
         free = np.isin(self.grid.node_of_bus[self._live], self.grid.circuit.pq_nodes)
-        return np.r_[free, free, np.ones(len(self.rated), bool), np.zeros(len(self._dead), bool)]
+        rated, connected = (np.ones(len(rows), bool) for rows in (self.rated, self.at_connections.table))
+        return np.r_[free, free, rated, np.zeros(len(self._dead), bool), connected]
 
     def loading_percent(self, vm_pu: np.ndarray, start_mva: np.ndarray, end_mva: np.ndarray) -> np.ndarray:
         """Points by branches, from voltages by node and the apparent power at both ends."""

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from netsim.feeder import Feeder
+from netsim.microgrid_connections import MicrogridConnection, connections_of
 from validation.grid import Grid
 from validation.limits import Limits
 from validation.out_of_sample_draws import Trial, count_violations
@@ -34,14 +35,20 @@ def rate_interval(broken: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, 
     return np.where(broken > 0, low, 0.0), np.where(broken < samples, high, 1.0)
 
 
-def judge_out_of_sample(feeder: Feeder, trials: Sequence[Trial]) -> ChanceVerdict:
+def judge_out_of_sample(feeder: Feeder, trials: Sequence[Trial], in_envelopes: Sequence[Trial] = ()) -> ChanceVerdict:
     """Each limit counts in each interval by itself, at the worst of `trials`, which share their times and errors.
 
+    `in_envelopes` are further trials, which like all points inside envelopes are not held to connections' limits.
     The status is "violations" if the whole confidence interval of a rate lies above the promise, and
     "unresolved" if only the measured rate does. There, a sample with no power flow counts as broken.
     """
-    limits, uncertainty = Limits(Grid.from_feeder(feeder)), trials[0][1].uncertainty
-    counts, promised = [count_violations(limits, trial) for trial in trials], uncertainty.promised_rate
+    grid, uncertainty = Grid.from_feeder(feeder), [*trials, *in_envelopes][0][1].uncertainty
+    connections, promised = connections_of(feeder.net, feeder.name) if trials else [], uncertainty.promised_rate
+    counts = []
+    for group, judged in ((trials, [each.under_errors() for each in connections]), (in_envelopes, [])):
+        if group:
+            limits = Limits(grid, judged)
+            counts += [count_violations(limits, trial) for trial in group]
     rates = _rate_table(pd.concat([count.broken for count in counts], ignore_index=True), promised)
     samples, unresolved, most = (
         np.concatenate([getattr(count, name) for count in counts]) for name in ("samples", "unresolved", "most_broken")
@@ -60,6 +67,7 @@ def judge_out_of_sample(feeder: Feeder, trials: Sequence[Trial]) -> ChanceVerdic
         "drawn_from": uncertainty.drawn_from,
     }
     notes = [*(note for count in counts for note in count.notes), *_caveats(figures, 100 * high.max())]
+    notes += _at_forecast_only(connections)
     return ChanceVerdict(status, figures, rates, tuple(dict.fromkeys(notes)))
 
 
@@ -75,6 +83,18 @@ def _rate_table(counts: pd.DataFrame, promised: float) -> pd.DataFrame:
     )
     rates = rates.sort_values(["above_promise", "rate_percent"], ascending=False, kind="stable")
     return rates.drop_duplicates(["time", "kind", "element"], ignore_index=True)
+
+
+def _at_forecast_only(connections: Sequence[MicrogridConnection]) -> Iterator[str]:
+    for limit, words, change in (
+        ("import_limit_mw", "Import and export limits that are both 0 are", "losses"),
+        ("q_limit_mvar", "A reactive limit of 0 is", "reactive load"),
+    ):
+        if names := [each.name for each in connections if getattr(each, limit) != getattr(each.under_errors(), limit)]:
+            yield (
+                f"{words} judged at the forecast only ({', '.join(names)}). Under forecast errors, the grid "
+                f"connection takes the change in {change}."
+            )
 
 
 def _caveats(figures: dict[str, Any], highest_percent: float) -> Iterator[str]:

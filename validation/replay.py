@@ -94,9 +94,7 @@ def judge(
 
 
 def _slack_p_mw(grid: Grid, points: Points, voltage: np.ndarray) -> np.ndarray:
-    slacks = grid.circuit.slack_nodes
-    sent = voltage[:, slacks] * (grid.circuit.admittance[slacks] @ voltage.T).T.conj()
-    return (sent - grid.injection(points, voltage)[:, slacks]).real.sum(axis=1)
+    return grid.circuit.supply(grid.circuit.slack_nodes, voltage, grid.injection(points, voltage)).real.sum(axis=1)
 
 
 def _background(grid: Grid, times: pd.DatetimeIndex, points: Points, voltage: np.ndarray) -> Schedule:

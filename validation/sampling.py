@@ -6,9 +6,11 @@ import pandas as pd
 from netsim.envelopes import Envelopes
 from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.microgrid_connections import connections_of
 from netsim.schedule import Schedule
 from netsim.timeline import format_time
 from validation.box_search import Boxes, BoxSearch
+from validation.connection_limits import NOT_IN_ENVELOPES
 from validation.corners import BranchCorners
 from validation.cross_check import recheck, solve_fast, worst_points
 from validation.grid import Grid, blocks
@@ -30,11 +32,13 @@ def sample_envelopes(
     `mixed_corners` random corners, and a quarter as many interior points, are shared out over the intervals. The
     extreme corners and those that sensitivities point to are tried whatever it is. All run on the fast engine, and
     the worst again in PyPSA; `ConvergenceError` if the two disagree.
+
+    Envelopes are not made to keep the limits of a microgrid's grid connection, so a note stands in for those.
     """
     for name, value in (("mixed_corners", mixed_corners), ("seed", seed)):
         if not isinstance(value, int | np.integer) or value < 0:
             raise InputError(f"{name} must be a whole number, zero or more; got {value!r}")
-    limits, boxes = Limits(Grid.from_feeder(feeder)), _boxes(feeder, envelopes)
+    limits, boxes = Limits(Grid.from_feeder(feeder), connections=()), _boxes(feeder, envelopes)
     labels = envelopes.export_limit_mw
     branch_corners, rng = BranchCorners(limits, boxes.buses), np.random.default_rng(seed)
     random_count = -(-int(mixed_corners) // len(boxes))
@@ -66,6 +70,8 @@ def sample_envelopes(
             f"No trustworthy power flow was found at {counts['unresolved_points']} of {len(summary)} points inside the "
             "envelopes. The feeder may not carry that much power."
         )
+    if any(connection.is_limited for connection in connections_of(feeder.net, feeder.name)):
+        notes.append(NOT_IN_ENVELOPES)
     return EnvelopeVerdict(
         status=status_of(summary),
         figures=extremes(summary) | counts,

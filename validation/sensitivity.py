@@ -38,6 +38,13 @@ class Linearisation:
         change = self._power_change(self._circuit.start[branches], self._circuit.start_admittance[branches]).toarray()
         return self._response(change.real) + 1j * self._response(change.imag)
 
+    def supply_response(self, slack: int) -> np.ndarray:
+        """Of the complex power that a slack gives, by P or Q and node."""
+        change = self._power_change(np.array([slack]), self._circuit.admittance[[slack]]).toarray()
+        response = (self._response(change.real) + 1j * self._response(change.imag))[0]
+        response[:, slack] = -1, -1j
+        return response
+
     def _power_change(self, nodes: np.ndarray, admittance: sparse.csr_array) -> sparse.csr_array:
         from_voltage = sparse.diags_array((admittance @ self._voltage).conj()) @ self._voltage_change[nodes]
         from_current = sparse.diags_array(self._voltage[nodes]) @ (admittance @ self._voltage_change).conj()

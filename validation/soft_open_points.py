@@ -3,6 +3,7 @@
 The power flow takes a terminal for any other injection, so it cannot see a converter that makes or destroys power.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from netsim.feeder import Feeder
 from netsim.schedule import Schedule
-from netsim.soft_open_points import SoftOpenPoint, soft_open_points_of
+from validation.terminals import Terminals, find_terminals
 from validation.verdict import Verdict
 
 # A solver's rounding: as a share of the most power that the terminals carry, and of their rating.
@@ -20,46 +21,62 @@ MOST_SCALE_MVA = 100.0
 
 
 def with_soft_open_points(verdict: Verdict, feeder: Feeder, schedule: Schedule) -> Verdict:
-    """The verdict with their violations and figures added. A terminal that is not in the schedule is idle."""
-    if not (points := soft_open_points_of(feeder.net, feeder.name)):
+    """The verdict with their violations and figures added.
+
+    A terminal that is not in the schedule is idle, unless it may be hidden among other participants. Then its soft
+    open point is `unjudged`, there are no figures, and the verdict cannot be "safe".
+    """
+    if not (terminals := find_terminals(feeder, schedule)):
         return verdict
-    checks = [_Check(point, schedule, feeder.tolerance.loading_percent / 100) for point in points]
+    checks = [_Check(each, schedule.p_mw.index, feeder.tolerance.loading_percent / 100) for each in terminals]
     found = [table for check in checks for table in check.violations() if len(table)]
     violations = verdict.violations
     if found:
         violations = pd.concat([violations, *found] if len(violations) else found)[violations.columns]
         violations = violations.sort_values("time", kind="stable", ignore_index=True)
     figures = {
-        "violation_count": len(violations),
-        "intervals_in_violation": int(violations.time.nunique()),
         "converter_loss_mwh": schedule.timeline.step_hours * sum(float(check.loss_mw.sum()) for check in checks),
         "converter_loading_percent": max(float(check.loading_percent.max()) for check in checks),
         "converter_imbalance_mw": max(float(abs(check.imbalance_mw).max()) for check in checks),
     }
-    idle = [point.name for point in points if not schedule.p_mw.columns.isin(point.sites).any()]
-    note = f"Soft open points taken as idle, since the schedule has no participant of their name: {', '.join(idle)}."
+    counts = {"violation_count": len(violations), "intervals_in_violation": int(violations.time.nunique())}
+    unjudged = tuple(f"soft open point {each.point.name}" for each in terminals if each.hidden_at)
+    own_status = "violations" if found else "unresolved" if unjudged else "safe"
     return replace(
         verdict,
-        status="violations" if found and verdict.status == "safe" else verdict.status,
-        figures=verdict.figures | figures,
+        status=own_status if verdict.status == "safe" else verdict.status,
+        figures=verdict.figures | counts | (dict.fromkeys(figures) if unjudged else figures),
         violations=violations,
-        notes=verdict.notes + ((note,) if idle else ()),
+        notes=(*verdict.notes, *_notes(terminals)),
+        unjudged=unjudged,
     )
+
+
+def _notes(terminals: list[Terminals]) -> Iterator[str]:
+    if idle := [each.point.name for each in terminals if not (each.named or each.hidden_at)]:
+        yield (
+            "Soft open points taken as idle, since the schedule has no participant of their name, and no other power "
+            f"than background at their buses: {', '.join(idle)}."
+        )
+    for each in terminals:
+        if each.hidden_at:
+            name, buses = each.point.name, " and ".join(f"bus {bus}" for bus in each.hidden_at)
+            yield (
+                f"The soft open point {name} was not judged: the schedule has power at {buses}, but no participant "
+                f"{name} there. Give each terminal rows of its own as the participant {name}, with zeros if it is idle."
+            )
 
 
 class _Check:
     """Arrays are intervals by terminals. `imbalance_mw` is positive where power vanishes, beyond the true losses."""
 
-    def __init__(self, point: SoftOpenPoint, schedule: Schedule, margin: float) -> None:
-        self._point, self._times, self._margin = point, schedule.p_mw.index, margin
-        p_mw, self._q_mvar = (
-            table.reindex(columns=point.sites, fill_value=0.0).to_numpy(float)
-            for table in (schedule.p_mw, schedule.q_mvar)
-        )
-        self._apparent_mva = np.hypot(p_mw, self._q_mvar)
+    def __init__(self, terminals: Terminals, times: pd.DatetimeIndex, margin: float) -> None:
+        point, power_mva = terminals.point, terminals.power_mva
+        self._point, self._times, self._margin, self._complete = point, times, margin, not terminals.hidden_at
+        self._q_mvar, self._apparent_mva = power_mva.imag, abs(power_mva)
         self.loading_percent = 100 * self._apparent_mva / point.rating_mva
         self.loss_mw = point.loss_factor * self._apparent_mva
-        self.imbalance_mw = -(p_mw + self.loss_mw).sum(axis=1)
+        self.imbalance_mw = -(power_mva.real + self.loss_mw).sum(axis=1)
 
     def violations(self) -> list[pd.DataFrame]:
         point, margin, tables = self._point, self._margin, []
@@ -71,6 +88,8 @@ class _Check:
                 self._beyond("converter overload", terminal, loading, 100.0, 100 * margin, "%"),
                 self._beyond("reactive overload", terminal, reactive, limit, margin * limit + noise, "Mvar"),
             ]
+        if not self._complete:
+            return tables
         tolerance = BALANCE_TOLERANCE * self._apparent_mva.max() + noise
         return [*tables, self._beyond("power imbalance", name, self.imbalance_mw, 0.0, tolerance, "MW")]
 

@@ -16,6 +16,7 @@ class Verdict:
 
     Tables have a row per interval, NaN where it is unresolved, and `figures` cover the resolved ones.
     Branch tables hold the energised branches; `loading_percent` is NaN for one without a rating.
+    `unjudged` names the elements that could not be held to their limits. They turn "safe" into "unresolved".
     """
 
     status: str
@@ -31,6 +32,7 @@ class Verdict:
     engine: str
     _grid: Grid = field(repr=False)
     _node_voltage: np.ndarray = field(repr=False)
+    unjudged: tuple[str, ...] = ()
 
     def branch_table(self, intervals: slice = slice(None)) -> pd.DataFrame:
         """A row per interval and branch. Power is positive into the branch. A star point has no bus id."""
