@@ -4,12 +4,14 @@ import json
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
+from functools import partial
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 
 Positions = dict[Hashable, tuple[float, float]]
+ARC_POINTS = 21
 
 
 def geographic_positions(graph: nx.Graph, buses: pd.DataFrame) -> Positions | None:
@@ -32,10 +34,23 @@ def tree_positions(graph: nx.Graph, sources: Iterable[Hashable]) -> Positions:
     """A column for each step from the source. The longest path runs straight on, and laterals hang below it."""
     positions: Positions = {}
     lowest_row: dict[int, int] = defaultdict(int)
-    for root in (*sources, *graph):
+    for root in sources:
         if root in graph and root not in positions:
+            # A free row parts each tree from the one above, and holds its label.
+            top = max(lowest_row.values(), default=-1) + 1
+            lowest_row = defaultdict(partial(int, top))
+            _place_tree(nx.bfs_tree(graph, root), root, positions, lowest_row)
+    for root in graph:
+        if root not in positions:
             _place_tree(nx.bfs_tree(graph, root), root, positions, lowest_row)
     return positions
+
+
+def arc(start: tuple[float, float], end: tuple[float, float], bend: float) -> np.ndarray:
+    """The x and the y of a curve, which no branch can hide. Its middle is `bend` times its length off the straight."""
+    along, (first, last) = np.linspace(0, 1, ARC_POINTS), (complex(*point) for point in (start, end))
+    points = first + (last - first) * (along + 4j * bend * along * (1 - along))
+    return np.array([points.real, points.imag])
 
 
 def _place_tree(tree: nx.DiGraph, root: Hashable, positions: Positions, lowest_row: dict[int, int]) -> None:

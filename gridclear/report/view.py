@@ -51,7 +51,8 @@ class View:
         return first.drop_duplicates("element").set_index("element")[["from_bus", "to_bus"]]
 
     def network_table(self, name: str) -> pd.DataFrame:
-        return decode(self._network[name])
+        """Empty if the network has no such table."""
+        return decode(self._network[name]) if name in self._network else pd.DataFrame()
 
     @cached_property
     def _network(self) -> dict[str, Any]:

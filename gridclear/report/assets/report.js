@@ -17,6 +17,7 @@ const LOADING_CLASSES = [
   { name: "50 to 80 %", color: "#9970ab", width: 4, holds: (value) => value >= 50 },
   { name: "loading under 50 %", color: "#cbb4d6", width: 2.6, holds: () => true },
 ];
+const LINK_COLOUR = "#007a59";
 
 const dataOf = (element) => JSON.parse(element.querySelector("script").textContent);
 
@@ -71,8 +72,10 @@ function branchTraces(feeder, loading) {
   ];
 }
 
+const busSize = (feeder) => Math.max(4, Math.min(14, 130 / Math.sqrt(feeder.buses.length)));
+
 function busTraces(feeder, voltage) {
-  const size = Math.max(4, Math.min(14, 130 / Math.sqrt(voltage.length)));
+  const size = busSize(feeder);
   const [low, high] = feeder.band;
   const colours = { colorscale: VOLTAGE_COLOURS, cmin: low - (high - low) / 10, cmax: high + (high - low) / 10 };
   const colorbar = { title: { text: "Voltage (pu)", side: "right" }, thickness: 12, outlinewidth: 0 };
@@ -101,10 +104,33 @@ function busTraces(feeder, voltage) {
   ];
 }
 
+function linkTraces(feeder) {
+  if (!feeder.links.length) return [];
+  const paths = feeder.links.map((link) => link.path);
+  const ends = (axis) => paths.flatMap((path) => [path[axis][0], path[axis].at(-1)]);
+  const marker = { symbol: "square", size: busSize(feeder) + 7, color: LINK_COLOUR };
+  return [
+    lineTrace(paths, "soft open point", { color: LINK_COLOUR, width: 2, dash: "dash" }),
+    { x: ends(0), y: ends(1), mode: "markers", marker, hoverinfo: "skip", showlegend: false },
+  ];
+}
+
+// A microgrid's name stands above its grid connection, and a soft open point's on the middle of its curve.
+function labels(feeder) {
+  const plain = { showarrow: false, bgcolor: "#ffffffd9", borderpad: 1 };
+  const middle = (values) => values[values.length >> 1];
+  const above = { xanchor: "left", yanchor: "bottom", xshift: -8, yshift: 9, font: { size: 14, weight: 700 } };
+  return [
+    ...feeder.microgrids.map(({ name, at: [x, y] }) => ({ ...plain, ...above, text: name, x, y })),
+    ...feeder.links.map(({ name, path: [x, y] }) => ({ ...plain, text: name, x: middle(x), y: middle(y), font: { size: 12, color: LINK_COLOUR } })),
+  ];
+}
+
 function drawFeeder(element) {
   const feeder = dataOf(element);
   const [menu, slider, output, canvas] = ["select", "input", "output", ".canvas"].map((name) => element.querySelector(name));
-  const rows = new Set(feeder.y).size;
+  const rows = new Set(feeder.y).size + feeder.microgrids.length;
+  const withLinks = (values, axis) => [...values, ...feeder.links.flatMap((link) => link.path[axis])];
   const padded = (values) => {
     const known = values.filter((value) => value !== null);
     const [low, high] = [known.reduce((a, b) => Math.min(a, b)), known.reduce((a, b) => Math.max(a, b))];
@@ -112,18 +138,18 @@ function drawFeeder(element) {
     return [low - margin, high + margin];
   };
   const layout = {
-    ...STYLE, hovermode: "closest", uirevision: 1, margin: { l: 4, r: 80, t: 30, b: 4 },
+    ...STYLE, hovermode: "closest", uirevision: 1, annotations: labels(feeder), margin: { l: 4, r: 80, t: 30, b: 4 },
     legend: { ...STYLE.legend, itemclick: false, itemdoubleclick: false, font: { size: 12 }, y: 0, yanchor: "top" },
     height: feeder.mapped ? 620 : Math.max(260, Math.min(860, 110 + 22 * rows)),
-    xaxis: { visible: false, range: padded(feeder.x) },
-    yaxis: { visible: false, range: padded(feeder.y), ...(feeder.mapped && { scaleanchor: "x" }) },
+    xaxis: { visible: false, range: padded(withLinks(feeder.x, 0)) },
+    yaxis: { visible: false, range: padded(withLinks(feeder.y, 1)), ...(feeder.mapped && { scaleanchor: "x" }) },
   };
   canvas.style.height = `${layout.height}px`;
   const draw = () => {
     const regime = feeder.regimes[menu.selectedIndex];
     const now = (name) => regime[name][slider.value].map((steps) => (steps === null ? null : steps * feeder.steps[name]));
     output.textContent = feeder.times[slider.value];
-    Plotly.react(canvas, [...branchTraces(feeder, now("loading")), ...busTraces(feeder, now("voltage"))], layout, CONFIG);
+    Plotly.react(canvas, [...branchTraces(feeder, now("loading")), ...linkTraces(feeder), ...busTraces(feeder, now("voltage"))], layout, CONFIG);
   };
   menu.selectedIndex = feeder.regime;
   slider.value = feeder.frame;

@@ -1,5 +1,6 @@
 """The drawing of the feeder."""
 
+from collections import Counter
 from collections.abc import Hashable
 from typing import Any
 
@@ -9,8 +10,9 @@ import pandas as pd
 
 from gridclear.report.blocks import Block, Drawing, Text
 from gridclear.report.charts import as_text, compact
-from gridclear.report.layout import Positions, geographic_positions, tree_positions
+from gridclear.report.layout import Positions, arc, geographic_positions, tree_positions
 from gridclear.report.view import View
+from netsim import microgrid_connections, soft_open_points
 from netsim.schedule import BACKGROUND
 from netsim.timeline import format_time
 
@@ -18,6 +20,7 @@ from netsim.timeline import format_time
 MOST_VALUES = 300_000
 FEWEST_FRAMES, MOST_FRAMES = 12, 96
 VOLTAGE_STEP_PU, LOADING_STEP_PERCENT = 1e-4, 0.1
+BEND = 0.08
 
 
 def drawing(view: View) -> list[Block]:
@@ -41,6 +44,8 @@ def drawing(view: View) -> list[Block]:
         "branches": [as_text(element) for element in view.branches.index],
         "paths": [_path(positions, pair, mapped is not None) for pair in ends],
         "switches": [_path(positions, pair, mapped is not None) for pair in switches],
+        "microgrids": _microgrid_labels(view, positions),
+        "links": _links(view, positions),
         "times": [format_time(time).replace("T", " ") for time in view.times[frames]],
         "steps": {"voltage": VOLTAGE_STEP_PU, "loading": LOADING_STEP_PERCENT},
         "regimes": [{"name": name, **_states(view, name, frames)} for name in view.regimes],
@@ -76,6 +81,26 @@ def _path(positions: Positions, ends: tuple[Hashable, ...], straight: bool) -> l
     if straight or x1 - x0 != 1 or y1 >= y0:
         return [compact([x0, x1]), compact([y0, y1])]
     return [compact([x0, x0, x1]), compact([y0, y1, y1])]
+
+
+def _microgrid_labels(view: View, positions: Positions) -> list[dict[str, Any]]:
+    rows = view.network_table(microgrid_connections.TABLE).to_dict("records")
+    return [
+        {"name": as_text(row["name"]), "at": compact(positions[row["bus"]])} for row in rows if row["bus"] in positions
+    ]
+
+
+def _links(view: View, positions: Positions) -> list[dict[str, Any]]:
+    """The soft open points. Each further one between the same buses bends further."""
+    links, drawn = [], Counter[tuple]()
+    for row in view.network_table(soft_open_points.TABLE).to_dict("records"):
+        if all(row[end] in positions for end in ("from_bus", "to_bus")):
+            ends = tuple(sorted(positions[row[end]] for end in ("from_bus", "to_bus")))
+            drawn[ends] += 1
+            links.append(
+                {"name": as_text(row["name"]), "path": list(map(compact, arc(ends[0], ends[1], BEND * drawn[ends])))}
+            )
+    return links
 
 
 def _participants(view: View) -> dict[int, list[str]]:

@@ -7,6 +7,7 @@ from gridclear.report.blocks import Block, Bullets, Table, Text
 from gridclear.report.charts import PALETTE, Trace, as_text, chart, compact
 from gridclear.report.view import View
 from gridclear.results.result import Result
+from netsim import microgrid_connections
 
 ENGINES = {"pypsa": "PyPSA", "fast": "power-grid-model, and the worst of them again by PyPSA"}
 
@@ -49,6 +50,13 @@ def assumptions(view: View) -> list[Block]:
         "Not checked: unbalance between phases, swings within an interval, outages, fault currents, protection "
         "and harmonics. Taps and switches stay as the network stores them.",
     ]
+    if (
+        view.network_table(microgrid_connections.TABLE)
+        .reindex(columns=microgrid_connections.LIMITS)
+        .notna()
+        .any(axis=None)
+    ):
+        lines.insert(2, "So is power past a limit of a microgrid's grid connection, losses included.")
     if any("envelope_verdict" in each for each in view.summaries.values()):
         lines.append(
             "Envelopes are searched at unity power factor, at their corners and at points inside: strong evidence, "
