@@ -81,7 +81,8 @@ def test_an_added_feeder_needs_its_file_only_once(tmp_path):
 
 
 def test_check_repeats_a_result_and_catches_a_converter_that_makes_power(tmp_path):
-    result = gridclear.run(pair(), engine="fast", out=(folder := tmp_path / "out"))
+    case = pair().replace({"microgrids": [WEST | {"import_limit_mw": 2}, EAST]})
+    result = gridclear.run(case, engine="fast", out=(folder := tmp_path / "out"))
     assert (result.verdict, result.summary["chance_verdict"]) == ("safe", "safe")
     assert "Power in the DC link" in (folder / "report.html").read_text(encoding="utf-8")
     again = gridclear.check(folder / "network.json", folder / "schedule.csv", engine="fast")
@@ -90,5 +91,7 @@ def test_check_repeats_a_result_and_catches_a_converter_that_makes_power(tmp_pat
         assert again.summary[figure] == pytest.approx(result.summary[figure], rel=1e-6)
     schedule = result.schedule
     schedule.loc[(schedule.participant == "link") & (schedule.bus == 3), "p_mw"] += 0.01
+    schedule.loc[schedule.participant == "west engine", "p_mw"] = -2.0
     forged = gridclear.check(folder / "network.json", schedule, engine="fast")
     assert forged.verdict == "violations" and "power imbalance of soft open point link" in forged.summary["headline"]
+    assert set(forged.violations.element[forged.violations.kind == "excess import"]) == {"microgrid west (bus 0)"}

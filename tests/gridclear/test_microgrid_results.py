@@ -26,13 +26,9 @@ def result(judge):
     return judge.result(Outcome("unconstrained", schedule_of({("mill", 2): [-0.2]}), {}))
 
 
-def test_check_repeats_the_verdict_on_a_grid_connection(result, tmp_path):
-    (network := tmp_path / "network.json").write_text(result.documents.stored["network"], encoding="utf-8")
-    again = gridclear.check(network, result.schedule, engine="fast")
-    for each in (result, again):
-        assert "the worst is excess import of microgrid <west> (bus 0)" in each.summary["headline"]
-        assert "Not judged" not in each.summary["headline"]
-    assert again.violations.value[0] == pytest.approx(result.violations.value[0])
+def test_the_losses_that_a_plan_left_out_break_its_import_limit(result):
+    assert "the worst is excess import of microgrid <west> (bus 0)" in result.summary["headline"]
+    assert "Not judged" not in result.summary["headline"]
     assert any("leaves out the losses" in note for note in result.summary["notes"])
 
 

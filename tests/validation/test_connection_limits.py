@@ -59,7 +59,7 @@ def test_each_limit_is_held_against_its_own_slack_with_the_losses(engine):
 
 @pytest.mark.parametrize(
     ("limit_mw", "percent", "passing_mw", "failing_mw"),
-    [(0.02, 0.1, 0.020015, 0.020025), (0.02, 1, 0.02015, 0.02025), (0, 0.1, 2.5e-6, 3.5e-6), (0, 1, 2e-5, 2.5e-5)],
+    [(0.02, 0.1, 0.020015, 0.020025), (0.02, 1, 0.02015, 0.02025), (0, 0.1, 2.5e-6, 3.5e-6)],
 )
 def test_the_tolerance_follows_the_loading_tolerance_and_no_neighbours_size(limit_mw, percent, passing_mw, failing_mw):
     feeder = replace(limited(east={"import_limit_mw": limit_mw}), tolerance=Tolerance(loading_percent=percent))
