@@ -7,6 +7,11 @@ from netsim.errors import InputError
 from tests.markets.microgrid_cases import LINK, line, pair
 
 WEST, EAST = {"name": "west", "bus": 0}, {"name": "east", "bus": 5}
+UNIT = {"bus": 1, "p_max_mw": 1, "cost_per_mwh": 9}
+BARE_SLACK = {
+    "open_branches": [{"from_bus": 0, "to_bus": 1}, {"from_bus": 2, "to_bus": 3}],
+    "microgrids": [WEST | {"bus": 1}, EAST],
+}
 
 
 def test_the_bundled_case_has_the_papers_sizes():
@@ -34,6 +39,16 @@ def test_the_bundled_case_has_the_papers_sizes():
         ({"soft_open_points": [LINK | {"to_bus": 1}]}, "none has a terminal in east"),
         ({"soft_open_points": [LINK | {"name": "solar"}]}, "name is taken"),
         ({"generators": [{"name": "solar", "bus": 1, "p_max_mw": 1, "cost_per_mwh": 9}]}, "name is taken"),
+        (
+            {"generators": [{"kind": "Root", "bus": 0, "p_min_mw": -1, "p_max_mw": 1, "cost_per_mwh": 9}]},
+            "row of microgrids",
+        ),
+        ({"generators": [UNIT, UNIT | {"name": "generator_1"}]}, "name is taken"),
+        ({"microgrids": [WEST | {"max_export_mw": 0}, EAST]}, "did you mean export_limit_mw"),
+        (
+            BARE_SLACK | {"generators": [UNIT | {"bus": 0}], "participants": [{"name": "inn", "bus": 0}]},
+            "(?s)inn is at bus 0, which is in no microgrid.*generator_0 is at bus 0",
+        ),
         ({"added_feeders": [{"source": "feeder15"}]}, "bus_offset.*already; give an offset such as 100"),
         ({"added_feeders": [{"source": "feeder1234"}]}, "added_feeders.0.*no such feeder"),
         ({"tariff.loss_per_mwh": 5}, "no effect"),
@@ -43,6 +58,13 @@ def test_the_bundled_case_has_the_papers_sizes():
 def test_a_fault_is_named(changes, message):
     with pytest.raises(InputError, match=message):
         pair().replace(changes)
+
+
+def test_a_bare_part_needs_no_row_and_a_generator_no_name():
+    units = [UNIT | {"start_cost": 3}, UNIT | {"name": "engine", "fuel": "gas"}]
+    market = market_of(pair().replace(BARE_SLACK | {"generators": units}))
+    assert (market.names, market.network.root_buses) == (("west", "east"), [1, 5])
+    assert market.fleet.generators.start_cost[market.network.sites.get_loc(("generator_1", 1))] == 3
 
 
 def test_an_added_feeder_needs_its_file_only_once(tmp_path):
@@ -59,7 +81,8 @@ def test_an_added_feeder_needs_its_file_only_once(tmp_path):
 
 
 def test_check_repeats_a_result_and_catches_a_converter_that_makes_power(tmp_path):
-    result = gridclear.run(pair(), engine="fast", out=(folder := tmp_path / "out"))
+    case = pair().replace({"microgrids": [WEST | {"import_limit_mw": 2}, EAST]})
+    result = gridclear.run(case, engine="fast", out=(folder := tmp_path / "out"))
     assert (result.verdict, result.summary["chance_verdict"]) == ("safe", "safe")
     assert "Power in the DC link" in (folder / "report.html").read_text(encoding="utf-8")
     again = gridclear.check(folder / "network.json", folder / "schedule.csv", engine="fast")
@@ -68,5 +91,7 @@ def test_check_repeats_a_result_and_catches_a_converter_that_makes_power(tmp_pat
         assert again.summary[figure] == pytest.approx(result.summary[figure], rel=1e-6)
     schedule = result.schedule
     schedule.loc[(schedule.participant == "link") & (schedule.bus == 3), "p_mw"] += 0.01
+    schedule.loc[schedule.participant == "west engine", "p_mw"] = -2.0
     forged = gridclear.check(folder / "network.json", schedule, engine="fast")
     assert forged.verdict == "violations" and "power imbalance of soft open point link" in forged.summary["headline"]
+    assert set(forged.violations.element[forged.violations.kind == "excess import"]) == {"microgrid west (bus 0)"}
