@@ -63,8 +63,7 @@ def search_binaries(programme: Programme, search: Search, scip: bool = False, st
 def _with_tangents(programme: Programme, search: Search, found: Found, relaxed: Point) -> Found:
     """Outer approximation: each choice that HiGHS makes is solved exactly, and gives the tangents for the next."""
     deadline = time.monotonic() + search.time_limit_s
-    model, tried = TangentModel(programme, relaxed), set()
-    model.cut_at(found.point)
+    model, tried = TangentModel(programme, relaxed, found.point, search.gap * max(abs(relaxed.cost), 1)), set()
     for _ in range(MOST_CUT_ROUNDS):
         best = found.point if np.isfinite(found.point.cost) else None
         # Half of the gap is left for the tangents' error.
@@ -77,8 +76,7 @@ def _with_tangents(programme: Programme, search: Search, found: Found, relaxed: 
         if timed_out or (np.isfinite(found.point.cost) and found.gap <= search.gap) or choice.tobytes() in tried:
             break
         tried.add(choice.tobytes())
-        model.cut_at(point)
-        model.cut_off(values)
+        model.cut_off(values, point)
     return found
 
 

@@ -26,25 +26,34 @@ Status = highspy.HighsModelStatus
 
 
 class TangentModel:
-    """Each square has a variable of its own, held above the square's tangents."""
+    """Each square has a variable of its own, held above the square's tangents.
 
-    def __init__(self, programme: Programme, relaxed: Point) -> None:
+    Many squares, such as those of losses, hardly notice the binaries. If all of them together could move as far as each
+    does from `relaxed` to `first`, and cost under `negligible`, they start with one tangent, which presolve removes.
+    """
+
+    def __init__(self, programme: Programme, relaxed: Point, first: Point, negligible: float) -> None:
         self._programme, self._squared = programme, np.flatnonzero(programme.curvature)
         self._switch = switches(programme)[self._squared]
+        self._relaxed = self._when_on(relaxed.values)
+        moved = (programme.curvature * (first.values - relaxed.values) ** 2 / 2)[self._squared]
+        self._still = (len(moved) * moved < negligible) & (self._switch == UNSWITCHED) & np.isfinite(first.cost)
         self._highs = highs = highspy.Highs()
         for option, value in {"output_flag": False, **SHORTCUTS_OFF}.items():
             highs.setOptionValue(option, value)
         size, count = len(programme.linear), len(self._squared)
-        highs.addVars(size + count, np.repeat([-np.inf, 0], [size, count]), np.full(size + count, np.inf))
+        least = np.append(np.full(size, -np.inf), np.where(self._still, -np.inf, 0))
+        highs.addVars(size + count, least, np.full(size + count, np.inf))
         highs.changeColsCost(size + count, np.arange(size + count), np.append(programme.linear, np.ones(count)))
         highs.changeObjectiveOffset(programme.offset)
         highs.changeColsIntegrality(len(programme.integers), programme.integers, np.ones(len(programme.integers), "u1"))
         limit = programme.limit[: programme.linear_rows]
         lowest = np.where(np.arange(len(limit)) < programme.equalities, limit, -np.inf)
         self._add(programme.rows[: len(limit)], limit, lowest)
-        self._first_square_tangents(self._when_on(relaxed.values))
+        self._spread_tangents(~self._still)
         self._first_cone_tangents()
-        self.cut_at(relaxed)
+        self._cut_at(relaxed)
+        self._cut_at(first, ~self._still)
 
     def solve(self, gap: float, seconds: float, best: Point | None) -> tuple[np.ndarray | None, float, bool]:
         """The best values found, if any; the lower bound; and whether time ran out."""
@@ -56,6 +65,10 @@ class TangentModel:
             highs.setSolution(len(start), np.arange(len(start)), start)
         highs.run()
         status, info = highs.getModelStatus(), highs.getInfo()
+        if self._still.any() and status not in (Status.kOptimal, Status.kTimeLimit):
+            # A single tangent can leave the cost without a floor.
+            self._set_moving()
+            return self.solve(gap, seconds, best)
         if status in (Status.kInfeasible, Status.kUnboundedOrInfeasible):
             return None, np.inf, False
         if status not in (Status.kOptimal, Status.kTimeLimit):
@@ -64,26 +77,34 @@ class TangentModel:
         values = np.array(highs.getSolution().col_value)[: len(programme.linear)] if found else None
         return values, info.mip_dual_bound, status == Status.kTimeLimit
 
-    def cut_at(self, point: Point) -> None:
-        """After these cuts, the model values the point's binaries at their true cost, or rules them out."""
-        if np.isfinite(point.cost):
-            self._touch_squares(self._when_on(point.values))
-        self._touch_cones(-point.duals)
-
-    def cut_off(self, values: np.ndarray) -> None:
+    def cut_off(self, values: np.ndarray, exact: Point) -> None:
+        """Rule out an answer of the model. Its binaries are then valued at their `exact` cost, or ruled out too."""
+        self._set_moving()
+        self._cut_at(exact)
         self._touch_squares(self._when_on(values))
         self._touch_cones(self._programme.limit - self._programme.rows @ values)
 
-    def _first_square_tangents(self, relaxed: np.ndarray) -> None:
-        if not len(relaxed):
+    def _set_moving(self) -> None:
+        columns = len(self._programme.linear) + np.flatnonzero(self._still)
+        self._highs.changeColsBounds(len(columns), columns, np.zeros(len(columns)), np.full(len(columns), np.inf))
+        self._spread_tangents(self._still)
+        self._still = np.zeros_like(self._still)
+
+    def _cut_at(self, point: Point, squares: np.ndarray | bool = True) -> None:
+        if np.isfinite(point.cost):
+            self._touch_squares(self._when_on(point.values), squares)
+        self._touch_cones(-point.duals)
+
+    def _spread_tangents(self, squares: np.ndarray) -> None:
+        if not squares.any():
             return
         low, high = (bound[self._squared] for bound in implied_bounds(self._programme))
-        reach = np.maximum(abs(relaxed), 1)
-        low, high = np.maximum(low, relaxed - reach), np.minimum(high, relaxed + reach)
+        reach = np.maximum(abs(self._relaxed), 1)
+        low, high = np.maximum(low, self._relaxed - reach), np.minimum(high, self._relaxed + reach)
         for share in np.linspace(0, 1, TANGENTS_OVER_RANGE):
-            self._touch_squares(low + share * (high - low))
+            self._touch_squares(low + share * (high - low), squares)
         for share in (*NEARBY, *-np.array(NEARBY)):
-            self._touch_squares(relaxed + share * (high - low))
+            self._touch_squares(self._relaxed + share * (high - low), squares)
 
     def _first_cone_tangents(self) -> None:
         starts, sizes = self._programme.cone_starts, np.array(self._programme.cone_sizes, int)
@@ -102,13 +123,13 @@ class TangentModel:
         on = np.where(self._switch == UNSWITCHED, 1, values[self._switch])
         return np.divide(values[self._squared], on, out=np.zeros(len(on)), where=on > SMALLEST_CUT)
 
-    def _touch_squares(self, at: np.ndarray) -> None:
+    def _touch_squares(self, at: np.ndarray, chosen: np.ndarray | bool = True) -> None:
         """Where a binary switches the square, the tangent's constant is multiplied by it."""
         slope, switched = self._programme.curvature[self._squared] * at, self._switch != UNSWITCHED
         size, constant = len(self._programme.linear), slope * at / 2
         pick = sparse.eye_array(size + len(at), format="csr")
         rows = slope[:, None] * pick[self._squared] - (constant * switched)[:, None] * pick[self._switch] - pick[size:]
-        useful = constant > SMALLEST_CUT
+        useful = chosen & ((constant > SMALLEST_CUT) | self._still)
         self._add(sparse.csr_array(rows)[useful], (constant * ~switched)[useful])
 
     def _touch_cones(self, direction: np.ndarray) -> None:

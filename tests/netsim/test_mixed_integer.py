@@ -67,6 +67,14 @@ def test_the_tight_bound_is_never_above_the_best_choice(seed):
     assert Solver().minimise(*model).cost == pytest.approx(best, abs=1e-5)
 
 
+def test_a_square_that_the_first_choice_leaves_still_is_not_lost():
+    """Rounding picks the first unit, at which the square rests. Its one tangent makes the second look free."""
+    on, level = cp.Variable(3, boolean=True), cp.Variable()
+    cost = np.array([1.0, 1.2, 1.5]) @ on[:3] + 4 * cp.pos(on[0] - 0.6) + cp.square(level - 1)
+    optimum = Solver().minimise(cost, [cp.sum(on) == 1, level >= 5 * on[1] - 1.5])
+    assert optimum.cost == pytest.approx(1.5) and on.value.tolist() == [0, 0, 1]
+
+
 def test_a_cost_with_cross_terms():
     x, form = cp.Variable(2, integer=True), np.array([[2.0, 1.5], [1.5, 2.0]])
     best = min(np.array(z) @ form @ z - np.array([3.3, -2.2]) @ z for z in product(range(-5, 6), repeat=2))
