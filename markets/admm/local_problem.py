@@ -27,8 +27,12 @@ class LocalProblem:
         values = self._minimise(self._pulled(centres, penalties))
         return [values[columns] for columns in self._columns]
 
+    @property
+    def _own(self) -> Programme:
+        return self._compiled.programme
+
     def _pulled(self, centres: Sequence[np.ndarray], penalties: Sequence[float]) -> Programme:
-        own = self._compiled.programme
+        own = self._own
         linear, curvature = own.linear.copy(), own.curvature.copy()
         for columns, centre, penalty in zip(self._columns, centres, penalties, strict=True):
             linear[columns] -= penalty * centre

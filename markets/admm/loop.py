@@ -31,10 +31,14 @@ class Agent(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """`figures` count rounds and messages. `history` has a row for each round and topic."""
+    """`figures` count rounds and messages. `history` has a row for each round and topic.
+
+    With binaries, `above_relaxed` is the most money that another choice of them could save.
+    """
 
     figures: dict[str, int]
     history: pd.DataFrame
+    above_relaxed: float = 0.0
 
 
 def negotiate(

@@ -69,15 +69,23 @@ class PeerTopic(Topic):
         self._reverse = np.lexsort((self.sender, self.receiver))
         self._starts = np.searchsorted(self.sender, np.arange(len(partners) + 1))
         self.price = np.tile(first_price, (len(self.sender), 1))
-        self._sent, self.agreed = np.zeros((2, *self.price.shape))
+        self._offered, self._sent, self.agreed = np.zeros((3, *self.price.shape))
         self._degree = partners.sum(axis=1)
 
     def pull(self, agent: int) -> Pull:
         links = slice(*self._starts[agent : agent + 2])
-        return Pull(self.agreed[links] + self.price[links] / self.penalty, self.penalty)
+        return Pull(self.agreed[links] + self._received_price[links] / self.penalty, self.penalty)
+
+    def receipts(self) -> np.ndarray:
+        """What each agent would be paid for its last offers. It can tell this by itself."""
+        return np.bincount(self.sender, (self._received_price * self._offered).sum(axis=1), len(self._degree))
+
+    @property
+    def _received_price(self) -> np.ndarray:
+        return self.price
 
     def settle(self, offers: Sequence[np.ndarray], threshold: float) -> Residuals:
-        offered = np.vstack(offers)
+        self._offered = offered = np.vstack(offers)
         # Changes held back add up in the sender's total, so more partners make each one count for more.
         news = self._degree[self.sender] * np.sqrt(((offered - self._sent) ** 2).mean(axis=1)) >= threshold
         self.messages += int(news.sum())

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from markets.admm import PeerTopic, Pull, Record
-from markets.admm.binaries import MixedProblem, Runs, join_records, negotiate_with_binaries
+from markets.admm.binaries import negotiate_with_binaries
+from markets.admm.mixed_problem import MixedProblem
+from markets.admm.runs import Runs
 from markets.admm.topics import Residuals, Topic
 from markets.vpp_bargaining.central import Clearing, CoalitionProblem
 from markets.vpp_bargaining.plants import Operation
@@ -38,11 +40,9 @@ class TradesWithFees(PeerTopic):
         self._half_fee, self._charge = fee[self.sender, self.receiver, None] / 2, np.zeros_like(self.price)
         self._recent: list[float] = []
 
-    def fees(self) -> float:
-        return float((self._half_fee * abs(self.agreed)).sum())
-
-    def pull(self, agent: int) -> Pull:
-        return Pull(super().pull(agent).centre - self._charge[self.sender == agent] / self.penalty, self.penalty)
+    @property
+    def _received_price(self) -> np.ndarray:
+        return self.price - self._charge
 
     def settle(self, offers: Sequence[np.ndarray], threshold: float) -> Residuals:
         before = self.agreed
@@ -102,12 +102,10 @@ def negotiate_trades(
     def describe(_: Topic, agent: int, interval: int) -> str:
         return f"the trades of {terms.site_names[sites[agent]]} at {terms.network.timeline.label(interval)}"
 
-    record = negotiate_with_binaries(agents, [topic], terms.negotiation, progress, describe, topic.fees)
-    net_cost = abs(topic.fees() + sum(agent.problem.cost for agent in agents)) / topic.mismatch.size
-    if net_cost < SMALL_COST:
-        runs = Runs(agents, [topic], terms.negotiation, progress, describe, [record])
+    runs = Runs(agents, [topic], terms.negotiation, progress, describe)
+    above_relaxed = terms.cost_unit * negotiate_with_binaries(runs)
+    if (net_cost := abs(runs.net_costs().sum()) / topic.mismatch.size) < SMALL_COST:
         runs.tighten(terms.negotiation.tolerance * max(net_cost / SMALL_COST, TIGHTEST))
-        record = join_records(runs.records)
     operations, position_mw = list(alone.operations), np.zeros(terms.network.shape)
     for number, (site, agent) in enumerate(zip(sites, agents, strict=True)):
         sold = topic.agreed[topic.sender == number].sum(axis=0)
@@ -118,4 +116,4 @@ def negotiate_trades(
     price = np.zeros(terms.margin_per_mwh.shape)
     price[:, sites[topic.sender], sites[topic.receiver]] = tariff.between(typical * topic.price.T)
     searches = [search for agent in agents for search in agent.problem.searches]
-    return Clearing(operations, searches, match(terms, position_mw, price, solver), record)
+    return Clearing(operations, searches, match(terms, position_mw, price, solver), runs.record(above_relaxed))

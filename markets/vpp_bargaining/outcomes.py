@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from markets.admm.binaries import optimality_notes
 from markets.bills import bill_table
 from markets.outcome import Outcome
 from markets.settlement import Split, mid_market
@@ -47,6 +48,7 @@ def outcome_of(terms: Terms, regime: str, alone: Clearing, clearing: Clearing, s
         tables |= settled.tables | {"distances": _distance_table(terms)}
     if clearing.record:
         figures |= clearing.record.figures | _payment_figures(split)
+        notes += optimality_notes(clearing.record.above_relaxed, cost)
         if len(clearing.record.history):
             tables["convergence"] = clearing.record.history
     schedule = Schedule.at_unity_power_factor(network.table(clearing.injection_mw))
