@@ -29,8 +29,8 @@ from netsim.timeline import Timeline
 if TYPE_CHECKING:
     from markets.market import Market
 
-# The last step balances every DC link exactly, so the rounds need only find the right powers.
-USUAL_TOLERANCE = 1e-3
+# The paper's. The last step balances every DC link exactly, so the rounds need only find the right powers.
+USUAL_TOLERANCE = 1e-4
 # A dispatch's table, in which a `kind` can only be a label.
 UNIT_COLUMNS = (
     replace(UNIT_NAME, aliases=(*NAME.aliases, *UNIT_NAME.aliases)),
@@ -79,7 +79,11 @@ def read(keys: MicrogridKeys, inputs: Inputs, feeder: Feeder) -> MicrogridData |
     store_soft_open_points(layout.feeder.net, points)
     store_connections(layout.feeder.net, _connections(layout))
     terminals = [site for point in points for site in point.sites]
-    generators = generators.reindex(range(len(generators) + len(terminals))).drop(columns=["name", "bus"])
+    # The models need a site in each microgrid. An idle one among its own loads leaves no trace in the result.
+    with_sites = layout.microgrid_of_bus[[bus for _, bus in (*sites, *terminals)]]
+    idle = [(BACKGROUND, int(bus)) for bus in layout.microgrids.bus.drop(with_sites)]
+    sites += idle
+    generators = generators.reindex(range(len(generators) + len(idle) + len(terminals))).drop(columns=["name", "bus"])
     units = Units(generators.astype(float).fillna({"ramp_mw_per_hour": np.inf}).fillna(0.0), _grid_limits(layout))
     bounds = _read_bounds(keys, sites, points, inputs, layout.feeder)
     everyone = site_index(*zip(*sites, *terminals, strict=True))
@@ -120,7 +124,8 @@ def _read_bounds(
     keys: MicrogridKeys, sites: list[tuple[str, int]], points: list[SoftOpenPoint], inputs: Inputs, feeder: Feeder
 ) -> Bounds:
     """The bounds of a soft open point hold at both its terminals."""
-    rows = pd.DataFrame([*sites, *(point.sites[0] for point in points)], columns=["name", "bus"])
+    named = [(f"{name} {bus}" if name == BACKGROUND else name, bus) for name, bus in sites]
+    rows = pd.DataFrame([*named, *(point.sites[0] for point in points)], columns=["name", "bus"])
     everyone = read_table(rows, (NAME, BUS), "sites", feeder=feeder)
     bounds = read_bounds(keys.envelopes, Participants("the case", everyone, feeder), inputs)
     return Bounds(*(values.repeat([1] * len(sites) + [2] * len(points)) for values in vars(bounds).values()))

@@ -40,9 +40,6 @@ def read_soft_open_points(given: Any, taken: list[str], inputs: Inputs, layout: 
     table.report(frame.q_limit_mvar > frame.rating_mva, "q_limit_mvar", "this is above rating_mva")
     if table.sheet.faults:
         return []
-    joined = set(layout.microgrid_of_bus[[*frame.from_bus, *frame.to_bus]])
-    for name in layout.microgrids["name"].drop(list(joined)):
-        inputs.report("soft_open_points", f"none has a terminal in {name}; each microgrid needs one")
     frame = frame.assign(q_limit_mvar=frame.q_limit_mvar.fillna(frame.rating_mva))
     return [
         SoftOpenPoint(name, int(start), int(end), *map(float, limits))

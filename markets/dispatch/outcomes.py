@@ -35,11 +35,7 @@ def outcome_of(clearing: Clearing) -> Outcome:
     notes += _notes_on_grid_limits(terms, p_mw + 1j * np.asarray(plan.q_mvar.value))
     if optimum.cone_gap_mw is not None:
         figures |= {"cone_gap_mw": optimum.cone_gap_mw, "lower_bound": clearing.relaxed_cost}
-        if optimum.cone_gap_mw > NOTABLE_CONE_GAP * terms.power_unit_mw:
-            notes.append(
-                f"The cone relaxation invents up to {optimum.cone_gap_mw:.4g} MW of losses, so its cost is only a "
-                "lower bound and its prices are not the feeder's. Use the model ac."
-            )
+        notes += cone_notes(terms, optimum.cone_gap_mw)
     exposure = policy = None
     if network.uncertainty is not None:
         exposure = replace(terms.fleet.exposure(network, network.uncertainty), curtailed_mw=devices["curtailed_mw"])
@@ -60,6 +56,15 @@ def outcome_of(clearing: Clearing) -> Outcome:
     schedule = Schedule(network.table(p_mw), network.table(np.asarray(plan.q_mvar.value)))
     return Outcome(
         problem.regime.name, schedule, figures, None, tables, optimum.claimed, tuple(notes), exposure, policy
+    )
+
+
+def cone_notes(terms: Terms, cone_gap_mw: float) -> tuple[str, ...]:
+    if cone_gap_mw <= NOTABLE_CONE_GAP * terms.power_unit_mw:
+        return ()
+    return (
+        f"The cone relaxation invents up to {cone_gap_mw:.4g} MW of losses, so its cost is only a lower bound and its "
+        "prices are not the feeder's. Use the model ac.",
     )
 
 

@@ -116,12 +116,15 @@ class DispatchProblem:
             f"{mismatch_mw.max():.3g} MW at the grid connection"
         )
 
-    def lossless_balance(self, p_mw: cp.Expression, supply_mw: cp.Expression | None) -> cp.Constraint:
+    def lossless_supply_mw(self, p_mw: cp.Expression) -> cp.Expression:
+        """Intervals by grid connections."""
         network = self.terms.network
         tree = network.radial.tree
         own_mw = network.flow(network.intervals, np.zeros(network.shape), DcFlow).supply_mw
-        in_area = np.eye(len(tree.roots))[tree.root_number[network.site_nodes]]
-        return (own_mw - p_mw @ in_area - supply_mw) / self.terms.power_unit_mw == 0
+        return own_mw - p_mw @ np.eye(len(tree.roots))[tree.root_number[network.site_nodes]]
+
+    def lossless_balance(self, p_mw: cp.Expression, supply_mw: cp.Expression | None) -> cp.Constraint:
+        return (self.lossless_supply_mw(p_mw) - supply_mw) / self.terms.power_unit_mw == 0
 
     def _without_network(self, problem: Problem, method: Method) -> Optimum:
         balance = self.lossless_balance(problem.p_mw, problem.supply_mw)

@@ -34,3 +34,7 @@ class Terms(Connected):
         at_grid += unit_mw * self.grid.cost_quadratic.mean()
         at_units = (abs(units.cost_per_mwh) + units.cost_quadratic * units.p_max_mw).max()
         return self.step_hours * float(at_grid or at_units or 1.0)
+
+    def key_of_limit(self, field: str) -> str:
+        """What the case calls a limit of `grid`."""
+        return field

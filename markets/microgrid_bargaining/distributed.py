@@ -2,22 +2,30 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
-from markets.admm import Negotiation, PeerTopic, Pull, Record, negotiate
-from markets.admm.binaries import ROUGH_TOLERANCE, MixedProblem, join_records, negotiate_with_binaries
+from markets.admm import Negotiation, PeerTopic, Pull, Record
+from markets.admm.binaries import ROUGH_TOLERANCE, negotiate_with_binaries
+from markets.admm.mixed_problem import MixedProblem
+from markets.admm.runs import Runs
 from markets.admm.topics import Topic
 from markets.market import Method
+from markets.microgrid_bargaining.payments import TrialBargains, partners_of
 from markets.microgrid_bargaining.planner import Planner
 from markets.microgrid_bargaining.problem import Model
 from markets.microgrid_bargaining.terms import Microgrids
+from markets.settlement import Bargainer
 from netsim.errors import ConvergenceError
 from netsim.solvers import Solver
 
 FIRST_PENALTY = 0.3
 FIRST_TOLERANCE = 1e-2
+# In units of power: new tangents that move the offers less than this need no further rounds.
+SETTLED = 1e-3
 MOST_RENEWALS, MOST_SWEEPS = 5, 3
 # In typical prices: what it costs a microgrid to miss the agreed power, so that it does so only where it must.
 MISSING = 30.0
@@ -38,12 +46,12 @@ class MicrogridAgent:
 
     problem: MixedProblem
 
-    def __init__(self, planner: Planner, links: Sequence[str], units: Units, solver: Solver) -> None:
-        self.planner, self.links, self._units, self._solver = planner, links, units, solver
+    def __init__(self, planner: Planner, units: Units, solver: Solver) -> None:
+        self.planner, self.links, self._units, self._solver = planner, _links(planner.terms), units, solver
         self._pulls: Mapping[str, Pull] = {}
         self._answers: list[np.ndarray] = []
 
-    def prepare(self, choosing: bool = False) -> None:
+    def prepare(self, choosing: bool) -> None:
         """Compile its problem on tangents at its last schedule."""
         offers = [cp.Variable(len(self.planner.terms.network.timeline)) for _ in self.links]
 
@@ -51,7 +59,7 @@ class MicrogridAgent:
             return cp.Constant(0), [sent_mw / self._units.power_mw == cp.vstack(offers).T]
 
         problem = self.planner.problem(offered, choosing)
-        cost, constraints = self.planner.on_tangents(problem, curved=not choosing)
+        cost, constraints = self.planner.on_tangents(problem)
         # With no penalty on them, the binaries are shared with nobody, but come back with each answer.
         binaries = [
             each for each in (problem.choices.running, problem.choices.charging) if choosing and each is not None
@@ -97,37 +105,56 @@ class MicrogridAgent:
 
 
 def negotiate_trades(terms: Microgrids, planners: Sequence[Planner], settings: Negotiation, method: Method) -> Record:
-    """Each planner starts from its schedule alone, and ends with its part of the agreed one."""
-    units = Units(terms.power_unit_mw, terms.power_unit_mw * terms.cost_unit_per_mw)
-    planners = [planner for planner in planners if len(planner.terms.fleet.outer)]
-    agents = [MicrogridAgent(planner, _links(planner.terms), units, method.solver) for planner in planners]
-    topics = _topics(terms, agents)
+    """Each planner starts from its schedule alone, and ends with its part of the agreed one.
+
+    Groups that no soft open point joins negotiate apart, at the same time.
+    """
+    pool = partners_of(terms).pool
+    groups = [list(compress(planners, pool == number)) for number in np.unique(pool)]
+    records = [_negotiate_in(group, terms, settings, method) for group in groups if len(group) > 1]
+    figures = pd.DataFrame([record.figures for record in records])
+    return Record(
+        {name: int(values.max() if name == "iterations" else values.sum()) for name, values in figures.items()},
+        pd.concat([record.history for record in records], ignore_index=True),
+        sum(record.above_relaxed for record in records),
+    )
+
+
+def _negotiate_in(group: Sequence[Planner], terms: Microgrids, settings: Negotiation, method: Method) -> Record:
+    agents = [MicrogridAgent(planner, Units(terms.power_unit_mw, terms.cost_unit), method.solver) for planner in group]
+    topics, trials = _topics(terms, agents), TrialBargains(Bargainer(settings))
 
     def describe(topic: Topic, agent: int, interval: int) -> str:
         return f"the {topic.name} at {terms.network.timeline.label(interval)}"
 
-    def agree(tolerance: float) -> float:
+    def prepare(choosing: bool) -> None:
         for agent in agents:
-            agent.prepare()
-        records.append(negotiate(agents, topics, replace(settings, tolerance=tolerance), method.progress, describe))
+            agent.prepare(choosing)
+
+    def renew() -> float:
         return max(agent.renew() for agent in agents)
 
-    records: list[Record] = []
-    for planner in planners:
-        planner.running = planner.charging = None
-    agree(max(settings.tolerance, FIRST_TOLERANCE))
-    for agent in agents:
-        agent.prepare(choosing=True)
     rough = replace(settings, tolerance=max(settings.tolerance, ROUGH_TOLERANCE))
-    records.append(negotiate_with_binaries(agents, topics, rough, method.progress, describe))
+    runs = Runs(agents, topics, rough, method.progress, describe)
+    for planner in group:
+        planner.running = planner.charging = None
+    # The first tangents are those of standing alone, so they deserve only a few rounds.
+    prepare(choosing=True)
+    runs.agree(max(settings.tolerance, FIRST_TOLERANCE))
+    renew()
+    prepare(choosing=True)
+    above_relaxed = negotiate_with_binaries(runs, trials.joint_gain)
     for agent in agents:
         agent.keep_binaries()
-        agent.renew()
+    renew()
     for _ in range(MOST_RENEWALS):
-        if agree(settings.tolerance) <= rough.tolerance:
+        prepare(choosing=False)
+        runs.agree(settings.tolerance)
+        if renew() <= max(settings.tolerance, SETTLED):
             break
     _carry_out(terms, agents, topics)
-    return join_records(records)
+    record = runs.record(terms.cost_unit * above_relaxed)
+    return replace(record, figures=record.figures | {"payment_messages": trials.messages})
 
 
 def _topics(terms: Microgrids, agents: Sequence[MicrogridAgent]) -> list[PeerTopic]:

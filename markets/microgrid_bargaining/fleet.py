@@ -18,7 +18,11 @@ class LinkedFleet(Fleet):
 
     @property
     def terminal_sites(self) -> np.ndarray:
-        return np.arange(len(self.installed_mw))[-len(self.link) :]
+        return np.arange(self.device_sites.stop, len(self.installed_mw))
+
+    @property
+    def device_sites(self) -> slice:
+        return slice(len(self.installed_mw) - len(self.link))
 
     @property
     def outer(self) -> np.ndarray:
@@ -53,7 +57,7 @@ class LinkedFleet(Fleet):
 
     @property
     def _rating_mva(self) -> np.ndarray:
-        return np.bincount(self.terminal_sites, self.terminals.rating_mva)
+        return np.bincount(self.terminal_sites, self.terminals.rating_mva, len(self.installed_mw))
 
 
 class LinkedPlan(FleetPlan):

@@ -9,7 +9,7 @@ from markets.market import Market, Method
 from markets.microgrid_bargaining.distributed import negotiate_trades
 from markets.microgrid_bargaining.operation import Operation
 from markets.microgrid_bargaining.outcomes import outcome_of
-from markets.microgrid_bargaining.payments import link_ends, settle
+from markets.microgrid_bargaining.payments import link_ends, partners_of, settle
 from markets.microgrid_bargaining.planner import Planner
 from markets.microgrid_bargaining.problem import Study
 from markets.microgrid_bargaining.terms import Microgrids
@@ -46,9 +46,7 @@ class MicrogridBargaining(Microgrids, Market):
         together = alone = Operation.of(self, planners)
         if (np.diff(link_ends(self)) != 0).any():
             together = self._together(planners, study, method)
-        # A search's gap, or a negotiation's binaries, can cost more than a very small gain.
-        if together.cost.sum() > alone.cost.sum():
-            together = replace(alone, searches=together.searches, record=together.record)
+        together = together.or_alone(self, alone, partners_of(self).pool)
         bargainer = Bargainer(self.negotiation, method.progress) if method.solve == "distributed" else None
         return (
             outcome_of(self, replace(study, name="grid_only"), alone, alone, settle(self, alone, alone, None)),

@@ -1,7 +1,7 @@
 """A solved schedule of all microgrids as plain numbers, whether one planner made it or one for each."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,6 +40,23 @@ class Operation:
             max(gaps, default=None),
             [search for planner in planners for search in planner.searches],
             record,
+        )
+
+    def or_alone(self, terms: Microgrids, alone: "Operation", pool: np.ndarray) -> "Operation":
+        """A search's gap, or a negotiation's binaries, can cost more than a very small gain.
+
+        A `pool` of microgrids that would bargain over a loss keeps to its schedules alone.
+        """
+        if not (loses := (np.bincount(pool, alone.cost - self.cost) < 0)[pool]).any():
+            return self
+        return replace(
+            alone if loses.all() else self,
+            at_sites={
+                name: np.where(loses[terms.owner], alone.at_sites[name], own) for name, own in self.at_sites.items()
+            },
+            at_grid={name: np.where(loses, alone.at_grid[name], own) for name, own in self.at_grid.items()},
+            searches=self.searches,
+            record=self.record,
         )
 
     @property

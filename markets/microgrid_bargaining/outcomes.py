@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from markets.admm import Record
+from markets.admm.binaries import optimality_notes
 from markets.bills import bill_table
-from markets.dispatch.outcomes import NO_LOSSES
+from markets.dispatch.outcomes import NO_LOSSES, cone_notes
 from markets.microgrid_bargaining.operation import Operation
 from markets.microgrid_bargaining.payments import Payments, link_ends, link_power_mw
 from markets.microgrid_bargaining.problem import Study
 from markets.microgrid_bargaining.terms import Microgrids
 from markets.outcome import Outcome
-from netsim.schedule import Schedule, long_table, site_index
+from netsim.schedule import BACKGROUND, Schedule, long_table, site_index
 from netsim.solvers import search_figures, search_notes
 
 
@@ -40,8 +41,10 @@ def outcome_of(terms: Microgrids, study: Study, alone: Operation, together: Oper
                     held_mw,
                     hours * float(held_mw.sum()),
                 )
+    notes = (*terms.notes, *search_notes(searches), *(() if study.on_network else (NO_LOSSES,)))
     if together.cone_gap_mw is not None:
         figures["cone_gap_mw"] = together.cone_gap_mw
+        notes += cone_notes(terms, together.cone_gap_mw)
     tables = {
         "microgrids": long_table(**{name: members.table(values) for name, values in by_microgrid.items()}),
         "devices": _device_table(terms, together),
@@ -52,7 +55,8 @@ def outcome_of(terms: Microgrids, study: Study, alone: Operation, together: Oper
         ),
     }
     if together.record:
-        figures |= together.record.figures | _payment_figures(paid.records)
+        figures |= together.record.figures | _payment_figures(paid.records, together.record)
+        notes += optimality_notes(together.record.above_relaxed, cost)
         tables["convergence"] = pd.concat(
             [each.history for each in (together.record, *paid.records)], ignore_index=True
         )
@@ -62,21 +66,23 @@ def outcome_of(terms: Microgrids, study: Study, alone: Operation, together: Oper
         figures | search_figures(searches),
         tables=tables,
         claimed=together.claimed,
-        notes=(*terms.notes, *search_notes(searches), *(() if study.on_network else (NO_LOSSES,))),
+        notes=notes,
         exposure=exposure,
         reserves=together.reserves,
     )
 
 
-def _payment_figures(records: Sequence[Record]) -> dict[str, int]:
+def _payment_figures(records: Sequence[Record], trading: Record) -> dict[str, int]:
+    """The rounds are those of the last bargain. The messages count the trial ones too."""
     return {
         "payment_iterations": max((record.figures["iterations"] for record in records), default=0),
-        "payment_messages": sum(record.figures["messages"] for record in records),
+        "payment_messages": trading.figures["payment_messages"] + sum(each.figures["messages"] for each in records),
     }
 
 
 def _device_table(terms: Microgrids, operation: Operation) -> pd.DataFrame:
-    network, devices = terms.network, slice(-len(terms.fleet.link))
+    network = terms.network
+    devices = np.flatnonzero(np.array(terms.site_names)[terms.fleet.device_sites] != BACKGROUND)
     columns = {"microgrid": np.broadcast_to(np.array(terms.names, object)[terms.owner], network.shape)}
     columns |= {name: values for name, values in operation.at_sites.items() if name != "p_mw"}
     times, sites = network.timeline.times, network.sites[devices]

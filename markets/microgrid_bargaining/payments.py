@@ -22,11 +22,25 @@ class Payments:
     records: list[Record]
 
 
+@dataclass
+class TrialBargains:
+    """Two commitments are compared by bargaining over the difference, so that nobody tells a cost."""
+
+    bargainer: Bargainer
+    messages: int = 0
+
+    def joint_gain(self, gain: np.ndarray) -> float:
+        split = bargain_freely(gain, np.ones(len(gain)), self.bargainer)
+        self.messages += split.record.figures["messages"] if split.record else 0
+        # All are left with the same part of it.
+        return len(gain) * float(gain[0] - split.payment[0])
+
+
 def settle(terms: Microgrids, alone: Operation, together: Operation, bargainer: Bargainer | None) -> Payments:
     tariff = Tariff(terms.grid.buy_per_mwh[:, 0], terms.grid.sell_per_mwh[:, 0])
     alliance = Alliance(alone.cost, together.cost, _trades(terms, together, tariff), tariff, terms.step_hours)
     for_energy = mid_market(alliance).payment
-    payment, records = share_gain(alliance.gain, _partners(terms), bargainer)
+    payment, records = share_gain(alliance.gain, partners_of(terms), bargainer)
     return Payments(alliance.trades, for_energy, payment - for_energy, records)
 
 
@@ -53,7 +67,7 @@ def link_power_mw(terms: Microgrids, operation: Operation) -> np.ndarray:
     return np.asarray((sent_mw[:, ::2] - sent_mw[:, 1::2]) / 2)
 
 
-def _partners(terms: Microgrids) -> Partners:
+def partners_of(terms: Microgrids) -> Partners:
     joined = np.zeros((len(terms.names),) * 2, bool)
     joined[tuple(link_ends(terms).T)] = True
     return Partners(joined | joined.T)

@@ -9,8 +9,8 @@ import numpy as np
 from markets.dispatch.fleet import Fleet
 from markets.dispatch.problem import DispatchProblem, Regime
 from markets.microgrid_bargaining.fleet import LinkedFleet, LinkedPlan
+from markets.microgrid_bargaining.grid_margins import GridMargins
 from markets.microgrid_bargaining.terms import Microgrids
-from markets.reserves import ReservePlan
 from netsim.models import Box, Problem
 from netsim.models.stress import Stress
 from netsim.models.tangent_step import TangentProblem
@@ -31,12 +31,12 @@ class Study(Regime):
 
 @dataclass(frozen=True, eq=False)
 class Choices:
-    """`running` and `charging` are as the devices take them. `loss_charge` (intervals by terminals, per MW) makes
-    losing power in a converter dear, so that its loss is the true one. It is no part of anybody's bill."""
+    """`running` and `charging` are as the devices take them. `loss_charge` is per MW lost in each interval."""
 
     running: np.ndarray | cp.Variable
     charging: np.ndarray | cp.Variable | None
     loss_charge: np.ndarray
+    grid_margins: GridMargins
 
 
 class MicrogridProblem(DispatchProblem):
@@ -49,21 +49,23 @@ class MicrogridProblem(DispatchProblem):
     def __init__(self, terms: Microgrids, regime: Study, choices: Choices, boundary: Boundary) -> None:
         self.choices, self._boundary = choices, boundary
         super().__init__(terms, regime)
-        self._steering = cp.sum(cp.multiply(choices.loss_charge, self.plan.terminal.loss_mw))
+        losses_mw = [self.plan.terminal.loss_mw, self.supply.p_mw - self.lossless_supply_mw(self.plan.p_mw)]
+        self._steering = sum(cp.sum(choices.loss_charge @ loss_mw) for loss_mw in losses_mw)
         if len(outer := terms.fleet.outer):
             cost, constraints = boundary(self.plan.terminal.sent_mw[:, outer])
             self._steering += cost
             self.own_constraints += constraints
         self.held = self.reserves
-        if self.held and isinstance(choices.running, cp.Variable):
-            self.own_constraints += self._running_for_reserve(self.held, choices.running)
         if self.held and not regime.limits_hedged:
             self.own_constraints += self.held.constraints
             self.reserves, self.network = None, terms.network.at_points(terms.network.timeline)
 
-    def _running_for_reserve(self, held: ReservePlan, running: cp.Variable) -> list[cp.Constraint]:
+    def _running_for_reserve(self) -> list[cp.Constraint]:
         """Rows that every commitment meets anyway. They stop a sliver of a unit from holding a whole reserve, which
         brings the relaxed problem much nearer to the true one."""
+        held, running = self.held, self.choices.running
+        if held is None or not isinstance(running, cp.Variable):
+            return []
         terms, fleet, exposure = self.terms, self.terms.fleet, held.exposure
         sites, needs = fleet.generator_sites, exposure.reserve_need_mw()
         range_mw, in_area = (fleet.generators.p_max_mw - fleet.generators.p_min_mw)[sites], exposure.in_area[sites]
@@ -89,15 +91,18 @@ class MicrogridProblem(DispatchProblem):
         return MicrogridProblem(self.terms, replace(self.regime, hedged=False), self.choices, self._boundary)
 
     def formulate(self, extra_demand_mw: float = 0.0, start: Box | None = None) -> Problem:
-        problem, q_mvar = super().formulate(extra_demand_mw, start), self.plan.q_mvar
-        q_mvar = self.reserves.repeated(q_mvar) if self.reserves else q_mvar
-        return replace(problem, cost=problem.cost + self._steering, q_mvar=q_mvar)
+        problem, q_mvar, margins = super().formulate(extra_demand_mw, start), self.plan.q_mvar, []
+        if self.reserves:
+            q_mvar = self.reserves.repeated(q_mvar)
+            margins = self.choices.grid_margins.constraints(self.terms, self.supply, self.reserves)
+        constraints = [*problem.constraints, *margins]
+        return replace(problem, cost=problem.cost + self._steering, constraints=constraints, q_mvar=q_mvar)
 
-    def on_tangents(self, box: Box | None, stress: Stress | None, curved: bool) -> Model:
-        """One fixed model, for a search or a run of rounds. If `curved`, the lines' losses are to second order."""
+    def on_tangents(self, box: Box | None, stress: Stress | None) -> Model:
+        """One fixed model, for a search or a run of rounds, with the lines' losses to second order."""
         problem = self.formulate()
-        constraints = [*problem.constraints, *self.within_envelopes()]
+        constraints = [*problem.constraints, *self.within_envelopes(), *self._running_for_reserve()]
         if box is None or stress is None:
             return problem.cost, [*constraints, self.lossless_balance(problem.p_mw, problem.supply_mw)]
         tangents = TangentProblem(self.network, problem, box, stress)
-        return problem.cost + (tangents.curvature() if curved else 0), [*constraints, *tangents.constraints()]
+        return problem.cost + tangents.curvature(), [*constraints, *tangents.constraints()]

@@ -29,14 +29,17 @@ class Microgrids(Terms):
     def power_unit_mw(self) -> float:
         """A typical site. A converter's rating may stand for infinity, so it counts only if there is nothing else."""
         network, fleet = self.network, self.fleet
-        sizes_mw = np.maximum(fleet.import_size_mw, fleet.export_size_mw)[: -len(fleet.link)]
+        sizes_mw = np.maximum(fleet.import_size_mw, fleet.export_size_mw)[fleet.device_sites]
         load_mw = abs(network.own_load_mw).max() + fleet.demand_mw.max(axis=0).sum()
         typical_mw = min(sizes_mw.mean(), 10 * load_mw or np.inf) if sizes_mw.any() else load_mw
-        return float(typical_mw or fleet.terminals.rating_mva.mean())
+        return float(typical_mw or (fleet.terminals.rating_mva.mean() if len(fleet.link) else 1))
 
     @property
     def cost_unit(self) -> float:
         return self.power_unit_mw * self.cost_unit_per_mw
+
+    def key_of_limit(self, field: str) -> str:
+        return {"p_max_mw": "import_limit_mw", "p_min_mw": "export_limit_mw"}.get(field, "q_limit_mvar")
 
     def one(self, microgrid: int) -> "Microgrids":
         """All that its own operator knows: its tree and devices, the tariff and the model of forecast errors."""

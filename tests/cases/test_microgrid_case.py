@@ -36,7 +36,6 @@ def test_the_bundled_case_has_the_papers_sizes():
         ({"soft_open_points": [LINK | {"rating_mva": 2000}]}, "too large"),
         ({"soft_open_points": [LINK | {"q_limit_mvar": 7}]}, "above rating_mva"),
         ({"soft_open_points": [LINK | {"to_bus": 2}]}, "same bus"),
-        ({"soft_open_points": [LINK | {"to_bus": 1}]}, "none has a terminal in east"),
         ({"soft_open_points": [LINK | {"name": "solar"}]}, "name is taken"),
         ({"generators": [{"name": "solar", "bus": 1, "p_max_mw": 1, "cost_per_mwh": 9}]}, "name is taken"),
         (

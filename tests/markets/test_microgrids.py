@@ -8,7 +8,8 @@ from cases.case import Case, market_of
 from markets.admm import Negotiation
 from markets.market import Method
 from markets.microgrid_bargaining.market import CONSTRAINED
-from markets.microgrid_bargaining.payments import share_gain
+from markets.microgrid_bargaining.operation import Operation
+from markets.microgrid_bargaining.payments import TrialBargains, share_gain
 from markets.microgrid_bargaining.planner import Planner
 from markets.settlement import Bargainer
 from markets.trades import Partners
@@ -16,7 +17,7 @@ from netsim.errors import InfeasibleError
 from netsim.schedule import Schedule
 from netsim.solvers import Solver
 from tests.feeders import random_feeder
-from tests.markets.microgrid_cases import ENGINE, ERRORS, LINK, cleared, line, pair, series
+from tests.markets.microgrid_cases import ENGINE, ERRORS, LINK, cleared, line, pair, random_microgrids, series
 from validation.out_of_sample import judge_out_of_sample
 from validation.replay import replay
 from validation.soft_open_points import with_soft_open_points
@@ -99,6 +100,43 @@ def test_negotiation_reaches_the_central_cost(regimes):
     assert set(outcome.tables["convergence"].topic) == {"power through link", "payments"}
 
 
+@pytest.mark.parametrize("seed", [0, 3])
+def test_negotiation_among_random_microgrids(seed):
+    case = random_microgrids(seed, count=2, intervals=6)
+    market, agreed = cleared(case, "distributed")
+    assert agreed.figures["cost"] == pytest.approx(cleared(case)[1].figures["cost"], rel=5e-4)
+    assert judged(market, agreed.schedule).status == "safe" and agreed.tables["devices"].running.any()
+
+
+def test_a_trial_bargain_tells_the_joint_gain():
+    trials = TrialBargains(Bargainer(Negotiation()))
+    assert trials.joint_gain(np.array([5.0, -7.0, 1.9])) == pytest.approx(-0.1, abs=1e-4) and trials.messages > 0
+
+
+def test_a_microgrid_with_no_terminal_and_no_device_stands_alone():
+    cuts = [{"from_bus": 2, "to_bus": 3}, {"from_bus": 0, "to_bus": 1}]
+    microgrids = [{"name": "lone", "bus": 0}, {"name": "west", "bus": 1}, {"name": "east", "bus": 5}]
+    net = line()
+    pp.create_load(net, 0, 0.1)
+    changes = {"feeder.source": net, "open_branches": cuts, "microgrids": microgrids, "generators": None}
+    market, outcome = cleared(certain(**changes), "distributed")
+    bills = outcome.tables["settlement"].set_index("participant")
+    assert bills.cost_after["lone"] == pytest.approx(0.1 * series().load @ series().buy)
+    assert bills.saving["west"] == pytest.approx(outcome.figures["saving"] / 2, rel=1e-3) and bills.saving["west"] > 5
+    assert set(outcome.tables["devices"].participant) == {"solar", "store"}
+    assert judged(market, outcome.schedule).status == "safe"
+
+
+def test_microgrids_that_would_lose_by_trading_keep_to_themselves(regimes):
+    def costing(*costs):
+        at_grid = {"grid_cost": np.array([costs]), "device_cost": np.zeros((1, 2))}
+        return Operation({"p_mw": np.array([costs])[:, regimes[0].owner]}, at_grid, {}, None, [])
+
+    kept = costing(9.0, 5.5).or_alone(regimes[0], costing(10.0, 5.0), np.array([0, 1]))
+    assert kept.cost.tolist() == [9, 5] and (kept.at_sites["p_mw"] == kept.cost[regimes[0].owner]).all()
+    assert costing(9.0, 5.5).or_alone(regimes[0], costing(10.0, 5.0), np.array([0, 0])).cost.tolist() == [9, 5.5]
+
+
 def test_an_agent_holds_its_own_microgrid_alone(regimes):
     east = regimes[0].one(1)
     assert east.network.feeder.net is None and set(east.network.radial.node_of_bus.index) == {3, 4, 5}
@@ -157,11 +195,46 @@ def test_nothing_burns_a_surplus_at_negative_prices(prices, solve):
     assert judged(market, outcome.schedule).status == "safe"
 
 
+@pytest.mark.parametrize("model", ["ac", "socp"])
+def test_no_converter_heats_the_lines_to_earn_a_negative_price(model):
+    """Even a lossless one, whose own cone shows nothing. The first hour imports, and the second must export."""
+    prices = series(load=[0.6, 0.1], sun=[0, 0], buy=[-50, 50], sell=[-60, -60])
+    changes = {"generators": None, "participants": None, "soft_open_points": [LINK | {"loss_factor": 0}]}
+    market, outcome = cleared(certain(series=prices, **with_surplus(0.2) | changes | {"feeder.model": model}))
+    idle = Schedule.at_unity_power_factor(0 * outcome.schedule.p_mw)
+    verdict = judged(market, outcome.schedule)
+    assert verdict.figures["loss_mwh"] < replay(market.network.feeder, idle, "fast").figures["loss_mwh"]
+    bought = outcome.tables["microgrids"].groupby("time").grid_mw.sum()
+    assert bought.to_numpy() == pytest.approx(verdict.slack_p_mw.to_numpy(), abs=1e-5)
+
+
 def test_a_surplus_that_only_a_converter_could_take_is_infeasible():
     shut_in = [{"name": "west", "bus": 0, "export_limit_mw": 0}, {"name": "east", "bus": 5}]
     changes = with_surplus([0.21, 0]) | {"soft_open_points": [LINK | {"q_limit_mvar": 0}]}
     with pytest.raises(InfeasibleError, match=r"west cannot .* burns a surplus in the soft open point link at bus 2"):
         cleared(certain(microgrids=shut_in, **changes))
+
+
+def test_a_limit_that_no_commitment_keeps_is_named():
+    shut_in = [{"name": "west", "bus": 0, "export_limit_mw": 0}, {"name": "east", "bus": 5}]
+    large = [{"name": "engine", "bus": 1, **ENGINE, "p_min_mw": 0.3, "p_max_mw": 0.6}]
+    with pytest.raises(
+        InfeasibleError, match=r"T00:00: with each generator .* west passes its export_limit_mw by about"
+    ):
+        cleared(pair().replace({"microgrids": shut_in, "generators": large}))
+
+
+def test_a_grid_limit_is_named_by_its_key():
+    with pytest.raises(InfeasibleError, match=r"T02:00: .* MW short, .* at its import_limit_mw"):
+        cleared(certain(microgrids=[{"name": "west", "bus": 0, "import_limit_mw": 0.05}, {"name": "east", "bus": 5}]))
+
+
+def test_grid_limits_hold_at_the_confidence():
+    limited = [{"name": "west", "bus": 0, "q_limit_mvar": 0.1}, {"name": "east", "bus": 5, "import_limit_mw": 1}]
+    market, outcome = cleared(pair().replace({"microgrids": limited}))
+    chances = judge_out_of_sample(market.network.feeder, [(outcome.schedule, outcome.exposure, outcome.reserves)])
+    assert chances.status == "safe" and "excess reactive import" in set(chances.rates.kind)
+    assert 0.99 < outcome.tables["microgrids"].grid_mw.max() < 0.9999
 
 
 def test_too_little_reserve_is_named():
