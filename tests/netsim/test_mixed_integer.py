@@ -1,5 +1,6 @@
 """Mixed-integer solves against enumeration of the binaries."""
 
+from dataclasses import replace
 from itertools import product
 
 import cvxpy as cp
@@ -9,6 +10,7 @@ import pytest
 from netsim.errors import ConvergenceError, InfeasibleError, InputError
 from netsim.mixed_integer import Compiled, Search
 from netsim.mixed_integer.switched import tightly_relaxed
+from netsim.mixed_integer.tangent_cuts import TangentModel
 from netsim.solvers import Solver, search_figures, search_notes
 
 
@@ -73,6 +75,14 @@ def test_a_square_that_the_first_choice_leaves_still_is_not_lost():
     cost = np.array([1.0, 1.2, 1.5]) @ on[:3] + 4 * cp.pos(on[0] - 0.6) + cp.square(level - 1)
     optimum = Solver().minimise(cost, [cp.sum(on) == 1, level >= 5 * on[1] - 1.5])
     assert optimum.cost == pytest.approx(1.5) and on.value.tolist() == [0, 0, 1]
+
+
+def test_one_tangent_a_little_off_the_optimum_still_gives_a_bound():
+    on, level = cp.Variable(boolean=True), cp.Variable()
+    programme = Compiled(cp.square(level - 1) + on, []).programme
+    exact = programme.solve(np.zeros(1))
+    off = replace(exact, values=exact.values + 0.01)
+    assert TangentModel(programme, off, off, 1.0).solve(1e-6, 10, None)[1] == pytest.approx(0, abs=1e-9)
 
 
 def test_a_cost_with_cross_terms():
