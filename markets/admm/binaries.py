@@ -22,8 +22,8 @@ TRIAL_PENALTIES = (0.1, 1.0)
 NEAR_ENOUGH, NOTABLE = 3e-4, 1e-3
 # With more agents than this, several choose in the same turn.
 MOST_TURNS = 4
-# Between turns, prices need be only this near to agreement.
-ROUGH_TOLERANCE = 3e-3
+# Prices need be only this near to agreement between turns, and for the relaxed cost.
+ROUGH_TOLERANCE, RELAXED_TOLERANCE = 3e-3, 1e-3
 
 JointGain = Callable[[np.ndarray], float]
 """How the agents learn what they gain together, from the gain that each alone knows."""
@@ -68,7 +68,8 @@ class _Turns:
     def __init__(self, runs: Runs, joint_gain: JointGain) -> None:
         self._runs, self._agents, self._joint_gain = runs, runs.agents, joint_gain
         self.order = range(min(MOST_TURNS, len(runs.agents)))
-        self._relaxed = self._best = self._agree()
+        self._rough = max(ROUGH_TOLERANCE, runs.settings.tolerance)
+        self._relaxed = self._best = self._agree(max(RELAXED_TOLERANCE, runs.settings.tolerance))
         self._tried: set[str] = set()
         self.strayed, self.above_relaxed = False, np.inf
 
@@ -96,20 +97,22 @@ class _Turns:
                     self._back_to_best()
                     return False
                 moved = True
-                self._runs.agree(max(ROUGH_TOLERANCE, self._runs.settings.tolerance))
+                self._runs.agree(self._rough)
         return moved
 
     def keep_if_cheaper(self) -> bool:
         """Whether the present binaries are the best so far. If not, the agents go back to the best."""
-        reached = self._agree()
-        if (above_relaxed := self._joint_gain(reached.net_costs - self._relaxed.net_costs)) >= self.above_relaxed:
-            self._back_to_best()
-            return False
+        # Most trials are seen to lose at a rough agreement.
+        for tolerance in dict.fromkeys((self._rough, self._runs.settings.tolerance)):
+            reached = self._agree(tolerance)
+            if (above_relaxed := self._joint_gain(reached.net_costs - self._relaxed.net_costs)) >= self.above_relaxed:
+                self._back_to_best()
+                return False
         self._best, self.above_relaxed, self.strayed = reached, above_relaxed, False
         return True
 
-    def _agree(self) -> _Agreement:
-        self._runs.agree(self._runs.settings.tolerance)
+    def _agree(self, tolerance: float) -> _Agreement:
+        self._runs.agree(tolerance)
         return _Agreement(self._runs.net_costs(), self._runs.state())
 
     def _is_new(self) -> bool:
