@@ -37,7 +37,8 @@ class Found:
 
 def search_binaries(programme: Programme, search: Search, scip: bool = False, start: np.ndarray | None = None) -> Found:
     """`start` is a choice of the binaries to improve on. It is kept if it proves to be within the gap."""
-    relaxed = tightly_relaxed(programme)
+    # SCIP is the check on the default path, so it relies on none of that path's bounds.
+    relaxed = programme.solve() if scip else tightly_relaxed(programme)
     if np.isinf(relaxed.cost):
         raise _infeasible()
     if not len(programme.integers):
