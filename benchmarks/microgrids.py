@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,8 +11,10 @@ from benchmarks.figures import Figure, show
 from cases.case import load_case, market_of
 from markets.market import Method
 from markets.microgrid_bargaining.market import CONSTRAINED, MicrogridBargaining
-from markets.microgrid_bargaining.operation import Operation
 from markets.microgrid_bargaining.planner import Planner
+from netsim.mixed_integer import Found, Programme
+from netsim.mixed_integer.scip import ExactModel
+from netsim.mixed_integer.switched import in_perspective
 from netsim.solvers import Solver
 
 CASE = "microgrids123"
@@ -26,28 +28,44 @@ def bundled(**changes: object) -> MicrogridBargaining:
     return market
 
 
-def against_scip() -> list[Figure]:
-    """The trading problem from its model to its exact schedule, to the same gap. Only HiGHS takes the first guess."""
-    market, found = bundled(), {}
-    method = Method(solver=Solver(search=replace(market.search, time_limit_s=SCIP_CAP_S)))
-    alone = [Planner(market.one(number), CONSTRAINED, method) for number in range(len(market.names))]
-    for planner in alone:
-        planner.plan()
-    for name in ("highs", "scip"):
+@dataclass(frozen=True)
+class WatchedSolver(Solver):
+    """It keeps each problem with binaries that it is given, and the CPU time of the search."""
+
+    searched: list[tuple[Programme, float]] = field(default_factory=list)
+
+    def find(self, programme: Programme, start: np.ndarray | None = None) -> Found:
+        began = time.process_time()
+        found = super().find(programme, start)
+        self.searched.append((programme, time.process_time() - began))
+        return found
+
+
+def trading_problem(name: str, confidence: float) -> tuple[float, Planner, WatchedSolver]:
+    """From its model to its exact schedule, in CPU seconds. No solver is given a first guess."""
+    market = bundled(**{"uncertainty.confidence": confidence})
+    solver = WatchedSolver(name, replace(market.search, time_limit_s=SCIP_CAP_S))
+    start, planner = time.process_time(), Planner(market, CONSTRAINED, Method(solver=solver))
+    planner.plan()
+    return time.process_time() - start, planner, solver
+
+
+def against_scip() -> Iterator[Figure]:
+    """Both get the same matrices and the same gap, and share the work on the power flow."""
+    # The first solve also loads libraries.
+    trading_problem("highs", CONFIDENCES[0])
+    for level in CONFIDENCES:
+        (ours_s, ours, default), (scip_s, checked, scip) = (trading_problem(name, level) for name in ("highs", "scip"))
+        name, least = f"confidence {level:g}", " (at least)" * checked.searches[-1].timed_out
+        apart = 100 * abs(ours.solved.cost.value / checked.solved.cost.value - 1)
+        yield Figure(f"{name}, default, CPU s", ours_s)
+        yield Figure(f"{name}, default, of which searching", sum(seconds for _, seconds in default.searched))
+        yield Figure(f"{name}, SCIP, CPU s", scip_s)
+        yield Figure(f"{name}, times faster than SCIP{least}", scip_s / ours_s, ">= 5", scip_s / ours_s >= 5)
+        yield Figure(f"{name}, costs apart, %", apart, "<= 0.01", apart <= 0.01)
         start = time.process_time()
-        planner = Planner(market, CONSTRAINED, replace(method, solver=replace(method.solver, name=name)))
-        planner.plan(guess=Operation.of(market, alone).at_sites["running"])
-        found[name] = time.process_time() - start, float(planner.solved.cost.value), planner.searches[-1]
-    figures = []
-    for name, (cpu_s, cost, search) in found.items():
-        capped = f", stopped at the cap of {SCIP_CAP_S} s" if search.timed_out else ""
-        figures += [
-            Figure(f"trading problem, {name}, CPU s{capped}", cpu_s),
-            Figure(f"trading problem, {name}, cost", cost),
-            Figure(f"trading problem, {name}, gap left, %", 100 * search.gap),
-        ]
-    ratio, least = found["scip"][0] / found["highs"][0], " (at least)" if found["scip"][2].timed_out else ""
-    return [*figures, Figure(f"times faster than SCIP{least}", ratio, ">= 5", ratio >= 5)]
+        ExactModel(in_perspective(default.searched[0][0])).solve(scip.search.gap, SCIP_CAP_S)
+        yield Figure(f"{name}, SCIP's search if given the perspective, CPU s", time.process_time() - start)
 
 
 def negotiation() -> list[Figure]:
