@@ -14,14 +14,14 @@ NEARBY = (0.01, 0.04)
 POLYGON_SIDES = 16
 SMALLEST_CUT = 1e-9
 # On commitment problems, these cost more time than the search that they shorten.
-SHORTCUTS_OFF: dict[str, bool | str] = {
+NEVER: dict[str, bool | str] = {
     "parallel": "off",
     "mip_allow_restart": False,
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_heuristic_run_rens": False,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_root_reduced_cost": False,
 }
+# These find a first good choice, so they are idle once one is within this share of the bound.
+FIRST_CHOICE_HEURISTICS, GOOD_CHOICE = ("mip_heuristic_run_feasibility_jump", "mip_heuristic_run_rens"), 0.01
 Status = highspy.HighsModelStatus
 
 
@@ -35,11 +35,11 @@ class TangentModel:
     def __init__(self, programme: Programme, relaxed: Point, first: Point, negligible: float) -> None:
         self._programme, self._squared = programme, np.flatnonzero(programme.curvature)
         self._switch = switches(programme)[self._squared]
-        self._relaxed = self._when_on(relaxed.values)
+        self._relaxed, self._bound = self._when_on(relaxed.values), relaxed.cost
         moved = (programme.curvature * (first.values - relaxed.values) ** 2 / 2)[self._squared]
         self._still = (len(moved) * moved < negligible) & (self._switch == UNSWITCHED) & np.isfinite(first.cost)
         self._highs = highs = highspy.Highs()
-        for option, value in {"output_flag": False, **SHORTCUTS_OFF}.items():
+        for option, value in {"output_flag": False, **NEVER}.items():
             highs.setOptionValue(option, value)
         size, count = len(programme.linear), len(self._squared)
         least = np.append(np.full(size, -np.inf), np.where(self._still, -np.inf, 0))
@@ -60,6 +60,9 @@ class TangentModel:
         highs, programme = self._highs, self._programme
         for name, value in (("mip_rel_gap", gap), ("mip_abs_gap", gap), ("time_limit", seconds)):
             highs.setOptionValue(name, float(value))
+        good = best is not None and best.cost - self._bound <= GOOD_CHOICE * max(abs(best.cost), 1)
+        for name in FIRST_CHOICE_HEURISTICS:
+            highs.setOptionValue(name, not good)
         if best is not None:
             start = np.append(best.values, (programme.curvature * best.values**2 / 2)[self._squared])
             highs.setSolution(len(start), np.arange(len(start)), start)
