@@ -1,5 +1,8 @@
 """AC power flow by PyPSA's Newton-Raphson."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,8 @@ from validation.trust import trusted
 
 MOST_LOAD_ITERATIONS = 60
 SLACK = "slack"
+# Setting PyPSA up takes longer than a few power flows, and regimes, rechecks and days all share one circuit.
+_last_used: list["_Network"] = []
 
 
 def solve_with_pypsa(grid: Grid, points: Points) -> np.ndarray:
@@ -19,16 +24,25 @@ def solve_with_pypsa(grid: Grid, points: Points) -> np.ndarray:
     voltage = np.tile(grid.circuit.no_load_voltage, (len(points), 1))
     if len(grid.circuit.free_nodes):
         for block in blocks(len(points), grid.circuit.size):
-            with quietly():
-                solved = _settle_loads(grid, points[block], voltage[block])
+            with quietly(), _network_of(grid.circuit) as network:
+                solved = _settle_loads(network, grid, points[block], voltage[block])
             voltage[block] = trusted(grid, points[block], solved)
     return voltage
 
 
-def _settle_loads(grid: Grid, points: Points, voltage: np.ndarray) -> np.ndarray:
+@contextmanager
+def _network_of(circuit: Circuit) -> Iterator["_Network"]:
+    """The last network if its circuit is the same, else a new one. One that an error interrupted is not kept."""
+    network = _last_used.pop() if _last_used else None
+    if network is None or not network.is_of(circuit):
+        network = _Network(circuit)
+    yield network
+    _last_used.append(network)
+
+
+def _settle_loads(network: "_Network", grid: Grid, points: Points, voltage: np.ndarray) -> np.ndarray:
     """PyPSA's loads draw constant power, so voltage-dependent ones are updated until they stop changing."""
     circuit = grid.circuit
-    network = _Network(circuit)
     pending, power = np.arange(len(points)), grid.injection(points, voltage)
     for _ in range(MOST_LOAD_ITERATIONS):
         voltage[pending] = network.solve(power, voltage[pending])
@@ -50,13 +64,12 @@ class _Network:
     def __init__(self, circuit: Circuit) -> None:
         import pypsa
 
-        self._circuit = circuit
+        self._circuit, self._prepared = circuit, False
         names = np.arange(circuit.size).astype(str).astype(object)
         names[circuit.slack_nodes] = SLACK
         self._free = pd.Index(names[circuit.free_nodes])
         set_point = np.ones(circuit.size)
         set_point[circuit.pv_nodes] = circuit.pv_vm_pu
-        shunt = circuit.total_shunt[circuit.free_nodes]
 
         self._network = network = pypsa.Network(ignore_standard_types=True)
         network.add("Bus", [SLACK, *self._free], v_nom=1.0, v_mag_pu_set=np.r_[1.0, set_point[circuit.free_nodes]])
@@ -64,8 +77,15 @@ class _Network:
         controls = ["Slack"] + ["PV"] * len(circuit.pv_nodes)
         network.add("Generator", regulated, bus=regulated, control=controls, p_set=0.0)
         network.add("Load", self._free, bus=self._free)
-        network.add("ShuntImpedance", self._free, bus=self._free, g=shunt.real, b=shunt.imag)
+        if (shunt := circuit.total_shunt[circuit.free_nodes]).any():
+            network.add("ShuntImpedance", self._free, bus=self._free, g=shunt.real, b=shunt.imag)
         _add_branches(network, circuit, names)
+
+    def is_of(self, circuit: Circuit) -> bool:
+        return all(
+            np.array_equal(getattr(circuit, field.name), getattr(self._circuit, field.name))
+            for field in fields(circuit)
+        )
 
     def solve(self, power: np.ndarray, seed: np.ndarray) -> np.ndarray:
         network, free = self._network, self._circuit.free_nodes
@@ -76,7 +96,8 @@ class _Network:
         start = np.column_stack([np.ones(len(seed)), seed[:, free]])
         for name, values in (("v_mag_pu", np.abs(start)), ("v_ang", np.angle(start))):
             buses[name] = pd.DataFrame(values, network.snapshots, network.buses.index)
-        result = network.pf(use_seed=True, x_tol=self._circuit.mismatch_tolerance_mva)
+        result = network.pf(skip_pre=self._prepared, use_seed=True, x_tol=self._circuit.mismatch_tolerance_mva)
+        self._prepared = True
         voltage = seed.copy()
         voltage[:, free] = buses.v_mag_pu[self._free].to_numpy() * np.exp(1j * buses.v_ang[self._free].to_numpy())
         # PyPSA does not raise when it fails, and may leave plausible numbers.

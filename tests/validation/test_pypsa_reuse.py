@@ -1,0 +1,64 @@
+"""PyPSA's network is kept from one power flow to the next. Nothing of an earlier one may show in a later one."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+import pandapower as pp
+import pypsa
+import pytest
+
+from netsim.feeder import Feeder
+from tests.feeders import random_feeder
+from validation import pypsa_engine
+from validation.circuit import Circuit
+from validation.grid import Grid, Points
+from validation.pypsa_engine import solve_with_pypsa
+
+
+@pytest.fixture(scope="module")
+def grid():
+    net = random_feeder(0)
+    pp.create_gen(net, net.load.bus[0], 0.2, vm_pu=1.01)
+    return Grid.from_feeder(Feeder.from_net(net))
+
+
+@pytest.fixture
+def kept(monkeypatch):
+    monkeypatch.setattr(pypsa_engine, "_last_used", kept := [])
+    return kept
+
+
+def solve(grid, *p_mw):
+    buses = grid.feeder.net.load.bus.to_numpy()[-1:]
+    return solve_with_pypsa(grid, Points(np.ones(len(p_mw)), buses, np.array(p_mw, complex)[:, None]))
+
+
+def test_a_used_network_gives_the_very_numbers_of_a_new_one(grid, kept):
+    first, network = solve(grid, 1, -0.5), kept[0]
+    assert np.isfinite(first).all()
+    assert np.isnan(solve(grid, -1e4)).all()
+    longer = solve(grid, 0.3, 1, -0.5)
+    assert kept == [network]
+    assert np.array_equal(longer[1:], first)
+
+
+def test_any_change_of_the_circuit_gets_a_new_network(grid, kept):
+    solve(grid, 1)
+    network, circuit = kept[0], grid.circuit
+    assert network.is_of(replace(circuit))
+    for field in fields(Circuit):
+        assert not network.is_of(replace(circuit, **{field.name: getattr(circuit, field.name) + 1})), field.name
+    weaker = replace(grid, circuit=replace(circuit, series=circuit.series / 1.001))
+    assert np.isfinite(solve(weaker, 1)).all()
+    assert len(kept) == 1 and kept[0] is not network
+
+
+def test_an_interrupted_network_is_not_kept(grid, kept, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    solve(grid, 1)
+    monkeypatch.setattr(pypsa.Network, "pf", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        solve(grid, 1)
+    assert not kept
