@@ -52,15 +52,22 @@ FACTS_AND_DC = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "dcli
 
 
 def in_service(net: Any, table: str) -> pd.DataFrame:
-    rows = net.get(table, pd.DataFrame())
-    return rows[rows.in_service.to_numpy(bool)] if "in_service" in rows else rows
+    """For reading only: where all rows are in service, this is the network's own table."""
+    rows = net[table] if table in net else pd.DataFrame()
+    if not len(rows) or "in_service" not in rows:
+        return rows
+    live = rows["in_service"].to_numpy(bool)
+    return rows if live.all() else rows[live]
 
 
 def numbers(rows: pd.DataFrame, column: str) -> np.ndarray:
     """A column as floats. NaN where it is absent, empty or not a number."""
-    if column not in rows:
+    if not len(rows) or column not in rows:
         return np.full(len(rows), np.nan)
-    return pd.to_numeric(rows[column], errors="coerce").to_numpy(float, na_value=np.nan)
+    values = rows[column]
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        return values.to_numpy(float, copy=True)
+    return pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
 
 
 def flags(rows: pd.DataFrame, column: str, default: bool) -> np.ndarray:
