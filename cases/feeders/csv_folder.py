@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cases import size_limits
+from cases.feeders.empty_network import empty_network
 from cases.feeders.ratings import RATING_COLUMNS, report_oversized_ratings
 from cases.magnitudes import MOST_CONNECTION_KA, TOO_LARGE, power_at
 from cases.tables import Column, Table
@@ -94,7 +95,7 @@ def _check_branches(branches: Table, vn_kv: pd.Series) -> None:
 def _build_net(buses: pd.DataFrame, branches: pd.DataFrame) -> Any:
     import pandapower as pp
 
-    net = pp.create_empty_network()
+    net = empty_network()
     pp.create_buses(net, len(buses), buses.vn_kv.to_numpy(), index=buses.index.to_numpy(), name=buses.name.to_numpy())
     for bus in buses.index[buses.is_slack]:
         pp.create_ext_grid(net, bus)

@@ -3,6 +3,7 @@
 import copy
 import difflib
 from dataclasses import replace
+from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -55,7 +56,7 @@ def _open_path(source: str | PathLike[str]) -> tuple[str, Any, list[str]]:
     path = Path(source)
     bundled = source.strip().lower() if isinstance(source, str) else ""
     if bundled in bundled_feeders():
-        net, notes = read_csv_folder(BUNDLED_FOLDER / bundled)
+        net, notes = copy.deepcopy(_read_bundled(bundled))
         if path.exists():
             notes.append(f"the bundled {bundled} was used; write ./{source} for the folder of that name")
         return bundled, net, notes
@@ -77,6 +78,11 @@ def _open_path(source: str | PathLike[str]) -> tuple[str, Any, list[str]]:
     if path.suffix.lower() == ".m":
         return path.stem, *read_matpower(path)
     raise InputError(f"{path}: this is not a known kind of feeder; give {ACCEPTED}")
+
+
+@cache
+def _read_bundled(name: str) -> tuple[Any, list[str]]:
+    return read_csv_folder(BUNDLED_FOLDER / name)
 
 
 def _set_slack_voltage(net: Any, vm_pu: float) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cases import size_limits
+from cases.feeders.empty_network import empty_network
 from cases.feeders.matpower_script import COLUMNS, run_case_file
 from cases.tables import read_text
 from netsim.errors import Fault, InputError
@@ -21,7 +22,6 @@ ASSUMED_KV = 100.0
 
 def read_matpower(path: Path) -> tuple[Any, list[str]]:
     """The network, and notes for the user."""
-    import pandapower as pp
 
     source = str(path)
     fields = run_case_file(read_text(path), source)
@@ -41,7 +41,7 @@ def read_matpower(path: Path) -> tuple[Any, list[str]]:
         notes.append(f"{source}: buses with no baseKV were given {ASSUMED_KV:g} kV, which affects currents in kA only")
         bus["BASE_KV"] = bus.BASE_KV.replace(0, ASSUMED_KV)
     names = fields.get("bus_name")
-    net = pp.create_empty_network(sn_mva=base_mva)
+    net = empty_network(sn_mva=base_mva)
     _add_buses(net, bus, names if isinstance(names, list) and len(names) == len(bus) else None)
     _add_generators(net, bus, gen.astype({"GEN_BUS": np.int64}))
     _add_branches(net, branch.astype({"F_BUS": np.int64, "T_BUS": np.int64}))

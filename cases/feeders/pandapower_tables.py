@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from cases import size_limits
+from cases.feeders.empty_network import empty_network
 from netsim.errors import InputError
 from netsim.feeder import STORED_TOLERANCE
 
@@ -22,19 +23,24 @@ SAFE_DTYPES = frozenset(
 
 def restore_dtypes(table: pd.DataFrame, dtypes: dict[str, Any]) -> pd.DataFrame:
     """Apply the stored types wherever that changes no value. Other columns are left for the checks to report."""
-    for column in table:
-        values, dtype = table[column], dtypes.get(column)
-        if dtype == "object":
-            table[column] = values.astype(object).where(values.notna(), None)
-            continue
-        table[column] = values.infer_objects()
-        if isinstance(dtype, str) and dtype in SAFE_DTYPES:
-            with contextlib.suppress(ValueError, TypeError, OverflowError):
-                typed = values.astype(dtype)
-                kept = values.notna()
-                if typed.notna().equals(kept) and (typed[kept].astype(object) == values[kept]).all():
-                    table[column] = typed
-    return table
+    columns = {name: _restored(values, dtypes.get(name)) for name, values in table.items()}
+    return pd.DataFrame(columns, table.index)
+
+
+def _restored(values: pd.Series, dtype: Any) -> pd.Series:
+    if dtype == "object":
+        return values.astype(object).where(values.notna(), None) if len(values) else values.astype(object)
+    if isinstance(dtype, str) and dtype in SAFE_DTYPES:
+        with contextlib.suppress(ValueError, TypeError, OverflowError):
+            typed = values.astype(dtype)
+            if values.empty or _same_values(typed, values):
+                return typed
+    return values.infer_objects()
+
+
+def _same_values(typed: pd.Series, values: pd.Series) -> bool:
+    kept = values.notna()
+    return typed.notna().equals(kept) and bool((typed[kept].astype(object) == values[kept]).all())
 
 
 def assemble_net(entries: dict[str, Any], source: str) -> Any:
@@ -44,7 +50,7 @@ def assemble_net(entries: dict[str, Any], source: str) -> Any:
     if not isinstance(entries.get("bus"), pd.DataFrame):
         raise InputError(f"{source}: this is not a pandapower network, as it has no bus table")
     size_limits.require_at_most(len(entries["bus"]), size_limits.MOST_BUSES, "buses", source)
-    net = pp.create_empty_network()
+    net = empty_network()
     for key, value in entries.items():
         if isinstance(net.get(key), pd.DataFrame) and is_input_table(key) and not isinstance(value, pd.DataFrame):
             if value:

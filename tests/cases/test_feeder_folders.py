@@ -102,3 +102,11 @@ def test_unusable_ratings(ratings, message):
     net = copy.deepcopy(street().net)
     net.line.loc[3] = net.line.loc[2]
     assert message in refusal(apply_ratings, net, ratings)
+
+
+def test_changing_a_loaded_feeder_leaves_the_next_one_as_shipped():
+    first = load_feeder("feeder15", slack_vm_pu=1.03).net
+    first.load["p_mw"] = 0.0
+    net = load_feeder("feeder15").net
+    assert net.ext_grid.vm_pu.tolist() == [1.0]
+    assert net.load.p_mw.sum() == pytest.approx(REFERENCE.load_p_mw["feeder15"], abs=1e-6)
