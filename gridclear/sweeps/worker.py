@@ -1,6 +1,7 @@
 """A local Dask worker, as `python -m gridclear.sweeps.worker ADDRESS`. It ends when its standard input closes."""
 
 import asyncio
+import gc
 import os
 import sys
 import tempfile
@@ -10,6 +11,9 @@ import dask
 from distributed import Worker
 
 from gridclear.sweeps.local_cluster import LOOPBACK, SETTINGS
+
+# By default the libraries are searched for cycles again and again as they load, for a fifth of the start-up.
+OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 
 def _end_with_parent() -> None:
@@ -34,6 +38,7 @@ async def _serve(address: str) -> None:
 
 
 if __name__ == "__main__":
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with dask.config.set(SETTINGS):
         asyncio.run(_serve(sys.argv[1]))
