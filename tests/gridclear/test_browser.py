@@ -37,36 +37,36 @@ for (const value of [slider.min, slider.max]) {
 }
 setTimeout(() => {
   const shown = [...document.querySelectorAll(".chart")].filter((chart) => !chart.closest("[hidden]"));
-  document.body.textContent = JSON.stringify({
+  parent.postMessage([location.pathname.split("/").pop(), {
     seen, frames, images: document.images.length, requests: performance.getEntriesByType("resource").length,
     marks: shown.map((chart) => chart.querySelectorAll(".js-line, .point, .hm image").length),
     headings: [...document.querySelectorAll("h2")].map((heading) => heading.textContent),
     ticks: [...document.querySelectorAll(".xtick text")].map((tick) => tick.textContent),
-  });
+  }], "*");
 }, 200);
+</script>"""
+GATHER = """<!doctype html><style>iframe { position: absolute; inset: 0; width: 100%; height: 100%; border: 0 }</style>
+<body><pre></pre><script>
+const found = {};
+addEventListener("message", ({ data: [file, findings] }) => {
+  found[file] = findings;
+  document.querySelector("pre").textContent = JSON.stringify(found);
+});
 </script>"""
 
 
-def use_in_browser(page, folder):
-    watched = page.replace("<title>", f"{WATCH}<title>", 1).rpartition("</body>")[0] + USE
-    (folder / "page.html").write_text(watched, encoding="utf-8")
+def use_in_browser(pages, folder):
+    """Each page is a file in a frame of its own, so that the browser starts once. One that breaks off is left out."""
+    files = {f"page{number}.html": name for number, name in enumerate(pages)}
+    for file, name in files.items():
+        watched = pages[name].replace("<title>", f"{WATCH}<title>", 1).rpartition("</body>")[0] + USE
+        (folder / file).write_text(watched, encoding="utf-8")
+    (folder / "all.html").write_text(GATHER + "".join(f'<iframe src="{file}"></iframe>' for file in files))
     flags = ["--headless", "--disable-gpu", "--no-sandbox", "--disable-background-networking", "--dump-dom"]
     flags += ["--virtual-time-budget=2000", f"--user-data-dir={folder / 'profile'}"]
-    done = subprocess.run([CHROMIUM, *flags, (folder / "page.html").as_uri()], capture_output=True, timeout=120)
-    return json.loads(html.unescape(re.search("<body>(.*)</body>", done.stdout.decode(), re.DOTALL)[1]))
-
-
-@needs_chromium
-def test_the_report_works_in_a_browser(made_up, tmp_path):
-    found = use_in_browser(report_html(made_up[2]), tmp_path)
-    assert (found["seen"], found["images"], found["requests"]) == ([], 0, 0)
-    assert {"Violations", "Envelopes", "Prices", "Who paid whom", "Convergence"} < set(found["headings"])
-    assert len(found["marks"]) == 8
-    assert min(found["marks"]) > 0
-    assert f"{MARKUP[:20]}..." in found["ticks"]
-    (first_time, first_colours), (last_time, last_colours) = found["frames"]
-    assert (first_time, last_time) == ("2026-06-01 10:00", "2026-06-01 11:00")
-    assert first_colours != last_colours
+    done = subprocess.run([CHROMIUM, *flags, (folder / "all.html").as_uri()], capture_output=True, timeout=120)
+    found = json.loads(html.unescape(re.search("<pre>(.*)</pre>", done.stdout.decode(), re.DOTALL)[1]))
+    return {files[file]: findings for file, findings in found.items()}
 
 
 def named(*rows):
@@ -104,22 +104,49 @@ def flexibility():
     return case.replace({"microgrids": rows})
 
 
+STUDY_BY_HEADING = {
+    "Sharing prices": ("run", sharing),
+    "Absorbable region": ("region", sharing),
+    "Forecast errors": ("run", dispatch),
+    "Ways to share the gain": ("run", power_plants),
+    "Soft open points": ("run", microgrids),
+    "Intra-day calls": ("run", flexibility),
+}
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    """Each study's result and its folder."""
+    folders = {heading: tmp_path_factory.mktemp("study") / "result" for heading in STUDY_BY_HEADING}
+    return {
+        heading: (getattr(gridclear, command)(case(), out=folders[heading]), folders[heading])
+        for heading, (command, case) in STUDY_BY_HEADING.items()
+    }
+
+
+@pytest.fixture(scope="module")
+def in_browser(made_up, saved, tmp_path_factory):
+    pages = {heading: (folder / "report.html").read_text("utf-8") for heading, (_, folder) in saved.items()}
+    return use_in_browser(pages | {"made up": report_html(made_up[2])}, tmp_path_factory.mktemp("browser"))
+
+
 @needs_chromium
-@pytest.mark.parametrize(
-    ("command", "case", "heading"),
-    [
-        ("run", sharing, "Sharing prices"),
-        ("region", sharing, "Absorbable region"),
-        ("run", dispatch, "Forecast errors"),
-        ("run", power_plants, "Ways to share the gain"),
-        ("run", microgrids, "Soft open points"),
-        ("run", flexibility, "Intra-day calls"),
-    ],
-)
-def test_every_mechanism_draws_and_keeps_names_as_text(command, case, heading, tmp_path):
-    folder = tmp_path / "result"
-    result = getattr(gridclear, command)(case(), out=folder)
-    found = use_in_browser((folder / "report.html").read_text("utf-8"), tmp_path)
+def test_the_report_works_in_a_browser(in_browser):
+    found = in_browser["made up"]
+    assert (found["seen"], found["images"], found["requests"]) == ([], 0, 0)
+    assert {"Violations", "Envelopes", "Prices", "Who paid whom", "Convergence"} < set(found["headings"])
+    assert len(found["marks"]) == 8
+    assert min(found["marks"]) > 0
+    assert f"{MARKUP[:20]}..." in found["ticks"]
+    (first_time, first_colours), (last_time, last_colours) = found["frames"]
+    assert (first_time, last_time) == ("2026-06-01 10:00", "2026-06-01 11:00")
+    assert first_colours != last_colours
+
+
+@needs_chromium
+@pytest.mark.parametrize("heading", STUDY_BY_HEADING)
+def test_every_mechanism_draws_and_keeps_names_as_text(heading, saved, in_browser):
+    (result, folder), found = saved[heading], in_browser[heading]
     assert (found["seen"], found["images"], found["requests"]) == ([], 0, 0)
     assert heading in found["headings"]
     assert min(found["marks"]) > 0
