@@ -5,6 +5,7 @@ from functools import cache, wraps
 
 import numpy as np
 import pandapower as pp
+from pandapower import networks
 
 
 def built_once(build):
@@ -14,6 +15,7 @@ def built_once(build):
 
 
 empty_network = built_once(pp.create_empty_network)
+case33bw = built_once(networks.case33bw)
 
 
 @built_once

@@ -9,7 +9,7 @@ import pandas as pd
 from cases.case import Case, market_of
 from markets.market import Method
 from netsim.solvers import Solver
-from tests.feeders import random_feeder
+from tests.feeders import empty_network, random_feeder
 
 NORMAL_LOAD = [{"source": "load", "std": 0.05}]
 
@@ -22,7 +22,7 @@ def series(step="1h", **columns):
 @cache
 def two_buses(load_mw=1.0, r_ohm=1.0, max_i_ka=1.0, lines=1):
     """At 10 kV, so an ohm is 0.01 pu on 1 MVA. Each further line has a grid connection and a load of its own."""
-    net = pp.create_empty_network()
+    net = empty_network()
     for _ in range(lines):
         start, end = pp.create_buses(net, 2, 10)
         pp.create_ext_grid(net, start)

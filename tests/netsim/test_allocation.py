@@ -8,7 +8,7 @@ from netsim.allocation import RULES, allocate
 from netsim.allocation.allocate import jain_index
 from netsim.errors import ConvergenceError, InputError
 from netsim.solvers import Solver
-from tests.feeders import street_feeder
+from tests.feeders import empty_network, street_feeder
 from tests.markets.envelope_cases import DAY, prosumer_table, random_market, small_case, street_market
 from tests.markets.test_envelope_central import every_corner_is_safe
 
@@ -53,7 +53,7 @@ def test_each_rule_is_best_by_its_own_measure(by_rule):
 
 
 def test_one_site_on_one_line_gets_the_closed_form():
-    net = pp.create_empty_network()
+    net = empty_network()
     pp.create_buses(net, 2, 10.0)
     pp.create_ext_grid(net, 0)
     pp.create_line_from_parameters(net, 0, 1, 1.0, 2.0, 0.0, 0.0, np.nan)
@@ -109,7 +109,7 @@ def test_a_slack_at_the_cap_leaves_no_export(rule):
 
 def test_max_total_settles_between_sites_that_are_alike():
     """Two equal laterals behind one rating: losses alone tell them apart, and only to second order."""
-    net = pp.create_empty_network()
+    net = empty_network()
     pp.create_buses(net, 6, 20)
     pp.create_ext_grid(net, 0, vm_pu=1.05)
     pp.create_lines_from_parameters(net, [0, 1, 2, 1, 4], [1, 2, 3, 4, 5], 3, 0.4, 0.35, 0, 0.25)

@@ -6,7 +6,7 @@ import pytest
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.radial import AcFlow, DcFlow, Kind, LinDistFlow, extract_radial
-from tests.feeders import random_feeder, street_feeder
+from tests.feeders import case33bw, random_feeder, street_feeder
 
 
 def own_flow(net, physics=AcFlow):
@@ -42,10 +42,19 @@ def mixed_feeder():
     return net
 
 
+def two_substations():
+    """As `mv_oberrhein` sets it up, but with the column that its stored file lacks and pandapower warns of."""
+    net = pp.from_json(f"{pp.pp_dir}/networks/mv_oberrhein.json")
+    net.trafo = net.trafo.assign(tap_dependency_table=False, tap_pos=[-2.0, -3.0])
+    net.load = net.load.assign(scaling=0.6, q_mvar=np.tan(np.arccos(0.98)) * net.load.p_mw)
+    net.sgen["scaling"] = 0.0
+    return net
+
+
 NETWORKS = {
-    "case33bw": networks.case33bw,
+    "case33bw": case33bw,
     "cigre_mv": lambda: networks.create_cigre_network_mv(with_der="all"),
-    "two_substations": networks.mv_oberrhein,
+    "two_substations": two_substations,
     "street": street_feeder,
     "mixed": mixed_feeder,
     **{f"random{seed}": lambda seed=seed: random_feeder(seed) for seed in range(3)},
@@ -90,13 +99,13 @@ def test_tangents_match_finite_differences(physics, direction):
 
 
 def test_lindistflow_is_close_to_ac_and_optimistic():
-    exact, linear = own_flow(networks.case33bw()), own_flow(networks.case33bw(), LinDistFlow)
+    exact, linear = own_flow(case33bw()), own_flow(case33bw(), LinDistFlow)
     assert 0.002 < (linear.voltage - exact.voltage).max() < 0.004
     assert (linear.voltage >= exact.voltage - 1e-12).all()
 
 
 def test_a_point_with_no_solution_leaves_the_others_alone():
-    radial = extract_radial(Feeder.from_net(networks.case33bw()))
+    radial = extract_radial(Feeder.from_net(case33bw()))
     flow = AcFlow(radial, np.array([20.0, 1.0]), np.zeros((2, 33), complex))
     assert flow.solved.tolist() == [False, True]
     assert flow.voltage[1].min() == pytest.approx(0.91309, abs=1e-5)

@@ -1,37 +1,50 @@
 """Both engines against pandapower on published networks."""
 
+import shutil
+from functools import partial
+from pathlib import Path
+
 import pandapower.networks as pn
 import pandas as pd
 import pytest
 
 from cases.feeders import load_feeder
 from cases.feeders.bundled import BUNDLED_FOLDER
+from tests.feeders import case33bw
 from tests.validation.support import ENGINES, assert_agrees, judged, run_pandapower, schedule_of
 from validation.replay import replay
 
 REFERENCE = pd.read_csv(BUNDLED_FOLDER / "reference.csv", index_col="name")
 
 
-def simbench(code):
-    return pytest.importorskip("simbench").get_simbench_net(code)
+@pytest.fixture(scope="module")
+def simbench_net(tmp_path_factory):
+    """Reads SimBench's own tables, with the 95 MB of yearly profiles, which no power flow uses, cut to one row."""
+    simbench, folder = pytest.importorskip("simbench"), tmp_path_factory.mktemp("simbench")
+    for table in Path(simbench.complete_data_path(0)).glob("*.csv"):
+        if table.stem.endswith("Profile"):
+            with table.open("rb") as rows:
+                (folder / table.name).write_bytes(rows.readline() + rows.readline())
+        else:
+            shutil.copy(table, folder)
+    return partial(simbench.get_simbench_net, input_path=str(folder))
 
 
 NETWORKS = {
-    "case33bw": pn.case33bw,
+    "case33bw": case33bw,
     "cigre_mv": lambda: pn.create_cigre_network_mv(with_der="all"),
     "cigre_lv": pn.create_cigre_network_lv,
     "mv_oberrhein": pn.mv_oberrhein,
     "kerber": pn.create_kerber_landnetz_freileitung_1,
     "example_simple": pn.example_simple,
-    "simbench_lv": lambda: simbench("1-LV-rural1--0-sw"),
-    "simbench_mv": lambda: simbench("1-MV-rural--0-sw"),
 }
+SIMBENCH_CODES = {"simbench_lv": "1-LV-rural1--0-sw", "simbench_mv": "1-MV-rural--0-sw"}
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", NETWORKS)
-def test_both_engines_agree_with_pandapower(name):
-    net = NETWORKS[name]()
+@pytest.mark.parametrize("name", [*NETWORKS, *SIMBENCH_CODES])
+def test_both_engines_agree_with_pandapower(name, request):
+    net = NETWORKS[name]() if name in NETWORKS else request.getfixturevalue("simbench_net")(SIMBENCH_CODES[name])
     solved = run_pandapower(net)
     for engine in ENGINES:
         verdict = judged(net, engine=engine)
