@@ -8,10 +8,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from cases.feeders.bundled import BUNDLED_FOLDER, bundled_feeders
 from cases.feeders.csv_folder import read_csv_folder
 from cases.feeders.matpower import read_matpower
-from cases.feeders.network_checks import check_network
+from cases.feeders.network_checks import NEEDED, check_network
 from cases.feeders.pandapower_excel import read_pandapower_excel
 from cases.feeders.pandapower_json import read_pandapower_json
 from cases.feeders.ratings import apply_ratings
@@ -49,14 +51,15 @@ def _open(source: Any) -> tuple[str, Any, list[str]]:
 
     if not isinstance(source, pandapowerNet):
         raise InputError(f"a feeder is a pandapower network, {ACCEPTED}; got {type(source).__name__}")
-    return str(source.get("name") or "feeder"), copy.deepcopy(source), []
+    return str(source.get("name") or "feeder"), _editable(source), []
 
 
 def _open_path(source: str | PathLike[str]) -> tuple[str, Any, list[str]]:
     path = Path(source)
     bundled = source.strip().lower() if isinstance(source, str) else ""
     if bundled in bundled_feeders():
-        net, notes = copy.deepcopy(_read_bundled(bundled))
+        shipped, shipped_notes = _read_bundled(bundled)
+        net, notes = _editable(shipped), list(shipped_notes)
         if path.exists():
             notes.append(f"the bundled {bundled} was used; write ./{source} for the folder of that name")
         return bundled, net, notes
@@ -78,6 +81,13 @@ def _open_path(source: str | PathLike[str]) -> tuple[str, Any, list[str]]:
     if path.suffix.lower() == ".m":
         return path.stem, *read_matpower(path)
     raise InputError(f"{path}: this is not a known kind of feeder; give {ACCEPTED}")
+
+
+def _editable(net: Any) -> Any:
+    """A copy of the tables that loading checks and changes. The rest is shared until `Feeder.from_net` copies all."""
+    editable = copy.copy(net)
+    editable.update({name: net[name].copy() for name in NEEDED if isinstance(net.get(name), pd.DataFrame)})
+    return editable
 
 
 @cache

@@ -114,13 +114,15 @@ def _number_problems(table: pd.DataFrame, element: str, column: str, required: b
         if (wrong := table[column].isna() & (texts != "")).any():
             yield from _rows(element, wrong, column, "this is not a number")
             return
-    values = table[column].astype(float)
+    if not required and column not in RATINGS:
+        return
+    values = table[column].to_numpy(float, na_value=np.nan)
     # An element that is switched off may be unfinished.
-    live = table.get("in_service", True) | (column in BUS_COLUMNS or element == "bus")
-    if required:
-        yield from _rows(element, ~np.isfinite(values) & live, column, "the cell is empty or not finite")
-    if (required and column in POSITIVE) or column in RATINGS:
-        yield from _rows(element, (values <= 0) & live, column, "the value must be above zero")
+    live = True if column in BUS_COLUMNS or element == "bus" else table.get("in_service", True)
+    if required and (unfinished := ~np.isfinite(values)).any():
+        yield from _rows(element, pd.Series(unfinished, table.index) & live, column, "the cell is empty or not finite")
+    if (column in POSITIVE or column in RATINGS) and (too_low := values <= 0).any():
+        yield from _rows(element, pd.Series(too_low, table.index) & live, column, "the value must be above zero")
 
 
 def _network_problems(net: Any) -> Iterator[tuple[str, str]]:

@@ -110,3 +110,16 @@ def test_changing_a_loaded_feeder_leaves_the_next_one_as_shipped():
     net = load_feeder("feeder15").net
     assert net.ext_grid.vm_pu.tolist() == [1.0]
     assert net.load.p_mw.sum() == pytest.approx(REFERENCE.load_p_mw["feeder15"], abs=1e-6)
+
+
+def test_loading_changes_nothing_in_the_callers_network():
+    net = copy.deepcopy(street().net)
+    net.line["max_i_ka"], net.load["p_mw"] = 99999.0, net.load.p_mw.astype(str)
+    before = copy.deepcopy(net)
+    ratings = net.line[["from_bus", "to_bus"]].head(1).assign(rating_mva=0.1)
+    loaded = load_feeder(net, v_min_pu=0.9, slack_vm_pu=1.03, ratings=ratings).net
+    assert list(net) == list(before)
+    for name, table in before.items():
+        if isinstance(table, pd.DataFrame):
+            pd.testing.assert_frame_equal(net[name], table)
+            assert loaded[name] is not net[name]
