@@ -1,7 +1,8 @@
 """AC power flow by PyPSA's Newton-Raphson."""
 
+from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields
 from typing import Any
 
@@ -16,7 +17,7 @@ from validation.trust import trusted
 MOST_LOAD_ITERATIONS = 60
 SLACK = "slack"
 # Setting PyPSA up takes longer than a few power flows, and regimes, rechecks and days all share one circuit.
-_last_used: list["_Network"] = []
+_last_used: deque["_Network"] = deque(maxlen=1)
 
 
 def solve_with_pypsa(grid: Grid, points: Points) -> np.ndarray:
@@ -33,7 +34,10 @@ def solve_with_pypsa(grid: Grid, points: Points) -> np.ndarray:
 @contextmanager
 def _network_of(circuit: Circuit) -> Iterator["_Network"]:
     """The last network if its circuit is the same, else a new one. One that an error interrupted is not kept."""
-    network = _last_used.pop() if _last_used else None
+    network = None
+    # Taken in one step, so that two threads never share it.
+    with suppress(IndexError):
+        network = _last_used.pop()
     if network is None or not network.is_of(circuit):
         network = _Network(circuit)
     yield network
