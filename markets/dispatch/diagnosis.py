@@ -16,8 +16,10 @@ NEGLIGIBLE = 1e-5
 def explain(failed: DispatchProblem, method: Method, error: InfeasibleError) -> InfeasibleError:
     """What fails without forecast errors comes first, then the reserves, then the limits under errors."""
     if failed.reserves is None:
-        return _at_boundaries(failed, method) or error
-    certain = failed.without_errors()
+        # A surplus that only higher losses could take shows once the network is left out.
+        lossless = failed.under(replace(failed.regime, on_network=False))
+        return _at_boundaries(failed, method) or _at_boundaries(lossless, method) or error
+    certain = failed.under(replace(failed.regime, hedged=False))
     try:
         certain.solve(method)
     except InfeasibleError as without_errors:

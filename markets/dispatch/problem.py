@@ -60,8 +60,8 @@ class DispatchProblem:
     def plan_fleet(self, fleet: Fleet, charging: np.ndarray | None) -> FleetPlan:
         return FleetPlan(fleet, self.terms.step_hours, charging)
 
-    def without_errors(self) -> "DispatchProblem":
-        return DispatchProblem(self.terms, replace(self.regime, hedged=False))
+    def under(self, regime: Regime) -> "DispatchProblem":
+        return DispatchProblem(self.terms, regime)
 
     def solve(self, method: Method, start: Box | None = None, extra_demand_mw: float = 0.0) -> Optimum:
         """Leave the optimum in the plans. `extra_demand_mw` is added at each site and each grid connection."""

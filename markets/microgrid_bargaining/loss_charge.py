@@ -18,6 +18,11 @@ def first_charge(terms: Microgrids) -> np.ndarray:
     return 2 * _paid(terms, terms.grid.buy_per_mwh) + LEAST_CHARGE * terms.cost_unit_per_mw
 
 
+def most_line_charge(terms: Microgrids) -> np.ndarray:
+    """In a search. On its tangents the lines cannot burn a surplus, and more would start units just to cut losses."""
+    return 2 * _paid(terms, terms.grid.sell_per_mwh) + terms.cost_unit_per_mw
+
+
 def raised_charge(solved: MicrogridProblem, optimum: Optimum) -> np.ndarray | None:
     """None if nothing is gained by a loss. It rises for a whole interval, since a surplus would only move on."""
     terms, charge = solved.terms, solved.choices.loss_charge

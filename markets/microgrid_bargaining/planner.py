@@ -1,6 +1,6 @@
 """Planning some microgrids: binaries are chosen on tangents, and the schedule is then made exact with them fixed."""
 
-from dataclasses import replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -11,7 +11,7 @@ from markets.dispatch.problem import Optimum
 from markets.market import Method
 from markets.microgrid_bargaining.diagnosis import explain_commitment
 from markets.microgrid_bargaining.grid_margins import GridMargins
-from markets.microgrid_bargaining.loss_charge import first_charge, raised_charge
+from markets.microgrid_bargaining.loss_charge import first_charge, most_line_charge, raised_charge
 from markets.microgrid_bargaining.problem import Boundary, Choices, MicrogridProblem, Model, Study
 from markets.microgrid_bargaining.terms import Microgrids
 from netsim import solvers
@@ -58,6 +58,7 @@ class Planner:
         except InfeasibleError:
             # Rough tangents can hide a schedule, and cannot say why there is none.
             self.running = self.charging = self._box = None
+            self._charge = first_charge(self.terms)
             try:
                 self._solve(shut)
             except InfeasibleError as error:
@@ -76,14 +77,18 @@ class Planner:
             pass
         self._commit(boundary)
 
-    def problem(self, boundary: Boundary, choosing: bool = False) -> MicrogridProblem:
+    def problem(self, boundary: Boundary, choosing: bool = False, charge: np.ndarray | None = None) -> MicrogridProblem:
         fleet = self.terms.fleet
         units, stores = ((len(fleet.demand_mw), len(sites)) for sites in (fleet.generator_sites, fleet.battery_sites))
-        running = cp.Variable(units) if self.running is None else self.running
-        choices = Choices(running, self.charging, self._charge, self._margins)
+        charge = self._charge if charge is None else charge
         if choosing:
+            running = cp.Variable(units, boolean=True)
             charging = cp.Variable(stores, boolean=True) if self._one_way else None
-            choices = replace(choices, running=cp.Variable(units, boolean=True), charging=charging)
+            choices = Choices(running, charging, charge, self._margins, most_line_charge(self.terms))
+        else:
+            choices = Choices(
+                cp.Variable(units) if self.running is None else self.running, self.charging, charge, self._margins
+            )
         return MicrogridProblem(self.terms, self._regime, choices, boundary)
 
     def on_tangents(self, problem: MicrogridProblem) -> Model:
@@ -106,29 +111,39 @@ class Planner:
 
     def _commit(self, boundary: Boundary) -> None:
         failure: Exception = ConvergenceError(f"the commitment did not settle within {MOST_SEARCHES} searches")
+        deterrent = self._charge
+        failed: list[list[Any]] = []
         for left in reversed(range(MOST_SEARCHES)):
-            chosen, known = self._search(boundary), (self._charge, self._margins)
+            deterrent, margins = np.maximum(deterrent, self._charge), self._margins
+            chosen = self._search(boundary, deterrent)
+            binaries = [np.asarray(each).tolist() for each in (self.running, self.charging)]
+            if binaries in failed and (deterrent > self._charge).any():
+                # Even the highest charge leaves the search nothing else to offer.
+                break
             try:
-                if self._solve(boundary) and (not left or self._search_knew_all(*known)):
+                if self._solve(boundary) and (not left or self._search_knew_all(deterrent, margins)):
                     return
             except InfeasibleError as error:
                 failure = InfeasibleError(f"with the best commitment of the generators that was found, {error}")
+                failed.append(binaries)
                 self._box = None if self._box is None else chosen
+                # A charge that rose in vain keeps the search from this commitment, but must not bend the next schedule.
+                deterrent, self._charge = np.maximum(deterrent, self._charge), first_charge(self.terms)
         raise failure
 
     def _search_knew_all(self, charge: np.ndarray, margins: GridMargins) -> bool:
         """Whether the last search had the charge, the margins and every limit that hold back its exact schedule."""
-        if (self._charge != charge).any() or self._margins is not margins:
+        if (self._charge > charge).any() or self._margins is not margins:
             return False
         if (stress := self._stress(self.solved)) is None:
             return True
         binding = stress.keys[stress.overshoot(self.solved.network) > -BINDING_WITHIN]
         return set(map(tuple, binding)) <= set(map(tuple, self._watched))
 
-    def _search(self, boundary: Boundary) -> Box:
+    def _search(self, boundary: Boundary, charge: np.ndarray) -> Box:
         """Choose the binaries, and return the injections that go with them on the tangents."""
         self._method.progress(f"committing the generators of {', '.join(self.terms.names)}")
-        problem = self.problem(boundary, choosing=True)
+        problem = self.problem(boundary, choosing=True, charge=charge)
         unit = self.terms.cost_unit
         cost, constraints = self.on_tangents(problem)
         compiled = Compiled(cost / unit, constraints)

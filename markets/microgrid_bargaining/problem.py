@@ -37,6 +37,7 @@ class Choices:
     charging: np.ndarray | cp.Variable | None
     loss_charge: np.ndarray
     grid_margins: GridMargins
+    most_line_charge: np.ndarray | float = np.inf
 
 
 class MicrogridProblem(DispatchProblem):
@@ -49,8 +50,9 @@ class MicrogridProblem(DispatchProblem):
     def __init__(self, terms: Microgrids, regime: Study, choices: Choices, boundary: Boundary) -> None:
         self.choices, self._boundary = choices, boundary
         super().__init__(terms, regime)
-        losses_mw = [self.plan.terminal.loss_mw, self.supply.p_mw - self.lossless_supply_mw(self.plan.p_mw)]
-        self._steering = sum(cp.sum(choices.loss_charge @ loss_mw) for loss_mw in losses_mw)
+        in_lines_mw = self.supply.p_mw - self.lossless_supply_mw(self.plan.p_mw)
+        self._steering = cp.sum(choices.loss_charge @ self.plan.terminal.loss_mw)
+        self._steering += cp.sum(np.minimum(choices.loss_charge, choices.most_line_charge) @ in_lines_mw)
         if len(outer := terms.fleet.outer):
             cost, constraints = boundary(self.plan.terminal.sent_mw[:, outer])
             self._steering += cost
@@ -87,8 +89,9 @@ class MicrogridProblem(DispatchProblem):
         terms, choices = self.terms, self.choices
         return LinkedPlan(fleet, terms.step_hours, terms.power_unit_mw, choices.charging, choices.running)
 
-    def without_errors(self) -> "MicrogridProblem":
-        return MicrogridProblem(self.terms, replace(self.regime, hedged=False), self.choices, self._boundary)
+    def under(self, regime: Regime) -> "MicrogridProblem":
+        assert isinstance(regime, Study)
+        return MicrogridProblem(self.terms, regime, self.choices, self._boundary)
 
     def formulate(self, extra_demand_mw: float = 0.0, start: Box | None = None) -> Problem:
         problem, q_mvar, margins = super().formulate(extra_demand_mw, start), self.plan.q_mvar, []

@@ -208,11 +208,29 @@ def test_no_converter_heats_the_lines_to_earn_a_negative_price(model):
     assert bought.to_numpy() == pytest.approx(verdict.slack_p_mw.to_numpy(), abs=1e-5)
 
 
-def test_a_surplus_that_only_a_converter_could_take_is_infeasible():
+@pytest.mark.parametrize(
+    ("link", "cause"),
+    [
+        ({"q_limit_mvar": 0}, "burns a surplus in the soft open point link at bus 2"),
+        ({"loss_factor": 0}, r"0\.002 MW over, .* at its export_limit_mw"),
+    ],
+)
+def test_a_surplus_that_could_only_be_burnt_is_infeasible(link, cause):
     shut_in = [{"name": "west", "bus": 0, "export_limit_mw": 0}, {"name": "east", "bus": 5}]
-    changes = with_surplus([0.21, 0]) | {"soft_open_points": [LINK | {"q_limit_mvar": 0}]}
-    with pytest.raises(InfeasibleError, match=r"west cannot .* burns a surplus in the soft open point link at bus 2"):
+    changes = with_surplus([0.202, 0]) | {"soft_open_points": [LINK | link], "participants": None}
+    with pytest.raises(InfeasibleError, match=f"west cannot .* {cause}"):
         cleared(certain(microgrids=shut_in, **changes))
+
+
+def test_a_unit_that_would_idle_by_burning_stops_alone_and_runs_on_in_trade():
+    """Its minimum is just above the load of the second hour, and a second start is dear."""
+    engine = {"name": "engine", "bus": 1, "p_min_mw": 0.16, "p_max_mw": 0.5, "cost_per_mwh": 50, "start_cost": 30}
+    shut_in = [{"name": "west", "bus": 0, "export_limit_mw": 0}, {"name": "east", "bus": 5}]
+    changes = {"series": series(load=[1, 0.3, 1], buy=[400, 100, 400]), "feeder.v_min_pu": 0.9, "participants": None}
+    market = market_of(certain(microgrids=shut_in, generators=[engine], **changes))
+    alone, together = market.study(CONSTRAINED, Method("distributed"))
+    assert alone.tables["devices"].running.tolist() == [True, False, True]
+    assert together.tables["devices"].running.all() and together.figures["saving"] > 30
 
 
 def test_a_limit_that_no_commitment_keeps_is_named():
