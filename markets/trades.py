@@ -9,8 +9,9 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from netsim.mixed_integer import Compiled
+from netsim.mixed_integer.warm import WarmProgramme
 from netsim.models import Network
-from netsim.solvers import Solver
 
 # As a share of the largest position. Anything smaller is the solver's rounding.
 SMALLEST_TRADE = 1e-6
@@ -72,7 +73,7 @@ class Trades:
         return table.iloc[np.lexsort((self.buyer, self.seller, self.interval))].reset_index(drop=True)
 
 
-def match_trades(injection_mw: np.ndarray, partners: Partners, price_per_mwh: np.ndarray, solver: Solver) -> Trades:
+def match_trades(injection_mw: np.ndarray, partners: Partners, price_per_mwh: np.ndarray) -> Trades:
     """The least-squares trades that leave each pool only its net position to settle with the grid.
 
     Power passes through a third party only where the partners leave no shorter way.
@@ -92,7 +93,7 @@ def match_trades(injection_mw: np.ndarray, partners: Partners, price_per_mwh: np
             sparse.csr_array((np.ones(len(end)), (end, range(len(end)))), shape=(position.size, len(end)))
             for end in (sold, bought)
         ]
-        share = cp.Variable(len(interval), nonneg=True)
+        share = cp.Variable(len(interval))
         net = (ends[0] - ends[1])[trading] @ share
         own = position.ravel()[trading] / volume.ravel()[trading]
         # The side with less to trade trades all of it.
@@ -100,8 +101,9 @@ def match_trades(injection_mw: np.ndarray, partners: Partners, price_per_mwh: np
         least, most = np.where(whole, own, np.clip(own, -1, 0)), np.where(whole, own, np.clip(own, 0, 1))
         bounds = [net[whole] == own[whole], net[~whole] >= least[~whole], net[~whole] <= most[~whole]]
         detours = 10 * cp.sum(share) if partners.needs_relays else 0
-        solver.minimise(cp.sum_squares(share) + detours, [bound for bound in bounds if bound.size])
-        power = share.value * volume[interval, seller]
+        # With a variable per pair, most rows are plain bounds, on which PIQP is twice as fast as a cone solver.
+        compiled = Compiled(cp.sum_squares(share) + detours, [share >= 0, *(bound for bound in bounds if bound.size)])
+        power = WarmProgramme().solve(compiled.programme, None)[compiled.columns(share)] * volume[interval, seller]
     kept = power > SMALLEST_TRADE / 100
     interval, seller, buyer = interval[kept], seller[kept], buyer[kept]
     return Trades(interval, seller, buyer, unit_mw * power[kept], price_per_mwh[interval, seller])

@@ -35,9 +35,7 @@ class Clearing:
 
 def trade_within(terms: Terms, partners: Partners, method: Method, limits: Box | None = None) -> Clearing:
     operation = operate(terms, partners, method.solver, limits)
-    return Clearing(
-        operation, match_trades(operation.injection_mw, partners, operation.price_per_mwh, method.solver), limits
-    )
+    return Clearing(operation, match_trades(operation.injection_mw, partners, operation.price_per_mwh), limits)
 
 
 def tight_intervals(network: Network, request_mw: np.ndarray, floors: Box) -> np.ndarray:
@@ -65,7 +63,7 @@ def clear_centrally(terms: Terms, method: Method) -> Clearing:
     if operation.burning_pays:
         limits, optimum = best_limits(terms, method, floors, tight, operation.plan.battery.charging())
         operation = operate(terms, partners, method.solver, limits)
-    trades = match_trades(operation.injection_mw, partners, operation.price_per_mwh, method.solver)
+    trades = match_trades(operation.injection_mw, partners, operation.price_per_mwh)
     costs = (optimum.raising_high, optimum.lowering_low)
     return Clearing(operation, trades, limits, costs, {**optimum.figures, **bound}, dict(optimum.claimed))
 
