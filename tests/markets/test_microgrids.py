@@ -10,10 +10,10 @@ from markets.market import Method
 from markets.microgrid_bargaining.market import CONSTRAINED
 from markets.microgrid_bargaining.operation import Operation
 from markets.microgrid_bargaining.payments import TrialBargains, share_gain
-from markets.microgrid_bargaining.planner import Planner
+from markets.microgrid_bargaining.planner import Planner, shut
 from markets.settlement import Bargainer
 from markets.trades import Partners
-from netsim.errors import InfeasibleError
+from netsim.errors import ConvergenceError, InfeasibleError
 from netsim.schedule import Schedule
 from netsim.solvers import Solver
 from tests.feeders import random_feeder
@@ -220,6 +220,21 @@ def test_a_surplus_that_could_only_be_burnt_is_infeasible(link, cause):
     changes = with_surplus([0.202, 0]) | {"soft_open_points": [LINK | link], "participants": None}
     with pytest.raises(InfeasibleError, match=f"west cannot .* {cause}"):
         cleared(certain(microgrids=shut_in, **changes))
+
+
+@pytest.mark.parametrize(
+    ("bound", "error", "cause"),
+    [
+        ("loss_charge.MOST_CHARGE", InfeasibleError, "burns a surplus in the lines"),
+        ("planner.MOST_SOLVES", ConvergenceError, "did not settle"),
+    ],
+)
+def test_a_charge_that_cannot_rise_far_enough_is_an_error(monkeypatch, bound, error, cause):
+    monkeypatch.setattr(f"markets.microgrid_bargaining.{bound}", 0)
+    changes = {"participants": None, "soft_open_points": [LINK | {"loss_factor": 0, "q_limit_mvar": 0}]}
+    west = market_of(certain(series=series(sell=-60), **with_surplus(0.7) | changes)).one(0)
+    with pytest.raises(error, match=cause):
+        Planner(west, CONSTRAINED, Method()).refine(shut)
 
 
 def test_a_unit_that_would_idle_by_burning_stops_alone_and_runs_on_in_trade():
