@@ -1,6 +1,7 @@
 """The limits at microgrids' grid connections, held against the power that each slack gives in the power flow."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,7 @@ class ConnectionLimits:
     """`table` has a row for each limit, as in `Limits.table`. `position` is that of the connection's bus."""
 
     def __init__(self, grid: Grid, connections: Sequence[MicrogridConnection]) -> None:
-        self._grid, circuit = grid, grid.circuit
+        self._grid = grid
         rows = [
             (kind, element_name(connection), _slack_position(grid, connection), limit, unit)
             for connection in connections
@@ -47,9 +48,14 @@ class ConnectionLimits:
         self.table = pd.DataFrame(rows, columns=["kind", "element", "position", "limit", "unit"])
         self._nodes = grid.node_of_bus[self.table.position.to_numpy(int)]
         self._along = np.array([CONNECTION_KINDS[kind][2] for kind in self.table.kind], complex)
+
+    @cached_property
+    def _behind(self) -> np.ndarray:
+        """Nodes by limits: whether the node is in that connection's microgrid."""
+        circuit = self._grid.circuit
         branches = coo_array((np.ones(len(circuit.start)), (circuit.start, circuit.end)), shape=(circuit.size,) * 2)
         _, island = connected_components(branches, directed=False)
-        self._behind = (island[:, None] == island[self._nodes]).astype(float)
+        return np.asarray(island[:, None] == island[self._nodes], float)
 
     def read(self, points: Points, voltage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points by limits: the power in the limit's direction, and how far that is past it, as in `Readings`."""

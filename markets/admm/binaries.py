@@ -116,7 +116,7 @@ class _Turns:
         return _Agreement(self._runs.net_costs(), self._runs.state())
 
     def _is_new(self) -> bool:
-        choices = repr([None if choice is None else choice.tolist() for choice in self._runs.state().choices])
+        choices = repr([np.asarray(agent.problem.choice).tolist() for agent in self._agents])
         new = choices not in self._tried
         self._tried.add(choices)
         return new

@@ -105,7 +105,7 @@ class DispatchProblem:
             costs = MarginalCosts(*(-self._by_interval(part) for part in vars(optimum.at_nodes).values()))
             if network.model == "socp":
                 return Optimum(costs, optimum.box, optimum.claimed, optimum.figures["cone_gap_mw"])
-            flow = forecast.flow(forecast.intervals, optimum.box.at(forecast.intervals, 1.0))
+            flow = forecast.flow_in(optimum.box)
             # Where energy is free, the cost settles before the losses have.
             mismatch_mw = abs(flow.supply_mw - _value(problem.supply_mw)).max(axis=1)
             if mismatch_mw.max() <= SUPPLY_ACCURACY * problem.power_unit_mw * len(network.sites):

@@ -25,7 +25,7 @@ def explain_commitment(choosing: MicrogridProblem, solver: Solver) -> Infeasible
             f"discharges at once; {REMEDY}"
         )
     interval, area = np.unravel_index(abs(lacking.value).argmax(), lacking.shape)
-    key = "import_limit_mw" if lacking.value[interval, area] > 0 else "export_limit_mw"
+    key = terms.key_of_limit("p_max_mw" if lacking.value[interval, area] > 0 else "p_min_mw")
     return InfeasibleError(
         f"{terms.network.timeline.label(int(interval))}: with each generator either off or above its p_min_mw, and the "
         f"reserves held, {terms.names[area]} passes its {key} by about {terms.power_unit_mw * most:.3g} MW; {REMEDY}"
