@@ -4,7 +4,8 @@ import difflib
 import secrets
 import shutil
 import tomllib
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from os import PathLike
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from netsim.errors import InputError
 
 BUNDLED_FOLDER = Path(__file__).parent / "data" / "cases"
 CASE_FILE = "case.toml"
+ASSUMED = "# Assumed, for you to check:"
 
 
 def bundled_cases() -> dict[str, str]:
@@ -31,38 +33,60 @@ def suggest_bundled(name: str) -> str:
 
 
 def copy_case(name: str, folder: str | PathLike[str]) -> Path:
-    """Copy a bundled case to a new or empty folder, and return that folder. A failure leaves no part of the copy."""
-    source, target = bundled_folder(name), Path(folder).expanduser()
-    if source is None:
+    """Copy a bundled case to a new or empty folder, and return that folder."""
+    if (source := bundled_folder(name)) is None:
         raise InputError(f"{name}: there is no such bundled case; {suggest_bundled(name)}")
-    try:
-        if target.is_dir() and not any(target.iterdir()):
-            # Filled in place: it may be the working directory, which a rename would take from under the shell.
-            _copy_files(source, target)
-        elif target.exists() or target.is_symlink():
+    return write_case({file.name: file.read_bytes() for file in source.iterdir()}, folder)
+
+
+def require_empty(folder: str | PathLike[str]) -> Path:
+    target = Path(folder).expanduser()
+    with _writing(target):
+        if (target.exists() or target.is_symlink()) and not (target.is_dir() and not any(target.iterdir())):
             raise InputError(f"{target}: this already exists, and nothing is overwritten; name a new or empty folder")
-        else:
-            _copy_beside_and_rename(source, target)
-    except OSError as error:
-        raise InputError(f"{target}: the case cannot be copied here ({error.strerror or error})") from error
     return target
 
 
-def _copy_beside_and_rename(source: Path, target: Path) -> None:
-    staging = target.parent / f".gridclear-{secrets.token_hex(6)}"
-    staging.mkdir(parents=True)
+def write_case(files: Mapping[str, bytes], folder: str | PathLike[str]) -> Path:
+    """A failure leaves no part of them."""
+    target = require_empty(folder)
+    with _writing(target):
+        if target.is_dir():
+            # Filled in place: it may be the working directory, which a rename would take from under the shell.
+            _write_files(files, target)
+            return target
+        staging = target.parent / f".gridclear-{secrets.token_hex(6)}"
+        staging.mkdir(parents=True)
+        try:
+            _write_files(files, staging)
+            staging.rename(target)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+    return target
+
+
+def assumptions_in(folder: Path) -> list[str]:
+    """The lines at the top of a case that was written for a feeder, without their comment marks."""
+    top = (folder / CASE_FILE).read_text("utf-8").partition("\n\n")[0].splitlines()
+    return [line.removeprefix("# ") for line in top] if top[:1] == [ASSUMED] else []
+
+
+@contextmanager
+def _writing(target: Path) -> Iterator[None]:
     try:
-        _copy_files(source, staging)
-        staging.rename(target)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
+        yield
+    except OSError as error:
+        raise InputError(f"{target}: the case cannot be copied here ({error.strerror or error})") from error
 
 
-def _copy_files(source: Path, target: Path) -> None:
-    """The case file goes last, so that a copy cut short is no case. Read-only modes of an install are not copied."""
+def _write_files(files: Mapping[str, bytes], target: Path) -> None:
+    """The case file goes last, so that a copy cut short is no case."""
     with ExitStack() as undo:
-        for file in sorted(source.iterdir(), key=lambda file: file.name == CASE_FILE):
-            with (target / file.name).open("xb") as copy:
-                undo.callback((target / file.name).unlink)
-                copy.write(file.read_bytes())
+        for name in sorted(files, key=lambda name: name == CASE_FILE):
+            if not (parent := (target / name).parent).exists():
+                parent.mkdir()
+                undo.callback(parent.rmdir)
+            with (target / name).open("xb") as copy:
+                undo.callback((target / name).unlink)
+                copy.write(files[name])
         undo.pop_all()

@@ -1,20 +1,24 @@
 """A case: a feeder, its participants and a mechanism, checked and held in memory."""
 
 import copy
-from collections.abc import Mapping
-from dataclasses import dataclass
+import os
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cases.bundled import CASE_FILE
-from cases.case_feeder import read_feeder, same_network
+import pandas as pd
+
+from cases.bundled import CASE_FILE, bundled_folder
+from cases.case_feeder import on_intervals, read_feeder, same_network
 from cases.days import Day, describe_days, split_days
-from cases.documents import find_case_file, read_document
+from cases.documents import find_case_file, locate, read_document
 from cases.inputs import Inputs
 from cases.keys import as_choice, as_number, check_keys, key_fault, spell_key, spell_keys
 from cases.mechanisms import MECHANISMS, find_mechanism
 from cases.settings import FORMAT_VERSION, CaseKeys, as_feeder_keys, is_network
+from cases.taken_elements import TakenElements, as_selection, take_elements
 from cases.varying import Series
 from netsim.errors import InputError
 from netsim.feeder import Feeder
@@ -23,18 +27,32 @@ from netsim.timeline import Timeline
 if TYPE_CHECKING:
     from markets.market import Market
 
+# Profiles of a year come with a grid, whether or not their user means to clear them in one problem.
+LONGEST_UNASKED_HOURS = 32 * 24
+
 
 @dataclass(frozen=True, eq=False)
 class _Contents:
-    """`keys` hold copies in place of paths and tables, and determine all else. `data` is the mechanism's reading."""
+    """`keys` hold copies in place of paths and tables, and determine all else. `data` is the mechanism's reading.
+
+    `network` is the feeder before any key that concerns time, and `feeder` still has the elements that were `taken`.
+    """
 
     name: str
     keys: CaseKeys
     feeder: Feeder
-    timeline: Timeline
+    network: Feeder | None
+    taken: TakenElements | None
+    whole_series: Series
+    series: Series
+    reactive_mvar: pd.DataFrame | None
     data: Any
     notes: tuple[str, ...]
     origin_notes: tuple[str, ...]
+
+    @property
+    def timeline(self) -> Timeline:
+        return self.series.timeline
 
 
 class Case:
@@ -72,6 +90,9 @@ class Case:
         if not isinstance(changes, Mapping):
             raise InputError("replace takes a dictionary of dotted keys and values, such as {'feeder.v_max_pu': 1.04}")
         earlier, keys = self._contents, self._contents.keys.given()
+        names = {"participants", earlier.keys.OTHER_NAME}
+        if names & set(map(spell_key, changes)):
+            keys = {name: value for name, value in keys.items() if name not in names}
         for key, value in changes.items():
             _set_key(keys, key, value, self.name)
         return _case(_read(self.name, keys, Inputs(self.name, Path()), earlier.origin_notes, earlier))
@@ -106,8 +127,46 @@ def market_of(case: Case) -> "Market":
             f"{case.name}: the series has a gap of a day or more, so it cannot be cleared as one period (it covers "
             f"{describe_days(days)}); clear each day with `gridclear sweep`, or one with --set day={days[0].date}"
         )
-    build = find_mechanism(case.mechanism).build
-    return build(contents.keys, copy.deepcopy(contents.data), contents.feeder, contents.timeline)
+    if contents.keys.series is None and contents.timeline.span_hours > LONGEST_UNASKED_HOURS:
+        days = days_of(case)
+        raise InputError(
+            f"{case.name}: the feeder's profiles cover {describe_days(days)}, which is too long for one period; "
+            f"clear each day with `gridclear sweep`, or one with --set day={days[0].date}"
+        )
+    market = _built(contents)
+    refusing = contents.keys.feeder.own_violations == "refuse"
+    network = market.network.changed(reactive_mvar=contents.reactive_mvar, refusing=refusing)
+    return replace(market, network=network).with_tap_room()
+
+
+def feeder_of(case: Case, scheduled: Collection[str] = ()) -> tuple[Feeder, Series, bool]:
+    """For a check: the feeder with all its elements but those that the `scheduled` participants stand for.
+
+    Also the case's intervals, and whether the feeder then holds all that the case puts on it.
+    """
+    contents = case._contents
+    if (layout := getattr(contents.data, "layout", None)) is not None:
+        return layout.feeder, contents.series, False
+    if contents.taken is None:
+        return contents.feeder, contents.series, False
+    further = {"generators", "turbines", "ev_fleets", "ev_sessions", "storage"} & contents.keys.model_fields_set
+    return contents.taken.leaving(contents.feeder, scheduled), contents.series, not further
+
+
+def is_case(source: Any) -> bool:
+    """As opposed to a feeder. A folder with a case file in it is one."""
+    if not isinstance(source, str | PathLike):
+        return isinstance(source, Case)
+    path = locate(source, Path())
+    if os.path.isdir(path):  # noqa: PTH112
+        return locate(CASE_FILE, path).is_file()
+    return path.suffix.lower() == ".toml" or (isinstance(source, str) and bundled_folder(source) is not None)
+
+
+def _built(contents: _Contents) -> "Market":
+    feeder = contents.taken.leaving(contents.feeder) if contents.taken else contents.feeder
+    build = find_mechanism(contents.keys.mechanism).build
+    return build(contents.keys, copy.deepcopy(contents.data), feeder, contents.timeline)
 
 
 def notes_of(case: Case) -> tuple[str, ...]:
@@ -126,7 +185,7 @@ def days_of(case: Case) -> list[Day]:
 
 
 def _series_of(case: Case) -> Series:
-    return case._contents.keys.series or Series.absent()
+    return case._contents.whole_series
 
 
 def _case(contents: _Contents) -> Case:
@@ -141,12 +200,23 @@ def _read(
     given = _with_known_mechanism(given, inputs.source)
     mechanism = find_mechanism(given["mechanism"])
     keys = check_keys(mechanism.keys, given, inputs.source)
+    _require_participants(keys, inputs.source)
     inputs.read_series(keys.series)
-    inputs.choose_day(keys.day, keys.day_start_hour)
     inputs.renewable_scale = 1.0 if keys.renewable_scale is None else keys.renewable_scale
-    reusable = earlier.feeder if earlier and same_network(keys.feeder, earlier.keys.feeder) else None
+    reusable = earlier.network if earlier and same_network(keys.feeder, earlier.keys.feeder) else None
     feeder = read_feeder(keys.feeder, inputs, reusable)
-    data = mechanism.read(keys, inputs, feeder) if feeder else None
+    if feeder or keys.series is not None:
+        inputs.choose_day(keys.day, keys.day_start_hour)
+    feeder = left = feeder and on_intervals(feeder, keys.feeder, inputs)
+    key, table = keys.participants_given
+    if feeder and (selection := as_selection(table)):
+        left = None
+        with inputs.gathering(key):
+            if not inputs.failure():
+                inputs.taken = take_elements(feeder, selection, inputs.series.timeline.times, mechanism.has_batteries)
+                inputs.note(*inputs.taken.notes)
+                left = inputs.taken.leaving(feeder)
+    data = mechanism.read(keys, inputs, left) if left else None
     if keys.renewable_scale is not None and not inputs.has_renewables and not inputs.failure():
         inputs.report("renewable_scale", "no participant has a renewable plant to scale")
     if failure := inputs.failure():
@@ -156,7 +226,21 @@ def _read(
     for key, copied in inputs.kept.items():
         _set_key(kept, key, copied, inputs.source)
     keys = check_keys(mechanism.keys, kept, inputs.source)
-    return _Contents(name, keys, feeder, inputs.series.timeline, data, inputs.notes, origin_notes)
+    reactive_mvar = pd.concat(inputs.reactive_mvar, axis=1) if inputs.reactive_mvar else None
+    return _Contents(
+        name, keys, feeder, inputs.network, inputs.taken, inputs.whole_series, inputs.series, reactive_mvar, data,
+        inputs.notes, origin_notes,
+    )  # fmt: skip
+
+
+def _require_participants(keys: CaseKeys, source: str) -> None:
+    if (other := keys.OTHER_NAME) and (keys.participants is None) == (getattr(keys, other) is None):
+        cause = (
+            "it is required but missing"
+            if keys.participants is None
+            else "it is another name for participants; keep one"
+        )
+        raise InputError([key_fault(source, other, cause)])
 
 
 def _with_known_mechanism(given: Mapping[str, Any], source: str) -> dict[str, Any]:

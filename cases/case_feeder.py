@@ -11,9 +11,12 @@ import pandas as pd
 from cases.documents import locate
 from cases.feeders import bundled_feeders, load_feeder
 from cases.feeders.ratings import COLUMNS, apply_ratings
+from cases.feeders.simbench_grids import simbench_code
 from cases.inputs import Inputs
 from cases.keys import Kept
 from cases.magnitudes import TOO_LARGE, most_power_mw, most_total_mw
+from cases.profiles.alignment import align, dated, series_of
+from cases.profiles.choice import as_word, with_controllers, with_profiles
 from cases.settings import FeederKeys
 from cases.tables import read_table
 from cases.varying import OVERSIZED_FACTOR
@@ -40,7 +43,10 @@ def same_network(keys: FeederKeys, other: FeederKeys) -> bool:
 
 
 def read_feeder(keys: FeederKeys, inputs: Inputs, reusable: Feeder | None) -> Feeder | None:
-    """None if the source cannot be read. `reusable` was read from keys that give the same network."""
+    """None if the source cannot be read. `reusable` is the `inputs.network` of keys that give the same one.
+
+    Its profiles are not yet on the case's intervals, and it has no load scale: see `on_intervals`.
+    """
     original = None
     with inputs.gathering("feeder.source"):
         original = _open(keys, inputs)
@@ -49,10 +55,38 @@ def read_feeder(keys: FeederKeys, inputs: Inputs, reusable: Feeder | None) -> Fe
     inputs.kept["feeder.source"] = KeptFeeder(original)
     net = reusable.net if reusable else _with_voltages(original, keys, inputs)
     notes = reusable.notes if reusable else original.notes + _rate(net, keys.ratings, inputs)
-    inputs.note(*notes)
     tolerances = {"voltage_pu": keys.voltage_tolerance_pu, "loading_percent": keys.loading_tolerance_percent}
     tolerance = replace(original.tolerance, **{name: value for name, value in tolerances.items() if value is not None})
-    return Feeder(original.name, net, tolerance, _load_scale(net, keys.load_scale, inputs), notes)
+    inputs.network = replace(original, net=net, tolerance=tolerance, notes=notes, before_taps=False)
+    feeder = with_controllers(inputs.network, keys.controllers)
+    with inputs.gathering("feeder.profiles"):
+        choice = (
+            None if keys.profiles is None else as_word(keys.profiles) or inputs.timed("feeder.profiles", keys.profiles)
+        )
+        feeder = with_profiles(feeder, choice, keys.slack_vm_pu is not None, 'feeder.profiles = "own"')
+        if feeder.profiles:
+            given = inputs.series.timeline.times if inputs.series.source else None
+            profiles, undated = dated(feeder.profiles, given, "the series")
+            feeder = replace(feeder, profiles=profiles, notes=(*feeder.notes, *undated))
+            inputs.default_series(series_of(profiles))
+        inputs.note(*feeder.notes)
+        return feeder
+    return None
+
+
+def on_intervals(feeder: Feeder, keys: FeederKeys, inputs: Inputs) -> Feeder | None:
+    """Once the day is chosen. Profiles that are finer than the series make it as fine."""
+    if feeder.profiles:
+        if inputs.failure():
+            return None
+        with inputs.gathering("feeder.profiles"):
+            aligned = align(series_of(feeder.profiles), inputs.series, str(inputs.series.source))
+            inputs.series = inputs.series.refined(aligned.times, aligned.origin)
+            inputs.note(*aligned.notes)
+            feeder = feeder.on_intervals(aligned.times, aligned.rows)
+        if inputs.failure():
+            return None
+    return replace(feeder, load_scale=_load_scale(feeder.net, keys.load_scale, inputs))
 
 
 def _open(keys: FeederKeys, inputs: Inputs) -> Feeder:
@@ -65,7 +99,7 @@ def _open(keys: FeederKeys, inputs: Inputs) -> Feeder:
             return feeder
         note = f"the bundled {feeder.name} was used; write ./{source} for the folder of that name"
         return replace(feeder, notes=tuple(dict.fromkeys([*feeder.notes, note])))
-    if isinstance(source, str | PathLike):
+    if isinstance(source, str | PathLike) and simbench_code(source) is None:
         source = locate(source, inputs.folder)
     try:
         return load_feeder(source)

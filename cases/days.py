@@ -9,6 +9,7 @@ import pandas as pd
 
 from cases.keys import shown
 from cases.varying import Series
+from netsim.errors import InputError
 
 # The day on which the clocks go back.
 LONGEST_DAY_HOURS = 25
@@ -58,6 +59,34 @@ def split_days(series: Series, start_hour: float | None) -> list[Day]:
         Day(pd.Timestamp(dates[named]).date(), first, end, (end - first) * step_hours)
         for (first, named), end in zip(starts, ends, strict=True)
     ]
+
+
+def date_ranges(days: Any) -> list[tuple[datetime.date, datetime.date]] | None:
+    """From a date, a text such as "2026-03-04..2026-03-10,2026-07-01", or a list of those. None is every day."""
+    if days is None:
+        return None
+    given = list(days) if pd.api.types.is_list_like(days) else [days]
+    return [_date_range(part) for each in given for part in (each.split(",") if isinstance(each, str) else [each])]
+
+
+def _date_range(given: Any) -> tuple[datetime.date, datetime.date]:
+    first, dots, last = given.partition("..") if isinstance(given, str) else (given, "", "")
+    try:
+        return as_date(first), as_date(last if dots else first)
+    except ValueError as error:
+        raise InputError(f"days: {error}, or a range like 2026-03-04..2026-03-10") from None
+
+
+def choose_days(days: list[Day], ranges: list[tuple[datetime.date, datetime.date]] | None, what: str) -> list[Day]:
+    if ranges is None:
+        return days
+    if not ranges:
+        raise InputError("days is empty; give at least one, or leave it out for all")
+    for first, last in ranges:
+        if not any(first <= day.date <= last for day in days):
+            asked = first if first == last else f"from {first} to {last}"
+            raise InputError(f"days: {what} has no day {asked}; it covers {describe_days(days)}")
+    return [day for day in days if any(first <= day.date <= last for first, last in ranges)]
 
 
 def describe_days(days: list[Day]) -> str:

@@ -6,9 +6,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from cases.days import describe_days, split_days
 from cases.documents import locate
@@ -23,13 +24,17 @@ from cases.varying import Series
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
 
+if TYPE_CHECKING:
+    from cases.taken_elements import TakenElements
+
 
 @dataclass(eq=False)
 class Inputs:
     """A faulty value reads as NaN and a faulty table as None, so that reading can go on and find the other faults.
 
     `kept` maps the dotted key of each file or table that was read to a private copy that can take its place.
-    `series` is the chosen day of `whole_series`, or all of it.
+    `series` is the chosen day of `whole_series`, or all of it. `network` is the feeder with its band and ratings,
+    `taken` are the participants made of its elements, and `reactive_mvar` what participants inject with their demand.
     """
 
     source: str
@@ -38,6 +43,9 @@ class Inputs:
     whole_series: Series = field(default_factory=Series.absent)
     renewable_scale: float = 1.0
     has_renewables: bool = False
+    network: Feeder | None = None
+    taken: "TakenElements | None" = None
+    reactive_mvar: list[pd.DataFrame] = field(default_factory=list)
     kept: dict[str, Any] = field(default_factory=dict)
     _faults: list[Fault] = field(default_factory=list)
     _notes: list[str] = field(default_factory=list)
@@ -80,14 +88,22 @@ class Inputs:
             return
         self._series_failed = True
         with self.gathering("series"):
-            if not isinstance(given, Series):
-                table, name = self.located("series", given)
-                given = Series(
-                    read_series(table, name, stretches=True), str(table) if isinstance(table, Path) else "the series"
-                )
-            self.series = self.whole_series = self.kept["series"] = given
-            self.note(*given.frame.attrs.get("notes", ()))
+            self.series = self.whole_series = self.timed("series", given)
+            self.note(*self.series.frame.attrs.get("notes", ()))
             self._series_failed = False
+
+    def timed(self, key: str, given: Any) -> Series:
+        """A table with a column of times."""
+        if not isinstance(given, Series):
+            table, name = self.located(key, given)
+            source = str(table) if isinstance(table, Path) else f"the {key.rpartition('.')[2]}"
+            given = Series(read_series(table, name, stretches=True), source)
+        self.kept[key] = given
+        return given
+
+    def default_series(self, intervals: Series) -> None:
+        if self.series.source is None and not self._series_failed:
+            self.series = self.whole_series = intervals
 
     def choose_day(self, date: datetime.date | None, start_hour: float | None) -> None:
         if date is None or self._series_failed:

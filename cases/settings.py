@@ -3,13 +3,15 @@
 import datetime
 from collections.abc import Mapping
 from os import PathLike
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, Field, field_validator
 
 from cases.days import as_date
-from cases.feeders.loading import ACCEPTED, SLACK_RANGE_PU
-from cases.keys import Kept, Number, Section, TableKey, Varying, WholeNumber, as_choice, shown
+from cases.feeders.loading import ACCEPTED
+from cases.keys import Kept, Number, Section, TableKey, Varying, WholeNumber, as_choice, one_of, shown
+from cases.profiles.choice import CONTROLLER_CHOICES
+from cases.profiles.terms import SLACK_RANGE_PU
 
 FORMAT_VERSION = 1
 # A wider tolerance would pass real violations as safe.
@@ -39,6 +41,9 @@ class FeederKeys(Section):
     v_min_pu: PerUnit | None = None
     v_max_pu: PerUnit | None = None
     load_scale: Varying = 1.0
+    profiles: TableKey = None
+    controllers: Annotated[str, one_of(CONTROLLER_CHOICES)] = "run"
+    own_violations: Annotated[str, one_of(("carry-on", "refuse"))] = "carry-on"
     model: str = "ac"
     voltage_tolerance_pu: Annotated[Number, Field(ge=0, le=MOST_VOLTAGE_TOLERANCE_PU)] | None = None
     loading_tolerance_percent: Annotated[Number, Field(ge=0, le=MOST_LOADING_TOLERANCE_PERCENT)] | None = None
@@ -92,11 +97,14 @@ class NegotiationKeys(Section):
 
 
 class CaseKeys(Section):
-    """Each mechanism extends this with its own keys."""
+    """Each mechanism extends this with its own keys. One that needs `participants` has an `OTHER_NAME` for them."""
+
+    OTHER_NAME: ClassVar[str | None] = None
 
     mechanism: str
     format_version: Annotated[WholeNumber, Field(ge=1)] = FORMAT_VERSION
     description: str = ""
+    participants: TableKey = None
     series: TableKey = None
     day: Annotated[datetime.date, BeforeValidator(as_date)] | None = None
     day_start_hour: Annotated[Number, Field(ge=0, lt=24)] | None = None
@@ -104,3 +112,9 @@ class CaseKeys(Section):
     feeder: Annotated[FeederKeys, BeforeValidator(as_feeder_keys)]
     envelopes: EnvelopeKeys = EnvelopeKeys()
     negotiation: NegotiationKeys = NegotiationKeys()
+
+    @property
+    def participants_given(self) -> tuple[str, Any]:
+        """The key that was used, and its value."""
+        key = self.OTHER_NAME if self.participants is None and self.OTHER_NAME else "participants"
+        return key, getattr(self, key)

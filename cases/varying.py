@@ -1,7 +1,7 @@
 """Values that can vary in time: a number, or the name of a column of the case's series."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -45,6 +45,10 @@ class Series(Kept):
     def between(self, start: pd.Timestamp, hours: float) -> "Series":
         elapsed = (self.frame.index - start).total_seconds()
         return Series(self.frame[(elapsed >= 0) & (elapsed < round(3600 * hours))], self.source)
+
+    def refined(self, times: pd.DatetimeIndex, origin: np.ndarray) -> "Series":
+        """In shorter intervals, each with the values of its `origin` row."""
+        return replace(self, frame=self.frame.iloc[origin].set_axis(times))
 
     def resolve(self, value: float | str, *, signed: bool) -> np.ndarray:
         """A value per interval. `ValueError` gives the cause alone, for the caller to place at its key or cell."""

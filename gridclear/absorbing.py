@@ -1,6 +1,7 @@
 """The renewable outputs that a feeder can absorb."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from netsim.regions.absorption import Search, Survey
 from netsim.regions.methods import METHODS
 from netsim.schedule import Schedule
 from netsim.timeline import Timeline
-from validation.regions import RegionVerdict, judge_region
+from validation.regions import RegionVerdict, conditions_before, judge_region
 
 MOST_SAMPLES = 100_000
 
@@ -79,11 +80,12 @@ def _interval(timeline: Timeline, time: Any) -> int | None:
 def _judged(judge: Judge, network: Network, regions: Regions) -> Result:
     """The verdict is that on the first region. Its worst point is replayed in full, as the result's schedule."""
     buses, verdicts = network.sites.get_level_values("bus").to_numpy(), dict[Survey, RegionVerdict]()
+    interval = [regions.interval]
+    at, q_mvar = conditions_before(judge.feeder, network.timeline.times)[interval], network.fixed_mvar[interval]
     for name, survey in regions.surveys.items():
         if survey not in verdicts:
             judge.progress(f"Replaying the {name} region: {count(len(survey.output_mw), 'point')} of AC power flow")
-            scale = float(network.load_scale[regions.interval])
-            verdicts[survey] = judge_region(judge.feeder, buses, survey.injection_mw, survey.corners, scale)
+            verdicts[survey] = judge_region(judge.feeder, buses, survey.injection_mw, survey.corners, at, q_mvar)
     first = next(iter(regions.surveys))
     survey, verdict = regions.surveys[first], verdicts[regions.surveys[first]]
     worst = pd.DataFrame(
@@ -96,7 +98,8 @@ def _judged(judge: Judge, network: Network, regions: Regions) -> Result:
         tables=region_tables(regions, verdict, network.sites),
         notes=(*regions.notes, *region_notes(survey.region, network, regions.interval), *verdict.notes),
     )
-    replayed = judge.result(outcome)
+    started = replace(judge, feeder=judge.feeder.starting_from(at.taps[0]))
+    replayed = started.result(outcome.with_reactive(network.reactive_mvar))
     in_full = worst_verdict([replayed.verdict, verdict.status])
     statuses = {name: in_full if each is survey else verdicts[each].status for name, each in regions.surveys.items()}
     summary = replayed.summary | {"verdict": statuses[first], "region_verdicts": statuses}

@@ -1,12 +1,14 @@
-"""The cases and feeders that ship with gridclear."""
+"""The cases and feeders that ship with gridclear, and a case to start from."""
 
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from cases.bundled import bundled_cases, copy_case
+from cases.bundled import bundled_cases, bundled_folder, copy_case, require_empty, write_case
 from cases.feeders import bundled_feeders
+from netsim.errors import InputError
 
 
 def cases() -> pd.DataFrame:
@@ -16,6 +18,16 @@ def cases() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["name", "kind", "description"]).set_index("name")
 
 
-def init(case: str, folder: str | PathLike[str]) -> Path:
-    """Copy a bundled case into a new or empty folder, and return that folder."""
-    return copy_case(case, folder)
+def init(case: Any, folder: str | PathLike[str], *, day: Any = None) -> Path:
+    """Write a case to edit into a new or empty folder, and return that folder.
+
+    `case` is a bundled case to copy, or any feeder to write one for. The top of its case.toml says what was assumed.
+    """
+    if isinstance(case, str) and bundled_folder(case):
+        if day is not None:
+            raise InputError(f"{case} is a bundled case, with a series of its own; day is for a feeder")
+        return copy_case(case, folder)
+    from cases.first_case import first_case_files
+
+    require_empty(folder)
+    return write_case(first_case_files(case, day), folder)

@@ -1,5 +1,6 @@
 """The test against forecast errors, as part of a result."""
 
+from dataclasses import replace
 from typing import Any
 
 from gridclear.results.summary import overall_verdict, worst_verdict
@@ -21,12 +22,12 @@ def judge_chances(feeder: Feeder, outcome: Outcome, uncertainty: Uncertainty, wo
         trials.append((outcome.schedule, outcome.exposure, outcome.reserves))
     if outcome.envelopes is not None and worst is not None:
         corners = (-outcome.envelopes.import_limit_mw, outcome.envelopes.export_limit_mw)
-        exposure = Exposure.of_own_load(uncertainty, *worst.p_mw.shape)
-        in_envelopes = [(point, exposure, None) for point in (worst, *map(Schedule.at_unity_power_factor, corners))]
+        exposure = replace(Exposure.of_own_load(uncertainty, *worst.p_mw.shape), fixed_mvar=worst.q_mvar.to_numpy())
+        in_envelopes = [(Schedule(p_mw, worst.q_mvar), exposure, None) for p_mw in (worst.p_mw, *corners)]
     return judge_out_of_sample(feeder, trials, in_envelopes)
 
 
-def with_chances(summary: dict[str, Any], verdict: ChanceVerdict) -> dict[str, Any]:
+def with_chances(summary: dict[str, Any], verdict: ChanceVerdict, feeder: Feeder) -> dict[str, Any]:
     before, headline, figures = overall_verdict(summary), summary["headline"], verdict.figures
     if worst_verdict([before, verdict.status]) != before:
         headline = f"{verdict.status.capitalize()}: under forecast errors, {_failure(verdict)}."
@@ -35,6 +36,8 @@ def with_chances(summary: dict[str, Any], verdict: ChanceVerdict) -> dict[str, A
             f" Under forecast errors, no limit breaks in more than {figures['worst_rate_percent']:.1f} % of samples, "
             f"against a promise of {figures['promised_rate_percent']:g} %."
         )
+        if feeder.profiles.terms.element.isin(["sgen", "gen"]).any():
+            headline += " Not judged: errors in the profiles of the feeder's own generators."
     return summary | {
         **{key: figures[key] for key in LEADING_FIGURES},
         "chance_verdict": verdict.status,

@@ -30,7 +30,7 @@ def run(
     `case` is a bundled name, a path or a `Case`. `set` changes its keys, as in `{"feeder.v_max_pu": 1.04}`.
     """
     market, method, judge = _open("run", case, solve, solver, model, set, censoring, max_rounds, engine, out, progress)
-    return saved(judge.result(market.clear(method)), out, progress)
+    return saved(judge.result(market.clear(method).with_reactive(market.network.reactive_mvar)), out, progress)
 
 
 def compare(
@@ -53,7 +53,7 @@ def compare(
     market, method, judge = _open(
         "compare", case, solve, solver, model, set, censoring, max_rounds, engine, out, progress
     )
-    results = [judge.result(outcome) for outcome in market.compare(method)]
+    results = [judge.result(outcome.with_reactive(market.network.reactive_mvar)) for outcome in market.compare(method)]
     return saved(judge.comparison(results, judged=results[-1:]), out, progress)
 
 

@@ -14,8 +14,10 @@ REPLAY_LABELS = {
     "max_loading_percent": "Highest loading",
     "violation_count": "Violations",
     "violations_without_schedule": "  the feeder's own",
+    "worsened_violations": "  caused or worsened",
     "intervals_in_violation": "Intervals in violation",
     "unresolved_intervals": "Unresolved intervals",
+    "hunting_intervals": "  with a tap hunting",
     "unrated_branches": "Unrated branches",
     "slack_import_mwh": "Drawn from upstream",
     "slack_export_mwh": "Sent upstream",
@@ -27,9 +29,9 @@ ENVELOPE_LABELS = {
     "v_max_pu": "  highest voltage",
     "max_loading_percent": "  highest loading",
 }
-# The terminal leaves these out; the last two only while they are zero.
+# The terminal leaves these out; the rare ones only while they are zero.
 DETAILS = ("slack_import_mwh", "slack_export_mwh", "cone_gap")
-RARE = ("violations_without_schedule", "unresolved_intervals")
+RARE = ("violations_without_schedule", "unresolved_intervals", "hunting_intervals")
 UNITS = {
     "_per_mwh": "per MWh",
     "_per_mw": "per MW",
@@ -59,7 +61,9 @@ def figure_rows(summaries: Mapping[str, Summary], brief: bool = False) -> list[l
         rows.append([key.replace("_", " ").capitalize(), *(summary.get(key, ABSENT) for summary in columns)])
     for key in (*own, *REPLAY_LABELS):
         values = [summary.get(key) for summary in columns]
-        if not (brief and (key in DETAILS or (key in RARE and not any(values)))):
+        if any(key in summary for summary in columns) and not (
+            brief and (key in DETAILS or (key in RARE and not any(values)))
+        ):
             rows.append(_row(key, REPLAY_LABELS.get(key), values))
     if "envelope_verdict" in further:
         for key, words in ENVELOPE_LABELS.items():

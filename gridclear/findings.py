@@ -14,6 +14,7 @@ from validation.verdict import EnvelopeVerdict, Verdict
 
 # The excess that counts as equally bad in each unit: a usual half band, a whole rating, any lost load at all.
 SEVERE_EXCESS = {"pu": 0.05, "%": 100.0, "MVA": 1e-12, "MW": 1e-12, "Mvar": 1e-12}
+UNSCHEDULED = "feeder"
 LOSSLESS_MODELS = ("dc", "lindistflow")
 # For each kind of violation: the figure that shows it, its name and its unit.
 CLAIMS = {
@@ -33,33 +34,47 @@ def worst_by_limit(violations: pd.DataFrame) -> pd.DataFrame:
     return worst.iloc[np.argsort(-severity, kind="stable")].reset_index(drop=True)
 
 
+def added_first(violations: pd.DataFrame) -> pd.DataFrame:
+    """As `worst_by_limit`, for those that the participants cause or worsen and then for the others."""
+    if "worsened" not in violations:  # a result of the first release
+        return worst_by_limit(violations)
+    parts = [worst_by_limit(violations[violations.worsened == added]) for added in (True, False)]
+    return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+
+
 def describe(violation: pd.Series) -> str:
     value, time = f"{number(violation.value, violation.unit)} {violation.unit}", format_time(violation.time)
     if violation.kind == "unsupplied":
         return f"{value} unsupplied at {violation.element} at {time}"
+    time += " before the taps react" if violation.get("before_taps") else ""
     return f"{violation.kind} of {violation.element} at {time}, {value} against a limit of {violation.limit:g}"
 
 
-def headline(summary: Summary, replayed: Verdict, inside: EnvelopeVerdict | None) -> str:
+def headline(
+    summary: Summary, replayed: Verdict, inside: EnvelopeVerdict | None, left_out: tuple[str, ...] = ()
+) -> str:
     """The verdict on a schedule and its envelopes, in a sentence, and anything that was not judged."""
     feeder, intervals = _feeder(summary), count(summary["settings"]["intervals"], "interval")
     verdict, sampled = overall_verdict(summary), summary.get("envelope_figures", {})
     no_answer = f"the power flow on {feeder} has no trustworthy answer"
     violations, unjudged = replayed.violations, ", ".join(replayed.unjudged)
     if summary["unresolved_intervals"]:
+        if summary.get("hunting_intervals") == summary["unresolved_intervals"]:
+            no_answer = f"a tap controller of {feeder} hunts"
         text = f"{no_answer} in {summary['unresolved_intervals']:,} of {intervals}"
         text += f", and finds {count(len(violations), 'violation')} as well" if len(violations) else ""
     elif summary["verdict"] == "unresolved":
         text = f"the lines and buses of {feeder} break no limit over {intervals}"
+    elif sampled.get("hunting_intervals"):
+        text = f"a tap controller hunts inside the envelopes in {sampled['hunting_intervals']:,} of {intervals}"
     elif verdict == "unresolved":
         text = f"{no_answer} at {_share(sampled, 'unresolved_points')}"
     elif summary["verdict"] == "violations":
-        alone = ", as it does with no schedule" if summary["violations_without_schedule"] == len(violations) else ""
-        text = f"{feeder} breaks its limits in {summary['intervals_in_violation']:,} of {intervals}{alone}"
-        text += _worst(violations)
+        text = f"{feeder} breaks its limits in {summary['intervals_in_violation']:,} of {intervals}"
+        text += _whose(summary, violations, inside)
     elif verdict == "violations":
         text = f"the schedule is within the limits, but {feeder} breaks them at {_share(sampled, 'unsafe_points')}"
-        text += _worst(inside.violations if inside else None)
+        text += _whose(summary, violations, inside)
     else:
         text = f"{_stays_within(summary)} over {intervals}"
         text += f" and at all {sampled['points']:,} points sampled inside the envelopes" if sampled else ""
@@ -67,6 +82,8 @@ def headline(summary: Summary, replayed: Verdict, inside: EnvelopeVerdict | None
         text += _answer({summary["regime"]: summary})
     if unjudged:
         text += f". Not judged: {unjudged}, whose terminals cannot be told from other power in the schedule"
+    if left_out:
+        text += f". Not judged: {' and '.join(left_out)}"
     return f"{verdict.capitalize()}: {text}."
 
 
@@ -93,19 +110,22 @@ def notes_on_replay(summary: Summary, feeder: Feeder, violations: pd.DataFrame) 
         plan = "With the network ignored, the plan" if off_network else f"The {model} model"
         left_out = "losses and reactive power" if off_network or model == "dc" else "active and reactive losses"
         yield f"{plan} leaves out the {left_out}. The grid connections supply them, which counts against their limits."
-    if own := summary["violations_without_schedule"]:
+    if (own := summary["violations_without_schedule"]) and summary["regime"] != UNSCHEDULED:
+        worse = int((violations.worsened & violations.without_schedule).sum())
+        demand = "" if feeder.inherited is None else ", with the firm demand that the participants took over,"
         yield (
             f"Violations that are the feeder's own: {own:,} of {summary['violation_count']:,}. Its own load and "
-            "generation break these limits without the schedule, which may still make them better or worse."
+            f"generation{demand} break these limits without the schedule, which makes {worse or 'none'} of them worse."
         )
     if unrated := summary["unrated_branches"]:
         branches = summary["settings"]["branches"]
         yield f"Branches with no rating, whose loading is not checked: {unrated:,} of {branches:,}."
     plants = feeder.net.sgen[feeder.net.sgen.in_service.astype(bool)]
+    plants = plants[~plants.index.isin(feeder.profiles.terms_of("sgen", "p_mw").id)]
     if summary["settings"]["intervals"] > 1 and (own_mw := float((plants.p_mw * plants.scaling).sum())):
         yield (
             f"The network's own static generators give {own_mw:.4g} MW in every interval, by night as by day. "
-            "To let one vary, take it out of the network and make it a participant."
+            f"To let them vary, give them profiles, such as a column sgen.{plants.index[0]}.p_mw."
         )
 
 
@@ -158,10 +178,23 @@ def _share(sampled: Summary, key: str) -> str:
     return f"{sampled[key]:,} of {sampled['points']:,} points sampled inside the envelopes"
 
 
-def _worst(violations: pd.DataFrame | None) -> str:
-    if violations is None or violations.empty:
+def _whose(summary: Summary, violations: pd.DataFrame, inside: EnvelopeVerdict | None) -> str:
+    """What was there, what the participants add, and the worst of the latter if there is any."""
+    tables = [table for table in (violations, *([inside.violations] if inside else [])) if len(table)]
+    if not tables:
         return ""
-    return f"; the worst is {describe(worst_by_limit(violations).iloc[0])}"
+    added = next((table[table.worsened] for table in tables if table.worsened.any()), None)
+    worst = describe(worst_by_limit(tables[0] if added is None else added).iloc[0])
+    own = tables[0].time[tables[0].without_schedule].nunique()
+    if summary["regime"] == UNSCHEDULED or not own:
+        return f"; the worst is {worst}"
+    alone = (
+        ", as it does with no schedule" if tables[0].without_schedule.all() else f", in {own:,} with no schedule too"
+    )
+    if added is None:
+        return f"{alone}, and the participants make none worse; the worst is {worst}"
+    worsened = count(summary["worsened_violations"], "violation")
+    return f"{alone}; the participants cause or worsen {worsened}, above all {worst}"
 
 
 def _against(cost: float, name: str, other: Summary) -> str:

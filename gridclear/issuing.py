@@ -10,6 +10,7 @@ from gridclear.results.result import Result
 from markets.outcome import Outcome
 from netsim import microgrid_connections, soft_open_points
 from netsim.allocation import RULES, Allocation, allocate
+from netsim.models import Network
 from netsim.solvers import Solver
 
 EVERY_RULE = "all"
@@ -55,7 +56,8 @@ def envelopes(
     judge, results = _of_network_alone(judge), []
     for name in RULES if rule == EVERY_RULE else (rule,):
         progress(f"Allocating by the rule {name}")
-        results.append(_judged(judge, name, allocate(market.network, market.connections, name, chosen)))
+        allocation = allocate(market.network, market.connections, name, chosen)
+        results.append(_judged(judge, name, allocation, market.network))
     return saved(judge.comparison(results, judged=results) if rule == EVERY_RULE else results[0], out, progress)
 
 
@@ -69,8 +71,9 @@ def _of_network_alone(judge: Judge) -> Judge:
     return replace(judge, feeder=replace(judge.feeder, net=net), notes=(*judge.notes, NETWORK_ALONE))
 
 
-def _judged(judge: Judge, rule: str, allocation: Allocation) -> Result:
-    sampled = judge.sample(rule, allocation.envelopes)
+def _judged(judge: Judge, rule: str, allocation: Allocation, network: Network) -> Result:
+    q_mvar = None if network.reactive_mvar is None else network.table(network.fixed_mvar)
+    sampled = judge.sample(rule, envelopes := replace(allocation.envelopes, q_mvar=q_mvar))
     binding = {
         direction: rows.groupby("limit").time.nunique().sort_values(ascending=False, kind="stable").to_dict()
         for direction, rows in allocation.binding.groupby("direction")
@@ -79,7 +82,7 @@ def _judged(judge: Judge, rule: str, allocation: Allocation) -> Result:
         regime=rule,
         schedule=sampled.worst,
         figures={**allocation.figures, "binding_limits": binding},
-        envelopes=allocation.envelopes,
+        envelopes=envelopes,
         tables={"binding": allocation.binding},
         notes=(*allocation.notes, NO_SCHEDULE),
     )

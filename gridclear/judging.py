@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from cases.feeders import network_json
+from cases.feeders.result_network import result_network_json
 from gridclear.chances import judge_chances, with_chances
 from gridclear.figures import count, numbers_of
 from gridclear.findings import comparison_headline, headline, notes_on_replay, refuted_claims
@@ -16,13 +16,14 @@ from gridclear.results.destination import Folder
 from gridclear.results.long_table import LongTable
 from gridclear.results.result import Result
 from gridclear.results.summary import FORMAT_VERSION, versions, worst_verdict
-from gridclear.stages import feeder_at, with_stage
+from gridclear.stages import with_stage
 from markets.outcome import Outcome
 from netsim.envelopes import Envelopes
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.schedule import Schedule
 from netsim.uncertainty import Uncertainty
+from validation.caveats import idle_controllers
 from validation.replay import replay
 from validation.sampling import sample_envelopes
 from validation.soft_open_points import with_soft_open_points
@@ -50,7 +51,10 @@ def saved(result: Result, out: Folder | None, progress: Progress) -> Result:
 
 @dataclass(frozen=True, eq=False)
 class Judge:
-    """All that the results of one command share. `name` is the case's, or the feeder's where there is no case."""
+    """All that the results of one command share. `name` is the case's, or the feeder's where there is no case.
+
+    `unjudged` is what the command leaves out, for the headline.
+    """
 
     command: str
     name: str
@@ -60,6 +64,7 @@ class Judge:
     notes: tuple[str, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
     uncertainty: Uncertainty | None = None
+    unjudged: tuple[str, ...] = ()
 
     def result(self, outcome: Outcome, sampled: EnvelopeVerdict | None = None) -> Result:
         """Replay the schedule and sample the envelopes, unless `sampled` holds the verdict on them already."""
@@ -79,6 +84,7 @@ class Judge:
         if (envelopes := outcome.envelopes) is not None:
             sampled = sampled or self.sample(outcome.regime, envelopes)
             summary |= {"envelope_verdict": sampled.status, "envelope_figures": sampled.figures}
+            summary["worsened_violations"] = _worsened(verdict.violations, sampled.violations)
             tables |= {
                 "envelopes": LongTable.of(envelopes.to_table()),
                 "envelope_violations": LongTable.of(sampled.violations),
@@ -88,7 +94,7 @@ class Judge:
             refuted = inside | refuted
             notes += sampled.notes
         summary |= {
-            "headline": headline(summary, verdict, sampled),
+            "headline": headline(summary, verdict, sampled, self.left_out),
             "refuted": list(refuted.values()),
             "notes": list(dict.fromkeys([*refuted.values(), *notes])),
         }
@@ -97,13 +103,13 @@ class Judge:
         if uncertainty is not None:
             self.progress(f"Replaying {outcome.regime}: forecast errors")
             chances = judge_chances(self.feeder, outcome, uncertainty, sampled.worst if sampled else None)
-            summary = with_chances(summary, chances)
+            summary = with_chances(summary, chances, self.feeder)
             tables |= {
                 "violation_rates": LongTable.of(chances.rates),
                 "error_fits": LongTable.of(uncertainty.fit_table()),
             }
         for name, schedule in outcome.stages.items():
-            stage = replace(self, feeder=feeder_at(self.feeder, schedule.p_mw.index)).result(
+            stage = replace(self, feeder=self.feeder.on_intervals(schedule.p_mw.index)).result(
                 Outcome(name, schedule, {})
             )
             tables |= {f"{name}_{key}": table for key, table in stage.tables.stored.items()}
@@ -122,6 +128,7 @@ class Judge:
         summary = self._opening() | {
             "verdict": worst_verdict(result.verdict for result in judged),
             "judged": names,
+            "worsened_violations": sum(summaries[name]["worsened_violations"] for name in names),
             "headline": comparison_headline(summaries, names),
             **{key: _merged({name: each[key] for name, each in summaries.items()}) for key in ("refuted", "notes")},
             "settings": summaries[names[0]]["settings"],
@@ -138,9 +145,14 @@ class Judge:
         )
         return Result(summary, {"comparison": LongTable.of(table)}, {}, regimes)
 
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        idle = len(idle_controllers(self.feeder.net))
+        return (*self.unjudged, *([f"what {count(idle, 'controller')} would do"] if idle else []))
+
     @cached_property
     def _network(self) -> str:
-        return network_json(self.feeder.net_without_loads())
+        return result_network_json(self.feeder)
 
     def _opening(self) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION, "versions": versions(), "command": self.command, "name": self.name}
@@ -163,6 +175,7 @@ class Judge:
             "verdict": verdict.status,
             **verdict.figures,
             "violations_without_schedule": int(verdict.violations.without_schedule.sum()),
+            "worsened_violations": int(verdict.violations.worsened.sum()),
         }
         # A mechanism's figure never takes the place of the replay's.
         figures = {key: value for key, value in outcome.figures.items() if key not in judged}
@@ -177,7 +190,19 @@ def _replay_tables(schedule: Schedule, verdict: Verdict) -> dict[str, LongTable]
         "voltages": LongTable.from_wide(vm_pu=verdict.voltages),
         "branches": LongTable(verdict.branch_table, *verdict.loading_percent.shape),
         "violations": LongTable.of(verdict.violations),
+        **({} if verdict.taps is None else {"taps": LongTable.of(verdict.taps)}),
     }
+
+
+def _worsened(*violations: pd.DataFrame) -> int:
+    """A limit counts once in an interval, whether the schedule or the envelopes worsen it."""
+    return len(
+        {
+            row
+            for table in violations
+            for row in table[table.worsened][["time", "kind", "element"]].itertuples(index=False)
+        }
+    )
 
 
 def _join(participants: pd.DataFrame, background: pd.DataFrame) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """From a case and a command's options to a market and its judge."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -39,7 +40,7 @@ def prepare(
     settings = {"mechanism": case.mechanism, "model": market.network.model, **settings}
     if changes:
         settings["changes"] = ", ".join(f"{key} = {_brief(value)}" for key, value in changes.items())
-    feeder, uncertainty = market.network.feeder, market.network.uncertainty
+    feeder, uncertainty = replace(market.network.feeder, before_taps=True), market.network.uncertainty
     return market, Judge(command, case.name, feeder, engine, progress, notes_of(case), settings, uncertainty)
 
 

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
 
 import numpy as np
 
 from markets.connected import Connected
 from markets.outcome import Outcome
+from netsim.allocation.tap_room import with_tap_room
 from netsim.errors import InputError
 from netsim.regions.absorption import Search, Survey
 from netsim.solvers import Solver
@@ -45,6 +46,9 @@ class Regions:
 @dataclass(frozen=True, eq=False)
 class Market(Connected, ABC):
     """A mechanism with all its data."""
+
+    def with_tap_room(self) -> Self:
+        return replace(self, network=with_tap_room(self.network, self.connections))
 
     @abstractmethod
     def clear(self, method: Method) -> Outcome:

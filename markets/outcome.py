@@ -1,7 +1,7 @@
 """What every mechanism yields."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -31,3 +31,18 @@ class Outcome:
     exposure: Exposure | None = None
     reserves: ReservePolicy | None = None
     stages: Mapping[str, Schedule] = field(default_factory=dict)
+
+    def with_reactive(self, q_mvar: pd.DataFrame | None) -> "Outcome":
+        """With the reactive power that sites inject whatever the market does, in its schedules and envelopes."""
+        if q_mvar is None:
+            return self
+
+        def like(table: pd.DataFrame) -> pd.DataFrame:
+            return q_mvar.reindex(columns=table.columns, fill_value=0.0).reindex(table.index, method="ffill")
+
+        def added(schedule: Schedule) -> Schedule:
+            return replace(schedule, q_mvar=schedule.q_mvar + like(schedule.q_mvar))
+
+        envelopes = self.envelopes and replace(self.envelopes, q_mvar=like(self.envelopes.export_limit_mw))
+        stages = {name: added(schedule) for name, schedule in self.stages.items()}
+        return replace(self, schedule=added(self.schedule), envelopes=envelopes, stages=stages)

@@ -1,13 +1,18 @@
 """A pandapower network with the limits it is held to."""
 
 import copy
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from netsim.conditions import Conditions
 from netsim.errors import InputError
+from netsim.profiles import Profiles
+from netsim.schedule import Schedule
+from netsim.tap_changers import TapChangers, TapControl
 
 DEFAULT_BAND_PU = (0.95, 1.05)
 # Marks a network that gridclear wrote: its bus table holds the band as it was applied.
@@ -30,6 +35,10 @@ class Feeder:
     optional `rating_mva` column of `line`, `trafo` or `impedance` bounds apparent power at both ends. NaN is no limit.
     A transformer is held to its nameplate current unless its optional `nameplate_limit` column is False.
     `load_scale` multiplies `net.load` alone. `notes` are warnings that the user must see.
+
+    Its elements follow `profiles`. `stored_profiles` are those that came with it, or the reason that they are unusable.
+    `inherited` is the firm demand of elements that became participants: what that breaks is still the feeder's own.
+    With `before_taps`, an interval must be safe before the tap controllers react as well as after.
     """
 
     name: str
@@ -37,6 +46,10 @@ class Feeder:
     tolerance: Tolerance = Tolerance()
     load_scale: float | pd.Series = 1.0
     notes: tuple[str, ...] = ()
+    profiles: Profiles = field(default_factory=Profiles)
+    stored_profiles: Profiles | str | None = None
+    inherited: Schedule | None = None
+    before_taps: bool = False
 
     @classmethod
     def from_net(
@@ -52,10 +65,49 @@ class Feeder:
         _require_band(net.bus, name)
         return cls(name, net, Tolerance(**stored) if stored else Tolerance())
 
-    def load_scale_at(self, times: pd.DatetimeIndex) -> np.ndarray:
-        if isinstance(self.load_scale, pd.Series):
-            return self.load_scale.loc[times].to_numpy(float)
-        return np.full(len(times), float(self.load_scale))
+    @cached_property
+    def changers(self) -> TapChangers:
+        return TapChangers.of(self.net, self.profiles)
+
+    @cached_property
+    def control(self) -> TapControl:
+        return TapControl.of(self.net, self.changers)
+
+    def conditions_at(self, times: pd.DatetimeIndex) -> Conditions:
+        """With each controlled tap at its stored position."""
+        try:
+            scale, rows = self.load_scale, self.profiles.rows_at(times)
+            scale = (
+                scale.loc[times].to_numpy(float) if isinstance(scale, pd.Series) else np.full(len(times), scale * 1.0)
+            )
+        except (KeyError, TypeError) as error:
+            varying = "load_scale or a profile" if self.profiles else "load_scale"
+            raise InputError(f"{self.name}: {varying} does not cover every interval") from error
+        if len(scale) != len(times) or not np.isfinite(scale).all():
+            raise InputError(f"{self.name}: load_scale must be one finite number for each interval")
+        return Conditions(scale, rows, self.changers.planned(rows))
+
+    def starting_from(self, taps: np.ndarray) -> "Feeder":
+        """With the controlled taps stored at these positions."""
+        net = copy.copy(self.net)
+        for changer, position in zip(self.changers.table[: len(self.control)].itertuples(), taps, strict=False):
+            net[changer.element] = net[changer.element].astype({"tap_pos": float})
+            net[changer.element].loc[changer.id, "tap_pos"] = position
+        return replace(self, net=net)
+
+    def on_intervals(self, times: pd.DatetimeIndex, rows: np.ndarray | None = None) -> "Feeder":
+        """With all that varies taken from these rows of its own intervals; by default, from those that hold `times`."""
+
+        def moved(table: Any) -> Any:
+            return table.iloc[table.index.get_indexer(times, "ffill") if rows is None else rows].set_axis(times)
+
+        scale, profiles, firm = self.load_scale, self.profiles, self.inherited
+        return replace(
+            self,
+            load_scale=moved(scale) if isinstance(scale, pd.Series) else scale,
+            profiles=replace(profiles, shapes=moved(profiles.shapes)) if profiles else profiles,
+            inherited=firm and Schedule(moved(firm.p_mw), moved(firm.q_mvar)),
+        )
 
     def net_without_loads(self) -> Any:
         """The network as a result folder stores it, beside a schedule that holds the loads."""

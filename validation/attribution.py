@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from netsim.conditions import Conditions
 from netsim.schedule import BACKGROUND
 from validation.connection_limits import CONNECTION_KINDS
 from validation.grid import Grid, Points
@@ -26,7 +27,7 @@ def contributors(
     grid = limits.grid
     used, rows = np.unique(rows, return_inverse=True)
     sources = _sources(grid, points[used], participants)
-    model = _linearise(grid, voltage, used)
+    model = _linearise(grid, points, voltage, used)
     codes = np.zeros((len(rows), MOST_CONTRIBUTORS), np.int64)
     for limit, found in pd.Series(broken).groupby(broken).indices.items():
         kind, position, direction, span = limits.table.loc[limit, ["kind", "position", "direction", "span"]]
@@ -34,7 +35,7 @@ def contributors(
         if kind == "unsupplied":
             push = sources.size_at(position)[at]
         elif kind == "overload":
-            push = _flow_push(grid, model, sources, position, voltage, used[at], at)
+            push = _flow_push(grid, model, sources, position, points.conditions, voltage, used[at], at)
         elif kind in CONNECTION_KINDS:
             response = model.supply_response(grid.node_of_bus[position]) * np.conj(CONNECTION_KINDS[kind][2])
             push = sources.push(response.real[:, grid.node_of_bus], at)
@@ -74,29 +75,38 @@ class _Sources:
 
 
 def _sources(grid: Grid, points: Points, participants: np.ndarray) -> _Sources:
-    """The feeder's own elements are terms on two shared series, the load scale and a constant, to keep sums short."""
+    """The feeder's own elements are terms on the few shapes that they share, to keep sums short."""
     owners, names = pd.factorize(np.r_[np.array([BACKGROUND, OWN_GENERATION], object), participants])
     sites, buses = len(participants), grid.buses.get_indexer(points.buses)
     power = np.vstack([points.power_mva.real.T, points.power_mva.imag.T])
     moving = np.flatnonzero(power.any(axis=1))
-    site = moving % max(sites, 1)
+    site, shapes = moving % max(sites, 1), grid.shapes(points.conditions).T
+    first = 2 * len(shapes)
     terms: list[tuple[np.ndarray, ...]] = [
-        (owners[2:][site], 2 + np.arange(len(moving)), np.ones(len(moving)), moving >= sites, buses[site])
+        (owners[2:][site], first + np.arange(len(moving)), np.ones(len(moving)), moving >= sites, buses[site])
     ]
-    own = grid.own
-    for owner, column, injection in ((0, 0, own.loads.sum(axis=0)), (0, 1, own.other_demand), (1, 1, own.generation)):
-        parts = np.array([injection.real, injection.imag])
-        component, bus = np.nonzero(parts)
-        terms.append((np.full(len(bus), owner), np.full(len(bus), column), parts[component, bus], component, bus))
-    series = np.vstack([points.load_scale, np.ones(len(points)), power[moving]]).astype(np.float32, order="C")
+    own, unscaled = grid.own, len(shapes)
+    for owner, first, injection in (
+        (0, 0, sum(own.loads)),
+        (0, unscaled, own.other_demand),
+        (1, unscaled, own.generation),
+    ):
+        for component, part in enumerate((injection.real, injection.imag)):
+            shape, bus, size = sparse.find(part)
+            terms.append((np.full(len(bus), owner), first + shape, size, np.full(len(bus), component), bus))
+    series = np.vstack([points.conditions.load_scale * shapes, shapes, power[moving]]).astype(np.float32, order="C")
     return _Sources(names, series, *(np.concatenate(field) for field in zip(*terms, strict=True)))
 
 
-def _linearise(grid: Grid, voltage: np.ndarray, used: np.ndarray) -> Linearisation:
-    """At the mean of the violating points, so that one factorisation serves a year."""
+def _linearise(grid: Grid, points: Points, voltage: np.ndarray, used: np.ndarray) -> Linearisation:
+    """At the mean of the violating points that share the commonest taps, so that one factorisation serves a year."""
     solved = used[np.isfinite(voltage[used, 0])]
-    state = voltage[solved[:: 1 + len(solved) // 1000]].mean(axis=0) if len(solved) else grid.circuit.no_load_voltage
-    return Linearisation(grid.circuit, state)
+    if not len(solved):
+        return Linearisation(grid.circuit, grid.circuit.no_load_voltage)
+    solved = solved[:: 1 + len(solved) // 1000]
+    taps, which = np.unique(points.conditions.taps[solved], axis=0, return_inverse=True)
+    commonest = np.bincount(which).argmax()
+    return Linearisation(grid.set_points.circuit_at(taps[commonest]), voltage[solved[which == commonest]].mean(axis=0))
 
 
 def _flow_push(
@@ -104,15 +114,14 @@ def _flow_push(
     model: Linearisation,
     sources: _Sources,
     position: int,
+    conditions: Conditions,
     voltage: np.ndarray,
     rows: np.ndarray,
     at: np.ndarray,
 ) -> np.ndarray:
     """Each participant's change to the complex flow, as a part of that flow and along it."""
     branch = grid.branches.index.to_numpy()[[position]]
-    admittance = grid.circuit.start_admittance[branch]
-    current = voltage[np.ix_(rows, admittance.indices)] @ admittance.data
-    flow = voltage[rows, grid.circuit.start[branch[0]]] * current.conj()
+    flow = grid.set_points.flow_into(branch[0], conditions, voltage, rows)
     along = np.divide(1, flow, out=np.zeros_like(flow), where=np.abs(flow) > 0).astype(np.complex64)[:, None]
     response = model.flow_response(branch)[0][:, grid.node_of_bus]
     return sources.push(response.real, at) * along.real - sources.push(response.imag, at) * along.imag

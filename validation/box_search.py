@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from netsim.conditions import Conditions
 from validation.corners import BranchCorners, random_corners
 from validation.cross_check import solve_fast, worst_points
 from validation.grid import Points
 from validation.limits import Limits
-from validation.screening import screen
+from validation.screening import screen_at_taps
 from validation.uphill import NEAR, uphill_corners
 
 CORNERS_PER_INTERIOR_POINT = 4
@@ -20,26 +21,33 @@ RAY_POINTS = np.linspace(1, 0, 5)
 MOST_CLIMBS = 6
 CORNERS_PER_CLIMB = 4
 # The peak of voltage has a climb of its own, or a tighter limit at some corner would hide it.
-SCORES = ("severity", "overvoltage_severity")
+SCORES = ("severity", "added_severity", "overvoltage_severity")
 
 
 @dataclass(frozen=True, eq=False)
 class Boxes:
-    """Intervals by sites: the least and the most that each may inject."""
+    """Intervals by sites: the least and the most that each may inject, and the reactive power that it injects anyway.
+
+    An interval whose taps can stand at several positions counts as one for each.
+    """
 
     buses: np.ndarray
-    load_scale: np.ndarray
+    conditions: Conditions
     low_mw: np.ndarray
     high_mw: np.ndarray
+    q_mvar: np.ndarray
+    own_past: np.ndarray | None = None
 
     def __len__(self) -> int:
-        return len(self.load_scale)
+        return len(self.conditions)
 
-    def __getitem__(self, rows: slice) -> "Boxes":
-        return Boxes(self.buses, self.load_scale[rows], self.low_mw[rows], self.high_mw[rows])
+    def __getitem__(self, rows: slice | np.ndarray) -> "Boxes":
+        parts = (self.conditions, self.low_mw, self.high_mw, self.q_mvar, self.own_past)
+        return Boxes(self.buses, *(None if part is None else part[rows] for part in parts))  # type: ignore[arg-type]
 
     def points(self, intervals: np.ndarray, p_mw: np.ndarray) -> Points:
-        return Points(self.load_scale[intervals], self.buses, p_mw.astype(complex))
+        own_past = None if self.own_past is None else self.own_past[intervals]
+        return Points(self.conditions[intervals], self.buses, p_mw + 1j * self.q_mvar[intervals], own_past)
 
     def at(self, interval: int, share: np.ndarray) -> np.ndarray:
         """A share of 0 (or false) is the import limit, and of 1 (or true) the export limit."""
@@ -68,24 +76,33 @@ class BoxSearch:
 
     @property
     def worst_mw(self) -> np.ndarray:
-        return self._record_mw["severity"]
+        """A point that adds to the feeder's own violations outranks one that only repeats a graver one."""
+        adding = self._record["added_severity"] > 0
+        return np.where(adding[:, None], self._record_mw["added_severity"], self._record_mw["severity"])
+
+    @property
+    def worst_rank(self) -> np.ndarray:
+        """Of `worst_mw`: the higher, the worse."""
+        added, severity = self._record["added_severity"], self._record["severity"]
+        return np.where(added > 0, np.pi + np.arctan(added), np.arctan(severity))
 
     def run(self, branch_corners: BranchCorners, random_count: int, rng: np.random.Generator) -> None:
         boxes, intervals = self._boxes, np.arange(len(self._boxes))
         low, high, centre = (
             self._solve(intervals, p_mw) for p_mw in (boxes.low_mw, boxes.high_mw, (boxes.low_mw + boxes.high_mw) / 2)
         )
+        flows = self._limits.grid.branch_power(boxes.conditions, centre)[0]
         lowest_vm_pu = np.fmin.reduce(np.abs([low, high, centre]))
         self._try((k, self._spread(k, random_count, rng)) for k in range(len(boxes)))
         self._try(
-            (k, boxes.at(k, branch_corners.worth_trying(boxes.width_mw(k) / 2, centre[k], lowest_vm_pu[k])))
+            (k, boxes.at(k, branch_corners.worth_trying(boxes.width_mw(k) / 2, flows[k], lowest_vm_pu[k])))
             for k in range(len(boxes))
         )
         for p_mw, voltage in ((boxes.low_mw, low), (boxes.high_mw, high)):
             self._try(zip(intervals, self._uphill(intervals, p_mw, voltage), strict=True))
         near = np.flatnonzero(self._record["overvoltage_severity"] > -NEAR)
         self._climb("overvoltage_severity", near)
-        self._climb("severity", intervals)
+        self._climb("added_severity", intervals)
 
     def _spread(self, interval: int, random_count: int, rng: np.random.Generator) -> np.ndarray:
         """Both extreme corners with the ways to them from no injection, random corners, and random interior points."""
@@ -118,7 +135,8 @@ class BoxSearch:
         readings = self._limits.read(boxes.points(intervals, p_mw), voltage)
         for row, interval in enumerate(intervals):
             room_mw = np.array([p_mw[row] - boxes.low_mw[interval], boxes.high_mw[interval] - p_mw[row]])
-            exports = uphill_corners(self._limits, boxes.buses, room_mw, voltage, readings, row)
+            circuit = self._limits.grid.set_points.circuit_at(boxes.conditions.taps[interval])
+            exports = uphill_corners(self._limits, circuit, boxes.buses, room_mw, voltage, readings, row)
             corners.append(boxes.at(interval, exports))
         return corners
 
@@ -137,13 +155,13 @@ class BoxSearch:
         if not new:
             return
         intervals, p_mw = (np.array(part) for part in zip(*new, strict=True))
-        screening = screen(self._limits, self._boxes.points(intervals, p_mw))
+        screening = screen_at_taps(self._limits, self._boxes.points(intervals, p_mw))
         summary, notable = screening.summary, worst_points(screening.summary)
         self.summaries.append(summary)
         self.notable.append((intervals[notable], p_mw[notable], summary.iloc[notable]))
         self.notes += screening.notes
         # A point with no solution outranks every safe one, but a violation that can be named says more.
-        scores = summary[list(SCORES)].fillna({"severity": 0.0, "overvoltage_severity": -np.inf})
+        scores = summary[list(SCORES)].fillna({"severity": 0.0, "added_severity": 0.0, "overvoltage_severity": -np.inf})
         for score, values in scores.items():
             for interval, row in values.groupby(intervals).idxmax().items():
                 if values[row] > self._record[score][interval]:

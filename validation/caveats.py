@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netsim import microgrid_connections, soft_open_points
+from netsim import microgrid_connections, soft_open_points, tap_changers
 from validation.tables import BRANCH_ENDS, FACTS_AND_DC, PARAMETERS, flags, in_service, named, numbers
 
 TAP_CHANGER_TYPES = ("Ratio", "Symmetrical", "Ideal")
@@ -20,12 +20,13 @@ def caveats(net: Any) -> tuple[str, ...]:
     return tuple(f"{named(table, ids)}: {sentence}." for table, ids, sentence in found if len(ids))
 
 
+def idle_controllers(net: Any) -> pd.Index:
+    running = net[tap_changers.TABLE].controller if tap_changers.TABLE in net else []
+    return in_service(net, "controller").index.difference(running)
+
+
 def _left_out(net: Any) -> Iterator[Caveat]:
-    yield (
-        "controller",
-        in_service(net, "controller").index,
-        "controllers do not run; taps and set points stay as stored",
-    )
+    yield "controller", idle_controllers(net), "controllers do not run; taps and set points stay as stored"
     known = {*PARAMETERS, *FACTS_AND_DC, "switch", "controller", soft_open_points.TABLE, microgrid_connections.TABLE}
     for table, rows in net.items():
         if table in known or table.startswith(("_", "res_")) or not isinstance(rows, pd.DataFrame):

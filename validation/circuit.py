@@ -1,6 +1,6 @@
 """The energised network as admittances, per unit on 1 MVA, so that power reads in MW and Mvar."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,16 @@ class Circuit:
     @property
     def size(self) -> int:
         return len(self.node_shunt)
+
+    @property
+    def branch_parameters(self) -> np.ndarray:
+        """All that a tap can change, by branches."""
+        return np.array([self.series, self.tap, self.start_shunt, self.end_shunt])
+
+    def with_branches(self, branches: np.ndarray, parameters: np.ndarray) -> "Circuit":
+        changed = self.branch_parameters
+        changed[:, branches] = parameters
+        return replace(self, series=changed[0], tap=changed[1], start_shunt=changed[2], end_shunt=changed[3])
 
     @cached_property
     def free_nodes(self) -> np.ndarray:
@@ -80,10 +90,6 @@ class Circuit:
         """Points by nodes, like `voltage`."""
         return voltage * (self.admittance @ voltage.T).T.conj()
 
-    def supply(self, slacks: np.ndarray, voltage: np.ndarray, injection: np.ndarray) -> np.ndarray:
-        """Points by `slacks`: what each gives, beside the `injection` of all else (points by nodes)."""
-        return voltage[:, slacks] * (self.admittance[slacks] @ voltage.T).T.conj() - injection[:, slacks]
-
     def branch_power(self, voltage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points by branches: the power that enters at the start, and at the end."""
         at_start = voltage[:, self.start] * (self.start_admittance @ voltage.T).T.conj()
@@ -99,3 +105,11 @@ class Circuit:
         rows = np.tile(np.arange(len(self.series)), 2)
         entries = (np.r_[at_start, at_end], (rows, np.r_[self.start, self.end]))
         return sparse.csr_array(entries, shape=(len(self.series), self.size))
+
+
+def pi_section_power(parameters: np.ndarray, at_start: np.ndarray, at_end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `Circuit.branch_power`, from the voltages at both ends, with `branch_parameters` for each point."""
+    series, tap, start_shunt, end_shunt = parameters
+    inner = at_start / tap
+    current = series * (inner - at_end)
+    return inner * (current + start_shunt * inner).conj(), at_end * (end_shunt * at_end - current).conj()

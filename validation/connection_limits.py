@@ -63,7 +63,7 @@ class ConnectionLimits:
             return np.zeros((len(points), 0)), np.zeros((len(points), 0))
         grid, limit = self._grid, self.table.limit.to_numpy(float)
         injection = grid.injection(points, voltage)
-        values = (grid.circuit.supply(self._nodes, voltage, injection) * self._along.conj()).real
+        values = (grid.supply(self._nodes, points, voltage, injection) * self._along.conj()).real
         size = np.maximum(limit, SHARE_OF_OWN_POWER * np.abs(injection) @ self._behind)
         margin, rounding = (
             grid.feeder.tolerance.loading_percent / 100,

@@ -48,11 +48,10 @@ class BranchCorners:
         self._rated, self._swing = np.concatenate(rated), sparse.vstack(swings, format="csr")
         self._signs, self._group = np.unique(np.vstack(signs), axis=0, return_inverse=True)
 
-    def worth_trying(self, half_width_mw: np.ndarray, centre: np.ndarray, lowest_vm_pu: np.ndarray) -> np.ndarray:
-        """For one box, given the node voltages at its centre and the lowest that each node is known to reach."""
+    def worth_trying(self, half_width_mw: np.ndarray, flow: np.ndarray, lowest_vm_pu: np.ndarray) -> np.ndarray:
+        """For one box, given the branch flows at its centre and the lowest voltage that each node is known to reach."""
         if not self._usable:
             return np.zeros((0, len(half_width_mw)), bool)
-        flow = self._limits.grid.branch_power(centre[None])[0][0]
         one_mva = np.ones((1, len(flow)))
         percent_per_mva = self._limits.loading_percent(lowest_vm_pu[None], one_mva, one_mva)[0, self._rated]
         swing = self._swing @ half_width_mw

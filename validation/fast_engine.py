@@ -1,9 +1,13 @@
 """AC power flow in batches, by power-grid-model."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import sparse
 
+from netsim.conditions import Conditions
+from validation.circuit import Circuit
 from validation.grid import Grid, Points, blocks
 from validation.sensitivity import Linearisation
 from validation.trust import trusted
@@ -17,28 +21,38 @@ MOST_ITERATIONS = {"iterative_current": 60, "newton_raphson": 30}
 LAST_STEP_PU = 1e-9
 SET_POINT_TOLERANCE_PU = 1e-10
 MOST_SET_POINT_ITERATIONS = 40
+_models: WeakKeyDictionary[Circuit, dict[bytes, "_Model"]] = WeakKeyDictionary()
 
 
 def solve_with_power_grid_model(grid: Grid, points: Points) -> np.ndarray:
     """Complex voltages, points by nodes. A point without a trustworthy solution is NaN."""
-    circuit = grid.circuit
-    model = _Model(grid, grid.injecting_nodes(points.buses))
-    voltage = np.full((len(points), circuit.size), np.nan, complex)
-    for block in blocks(len(points), circuit.size + len(circuit.pv_nodes) ** 2):
-        pending = np.arange(block.start, block.stop)
-        for method in MOST_ITERATIONS:
-            if len(pending):
-                batch = points[pending]
-                voltage[pending] = trusted(grid, batch, _hold_set_points(grid, model, batch, method))
-                pending = pending[np.isnan(voltage[pending, 0])]
+    nodes = grid.injecting_nodes(points.buses)
+    voltage = np.full((len(points), grid.circuit.size), np.nan, complex)
+    for circuit, group in grid.set_points.groups(points.conditions):
+        model = _model_of(grid, circuit, nodes)
+        for block in blocks(len(group), circuit.size + len(circuit.pv_nodes) ** 2):
+            pending = group[block]
+            for method in MOST_ITERATIONS:
+                if len(pending):
+                    batch = points[pending]
+                    solved = _hold_set_points(grid, circuit, model, batch, method)
+                    voltage[pending] = trusted(grid, circuit, batch, solved)
+                    pending = pending[np.isnan(voltage[pending, 0])]
     return voltage
 
 
-def _hold_set_points(grid: Grid, model: "_Model", points: Points, method: str) -> np.ndarray:
+def _model_of(grid: Grid, circuit: Circuit, nodes: np.ndarray) -> "_Model":
+    """Kept for as long as the circuit is, since moving taps make for many small batches."""
+    models = _models.setdefault(circuit, {})
+    if (key := nodes.tobytes()) not in models:
+        models[key] = _Model(grid, circuit, nodes)
+    return models[key]
+
+
+def _hold_set_points(grid: Grid, circuit: Circuit, model: "_Model", points: Points, method: str) -> np.ndarray:
     """power-grid-model has no PV node, so Broyden's method finds the reactive power that holds each set point."""
-    circuit, pv = grid.circuit, grid.circuit.pv_nodes
-    power = grid.constant_power(points)
-    voltage = model.solve(power, points.load_scale, method)
+    pv, power = circuit.pv_nodes, grid.constant_power(points)
+    voltage = model.solve(grid, power, points.conditions, method)
     if not len(pv):
         return voltage
     vm_per_mvar = Linearisation(circuit, circuit.no_load_voltage, circuit.free_nodes).vm_response(pv)[:, 1, pv]
@@ -51,7 +65,7 @@ def _hold_set_points(grid: Grid, model: "_Model", points: Points, method: str) -
         inverse = mvar_per_vm[rows]
         step = inverse @ (circuit.pv_vm_pu - before[rows])[:, :, None]
         power[np.ix_(rows, pv)] += 1j * step[:, :, 0]
-        voltage[rows] = model.solve(power[rows], points.load_scale[rows], method)
+        voltage[rows] = model.solve(grid, power[rows], points.conditions[rows], method)
         change = (np.abs(voltage[rows][:, pv]) - before[rows])[:, :, None]
         weights = step.mT @ inverse
         with np.errstate(all="ignore"):
@@ -64,14 +78,14 @@ def _hold_set_points(grid: Grid, model: "_Model", points: Points, method: str) -
 class _Model:
     """The circuit in power-grid-model, with a generator for each of `nodes` and each voltage-dependent load."""
 
-    def __init__(self, grid: Grid, nodes: np.ndarray) -> None:
+    def __init__(self, grid: Grid, circuit: Circuit, nodes: np.ndarray) -> None:
         from power_grid_model import LoadGenType, PowerGridModel
 
-        circuit = grid.circuit
         self._nodes = nodes
         self._holds_set_points = len(circuit.pv_nodes) > 0
-        exponents, dependent_nodes = np.nonzero(grid.node_loads[1:])
-        self._dependent_power = grid.node_loads[1:][exponents, dependent_nodes]
+        dependent = sparse.hstack(grid.node_loads[1:], format="csr")
+        columns = np.unique(dependent.nonzero()[1])
+        self._dependent_power, (exponents, dependent_nodes) = dependent[:, columns], np.divmod(columns, circuit.size)
         dependence = np.where(exponents == 0, LoadGenType.const_current, LoadGenType.const_impedance)
         # A branch between fused buses is refused as a branch; it acts as a shunt.
         joins = circuit.start != circuit.end
@@ -97,13 +111,16 @@ class _Model:
         }  # fmt: skip
         self._model: Any = PowerGridModel(_input_arrays(components))
 
-    def solve(self, constant_power: np.ndarray, load_scale: np.ndarray, method: str) -> np.ndarray:
-        watts = np.hstack([constant_power[:, self._nodes], np.outer(load_scale, self._dependent_power)]) * WATTS
+    def solve(self, grid: Grid, constant_power: np.ndarray, conditions: Conditions, method: str) -> np.ndarray:
+        watts = constant_power[:, self._nodes] * WATTS
+        if grid.has_voltage_dependent_loads:
+            watts = np.hstack([watts, WATTS * grid.load_shapes(conditions) @ self._dependent_power])
         # The search for set points needs voltages finer than its own tolerance, which Newton's last step leaves anyway.
         fine = self._holds_set_points and method == "iterative_current"
         update = {"p_specified": np.ascontiguousarray(watts.real), "q_specified": np.ascontiguousarray(watts.imag)}
+        sources = {"source": {"u_ref": grid.set_points.slack_vm_pu(conditions)}} if grid.set_points.slack_varies else {}
         nodes = self._model.calculate_power_flow(
-            update_data={"sym_gen": update},
+            update_data={"sym_gen": update, **sources},
             calculation_method=method,
             error_tolerance=SET_POINT_TOLERANCE_PU / 10 if fine else LAST_STEP_PU,
             max_iterations=MOST_ITERATIONS[method],

@@ -46,16 +46,6 @@ def cell_faults(source: str, labels: pd.DataFrame, wrong: np.ndarray, cause: str
         yield Fault(source, f"participant {participant} at bus {bus}, {time}", cause)
 
 
-def load_scale(feeder: Feeder, times: pd.DatetimeIndex) -> np.ndarray:
-    try:
-        scale = feeder.load_scale_at(times)
-    except (KeyError, TypeError) as error:
-        raise InputError(f"{feeder.name}: load_scale does not cover every interval") from error
-    if len(scale) != len(times) or not np.isfinite(scale).all():
-        raise InputError(f"{feeder.name}: load_scale must be one finite number for each interval")
-    return scale
-
-
 def _require_labels(source: str, table: pd.DataFrame) -> None:
     times = table.index
     if not isinstance(times, pd.DatetimeIndex) or times.empty or times.hasnans:

@@ -10,7 +10,7 @@ import pandas as pd
 from netsim.microgrid_connections import MicrogridConnection, connections_of
 from netsim.schedule import BACKGROUND
 from validation.branches import RATINGS
-from validation.connection_limits import ConnectionLimits
+from validation.connection_limits import ROUNDING_MVA, ConnectionLimits
 from validation.grid import Grid, Points
 
 FULL_LOADING_PERCENT = 100.0
@@ -23,6 +23,7 @@ class Readings:
     """A row per point. `values` and `past` have a column for each row of `Limits.table`.
 
     `past` is how far a value is beyond its limit and tolerance, in spans: half the band, or the rating.
+    `added` is the same, but beyond what the feeder does by itself where it breaks that limit.
     """
 
     resolved: np.ndarray
@@ -31,6 +32,7 @@ class Readings:
     loss_mw: np.ndarray
     values: np.ndarray
     past: np.ndarray
+    added: np.ndarray
     summary: pd.DataFrame
 
     @property
@@ -74,7 +76,7 @@ class Limits:
         """`summary` holds each point's extremes and its `severity`, which is above zero past a limit."""
         resolved = np.isfinite(voltage).all(axis=1)
         vm_pu = self.grid.bus_vm_pu(voltage)
-        at_start, at_end = self.grid.branch_power(voltage)
+        at_start, at_end = self.grid.branch_power(points.conditions, voltage)
         loading = self.loading_percent(np.abs(voltage), np.abs(at_start), np.abs(at_end))
         live, rated, lost = vm_pu[:, self._live], loading[:, self.rated], self._unsupplied_mva(points, participants)
         values = np.hstack([live, live, rated, lost])
@@ -87,16 +89,31 @@ class Limits:
         # Lost load outranks any margin, without hiding which of two such points is otherwise worse.
         severity = np.where((lost > NEGLIGIBLE_MVA).any(axis=1), np.maximum(severity, 0) + lost.sum(axis=1), severity)
         rise = past[:, self.movable & (self.table.kind == "overvoltage").to_numpy()]
+        added = past if points.own_past is None else past - points.own_past
         summary = {
             "resolved": resolved,
             "failing": (past > 0).any(axis=1) | ~resolved,
             "severity": np.where(resolved, severity, np.nan),
+            "added_severity": np.where(
+                resolved, severity if added is past else added[:, self.movable].max(axis=1, initial=-1.0), np.nan
+            ),
             "overvoltage_severity": np.where(resolved, rise.max(axis=1, initial=-np.inf), np.nan),
             "v_min_pu": live.min(axis=1),
             "v_max_pu": live.max(axis=1),
             "max_loading_percent": rated.max(axis=1) if len(self.rated) else np.nan,
         }
-        return Readings(resolved, vm_pu, loading, (at_start + at_end).real, values, past, pd.DataFrame(summary))
+        return Readings(resolved, vm_pu, loading, (at_start + at_end).real, values, past, added, pd.DataFrame(summary))
+
+    def worse(self, limits: np.ndarray, values: np.ndarray, than: np.ndarray) -> np.ndarray:
+        """Whether the values of these limits are further on than others, by more than the tolerance."""
+        table, share = self.table, self.grid.feeder.tolerance.loading_percent / 100
+        tolerance = table.tolerance.to_numpy(float)[limits]
+        tolerance = np.where(np.isnan(tolerance), share * np.abs(than) + ROUNDING_MVA, tolerance)
+        return (values - than) * self.direction[limits] > tolerance
+
+    @cached_property
+    def direction(self) -> np.ndarray:
+        return self.table.direction.fillna(1).to_numpy(float)
 
     @cached_property
     def movable(self) -> np.ndarray:
@@ -118,9 +135,11 @@ class Limits:
 
     def _unsupplied_mva(self, points: Points, participants: np.ndarray | None) -> np.ndarray:
         """Sites count one by one: a buyer and a seller on a dead bus do not cancel. All background is one site."""
-        own = self.grid.own
-        background = np.outer(points.load_scale, own.loads[:, self._dead].sum(axis=0))
-        lost = np.tile(np.abs(own.other_demand[self._dead]), (len(points), 1))
+        if not len(self._dead):
+            return np.zeros((len(points), 0))
+        grid, own = self.grid, self.grid.own
+        background = grid.load_shapes(points.conditions) @ sum(part[:, self._dead] for part in own.loads)
+        lost = np.abs(grid.shapes(points.conditions) @ own.other_demand[:, self._dead])
         columns = self.grid.buses[self._dead].get_indexer(points.buses)
         for site in np.flatnonzero(columns >= 0):
             if participants is not None and participants[site] == BACKGROUND:

@@ -10,9 +10,10 @@ from netsim.timeline import format_time
 from netsim.uncertainty import LOAD, Exposure, ReservePolicy
 from validation.cross_check import recheck, solve_fast, worst_points
 from validation.grid import Points, blocks
-from validation.inputs import load_scale, site_values, sites
+from validation.inputs import site_values, sites
 from validation.limits import Limits
 from validation.screening import screen
+from validation.tap_motion import follow_taps
 
 # As a share of the reserve held, and in MW: a solver's rounding.
 RESERVE_TOLERANCE, NEGLIGIBLE_MW = 1e-5, 1e-9
@@ -37,7 +38,7 @@ def count_violations(limits: Limits, trial: Trial) -> Counts:
     (schedule, exposure, _), feeder = trial, limits.grid.feeder
     p_mw, q_mvar = site_values(feeder, "schedule", p_mw=schedule.p_mw, q_mvar=schedule.q_mvar)
     times, buses = schedule.p_mw.index, sites(schedule.p_mw)[1]
-    forecast = Points(load_scale(feeder, times), buses, p_mw + 1j * q_mvar)
+    forecast = follow_taps(limits.grid, Points(feeder.conditions_at(times), buses, p_mw + 1j * q_mvar)).before
     patterns, pattern = np.unique(exposure.active, axis=0, return_inverse=True)
     draws = [exposure.uncertainty.draw(active) for active in patterns]
     samples, names = np.array([len(errors) for errors in draws])[pattern], _limit_names(limits, exposure)
@@ -54,11 +55,12 @@ def count_violations(limits: Limits, trial: Trial) -> Counts:
             point, limit = flags.nonzero()
             found.append(np.unique(intervals[point] * len(names) + first + limit, return_counts=True))
         worst = worst_points(screening.summary)
-        notable.append((intervals[worst], errors[worst], screening.summary.iloc[worst]))
-    of_intervals, of_errors, summaries = zip(*notable, strict=True)
+        notable.append((intervals[worst], errors[worst], screening.taps[worst], screening.summary.iloc[worst]))
+    of_intervals, of_errors, of_taps, summaries = zip(*notable, strict=True)
     if len(worst := worst_points(pd.concat(summaries, ignore_index=True))):
         intervals = np.concatenate(of_intervals)[worst]
         points, _ = _realised(trial, forecast, intervals, np.vstack(of_errors)[worst])
+        points = points.tapped(np.vstack(of_taps)[worst])
         recheck(limits, points, solve_fast(limits.grid, points)[0], lambda row: format_time(times[intervals[row]]))
     keys, broken = (np.concatenate(parts) for parts in zip(*found, strict=True))
     interval, limit = np.divmod(keys, len(names))
@@ -82,5 +84,7 @@ def _realised(trial: Trial, forecast: Points, intervals: np.ndarray, errors: np.
         change_mw += reserves.called_mw(exposure, intervals, shortage_mw)
         held_mw = np.hstack(reserves.held_mw(exposure))[intervals]
         exhausted = np.hstack([shortage_mw, -shortage_mw]) > held_mw * (1 + RESERVE_TOLERANCE) + NEGLIGIBLE_MW
-    scale = forecast.load_scale[intervals] * (1 + errors[:, LOAD])
-    return Points(scale, forecast.buses, forecast.power_mva[intervals] + change_mw), exhausted
+    power_mva = forecast.power_mva[intervals] + change_mw
+    if exposure.fixed_mvar is not None:
+        power_mva += 1j * exposure.fixed_mvar[intervals] * errors[:, [LOAD]]
+    return Points(forecast.conditions[intervals].scaled(1 + errors[:, LOAD]), forecast.buses, power_mva), exhausted

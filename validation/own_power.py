@@ -1,42 +1,62 @@
 """What the feeder's own loads and generators inject at each bus."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from netsim.feeder import Feeder
 from validation.tables import in_service, numbers
 
 
 @dataclass(frozen=True, eq=False)
 class OwnPower:
-    """Complex injections by position in the bus table.
+    """Complex injections, as shapes by positions in the bus table. The first shape is 1, and the rest the profiles'.
 
-    Row k of `loads` is the part of `net.load` that varies with voltage to the power k. `load_scale` multiplies it,
-    and neither `other_demand` (motors, wards, charging storage) nor `generation`.
+    `loads[k]` is the part of `net.load` that varies with voltage to the power k. `load_scale` multiplies it, and
+    neither `other_demand` (motors, wards, charging storage) nor `generation`. `profiled` is the part of those two
+    that a result's network cannot hold, and `listed_buses` are where that or a load is.
     """
 
-    loads: np.ndarray
-    load_buses: np.ndarray
-    other_demand: np.ndarray
-    generation: np.ndarray
+    loads: tuple[sparse.csr_array, ...]
+    other_demand: sparse.csr_array
+    generation: sparse.csr_array
+    profiled: tuple[sparse.csr_array, sparse.csr_array]
+    listed_buses: np.ndarray
 
 
-def read_own_power(net: Any) -> OwnPower:
-    loads = in_service(net, "load")
-    load_buses = net.bus.index.get_indexer(loads.bus)
-    parts = np.zeros((3, len(net.bus)), complex)
-    power = -_scaled(loads)
-    np.add.at(parts.T, load_buses, (power.real * _shares(loads, "p") + 1j * power.imag * _shares(loads, "q")).T)
-    demand, generation = np.zeros((2, len(net.bus)), complex)
+def read_own_power(feeder: Feeder) -> OwnPower:
+    profiles = feeder.profiles
+    net, shapes = profiles.steady_part(feeder.net), profiles.values
+
+    def by_shape(table: str, rows: pd.DataFrame, steady: np.ndarray) -> sparse.csr_array:
+        return sparse.vstack([sparse.csr_array(steady[None]), profiles.injection(table, rows)], format="csr")
+
+    def at_buses(rows: pd.DataFrame, share: np.ndarray) -> sparse.csr_array:
+        places = (np.arange(len(rows)), net.bus.index.get_indexer(rows.bus))
+        return sparse.csr_array((share * 1.0, places), shape=(len(rows), len(net.bus)))
+
+    rows = in_service(net, "load")
+    power, listed = by_shape("load", rows, -_scaled(rows)), [net.bus.index.get_indexer(rows.bus)]
+    loads = tuple(
+        power.real @ at_buses(rows, active) + 1j * power.imag @ at_buses(rows, reactive)
+        for active, reactive in zip(_shares(rows, "p"), _shares(rows, "q"), strict=True)
+    )
+    demand = generation = sparse.csr_array(loads[0].shape, dtype=complex)
     for table, read in _INJECTIONS.items():
-        rows = in_service(net, table)
-        buses, power = net.bus.index.get_indexer(rows.bus), read(rows)
-        generates = (power.real > 0) | ((power.real == 0) & table.endswith("gen"))
-        np.add.at(generation, buses[generates], power[generates])
-        np.add.at(demand, buses[~generates], power[~generates])
-    return OwnPower(parts, np.unique(load_buses), demand, generation)
+        if len(rows := in_service(net, table)):
+            power = by_shape(table, rows, read(rows))
+            # Each varying power has one shape, so its least is at one end of that shape's range.
+            least = np.minimum(*(np.r_[1, end(shapes, axis=0)] @ power.real for end in (np.min, np.max)))
+            varies = rows.index.isin(profiles.terms_of(table, "p_mw").id)
+            generates = (least > 0) | (((least == 0) | varies) & table.endswith("gen"))
+            generation = generation + power @ at_buses(rows, generates)
+            demand = demand + power @ at_buses(rows, ~generates)
+    profiled = (demand[1:], generation[1:])
+    return OwnPower(
+        loads, demand, generation, profiled, np.unique(np.concatenate([*listed, *(p.indices for p in profiled)]))
+    )
 
 
 def _shares(loads: pd.DataFrame, power: str) -> np.ndarray:

@@ -3,8 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import fields
-from typing import Any
+from dataclasses import fields, replace
 
 import numpy as np
 import pandas as pd
@@ -16,29 +15,44 @@ from validation.trust import trusted
 
 MOST_LOAD_ITERATIONS = 60
 SLACK = "slack"
+RETUNABLE = {"series", "tap", "start_shunt", "end_shunt", "slack_voltage"}
 # Setting PyPSA up takes longer than a few power flows, and regimes, rechecks and days all share one circuit.
 _last_used: deque["_Network"] = deque(maxlen=1)
 
 
 def solve_with_pypsa(grid: Grid, points: Points) -> np.ndarray:
     """Complex voltages, points by nodes. A point without a trustworthy solution is NaN."""
-    voltage = np.tile(grid.circuit.no_load_voltage, (len(points), 1))
-    if len(grid.circuit.free_nodes):
-        for block in blocks(len(points), grid.circuit.size):
-            with quietly(), _network_of(grid.circuit) as network:
-                solved = _settle_loads(network, grid, points[block], voltage[block])
-            voltage[block] = trusted(grid, points[block], solved)
+    voltage = np.empty((len(points), grid.circuit.size), complex)
+    for circuit, group in _circuits(grid, points):
+        voltage[group] = circuit.no_load_voltage
+        for block in blocks(len(group) if len(circuit.free_nodes) else 0, circuit.size):
+            rows = group[block]
+            with quietly(), _network_of(circuit) as network:
+                solved = _settle_loads(network, grid, points[rows], voltage[rows])
+            voltage[rows] = trusted(grid, circuit, points[rows], solved)
     return voltage
+
+
+def _circuits(grid: Grid, points: Points) -> Iterator[tuple[Circuit, np.ndarray]]:
+    """Each with the points that have its taps and its slack voltages."""
+    for circuit, group in grid.set_points.groups(points.conditions):
+        if not grid.set_points.slack_varies:
+            yield circuit, group
+            continue
+        distinct, which = np.unique(grid.set_points.slack_vm_pu(points.conditions[group]), axis=0, return_inverse=True)
+        angle = np.exp(1j * np.angle(circuit.slack_voltage))
+        for number, vm_pu in enumerate(distinct):
+            yield replace(circuit, slack_voltage=vm_pu * angle), group[which == number]
 
 
 @contextmanager
 def _network_of(circuit: Circuit) -> Iterator["_Network"]:
-    """The last network if its circuit is the same, else a new one. One that an error interrupted is not kept."""
+    """The last network if it can be set to this circuit, else a new one. One that an error interrupted is not kept."""
     network = None
     # Taken in one step, so that two threads never share it.
     with suppress(IndexError):
         network = _last_used.pop()
-    if network is None or not network.is_of(circuit):
+    if network is None or not network.retune(circuit):
         network = _Network(circuit)
     yield network
     _last_used.append(network)
@@ -81,15 +95,29 @@ class _Network:
         controls = ["Slack"] + ["PV"] * len(circuit.pv_nodes)
         network.add("Generator", regulated, bus=regulated, control=controls, p_set=0.0)
         network.add("Load", self._free, bus=self._free)
+        self._names = names
         if (shunt := circuit.total_shunt[circuit.free_nodes]).any():
             network.add("ShuntImpedance", self._free, bus=self._free, g=shunt.real, b=shunt.imag)
-        _add_branches(network, circuit, names)
+        branches = _branches(circuit, names)
+        network.add("Transformer", branches.index, model="pi", s_nom=1.0, **branches)
 
-    def is_of(self, circuit: Circuit) -> bool:
-        return all(
-            np.array_equal(getattr(circuit, field.name), getattr(self._circuit, field.name))
+    def retune(self, circuit: Circuit) -> bool:
+        """Take on another circuit's taps and slack voltages. False if it differs in more than those can change."""
+        differing = {
+            field.name
             for field in fields(circuit)
-        )
+            if not np.array_equal(getattr(circuit, field.name), getattr(self._circuit, field.name))
+        }
+        shunt, network = circuit.total_shunt[circuit.free_nodes], self._network
+        if not differing <= RETUNABLE or shunt.any() == network.shunt_impedances.empty:
+            return False
+        if differing:
+            for name, values in _branches(circuit, self._names).items():
+                network.transformers[name] = values
+            if shunt.any():
+                network.shunt_impedances["g"], network.shunt_impedances["b"] = shunt.real, shunt.imag
+            self._circuit, self._prepared = circuit, False
+        return True
 
     def solve(self, power: np.ndarray, seed: np.ndarray) -> np.ndarray:
         network, free = self._network, self._circuit.free_nodes
@@ -112,7 +140,7 @@ class _Network:
         return pd.DataFrame(values, self._network.snapshots, self._free.rename("name"))
 
 
-def _add_branches(network: Any, circuit: Circuit, names: np.ndarray) -> None:
+def _branches(circuit: Circuit, names: np.ndarray) -> pd.DataFrame:
     """Every branch is a transformer, PyPSA's only branch with a ratio. Its shunts are at the nodes already."""
     scale = np.ones(circuit.size, complex)
     scale[circuit.slack_nodes] = circuit.slack_voltage
@@ -121,15 +149,6 @@ def _add_branches(network: Any, circuit: Circuit, names: np.ndarray) -> None:
     start, end = circuit.start[kept], circuit.end[kept]
     tap = circuit.tap[kept] * scale[end] / scale[start]
     impedance = 1 / (circuit.series[kept] * np.abs(scale[end]) ** 2)
-    network.add(
-        "Transformer",
-        np.flatnonzero(kept).astype(str),
-        bus0=names[start],
-        bus1=names[end],
-        model="pi",
-        s_nom=1.0,
-        r=impedance.real,
-        x=impedance.imag,
-        tap_ratio=np.abs(tap),
-        phase_shift=np.angle(tap, deg=True),
-    )
+    columns = {"bus0": names[start], "bus1": names[end], "r": impedance.real, "x": impedance.imag}
+    columns |= {"tap_ratio": np.abs(tap), "phase_shift": np.angle(tap, deg=True)}
+    return pd.DataFrame(columns, np.flatnonzero(kept).astype(str))

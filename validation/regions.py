@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netsim.conditions import Conditions
 from netsim.feeder import Feeder
+from validation.grid import Grid, Points
 from validation.screening import screen_points
+from validation.tap_motion import follow_taps
 
 UNRESOLVED = "no trustworthy power flow"
 
@@ -27,11 +30,20 @@ class RegionVerdict:
     notes: tuple[str, ...]
 
 
+def conditions_before(feeder: Feeder, times: pd.DatetimeIndex) -> Conditions:
+    """With each controlled tap where the feeder by itself has it as the interval begins."""
+    planned = feeder.conditions_at(times)
+    if not len(feeder.control):
+        return planned
+    idle = Points(planned, np.zeros(0, int), np.zeros((len(times), 0), complex))
+    return follow_taps(Grid.from_feeder(feeder), idle).before.conditions
+
+
 def judge_region(
-    feeder: Feeder, buses: np.ndarray, injection_mw: np.ndarray, corners: int, load_scale: float
+    feeder: Feeder, buses: np.ndarray, injection_mw: np.ndarray, corners: int, at: Conditions, q_mvar: Any = 0.0
 ) -> RegionVerdict:
     """`injection_mw` is points by sites. Its first `corners` rows are vertices, and the rest are random."""
-    found = screen_points(feeder, buses, injection_mw, load_scale=load_scale)
+    found = screen_points(feeder, buses, injection_mw, q_mvar, at=at)
     is_corner, failing = np.arange(len(injection_mw)) < corners, ~found.safe
     involved = np.flatnonzero(found.broken.sum(axis=0))
     causes = np.array([*(found.limits.kind + " of " + found.limits.element).iloc[involved], UNRESOLVED], object)

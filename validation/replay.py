@@ -1,19 +1,23 @@
 """Judge a schedule by AC power flow."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from netsim.errors import InputError
 from netsim.feeder import Feeder
-from netsim.schedule import BACKGROUND, Schedule, site_index
+from netsim.schedule import BACKGROUND, Schedule, long_table, site_index
 from netsim.timeline import Timeline, format_time
 from validation.cross_check import recheck, solve_fast, worst_points
 from validation.grid import Grid, Points, blocks
-from validation.inputs import load_scale, site_values, sites
+from validation.inputs import site_values, sites
 from validation.limits import Limits, extremes, status_of
 from validation.pypsa_engine import solve_with_pypsa
+from validation.screening import screen_at_taps
+from validation.tap_motion import Motion, follow_taps
 from validation.verdict import Verdict
-from validation.violations import violation_table
+from validation.violations import Solved, violation_table
 
 ENGINES = ("pypsa", "fast")
 
@@ -22,34 +26,42 @@ def replay(feeder: Feeder, schedule: Schedule, engine: str = "pypsa") -> Verdict
     """Add the schedule to the feeder's own loads and generators, and hold every interval against the limits."""
     if engine not in ENGINES:
         raise InputError(f"unknown engine {engine!r}; choose {' or '.join(ENGINES)}")
-    limits = Limits(Grid.from_feeder(feeder))
+    limits = Limits(grid := Grid.from_feeder(feeder))
     p_mw, q_mvar = site_values(feeder, "schedule", p_mw=schedule.p_mw, q_mvar=schedule.q_mvar)
     times, (participants, buses) = schedule.p_mw.index, sites(schedule.p_mw)
-    points = Points(load_scale(feeder, times), buses, p_mw + 1j * q_mvar)
-    if engine == "pypsa":
-        return judge(limits, times, points, participants, solve_with_pypsa(limits.grid, points), engine)
-    voltage, notes = solve_fast(limits.grid, points)
-    return judge(limits, times, points, participants, voltage, engine, notes, recheck_worst=True)
+    motion = follow_taps(grid, Points(feeder.conditions_at(times), buses, p_mw + 1j * q_mvar))
+    points, interval = motion.both() if feeder.before_taps else (motion.after, np.arange(len(times)))
+    voltage, notes = (solve_with_pypsa(grid, points), ()) if engine == "pypsa" else solve_fast(grid, points)
+    voltage[motion.hunting[interval]] = np.nan
+    notes += _notes_on_taps(limits, times, motion)
+    solved = Solved(times, participants, points, interval, voltage)
+    verdict = judge(limits, solved, engine, notes, recheck_worst=engine == "fast", hunting=motion.hunting)
+    if not len(feeder.changers):
+        return verdict
+    changers = pd.Index(feeder.changers.names, name="element")
+    before, after = (
+        pd.DataFrame(each.conditions.taps + 0.0, times, changers) for each in (motion.before, motion.after)
+    )
+    return replace(verdict, taps=long_table(tap_pos=after, tap_pos_before=before))
 
 
 def judge(
     limits: Limits,
-    times: pd.DatetimeIndex,
-    points: Points,
-    participants: np.ndarray,
-    voltage: np.ndarray,
+    solved: Solved,
     engine: str,
     notes: tuple[str, ...] = (),
     recheck_worst: bool = False,
+    hunting: np.ndarray | bool = False,
 ) -> Verdict:
-    """The verdict on solved points, one for each of `times`."""
-    grid, timeline = limits.grid, Timeline(times)
-    vm_pu = np.empty((len(times), len(grid.buses)))
-    loading, loss = np.empty((2, len(times), len(grid.branches)))
-    slack = np.empty(len(times))
+    """Tables are of the intervals after the taps react. The extremes and the violations cover all points."""
+    grid, times, points, voltage = limits.grid, solved.times, solved.points, solved.voltage
+    timeline, after = Timeline(times), slice(len(times))
+    vm_pu = np.empty((len(points), len(grid.buses)))
+    loading, loss = np.empty((2, len(points), len(grid.branches)))
+    slack = np.empty(len(points))
     summaries, found = [], []
-    for block in blocks(len(times), grid.circuit.size):
-        readings = limits.read(points[block], voltage[block], participants)
+    for block in blocks(len(points), grid.circuit.size):
+        readings = limits.read(points[block], voltage[block], solved.participants)
         vm_pu[block], loading[block], loss[block] = readings.vm_pu, readings.loading_percent, readings.loss_mw
         slack[block] = np.where(readings.resolved, _slack_p_mw(grid, points[block], voltage[block]), np.nan)
         rows, broken = np.nonzero(readings.broken)
@@ -58,12 +70,14 @@ def judge(
     summary = pd.concat(summaries, ignore_index=True)
     if recheck_worst:
         worst = worst_points(summary)
-        recheck(limits, points[worst], voltage[worst], lambda row: timeline.label(worst[row]))
+        recheck(limits, points[worst], voltage[worst], lambda row: timeline.label(solved.interval[worst[row]]))
     rows, broken, values = (np.concatenate(part) for part in zip(*found, strict=True))
     found.clear()
-    violations, said = violation_table(limits, times, points, participants, voltage, (rows, broken, values))
+    violations, said = violation_table(limits, solved, rows, broken, values)
 
-    resolved = summary.resolved.to_numpy()
+    vm_pu, loading, loss, slack = vm_pu[after], loading[after], loss[after], slack[after]
+    resolved = np.ones(len(times), bool)
+    resolved[solved.interval[~summary.resolved]] = False
     power_mw = {"loss": loss.sum(axis=1), "slack_import": np.maximum(slack, 0), "slack_export": np.maximum(-slack, 0)}
     energies = {
         f"{name}_mwh": float(power[resolved].sum() * timeline.step_hours) if resolved.any() else None
@@ -71,10 +85,12 @@ def judge(
     }
     counts = {
         "violation_count": len(violations),
-        "intervals_in_violation": len(pd.unique(rows)),
+        "intervals_in_violation": len(pd.unique(solved.interval[rows])),
         "unrated_branches": len(grid.branches) - len(limits.rated),
         "unresolved_intervals": int(np.count_nonzero(~resolved)),
     }
+    if len(grid.feeder.control):
+        counts["hunting_intervals"] = int(np.count_nonzero(hunting))
     elements = pd.Index(grid.branches.element, name="element")
     return Verdict(
         status=status_of(summary),
@@ -85,24 +101,43 @@ def judge(
         slack_p_mw=pd.Series(slack, times, name="slack_p_mw"),
         violations=violations,
         unresolved_times=times[~resolved],
-        background=_background(grid, times, points, voltage),
-        notes=tuple(dict.fromkeys((*grid.notes, *notes, *said, *_notes_on_time(timeline, resolved)))),
+        background=_background(grid, times, points[after], voltage[after]),
+        notes=tuple(dict.fromkeys((*grid.notes, *notes, *said, *_notes_on_time(timeline, resolved | hunting)))),
         engine=engine,
         _grid=grid,
-        _node_voltage=voltage,
+        _conditions=points.conditions[after],
+        _node_voltage=voltage[after],
     )
 
 
 def _slack_p_mw(grid: Grid, points: Points, voltage: np.ndarray) -> np.ndarray:
-    return grid.circuit.supply(grid.circuit.slack_nodes, voltage, grid.injection(points, voltage)).real.sum(axis=1)
+    return grid.supply(grid.circuit.slack_nodes, points, voltage, grid.injection(points, voltage)).real.sum(axis=1)
 
 
 def _background(grid: Grid, times: pd.DatetimeIndex, points: Points, voltage: np.ndarray) -> Schedule:
-    buses = grid.buses[grid.own.load_buses]
+    buses = grid.buses[grid.own.listed_buses]
     columns = site_index([BACKGROUND] * len(buses), buses)
-    power = grid.own_loads(points.load_scale, voltage)
+    power = grid.background(points.conditions, voltage)
     # Adding zero turns -0.0 into 0.0, which reads better in a file.
     return Schedule(pd.DataFrame(power.real + 0.0, times, columns), pd.DataFrame(power.imag + 0.0, times, columns))
+
+
+def _notes_on_taps(limits: Limits, times: pd.DatetimeIndex, motion: Motion) -> tuple[str, ...]:
+    notes = []
+    if motion.hunting.any():
+        notes.append(
+            f"A tap controller hunts in {np.count_nonzero(motion.hunting)} of {len(times)} intervals, first at "
+            f"{format_time(times[motion.hunting][0])}: it steps to and fro, and no position ends that. The figures "
+            "leave them out. Widen its band to more than one step, or use --controllers frozen."
+        )
+    if not limits.grid.feeder.before_taps and len(moved := motion.moved):
+        failing = moved[screen_at_taps(limits, motion.before[moved]).summary.failing]
+        if len(failing):
+            notes.append(
+                f"The verdict is on each interval after the taps have reacted. Until they do, a limit is broken in "
+                f"{len(failing)} of {len(times)} intervals, first at {format_time(times[failing[0]])}."
+            )
+    return tuple(notes)
 
 
 def _notes_on_time(timeline: Timeline, resolved: np.ndarray) -> list[str]:

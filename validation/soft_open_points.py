@@ -98,6 +98,7 @@ class _Check:
     ) -> pd.DataFrame:
         table = pd.DataFrame({"time": self._times, "kind": kind, "element": element, "value": values, "limit": limit})
         table = table.assign(
-            excess=abs(values) - limit, unit=unit, without_schedule=False, contributors=self._point.name
-        )
+            excess=abs(values) - limit, unit=unit, without_schedule=False, contributors=self._point.name,
+            own_value=0.0, worsened=True, before_taps=False,
+        )  # fmt: skip
         return table[table.excess > tolerance]

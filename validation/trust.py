@@ -12,16 +12,15 @@ ORDINARY_SHIFT = 0.3
 ORDINARY_SHIFT_WITH_PV_NODES = 0.1
 
 
-def trusted(grid: Grid, points: Points, voltage: np.ndarray) -> np.ndarray:
+def trusted(grid: Grid, circuit: Circuit, points: Points, voltage: np.ndarray) -> np.ndarray:
     """`voltage`, with NaN for each point that does not balance its power or lies on the low-voltage branch."""
     with np.errstate(all="ignore"):
-        sound = _balances(grid, points, voltage)
-    sound[sound] = _on_upper_branch(grid.circuit, voltage[sound])
+        sound = _balances(grid, circuit, points, voltage)
+    sound[sound] = _on_upper_branch(circuit, voltage[sound])
     return np.where(sound[:, None], voltage, np.nan)
 
 
-def _balances(grid: Grid, points: Points, voltage: np.ndarray) -> np.ndarray:
-    circuit = grid.circuit
+def _balances(grid: Grid, circuit: Circuit, points: Points, voltage: np.ndarray) -> np.ndarray:
     wanted = grid.injection(points, voltage)
     mismatch = circuit.power_into_network(voltage) - wanted
     mismatch[:, circuit.slack_nodes] = 0

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from validation.circuit import Circuit
 from validation.limits import Limits, Readings
 from validation.sensitivity import Linearisation
 
@@ -15,27 +16,35 @@ MOST_LIMITS = 256
 
 
 def uphill_corners(
-    limits: Limits, buses: np.ndarray, room_mw: np.ndarray, voltage: np.ndarray, readings: Readings, point: int
+    limits: Limits,
+    circuit: Circuit,
+    buses: np.ndarray,
+    room_mw: np.ndarray,
+    voltage: np.ndarray,
+    readings: Readings,
+    point: int,
 ) -> np.ndarray:
     """Flags, true where a site exports, with the corner that promises to go furthest past a limit first.
 
     `room_mw` holds how far each site can move down and up from row `point` of `voltage` and `readings`.
     """
-    past = np.where(limits.movable, readings.past[point], np.nan)
+    past = np.where(limits.movable, readings.added[point], np.nan)
     if np.isnan(past).all():
         return np.zeros((0, len(buses)), bool)
     count = min(max(ALWAYS_TRIED, np.count_nonzero(past > -NEAR)), MOST_LIMITS, np.count_nonzero(limits.movable))
     rows = np.argsort(-past, kind="stable")[:count]
-    slope = _slopes(limits, rows, limits.grid.nodes_of(buses), voltage[point], readings.values[point, rows])
+    slope = _slopes(limits, circuit, rows, limits.grid.nodes_of(buses), voltage[point], readings.values[point, rows])
     gain = np.maximum(slope * room_mw[1], -slope * room_mw[0]).sum(axis=1)
     order = np.argsort(-(past[rows] + gain), kind="stable")
     wanted = (past[rows] + GAIN_ALLOWANCE * gain > 0)[order] | (np.arange(len(rows)) < ALWAYS_TRIED)
     return slope[order[wanted & (gain[order] > NEGLIGIBLE_GAIN)]] > 0
 
 
-def _slopes(limits: Limits, rows: np.ndarray, nodes: np.ndarray, voltage: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _slopes(
+    limits: Limits, circuit: Circuit, rows: np.ndarray, nodes: np.ndarray, voltage: np.ndarray, values: np.ndarray
+) -> np.ndarray:
     """Limits by sites: spans towards the limit for each MW injected."""
-    grid, circuit = limits.grid, limits.grid.circuit
+    grid = limits.grid
     position, direction, span = (limits.table[name].to_numpy()[rows] for name in ("position", "direction", "span"))
     loading = limits.table.kind.to_numpy()[rows] == "overload"
     model = Linearisation(circuit, voltage)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netsim.conditions import Conditions
 from netsim.schedule import Schedule
 from validation.grid import Grid
 
@@ -17,6 +18,7 @@ class Verdict:
     Tables have a row per interval, NaN where it is unresolved, and `figures` cover the resolved ones.
     Branch tables hold the energised branches; `loading_percent` is NaN for one without a rating.
     `unjudged` names the elements that could not be held to their limits. They turn "safe" into "unresolved".
+    `taps` has a row for each interval and tap changer that can move.
     """
 
     status: str
@@ -31,13 +33,15 @@ class Verdict:
     notes: tuple[str, ...]
     engine: str
     _grid: Grid = field(repr=False)
+    _conditions: Conditions = field(repr=False)
     _node_voltage: np.ndarray = field(repr=False)
     unjudged: tuple[str, ...] = ()
+    taps: pd.DataFrame | None = field(default=None, repr=False)
 
     def branch_table(self, intervals: slice = slice(None)) -> pd.DataFrame:
         """A row per interval and branch. Power is positive into the branch. A star point has no bus id."""
         times, branches = self.voltages.index[intervals], self._grid.branches
-        at_start, at_end = self._grid.branch_power(self._node_voltage[intervals])
+        at_start, at_end = self._grid.branch_power(self._conditions[intervals], self._node_voltage[intervals])
         repeated = np.tile(np.arange(len(branches)), len(times))
         return pd.DataFrame(
             {

@@ -11,19 +11,27 @@ from typing import Any
 import pandas as pd
 
 from cases.feeders.bundled import BUNDLED_FOLDER, bundled_feeders
+from cases.feeders.controllers import store_tap_controllers, take_controllers
 from cases.feeders.csv_folder import read_csv_folder
 from cases.feeders.matpower import read_matpower
 from cases.feeders.network_checks import NEEDED, check_network
 from cases.feeders.pandapower_excel import read_pandapower_excel
 from cases.feeders.pandapower_json import read_pandapower_json
 from cases.feeders.ratings import apply_ratings
+from cases.feeders.result_network import as_its_result_had_it
+from cases.feeders.simbench_grids import read_simbench, simbench_code
+from cases.profiles.stored import take_stored_profiles
+from cases.profiles.terms import SLACK_RANGE_PU
 from cases.tables import TableSource
 from cases.tables.workbook import is_workbook
 from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.profiles import Profiles
 
-SLACK_RANGE_PU = (0.5, 1.5)
-ACCEPTED = "a bundled name, a pandapower .json or .xlsx, a MATPOWER .m, or a folder with buses.csv and branches.csv"
+ACCEPTED = (
+    "a bundled name, simbench:CODE, a pandapower .json or .xlsx, a MATPOWER .m, or a folder with buses.csv and "
+    "branches.csv"
+)
 
 
 def load_feeder(
@@ -36,15 +44,25 @@ def load_feeder(
 ) -> Feeder:
     """Read and check a feeder. A pandapower network passed as `source` is copied, never changed."""
     name, net, notes = _open(source)
-    notes += check_network(net, str(source) if isinstance(source, str | PathLike) else name)
+    place = str(source) if isinstance(source, str | PathLike) else name
+    notes += check_network(net, place)
+    controllers = take_controllers(net)
+    notes += store_tap_controllers(net, controllers, place)
+    stored = take_stored_profiles(net, controllers, place)
     if slack_vm_pu is not None:
         _set_slack_voltage(net, slack_vm_pu)
     if ratings is not None:
         notes += apply_ratings(net, ratings)
-    return replace(Feeder.from_net(net, name, v_min_pu, v_max_pu), notes=tuple(notes))
+    feeder = replace(Feeder.from_net(net, name, v_min_pu, v_max_pu), notes=tuple(notes), stored_profiles=stored)
+    if simbench_code(source) and isinstance(stored, Profiles):
+        return replace(feeder, profiles=stored)
+    return as_its_result_had_it(feeder, place)
 
 
 def _open(source: Any) -> tuple[str, Any, list[str]]:
+    if (code := simbench_code(source)) is not None:
+        name, net = read_simbench(code)
+        return name, _editable(net), []
     if isinstance(source, str | PathLike):
         return _open_path(source)
     from pandapower import pandapowerNet

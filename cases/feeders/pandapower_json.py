@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cases.feeders.controllers import READ_AS_DATA, Record
 from cases.feeders.pandapower_tables import SETTINGS, assemble_net, is_input_table, restore_dtypes
 from cases.tables import read_text
 from netsim.errors import Fault, InputError
@@ -43,7 +44,7 @@ def read_pandapower_json(path: Path) -> Any:
 
 
 def network_json(net: Any) -> str:
-    """The network's input tables in pandapower's format. Controllers, which never run here, are stored by name."""
+    """The network's input tables in pandapower's format. Controllers are stored by name."""
     import pandapower as pp
 
     stored = copy.copy(net)
@@ -68,6 +69,8 @@ def decode(value: Any) -> Any:
         return _table(value)
     if name in CHARACTERISTICS:
         return _characteristic(name, decode(_parsed(content)))
+    if name in READ_AS_DATA and str(value["_module"]).startswith("pandapower."):
+        return Record(name, dict(decode(_parsed(content))))
     if value["_module"] == "numpy":
         return _numpy_value(name, content)
     return decode(content) if name in ("tuple", "set", "frozenset") or name.endswith("Index") else name
@@ -80,7 +83,7 @@ def _entries(document: Any) -> dict[str, Any]:
         raise ValueError("it has no bus table")
     if isinstance(document.get("bus"), dict) and "_class" not in document["bus"]:
         return _first_format_entries(document)
-    wanted = (*SETTINGS, "std_types")
+    wanted = (*SETTINGS, "std_types", "profiles")
     return {key: decode(value) for key, value in document.items() if key in wanted or _is_input(key)}
 
 

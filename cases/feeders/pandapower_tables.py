@@ -59,6 +59,8 @@ def assemble_net(entries: dict[str, Any], source: str) -> Any:
             net[key] = value
     for kind, types in (entries.get("std_types") or {}).items():
         net.std_types[kind] = dict(types)
+    if isinstance(entries.get("profiles"), dict):
+        net["profiles"] = entries["profiles"]
     _check_settings(net, source)
     # The conversion expects live controllers, and these are only names.
     controllers = net.controller.rename(columns={"controller": "object"})

@@ -32,6 +32,7 @@ class Mechanism:
     keys: "type[CaseKeys]"
     read: "Callable[[Any, Inputs, Feeder], Any]"
     build: "Callable[[Any, Any, Feeder, Timeline], Market]"
+    has_batteries: bool = True
 
 
 def find_mechanism(name: str) -> Mechanism:

@@ -21,7 +21,11 @@ def _profile(name: str, *aliases: str) -> Column:
     return Column(name, "text", default=None, blank_ok=True, aliases=aliases)
 
 
-DEMAND_COLUMNS = (_size("demand_mw", "load_mw"), _profile("demand_profile", "load_profile"))
+REACTIVE_COLUMNS = (
+    Column("demand_mvar", "number", default=None, blank_ok=True, aliases=("load_mvar",), seldom_given=True),
+    Column("power_factor", "number", default=None, above=0, maximum=1, blank_ok=True, seldom_given=True),
+)
+DEMAND_COLUMNS = (_size("demand_mw", "load_mw"), _profile("demand_profile", "load_profile"), *REACTIVE_COLUMNS)
 RENEWABLE_COLUMNS = (_size("renewable_mw", "pv_mw"), _profile("renewable_profile", "pv_profile"))
 BATTERY_COLUMNS = (_size("battery_mw"), _size("battery_mwh"), _size("battery_efficiency"))
 # Batteries hold from a quarter of an hour to half a day. A unit mistaken by a thousand lands outside this range.
@@ -53,12 +57,31 @@ class BatteryData:
     efficiency: np.ndarray
 
 
-def read_demand(participants: Participants, inputs: Inputs) -> Profiled:
-    return read_profiled(participants, inputs, "demand_mw", "demand_profile")
+def read_demand(participants: Participants, inputs: Inputs, stem: str = "demand") -> Profiled:
+    """Its reactive power is left in `inputs`, since no mechanism has a say in that."""
+    if (taken := participants.taken) is not None:
+        inputs.reactive_mvar.append(taken.q_mvar)
+        return Profiled(taken.demand_mw.max(axis=0), taken.demand_mw)
+    table, demand = participants.table, read_profiled(participants, inputs, f"{stem}_mw", f"{stem}_profile")
+    mvar, factor = (table.frame[column.name].to_numpy(float) for column in REACTIVE_COLUMNS)
+    table.report(~np.isnan(mvar + factor), "power_factor", "give either this or demand_mvar, not both")
+    table.report((abs(mvar) > 0) & (demand.size_mw == 0), "demand_mvar", f"it follows a demand, so give {stem}_mw too")
+    participants.report_oversized(np.nan_to_num(abs(mvar))[None], "demand_mvar")
+    per_mw = np.divide(
+        mvar, demand.size_mw, out=np.tan(np.arccos(factor.clip(0, 1))), where=np.isfinite(mvar) & (demand.size_mw > 0)
+    )
+    if (per_mw := np.nan_to_num(per_mw)).any() and not inputs.failure():
+        inputs.reactive_mvar.append(
+            pd.DataFrame(-per_mw * demand.power_mw, inputs.series.frame.index, participants.sites)
+        )
+    return demand
 
 
 def read_renewables(participants: Participants, inputs: Inputs) -> Profiled:
-    plants = read_profiled(participants, inputs, "renewable_mw", "renewable_profile")
+    if (taken := participants.taken) is not None:
+        plants = Profiled(taken.installed_mw, taken.available_mw)
+    else:
+        plants = read_profiled(participants, inputs, "renewable_mw", "renewable_profile")
     suspect = (plants.peak_mw > MOST_USUAL_AVAILABILITY * plants.size_mw) & (plants.size_mw > UNIT_SIZE_MW)
     if len(rows := np.flatnonzero(suspect)):
         peak = plants.peak_mw[rows[0]] / plants.size_mw[rows[0]]

@@ -48,7 +48,6 @@ ABSENT = {"efficiency": 1.0, "plant_source": CERTAIN, "energy_mwh": np.nan, "ram
 
 class DispatchKeys(CaseKeys):
     generators: TableKey = None
-    participants: TableKey = None
     tariff: TariffKeys | None = None
     uncertainty: ReserveKeys | None = None
 

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 COLUMNS = (
     Column("fixed_mw", "number", default=None, minimum=0, blank_ok=True, aliases=("demand_mw", "load_mw")),
     Column("fixed_profile", "text", default=None, blank_ok=True, aliases=("demand_profile", "load_profile")),
+    *devices.REACTIVE_COLUMNS,
     *FLEXIBLE_COLUMNS,
     *devices.RENEWABLE_COLUMNS,
 )
@@ -34,7 +35,9 @@ UNUSED_KEYS = (("tariff", "loss_per_mwh"), ("envelopes", "loss_scenarios"), ("ne
 
 
 class SharingKeys(CaseKeys):
-    users: TableKey
+    OTHER_NAME = "users"
+
+    users: TableKey = None
     exchange_limit_mw: Varying | None = None
     tariff: TariffKeys | None = None
     sensitivity: Annotated[Number, Field(gt=0)] | None = None
@@ -56,12 +59,12 @@ def read(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> SharingData | Non
         if getattr(keys, section) is not None and key in getattr(keys, section).given():
             inputs.report(f"{section}.{key}", "energy-sharing does not use it; leave it out")
     exchange_limit_mw, tariff = _read_grid(keys, inputs, feeder)
-    users = read_participants(inputs, "users", keys.users, COLUMNS, feeder)
+    users = read_participants(inputs, *keys.participants_given, COLUMNS, feeder)
     if users is None:
         return None
     return SharingData(
         users.sites,
-        devices.read_profiled(users, inputs, "fixed_mw", "fixed_profile"),
+        devices.read_demand(users, inputs, "fixed"),
         devices.read_renewables(users, inputs),
         read_flexible_loads(users, inputs),
         read_bounds(keys.envelopes, users, inputs),
@@ -109,4 +112,4 @@ def build(keys: SharingKeys, data: SharingData, feeder: Feeder, timeline: Timeli
     )
 
 
-MECHANISM = Mechanism(SharingKeys, read, build)
+MECHANISM = Mechanism(SharingKeys, read, build, has_batteries=False)

@@ -27,7 +27,9 @@ COLUMNS = (*devices.DEMAND_COLUMNS, *devices.RENEWABLE_COLUMNS, *devices.BATTERY
 
 
 class TradingKeys(CaseKeys):
-    prosumers: TableKey
+    OTHER_NAME = "prosumers"
+
+    prosumers: TableKey = None
     partners: TableKey = None
     tariff: TariffKeys
     uncertainty: UncertaintyKeys | None = None
@@ -49,7 +51,7 @@ class TradingData:
 def read(keys: TradingKeys, inputs: Inputs, feeder: Feeder) -> TradingData | None:
     tariff = read_tariff(keys.tariff, inputs)
     loss_per_mwh = read_loss_price(keys.tariff, tariff, inputs)
-    prosumers = read_participants(inputs, "prosumers", keys.prosumers, COLUMNS, feeder)
+    prosumers = read_participants(inputs, *keys.participants_given, COLUMNS, feeder)
     if prosumers is None:
         return None
     return TradingData(

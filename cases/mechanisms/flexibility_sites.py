@@ -68,10 +68,10 @@ class SiteData:
 
 
 def read_sites(
-    given: Any, storage: StorageKeys | None, inputs: Inputs, feeder: Feeder
+    key: str, given: Any, storage: StorageKeys | None, inputs: Inputs, feeder: Feeder
 ) -> tuple[SiteData, Participants, Participants] | None:
     """The data of all sites, the microgrids as participants, and all sites as participants."""
-    microgrids = read_participants(inputs, "microgrids", given, COLUMNS, feeder)
+    microgrids = read_participants(inputs, key, given, COLUMNS, feeder)
     if microgrids is None:
         return None
     groups, everyone = [microgrids], microgrids

@@ -42,7 +42,9 @@ class OperatorKeys(Section):
 
 
 class FlexibilityKeys(CaseKeys):
-    microgrids: TableKey
+    OTHER_NAME = "microgrids"
+
+    microgrids: TableKey = None
     partners: TableKey = None
     tariff: OperatorKeys
     storage: StorageKeys | None = None
@@ -64,7 +66,7 @@ def read(keys: FlexibilityKeys, inputs: Inputs, feeder: Feeder) -> FlexibilityDa
         inputs.report("envelopes.loss_scenarios", "this mechanism puts no price on losses; delete the key")
     tariff = _read_operator_tariff(keys.tariff, inputs)
     wholesale_per_mwh = inputs.varying("tariff.wholesale_per_mwh", keys.tariff.wholesale_per_mwh, signed=True)
-    found = read_sites(keys.microgrids, keys.storage, inputs, feeder)
+    found = read_sites(*keys.participants_given, keys.storage, inputs, feeder)
     if found is None:
         return None
     sites, microgrids, everyone = found

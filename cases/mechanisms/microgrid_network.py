@@ -29,6 +29,8 @@ MICROGRID_COLUMNS = tuple(
 DEVICE_TABLES = (
     "load", "sgen", "gen", "storage", "motor", "shunt", "ward", "xward", "asymmetric_load", "asymmetric_sgen",
 )  # fmt: skip
+# Profiles and controllers name elements of the first feeder.
+ADDED_AS_STORED = {"load_scale": 1.0, "profiles": "none", "controllers": "frozen"}
 
 
 class AddedFeeder(Section):
@@ -74,7 +76,7 @@ def _joined(net: Any, keys: FeederKeys, added: tuple[AddedFeeder, ...], inputs: 
     for number, each in enumerate(added):
         key, own = f"added_feeders.{number}", Inputs(inputs.source, inputs.folder)
         given = {"source": each.source, "ratings": each.ratings}
-        feeder = read_feeder(keys.model_copy(update=given | {"load_scale": 1.0}), own, None)
+        feeder = read_feeder(keys.model_copy(update=given | ADDED_AS_STORED), own, None)
         inputs.note(*own.notes)
         if feeder is None or own.failure():
             inputs.report(key, str(own.failure()).removeprefix(f"{inputs.source}, key feeder."))

@@ -12,6 +12,7 @@ from cases.inputs import Inputs
 from cases.keys import suggest
 from cases.magnitudes import TOO_LARGE, most_power_mw, most_total_mw
 from cases.tables import Column, Table
+from cases.taken_elements import TakenElements, as_selection
 from netsim.feeder import Feeder
 from netsim.schedule import BACKGROUND, site_index
 
@@ -21,11 +22,12 @@ BUS = Column("bus", "bus", aliases=("bus_id", "bus_name", "node"))
 
 @dataclass(frozen=True, eq=False)
 class Participants:
-    """Arrays have an entry per row of `table`. A faulty cell is NaN."""
+    """Arrays have an entry per row of `table`. A faulty cell is NaN. Those `taken` have their own powers."""
 
     key: str
     table: Table
     feeder: Feeder
+    taken: TakenElements | None = None
 
     @property
     def names(self) -> list[str]:
@@ -82,9 +84,14 @@ def read_participants(
     inputs: Inputs, key: str, given: Any, columns: Sequence[Column], feeder: Feeder
 ) -> Participants | None:
     """`columns` are the mechanism's own, beside name and bus."""
-    table = inputs.table(key, given, (NAME, BUS, *columns), feeder)
-    if table is None:
+    columns, taken = (NAME, BUS, *columns), inputs.taken if as_selection(given) else None
+    if taken is not None:
+        given = taken.rows[[column.name for column in columns if column.name in taken.rows]]
+    if (table := inputs.table(key, given, columns, feeder)) is None:
         return None
+    if taken is not None:
+        # The word stays in the case, so that it holds for another feeder or day too.
+        del inputs.kept[key]
     reserved = np.array([str(name).casefold() == BACKGROUND for name in table.frame["name"]])
     table.report(reserved, "name", f"{BACKGROUND!r} stands for the feeder's own loads in results; choose another name")
-    return Participants(key, table, feeder)
+    return Participants(key, table, feeder, taken)

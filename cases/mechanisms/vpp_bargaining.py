@@ -64,7 +64,9 @@ class SettlementKeys(Section):
 
 
 class VppKeys(CaseKeys):
-    plants: TableKey
+    OTHER_NAME = "plants"
+
+    plants: TableKey = None
     turbines: TableKey = None
     ev_fleets: TableKey = None
     ev_sessions: TableKey = None
@@ -88,7 +90,7 @@ class VppData:
 def read(keys: VppKeys, inputs: Inputs, feeder: Feeder) -> VppData | None:
     _check_keys(keys, inputs)
     tariff = read_tariff(keys.tariff, inputs)
-    plants = read_participants(inputs, "plants", keys.plants, PLANT_COLUMNS, feeder)
+    plants = read_participants(inputs, *keys.participants_given, PLANT_COLUMNS, feeder)
     if plants is None:
         return None
     bounds, distance = read_bounds(keys.envelopes, plants, inputs), read_distances(keys.distances, plants, inputs)

@@ -47,13 +47,22 @@ def cases(debug: options.Debug = False) -> None:
 
 @app.command()
 def init(
-    case: Annotated[str, typer.Argument(metavar="CASE", help="A bundled case.")],
+    case: Annotated[str, typer.Argument(metavar="FEEDER|CASE", help=f"{options.FEEDERS} Or a bundled case.")],
     folder: Annotated[str, typer.Argument(metavar="DIR", help="A new or empty folder.")],
+    day: Annotated[
+        str | None, typer.Option(metavar="DATE", help="The day to study (the sunniest, or a June day).")
+    ] = None,
     debug: options.Debug = False,
 ) -> None:
-    """Copy a bundled case to a folder, to edit."""
+    """Write a case for your own feeder, or copy a bundled one, to edit."""
     with guarded(debug):
-        terminal.say(f"Copied {case} to {gridclear.init(case, folder)}. Edit it, then give that folder as CASE.")
+        from cases.bundled import assumptions_in
+
+        written = gridclear.init(case, folder, day=day)
+        if not (assumed := assumptions_in(written)):
+            terminal.say(f"Copied {case} to {written}. Edit it, then give that folder as CASE.")
+            return
+        terminal.say("\n".join([*assumed, "", f"Wrote {written / 'case.toml'}. Next: gridclear compare {written}"]))
 
 
 def _add_clearing_command(name: str, summary: str) -> None:
@@ -84,16 +93,19 @@ app.command()(reproduce)
 
 @app.command()
 def check(
-    feeder: Annotated[
-        str,
-        typer.Argument(
-            metavar="FEEDER", help="A bundled name, a pandapower .json or .xlsx, a MATPOWER .m, or a CSV folder."
-        ),
-    ],
+    feeder: Annotated[str, typer.Argument(metavar="FEEDER|CASE", help=f"{options.FEEDERS} Or a case.")],
     schedule: Annotated[
-        str, typer.Argument(metavar="SCHEDULE", help="CSV or Excel with time, bus and p_mw. Positive is injection.")
-    ],
+        str | None,
+        typer.Argument(metavar="[SCHEDULE]", help="CSV or Excel with time, bus and p_mw. Positive is injection."),
+    ] = None,
     out: options.Out = None,
+    profiles: Annotated[
+        str | None, typer.Option(metavar="FILE|own|none", help="Profiles of the feeder's own elements.")
+    ] = None,
+    days: options.Days = None,
+    controllers: Annotated[
+        str | None, typer.Option(metavar="run|frozen", help="Whether tap controllers act (run).")
+    ] = None,
     load_scale: Annotated[float, number("X", "Multiply the feeder's own loads.")] = 1.0,
     v_min: Annotated[float | None, number("PU", "Lowest voltage allowed (0.95, or the feeder's if tighter).")] = None,
     v_max: Annotated[float | None, number("PU", "Highest voltage allowed (1.05, or the feeder's if tighter).")] = None,
@@ -103,13 +115,16 @@ def check(
     ] = None,
     v_tolerance: Annotated[float | None, number("PU", "How far outside the band is a violation (0.0001).")] = None,
     loading_tolerance: Annotated[float | None, number("PERCENT", "How far above 100 % is a violation (0.1).")] = None,
-    engine: options.Engine = "pypsa",
+    engine: Annotated[
+        str | None, typer.Option(metavar="pypsa|fast", help="The AC power flow (pypsa, or fast for long profiles).")
+    ] = None,
     debug: options.Debug = False,
 ) -> None:
-    """Judge your own schedule on a feeder by AC power flow."""
+    """Judge a feeder by AC power flow, by itself or with your own schedule."""
     compute(
         "check", feeder, schedule, out=out, load_scale=load_scale, v_min=v_min, v_max=v_max, v_slack=v_slack,
         ratings=ratings, v_tolerance=v_tolerance, loading_tolerance=loading_tolerance, engine=engine, debug=debug,
+        profiles=profiles, days=days or None, controllers=controllers,
     )  # fmt: skip
 
 

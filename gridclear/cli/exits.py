@@ -16,7 +16,7 @@ BAD_INPUT, NO_ANSWER, FAULT, INTERRUPTED = 2, 3, 4, 130
 STATUS_OF_VERDICT = {"safe": 0, "violations": 1, "unresolved": NO_ANSWER}
 
 
-def compute(command: str, *arguments: str, out: str | None, debug: bool, **options: Any) -> None:
+def compute(command: str, *arguments: str | None, out: str | None, debug: bool, **options: Any) -> None:
     with guarded(debug):
         with terminal.progress() as progress:
             result = getattr(gridclear, command)(*arguments, out=out, progress=progress, **options)

@@ -6,6 +6,8 @@ from typing import Annotated, Any
 from typer import Argument, BadParameter, Option
 
 CaseName = Annotated[str, Argument(metavar="CASE", help="A bundled name, a case.toml, or the folder that holds one.")]
+FEEDERS = "A bundled feeder, simbench:CODE, a pandapower .json or .xlsx, a MATPOWER .m, or a CSV folder."
+Days = Annotated[list[str] | None, Option(metavar="DATES", help="Only these, as in 2016-01-18,2016-07-11..2016-07-17.")]
 Out = Annotated[str | None, Option(metavar="DIR", help="Write the result folder, with report.html, here.")]
 Solve = Annotated[str, Option(metavar="central|distributed", help="One optimisation, or a negotiation.")]
 Solver = Annotated[

@@ -40,9 +40,7 @@ def sweep(
     renewable_scale: Annotated[
         list[str] | None, Option(metavar="A,B,C", help="Factors on installed renewables, as in 1,1.5,2.")
     ] = None,
-    days: Annotated[
-        list[str] | None, Option(metavar="DATES", help="Only these, as in 2016-01-18,2016-07-11..2016-07-17.")
-    ] = None,
+    days: options.Days = None,
     workers: Annotated[int | None, options.number("N", "Local processes (one for each core). 1 is serial.")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to send the runs to.")] = None,
     solve: options.Solve = "central",
@@ -53,14 +51,13 @@ def sweep(
     """Clear many days and values of case keys, on Dask."""
     changes = parse_lists(assignments)
     scales = parse_values(",".join(renewable_scale), "--renewable-scale") if renewable_scale else None
-    dates = parse_values(",".join(days), "--days") if days else None
     with guarded(debug):
         if out is None:
             terminal.warn("Without --out DIR, no run is kept if the sweep is stopped.")
         try:
             with terminal.progress() as progress:
                 result = gridclear.sweep(
-                    case, command=command, set=changes, renewable_scale=scales, days=dates, workers=workers,
+                    case, command=command, set=changes, renewable_scale=scales, days=days or None, workers=workers,
                     scheduler=scheduler, solve=solve, solver=solver, engine=engine, out=out, progress=progress,
                 )  # fmt: skip
         except BaseException:

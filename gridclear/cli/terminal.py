@@ -125,14 +125,16 @@ def _binding_lines(result: "Result") -> Iterator[str]:
 
 
 def _violation_lines(result: "Result") -> Iterator[str]:
-    from gridclear.findings import describe, worst_by_limit
+    from gridclear.findings import UNSCHEDULED, added_first, describe
 
-    worst = worst_by_limit(result.violations)
+    worst = added_first(result.violations)
     if worst.empty and result.summary.get("envelope_verdict") == "violations":
         yield "Inside the envelopes:"
-        worst = worst_by_limit(result.envelope_violations)
+        worst = added_first(result.envelope_violations)
     for _, violation in worst.head(MOST_VIOLATIONS_SHOWN).iterrows():
-        own = "there without the schedule" if violation.without_schedule else ""
+        own = ""
+        if violation.without_schedule and result.summary["regime"] != UNSCHEDULED:
+            own = "there without the schedule" + (", but made worse" if violation.worsened else "")
         cause = "; ".join(filter(None, [violation.contributors, own]))
         yield f"- {describe(violation)}" + (f"\n    {cause}" if cause else "")
     if len(worst) > MOST_VIOLATIONS_SHOWN:

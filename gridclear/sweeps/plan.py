@@ -1,6 +1,5 @@
 """From a case and the values to try, to the list of runs."""
 
-import datetime
 import math
 import pickle
 from collections.abc import Mapping
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cases.case import Case, days_of, keys_of, notes_of
-from cases.days import Day, as_date, describe_days
+from cases.days import Day, choose_days, date_ranges, describe_days
 from cases.keys import spell_key
 from gridclear.figures import count
 from gridclear.results.summary import versions
@@ -71,13 +70,13 @@ def plan_runs(case: Case, changes: Mapping[str, Any], days: Any, options: Mappin
     fixed = {key: value for key, value in changes.items() if key not in swept}
     parameters = {key: _labels(key, values) for key, values in swept.items()}
     _require_few(math.prod(map(len, swept.values())), MOST_VARIANTS, "combinations of values")
-    ranges = None if days is None else [_date_range(each) for each in (days if is_list(days) else [days])]
+    ranges = date_ranges(days)
     runs: list[Run] = []
     notes: list[str] = []
     for choice in product(*(zip(parameters[key], swept[key], strict=True) for key in swept)):
         labels, values = ({key: pair[side] for key, pair in zip(swept, choice, strict=True)} for side in (0, 1))
         changed = _replaced(case, fixed | values, labels)
-        variant, chosen = Variant(labels, keys_of(changed), options), _choose(days_of(changed), ranges)
+        variant, chosen = Variant(labels, keys_of(changed), options), choose_days(days_of(changed), ranges, "the case")
         runs += [Run(variant, day) for day in chosen]
         _require_few(len(runs), MOST_RUNS, "runs")
         notes += [*notes_of(changed), *_notes_on(chosen)]
@@ -145,26 +144,6 @@ def _text(value: Any, position: int) -> str:
     if value is None:
         return "none"
     return label_text(value) if isinstance(value, str | int | float | PathLike) else f"value {position}"
-
-
-def _date_range(given: Any) -> tuple[datetime.date, datetime.date]:
-    first, dots, last = given.partition("..") if isinstance(given, str) else (given, "", "")
-    try:
-        return as_date(first), as_date(last if dots else first)
-    except ValueError as error:
-        raise InputError(f"days: {error}, or a range like 2026-03-04..2026-03-10") from None
-
-
-def _choose(days: list[Day], ranges: list[tuple[datetime.date, datetime.date]] | None) -> list[Day]:
-    if ranges is None:
-        return days
-    if not ranges:
-        raise InputError("days is empty; give at least one, or leave it out for all")
-    for first, last in ranges:
-        if not any(first <= day.date <= last for day in days):
-            asked = first if first == last else f"from {first} to {last}"
-            raise InputError(f"days: the case has no day {asked}; it covers {describe_days(days)}")
-    return [day for day in days if any(first <= day.date <= last for first, last in ranges)]
 
 
 def _notes_on(days: list[Day]) -> list[str]:

@@ -67,6 +67,7 @@ class Fleet:
             network.own_load_mw,
             radial.tree.root_number[network.site_nodes],
             tuple(f"bus {bus}" for bus in network.root_buses),
+            fixed_mvar=network.fixed_mvar,
         )
 
 

@@ -55,7 +55,7 @@ class EnvelopeTrading(Terms, Market):
 
     def _under_static_limit(self, method: Method, import_limit_mw: np.ndarray) -> Clearing:
         """One export limit for every site and interval, found in AC whatever the market's model."""
-        network = self.network if self.network.model == "ac" else replace(self.network, model="ac")
+        network = self.network if self.network.model == "ac" else self.network.changed(model="ac")
         floor_mw, most_mw = self.connections.exports.floor_mw, self.connections.exports.most_mw(network)
 
         def box(import_share: np.ndarray, level: np.ndarray) -> Box:

@@ -107,5 +107,5 @@ class MicrogridProblem(DispatchProblem):
         constraints = [*problem.constraints, *self.within_envelopes(), *self._running_for_reserve()]
         if box is None or stress is None:
             return problem.cost, [*constraints, self.lossless_balance(problem.p_mw, problem.supply_mw)]
-        tangents = TangentProblem(self.network, problem, box, stress)
+        tangents = TangentProblem(self.network, problem, box, stress, yielding=True)
         return problem.cost + tangents.curvature(), [*constraints, *tangents.constraints()]

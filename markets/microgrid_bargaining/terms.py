@@ -1,6 +1,6 @@
 """The data of some microgrids, and one microgrid's share of it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,9 +8,6 @@ from markets.dispatch.grid import GridConnections
 from markets.dispatch.terms import Terms
 from markets.microgrid_bargaining.fleet import LinkedFleet
 from netsim.allocation import Connections, LimitBounds
-from netsim.radial import RadialFeeder
-from netsim.radial.limits import Limits
-from netsim.radial.tree import Tree
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +40,12 @@ class Microgrids(Terms):
 
     def one(self, microgrid: int) -> "Microgrids":
         """All that its own operator knows: its tree and devices, the tariff and the model of forecast errors."""
-        sites, whole = np.flatnonzero(self.owner == microgrid), self.network
-        network = replace(whole, feeder=replace(whole.feeder, net=None), sites=whole.sites[sites])
-        vars(network)["radial"] = _one_tree(whole.radial, microgrid)
+        sites = np.flatnonzero(self.owner == microgrid)
         imports, exports = (
             LimitBounds(*(values[sites] for values in vars(side).values())) for side in vars(self.connections).values()
         )
         return Microgrids(
-            network=network,
+            network=self.network.of_one_tree(microgrid, sites),
             connections=Connections(imports, exports),
             fleet=self.fleet.at(sites.tolist()),
             grid=GridConnections(*(values[..., [microgrid]] for values in vars(self.grid).values())),
@@ -59,17 +54,3 @@ class Microgrids(Terms):
             notes=(),
             names=(self.names[microgrid],),
         )
-
-
-def _one_tree(radial: RadialFeeder, number: int) -> RadialFeeder:
-    """Each tree is a run of nodes."""
-    nodes = np.flatnonzero(radial.tree.root_number == number)
-    first, kept = nodes[0], np.isin(radial.limits.node, nodes)
-    limits = Limits(*(getattr(radial.limits, name)[kept] for name in Limits.__dataclass_fields__))
-    return replace(
-        radial,
-        **{name: values[..., nodes] for name, values in vars(radial).items() if isinstance(values, np.ndarray)},
-        tree=Tree(radial.tree.parent[nodes] - first),
-        node_of_bus=radial.node_of_bus[radial.node_of_bus.isin(nodes)] - first,
-        limits=replace(limits, node=limits.node - first, branch=limits.branch - first),
-    )

@@ -11,7 +11,7 @@ def claims(network: Network, excess: np.ndarray) -> dict[str, float]:
     values = limits.value(np.arange(len(limits)), excess)
     claimed = {}
     if network.model != "dc":
-        voltages = values[:, limits.on_voltage]
+        voltages = values[:, limits.on_voltage & ~limits.is_guard]
         claimed = {"v_min_pu": float(voltages.min()), "v_max_pu": float(voltages.max())}
     if not limits.on_voltage.all():
         claimed["max_loading_percent"] = float(values[:, ~limits.on_voltage].max())

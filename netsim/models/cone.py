@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from netsim.models.claims import claims
 from netsim.models.losses import scenario_shares
@@ -48,23 +47,27 @@ def minimise_on_cones(network: Network, problem: Problem, solver: Solver) -> Net
     claimed = claims(network, np.vstack([corner.excess()[planned] for corner in corners]))
     figures = {"cone_gap_mw": float(high.invented_loss_mw()[planned].max()), "lower_bound": optimum.cost}
     raising_high, lowering_low = at_nodes.at(network.site_nodes), lowering_low.at(network.site_nodes)
-    return NetworkOptimum(optimum, box, raising_high, lowering_low, at_nodes if balances else None, claimed, figures)
+    return NetworkOptimum(
+        optimum, box, raising_high, lowering_low, at_nodes if balances else None, claimed, network, figures
+    )
 
 
 class BranchFlow:
     """The branch flow equations of one operating point in each interval. Powers are in units of `unit_mw`."""
 
     def __init__(self, network: Network, problem: Problem, p_mw: cp.Expression, q_mvar: cp.Expression) -> None:
-        radial, tree = network.radial, network.radial.tree
-        constant, linear, square = radial.demand(network.load_scale)
+        self._idle = network.flow(network.intervals, np.zeros(network.shape))
+        state, tree = self._idle.state, network.radial.tree
+        constant, linear, square = np.broadcast_arrays(*state.demand)
+        constant = constant - 1j * network.fixed_mvar @ network.site_to_node
         self.network = network
         self.unit_mw = unit = max(abs(constant).sum(axis=1).max(), problem.power_unit_mw * len(network.sites))
-        shape, identity = constant.shape, sparse.eye_array(len(tree), format="csc")
+        shape = constant.shape
         self._p, self._q, self._current, self._voltage = (cp.Variable(shape) for _ in range(4))
-        self._impedance = impedance = radial.impedance[None, :] * unit
+        self._impedance = impedance = np.atleast_2d(state.impedance) * unit
         is_root = tree.parent == np.arange(len(tree))
-        to_parent = sparse.diags_array(~is_root * 1.0) @ identity[tree.parent]
-        self._above = self._voltage @ to_parent.T + (is_root * radial.slack_voltage**2)[None, :]
+        to_parent = tree.to_parent
+        self._above = self._voltage @ to_parent.T + np.atleast_2d(is_root * state.slack_voltage**2)
         # Near 1 pu, a voltage is about the mean of 1 and its square.
         fixed, varying = (constant + linear / 2) / unit, (square + linear / 2) / unit
         self._balances = [
@@ -84,12 +87,17 @@ class BranchFlow:
             self._current[:, np.setdiff1d(np.arange(len(tree)), lossy)] == 0,
             _at_most_product(*(term[:, lossy] for term in (self._p, self._q, self._current, self._above))),
         ]
-        self.loss_mw = unit * self._current @ impedance.real[0] + self._voltage @ radial.branch_shunt.real
+        in_shunts = cp.multiply(np.atleast_2d(state.branch_shunt.real), self._voltage)
+        self.loss_mw = cp.sum(unit * cp.multiply(impedance.real, self._current) + in_shunts, axis=1)
         self.supply_mw, self.supply_mvar = unit * self._p[:, tree.roots], unit * self._q[:, tree.roots]
         self._held: list[tuple[np.ndarray, cp.Constraint]] = []
 
     def hold_to_limits(self) -> list[cp.Constraint]:
-        limits, allowance = self.network.radial.limits, self.network.allowance
+        # Other taps than the nominal ones are taken to shift each limit as they do with the sites idle.
+        limits, allowance = (
+            self.network.radial.limits,
+            self.network.allowance + self._idle.nominal.excess - self._idle.excess,
+        )
         rows = np.flatnonzero(limits.on_voltage)
         self._held = [(rows, self._off_band(rows) <= allowance[:, rows])]
         for kind in (Kind.CURRENT, Kind.APPARENT_POWER):
@@ -112,7 +120,7 @@ class BranchFlow:
     def invented_loss_mw(self) -> np.ndarray:
         """For each interval, the losses beyond those that the flows would cause. Zero where the relaxation is exact."""
         spare = self._current.value - (self._p.value**2 + self._q.value**2) / self._above.value
-        return self.unit_mw * np.maximum(spare, 0) @ self._impedance.real[0]
+        return self.unit_mw * (np.maximum(spare, 0) * self._impedance.real).sum(axis=1)
 
     def injection_cost(self, optimum: Optimum) -> np.ndarray:
         return optimum.dual(self._balances[0]) / self.unit_mw
@@ -136,7 +144,7 @@ class BranchFlow:
 
     def _squared_voltage_pu(self, rows: np.ndarray) -> cp.Expression:
         node = self.network.radial.limits.node[rows]
-        return cp.multiply(self.network.radial.ratio[None, node] ** 2, self._voltage[:, node])
+        return cp.multiply(np.atleast_2d(self._idle.state.ratio)[:, node] ** 2, self._voltage[:, node])
 
     def _off_band(self, rows: np.ndarray) -> cp.Expression:
         limits = self.network.radial.limits
@@ -145,10 +153,10 @@ class BranchFlow:
 
     def _loading(self, rows: np.ndarray) -> list[cp.Expression]:
         """The active and the reactive power at these limits' branch ends, over their bounds."""
-        radial, limits = self.network.radial, self.network.radial.limits
+        limits = self.network.radial.limits
         branch, per_bound = limits.branch[rows], self.unit_mw / limits.bound[None, rows]
         lost = self._impedance[:, branch] * ~limits.at_parent[rows] * per_bound
-        charging = radial.end_shunt(rows).conj() / limits.bound[None, rows]
+        charging = self._idle.end_shunt(self.network.intervals[:, None], rows).conj() / limits.bound[None, rows]
         return [
             cp.multiply(per_bound, flow[:, branch])
             - cp.multiply(part(lost), self._current[:, branch])

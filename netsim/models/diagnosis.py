@@ -10,17 +10,19 @@ from netsim.models.stress import Stress
 def require_own_load_within_limits(network: Network) -> None:
     """Every envelope lets its site stand idle, so none is safe where the feeder is not safe by itself."""
     broken = network.own_violations.any(axis=1)
-    if broken.any():
+    if network.refusing and broken.any():
         raise InfeasibleError(
             f"{_own_violation(network, np.flatnonzero(broken))} No envelope can be safe there, whatever the market "
-            "does. Check load_scale, the output of the network's own sgens, slack_vm_pu, "
-            "the voltage band and the ratings."
+            "does. Check load_scale, the output of the network's own sgens, slack_vm_pu, the voltage band and the "
+            "ratings, or leave out feeder.own_violations to carry on."
         )
 
 
 def infeasibility(network: Network, stress: Stress, overshoot: np.ndarray, what: str = "schedule") -> InfeasibleError:
     """`overshoot` is what remains in each row of `stress` when the participants do their best."""
     broken = np.unique(stress.interval[overshoot >= min(ACCURACY, overshoot.max())])
+    if not network.stressed[broken].all():
+        broken = broken[~network.stressed[broken]]
     own = broken[network.own_violations[broken].any(axis=1)]
     row = int(np.argmax(np.where(stress.interval == (own if len(own) else broken)[0], overshoot, -np.inf)))
     limits, interval, limit = network.radial.limits, stress.interval[row], stress.limit[row]

@@ -22,6 +22,8 @@ def minimise_on(
     try:
         return minimise_on_cones(network, problem, solver)
     except InfeasibleError:
-        # What the relaxation cannot do, the AC model cannot do either, and that one says where.
-        minimise_on_tangents(network, problem, solver, progress)
-        raise
+        # What the relaxation cannot do, the AC model cannot do either, and that one says where or concedes it.
+        kept = minimise_on_tangents(network, problem, solver, progress).network
+        if kept is network:
+            raise
+    return minimise_on_cones(kept, problem, solver)

@@ -2,15 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from netsim.conditions import Conditions
 from netsim.errors import ConvergenceError, Fault, InfeasibleError, InputError
 from netsim.feeder import Feeder
 from netsim.radial import AcFlow, DcFlow, Flow, LinDistFlow, RadialFeeder, extract_radial
+from netsim.radial.tap_range_flow import TapRangeFlow
+from netsim.tap_changers.ranges import TapRanges, padded
 from netsim.timeline import Timeline
 from netsim.uncertainty import LOAD, Uncertainty
 
@@ -19,6 +23,7 @@ PHYSICS: dict[str, type[Flow]] = {"dc": DcFlow, "lindistflow": LinDistFlow, "soc
 MODELS = tuple(PHYSICS)
 # In pu or as a fraction of a rating. The models aim this far inside each limit, and accept a miss of as much.
 ACCURACY = 1e-6
+SLIVER = 2 * ACCURACY
 # Margins are measured with every site idle. Near a limit, losses make the same error weigh about this much more.
 MARGIN_GROWTH = 1.1
 
@@ -48,7 +53,12 @@ class Box:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """With `uncertainty`, each limit keeps a margin for errors in the feeder's own load."""
+    """With `uncertainty`, each limit keeps a margin for errors in the feeder's own load.
+
+    `reactive_mvar` is what sites inject whatever the market does, by time and site. Limits hold at every position in
+    `tap_ranges`, which by default are those of the feeder by itself. Where the feeder breaks a limit by itself,
+    `conceded` is the excess that a market may leave (intervals by limits), unless it is `refusing` to go on there.
+    """
 
     feeder: Feeder
     timeline: Timeline
@@ -56,6 +66,10 @@ class Network:
     model: str = "ac"
     uncertainty: Uncertainty | None = None
     load_factor: np.ndarray | float = 1.0
+    reactive_mvar: pd.DataFrame | None = None
+    tap_ranges: TapRanges | None = None
+    conceded: np.ndarray | None = None
+    refusing: bool = False
 
     def __post_init__(self) -> None:
         if self.model not in MODELS:
@@ -69,10 +83,27 @@ class Network:
     def intervals(self) -> np.ndarray:
         return np.arange(len(self.timeline))
 
+    def changed(self, **fields: Any) -> "Network":
+        """The same feeder at the same times, which need not be converted or followed through them again."""
+        network = replace(self, **fields)
+        vars(network).update({name: vars(self)[name] for name in ("radial", "conditions") if name in vars(self)})
+        return network
+
     def at_points(self, timeline: Timeline, load_factor: np.ndarray | float = 1.0) -> "Network":
         """With no margin, at times that may repeat, and with a factor on the feeder's own load at each."""
-        network = replace(self, timeline=timeline, uncertainty=None, load_factor=load_factor)
-        vars(network)["radial"] = self.radial
+        rows = self.timeline.times.get_indexer(timeline.times)
+        ranges = None if self.ranges is None else self.ranges[rows]
+        network = self.changed(
+            timeline=timeline, uncertainty=None, load_factor=load_factor, tap_ranges=ranges, conceded=None
+        )
+        vars(network).update(radial=self.radial, conditions=self.conditions[rows])
+        return network
+
+    def of_one_tree(self, number: int, sites: np.ndarray) -> "Network":
+        """All that hangs on one grid connection, with nothing left of the rest."""
+        feeder = replace(self.feeder, net=None)
+        network = self.changed(feeder=feeder, sites=self.sites[sites], tap_ranges=self.ranges, conceded=None)
+        vars(network).update(radial=self.radial.one_tree(number), conditions=self.conditions)
         return network
 
     def table(self, values: np.ndarray) -> pd.DataFrame:
@@ -84,8 +115,47 @@ class Network:
         return extract_radial(self.feeder)
 
     @cached_property
-    def load_scale(self) -> np.ndarray:
-        return self.feeder.load_scale_at(self.timeline.times) * self.load_factor
+    def conditions(self) -> Conditions:
+        """At the forecast, with each controlled tap where it comes to rest for the feeder by itself."""
+        planned = self.feeder.conditions_at(self.timeline.times)
+        firm = self.inherited_mva
+
+        def voltages(intervals: np.ndarray, taps: np.ndarray) -> np.ndarray:
+            return self.controlled_voltages(planned[intervals].tapped(taps), firm[intervals])
+
+        return planned.tapped(self.feeder.control.follow(voltages, planned.taps)[1])
+
+    def controlled_voltages(self, conditions: Conditions, injection: np.ndarray) -> np.ndarray:
+        """Points by tap controllers, in AC whatever the model."""
+        nodes = self.radial.node_of_bus.reindex(self.feeder.control.bus, fill_value=-1).to_numpy()
+        flow = AcFlow(self.radial, conditions, self._at_nodes(injection))
+        return np.where(nodes >= 0, flow.voltage_pu[:, nodes], np.nan)
+
+    @cached_property
+    def ranges(self) -> TapRanges | None:
+        """None with no tap controller."""
+        if self.tap_ranges is not None or not self.radial.limits.is_guard.any():
+            return self.tap_ranges
+        control = self.feeder.control
+        lift = control.lift * self.conditions.taps[:, : len(control)]
+        return TapRanges.of(control, self.feeder.conditions_at(self.timeline.times).taps, *padded(control, lift, lift))
+
+    @cached_property
+    def fixed_mvar(self) -> np.ndarray:
+        """Intervals by sites."""
+        return self._by_site(self.reactive_mvar) * np.reshape(self.load_factor, (-1, 1))
+
+    @cached_property
+    def inherited_mva(self) -> np.ndarray:
+        """Intervals by sites: the firm demand that was the feeder's own before it was a participant's."""
+        firm = self.feeder.inherited
+        power = np.zeros(self.shape) if firm is None else self._by_site(firm.p_mw) + 1j * self._by_site(firm.q_mvar)
+        return power * np.reshape(self.load_factor, (-1, 1))
+
+    def _by_site(self, table: pd.DataFrame | None) -> np.ndarray:
+        if table is None:
+            return np.zeros(self.shape)
+        return np.asarray(table.reindex(columns=self.sites, fill_value=0.0).loc[self.timeline.times], float)
 
     @property
     def root_buses(self) -> list[int]:
@@ -96,9 +166,9 @@ class Network:
     @property
     def own_load_mw(self) -> np.ndarray:
         """Intervals by grid connections, at nominal voltage."""
-        radial = self.radial
-        at_nodes = sum(part.real / radial.ratio**power for power, part in enumerate(radial.load))
-        return np.outer(self.load_scale, np.bincount(radial.tree.root_number, at_nodes))
+        radial, own = self.radial, self._erring
+        by_root = radial.load.real.sum(axis=0) @ np.eye(len(radial.tree.roots))[radial.tree.root_number]
+        return own.load_scale[:, None] * by_root[own.row]
 
     @cached_property
     def site_nodes(self) -> np.ndarray:
@@ -141,8 +211,26 @@ class Network:
 
     def flow(self, intervals: np.ndarray, injection: np.ndarray, physics: type[Flow] | None = None) -> Flow:
         """The power flow of a row of complex site injections for each of `intervals`; by default, in the own model."""
-        at_nodes = np.ascontiguousarray(injection @ self.site_to_node, complex)
-        return (physics or PHYSICS[self.model])(self.radial, self.load_scale[intervals], at_nodes)
+        at_nodes = self._at_nodes(injection + 1j * self.fixed_mvar[intervals])
+        own, solve = self._erring[intervals], physics or PHYSICS[self.model]
+        nominal = solve(self.radial, own, at_nodes)
+        if self.ranges is None:
+            return nominal
+        ranges, flows = self.ranges[intervals], {own.taps.tobytes(): nominal}
+
+        def at(taps: np.ndarray) -> Flow:
+            if taps.tobytes() not in flows:
+                flows[taps.tobytes()] = solve(self.radial, own.tapped(taps), at_nodes)
+            return flows[taps.tobytes()]
+
+        return TapRangeFlow(nominal, [at(ranges.low), at(ranges.high)], [at(ranges.ceiling_at), at(ranges.floor_at)])
+
+    @cached_property
+    def _erring(self) -> Conditions:
+        return self.conditions.scaled(self.load_factor)
+
+    def _at_nodes(self, injection: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(injection @ self.site_to_node, complex)
 
     def flow_in(self, box: Box, share: float = 1.0) -> Flow:
         """In every interval, with all sites at `share` of the box. It is kept for as long as the box is."""
@@ -156,9 +244,19 @@ class Network:
         return WeakKeyDictionary()
 
     @cached_property
+    def idle_excess(self) -> np.ndarray:
+        """Intervals by limits, with no site's active power."""
+        return self._excess_at(np.zeros(self.shape))
+
+    @cached_property
     def own_excess(self) -> np.ndarray:
-        """Intervals by limits, with every site idle."""
-        flow = self.flow(self.intervals, np.zeros(self.shape))
+        """Intervals by limits: the worse of the feeder with no participant, and with the demand that they inherited."""
+        if not (self.fixed_mvar.any() or self.inherited_mva.any()):
+            return self.idle_excess
+        return np.maximum(*(self._excess_at(power - 1j * self.fixed_mvar) for power in (0, self.inherited_mva)))
+
+    def _excess_at(self, injection: np.ndarray) -> np.ndarray:
+        flow = self.flow(self.intervals, injection)
         if not flow.solved.all():
             raise ConvergenceError(
                 f"{self.timeline.label(int(flow.solved.argmin()))}: the power flow of the feeder's own load has no "
@@ -168,20 +266,44 @@ class Network:
 
     @cached_property
     def own_violations(self) -> np.ndarray:
-        return self.own_excess > self._tolerated
+        return (self.own_excess > self.tolerated) & ~self.radial.limits.is_guard
+
+    @cached_property
+    def stressed(self) -> np.ndarray:
+        """For each interval: whether the feeder breaks a limit by itself there, and a market goes on all the same."""
+        return np.asarray(self.own_violations.any(axis=1) & (not self.refusing))
 
     @property
-    def _tolerated(self) -> np.ndarray:
+    def tolerated(self) -> np.ndarray:
         tolerance = self.feeder.tolerance
         return np.where(self.radial.limits.on_voltage, tolerance.voltage_pu, tolerance.loading_percent / 100)
 
     @cached_property
     def allowance(self) -> np.ndarray:
         """Intervals by limits: the excess that a market may cause. It need not mend what is no violation without it."""
-        aim = -ACCURACY - self.margin
+        aim, guard = self._bounds - ACCURACY - self.margin, self.radial.limits.is_guard
         # A feeder that idles right on a limit gets a sliver of room, since a solver cannot work inside a single point.
-        sliver = np.clip(self._tolerated - self.own_excess - 2 * ACCURACY, 0, 2 * ACCURACY)
-        return np.where(self.own_violations, aim, np.maximum(self.own_excess + sliver, aim))
+        sliver = np.where(guard, SLIVER, np.clip(self.tolerated - self.own_excess - SLIVER, 0, SLIVER))
+        allowance = np.where(self.own_violations, aim, np.maximum(self.own_excess + sliver, aim))
+        return allowance if self.conceded is None else np.maximum(allowance, self.conceded + SLIVER)
+
+    @property
+    def _bounds(self) -> np.ndarray:
+        """As an excess: zero, but for a guard, whose bound differs from interval to interval."""
+        limits, bounds = self.radial.limits, np.zeros(self.own_excess.shape)
+        if self.ranges is not None:
+            guards = np.flatnonzero(limits.is_guard)
+            ceiling, floor = (pu[:, limits.controller[guards]] for pu in (self.ranges.ceiling_pu, self.ranges.floor_pu))
+            bound = limits.off_band(guards, np.where(limits.sign[guards] > 0, ceiling, floor))
+            bounds[:, guards] = np.nan_to_num(bound, nan=1.0)
+        return bounds
+
+    def conceding(self, excess: np.ndarray) -> "Network":
+        """Allowing this excess (intervals by limits) as well, in the `stressed` intervals."""
+        if not self.stressed.any():
+            return self
+        conceded = np.where(self.stressed[:, None], excess, -np.inf)
+        return self.changed(conceded=conceded if self.conceded is None else np.maximum(conceded, self.conceded))
 
     @cached_property
     def margin(self) -> np.ndarray:
@@ -203,7 +325,7 @@ class Network:
 
     def _require_room(self, erring: "Network", error: float) -> None:
         broken = erring.own_violations & ~self.own_violations
-        if self.uncertainty is not None and broken.any():
+        if self.uncertainty is not None and self.refusing and broken.any():
             interval, limit = np.unravel_index(np.where(broken, erring.own_excess, -np.inf).argmax(), broken.shape)
             limits = self.radial.limits
             raise InfeasibleError(

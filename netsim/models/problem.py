@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import cvxpy as cp
 import numpy as np
 
-from netsim.models.network import Box
+from netsim.models.network import Box, Network
 from netsim.solvers import Optimum
 
 
@@ -69,7 +69,8 @@ class NetworkOptimum:
     `at_nodes` is the cost of one more MW injected at each node, for a problem with `supply_mw`.
 
     `optimum` gives the duals of the mechanism's own constraints. `claimed` holds the extreme voltages and loading that
-    the model expects, and `figures` whatever else it has to report.
+    the model expects, and `figures` whatever else it has to report. `network` has the limits that were kept,
+    which concede what could not be mended.
     """
 
     optimum: Optimum
@@ -78,4 +79,5 @@ class NetworkOptimum:
     lowering_low: MarginalCosts
     at_nodes: MarginalCosts | None
     claimed: Mapping[str, float]
+    network: Network
     figures: Mapping[str, float] = field(default_factory=dict)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from netsim.models.network import ACCURACY, Box, Network
-from netsim.radial import Flow, Kind
+from netsim.radial import Flow
 
 NEAR_VOLTAGE_PU = 0.005
 NEAR_LOADING = 0.05
@@ -72,14 +72,24 @@ def find_stress(network: Network, box: Box, watched: np.ndarray = NOTHING_WATCHE
         keys = np.vstack([keys, missed])
 
 
+def excess_within(network: Network, box: Box) -> np.ndarray:
+    """Intervals by limits: the largest excess in the box, exact for each limit that is past its allowance."""
+    excess = np.max([flow.excess for flow in corner_flows(network, box)], axis=0)
+    if (box.high_mw > box.low_mw).any():
+        stress = find_stress(network, box)
+        np.fmax.at(excess, stress.interval, network.flow(stress.interval, box.at(stress.interval, stress.share)).excess)
+    return np.nan_to_num(excess, nan=-np.inf)
+
+
 def _candidates(network: Network, box: Box, corners: list[Flow]) -> np.ndarray:
-    limits, ratio = network.radial.limits, network.radial.ratio
+    limits, room = network.radial.limits, np.minimum(network.allowance + ACCURACY, -network.margin)
     lowest, highest = _voltage_range(network, box, corners)
-    near_band = np.where(
-        limits.kind == Kind.OVERVOLTAGE,
-        (highest * ratio)[:, limits.node] > limits.bound - NEAR_VOLTAGE_PU - network.margin,
-        (lowest * ratio)[:, limits.node] < limits.bound + NEAR_VOLTAGE_PU + network.margin,
-    ) & (network.model != "dc")
+    extreme_pu = np.where(
+        limits.sign > 0, *((each * corners[0].state.ratio)[:, limits.node] for each in (highest, lowest))
+    )
+    if network.ranges is not None:
+        room = room - np.max([flow.excess - flow.nominal.excess for flow in corners], axis=0)
+    near_band = (limits.sign * (extreme_pu - limits.bound) > room - NEAR_VOLTAGE_PU) & (network.model != "dc")
     keys = []
     for corner, flow in enumerate(corners):
         # The same power takes more current, and more losses, where other sites pull the voltage down.
@@ -102,7 +112,9 @@ def _voltage_range(network: Network, box: Box, corners: list[Flow]) -> tuple[np.
     idle = np.clip(0, box.low_mw, box.high_mw) + 1j * box.q_mvar
     voltages.append(network.flow(network.intervals, idle).voltage)
     rises = np.array([voltage - voltage[:, radial.tree.parent] for voltage in voltages])
-    lowest, highest = (radial.slack_voltage + radial.tree.sum_from_root(rise) for rise in (rises.min(0), rises.max(0)))
+    lowest, highest = (
+        corners[0].state.slack_voltage + radial.tree.sum_from_root(rise) for rise in (rises.min(0), rises.max(0))
+    )
     return np.maximum(lowest, 0.1), highest
 
 
@@ -113,7 +125,14 @@ def _worst_of_each_group(
     limits = network.radial.limits
     branch = limits.branch[limit]
     group = np.column_stack(
-        [corner, interval, limits.kind[limit], network.segment[branch], network.carries_sites[branch]]
+        [
+            corner,
+            interval,
+            limits.kind[limit],
+            limits.controller[limit],
+            network.segment[branch],
+            network.carries_sites[branch],
+        ]
     )
     order = np.lexsort((network.allowance[interval, limit] - excess, *group.T))
     first = np.diff(group[order], axis=0, prepend=-1).any(axis=1)

@@ -1,6 +1,7 @@
 """Successive linearisation: solve on tangents, run the power flow there, and repeat until the two agree."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from netsim.models.claims import claims
 from netsim.models.diagnosis import infeasibility
 from netsim.models.network import ACCURACY, Box, Network
 from netsim.models.problem import NetworkOptimum, Problem
-from netsim.models.stress import NOTHING_WATCHED, Stress, corner_flows, find_stress
+from netsim.models.stress import NOTHING_WATCHED, Stress, corner_flows, excess_within, find_stress
 from netsim.models.tangent_step import Step, TangentProblem
 from netsim.solvers import Solver
 
@@ -21,6 +22,8 @@ COST_ACCURACY, LATE_COST_ACCURACY = 1e-6, 1e-4
 FAR_PU = 0.04
 MOST_HALVINGS = 30
 FREE_ROUNDS = 4
+# In pu or as a share of a rating. With no room at all beyond the nearest schedule, a solver has nothing to price.
+RELIEF_FORGONE = 1e-5
 # Thinned rows cost a round or two, which pays only with many sites. Should they not settle, the rows become whole.
 FEW_SITES, THIN_ROUNDS, THINNING = 60, 10, 0.02
 FIRST_STIFFNESS, STIFFENING = 1e-3, 4.0
@@ -29,6 +32,20 @@ FIRST_STIFFNESS, STIFFENING = 1e-3, 4.0
 def minimise_on_tangents(
     network: Network, problem: Problem, solver: Solver, progress: Callable[[str], None]
 ) -> NetworkOptimum:
+    """Where the feeder breaks a limit by itself and the participants cannot mend it, they come as near as they can."""
+    try:
+        return _minimise(network, problem, solver, progress)
+    except InfeasibleError:
+        if not network.stressed.any():
+            raise
+    nearest = _minimise(network, problem, solver, progress, yielding=True).box
+    relieved = network.conceding(excess_within(network, nearest) + RELIEF_FORGONE)
+    return _minimise(relieved, replace(problem, start=nearest), solver, progress)
+
+
+def _minimise(
+    network: Network, problem: Problem, solver: Solver, progress: Callable[[str], None], yielding: bool = False
+) -> NetworkOptimum:
     box = problem.start or Box(*np.zeros((3, *network.shape)))
     watched, infeasible_rounds = NOTHING_WATCHED, 0
     damping = Damping(len(network.timeline))
@@ -36,13 +53,13 @@ def minimise_on_tangents(
     arrived = False
     for number in range(1, MOST_ROUNDS + 1):
         stress = find_stress(network, box, watched)
-        overshoot = worst_overshoot(network, stress)
-        thin = len(network.sites) > FEW_SITES and number <= THIN_ROUNDS and not infeasible_rounds
-        tangent = TangentProblem(network, problem, box, stress, THINNING * thin)
+        overshoot = worst_overshoot(network, stress) * ~(network.stressed & yielding)
+        thin = len(network.sites) > FEW_SITES and number <= THIN_ROUNDS and not (infeasible_rounds or yielding)
+        tangent = TangentProblem(network, problem, box, stress, THINNING * thin, yielding)
         if arrived and overshoot.max() <= ACCURACY and _cost_has_settled(steps, problem, number, thin):
             excess = np.vstack([flow.excess for flow in corner_flows(network, box)])
             prices = tangent.marginal_costs(steps[-1])
-            return NetworkOptimum(steps[-1].optimum, box, *prices, claims(network, excess))
+            return NetworkOptimum(steps[-1].optimum, box, *prices, claims(network, excess), network)
         progress(f"{network.model} model, round {number}")
         damping.follow(number, overshoot)
         try:
@@ -98,7 +115,7 @@ def step_towards(network: Network, start: Box, target: Box) -> tuple[Box, bool]:
 
 
 def _off_band(network: Network, box: Box) -> np.ndarray:
-    on_voltage = np.flatnonzero(network.radial.limits.on_voltage)
+    on_voltage = np.flatnonzero(network.radial.limits.on_voltage & ~network.radial.limits.is_guard)
     excess = [flow.excess_of(network.intervals[:, None], on_voltage) for flow in corner_flows(network, box)]
     return np.max(excess, axis=(0, 2))
 

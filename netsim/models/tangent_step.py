@@ -19,6 +19,8 @@ from netsim.solvers import Optimum, Solver
 VOLTAGE_WEIGHT, LOADING_WEIGHT = 100.0, 10.0
 # Both as shares of a typical cost.
 LEAST_SUPPLY_WEIGHT, NEGLIGIBLE_DUAL = 1e-3, 1e-9
+# In typical costs, for each 0.01 pu or 10 % of a rating that stays broken: far above any price that a market knows.
+RELIEF_CHARGE, WORSENING_WEIGHT = 1e4, 10.0
 
 
 def row_weights(network: Network, stress: Stress) -> np.ndarray:
@@ -41,9 +43,11 @@ class Step:
 
 class TangentProblem:
     """What `thinning` leaves out of the rows enters the cost, at the duals of the step before. So the steps still end
-    at the exact optimum."""
+    at the exact optimum. When `yielding`, the limits of stressed intervals may be broken, at a high charge."""
 
-    def __init__(self, network: Network, problem: Problem, box: Box, stress: Stress, thinning: float = 0) -> None:
+    def __init__(
+        self, network: Network, problem: Problem, box: Box, stress: Stress, thinning: float = 0, yielding: bool = False
+    ) -> None:
         self.network, self.problem, self.stress, self._thinning = network, problem, stress, thinning
         self._high = problem.p_mw - box.high_mw
         low = None if problem.lowest_p_mw is None else problem.lowest_p_mw - box.low_mw
@@ -54,6 +58,7 @@ class TangentProblem:
             np.zeros(len(network.timeline)) if problem.loss_cost_per_mw is None else problem.loss_cost_per_mw
         )
         self._weights = row_weights(network, stress)
+        self._yielded, self._charge = self._yielding_rows(np.flatnonzero(network.stressed[stress.interval] & yielding))
         self._unpriced = np.zeros((len(network.timeline), len(network.radial.tree.roots)))
         self._balances: list[cp.Constraint] = []
         if problem.supply_mw is not None:
@@ -71,7 +76,7 @@ class TangentProblem:
         overshoot, parts = self._overshoot() if len(self.stress) else (None, [])
         rows = [] if overshoot is None else [overshoot <= 0, *(each for part in parts for each in part.constraints)]
         cost = problem.cost + self._loss_terms(self._supply_weight(supply_price)) + self._drag(stiffness)
-        cost = cost + self._import_curvature(before)
+        cost = cost + self._import_curvature(before) + self._charge
         for unseen, change in zip(before.unseen_costs if before else [], self._changes, strict=False):
             cost = cost + unseen @ cp.vec(change, order="C") if unseen.any() else cost
         optimum = solver.minimise(cost, [*problem.constraints, *self._balances, *rows], problem.cost_unit)
@@ -98,7 +103,17 @@ class TangentProblem:
 
     def curvature(self) -> cp.Expression:
         """For such a caller: the losses' cost, and the supply's curvature at a typical price."""
-        return self._loss_terms(self._supply_weight(self._unpriced))
+        return self._loss_terms(self._supply_weight(self._unpriced)) + self._charge
+
+    def _yielding_rows(self, rows: np.ndarray) -> tuple[cp.Expression | float, cp.Expression | float]:
+        """How far each row gives way, and the charge. Going past what the feeder does by itself costs more."""
+        if not len(rows):
+            return 0.0, 0.0
+        network, stress = self.network, self.stress[rows]
+        own = np.maximum(network.own_excess - network.allowance, 0)[stress.interval, stress.limit] * self._weights[rows]
+        given = cp.Variable(len(rows), nonneg=True)
+        charge = RELIEF_CHARGE * cp.sum(given + WORSENING_WEIGHT * cp.pos(given - own))
+        return sparse.eye_array(len(self.stress), format="csc")[:, rows] @ given, self.problem.cost_unit * charge
 
     def marginal_costs(self, step: Step) -> tuple[MarginalCosts, MarginalCosts, MarginalCosts | None]:
         """Of the high end, of the low end and at the nodes, with the duals of the step that led to this box."""
@@ -187,7 +202,7 @@ class TangentProblem:
             across = self._rows(1j * stress.power_direction[rated, None] * passes, stress[rated], 0)
             sideways = cp.square(sum(part.value for part in across)) / 2
             overshoot = overshoot + sparse.eye_array(len(stress), format="csc")[:, rated] @ sideways
-        return cp.multiply(self._weights, overshoot), rows
+        return cp.multiply(self._weights, overshoot) - self._yielded, rows
 
     def _rows(self, tangents: np.ndarray, stress: Stress, thinning: float) -> list[SparseRows]:
         """For each of the changes, its effect along each tangent at that row's place in the box."""

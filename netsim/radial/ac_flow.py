@@ -3,6 +3,7 @@
 import numpy as np
 
 from netsim.radial.flow import EVERY, Flow
+from netsim.radial.radial_feeder import of_points
 
 MOST_SWEEPS = 200
 VOLTAGE_ACCURACY = 1e-10
@@ -10,15 +11,16 @@ TANGENT_ACCURACY = 1e-6
 
 
 class AcFlow(Flow):
-    def _solve(self, load_scale: np.ndarray, injection: np.ndarray) -> None:
-        radial = self.radial
-        constant, linear, square = (part.conj() for part in radial.demand(load_scale))
+    def _solve(self, injection: np.ndarray) -> None:
+        radial, state = self.radial, self.state
+        constant, linear, square = (part.conj() for part in state.demand)
         self._constant, self._linear, self._admittance = constant - injection.conj(), linear, square
-        phasor = np.broadcast_to(radial.slack_voltage.astype(complex), injection.shape)
+        self._by_current = linear.any()
+        phasor = np.broadcast_to(state.slack_voltage.astype(complex), injection.shape)
         with np.errstate(all="ignore"):
             for _ in range(MOST_SWEEPS):
                 current = radial.tree.sum_downstream(self._drawn(phasor))
-                phasor, last = radial.slack_voltage - radial.tree.sum_from_root(radial.impedance * current), phasor
+                phasor, last = state.slack_voltage - radial.tree.sum_from_root(state.impedance * current), phasor
                 change = _largest(phasor - last)
                 if not (change > VOLTAGE_ACCURACY).any():
                     break
@@ -29,31 +31,33 @@ class AcFlow(Flow):
 
     def _drawn(self, phasor: np.ndarray) -> np.ndarray:
         current = self._constant / phasor.conj() + self._admittance * phasor
-        return current + self._linear * phasor / abs(phasor) if self.radial.load[1].any() else current
+        return current + self._linear * phasor / abs(phasor) if self._by_current else current
 
     def end_power(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
         phasor, current = self._at_end(points, limits)
         return phasor * current.conj()
 
     def loss_mw(self) -> np.ndarray:
-        return abs(self._current) ** 2 @ self.radial.impedance.real + self.voltage**2 @ self.radial.branch_shunt.real
+        return (
+            abs(self._current) ** 2 * self.state.impedance.real + self.voltage**2 * self.state.branch_shunt.real
+        ).sum(axis=1)
 
     def loss_tangents(self) -> np.ndarray:
-        per_phasor = 2 * self.radial.branch_shunt.real * self._phasor.conj()
-        return self._adjoint(EVERY, per_phasor, 2 * self.radial.impedance.real * self._current.conj())
+        per_phasor = 2 * self.state.branch_shunt.real * self._phasor.conj()
+        return self._adjoint(EVERY, per_phasor, 2 * self.state.impedance.real * self._current.conj())
 
     def loss_curvature(self) -> np.ndarray:
-        return np.maximum(self.radial.impedance.real, 0) / self.voltage**2
+        return np.maximum(self.state.impedance.real, 0) / self.voltage**2
 
     def supply_tangents(self, part: complex = 1, points: slice = EVERY) -> np.ndarray:
         roots, per_current = self.radial.tree.roots, np.zeros_like(self._phasor[points])
-        per_current[:, roots] = part * self.radial.slack_voltage[roots]
+        per_current[:, roots] = part * of_points(self.state.slack_voltage, points)[..., roots]
         return self._adjoint(points, np.zeros_like(per_current), per_current)
 
     def _at_end(self, points: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         table = self.radial.limits
         phasor = self._phasor[points, table.node[limits]]
-        return phasor, self._current[points, table.branch[limits]] + self.radial.end_shunt(limits) * phasor
+        return phasor, self._current[points, table.branch[limits]] + self.end_shunt(points, limits) * phasor
 
     def _tangents(
         self, points: np.ndarray, limits: np.ndarray, per_voltage: np.ndarray, per_power: np.ndarray
@@ -64,7 +68,7 @@ class AcFlow(Flow):
         per_phasor = (
             per_voltage * phasor.conj() / abs(phasor)
             + (per_power * current).conj()
-            + per_current * self.radial.end_shunt(limits)
+            + per_current * self.end_shunt(points, limits)
         )
         return self._adjoint(
             points, self._placed(table.node[limits], per_phasor), self._placed(table.branch[limits], per_current)
@@ -72,7 +76,7 @@ class AcFlow(Flow):
 
     def _adjoint(self, points: np.ndarray | slice, per_phasor: np.ndarray, per_current: np.ndarray) -> np.ndarray:
         """Tangents of Re(per_phasor . phasor + per_current . current), by running the sweeps' derivative backwards."""
-        tree, impedance, phasor = self.radial.tree, self.radial.impedance, self._phasor
+        tree, impedance, phasor = self.radial.tree, of_points(self.state.impedance, points), self._phasor
         # How the current drawn at a node follows its phasor, and the conjugate of its phasor.
         direct = (self._admittance + self._linear / (2 * self.voltage))[points]
         crossed = (-self._constant / phasor.conj() ** 2 - self._linear * phasor**2 / (2 * self.voltage**3))[points]

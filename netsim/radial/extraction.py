@@ -3,6 +3,7 @@
 import copy
 import logging
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ import pandas as pd
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
 from netsim.radial.limits import Kind, Limits
-from netsim.radial.parallel import merge_parallel_transformers
+from netsim.radial.own_demand import own_demand
+from netsim.radial.parallel import merge_banks, parallel_transformers
 from netsim.radial.radial_feeder import RadialFeeder
 from netsim.radial.ratings import branch_ratings
 from netsim.radial.tree import Tree, grow_tree
+from netsim.tap_changers import TapCurves
 
 NOT_MODELLED = ("xward", "dcline", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc")
 
@@ -23,43 +26,79 @@ def extract_radial(feeder: Feeder) -> RadialFeeder:
     from pandapower.pypower import idx_bus
 
     _require_modelled(feeder)
-    net, case = _converted(feeder)
-    branches = merge_parallel_transformers(_branches(net, case), case["bus"][:, idx_bus.BASE_KV].real)
+    steady = feeder.profiles.steady_part(feeder.net)
+    net, case = _converted(steady, feeder.name)
+    unmerged = _branches(net, case)
+    banks = parallel_transformers(unmerged)
+    branches = merge_banks(unmerged, banks, kv := case["bus"][:, idx_bus.BASE_KV].real)
     converted = pd.Series(net._pd2ppc_lookups["bus"][net.bus.index], net.bus.index)[net.bus.in_service.astype(bool)]
-    slacks = _slack_voltages(net, converted)
+    slacks = _slack_voltages(feeder, converted)
     names = pd.Series([f"bus {bus}" for bus in converted.index], converted).groupby(level=0).first()
     names = names.reindex(range(len(case["bus"])), fill_value="")
     ends = branches[["start", "end"]].to_numpy()
     tree, nodes, rows = grow_tree(feeder.name, list(slacks), ends, list(branches.element), list(names))
 
-    def per_node(column: str, at_root: float) -> np.ndarray:
-        return np.append(branches[column], at_root)[rows]
-
     bus = case["bus"][nodes].real
     node_of_bus = converted.map(pd.Series(range(len(nodes)), nodes)).dropna().astype(int)
-    from_is_parent, tap = per_node("start", -1) != nodes, per_node("tap", 1.0)
-    ratio = np.exp(tree.sum_from_root(np.log(np.where(from_is_parent, 1 / tap, tap))))
-    # The converter puts the ideal transformer at the from end, so the impedance is at the to end's voltage.
-    referral = np.where(from_is_parent, ratio, ratio[tree.parent]) ** 2
-    at_from, at_to = (per_node(end, 0) * referral for end in ("at_from", "at_to"))
+    from_is_parent = np.append(branches.start, -1)[rows] != nodes
+
+    def by_node(table: pd.DataFrame) -> np.ndarray:
+        """As `RadialFeeder.branches`. The converter puts the ideal transformer at the from end."""
+        impedance, at_from, at_to = (np.append(table[name], 0)[rows] for name in ("impedance", "at_from", "at_to"))
+        tap = np.append(table.tap, 1.0)[rows]
+        return np.where(from_is_parent, [impedance, at_from, at_to, 1 / tap], [impedance, at_to, at_from, tap])
+
+    def at_other_taps(tapped: Any) -> np.ndarray:
+        return by_node(merge_banks(_branches(*_converted(tapped, feeder.name)), banks, kv))
+
     rated = branches.reindex(rows).reset_index(drop=True)
     voltage_limits = _voltage_limits(feeder.net.bus, node_of_bus)
     limits = pd.concat([*voltage_limits, *_rating_limits(rated, tree, from_is_parent, bus[:, idx_bus.BASE_KV])])
-    limits = limits[np.isfinite(limits.bound) & (limits.bound > 0)]
+    limits = pd.concat([limits[np.isfinite(limits.bound) & (limits.bound > 0)], *_guards(feeder, node_of_bus)])
+    load, other_demand = own_demand(feeder.profiles, steady, node_of_bus, len(tree))
+    slack_voltage = np.column_stack(np.broadcast_arrays(*(slacks[root] for root in nodes[tree.roots])))
     return RadialFeeder(
         tree=tree,
         node_of_bus=node_of_bus,
         nominal_kv=bus[:, idx_bus.BASE_KV],
-        ratio=ratio,
-        slack_voltage=np.array([slacks[root] for root in nodes[tree.roots]])[tree.root_number],
-        impedance=per_node("impedance", 0) / referral,
-        shunt_at_parent=np.where(from_is_parent, at_from, at_to),
-        shunt_at_child=np.where(from_is_parent, at_to, at_from),
-        node_shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) * ratio**2,
-        load=_loads(feeder.net.load, node_of_bus, len(tree)) * ratio ** np.arange(3)[:, None],
-        other_demand=bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD],
+        branches=by_node(branches),
+        ratio_at_parent=from_is_parent,
+        node_shunt=bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS],
+        slack_voltage=slack_voltage[:, tree.root_number],
+        load=load,
+        other_demand=other_demand + bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD],
         limits=Limits(**{name: column.to_numpy() for name, column in limits.items()}),
+        tapped=_tapped(feeder, rated.element.fillna(""), by_node(branches), at_other_taps),
     )
+
+
+def _tapped(
+    feeder: Feeder, elements: pd.Series, stored: np.ndarray, read: Callable[[Any], np.ndarray]
+) -> Callable[[np.ndarray], np.ndarray] | None:
+    changers = feeder.changers
+    if not len(changers):
+        return None
+    # A bank is one branch, so its units must be moved together.
+    banks = [changers.owners(pd.Series(name.split(" and "))) for name in elements]
+    owners = np.array([bank.max() for bank in banks])
+    moving = np.flatnonzero(owners >= 0)
+    if not len(moving):
+        return None
+    curves = TapCurves(changers, feeder.net, lambda net: read(net)[:, moving], owners[moving])
+    shared = [node for node in moving if len(banks[node]) > 1]
+
+    def tapped(taps: np.ndarray) -> np.ndarray:
+        for node in shared:
+            if banks[node].min() < 0 or np.ptp(taps[:, banks[node]], axis=1).any():
+                raise InputError(
+                    f"{feeder.name}: the taps of the parallel {elements[node]} move apart, so a current would "
+                    "circulate, which markets cannot model; give them the same controller or profile"
+                )
+        branches = np.repeat(stored[:, None], len(taps), axis=1)
+        branches[:, :, moving] = curves.at(taps)
+        return branches
+
+    return tapped
 
 
 def _require_modelled(feeder: Feeder) -> None:
@@ -76,11 +115,11 @@ def _require_modelled(feeder: Feeder) -> None:
         raise InputError(faults)
 
 
-def _converted(feeder: Feeder) -> tuple[Any, dict[str, Any]]:
+def _converted(original: Any, name: str) -> tuple[Any, dict[str, Any]]:
     """A copy with the converter's lookups, and its arrays. The loads stay out, as they alone follow the load scale."""
     from pandapower.converter.pypower import to_ppc
 
-    net = copy.deepcopy(feeder.net)
+    net = copy.deepcopy(original)
     for table in ("load", *NOT_MODELLED):
         if table in net:
             net[table] = net[table].iloc[:0]
@@ -95,7 +134,7 @@ def _converted(feeder: Feeder) -> tuple[Any, dict[str, Any]]:
         with warnings.catch_warnings(action="ignore"):
             return net, to_ppc(net, init="flat", mode="pf", calculate_voltage_angles=True)
     except Exception as error:  # pandapower raises anything from UserWarning to KeyError on a faulty table
-        raise InputError(f"{feeder.name}: pandapower cannot convert the network: {error}") from error
+        raise InputError(f"{name}: pandapower cannot convert the network: {error}") from error
     finally:
         logger.setLevel(level)
 
@@ -124,21 +163,14 @@ def _in_service(table: pd.DataFrame) -> pd.DataFrame:
     return table[table.in_service.astype(bool)]
 
 
-def _slack_voltages(net: Any, converted: pd.Series) -> dict[int, float]:
-    sources = [row for table in (net.ext_grid, net.gen) for row in _in_service(table).itertuples()]
-    return {int(converted[row.bus]): float(row.vm_pu) for row in sources if row.bus in converted.index}
-
-
-def _loads(loads: pd.DataFrame, node_of_bus: pd.Series, size: int) -> np.ndarray:
-    loads = _in_service(loads)
-    loads = loads[loads.bus.isin(node_of_bus.index)]
-    parts = np.zeros((size, 3), complex)
-    for power, column, direction in (("p", "p_mw", 1), ("q", "q_mvar", 1j)):
-        percent = loads.reindex(columns=[f"const_{part}_{power}_percent" for part in "iz"]).astype(float).fillna(0)
-        shares = np.column_stack([100 - percent.sum(axis=1), percent]) / 100
-        drawn = (loads[column] * loads.scaling).to_numpy(float)
-        np.add.at(parts, node_of_bus[loads.bus].to_numpy(), direction * drawn[:, None] * shares)
-    return parts.T
+def _slack_voltages(feeder: Feeder, converted: pd.Series) -> dict[int, np.ndarray]:
+    """One value, or one for each row of the profiles."""
+    return {
+        int(converted[row.bus]): np.atleast_1d(feeder.profiles.table(table, "vm_pu").get(row.Index, float(row.vm_pu)))
+        for table in ("ext_grid", "gen")
+        for row in _in_service(feeder.net[table]).itertuples()
+        if row.bus in converted.index
+    }
 
 
 def _voltage_limits(buses: pd.DataFrame, node_of_bus: pd.Series) -> list[pd.DataFrame]:
@@ -147,6 +179,17 @@ def _voltage_limits(buses: pd.DataFrame, node_of_bus: pd.Series) -> list[pd.Data
     return [
         _limit_table(kind, node, node, buses[column][node_of_bus.index].to_numpy(float), names)
         for kind, column in ((Kind.OVERVOLTAGE, "max_vm_pu"), (Kind.UNDERVOLTAGE, "min_vm_pu"))
+    ]
+
+
+def _guards(feeder: Feeder, node_of_bus: pd.Series) -> list[pd.DataFrame]:
+    control, names = feeder.control, np.array(feeder.changers.names, object)
+    if not len(live := np.flatnonzero(np.isin(control.bus, node_of_bus.index))):
+        return []
+    node = node_of_bus[control.bus[live]].to_numpy()
+    return [
+        _limit_table(kind, node, node, bound[live], names[live]).assign(controller=live)
+        for kind, bound in ((Kind.OVERVOLTAGE, control.upper_pu), (Kind.UNDERVOLTAGE, control.lower_pu))
     ]
 
 
@@ -160,4 +203,6 @@ def _rating_limits(rated: pd.DataFrame, tree: Tree, from_is_parent: np.ndarray, 
 
 
 def _limit_table(kind: Kind, node: np.ndarray, branch: np.ndarray, bound: Any, element: Any) -> pd.DataFrame:
-    return pd.DataFrame({"kind": int(kind), "node": node, "branch": branch, "bound": bound, "element": element})
+    return pd.DataFrame({"kind": int(kind), "node": node, "branch": branch, "bound": bound, "element": element}).assign(
+        controller=-1
+    )

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from netsim.conditions import Conditions
 from netsim.radial.limits import Kind
-from netsim.radial.radial_feeder import RadialFeeder
+from netsim.radial.radial_feeder import RadialFeeder, of_cells
 
 EVERY = slice(None)
 
@@ -22,9 +23,18 @@ class Flow(ABC):
     series_power: np.ndarray
     """Into each branch's impedance at the parent's end. At a root, what the external grid supplies."""
 
-    def __init__(self, radial: RadialFeeder, load_scale: np.ndarray, injection: np.ndarray) -> None:
-        self.radial = radial
-        self._solve(load_scale, injection)
+    def __init__(self, radial: RadialFeeder, conditions: Conditions, injection: np.ndarray) -> None:
+        self.radial, self.state = radial, radial.at(conditions)
+        self._solve(injection)
+
+    @property
+    def nominal(self) -> "Flow":
+        """With one set of taps for each point."""
+        return self
+
+    @property
+    def voltage_pu(self) -> np.ndarray:
+        return self.voltage * self.state.ratio
 
     @property
     def solved(self) -> np.ndarray:
@@ -42,17 +52,23 @@ class Flow(ABC):
 
     def excess_of(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
         table = self.radial.limits
-        node, bound = table.node[limits], table.bound[limits]
-        voltage_pu = self.voltage[points, node] * self.radial.ratio[node]
-        # Squared voltage is nearly linear in power, and exactly so in LinDistFlow.
-        off_band = table.sign[limits] * (voltage_pu**2 - bound**2) / (2 * bound)
+        off_band = table.off_band(limits, self._at_limits_pu(points, limits))
         overload = abs(self.end_power(points, limits)) / self.rating_mva(points, limits) - 1
         return np.where(table.on_voltage[limits], off_band, overload)
 
     def rating_mva(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
         table = self.radial.limits
-        voltage_pu = self.voltage[points, table.node[limits]] * self.radial.ratio[table.node[limits]]
-        return table.bound[limits] * np.where(table.kind[limits] == Kind.CURRENT, voltage_pu, 1.0)
+        return table.bound[limits] * np.where(
+            table.kind[limits] == Kind.CURRENT, self._at_limits_pu(points, limits), 1.0
+        )
+
+    def end_shunt(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """What to multiply voltage by, and add to the series current, for the current at these limits' branch ends."""
+        table, state = self.radial.limits, self.state
+        at_parent, at_child = (
+            of_cells(shunt, points, table.branch[limits]) for shunt in (state.shunt_at_parent, state.shunt_at_child)
+        )
+        return np.where(table.at_parent[limits], at_parent, -at_child)
 
     def excess_tangents(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """A row for each pair of a point and a limit."""
@@ -62,7 +78,7 @@ class Flow(ABC):
         per_voltage = np.select(
             [table.on_voltage[limits], table.kind[limits] == Kind.CURRENT],
             [
-                table.sign[limits] * voltage * self.radial.ratio[node] ** 2 / table.bound[limits],
+                table.sign[limits] * voltage * of_cells(self.state.ratio, points, node) ** 2 / table.bound[limits],
                 -abs(power) / rating / voltage,
             ],
         )
@@ -88,14 +104,18 @@ class Flow(ABC):
     def supply_tangents(self, part: complex = 1, points: slice = EVERY) -> np.ndarray:
         """Of the power that each node's own root supplies: the active power, or with `part` 1j the reactive."""
 
-    @abstractmethod
-    def _solve(self, load_scale: np.ndarray, injection: np.ndarray) -> None: ...
+    def _solve(self, injection: np.ndarray) -> None:
+        raise NotImplementedError
 
-    @abstractmethod
     def _tangents(
         self, points: np.ndarray, limits: np.ndarray, per_voltage: np.ndarray, per_power: np.ndarray
     ) -> np.ndarray:
         """Of `per_voltage` times the limit's voltage, plus the dot product of `per_power` and its end power."""
+        raise NotImplementedError
+
+    def _at_limits_pu(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        node = self.radial.limits.node[limits]
+        return self.voltage[points, node] * of_cells(self.state.ratio, points, node)
 
     def _placed(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
         """A row for each value, which stands at its node among zeros."""

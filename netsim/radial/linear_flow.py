@@ -3,25 +3,26 @@
 import numpy as np
 
 from netsim.radial.flow import EVERY, Flow
+from netsim.radial.radial_feeder import of_cells, of_points
 
 
 class LinDistFlow(Flow):
     """Squared voltage falls linearly with the flows. Shunts and loads draw what they would at the slack's voltage."""
 
-    def _solve(self, load_scale: np.ndarray, injection: np.ndarray) -> None:
-        radial = self.radial
-        self.series_power = self._flows_at(radial.slack_voltage, load_scale, injection)
-        drop = 2 * radial.tree.sum_from_root((radial.impedance.conj() * self.series_power).real)
-        squared = radial.slack_voltage**2 - drop
+    def _solve(self, injection: np.ndarray) -> None:
+        state = self.state
+        self.series_power = self._flows_at(state.slack_voltage, injection)
+        drop = 2 * self.radial.tree.sum_from_root((state.impedance.conj() * self.series_power).real)
+        squared = state.slack_voltage**2 - drop
         self.voltage = np.sqrt(np.where(squared > 0, squared, np.nan))
 
-    def _flows_at(self, voltage: np.ndarray, load_scale: np.ndarray, injection: np.ndarray) -> np.ndarray:
-        constant, linear, square = self.radial.demand(load_scale)
+    def _flows_at(self, voltage: np.ndarray, injection: np.ndarray) -> np.ndarray:
+        constant, linear, square = self.state.demand
         return self.radial.tree.sum_downstream(constant + linear * voltage + square * voltage**2 - injection)
 
     def end_power(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
         branch = self.radial.limits.branch[limits]
-        charging = self.radial.end_shunt(limits).conj() * self.radial.slack_voltage[branch] ** 2
+        charging = self.end_shunt(points, limits).conj() * of_cells(self.state.slack_voltage, points, branch) ** 2
         return self.series_power[points, branch] + charging
 
     def loss_mw(self) -> np.ndarray:
@@ -42,15 +43,17 @@ class LinDistFlow(Flow):
         tree, table = self.radial.tree, self.radial.limits
         node = table.node[limits]
         on_path = tree.sum_downstream(self._placed(node, per_voltage / self.voltage[points, node]))
-        return tree.sum_from_root(self.radial.impedance * on_path - self._placed(table.branch[limits], per_power))
+        return tree.sum_from_root(
+            of_points(self.state.impedance, points) * on_path - self._placed(table.branch[limits], per_power)
+        )
 
 
 class DcFlow(LinDistFlow):
     """Active power alone, with every bus at its nominal voltage. No voltage limit ever binds."""
 
-    def _solve(self, load_scale: np.ndarray, injection: np.ndarray) -> None:
-        self.voltage = np.broadcast_to(1 / self.radial.ratio, injection.shape)
-        self.series_power = self._flows_at(1 / self.radial.ratio, load_scale, injection).real + 0j
+    def _solve(self, injection: np.ndarray) -> None:
+        self.voltage = np.broadcast_to(1 / self.state.ratio, injection.shape)
+        self.series_power = self._flows_at(1 / self.state.ratio, injection).real + 0j
 
     def end_power(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
         return self.series_power[points, self.radial.limits.branch[limits]]

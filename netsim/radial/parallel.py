@@ -7,15 +7,18 @@ import pandas as pd
 SQUARED_VOLTAGE_BOUND = 1.5
 
 
-def merge_parallel_transformers(branches: pd.DataFrame, kv: np.ndarray) -> pd.DataFrame:
+def parallel_transformers(branches: pd.DataFrame) -> list[pd.Index]:
     """Those with the same ends, ratio and shift. With any other, a current would circulate, and that is a loop."""
     transformers = branches[branches.element.str.startswith("trafo ")]
     groups = transformers.groupby(["start", "end", transformers.tap.round(9), transformers["shift"].round(6) % 360])
-    banks = [bank for _, bank in groups if len(bank) > 1]
+    return [bank.index for _, bank in groups if len(bank) > 1]
+
+
+def merge_banks(branches: pd.DataFrame, banks: list[pd.Index], kv: np.ndarray) -> pd.DataFrame:
     if not banks:
         return branches
-    single = branches.drop([row for bank in banks for row in bank.index])
-    return pd.concat([single, *(_merged(bank, kv) for bank in banks)], ignore_index=True)
+    single = branches.drop([row for bank in banks for row in bank])
+    return pd.concat([single, *(_merged(branches.loc[bank], kv) for bank in banks)], ignore_index=True)
 
 
 def _merged(bank: pd.DataFrame, kv: np.ndarray) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import networkx as nx
 import numpy as np
+from scipy import sparse
 
 from netsim.errors import InputError
 
@@ -40,6 +41,12 @@ class Tree:
         for node in range(len(self) - 1, -1, -1):
             end[self.parent[node]] = max(end[self.parent[node]], end[node])
         return end
+
+    @cached_property
+    def to_parent(self) -> sparse.csr_array:
+        """Values at nodes, times this, are each node's sum over its children."""
+        children = np.setdiff1d(np.arange(len(self)), self.roots)
+        return sparse.csr_array((np.ones(len(children)), (children, self.parent[children])), (len(self), len(self)))
 
     def sum_downstream(self, values: np.ndarray) -> np.ndarray:
         running = _running_total(values)

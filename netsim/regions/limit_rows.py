@@ -106,12 +106,12 @@ class Coupling:
 
     def _feeder_rows(self, idle: Flow) -> LimitRows:
         network, radial, limits = self.network, self.network.radial, self.network.radial.limits
-        allowance = network.allowance[self.interval]
+        allowance = network.allowance[self.interval] + (idle.nominal.excess - idle.excess)[0]
         passes = radial.tree.sum_downstream(network.site_to_node.toarray())
-        resistance = radial.impedance.real * (network.model != "dc")
+        resistance = idle.state.impedance.real.ravel() * (network.model != "dc")
         # Of the squared voltage in pu: its value with every site idle, and nodes by sites, its rise per MW.
-        squared = (idle.voltage[0] * radial.ratio) ** 2
-        rise = (2 * radial.tree.sum_from_root(resistance * passes) * radial.ratio**2).T
+        squared = idle.voltage_pu[0] ** 2
+        rise = (2 * radial.tree.sum_from_root(resistance * passes) * idle.state.ratio.ravel() ** 2).T
         rise[abs(rise) <= ROUNDING * abs(rise).max()] = 0
 
         band = np.flatnonzero(limits.on_voltage & (network.model != "dc") & (limits.bound > 0))
@@ -121,7 +121,11 @@ class Coupling:
         rows = LimitRows.of(weight[:, None] * rise[node], bound, names, span=USUAL_HALF_BAND_PU, limit=band)
 
         rated = np.flatnonzero(~limits.on_voltage)
-        rating, node, power = limits.bound[rated], limits.node[rated], idle.end_power(np.zeros_like(rated), rated)
+        rating, node, power = (
+            limits.bound[rated],
+            limits.node[rated],
+            idle.nominal.end_power(np.zeros_like(rated), rated),
+        )
         room, slope = _active_room(network, rated, (1 + allowance[rated]) * rating, power.imag)
         names = [limits.name(limit) for limit in rated.tolist()]
         for side, way in ((1, "away from"), (-1, "towards")):
@@ -177,7 +181,7 @@ def _active_room(
         return np.sign(left) * np.sqrt(abs(left))
 
     lowest, highest = (np.full(len(network.radial.tree), end) for end in WIDEST_CHORD_PU)
-    under, over = limits.kind == Kind.UNDERVOLTAGE, limits.kind == Kind.OVERVOLTAGE
+    under, over = ((limits.kind == kind) & ~limits.is_guard for kind in (Kind.UNDERVOLTAGE, Kind.OVERVOLTAGE))
     np.maximum.at(lowest, limits.node[under], limits.bound[under])
     np.minimum.at(highest, limits.node[over], limits.bound[over])
     high = highest[limits.node[rated]] ** 2

@@ -17,6 +17,7 @@ class Exposure:
     `demand_mw` and `available_mw` are intervals by sites, and `own_load_mw` intervals by areas. For each site,
     `plant_source` is a position in `SOURCES` or `CERTAIN`, and `area` a position in `area_names`.
     A plant gives between nothing and `installed_mw`, and withholds `curtailed_mw` whatever the weather.
+    `fixed_mvar` is the reactive injection that goes with the demand, and errs with it.
     """
 
     uncertainty: Uncertainty
@@ -28,6 +29,7 @@ class Exposure:
     area: np.ndarray
     area_names: tuple[str, ...]
     curtailed_mw: np.ndarray | None = None
+    fixed_mvar: np.ndarray | None = None
 
     @classmethod
     def of_own_load(cls, uncertainty: Uncertainty, intervals: int, sites: int) -> "Exposure":

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from cases import size_limits
-from cases.profiles import SEASONAL_WEEKS, load_profiles
+from cases.profiles.bundled import SEASONAL_WEEKS, load_profiles
 from cases.series import find_column, read_series
 from tests.cases.reading import refusal, saved
 

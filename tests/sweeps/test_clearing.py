@@ -15,7 +15,7 @@ import pytest
 from distributed import LocalCluster
 
 import gridclear
-from cases.profiles import load_profiles
+from cases.profiles.bundled import load_profiles
 from gridclear.sweeps import dispatching
 from gridclear.sweeps.local_cluster import ONE_THREAD, SETTINGS, local_cluster
 from tests.sweeps.support import dispatch_keys, short_days, street_keys

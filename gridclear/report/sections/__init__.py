@@ -25,6 +25,7 @@ SECTIONS: list[tuple[str, Callable[[View], list[Block]]]] = [
     ("The feeder", feeder.drawing),
     ("Voltage", limits.voltage),
     ("Loading", limits.loading),
+    ("Tap positions", limits.taps),
     ("Soft open points", soft_open_points.flows),
     ("Violations", limits.violations),
     ("Forecast errors", forecast_errors.rates),

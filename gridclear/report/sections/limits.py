@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from gridclear.figures import count, number
-from gridclear.findings import worst_by_limit
+from gridclear.findings import added_first
 from gridclear.report.blocks import Block, Table, Text
 from gridclear.report.charts import DASHES, PALETTE, SHADE, chart, steps
 from gridclear.report.view import View
@@ -42,11 +42,30 @@ def loading(view: View) -> list[Block]:
     ]
 
 
+def taps(view: View) -> list[Block]:
+    return view.per_regime("taps", lambda regime: _positions(view, regime))
+
+
+def _positions(view: View, regime: Result) -> list[Block]:
+    table = regime.tables.stored["taps"].wide("tap_pos", "element")
+    shown = table.diff().abs().sum().nlargest(len(PALETTE)).index
+    traces = [
+        steps(name, view.points(table[name], "max"), colour=colour)
+        for name, colour in zip(shown, PALETTE, strict=False)
+    ]
+    which = "each tap changer" if len(shown) == table.shape[1] else f"the {len(shown)} busiest tap changers"
+    return [
+        Text(f"The position of {which}, once it has come to rest in the interval."),
+        chart(traces, "Tap (position)"),
+    ]
+
+
 def violations(view: View) -> list[Block]:
     menu = view.per_regime("violations", _broken_limits)
     key = Text(
         "Contributors are shares of all that pushes a limit the wrong way; background is the feeder's own load. "
-        "A violation is the feeder's own if it is there without the schedule."
+        "A violation is the feeder's own if it is there without the schedule. Those that the participants cause or "
+        "worsen come first, in rows of their own."
     )
     return [key, *menu] if menu else []
 
@@ -55,13 +74,20 @@ def _broken_limits(regime: Result) -> list[Block]:
     blocks: list[Block] = []
     for name, where in (("violations", "with the schedule"), ("envelope_violations", "inside the envelopes")):
         if name in regime.tables and len(found := regime.tables[name]):
-            worst = worst_by_limit(found)
-            blocks.append(Text(f"{count(len(worst), 'limit')} broken {where}, each at its worst:"))
+            worst = added_first(found)
+            blocks.append(
+                Text(f"{count(len(worst.groupby(['kind', 'element'])), 'limit')} broken {where}, each at its worst:")
+            )
             blocks.append(Table.of(_readable(worst), f"{name}.csv"))
     return blocks
 
 
 def _readable(worst: pd.DataFrame) -> pd.DataFrame:
+    added = {}
+    if "worsened" in worst:
+        alone = [f"{number(value, unit)} {unit}" for value, unit in zip(worst.own_value, worst.unit, strict=True)]
+        added = {"feeder_alone": alone, "worsened": worst.worsened}
+        added |= {"before_taps": worst.before_taps} if worst.before_taps.any() else {}
     return pd.DataFrame(
         {
             "kind": worst.kind,
@@ -71,6 +97,7 @@ def _readable(worst: pd.DataFrame) -> pd.DataFrame:
             "time": worst.time,
             "intervals": worst.intervals,
             "feeder's_own": worst.without_schedule,
+            **added,
             "contributors": worst.contributors,
         }
     )

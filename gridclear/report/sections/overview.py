@@ -48,7 +48,7 @@ def assumptions(view: View) -> list[Block]:
         f"{100 + settings['tolerance_loading_percent']:g} %, or power at a bus with no supply.",
         f"A branch with no rating has no limit; that is {summary['unrated_branches']:,} of {settings['branches']:,}.",
         "Not checked: unbalance between phases, swings within an interval, outages, fault currents, protection "
-        "and harmonics. Taps and switches stay as the network stores them.",
+        "and harmonics. Switches stay as the network stores them, and so do taps with no controller or profile.",
     ]
     if (
         view.network_table(microgrid_connections.TABLE)
@@ -59,8 +59,8 @@ def assumptions(view: View) -> list[Block]:
         lines.insert(2, "So is power past a limit of a microgrid's grid connection, losses included.")
     if any("envelope_verdict" in each for each in view.summaries.values()):
         lines.append(
-            "Envelopes are searched at unity power factor, at their corners and at points inside: strong evidence, "
-            "but no proof."
+            "Envelopes are searched at their corners and at points inside, with no reactive power but that of each "
+            "site's own demand: strong evidence, but no proof."
         )
     if not any("chance_verdict" in each for each in view.summaries.values()):
         lines.append("Loads and renewable output are taken as known: there is no margin for forecast errors.")

@@ -1,0 +1,102 @@
+"""What a check judges: a feeder or a case's, and a schedule or none, on the same intervals."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cases.case import feeder_of, is_case, load_case, notes_of
+from cases.days import choose_days, date_ranges, split_days
+from cases.feeders import load_feeder
+from cases.profiles.alignment import align, dated, series_of
+from cases.profiles.choice import as_word, with_controllers, with_profiles
+from cases.schedules import read_schedule
+from cases.series import read_series
+from cases.tables import TableSource
+from cases.varying import Series
+from netsim.feeder import Feeder
+from netsim.schedule import BACKGROUND, Schedule, site_index
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    """`unjudged` is what the case puts on the feeder, but neither the feeder nor the schedule holds."""
+
+    name: str
+    feeder: Feeder
+    schedule: Schedule
+    notes: tuple[str, ...]
+    unjudged: tuple[str, ...] = ()
+
+
+def read_checked(source: Any, schedule: TableSource | None, days: Any, keys: Mapping[str, Any]) -> Checked:
+    """`keys` are as under a case's [feeder]."""
+    ranges = date_ranges(days)
+    # Given with a schedule, a folder of feeder tables has always been a feeder, whatever else is in it.
+    has_tables = schedule is not None and isinstance(source, str | PathLike) and Path(source, "buses.csv").is_file()
+    if is_case(source) and not has_tables:
+        checked, own = _of_case(source, schedule, keys, whole=schedule is not None or ranges is not None)
+    else:
+        checked, own = _of_feeder(source, schedule, keys)
+        if is_case(source):
+            unused = f"{source} was read as a feeder; to use the case in it, name its case.toml."
+            checked = replace(checked, notes=(*checked.notes, unused))
+    given = own if schedule is None else Series(checked.schedule.p_mw.iloc[:, :0], "the schedule")
+    chosen = np.arange(len(given.frame))
+    if ranges is not None:
+        found = choose_days(split_days(given, 0), ranges, "the feeder" if schedule is None else "the schedule")
+        chosen = np.concatenate([np.arange(day.first, day.end) for day in found])
+    feeder, times, notes = checked.feeder, given.frame.index[chosen], checked.notes
+    if schedule is None:
+        return replace(checked, feeder=feeder.on_intervals(times, chosen), schedule=_idle(feeder, times))
+    if feeder.profiles or isinstance(feeder.load_scale, pd.Series) or feeder.inherited:
+        aligned = align(own, given.refined(times, chosen), "the schedule")
+        feeder, times = feeder.on_intervals(aligned.times, aligned.rows), aligned.times
+        chosen, notes = chosen[aligned.origin], notes + aligned.notes
+    tables = (table.iloc[chosen].set_axis(times) for table in vars(checked.schedule).values())
+    return replace(checked, feeder=feeder, schedule=Schedule(*tables), notes=notes)
+
+
+def _of_feeder(source: Any, table: TableSource | None, keys: Mapping[str, Any]) -> tuple[Checked, Series]:
+    feeder = load_feeder(source, **{key: keys.get(key) for key in ("v_min_pu", "v_max_pu", "slack_vm_pu", "ratings")})
+    given = {"voltage_pu": keys.get("voltage_tolerance_pu"), "loading_percent": keys.get("loading_tolerance_percent")}
+    tolerance = replace(feeder.tolerance, **{name: float(value) for name, value in given.items() if value is not None})
+    feeder = with_controllers(replace(feeder, tolerance=tolerance), keys.get("controllers", "run"))
+    choice = profiles = keys.get("profiles")
+    if profiles is not None:
+        name = str(profiles) if isinstance(profiles, str | PathLike) else "profiles"
+        choice = as_word(profiles) or Series(read_series(profiles, "profiles", stretches=True), name)
+    feeder = with_profiles(feeder, choice, "slack_vm_pu" in keys, "--profiles own")
+    schedule, notes = (
+        (_idle(feeder, Series.absent().frame.index), ()) if table is None else read_schedule(table, feeder)
+    )
+    if not feeder.profiles:
+        return Checked(feeder.name, feeder, schedule, notes), Series.absent()
+    profiles, undated = dated(feeder.profiles, None if table is None else schedule.p_mw.index, "the schedule")
+    return Checked(feeder.name, replace(feeder, profiles=profiles), schedule, notes + undated), series_of(profiles)
+
+
+def _of_case(source: Any, table: TableSource | None, keys: Mapping[str, Any], whole: bool) -> tuple[Checked, Series]:
+    """With `whole`, the case's own day gives way to a schedule or to the days asked for."""
+    case = load_case(source)
+    changes = {f"feeder.{key}": value for key, value in keys.items()} | ({"day": None} if whole else {})
+    case = case.replace(changes) if changes else case
+    feeder, own, complete = feeder_of(case)
+    if table is None:
+        unjudged = () if complete else ("the case's participants, for whom there is no schedule",)
+        return Checked(case.name, feeder, _idle(feeder, own.frame.index), notes_of(case), unjudged), own
+    schedule, notes = read_schedule(table, feeder)
+    feeder = feeder_of(case, schedule.p_mw.columns.get_level_values("participant"))[0]
+    if own.source is None:
+        feeder = replace(feeder, inherited=None)
+    return Checked(case.name, feeder, schedule, notes_of(case) + notes), own
+
+
+def _idle(feeder: Feeder, times: pd.DatetimeIndex) -> Schedule:
+    """A result's schedule.csv needs a row to carry its times, which the feeder's loads give where it has any."""
+    buses = [] if feeder.net.load.in_service.any() else list(feeder.net.bus.index[:1])
+    return Schedule.at_unity_power_factor(pd.DataFrame(0.0, times, site_index([BACKGROUND] * len(buses), buses)))

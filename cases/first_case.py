@@ -1,0 +1,219 @@
+"""A first case for any feeder, which says what it assumes."""
+
+import datetime
+import json
+import os
+import textwrap
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cases.bundled import ASSUMED, CASE_FILE, suggest_bundled
+from cases.days import as_date, choose_days, describe_days, split_days
+from cases.feeders import bundled_feeders, load_feeder
+from cases.feeders.simbench_grids import PREFIX, simbench_code
+from cases.magnitudes import power_at
+from cases.profiles.alignment import dated, series_of
+from cases.profiles.bundled import typical_day
+from cases.taken_elements import WIND_TYPES, supplied_rows
+from netsim.errors import InputError
+from netsim.feeder import Feeder
+from netsim.profiles import Profiles
+
+USUAL_DAY = datetime.date(2026, 6, 21)
+MOST_NEW_PLANTS = 20
+# Of a new plant: its size over the peak load of its bus, or else its current.
+SOLAR_PER_LOAD, SOLAR_KA = 2.0, 0.02
+STEADY_TYPES = r"(?i)chp|fuel|diesel|bio|hydro|gas|batter"
+TEMPLATE = """\
+{assumed}
+
+mechanism = "envelope-trading"
+{keys}
+
+[feeder]
+{feeder_keys}
+# v_min_pu = 0.9             # the band of every bus
+# v_max_pu = 1.1
+# slack_vm_pu = 1.02         # the voltage at the external grid
+# controllers = "frozen"     # keep the taps where they are stored
+# own_violations = "refuse"  # stop where the feeder breaks a limit by itself
+
+# A number, or the name of a column of series.
+[tariff]
+buy_per_mwh = 300
+sell_per_mwh = 80
+loss_per_mwh = 100
+
+# [envelopes]
+# rule = "equal"             # share the room by a rule, in place of the market
+# export_floor_mw = 0.0015
+"""
+
+
+@dataclass
+class _Draft:
+    assumed: list[str] = field(default_factory=list)
+    keys: list[str] = field(default_factory=list)
+    feeder_keys: list[str] = field(default_factory=list)
+    files: dict[str, bytes] = field(default_factory=dict)
+
+    def add_table(self, name: str, table: pd.DataFrame) -> None:
+        self.files[name] = table.to_csv(index=False, float_format="%.6g", lineterminator="\n").encode()
+
+
+def first_case_files(source: Any, day: Any) -> dict[str, bytes]:
+    try:
+        date = None if day is None else as_date(day)
+    except ValueError as error:
+        raise InputError(f"day: {error}") from None
+    feeder, draft = _load(source), _Draft()
+    draft.feeder_keys.append(f"source = {json.dumps(_keep_source(source, feeder, draft))}")
+    if isinstance(feeder.stored_profiles, str):
+        raise InputError(feeder.stored_profiles)
+    plants = supplied_rows(feeder.net, "sgen")
+    if feeder.stored_profiles:
+        date = _follow_own_profiles(feeder.stored_profiles, feeder, date, draft)
+    else:
+        plants = plants[plants.p_mw > 0]
+        _follow_typical_day(plants, date := date or USUAL_DAY, draft)
+    if len(plants):
+        draft.keys.append('participants = "generation"  # or "all", or a table')
+        draft.assumed.append(
+            "Each bus with a plant or storage is a participant, with the loads there. Its plants can be curtailed."
+        )
+    else:
+        _add_plants(feeder, date, draft)
+    draft.assumed += [*_limits(feeder), "The tariff is made up: 300 to buy, 80 to sell and 100 for losses, per MWh."]
+    lines = [
+        line
+        for text in draft.assumed
+        for line in textwrap.wrap(text, 116, initial_indent="# - ", subsequent_indent="#   ")
+    ]
+    parts = {"assumed": [ASSUMED, *lines], "keys": draft.keys, "feeder_keys": draft.feeder_keys}
+    return draft.files | {
+        CASE_FILE: TEMPLATE.format(**{name: "\n".join(part) for name, part in parts.items()}).encode()
+    }
+
+
+def _load(source: Any) -> Feeder:
+    is_name = isinstance(source, str) and source.replace("-", "").isalnum() and not os.path.exists(source)  # noqa: PTH110
+    if is_name and source.strip().lower() not in bundled_feeders() and not source.lower().startswith("feeder"):
+        raise InputError(f"{source}: there is no such bundled case, feeder or file; {suggest_bundled(source)}")
+    return load_feeder(source)
+
+
+def _keep_source(source: Any, feeder: Feeder, draft: _Draft) -> str:
+    """The case gets a copy of a feeder's files, so that it can be moved."""
+    if not isinstance(source, str | PathLike):
+        import pandapower as pp
+
+        draft.files["feeder.json"] = str(pp.to_json(source)).encode()
+        return "feeder.json"
+    if simbench_code(source):
+        return PREFIX + feeder.name
+    if isinstance(source, str) and source.strip().lower() in bundled_feeders():
+        return feeder.name
+    if (path := Path(source)).is_dir():
+        tables = (file for file in path.iterdir() if file.is_file() and file.stem.lower() in ("buses", "branches"))
+        draft.files |= {f"feeder/{file.name}": file.read_bytes() for file in tables}
+        return "./feeder"
+    draft.files[path.name] = path.read_bytes()
+    return path.name
+
+
+def _follow_own_profiles(stored: Profiles, feeder: Feeder, date: datetime.date | None, draft: _Draft) -> datetime.date:
+    profiles, undated = dated(stored, None, "")
+    days = split_days(series_of(profiles), None)
+    draft.feeder_keys.append('profiles = "own"  # or a table with columns such as load.3.p_kw')
+    draft.assumed += ["The feeder's elements follow the profiles stored with it.", *undated]
+    if date is None:
+        output = profiles.values @ profiles.injection("sgen", supplied_rows(feeder.net, "sgen")).real.sum(axis=1)
+        date = max(days, key=lambda day: output[day.first : day.end].sum()).date
+        if len(days) > 1:
+            draft.assumed.append(f"The day is {date}, which has the most generation of {describe_days(days)}.")
+    try:
+        choose_days(days, [(date, date)], f"the profile of {feeder.name}")
+    except InputError as error:
+        raise InputError(str(error).replace("days: ", "day: ", 1)) from None
+    draft.keys.append(f"day = {date}  # leave it out for `gridclear sweep` or `gridclear check` over every day")
+    return date
+
+
+def _follow_typical_day(plants: pd.DataFrame, date: datetime.date, draft: _Draft) -> None:
+    day = _add_series(date, ["sun", "use"], draft)
+    draft.feeder_keys.append('load_scale = "use"  # a factor on the feeder\'s own loads')
+    draft.assumed.append("The feeder has no profiles. Its loads are taken as peaks, and all follow the column use.")
+    kind = plants.get("type", pd.Series("", plants.index)).astype(str)
+    if len(varying := kind[~kind.str.contains(STEADY_TYPES)]):
+        windy = varying.str.contains(WIND_TYPES)
+        shapes = {f"sgen.{index}.scaling": day.wind if wind else day.sun for index, wind in windy.items()}
+        draft.add_table("profiles.csv", pd.DataFrame({"time": day.time, **shapes}))
+        draft.feeder_keys.append('profiles = "profiles.csv"')
+        draft.assumed.append(
+            f"The p_mw of each static generator is its installed power. By their type, {(~windy).sum()} follow the sun "
+            f"and {windy.sum()} the wind in profiles.csv, and {len(plants) - len(varying)} keep their stored output."
+        )
+
+
+def _add_series(date: datetime.date, columns: list[str], draft: _Draft) -> pd.DataFrame:
+    day, season = typical_day(date)
+    draft.add_table("series.csv", day[["time", *columns]])
+    draft.keys.append('series = "series.csv"')
+    draft.assumed.append(
+        f"series.csv is a sunny {season} day in Germany, scaled from SimBench (ODbL) and dated {date}."
+    )
+    return day
+
+
+def _add_plants(feeder: Feeder, date: datetime.date, draft: _Draft) -> None:
+    net, loads = feeder.net, supplied_rows(feeder.net, "load")
+    size_mw = SOLAR_PER_LOAD * (loads.p_mw * loads.scaling).groupby(loads.bus).sum()
+    # A load right at a transformer or a slack stands for other feeders, which have no place for a plant here.
+    heads = [*net.ext_grid.bus, *net.trafo.lv_bus]
+    size_mw, sized = (
+        size_mw[(size_mw > 0) & ~size_mw.index.isin(heads)],
+        f"{SOLAR_PER_LOAD:g} times the load of its bus",
+    )
+    if size_mw.empty:
+        buses = supplied_rows(net, "bus")
+        size_mw, sized = (
+            power_at(buses.vn_kv[~buses.index.isin(heads) | buses.index.isin(heads).all()], SOLAR_KA),
+            f"{1000 * SOLAR_KA:g} A",
+        )
+    size_mw = size_mw.iloc[np.unique(np.linspace(0, len(size_mw) - 1, MOST_NEW_PLANTS).round().astype(int))]
+    size_mw = size_mw.clip(upper=power_at(net.bus.vn_kv[size_mw.index], 1.0))
+    if "series.csv" not in draft.files:
+        _add_sun_to_profiles(feeder, date, draft)
+    rows = {"name": [f"solar {bus}" for bus in size_mw.index], "bus": size_mw.index, "renewable_kw": 1000 * size_mw}
+    draft.add_table("participants.csv", pd.DataFrame(rows).assign(renewable_profile="sun"))
+    draft.keys.append('participants = "participants.csv"')
+    draft.assumed.append(
+        f"The feeder has no plants, so participants.csv makes up {len(size_mw)} solar ones, each of {sized}."
+    )
+
+
+def _add_sun_to_profiles(feeder: Feeder, date: datetime.date, draft: _Draft) -> None:
+    """At the intervals of the feeder's own profiles."""
+    assert isinstance(feeder.stored_profiles, Profiles)
+    series = series_of(dated(feeder.stored_profiles, None, "")[0])
+    sun = _add_series(date, ["sun"], draft).sun.to_numpy()
+    times = [time.isoformat() for time in series.frame.index]
+    draft.add_table("series.csv", pd.DataFrame({"time": times, "sun": sun[series.clock.hour]}))
+
+
+def _limits(feeder: Feeder) -> list[str]:
+    from netsim.radial import extract_radial
+
+    buses, controllers = feeder.net.bus, len(feeder.control)
+    said = [f"Voltages must stay between {buses.min_vm_pu.min():g} and {buses.max_vm_pu.max():g} pu."]
+    said += [f"Its tap controllers run: {controllers} in all."] if controllers else []
+    try:
+        extract_radial(Feeder(feeder.name, feeder.net))
+    except InputError as error:
+        said.append(f"`check` takes this case, but no market can clear on it as it is. {' '.join(str(error).split())}")
+    return said

@@ -1,0 +1,98 @@
+"""Laying profiles on the intervals of a series or a schedule."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from cases.days import describe_days, split_days
+from cases.varying import SINGLE_INTERVAL, Series
+from netsim.errors import InputError
+from netsim.profiles import Profiles
+from netsim.timeline import Timeline, format_time
+
+NS_PER_MINUTE = 60 * 10**9
+UNDATED = (
+    "The stored profiles count their time steps and have no dates, so they are taken as hours from 2000-01-01. To date "
+    "them, give a series or a schedule with as many intervals."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Aligned:
+    """The common intervals. Each lies within row `origin` of the given ones, and within row `rows` of the feeder's."""
+
+    times: pd.DatetimeIndex
+    origin: np.ndarray
+    rows: np.ndarray
+    notes: tuple[str, ...]
+
+
+def dated(profiles: Profiles, times: pd.DatetimeIndex | None, what: str) -> tuple[Profiles, tuple[str, ...]]:
+    """Counted time steps take the `times` of `what`, one each, or else become hours."""
+    steps = profiles.shapes.index
+    if isinstance(steps, pd.DatetimeIndex):
+        return profiles, ()
+    if times is None:
+        hours = pd.date_range(SINGLE_INTERVAL[0], periods=len(steps), freq="h", name="time")
+        return replace(profiles, shapes=profiles.shapes.set_axis(hours)), (UNDATED,)
+    if len(times) != len(steps):
+        raise InputError(
+            f"the stored profiles have {len(steps):,} time steps with no dates, so they cannot be matched with the "
+            f"{len(times):,} intervals of {what}; give it as many, or give the profiles a DatetimeIndex"
+        )
+    return replace(profiles, shapes=profiles.shapes.set_axis(times)), ()
+
+
+def series_of(profiles: Profiles) -> Series:
+    """Their intervals, for a case or a check that has no others."""
+    return Series(profiles.shapes.iloc[:, :0], "the feeder's profiles")
+
+
+def align(feeders: Series, given: Series, what: str) -> Aligned:
+    """At the finer of the two steps, since a profile's peak must not hide inside a longer interval."""
+    own, times = pd.DatetimeIndex(feeders.frame.index), pd.DatetimeIndex(given.frame.index)
+    own_step, step = (round(Timeline(each).step_hours * 60 * NS_PER_MINUTE) for each in (own, times))
+    instants, notes = _on_clock_of(feeders, given, what)
+    parts = step // own_step if len(times) > 1 and step % own_step == 0 else 1
+    length = step // parts if len(times) > 1 else 1
+    origin, within = np.arange(len(times)).repeat(parts), np.tile(np.arange(parts) * length, len(times))
+    starts, times = instants[origin] + within, times[origin] + pd.to_timedelta(within)
+    rows = np.searchsorted(own.asi8, starts, "right") - 1
+    if (outside := (rows < 0) | (starts >= own.asi8[rows] + own_step)).any():
+        covered = describe_days(split_days(feeders, 0))
+        raise InputError(
+            f"{what} has the interval {format_time(times[outside][0])}, but the feeder's profiles do not: they cover "
+            f"{covered}, from {format_time(own[0])} to {format_time(own[-1])}"
+        )
+    if (across := starts + length > own.asi8[rows] + own_step).any():
+        raise InputError(
+            f"the interval {format_time(times[across][0])} of {what} runs across two of the feeder's profiles; its "
+            f"step of {step / NS_PER_MINUTE:g} min and theirs of {own_step / NS_PER_MINUTE:g} min must nest"
+        )
+    if parts > 1:
+        notes += (
+            f"The feeder's profiles have a step of {own_step / NS_PER_MINUTE:g} min, so each interval of {what} is "
+            f"split into {parts}, through which its values hold.",
+        )
+    return Aligned(times.rename("time"), origin, rows, notes)
+
+
+def _on_clock_of(feeders: Series, given: Series, what: str) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The given times in the nanoseconds of the profiles' index. Where one has no zone, it is on the other's clock."""
+    own, times = feeders.frame.index, given.frame.index
+    if (own.tz is None) == (times.tz is None):
+        return times.asi8, ()
+    if own.tz is None:
+        instants, unzoned, zoned = given.clock.asi8, "the feeder's profiles", f"{what} ({times.tz})"
+    else:
+        clock = feeders.clock.asi8
+        near = np.maximum(np.searchsorted(np.maximum.accumulate(clock), times.asi8, "right") - 1, 0)
+        instants, unzoned, zoned = times.asi8 - (clock - own.asi8)[near], what, f"the feeder's profiles ({own.tz})"
+    steps = np.diff(times.asi8)
+    if (changed := (np.diff(instants) != steps) & (steps == steps[:1])).any():
+        raise InputError(
+            f"the clocks change at {format_time(times[changed.argmax() + 1])} in {zoned}, but the times of {unzoned} "
+            "have no zone and do not change; give them their UTC offsets"
+        )
+    return instants, (f"The times of {unzoned} have no zone, so they are read on the clock of {zoned}.",)

@@ -1,0 +1,70 @@
+"""Which profiles and controllers a feeder runs with."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+from cases.profiles.stored import CONTROLLERS
+from cases.profiles.table import profiles_of_table
+from cases.profiles.terms import without_scaling
+from cases.varying import Series
+from netsim import tap_changers
+from netsim.errors import InputError
+from netsim.feeder import Feeder
+from netsim.profiles import Profiles
+
+OWN, NONE = "own", "none"
+CONTROLLER_CHOICES = ("run", "frozen")
+
+
+def as_word(given: Any) -> str | None:
+    """`OWN` or `NONE`, in any letter case, as opposed to a table."""
+    return word if isinstance(given, str) and (word := given.strip().lower()) in (OWN, NONE) else None
+
+
+def with_controllers(feeder: Feeder, choice: str) -> Feeder:
+    if choice == "run" or tap_changers.TABLE not in feeder.net:
+        return feeder
+    net = copy.copy(feeder.net)
+    del net[tap_changers.TABLE]
+    return replace(feeder, net=net)
+
+
+def with_profiles(feeder: Feeder, choice: str | Series | None, fixed_slack: bool, how: str) -> Feeder:
+    """With `OWN`, `NONE` or a table. None keeps those that its source brings. `how` is the way to ask for its own."""
+    stored, notes = feeder.stored_profiles, list[str]()
+    if isinstance(choice, Series):
+        profiles, notes = profiles_of_table(feeder.net, choice)
+    elif choice == OWN:
+        if not isinstance(stored, Profiles):
+            raise InputError(
+                stored or f"{feeder.name} has no stored profiles, such as SimBench's or ConstControl's; give a table"
+            )
+        profiles = stored
+    else:
+        profiles = feeder.profiles if choice is None else Profiles()
+    if stored is not None and profiles is not stored:
+        notes.append(f"{feeder.name} has stored profiles, which were not used; {how} applies them.")
+    net = _without_controllers(feeder.net, profiles.shapes.attrs.get(CONTROLLERS, []))
+    if fixed_slack and (held := profiles.terms.element == "ext_grid").any():
+        profiles = profiles.keeping(~held)
+        notes.append("The slack voltage that was given takes the place of its profile.")
+    if (profiles.terms.variable == "scaling").any():
+        net = copy.deepcopy(net)
+        profiles = without_scaling(net, profiles)
+    feeder = replace(feeder, net=net, profiles=profiles, stored_profiles=None, notes=(*feeder.notes, *notes))
+    names = feeder.changers.names
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(
+            f"{feeder.name}, {twice[0]}: its tap has both a controller and a profile; drop the profile, or set the "
+            "controllers to frozen"
+        )
+    return feeder
+
+
+def _without_controllers(net: Any, followed: list[Any]) -> Any:
+    if not followed:
+        return net
+    net = copy.copy(net)
+    net["controller"] = net.controller.drop(followed)
+    return net

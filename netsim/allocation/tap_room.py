@@ -1,0 +1,86 @@
+"""How far a market lets the controlled taps move.
+
+Any range is safe, since its guards keep the taps inside it. A narrow one holds the sites back through those guards, and
+a wide one through the voltages at its ends, so it is widened step by step and the roomiest is kept.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from netsim.allocation.connections import Connections
+from netsim.allocation.levels import largest_level
+from netsim.models import Box, Network
+from netsim.models.network import ACCURACY
+from netsim.tap_changers.ranges import TapRanges, padded
+
+MOST_WIDENINGS = 6
+PROBE_SHARES = np.array([0, 0.5, 1])
+# As a share of the sites' sizes. It keeps an interval with no room from deciding all by itself.
+LEAST_LEVEL = 0.01
+
+
+def with_tap_room(network: Network, connections: Connections) -> Network:
+    if not len(network.feeder.control) or network.ranges is None:
+        return network
+    exact, control = network.changed(model="ac", uncertainty=None), network.feeder.control
+    planned = network.feeder.conditions_at(network.timeline.times).taps
+    idle = control.lift * exact.conditions.taps[:, : len(control)]
+    least, most = narrowest = padded(control, idle, idle)
+    tried = []
+    for _ in range(MOST_WIDENINGS + 1):
+        ranges = TapRanges.of(control, planned, least, most)
+        levels = _levels(_at(exact, ranges), connections)
+        tried.append((np.log(levels + LEAST_LEVEL).sum(), ranges))
+        unguarded = replace(ranges, ceiling_pu=np.nan * least, floor_pu=np.nan * most)
+        wanted = _reach(exact, planned, _box(connections, *_levels(_at(exact, unguarded), connections)))
+        wider = np.clip(wanted[0], least - 1, narrowest[0]), np.clip(wanted[1], narrowest[1], most + 1)
+        wider = _harmless(exact, planned, (least, most), (np.minimum(wider[0], least), np.maximum(wider[1], most)))
+        if np.allclose(wider, (least, most), atol=0.01):
+            break
+        least, most = wider
+    return network.changed(tap_ranges=max(tried, key=lambda each: each[0])[1])
+
+
+def _at(network: Network, ranges: TapRanges) -> Network:
+    ranged = network.changed(tap_ranges=ranges)
+    return ranged.conceding(ranged.idle_excess)
+
+
+def _box(connections: Connections, imports: np.ndarray, exports: np.ndarray) -> Box:
+    return Box.of_limits(np.outer(imports, connections.imports.size_mw), np.outer(exports, connections.exports.size_mw))
+
+
+def _levels(network: Network, connections: Connections) -> np.ndarray:
+    """The share of the sites' sizes that each interval has room for: in import alone, and in export alone."""
+    none = np.zeros(len(network.timeline))
+    boxes = (lambda level: _box(connections, level, none), lambda level: _box(connections, none, level))
+    return np.array([largest_level(network, box, 1.0, 1.0) for box in boxes])
+
+
+def _reach(network: Network, planned: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    probes_mw = np.stack([share * end for end in (box.low_mw, box.high_mw) for share in PROBE_SHARES], axis=1)
+    count, control = probes_mw.shape[1], network.feeder.control
+    injection = (probes_mw + 1j * network.fixed_mvar[:, None]).reshape(-1, len(network.sites))
+
+    def voltages(points: np.ndarray, taps: np.ndarray) -> np.ndarray:
+        return network.controlled_voltages(network.conditions[points // count].tapped(taps), injection[points])
+
+    return padded(control, *control.reach(voltages, planned, count)[:2])
+
+
+def _harmless(
+    network: Network, planned: np.ndarray, known: tuple[np.ndarray, np.ndarray], wider: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """`wider`, but not where a tap could be left at a position that makes the feeder itself worse later."""
+    control, real = network.feeder.control, ~network.radial.limits.is_guard
+    ends = list(known)
+    for side in (0, 1):
+        trial = [wider[end] if end == side else known[end] for end in (0, 1)]
+        excess = network.changed(tap_ranges=TapRanges.of(control, planned, *trial)).own_excess
+        harmed = (excess > np.maximum(network.own_excess, 0) + ACCURACY)[:, real].any(axis=1)
+        # A spell of wider taps that ends in harm is given up whole, since nothing may bring them back sooner.
+        widened = (wider[side] != known[side]).any(axis=1)
+        spell = np.cumsum(widened & ~np.r_[False, widened[:-1]])
+        ends[side] = np.where(np.isin(spell, spell[harmed])[:, None], known[side], wider[side])
+    return ends[0], ends[1]

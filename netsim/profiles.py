@@ -1,0 +1,76 @@
+"""How a feeder's own elements vary in time."""
+
+import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+# The sign that turns an element's power, as pandapower counts it, into an injection.
+INJECTION_SIGN = {"load": -1, "sgen": 1, "gen": 1, "storage": -1}
+POWER_PARTS = {"p_mw": 1, "q_mvar": 1j}
+TERM_COLUMNS = ["element", "id", "variable", "shape", "factor"]
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles:
+    """Each of `terms` puts `factor` times the column `shape` of `shapes` in place of one cell of a pandapower table.
+
+    Thousands of elements may share a few shapes, which keeps a year small. An element's `scaling` still applies.
+    With no terms, there is one row of no shapes, which stands for any time.
+    """
+
+    shapes: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(np.zeros((1, 0))))
+    terms: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=TERM_COLUMNS))
+
+    def __bool__(self) -> bool:
+        return len(self.terms) > 0
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return np.ascontiguousarray(self.shapes.to_numpy(float))
+
+    def rows_at(self, times: pd.DatetimeIndex) -> np.ndarray:
+        """`KeyError` for a time that has no row."""
+        if not self:
+            return np.zeros(len(times), int)
+        rows = self.shapes.index.get_indexer(times)
+        if (rows < 0).any():
+            raise KeyError(times[rows < 0][0])
+        return rows
+
+    def terms_of(self, element: str, variable: str) -> pd.DataFrame:
+        return self.terms[(self.terms.element == element) & (self.terms.variable == variable)]
+
+    def table(self, element: str, variable: str) -> pd.DataFrame:
+        """Time by the elements that have a profile for this variable."""
+        terms = self.terms_of(element, variable)
+        values = self.values[:, terms["shape"].to_numpy(int)] * terms.factor.to_numpy(float)
+        return pd.DataFrame(values, self.shapes.index, terms.id.to_numpy())
+
+    def keeping(self, kept: pd.Series | np.ndarray) -> "Profiles":
+        return replace(self, terms=self.terms[kept])
+
+    def injection(self, element: str, rows: pd.DataFrame) -> sparse.csr_array:
+        """Shapes by `rows` of that element's table: the complex power that each injects per unit of each shape."""
+        total = sparse.csr_array((self.shapes.shape[1], len(rows)), dtype=complex)
+        for variable, part in POWER_PARTS.items():
+            terms = self.terms_of(element, variable)
+            terms = terms[terms.id.isin(rows.index)]
+            if len(terms):
+                at = rows.index.get_indexer(terms.id)
+                size = INJECTION_SIGN[element] * part * terms.factor.to_numpy(float) * rows.scaling.to_numpy(float)[at]
+                total += sparse.csr_array((size, (terms["shape"].to_numpy(int), at)), shape=total.shape)
+        return total
+
+    def steady_part(self, net: Any) -> Any:
+        """A shallow copy of the network, with zero for each power that follows a profile."""
+        steady = copy.copy(net)
+        for (element, variable), terms in self.terms.groupby(["element", "variable"]):
+            if variable in POWER_PARTS:
+                table = steady[element]
+                steady[element] = table.assign(**{variable: table[variable].mask(table.index.isin(terms.id), 0.0)})
+        return steady

@@ -1,0 +1,33 @@
+"""What the feeder's own elements draw at each node of a radial feeder."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from netsim.profiles import Profiles
+
+
+def own_demand(profiles: Profiles, steady: Any, node_of_bus: pd.Series, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The loads as `RadialFeeder.load`, and what the profiles of other elements add to `other_demand`.
+
+    `steady` is the network without the powers that follow a profile.
+    """
+
+    def profiled(table: str) -> tuple[pd.DataFrame, np.ndarray, sparse.csr_array]:
+        rows = steady[table][steady[table].in_service.astype(bool) & steady[table].bus.isin(node_of_bus.index)]
+        places = (np.arange(len(rows)), node_of_bus[rows.bus].to_numpy())
+        to_nodes = sparse.csr_array((np.ones(len(rows)), places), (len(rows), size))
+        return rows, -(profiles.values @ profiles.injection(table, rows)), to_nodes
+
+    loads, drawn, to_nodes = profiled("load")
+    drawn = drawn + (loads.p_mw.to_numpy(float) + 1j * loads.q_mvar.to_numpy(float)) * loads.scaling.to_numpy(float)
+    parts = zip(_shares(loads, "p"), _shares(loads, "q"), strict=True)
+    load = np.array([(drawn.real * active + 1j * drawn.imag * reactive) @ to_nodes for active, reactive in parts])
+    return load, np.add(*(power @ to_nodes for _, power, to_nodes in map(profiled, ("sgen", "storage"))))
+
+
+def _shares(loads: pd.DataFrame, power: str) -> np.ndarray:
+    percent = loads.reindex(columns=[f"const_{part}_{power}_percent" for part in "iz"]).astype(float).fillna(0)
+    return np.vstack([100 - percent.sum(axis=1), percent.T]) / 100

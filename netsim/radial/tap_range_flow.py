@@ -1,0 +1,73 @@
+"""A power flow whose limits are read at the worst of several tap positions."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from netsim.radial.flow import EVERY, Flow
+
+
+class TapRangeFlow(Flow):
+    """Voltages, losses and supply are those of `nominal`. The other flows have the same injections at other taps.
+
+    The feeder's limits are read at the worse of `ends`. The upper guards are read at the first of `guarded`, and the
+    lower ones at the second.
+    """
+
+    def __init__(self, nominal: Flow, ends: Sequence[Flow], guarded: Sequence[Flow]) -> None:
+        self._nominal, self._flows = nominal, (*ends, *guarded)
+        self.radial, self.state = nominal.radial, nominal.state
+        self.voltage, self.series_power = nominal.voltage, nominal.series_power
+
+    @property
+    def nominal(self) -> Flow:
+        return self._nominal
+
+    @property
+    def solved(self) -> np.ndarray:
+        return np.logical_and.reduce([flow.solved for flow in (self._nominal, *self._flows)])
+
+    @cached_property
+    def _counts(self) -> np.ndarray:
+        """Flows by limits."""
+        table = self.radial.limits
+        guard = table.is_guard
+        return np.array([~guard, ~guard, guard & (table.sign > 0), guard & (table.sign < 0)])
+
+    def _excesses(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        pairs = zip(self._flows, self._counts, strict=True)
+        return np.array([np.where(counts[limits], flow.excess_of(points, limits), -np.inf) for flow, counts in pairs])
+
+    def _at_worst(self, reading: str, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        worst = self._excesses(points, limits).argmax(axis=0)
+        return np.choose(worst, [getattr(flow, reading)(points, limits) for flow in self._flows])
+
+    def excess_of(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        return self._excesses(points, limits).max(axis=0)
+
+    def end_power(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        return self._at_worst("end_power", points, limits)
+
+    def rating_mva(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        return self._at_worst("rating_mva", points, limits)
+
+    def excess_tangents(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        worst = self._excesses(points, limits).argmax(axis=0)
+        tangents = np.zeros((len(limits), self.voltage.shape[1]), complex)
+        for number in np.unique(worst):
+            rows = worst == number
+            tangents[rows] = self._flows[number].excess_tangents(points[rows], limits[rows])
+        return tangents
+
+    def loss_mw(self) -> np.ndarray:
+        return self._nominal.loss_mw()
+
+    def loss_tangents(self) -> np.ndarray:
+        return self._nominal.loss_tangents()
+
+    def loss_curvature(self) -> np.ndarray:
+        return self._nominal.loss_curvature()
+
+    def supply_tangents(self, part: complex = 1, points: slice = EVERY) -> np.ndarray:
+        return self._nominal.supply_tangents(part, points)
