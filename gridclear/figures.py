@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from gridclear.results.summary import Summary
+from gridclear.results.summary import Summary, further_verdicts
 
 # In the order shown. Any other figure is named after its key, and comes before these.
 REPLAY_LABELS = {
@@ -27,6 +27,7 @@ ENVELOPE_LABELS = {
     "v_max_pu": "  highest voltage",
     "max_loading_percent": "  highest loading",
 }
+EXTREMES = ("v_min_pu", "v_max_pu", "max_loading_percent")
 # The terminal leaves these out; the last two only while they are zero.
 DETAILS = ("slack_import_mwh", "slack_export_mwh", "cone_gap")
 RARE = ("violations_without_schedule", "unresolved_intervals")
@@ -50,7 +51,7 @@ def figure_rows(summaries: Mapping[str, Summary], brief: bool = False) -> list[l
     """Rows of a label and one text per summary."""
     columns = list(summaries.values())
     own = dict.fromkeys(key for summary in reversed(columns) for key in numbers_of(summary) if key not in REPLAY_LABELS)
-    further = dict.fromkeys(key for summary in columns for key in summary if key.endswith("_verdict"))
+    further = dict.fromkeys(key for summary in columns for key in further_verdicts(summary))
     rows = [["Schedule verdict" if further else "Verdict", *(summary["verdict"] for summary in columns)]]
     for stage in dict.fromkeys(name for summary in columns for name in summary.get("stages", ())):
         verdicts = (summary.get("stages", {}).get(stage, {}).get("verdict", ABSENT) for summary in columns)
@@ -76,12 +77,19 @@ def numbers_of(summary: Summary) -> dict[str, float | None]:
     }
 
 
+def envelope_extremes(summary: Summary) -> dict[str, float | None]:
+    """As columns for a table of figures. The summary's own extremes are only those of its schedule."""
+    inside = summary.get("envelope_figures")
+    return {f"envelope_{key}": inside.get(key) for key in EXTREMES} if inside else {}
+
+
 def label(key: str, words: str | None = None) -> str:
     """A key in words with its unit, as in "Export limit (MW)"."""
     unit = unit_of(key)
     if words is None:
         stem = stem_of(key)
         words = "Power" if stem == "p" else stem.replace("_", " ").capitalize().replace("jain", "Jain")
+        words = words.replace("Participants ", "Participants' ")
     return f"{words} ({unit})" if unit else words
 
 

@@ -14,6 +14,8 @@ from validation.verdict import EnvelopeVerdict, Verdict
 
 # The excess that counts as equally bad in each unit: a usual half band, a whole rating, any lost load at all.
 SEVERE_EXCESS = {"pu": 0.05, "%": 100.0, "MVA": 1e-12, "MW": 1e-12, "Mvar": 1e-12}
+# What a headline says the participants pay. `cost` may hold the feeder's own load and losses too.
+BILLS = "participants_cost"
 LOSSLESS_MODELS = ("dc", "lindistflow")
 # For each kind of violation: the figure that shows it, its name and its unit.
 CLAIMS = {
@@ -79,11 +81,11 @@ def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> 
         return f"{verdict.capitalize()}: under {name}, {summary['headline'].partition(': ')[2]}"
     if len(judged) > 1:
         return f"Safe: under each of the {len(judged)} compared, {_stays_within(summary)}{_answer(summaries)}."
-    costed = [other for other, each in summaries.items() if each.get("cost") is not None]
-    rivals = sorted(set(costed) - {name} if name in costed else (), key=lambda other: (summaries[other]["cost"], other))
+    costed = [other for other, each in summaries.items() if each.get(BILLS) is not None]
+    rivals = sorted(set(costed) - {name} if name in costed else (), key=lambda other: (summaries[other][BILLS], other))
     # The cheapest regime that fails shows what safety costs, and the cheapest safe one what this regime gains.
     groups = [[other for other in rivals if (overall_verdict(summaries[other]) == "safe") == safe] for safe in (0, 1)]
-    gaps = " and ".join(_against(summary["cost"], group[0], summaries[group[0]]) for group in groups if group)
+    gaps = " and ".join(_against(summary[BILLS], group[0], summaries[group[0]]) for group in groups if group)
     return f"Safe: under {name}, {_stays_within(summary)}{_answer({name: summary})}{gaps and f', which is {gaps}'}."
 
 
@@ -144,7 +146,7 @@ def _stays_within(summary: Summary) -> str:
 
 def _answer(summaries: Mapping[str, Summary]) -> str:
     """What the participants pay or earn, or else how much they may export."""
-    cost = next(iter(summaries.values())).get("cost")
+    cost = next(iter(summaries.values())).get(BILLS)
     if cost is not None and len(summaries) == 1:
         return f", and the participants {'earn' if cost < 0 else 'pay'} {number(abs(cost))}"
     room = {name: each["export_capacity_mwh"] for name, each in summaries.items() if "export_capacity_mwh" in each}
@@ -165,10 +167,10 @@ def _worst(violations: pd.DataFrame | None) -> str:
 
 
 def _against(cost: float, name: str, other: Summary) -> str:
-    gap = number(abs(cost - other["cost"]))
-    same = abs(cost - other["cost"]) <= 1e-6 * abs(cost)
+    gap = number(abs(cost - other[BILLS]))
+    same = abs(cost - other[BILLS]) <= 1e-6 * abs(cost)
     # A negative cost is spoken of as earnings, which turns the comparison round.
-    more = (cost > other["cost"]) != (cost < 0)
+    more = (cost > other[BILLS]) != (cost < 0)
     amount = "the same as" if same else f"{gap} {'more' if more else 'less'} than"
     if other["verdict"] == "violations" and other["intervals_in_violation"]:
         state = f"violations in {count(other['intervals_in_violation'], 'interval')}"

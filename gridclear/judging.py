@@ -9,13 +9,13 @@ import pandas as pd
 
 from cases.feeders import network_json
 from gridclear.chances import judge_chances, with_chances
-from gridclear.figures import count, numbers_of
+from gridclear.figures import count, envelope_extremes, numbers_of
 from gridclear.findings import comparison_headline, headline, notes_on_replay, refuted_claims
 from gridclear.results.csip_aus import csip_aus_tables
 from gridclear.results.destination import Folder
 from gridclear.results.long_table import LongTable
 from gridclear.results.result import Result
-from gridclear.results.summary import FORMAT_VERSION, versions, worst_verdict
+from gridclear.results.summary import FORMAT_VERSION, OVERALL, further_verdicts, versions, worst_verdict
 from gridclear.stages import feeder_at, with_stage
 from markets.outcome import Outcome
 from netsim.envelopes import Envelopes
@@ -127,10 +127,10 @@ class Judge:
             "settings": summaries[names[0]]["settings"],
             "regimes": summaries,
         }
-        further = (key for each in summaries.values() for key in each if key.endswith("_verdict"))
-        verdicts = dict.fromkeys(["verdict", "envelope_verdict", *further])
+        further = (key for each in summaries.values() for key in further_verdicts(each))
+        verdicts = dict.fromkeys(["verdict", "envelope_verdict", *further, OVERALL])
         rows = [
-            {"regime": name} | {key: each.get(key, "") for key in verdicts} | numbers_of(each)
+            {"regime": name} | {key: each.get(key, "") for key in verdicts} | envelope_extremes(each) | numbers_of(each)
             for name, each in summaries.items()
         ]
         table = pd.DataFrame(

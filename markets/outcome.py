@@ -16,6 +16,7 @@ class Outcome:
     """A cleared market, before any replay.
 
     `schedule` holds the participants alone. `figures` go into summary.json, and each of `tables` into NAME.csv.
+    A market's figures include `participants_cost`, from `bill_figures`.
     `claimed` holds what the network model believes of the replay's figures, under the replay's names.
     With `exposure`, the schedule is also tested against forecast errors, which `reserves` or else the grid make up.
     `stages` are later versions of the schedule, perhaps in shorter intervals. Each is replayed too.

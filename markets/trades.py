@@ -62,6 +62,22 @@ class Trades:
         np.subtract.at(total, (self.interval, self.buyer), weight * self.p_mw)
         return total
 
+    def notes_on_separate_feeders(self, network: Network, how: str = "traded") -> tuple[str, ...]:
+        feeder = network.radial.tree.root_number[network.site_nodes]
+        across = np.flatnonzero(feeder[self.seller] != feeder[self.buyer])
+        if not len(across):
+            return ()
+        largest, names = across[self.p_mw[across].argmax()], network.sites.get_level_values("participant")
+        first, second = (
+            f"{names[site]} (fed from bus {network.root_buses[feeder[site]]})"
+            for site in (self.seller[largest], self.buyer[largest])
+        )
+        return (
+            f"{network.timeline.step_hours * self.p_mw[across].sum():.4g} MWh is {how} between electrically separate "
+            f"feeders, as between {first} and {second}. That power passes through the upstream grid, whose limits, "
+            "losses and charges are left out.",
+        )
+
     def to_table(self, network: Network) -> pd.DataFrame:
         names = network.sites.get_level_values("participant")
         sides = {

@@ -28,6 +28,7 @@ def test_a_stored_result_opens_whole(stored, name, tmp_path):
     assert {key: table.shape for key, table in result.tables.items()} == {
         key: table.shape for key, table in files.items()
     }
+    assert result.summary["overall_verdict"] == result.verdict
     assert (result.save(tmp_path / "again") / "report.html").is_file()
 
 

@@ -21,6 +21,7 @@ HEADERS = {
     "regime": "Regime",
     "safe_days": "Safe\ndays",
     "cost": "Cost",
+    "participants_cost": "Own\nbills",
     "curtailed_mwh": "Curtailed\n(MWh)",
     "loss_mwh": "Losses\n(MWh)",
     "hours_in_violation": "In violation\n(h)",

@@ -11,7 +11,7 @@ import pandas as pd
 
 from gridclear.results.long_table import LongTable
 from gridclear.results.region_files import read_regions
-from gridclear.results.summary import json_text, overall_verdict
+from gridclear.results.summary import json_text, overall_verdict, with_overall_verdict
 
 if TYPE_CHECKING:
     from netsim.regions.region import Region
@@ -57,7 +57,7 @@ class Result:
         documents: Mapping[str, str],
         regimes: Mapping[str, "Result"],
     ) -> None:
-        self._summary = json_text(summary)
+        self._summary = json_text(with_overall_verdict(summary))
         self._tables = Copies(tables, LongTable.whole)
         self._documents = Copies(documents, json.loads)
         self._regimes = dict(regimes)

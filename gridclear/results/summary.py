@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Mapping
 from functools import cache
 from importlib.metadata import version
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from gridclear import __version__
 from netsim.timeline import format_time
 
 FORMAT_VERSION = 1
+OVERALL = "overall_verdict"
 VERDICTS = ("safe", "violations", "unresolved")
 LIBRARIES = ("pandapower", "pypsa", "power-grid-model", "cvxpy", "clarabel", "numpy", "pandas")
 
@@ -24,9 +26,20 @@ def worst_verdict(verdicts: Iterable[str]) -> str:
     return max(verdicts, key=VERDICTS.index)
 
 
+def further_verdicts(summary: Summary) -> dict[str, str]:
+    """Those beside the schedule's, such as `envelope_verdict`."""
+    return {key: value for key, value in summary.items() if key.endswith("_verdict") and key != OVERALL}
+
+
 def overall_verdict(summary: Summary) -> str:
-    """The worst of the schedule's verdict and every further one, such as `envelope_verdict`."""
-    return worst_verdict(summary[key] for key in summary if key == "verdict" or key.endswith("_verdict"))
+    """Never read from the summary's own key, which is out of date once a further verdict has been added."""
+    return worst_verdict([summary["verdict"], *further_verdicts(summary).values()])
+
+
+def with_overall_verdict(summary: Summary) -> dict[str, Any]:
+    """It stands just before `verdict`, where a reader looks."""
+    opening = dict.fromkeys(takewhile(lambda key: key != "verdict", summary))
+    return {**opening, OVERALL: None, **summary} | {OVERALL: overall_verdict(summary)}
 
 
 @cache

@@ -19,6 +19,7 @@ from cases.keys import spell_key
 from gridclear.figures import count
 from gridclear.results.summary import versions
 from gridclear.sweeps.fingerprint import fingerprint
+from gridclear.sweeps.records import RECORD_FORMAT
 from netsim.errors import InputError
 
 SCALE = "renewable_scale"
@@ -36,7 +37,7 @@ class Variant:
     @cached_property
     def fingerprint(self) -> str:
         keys = {name: value for name, value in self.keys.items() if name not in ("day", "description")}
-        return fingerprint(keys, self.options, versions())
+        return fingerprint(keys, self.options, versions(), RECORD_FORMAT)
 
 
 @dataclass(frozen=True, eq=False)

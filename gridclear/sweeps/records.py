@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 # Plain JSON: `rows`, one for each regime with the network-aware one last, and `notes`.
 Record = dict[str, Any]
+# Raised when rows gain a figure that is summed, so that a resumed sweep does not add up runs that lack it.
+RECORD_FORMAT = 2
 INFEASIBLE, UNRESOLVED, FAILED = "infeasible", "unresolved", "failed"
 
 
@@ -60,7 +62,8 @@ def is_settled(record: Record) -> bool:
 
 
 def _row(result: "Result") -> dict[str, Any]:
-    from gridclear.figures import numbers_of
+    from gridclear.figures import envelope_extremes, numbers_of
+    from gridclear.results.summary import further_verdicts
 
     summary = result.summary
     hours = summary["settings"]["intervals"] * summary["settings"]["step_hours"]
@@ -75,5 +78,6 @@ def _row(result: "Result") -> dict[str, Any]:
         "cause": "" if result.verdict == "safe" else " ".join([summary["headline"], *summary["refuted"]]),
         "hours_in_violation": round(hours * max(shares), 9),
         **numbers_of(summary),
-        **{key: value for key, value in summary.items() if key.endswith("_verdict")},
+        **envelope_extremes(summary),
+        **further_verdicts(summary),
     }

@@ -41,6 +41,11 @@ def title_of(column: str) -> str:
     return TITLES.get(column, label(column))
 
 
+def _measures(table: pd.DataFrame) -> list[str]:
+    """A sweep that an earlier version stored may lack some."""
+    return [name for name in MEASURES if name in table]
+
+
 def _table(frame: pd.DataFrame, parameters: Sequence[str], file: str) -> Table:
     """Keys and their values are shown as they were given."""
     exact = [name for name in frame if name in parameters or name.endswith("_scale")]
@@ -87,7 +92,7 @@ def _by_day(runs: pd.DataFrame, parameters: Sequence[str], regimes: Sequence[str
     if len(days) == 1:
         return []
     shown = runs.round(dict.fromkeys(MEASURES, DECIMALS)).assign(x=runs.day, whole=True)
-    shown.loc[~shown.verdict.isin(JUDGED), list(MEASURES)] = np.nan
+    shown.loc[~shown.verdict.isin(JUDGED), _measures(runs)] = np.nan
     # Days stand side by side, and an empty place breaks the lines between two stretches.
     dates = pd.to_datetime(days)
     gaps = [f"{day} " for day, step in zip(days, dates[1:] - dates[:-1], strict=False) if step.days > 1]
@@ -105,7 +110,7 @@ def _menu(
     options: dict[str, list[Block]] = {
         describe(labels): [
             chart(_traces(rows, measure, regimes, axis, mode), title_of(measure), xaxis=axis, yaxis=FROM_ZERO)
-            for measure in MEASURES
+            for measure in _measures(rows)
             if rows[measure].notna().any()
         ]
         or [Text("No run has a result.")]

@@ -10,7 +10,7 @@ from gridclear.sweeps.plan import SCALE, Plan
 from gridclear.sweeps.records import FAILED, INFEASIBLE, UNRESOLVED, Record
 
 # Every sweep has these columns, blank where the mechanism has no such figure. They add up over days.
-MEASURES = ("cost", "curtailed_mwh", "loss_mwh", "hours_in_violation")
+MEASURES = ("cost", "participants_cost", "curtailed_mwh", "loss_mwh", "hours_in_violation")
 # Below this there is only the noise of solvers.
 DECIMALS = 6
 JUDGED = ("safe", "violations")

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from markets.bills import bill_figures
 from markets.dispatch.clearing import Clearing
 from markets.dispatch.terms import Terms
 from markets.outcome import Outcome
@@ -49,6 +50,7 @@ def outcome_of(clearing: Clearing) -> Outcome:
     bills = network.sites.to_frame(index=False).assign(
         own_cost=own_cost + 0.0, energy_payment=payment + 0.0, cost_after=own_cost + payment
     )
+    figures = bill_figures(bills[bills.participant != BACKGROUND]) | figures
     tables = {"prices": price_table(network, optimum.demand_costs)}
     if BACKGROUND not in network.sites.get_level_values("participant"):
         by_site = {name: network.table(values) for name, values in devices.items()}

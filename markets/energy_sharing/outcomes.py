@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from markets.bills import bill_table
+from markets.bills import bill_figures, bill_table
 from markets.energy_sharing.microgrid import Dispatch, Microgrid
 from markets.energy_sharing.players import Users
 from markets.outcome import Outcome
@@ -62,7 +62,7 @@ def outcome_of(microgrid: Microgrid, regime: str, dispatch: Dispatch, notes: tup
     return Outcome(
         regime,
         schedule,
-        figures | dispatch.figures,
+        bill_figures(tables["settlement"]) | figures | dispatch.figures,
         tables=tables | dispatch.tables,
         claimed=dispatch.claimed,
         notes=notes,

@@ -5,7 +5,7 @@ from dataclasses import fields
 import numpy as np
 import pandas as pd
 
-from markets.bills import bill_table
+from markets.bills import bill_figures, bill_table
 from markets.envelope_trading.central import Clearing
 from markets.envelope_trading.terms import Terms
 from markets.outcome import Outcome
@@ -48,6 +48,8 @@ def outcome_of(terms: Terms, regime: str, clearing: Clearing, cost_alone: np.nda
         "settlement": bill_table(network, cost_alone, **items),
         "devices": devices,
     }
+    figures = bill_figures(tables["settlement"]) | figures
+    notes += trades.notes_on_separate_feeders(network)
     # An envelope so wide that it has no power flow has no loss cost either. The replay will say so.
     known = {name: value if np.isfinite(value) else None for name, value in figures.items()}
     schedule = Schedule.at_unity_power_factor(network.table(clearing.operation.injection_mw))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from markets.bills import bill_table
+from markets.bills import bill_figures, bill_table
 from markets.flexibility_trading import tables as tabulate
 from markets.flexibility_trading.day_ahead import ASYMMETRIC, DayAhead, clear_day_ahead
 from markets.flexibility_trading.intraday import answer_calls
@@ -16,6 +16,7 @@ from markets.market import Method
 from markets.outcome import Outcome
 from markets.settlement import method_table
 from markets.tariff import Tariff
+from markets.trades import Trades
 from netsim.envelopes import Envelopes
 from netsim.schedule import Schedule
 from netsim.solvers import Solver
@@ -55,10 +56,12 @@ def clear_both_stages(regime: str, scenario: Scenario, method: Method) -> Outcom
     intraday = None if terms.requests is None else answer_calls(operation, terms.requests, method)
     if intraday is not None:
         figures, tables, notes = figures | intraday.figures, tables | intraday.tables, notes + intraday.notes
+    for_calls = 0.0 if intraday is None else float((intraday.cost + intraday.payment).sum())
+    notes += day.trades.notes_on_separate_feeders(network) + _notes_on_distant_leases(scenario)
     return Outcome(
         regime,
         Schedule.at_unity_power_factor(network.table(operation.injection_mw)),
-        figures,
+        bill_figures(tables["settlement"], for_calls) | figures,
         None if limits is None else Envelopes(network.table(-limits.low_mw), network.table(limits.high_mw)),
         tables | {"accounts": tabulate.account_table(day, intraday)},
         notes=notes,
@@ -91,6 +94,14 @@ def _bargaining_notes(day: DayAhead) -> tuple[str, ...]:
     return tuple(f"In the bargaining, {note}." for note in day.splits[ASYMMETRIC].notes)
 
 
+def _notes_on_distant_leases(scenario: Scenario) -> tuple[str, ...]:
+    network = scenario.terms.network
+    interval, site = np.nonzero(scenario.deposit_mw[:, :-1])
+    storage = np.full_like(site, len(network.sites) - 1)
+    moved = Trades(interval, site, storage, abs(scenario.deposit_mw[interval, site]), np.zeros(len(site)))
+    return moved.notes_on_separate_feeders(network, "moved under leases")
+
+
 def _lease_notes(day: DayAhead, grid_only: Operation) -> tuple[str, ...]:
     loss = day.together.cost + day.trade_payment - grid_only.cost
     losers = [
@@ -102,5 +113,5 @@ def _lease_notes(day: DayAhead, grid_only: Operation) -> tuple[str, ...]:
         return ()
     return (
         f"Worse off than with no shared storage and no trading: {', '.join(losers[:10])}. Leases are chosen for a "
-        "smooth net load, not for profit; change lease.smoothing_weight or the lease prices.",
+        "smooth net load, not for profit; change storage.smoothing_weight or the lease prices.",
     )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from markets.admm import Record
 from markets.admm.binaries import optimality_notes
-from markets.bills import bill_table
+from markets.bills import bill_figures, bill_table
 from markets.dispatch.outcomes import NO_LOSSES, cone_notes
 from markets.microgrid_bargaining.operation import Operation
 from markets.microgrid_bargaining.payments import Payments, link_ends, link_power_mw
@@ -63,7 +63,7 @@ def outcome_of(terms: Microgrids, study: Study, alone: Operation, together: Oper
     return Outcome(
         study.name,
         Schedule(network.table(at_sites["p_mw"]), network.table(at_sites["q_mvar"])),
-        figures | search_figures(searches),
+        bill_figures(tables["settlement"]) | figures | search_figures(searches),
         tables=tables,
         claimed=together.claimed,
         notes=notes,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from markets.admm.binaries import optimality_notes
-from markets.bills import bill_table
+from markets.bills import bill_figures, bill_table
 from markets.outcome import Outcome
 from markets.settlement import Split, mid_market
 from markets.vpp_bargaining.accounts import alliance_of, cost_items
@@ -33,6 +33,7 @@ def outcome_of(terms: Terms, regime: str, alone: Clearing, clearing: Clearing, s
     }
     cost = float(alliance.cost_together.sum())
     figures: dict[str, Any] = {
+        **bill_figures(tables["settlement"]),
         "cost": cost,
         "objective": cost,
         "saving": float(alliance.gain.sum()),
@@ -51,6 +52,7 @@ def outcome_of(terms: Terms, regime: str, alone: Clearing, clearing: Clearing, s
         notes += optimality_notes(clearing.record.above_relaxed, cost)
         if len(clearing.record.history):
             tables["convergence"] = clearing.record.history
+    notes += clearing.trades.notes_on_separate_feeders(network)
     schedule = Schedule.at_unity_power_factor(network.table(clearing.injection_mw))
     figures |= search_figures(searches)
     return Outcome(regime, schedule, figures, tables=tables, notes=(*notes, *search_notes(searches)))

@@ -29,6 +29,6 @@ def judge_and_outcome(net):
         ),
         "reserves": pd.DataFrame({"time": times, "reserve_mw": 0.5}),
     }
-    figures = {"cost": 4.0, "reserve_mwh": 0.75, "gap": float("inf"), "v_max_pu": 0.0}
+    figures = {"participants_cost": 4.0, "cost": 4.0, "reserve_mwh": 0.75, "gap": float("inf"), "v_max_pu": 0.0}
     outcome = Outcome("made_up", schedule, figures, envelopes, tables, {"v_max_pu": 1.05}, ("market note",))
     return Judge("run", NAMES[1], feeder, "fast", silent, ("reader note",), {"model": "socp"}), outcome

@@ -58,7 +58,9 @@ def test_a_mechanisms_figures_and_tables_are_kept_but_cannot_replace_the_replays
 
 def test_a_comparison_takes_the_verdict_of_the_judged_regimes_alone(made_up, tmp_path):
     judge, outcome, unsafe = made_up
-    safe = judge.result(replace(outcome, regime="careful", envelopes=None, figures={"cost": 5.5}, notes=()))
+    safe = judge.result(
+        replace(outcome, regime="careful", envelopes=None, figures={"participants_cost": 5.5}, notes=())
+    )
     assert judge.comparison([safe, unsafe], [safe, unsafe]).verdict == "violations"
     both = judge.comparison([unsafe, safe], [safe])
     assert both.verdict == "safe"
@@ -80,7 +82,9 @@ def test_a_comparison_takes_the_verdict_of_the_judged_regimes_alone(made_up, tmp
 )
 def test_the_headline_compares_costs_and_earnings_the_right_way_round(made_up, cost, other, words):
     safe = made_up[2].summary | {"envelope_verdict": "safe"}
-    assert words in comparison_headline({"a": safe | {"cost": other}, "b": safe | {"cost": cost}}, ["b"])
+    assert words in comparison_headline(
+        {"a": safe | {"participants_cost": other}, "b": safe | {"participants_cost": cost}}, ["b"]
+    )
 
 
 def test_five_wide_columns_fit_eighty_characters_with_every_digit(made_up, monkeypatch):

@@ -96,6 +96,10 @@ def test_rules_stand_side_by_side_within_their_caps(case, tmp_path, monkeypatch)
     # The stored schedule is the worst point, so it touches a limit.
     equal = rules["equal"].summary
     assert min(1.05 - equal["v_max_pu"], equal["v_min_pu"] - 0.95) == pytest.approx(0, abs=2e-4)
+    # The envelopes reach both edges of the band, which no single point does.
+    row = pd.read_csv(tmp_path / "comparison.csv").iloc[0]
+    assert (row.envelope_v_min_pu, row.envelope_v_max_pu) == pytest.approx((0.95, 1.05), abs=2e-4)
+    assert row.envelope_max_loading_percent == pytest.approx(equal["envelope_figures"]["max_loading_percent"])
 
 
 @pytest.mark.parametrize(
