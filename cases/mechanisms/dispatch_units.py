@@ -17,8 +17,8 @@ GRID_KINDS = ("root", "grid", "slack", "ext_grid")
 # A grid connection can export, and may take its price from the tariff.
 LOOSER: dict[str, dict[str, Any]] = {
     "p_min_mw": {"minimum": None},
-    "p_max_mw": {"blank_ok": True},
-    "cost_per_mwh": {"blank_ok": True},
+    "p_max_mw": {"blank_ok": True, "default": None},
+    "cost_per_mwh": {"blank_ok": True, "default": None},
 }
 UNIT_NAME = replace(NAME, default=None, blank_ok=True, aliases=("generator", "unit"))
 KIND = Column("kind", "text", default=None, blank_ok=True)
@@ -80,7 +80,9 @@ def named_generators(table: Table, taken: list[str], feeder: Feeder) -> pd.DataF
     """The rows that are no grid connection. One without a name is called after its kind and bus."""
     frame, is_grid, numbers = table.frame, grid_rows(table), [column.name for column in GENERATOR_COLUMNS]
     for column in ("p_max_mw", "cost_per_mwh"):
-        if not any(table.headers[column] in fault.place for fault in table.sheet.faults):
+        if column not in table.headers:
+            table.sheet.faults.extend([] if is_grid.all() else [table.sheet.missing_column(column)])
+        elif not any(table.headers[column] in fault.place for fault in table.sheet.faults):
             table.report(~is_grid & frame[column].isna(), column, "the cell is empty")
     table.report(~is_grid & (frame.p_min_mw < 0), "p_min_mw", "a generator's minimum must be at least 0")
     own = replace(table, frame=frame.assign(**{name: frame[name].where(~is_grid) for name in numbers}))

@@ -11,11 +11,12 @@ import pandas as pd
 import pytest
 
 from benchmarks.dispatch import optimal_power_flow_cost, with_generators
-from cases.case import load_case, market_of
+from cases.case import Case, load_case, market_of
 from markets.market import Method
 from netsim.errors import InfeasibleError, InputError
 from tests.feeders import street_feeder
 from tests.markets.dispatch_cases import clear, dispatch, flat, prices, random_keys, series, two_buses
+from tests.markets.small_cases import case_of, lines
 
 PARTS = [f"{part}_price_per_mwh" for part in ("energy", "loss", "congestion", "voltage")]
 SOLVERS = ["clarabel", *(["ecos"] if "ECOS" in cp.installed_solvers() else [])]
@@ -210,3 +211,25 @@ def test_a_faulty_case_is_refused(keys, message):
 def test_a_dispatch_has_no_distributed_form():
     with pytest.raises(InputError, match="no distributed form"):
         market_of(dispatch(two_buses(), tariff=flat(5))).clear(Method("distributed"))
+
+
+@pytest.mark.parametrize("limit", [{"p_max_kw": 50}, {"p_min_kw": 0}])
+def test_a_root_row_needs_no_cell_that_it_would_leave_empty(limit):
+    case = case_of(
+        "dispatch", None, lines(own_kw=10, ohm=1e-3), 200, 50, generators=[{"kind": "root", "bus": 0} | limit]
+    )
+    figures = market_of(case).clear(Method()).figures
+    assert (figures["cost"], figures["participants_cost"]) == pytest.approx((2, 0), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("rows", "tariff", "cause"),
+    [
+        ([{"bus": 1, "p_max_kw": 5}], {"buy_per_mwh": 200, "sell_per_mwh": 50}, "the column cost_per_mwh is missing"),
+        ([{"bus": 1, "cost_per_mwh": 5}], {"buy_per_mwh": 200, "sell_per_mwh": 50}, "the column p_max_mw is missing"),
+        ([{"kind": "root", "bus": 0}], None, r"cost_per_mwh.*give a price, or add \[tariff\]"),
+    ],
+)
+def test_what_a_row_does_need_is_asked_for(rows, tariff, cause):
+    with pytest.raises(InputError, match=cause):
+        Case(mechanism="dispatch", feeder=lines(), generators=rows, tariff=tariff)
