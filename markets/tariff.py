@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
+from markets.directions import Directions, rebate
+
 
 @dataclass(frozen=True, eq=False)
 class GridPlan:
@@ -17,7 +19,7 @@ class GridPlan:
 
 @dataclass(frozen=True, eq=False)
 class Tariff:
-    """A value per interval. Participants buy at `buy_per_mwh`, which is never below `sell_per_mwh`."""
+    """A value per interval. Participants buy at `buy_per_mwh` and sell at `sell_per_mwh`."""
 
     buy_per_mwh: np.ndarray
     sell_per_mwh: np.ndarray
@@ -26,6 +28,11 @@ class Tariff:
     def typical_per_mwh(self) -> float:
         """The size of the prices, for scaling."""
         return float(np.maximum(abs(self.buy_per_mwh), abs(self.sell_per_mwh)).mean()) or 1.0
+
+    @property
+    def inverted(self) -> np.ndarray:
+        """Where the sale price is the higher. No trade between peers then suits both, so there is none."""
+        return self.sell_per_mwh > self.buy_per_mwh
 
     @property
     def middle_per_mwh(self) -> np.ndarray:
@@ -39,12 +46,19 @@ class Tariff:
         """An interval-by-participant table of prices, held between the two tariffs."""
         return np.clip(price_per_mwh, self.sell_per_mwh[:, None], self.buy_per_mwh[:, None])
 
-    def plan(self, sold: cp.Expression) -> GridPlan:
-        """The cost per hour of net sales to the grid, in whatever unit of power `sold` has."""
+    def plan(
+        self, sold: cp.Expression, directions: Directions = None, metered: cp.Expression | None = None
+    ) -> GridPlan:
+        """The cost per hour of net sales to the grid, in whatever unit of power `sold` has.
+
+        Where `sold` nets several meters, `metered` has each by itself, for the inverted intervals.
+        """
         bought = cp.Variable(sold.shape)
         spread = self.buy_per_mwh - self.sell_per_mwh
         # With no spread, nothing would hold the purchase down, and an unbounded optimum troubles the solver.
         charged = np.where(spread > 0, spread, self.typical_per_mwh)
         covered = bought + cp.multiply((spread > 0)[:, None] * 1.0, sold) + (spread <= 0)[:, None] * 1.0 >= 0
         cost = cp.sum(charged @ bought) - cp.sum(self.sell_per_mwh @ sold)
+        if self.inverted.any():
+            cost -= cp.sum(rebate(self.inverted, -spread[:, None], sold if metered is None else metered, directions))
         return GridPlan(cost, covered, [covered, bought >= 0])

@@ -17,15 +17,14 @@ def read_tariff(keys: TariffKeys, inputs: Inputs) -> Tariff:
     buy = inputs.varying("tariff.buy_per_mwh", keys.buy_per_mwh, signed=True)
     sell = inputs.varying("tariff.sell_per_mwh", keys.sell_per_mwh, signed=True)
     tariff = Tariff(buy, sell)
-    if (wrong := sell > buy).any():
-        inputs.report(
-            "tariff.sell_per_mwh",
-            f"the sale price {sell[wrong][0]:g} is above the purchase price {buy[wrong][0]:g} "
-            f"{inputs.series.when(wrong)}, so buying to sell again would pay without end",
+    if (inverted := tariff.inverted).any():
+        inputs.note(
+            f"{inputs.source}, key tariff.sell_per_mwh: the sale price {sell[inverted][0]:g} is above the purchase "
+            f"price {buy[inverted][0]:g} {inputs.series.when(inverted)}. There each meter either buys or sells, and "
+            "only its own net flow is billed"
         )
-    else:
-        _check_size("tariff.buy_per_mwh", buy, tariff, inputs)
-        _check_size("tariff.sell_per_mwh", sell, tariff, inputs)
+    _check_size("tariff.buy_per_mwh", buy, tariff, inputs)
+    _check_size("tariff.sell_per_mwh", sell, tariff, inputs)
     return tariff
 
 

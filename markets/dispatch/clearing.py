@@ -6,68 +6,69 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 
+from markets.directions import NOT_PROVED
 from markets.dispatch.diagnosis import explain
 from markets.dispatch.problem import DispatchProblem, Optimum, Regime
+from markets.dispatch.search import Solved, best_directions, solve_truly_priced
 from markets.dispatch.terms import Terms
 from markets.market import Method
 from netsim.errors import ConvergenceError, InfeasibleError
 
-# As shares of a battery's power, and of a typical site's: above the solver's rounding, below anything that matters.
-BOTH_WAYS = 1e-4
+# As a share of a typical site: above the solver's rounding, below anything that matters.
 SLIVER = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Clearing:
-    """`problem` holds the schedule. `relaxed_cost` lets batteries charge and discharge at once, so is never higher."""
+    """`problem` holds the schedule. `relaxed_cost` lets batteries charge and discharge at once, so is never higher.
+
+    It is None where the directions of the grid connections were chosen, since others might cost less.
+    """
 
     problem: DispatchProblem
     optimum: Optimum
-    relaxed_cost: float
+    relaxed_cost: float | None
     notes: tuple[str, ...]
 
 
 def clear(terms: Terms, regime: Regime, method: Method) -> Clearing:
-    problem = DispatchProblem(terms, regime)
+    inverted = terms.grid.inverted
+    buying = np.zeros(terms.grid.buy_per_mwh[inverted].shape, bool) if inverted.any() else None
+    problem = DispatchProblem(terms, regime, directions=buying)
     try:
-        optimum = problem.solve(method)
+        problem, optimum = solve_truly_priced(problem, method)
     except InfeasibleError as error:
         raise explain(problem, method, error) from None
-    relaxed_cost, charging, notes = float(problem.cost.value), None, []
-    if (burning := _burning(problem)).any():
-        problem, optimum, charging = _one_way(problem, optimum, method, burning)
+    notes = []
+    if inverted.any():
+        problem, optimum = best_directions((problem, optimum), method)
+        notes.append(NOT_PROVED)
+    relaxed_cost = float(problem.cost.value)
+    if (burning := problem.burning()).any():
+        problem, optimum = _one_way(problem, optimum, method, burning)
         notes.append(
             "It would pay a battery to charge and discharge at once, so each was held to one direction per interval. "
             f"The best choice of directions is at most about {float(problem.cost.value) - relaxed_cost:.4g} cheaper."
         )
     # At a step in the offers a range of prices clears, and a solver returns any. A sliver of demand picks the top.
     try:
-        priced = DispatchProblem(terms, regime, charging).solve(method, optimum.box, SLIVER * terms.power_unit_mw)
+        again = DispatchProblem(terms, regime, problem.charging, problem.selling)
+        priced = again.solve(method, optimum.box, SLIVER * terms.power_unit_mw)
         optimum = replace(optimum, demand_costs=priced.demand_costs)
     except (InfeasibleError, ConvergenceError):
         notes.append("No further demand could be priced. Where a range of prices clears, the solver chose within it.")
-    return Clearing(problem, optimum, relaxed_cost, tuple(notes))
+    return Clearing(problem, optimum, None if inverted.any() else relaxed_cost, tuple(notes))
 
 
-def _burning(problem: DispatchProblem) -> np.ndarray:
-    """For each interval. A lossless battery that does both wastes nothing, and only its net power counts."""
-    fleet, battery = problem.terms.fleet, problem.plan.battery
-    units = fleet.batteries[fleet.battery_sites]
-    both_ways_mw = np.minimum(battery.charge_mw.value, battery.discharge_mw.value)
-    return ((both_ways_mw > BOTH_WAYS * units.power_mw) & (units.efficiency < 1)).any(axis=1)
-
-
-def _one_way(
-    relaxed: DispatchProblem, optimum: Optimum, method: Method, burning: np.ndarray
-) -> tuple[DispatchProblem, Optimum, np.ndarray]:
+def _one_way(relaxed: DispatchProblem, optimum: Optimum, method: Method, burning: np.ndarray) -> Solved:
     """The better of two choices: where stored energy rose, and where charging pays at the nodal prices."""
     solved = []
     for charging in np.unique(
         [relaxed.plan.battery.charging(), _best_at_prices(relaxed.terms, optimum, method)], axis=0
     ):
-        problem = DispatchProblem(relaxed.terms, relaxed.regime, charging)
+        problem = DispatchProblem(relaxed.terms, relaxed.regime, charging, relaxed.selling)
         with suppress(InfeasibleError):
-            solved.append((problem, problem.solve(method, optimum.box), charging))
+            solved.append(solve_truly_priced(problem, method, optimum.box))
     if not solved:
         raise InfeasibleError(
             f"{relaxed.terms.network.timeline.label(int(burning.argmax()))}: no schedule was found but one that wastes "

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
+from markets.directions import Directions, rebate
+
 
 @dataclass(frozen=True, eq=False)
 class SupplyPlan:
@@ -28,15 +30,22 @@ class GridConnections:
     q_min_mvar: np.ndarray
     q_max_mvar: np.ndarray
 
-    def plan(self, step_hours: float, unit_mw: float) -> SupplyPlan:
+    @property
+    def inverted(self) -> np.ndarray:
+        """The intervals whose sale price is above the purchase price."""
+        return np.asarray((self.sell_per_mwh > self.buy_per_mwh).any(axis=1))
+
+    def plan(self, step_hours: float, unit_mw: float, directions: Directions = None) -> SupplyPlan:
         """`unit_mw` is the size of a typical exchange."""
         active = cp.Variable(self.buy_per_mwh.shape)
         constraints = _between(active, self.p_min_mw / unit_mw, self.p_max_mw / unit_mw)
         per_hour = unit_mw * cp.multiply(self.sell_per_mwh, active)
-        if (spread := self.buy_per_mwh - self.sell_per_mwh).any():
+        if ((spread := self.buy_per_mwh - self.sell_per_mwh) > 0).any():
             # Where there is no spread, a charge on a purchase of nothing keeps the solver's own variable bounded.
             charged = np.where(spread > 0, spread, spread.max())
             per_hour += unit_mw * cp.multiply(charged, cp.pos(cp.multiply(1.0 * (spread > 0), active)))
+        if self.inverted.any():
+            per_hour -= unit_mw * rebate(self.inverted, np.maximum(-spread, 0), -active, directions)
         if self.cost_quadratic.any():
             per_hour += unit_mw**2 * cp.multiply(self.cost_quadratic[None], cp.square(active))
         q_mvar = None

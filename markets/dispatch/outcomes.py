@@ -35,7 +35,8 @@ def outcome_of(clearing: Clearing) -> Outcome:
     notes = [*terms.notes, *clearing.notes, *([] if problem.regime.on_network else [NO_LOSSES])]
     notes += _notes_on_grid_limits(terms, p_mw + 1j * np.asarray(plan.q_mvar.value))
     if optimum.cone_gap_mw is not None:
-        figures |= {"cone_gap_mw": optimum.cone_gap_mw, "lower_bound": clearing.relaxed_cost}
+        figures["cone_gap_mw"] = optimum.cone_gap_mw
+        figures |= {} if clearing.relaxed_cost is None else {"lower_bound": clearing.relaxed_cost}
         notes += cone_notes(terms, optimum.cone_gap_mw)
     exposure = policy = None
     if network.uncertainty is not None:

@@ -1,4 +1,4 @@
-"""One optimal power flow, with the batteries' directions either free or given."""
+"""One optimal power flow, with the directions of batteries and grid connections either free or given."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -7,6 +7,7 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
+from markets.directions import Directions
 from markets.dispatch.fleet import Fleet, FleetPlan
 from markets.dispatch.terms import Terms
 from markets.market import Method
@@ -14,11 +15,17 @@ from markets.reserves import ReservePlan
 from netsim.errors import ConvergenceError
 from netsim.models import Box, MarginalCosts, Problem, minimise_on
 from netsim.models.claims import claims
+from netsim.models.stress import Stress
+from netsim.models.tangent_step import TangentProblem
 from netsim.radial import DcFlow
 
 # As a share of all sites' power.
 SUPPLY_ACCURACY = 1e-5
 MOST_RESTARTS = 8
+# As a share of a battery's power: above the solver's rounding, below anything that matters.
+BOTH_WAYS = 1e-4
+
+Model = tuple[cp.Expression, list[cp.Constraint]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +49,21 @@ class Optimum:
 
 
 class DispatchProblem:
-    def __init__(self, terms: Terms, regime: Regime, charging: np.ndarray | None = None) -> None:
+    """`selling` holds the directions of the grid connections, if they are given and any interval is inverted."""
+
+    def __init__(
+        self,
+        terms: Terms,
+        regime: Regime,
+        charging: np.ndarray | cp.Variable | None = None,
+        directions: Directions = None,
+    ) -> None:
+        self.charging, self.selling = charging, directions if isinstance(directions, np.ndarray) else None
         self.terms, self.regime, network = terms, regime, terms.network
         controls_reactive = regime.on_network and network.model != "dc" and regime.limits is None
         fleet = terms.fleet if controls_reactive else terms.fleet.without_reactive_control()
         self.plan = plan = self.plan_fleet(fleet, charging)
-        self.supply = terms.grid.plan(terms.step_hours, terms.power_unit_mw)
+        self.supply = terms.grid.plan(terms.step_hours, terms.power_unit_mw, directions)
         self.cost = plan.cost + cp.sum(self.supply.cost)
         self.own_constraints = [*plan.constraints, *self.supply.constraints]
         self.reserves, self.network = None, network.at_points(network.timeline)
@@ -57,11 +73,11 @@ class DispatchProblem:
             self.reserves = ReservePlan(exposure, plan.headroom(), terms.grid_reserve_mw, grid_room)
             self.network = self.reserves.network_at_corners(network)
 
-    def plan_fleet(self, fleet: Fleet, charging: np.ndarray | None) -> FleetPlan:
+    def plan_fleet(self, fleet: Fleet, charging: np.ndarray | cp.Variable | None) -> FleetPlan:
         return FleetPlan(fleet, self.terms.step_hours, charging)
 
     def under(self, regime: Regime) -> "DispatchProblem":
-        return DispatchProblem(self.terms, regime)
+        return DispatchProblem(self.terms, regime, directions=self.selling)
 
     def solve(self, method: Method, start: Box | None = None, extra_demand_mw: float = 0.0) -> Optimum:
         """Leave the optimum in the plans. `extra_demand_mw` is added at each site and each grid connection."""
@@ -84,6 +100,26 @@ class DispatchProblem:
             start=start,
         )
         return self.reserves.problem_at_corners(problem) if self.reserves else problem
+
+    def on_tangents(self, box: Box | None, stress: Stress | None) -> Model:
+        """One fixed model, for a search or a run of rounds, with the lines' losses to second order."""
+        problem = self.formulate()
+        constraints = [*problem.constraints, *self.within_envelopes(), *self.tightening()]
+        if box is None or stress is None:
+            return problem.cost, [*constraints, self.lossless_balance(problem.p_mw, problem.supply_mw)]
+        tangents = TangentProblem(self.network, problem, box, stress)
+        return problem.cost + tangents.curvature(), [*constraints, *tangents.constraints()]
+
+    def tightening(self) -> list[cp.Constraint]:
+        """Rows that only help a search."""
+        return []
+
+    def burning(self) -> np.ndarray:
+        """For each interval of the solved problem: whether a battery wastes energy by going both ways at once."""
+        fleet, battery = self.terms.fleet, self.plan.battery
+        units = fleet.batteries[fleet.battery_sites]
+        both_ways_mw = np.minimum(battery.charge_mw.value, battery.discharge_mw.value)
+        return np.asarray(((both_ways_mw > BOTH_WAYS * units.power_mw) & (units.efficiency < 1)).any(axis=1))
 
     def within_envelopes(self, breach: cp.Expression | float = 1e-7) -> list[cp.Constraint]:
         """Under forecast errors too. `breach` is by intervals and sites, as a share of a typical site."""

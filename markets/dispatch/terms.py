@@ -5,8 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from markets.connected import Connected
+from markets.directions import OpenDirections, open_directions
 from markets.dispatch.fleet import Fleet
 from markets.dispatch.grid import GridConnections
+from netsim.radial import DcFlow
+
+# Room for the losses in a bound on what the grid supplies.
+WITH_LOSSES = 1.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +39,19 @@ class Terms(Connected):
         at_grid += unit_mw * self.grid.cost_quadratic.mean()
         at_units = (abs(units.cost_per_mwh) + units.cost_quadratic * units.p_max_mw).max()
         return self.step_hours * float(at_grid or at_units or 1.0)
+
+    def open_directions(self, relaxed: bool = False) -> OpenDirections | None:
+        """Of the grid connections."""
+        if not self.grid.inverted.any():
+            return None
+        network, fleet, tree = self.network, self.fleet, self.network.radial.tree
+        own_mw = network.flow(network.intervals, np.zeros(network.shape), DcFlow).supply_mw
+        behind = np.eye(len(tree.roots))[tree.root_number[network.site_nodes]]
+        bought_mw = np.minimum(WITH_LOSSES * (own_mw + fleet.import_size_mw @ behind), self.grid.p_max_mw)
+        sold_mw = np.minimum(fleet.export_size_mw @ behind - own_mw, -self.grid.p_min_mw)
+        return open_directions(
+            self.grid.inverted, bought_mw / self.power_unit_mw, sold_mw / self.power_unit_mw, relaxed
+        )
 
     def key_of_limit(self, field: str) -> str:
         """What the case calls a limit of `grid`."""

@@ -17,6 +17,14 @@ def dispatch_centrally(microgrid: Microgrid, method: Method, limits: Box | None)
     if limits is not None:
         _require_room(microgrid, limits)
     _require_balance(microgrid, limits)
+    if not microgrid.tariff.inverted.any():
+        return _dispatch(microgrid, method, limits, None)
+    shape = microgrid.own_demand_mw[microgrid.tariff.inverted].shape
+    buying, selling = (_dispatch(microgrid, method, limits, np.full(shape, way)).demand_mw for way in (False, True))
+    return _dispatch(microgrid, method, limits, microgrid.better_selling(buying, selling, limits is not None))
+
+
+def _dispatch(microgrid: Microgrid, method: Method, limits: Box | None, selling: np.ndarray | None) -> Dispatch:
     network, unit, hours = microgrid.network, microgrid.power_unit_mw, microgrid.network.timeline.step_hours
     plan, injection = microgrid.loads.plan(hours), cp.Variable(network.shape)
     sharing = injection == (microgrid.spare_mw - plan.demand_mw) / unit
@@ -28,7 +36,7 @@ def dispatch_centrally(microgrid: Microgrid, method: Method, limits: Box | None)
         if limits is not None:
             supply = cp.Variable((network.shape[0], len(network.radial.tree.roots)))
             exchange, supply_mw = supply[:, fed_sites(network)[0]], unit * supply
-        traded = microgrid.tariff.plan(-cp.multiply(~microgrid.stands_alone[:, None] * 1.0, exchange))
+        traded = microgrid.tariff.plan(-cp.multiply(~microgrid.stands_alone[:, None] * 1.0, exchange), selling)
         cost, constraints = cost + hours * unit * traded.cost, constraints + traded.constraints
         if len(held := np.flatnonzero(~microgrid.stands_alone & np.isfinite(microgrid.exchange_limit_mw))):
             constraints.append(cp.abs(exchange[held]) <= microgrid.exchange_limit_mw[held, None] / unit)

@@ -39,11 +39,17 @@ def play(microgrid: Microgrid, bidding: Bidding, limits: Box, progress: Callable
     network = microgrid.network
     if network.model == "socp":
         raise InputError("the bidding game needs the model dc, lindistflow or ac; socp can only be solved centrally")
-    safe, games = safe_sensitivity(microgrid), []
-    for interval in network.intervals:
+    safe, buying = safe_sensitivity(microgrid), np.zeros(microgrid.own_demand_mw.shape[1], bool)
+
+    def played(interval: int, selling: np.ndarray) -> _Game:
         progress(f"bidding for {network.timeline.label(interval)}")
-        games.append(_Game(microgrid, int(interval), limits, bidding, safe))
-        games[-1].find_equilibrium()
+        game = _Game(microgrid, interval, limits, bidding, safe, selling)
+        game.find_equilibrium()
+        return game
+
+    games = [played(int(interval), buying) for interval in network.intervals]
+    if microgrid.tariff.inverted.any():
+        games = _in_better_directions(microgrid, games, played)
     prices = np.array([game.price for game in games])
     demand_mw = np.array([game.users.demand_mw(game.price) for game in games])
     rounds = pd.concat([pd.DataFrame(game.residuals, columns=["primal_residual", "dual_residual"]) for game in games])
@@ -56,6 +62,24 @@ def play(microgrid: Microgrid, bidding: Bidding, limits: Box, progress: Callable
     return Dispatch(
         demand_mw, prices, figures | {"sensitivity": games[0].sensitivity}, claimed, {"convergence": history}
     )
+
+
+def _in_better_directions(
+    microgrid: Microgrid, buying: list["_Game"], played: Callable[[int, np.ndarray], "_Game"]
+) -> list["_Game"]:
+    """An inverted interval may have an equilibrium at either price. Both are played, and all rounds are counted."""
+    inverted, everywhere = np.flatnonzero(microgrid.tariff.inverted).tolist(), microgrid.own_demand_mw.shape[1]
+    selling = [played(at, np.ones(everywhere, bool)) if at in inverted else game for at, game in enumerate(buying)]
+    at_purchase, at_sale = (
+        np.array([game.users.demand_mw(game.price) for game in games]) for games in (buying, selling)
+    )
+    kept = list(buying)
+    for at, sells in zip(inverted, microgrid.better_selling(at_purchase, at_sale), strict=True):
+        tried = [buying[at], selling[at], *([played(at, sells)] if sells.any() and not sells.all() else [])]
+        kept[at] = tried[-1] if sells.any() else tried[0]
+        trials = [residual for game in tried if game is not kept[at] for residual in game.residuals]
+        kept[at].residuals = trials + kept[at].residuals
+    return kept
 
 
 def safe_sensitivity(microgrid: Microgrid) -> float:
@@ -73,11 +97,13 @@ def safe_sensitivity(microgrid: Microgrid) -> float:
 
 
 class _Game:
-    def __init__(self, microgrid: Microgrid, interval: int, limits: Box, bidding: Bidding, safe: float) -> None:
+    def __init__(
+        self, microgrid: Microgrid, interval: int, limits: Box, bidding: Bidding, safe: float, selling: np.ndarray
+    ) -> None:
         self.bidding, self.safe, self.sensitivity = bidding, safe, bidding.sensitivity or safe
         self.users = Users.of(microgrid, interval)
         self.coupling = microgrid.coupling(interval, limits)
-        self.operator = Operator(microgrid, self.coupling, self.sensitivity)
+        self.operator = Operator(microgrid, self.coupling, self.sensitivity, selling)
         self.model, self.when = microgrid.network.model, microgrid.network.timeline.label(interval)
         self.site_names, self.unit_mw = microgrid.site_names, microgrid.power_unit_mw
         self.price, self.bid_mw, self.injection_mw = np.zeros((3, len(self.site_names)))

@@ -11,6 +11,7 @@ from markets.connected import Connected
 from markets.devices.flexible_load import FlexibleLoads
 from markets.tariff import Tariff
 from netsim.models import Box
+from netsim.radial import AcFlow
 from netsim.regions.limit_rows import Coupling, fed_sites, idle_flow
 
 
@@ -61,6 +62,28 @@ class Microgrid(Connected):
     def lossless_exchange_mw(self, injection_mw: Any) -> Any:
         """What is drawn from each of those connections."""
         return self.own_demand_mw - injection_mw @ fed_sites(self.network)[1].T
+
+    def billed_exchange_mw(self, injection_mw: np.ndarray) -> np.ndarray:
+        """With the losses, where the model has them."""
+        network, lossless_mw = self.network, self.lossless_exchange_mw(injection_mw)
+        real_mw = network.flow(network.intervals, injection_mw, AcFlow).supply_mw[:, fed_sites(network)[0]]
+        return np.where(np.isfinite(real_mw) & (network.model in ("ac", "socp")), real_mw, lossless_mw)
+
+    def disutility_per_hour(self, demand_mw: np.ndarray) -> np.ndarray:
+        return np.asarray((self.loads.disutility_quadratic * demand_mw + self.loads.disutility_linear) * demand_mw)
+
+    def better_selling(self, buying_mw: np.ndarray, selling_mw: np.ndarray, on_network: bool = True) -> np.ndarray:
+        """Each connection's direction in inverted intervals, from the best demands at the purchase and the sale price.
+
+        Intervals and connections are independent, so the cheaper of the two is the optimum.
+        """
+        exchange_mw = self.billed_exchange_mw if on_network else self.lossless_exchange_mw
+        at_purchase, at_sale = (
+            self.disutility_per_hour(demand_mw) @ fed_sites(self.network)[1].T
+            + price[:, None] * exchange_mw(self.spare_mw - demand_mw)
+            for demand_mw, price in ((buying_mw, self.tariff.buy_per_mwh), (selling_mw, self.tariff.sell_per_mwh))
+        )
+        return np.asarray((at_sale < at_purchase)[self.tariff.inverted])
 
     def coupling(self, interval: int, limits: Box) -> Coupling:
         limit_mw = float(self.exchange_limit_mw[interval])

@@ -26,6 +26,11 @@ def serve_alone(microgrid: Microgrid) -> Dispatch:
         np.where(alone, loads.max_mw, users.demand_mw(sell)),
     )
     demand_mw = np.clip(microgrid.spare_mw, least, most)
+    at_purchase, at_sale = (
+        microgrid.disutility_per_hour(mw) + price * (mw - microgrid.spare_mw)
+        for mw, price in ((least, buy), (most, sell))
+    )
+    demand_mw = np.where(tariff.inverted[:, None] & ~alone, np.where(at_sale < at_purchase, most, least), demand_mw)
     return Dispatch(demand_mw, np.where(demand_mw > microgrid.spare_mw, buy, sell) * ~alone)
 
 
@@ -35,7 +40,7 @@ def outcome_of(microgrid: Microgrid, regime: str, dispatch: Dispatch, notes: tup
     disutility, payment = _bills(microgrid, dispatch)
     lossless_mw = microgrid.lossless_exchange_mw(injection_mw)
     real_mw = network.flow(network.intervals, injection_mw, AcFlow).supply_mw[:, roots]
-    billed_mw = np.where(np.isfinite(real_mw) & (network.model in ("ac", "socp")), real_mw, lossless_mw)
+    billed_mw = microgrid.billed_exchange_mw(injection_mw)
     if regime == GRID_ONLY:
         # Nothing is netted: each user has its own meter, and the rest of the feeder another.
         billed_mw = np.c_[-injection_mw, billed_mw - lossless_mw + microgrid.own_demand_mw]
@@ -71,11 +76,9 @@ def outcome_of(microgrid: Microgrid, regime: str, dispatch: Dispatch, notes: tup
 
 def _bills(microgrid: Microgrid, dispatch: Dispatch) -> tuple[np.ndarray, np.ndarray]:
     """Each user's disutility and payment."""
-    loads, demand_mw, hours = microgrid.loads, dispatch.demand_mw, microgrid.network.timeline.step_hours
-    disutility = (loads.disutility_quadratic * demand_mw + loads.disutility_linear) * demand_mw
-    return hours * disutility.sum(axis=0), hours * (dispatch.price_per_mwh * (demand_mw - microgrid.spare_mw)).sum(
-        axis=0
-    )
+    demand_mw, hours = dispatch.demand_mw, microgrid.network.timeline.step_hours
+    payment = dispatch.price_per_mwh * (demand_mw - microgrid.spare_mw)
+    return hours * microgrid.disutility_per_hour(demand_mw).sum(axis=0), hours * payment.sum(axis=0)
 
 
 def _notes(microgrid: Microgrid, regime: str, real_mw: np.ndarray, lossless_mw: np.ndarray) -> Iterator[str]:

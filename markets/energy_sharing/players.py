@@ -41,9 +41,13 @@ class Users:
 
 
 class Operator:
-    """Knows the network and the tariff, and of the users only their bids."""
+    """Knows the network and the tariff, and of the users only their bids.
 
-    def __init__(self, microgrid: Microgrid, coupling: Coupling, sensitivity: float) -> None:
+    `selling` has the direction of each grid connection, which counts if the interval is inverted.
+    """
+
+    def __init__(self, microgrid: Microgrid, coupling: Coupling, sensitivity: float, selling: np.ndarray) -> None:
+        self._selling = selling[None]
         self._coupling, self._sensitivity, self._unit = coupling, sensitivity, microgrid.power_unit_mw
         at = slice(coupling.interval, coupling.interval + 1)
         self._tariff = Tariff(microgrid.tariff.buy_per_mwh[at], microgrid.tariff.sell_per_mwh[at])
@@ -75,6 +79,6 @@ class Operator:
         cost, constraints = cp.Constant(0), [matrix @ injection <= bound] if len(kept) else []
         if self._coupling.exchange_limit_mw > 0:
             sold = -idle_supply_mw / self._unit - supply_tangents @ injection
-            traded = self._tariff.plan(cp.reshape(sold, (1, -1), order="C"))
+            traded = self._tariff.plan(cp.reshape(sold, (1, -1), order="C"), self._selling)
             cost, constraints = self._sensitivity / self._unit * traded.cost, constraints + traded.constraints
         self._problem = LocalProblem(cost, constraints, [injection])

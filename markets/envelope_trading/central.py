@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from markets.directions import MOST_ROUNDS, NOT_PROVED, turned
 from markets.envelope_trading.preferences import export_distance, import_shortfall
 from markets.envelope_trading.terms import Terms
 from markets.envelope_trading.trading import Operation, PoolProblem, operate
@@ -35,7 +36,11 @@ class Clearing:
 
 def trade_within(terms: Terms, partners: Partners, method: Method, limits: Box | None = None) -> Clearing:
     operation = operate(terms, partners, method.solver, limits)
-    return Clearing(operation, match_trades(operation.injection_mw, partners, operation.price_per_mwh), limits)
+    return Clearing(operation, _trades(terms, partners, operation), limits, notes=operation.notes)
+
+
+def _trades(terms: Terms, partners: Partners, operation: Operation) -> Trades:
+    return match_trades(operation.injection_mw * ~terms.tariff.inverted[:, None], partners, operation.price_per_mwh)
 
 
 def tight_intervals(network: Network, request_mw: np.ndarray, floors: Box) -> np.ndarray:
@@ -48,31 +53,47 @@ def clear_centrally(terms: Terms, method: Method) -> Clearing:
     partners = terms.trading_partners
     floors = require_safe_floors(terms.network, terms.connections)
     tight = tight_intervals(terms.network, terms.import_request_mw, floors)
+    caps = Box.of_limits(
+        terms.import_request_mw, np.broadcast_to(terms.connections.exports.cap_mw, terms.network.shape)
+    )
+    inverted = terms.tariff.inverted
+    selling = operate(terms, partners, method.solver, caps).selling if inverted.any() else None
     try:
-        limits, optimum = best_limits(terms, method, floors, tight)
+        limits, optimum = best_limits(terms, method, floors, tight, None, selling)
     except InfeasibleError:
         # Names the site if its own caps are the cause.
-        caps = Box.of_limits(
-            terms.import_request_mw, np.broadcast_to(terms.connections.exports.cap_mw, terms.network.shape)
-        )
         operate(terms, partners, method.solver, caps)
         raise
     operation = operate(terms, partners, method.solver, limits)
     # Only the problem with the batteries' directions free bounds the cost from below.
     bound = {name: value for name, value in optimum.figures.items() if name == "lower_bound"}
-    if operation.burning_pays:
-        limits, optimum = best_limits(terms, method, floors, tight, operation.plan.battery.charging())
+    for number in range(MOST_ROUNDS):
+        # A site that turns to buying leaves its room for export to the others.
+        taken = turned(selling, inverted, operation.injection_mw / terms.power_unit_mw)
+        if taken is None and (number or not operation.burning_pays):
+            break
+        selling = selling if taken is None else taken
+        charging = operation.plan.battery.charging() if operation.burning_pays else None
+        limits, optimum = best_limits(terms, method, floors, tight, charging, selling)
         operation = operate(terms, partners, method.solver, limits)
-    trades = match_trades(operation.injection_mw, partners, operation.price_per_mwh)
-    costs = (optimum.raising_high, optimum.lowering_low)
-    return Clearing(operation, trades, limits, costs, {**optimum.figures, **bound}, dict(optimum.claimed))
+    figures, notes = {**optimum.figures, **bound}, operation.notes
+    if selling is not None:
+        figures.pop("lower_bound", None)
+        notes = (NOT_PROVED,)
+    trades, costs = _trades(terms, partners, operation), (optimum.raising_high, optimum.lowering_low)
+    return Clearing(operation, trades, limits, costs, figures, dict(optimum.claimed), notes=notes)
 
 
 def best_limits(
-    terms: Terms, method: Method, floors: Box, tight: np.ndarray, charging: np.ndarray | None = None
+    terms: Terms,
+    method: Method,
+    floors: Box,
+    tight: np.ndarray,
+    charging: np.ndarray | None = None,
+    selling: np.ndarray | None = None,
 ) -> tuple[Box, NetworkOptimum]:
     network, unit, request_mw = terms.network, terms.power_unit_mw, terms.import_request_mw
-    pool = PoolProblem(terms, terms.trading_partners, charging)
+    pool = PoolProblem(terms, terms.trading_partners, charging, directions=selling)
     injection, export = pool.plan.injection_mw / unit, cp.Variable(network.shape)
     cap_mw = terms.connections.exports.cap_mw
     constraints = [*pool.constraints, export >= floors.high_mw / unit, injection <= export]

@@ -7,6 +7,7 @@ import numpy as np
 
 from markets.admm import HubTopic, PeerTopic, Record, negotiate
 from markets.admm.topics import Topic
+from markets.directions import NOT_PROVED
 from markets.envelope_trading.central import Clearing, tight_intervals
 from markets.envelope_trading.operator_agent import OperatorAgent
 from markets.envelope_trading.prosumer_agent import LIMITS, TRADES, Notice, ProsumerAgent
@@ -37,7 +38,8 @@ def negotiate_envelopes(terms: Terms, method: Method) -> Clearing:
     limits, (export, imported) = operator.issue()
     costs = tuple(MarginalCosts(*np.multiply(terms.cost_unit_per_mw, astuple(each))) for each in (export, imported))
     notes = ("The operator of a negotiation uses the ac model in place of socp.",) if network.model == "socp" else ()
-    return replace(_carry_out(terms, method, limits, trades, record), limit_costs=costs, notes=notes)  # type: ignore[arg-type]
+    clearing = _carry_out(terms, method, limits, trades, record)
+    return replace(clearing, limit_costs=costs, notes=notes + clearing.notes)  # type: ignore[arg-type]
 
 
 def negotiate_trades(terms: Terms, method: Method, limits: Box) -> Clearing:
@@ -50,8 +52,8 @@ def _negotiate(
     terms: Terms, method: Method, limits: Box, tight: np.ndarray, limits_topic: HubTopic | None
 ) -> tuple[Trades, Record]:
     tariff, allowed, unit = terms.tariff, terms.trading_partners.allowed, terms.power_unit_mw
-    # Each site checks for itself that it can live within the most it could be given.
-    operate(terms, Partners.nobody(len(allowed)), method.solver, limits)
+    # Each site checks for itself that it can live within the most it could be given, and chooses its directions.
+    selling = operate(terms, Partners.nobody(len(allowed)), method.solver, limits).selling
     notice = Notice(tariff, terms.step_hours, unit, tight, CUSHION * terms.negotiation.tolerance * unit)
     agents = [
         ProsumerAgent(
@@ -60,6 +62,7 @@ def _negotiate(
             -limits.low_mw[:, site],
             None if limits_topic else limits.high_mw[:, site],
             allowed[site].any(),
+            selling[:, [site]],
         )
         for site in range(len(allowed))
     ]
@@ -67,7 +70,7 @@ def _negotiate(
     peers = PeerTopic(TRADES, allowed, middle, TRADE_PENALTY_PER_PARTNER * max(allowed.sum(axis=1).mean(), 1))
     topics = [peers, limits_topic] if limits_topic else [peers]
     record = negotiate(agents, topics, terms.negotiation, method.progress, partial(_describe, terms, tight))
-    link, interval = np.nonzero(peers.agreed > SMALLEST_TRADE)
+    link, interval = np.nonzero((peers.agreed > SMALLEST_TRADE) & ~tariff.inverted)
     price = tariff.between(tariff.typical_per_mwh * peers.price.T)[interval, link]
     return Trades(
         interval, peers.sender[link], peers.receiver[link], unit * peers.agreed[link, interval], price
@@ -78,7 +81,8 @@ def _carry_out(terms: Terms, method: Method, limits: Box, trades: Trades, record
     """Each prosumer plans once more, alone, with its limits and trades fixed. The grid takes up any residual."""
     alone = Partners.nobody(len(terms.network.sites))
     operation = operate(terms, alone, method.solver, limits, trades.net_sales(terms.network.shape))
-    return Clearing(operation, trades, limits, figures=dict(record.figures), tables={"convergence": record.history})
+    tables, notes = {"convergence": record.history}, (NOT_PROVED,) if terms.tariff.inverted.any() else ()
+    return Clearing(operation, trades, limits, figures=dict(record.figures), tables=tables, notes=notes)
 
 
 def _describe(terms: Terms, tight: np.ndarray, topic: Topic, site: int, entry: int) -> str:

@@ -27,19 +27,28 @@ class Notice:
 
 class ProsumerAgent:
     """Its limits are those given, except that it negotiates the import limit of each tight interval, and the export
-    limits if none are given. It offers the export limits first."""
+    limits if none are given. It offers the export limits first. `selling` are its directions in inverted intervals."""
 
     def __init__(
-        self, own: Prosumers, notice: Notice, import_mw: np.ndarray, export_mw: np.ndarray | None, has_partners: bool
+        self,
+        own: Prosumers,
+        notice: Notice,
+        import_mw: np.ndarray,
+        export_mw: np.ndarray | None,
+        has_partners: bool,
+        selling: np.ndarray,
     ) -> None:
         unit, tight, count = notice.unit_mw, notice.tight, len(import_mw)
         plan = own.plan(notice.step_hours)
         injection = plan.injection_mw[:, 0] / unit
         sold, limits = cp.Variable(count), cp.Variable(count + np.count_nonzero(tight))
-        grid = notice.tariff.plan(cp.reshape(injection - sold if has_partners else injection, (count, 1), order="C"))
+        to_grid = cp.reshape(injection - sold if has_partners else injection, (count, 1), order="C")
+        grid = notice.tariff.plan(to_grid, selling)
         cost = grid.cost / notice.tariff.typical_per_mwh + plan.tie_break(1 / unit)
         constraints = [*plan.constraints, *grid.constraints]
         self._shared = {TRADES: sold} if has_partners else {}
+        if has_partners and notice.tariff.inverted.any():
+            constraints.append(sold[notice.tariff.inverted] == 0)
         binding = ~tight & (import_mw < own.most_import_mw[:, 0])
         if binding.any():
             constraints.append(injection[binding] >= -import_mw[binding] / unit)

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
+from markets.directions import Directions, notes_on_search, open_directions, searching
 from markets.envelope_trading.prosumers import ProsumerPlan
 from markets.envelope_trading.terms import Terms
 from markets.trades import Partners
 from netsim.errors import InfeasibleError
 from netsim.models import Box
-from netsim.solvers import Solver
+from netsim.solvers import Optimum, Solver
 
 # As a share of a typical site: more than a solver's rounding, less than anything that matters.
 ROUNDING = 1e-7
@@ -18,12 +19,17 @@ ROUNDING = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Operation:
-    """A solved plan. `price_per_mwh` is what one more MWh is worth to each site's pool."""
+    """A solved plan. `price_per_mwh` is what one more MWh is worth to each site's pool.
+
+    `selling` are the sites' directions in the tariff's inverted intervals.
+    """
 
     plan: ProsumerPlan
     injection_mw: np.ndarray
     price_per_mwh: np.ndarray
     burning_pays: bool
+    selling: np.ndarray
+    notes: tuple[str, ...]
 
 
 class PoolProblem:
@@ -38,10 +44,11 @@ class PoolProblem:
         partners: Partners,
         charging: np.ndarray | cp.Variable | None = None,
         sold_mw: np.ndarray | float = 0.0,
+        directions: Directions = None,
     ) -> None:
         self.plan = terms.prosumers.plan(terms.step_hours, charging)
         position = (self.plan.injection_mw - sold_mw) @ partners.members / terms.power_unit_mw
-        grid = terms.tariff.plan(position)
+        grid = terms.tariff.plan(position, directions, self.plan.injection_mw / terms.power_unit_mw)
         self.covered = grid.covered
         self.cost = terms.step_hours * terms.power_unit_mw * grid.cost + self.plan.tie_break(terms.cost_unit_per_mw)
         self.constraints = [*self.plan.constraints, *grid.constraints]
@@ -51,12 +58,20 @@ def operate(
     terms: Terms, partners: Partners, solver: Solver, limits: Box | None = None, sold_mw: np.ndarray | float = 0.0
 ) -> Operation:
     """No battery charges and discharges in one interval."""
-    cost_unit = terms.power_unit_mw * terms.cost_unit_per_mw
+    cost_unit, inverted = terms.power_unit_mw * terms.cost_unit_per_mw, terms.tariff.inverted
+    solver, reach = searching(solver, inverted), [terms.prosumers.most_import_mw, terms.prosumers.most_export_mw]
+    if limits is not None:
+        reach = [np.minimum(reach[0], -limits.low_mw), np.minimum(reach[1], limits.high_mw)]
+    optima: list[Optimum] = []
 
-    def solved(charging: np.ndarray | cp.Variable | None) -> tuple[ProsumerPlan, np.ndarray | None]:
-        problem = PoolProblem(terms, partners, charging, sold_mw)
+    def solved(
+        charging: np.ndarray | cp.Variable | None, selling: np.ndarray | None = None
+    ) -> tuple[ProsumerPlan, np.ndarray | None]:
+        directions = open_directions(inverted, *np.divide(reach, terms.power_unit_mw)) if selling is None else selling
+        problem = PoolProblem(terms, partners, charging, sold_mw, directions)
         within = [] if limits is None else _within(terms, problem.plan, limits)
         optimum = solver.minimise(problem.cost, [*problem.constraints, *within], cost_unit)
+        optima.append(optimum)
         return problem.plan, None if isinstance(charging, cp.Variable) else optimum.dual(problem.covered)
 
     try:
@@ -69,13 +84,13 @@ def operate(
     burning_pays = bool((both_ways > 1e-2 * terms.prosumers.batteries.power_mw).any())
     if burning_pays:
         plan, _ = solved(cp.Variable(terms.network.shape, boolean=True))
-    plan, scarcity_now = solved(plan.battery.charging())
+    plan, scarcity_now = solved(plan.battery.charging(), plan.injection_mw.value[inverted] > 0)
     premium = np.asarray(scarcity_now if burning_pays else scarcity) / (terms.step_hours * terms.power_unit_mw)
     price = terms.tariff.between(terms.tariff.sell_per_mwh[:, None] + premium[:, partners.pool])
     injection_mw = np.asarray(plan.injection_mw.value)
     if limits is not None:
         injection_mw = np.clip(injection_mw, limits.low_mw, limits.high_mw)
-    return Operation(plan, injection_mw, price, burning_pays)
+    return Operation(plan, injection_mw, price, burning_pays, injection_mw[inverted] > 0, notes_on_search(optima[-2:]))
 
 
 def _within(

@@ -41,7 +41,7 @@ def clear_day_ahead(scenario: Scenario, method: Method) -> DayAhead:
     together = alone = operate(replace(scenario, trading=False), method.solver)
     bargainer, record = None, None
     if method.solve == "distributed":
-        together, record = negotiate_trades(scenario, method)
+        together, record = negotiate_trades(scenario, alone, method)
         bargainer = Bargainer(scenario.terms.negotiation, method.progress)
     elif scenario.partners.any():
         together = operate(scenario, method.solver)

@@ -8,6 +8,7 @@ import numpy as np
 
 from markets.admm import LocalProblem, PeerTopic, Pull, Record, negotiate
 from markets.admm.topics import Topic
+from markets.directions import NOT_PROVED
 from markets.flexibility_trading.operation import SMALLEST_TRADE, Operation, operate, trades_of
 from markets.flexibility_trading.scenario import Scenario
 from markets.market import Method
@@ -18,19 +19,23 @@ FIRST_PENALTY = 1.0
 
 
 class MicrogridAgent:
-    def __init__(self, scenario: Scenario, site: int) -> None:
+    """`selling` are its directions in inverted intervals."""
+
+    def __init__(self, scenario: Scenario, site: int, selling: np.ndarray) -> None:
         terms, partners = scenario.terms, np.count_nonzero(scenario.partners[site])
         self._problem = None
         if partners:
             plan, count = scenario.sites[[site]].plan(terms.step_hours), len(terms.network.timeline)
             offers = cp.Variable(partners * count)
-            sold = cp.sum(cp.reshape(offers, (count, partners), order="F"), axis=1, keepdims=True)
+            by_partner = cp.reshape(offers, (count, partners), order="F")
+            sold = cp.sum(by_partner, axis=1, keepdims=True)
             grid = scenario.tariff.plan(
-                (plan.injection_mw - scenario.deposit_mw[:, [site]]) / terms.power_unit_mw - sold
+                (plan.injection_mw - scenario.deposit_mw[:, [site]]) / terms.power_unit_mw - sold, selling
             )
             cost = plan.objective(terms.tariff.typical_per_mwh) + scenario.fee_objective(offers) / 2
             cost += terms.step_hours * terms.power_unit_mw * grid.cost
             constraints = [*plan.constraints, *grid.constraints, *scenario.within_limits(plan.injection_mw, [site])]
+            constraints += scenario.no_trade_when_inverted(by_partner)
             self._problem = LocalProblem(cost / terms.cost_unit, constraints, [offers])
 
     def respond(self, pulls: Mapping[str, Pull]) -> dict[str, np.ndarray]:
@@ -40,10 +45,14 @@ class MicrogridAgent:
         return {TRADES: self._problem.solve([pull.centre.ravel()], [pull.penalty])[0].reshape(pull.centre.shape)}
 
 
-def negotiate_trades(scenario: Scenario, method: Method) -> tuple[Operation, Record]:
-    """Each site then plans once more with its trades fixed, so the operator takes up any residual."""
+def negotiate_trades(scenario: Scenario, alone: Operation, method: Method) -> tuple[Operation, Record]:
+    """Each site then plans once more with its trades fixed, so the operator takes up any residual.
+
+    While they negotiate, sites keep the directions of their plans `alone`.
+    """
     terms, tariff = scenario.terms, scenario.tariff
-    agents = [MicrogridAgent(scenario, site) for site in range(terms.microgrids)]
+    selling = alone.to_operator_mw[tariff.inverted] > 0
+    agents = [MicrogridAgent(scenario, site, selling[:, [site]]) for site in range(terms.microgrids)]
     middle = tariff.middle_per_mwh / terms.tariff.typical_per_mwh
     topic = PeerTopic(TRADES, scenario.partners, middle, FIRST_PENALTY)
 
@@ -54,4 +63,5 @@ def negotiate_trades(scenario: Scenario, method: Method) -> tuple[Operation, Rec
     once = topic.sender < topic.receiver
     smallest = max(SMALLEST_TRADE, terms.negotiation.tolerance)
     trades = trades_of(scenario, topic.agreed[once].T, topic.sender[once], topic.receiver[once], smallest)
-    return operate(replace(scenario, trading=False), method.solver, trades), record
+    operation = operate(replace(scenario, trading=False), method.solver, trades)
+    return replace(operation, notes=(NOT_PROVED,) if selling.size else ()), record

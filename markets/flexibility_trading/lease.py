@@ -28,11 +28,15 @@ class Lease:
 
 @dataclass(frozen=True, eq=False)
 class Lessor:
-    """What the storage operator offers. No single lease is larger than its `storage`."""
+    """What the storage operator offers. No single lease is larger than its `storage`.
+
+    No lease moves power in the intervals marked `closed`.
+    """
 
     terms: LeaseTerms
     storage: Batteries
     step_hours: float
+    closed: np.ndarray | bool = False
 
     def lease_for(self, net_load_mw: np.ndarray, solver: Solver) -> Lease:
         """No lease and the lease that makes the net load flat are the two ends of each satisfaction."""
@@ -75,9 +79,9 @@ class Lessor:
         count, unit_mw, efficiency = len(net_load_mw), net_load_mw.std(), self.storage.efficiency[0]
         charge, discharge, stored = (cp.Variable(count, nonneg=True) for _ in range(3))
         power, hours, level = cp.Variable(), cp.Variable(), cp.Variable()
-        inward, outward = charge, discharge
-        if charging is not None:
-            inward, outward = cp.multiply(charging * 1.0, charge), cp.multiply(~charging * 1.0, discharge)
+        usable = np.where(self.closed, 0.0, np.ones(count))
+        may_charge, may_discharge = (usable, usable) if charging is None else (usable * charging, usable * ~charging)
+        inward, outward = cp.multiply(may_charge, charge), cp.multiply(may_discharge, discharge)
         gain = self.step_hours * (efficiency * inward - outward / efficiency)
         constraints = [
             stored == stored[np.arange(count) - 1] + gain,
@@ -96,9 +100,12 @@ class Lessor:
 
 
 def choose_leases(terms: Terms, solver: Solver) -> list[Lease]:
-    """One for each microgrid, or none without shared storage. A lease depends on no tariff and on no other site."""
+    """One for each microgrid, or none without shared storage. A lease depends on no other site.
+
+    In an inverted interval, a site could buy what it deposits while the storage sells it, with no power flowing at all.
+    """
     if terms.lease_terms is None:
         return []
-    lessor = Lessor(terms.lease_terms, terms.sites.batteries[[-1]], terms.step_hours)
+    lessor = Lessor(terms.lease_terms, terms.sites.batteries[[-1]], terms.step_hours, terms.tariff.inverted)
     net_load_mw = terms.sites.demand_mw - terms.sites.renewables.available_mw
     return [lessor.lease_for(net_load_mw[:, site], solver) for site in range(terms.microgrids)]

@@ -6,11 +6,12 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
+from markets.directions import notes_on_search, open_directions, searching
 from markets.flexibility_trading.scenario import Scenario
 from markets.flexibility_trading.sites import SitePlan
 from markets.trades import Trades
 from netsim.errors import InfeasibleError
-from netsim.solvers import Solver
+from netsim.solvers import Optimum, Solver
 
 # As a share of a typical site. Anything smaller is the solver's rounding.
 SMALLEST_TRADE = 1e-5
@@ -26,6 +27,7 @@ class Operation:
     scenario: Scenario
     plan: SitePlan
     trades: Trades
+    notes: tuple[str, ...] = ()
 
     @cached_property
     def injection_mw(self) -> np.ndarray:
@@ -86,6 +88,7 @@ class Followers:
             )
             self.to_operator -= self.traded @ (own[self.first] - own[self.second])
             self.cost += scenario.fee_objective(self.traded)
+            self.constraints += scenario.no_trade_when_inverted(self.traded)
 
 
 def operate(scenario: Scenario, solver: Solver, agreed: Trades | None = None) -> Operation:
@@ -94,11 +97,16 @@ def operate(scenario: Scenario, solver: Solver, agreed: Trades | None = None) ->
     unit, shape = terms.power_unit_mw, terms.network.shape
     sold = 0 if agreed is None else agreed.net_sales(shape) / unit
 
-    def solved(charging: np.ndarray | cp.Variable | None) -> Followers:
+    inverted, sites = scenario.tariff.inverted, scenario.sites
+    solver, reach = searching(solver, inverted), np.divide([sites.most_import_mw, sites.most_export_mw], unit)
+    optima: list[Optimum] = []
+
+    def solved(charging: np.ndarray | cp.Variable | None, selling: np.ndarray | None = None) -> Followers:
         followers = Followers(scenario, charging)
-        grid = scenario.tariff.plan(followers.to_operator - sold)
+        directions = open_directions(inverted, *reach) if selling is None else selling
+        grid = scenario.tariff.plan(followers.to_operator - sold, directions)
         cost = followers.cost + terms.step_hours * unit * grid.cost
-        solver.minimise(cost, [*followers.constraints, *grid.constraints], terms.cost_unit)
+        optima.append(solver.minimise(cost, [*followers.constraints, *grid.constraints], terms.cost_unit))
         return followers
 
     try:
@@ -106,15 +114,16 @@ def operate(scenario: Scenario, solver: Solver, agreed: Trades | None = None) ->
         battery, power_mw = best.plan.battery, scenario.sites.batteries.power_mw
         both_ways = np.minimum(battery.charge_mw.value, battery.discharge_mw.value)
         if (both_ways > BURNING * power_mw).any():
-            battery = solved(cp.Variable(shape, boolean=True)).plan.battery
+            best = solved(cp.Variable(shape, boolean=True))
     except InfeasibleError:
         raise _breach(scenario, solver) from None
+    notes = notes_on_search(optima[-1:])
     if (both_ways > NEGLIGIBLE * power_mw).any():
-        best = solved(battery.charging())
+        best = solved(best.plan.battery.charging(), best.to_operator.value[inverted] > 0)
     if agreed is None:
         traded = np.zeros((shape[0], 0)) if best.traded is None else best.traded.value
         agreed = trades_of(scenario, traded, best.first, best.second, SMALLEST_TRADE)
-    return Operation(scenario, best.plan, agreed)
+    return Operation(scenario, best.plan, agreed, notes)
 
 
 def trades_of(scenario: Scenario, traded: np.ndarray, first: np.ndarray, second: np.ndarray, smallest: float) -> Trades:

@@ -29,7 +29,7 @@ def clear_both_stages(regime: str, scenario: Scenario, method: Method) -> Outcom
     method.progress(f"{regime}: the day-ahead stage")
     terms, network, limits = scenario.terms, scenario.terms.network, scenario.limits
     day = clear_day_ahead(scenario, method)
-    operation, figures, notes = day.together, _figures(day), _bargaining_notes(day)
+    operation, figures, notes = day.together, _figures(day), day.together.notes + _bargaining_notes(day)
     tables = {
         "trades": day.trades.to_table(network),
         "settlement": bill_table(network, day.alone.cost, **operation.costs, trade_payment=day.trade_payment),

@@ -60,6 +60,10 @@ class Scenario:
         per_hour = fees.per_mwh * unit * cp.sum(cp.abs(traded)) + fees.quadratic * unit**2 * cp.sum_squares(traded)
         return terms.step_hours * per_hour
 
+    def no_trade_when_inverted(self, traded: cp.Expression) -> list[cp.Constraint]:
+        """`traded` has a row for each interval."""
+        return [traded[self.tariff.inverted] == 0] if self.tariff.inverted.any() else []
+
     def within_limits(
         self, injection_mw: cp.Expression, sites: list[int] | slice = slice(None), breach: cp.Expression = ROUNDING
     ) -> list[cp.Constraint]:

@@ -13,10 +13,11 @@ from markets.admm.binaries import ROUGH_TOLERANCE, negotiate_with_binaries
 from markets.admm.mixed_problem import MixedProblem
 from markets.admm.runs import Runs
 from markets.admm.topics import Topic
+from markets.directions import OpenDirections
+from markets.dispatch.problem import Model
 from markets.market import Method
 from markets.microgrid_bargaining.payments import TrialBargains, partners_of
 from markets.microgrid_bargaining.planner import Planner
-from markets.microgrid_bargaining.problem import Model
 from markets.microgrid_bargaining.terms import Microgrids
 from markets.settlement import Bargainer
 from netsim.errors import ConvergenceError
@@ -61,23 +62,29 @@ class MicrogridAgent:
         problem = self.planner.problem(offered, choosing)
         cost, constraints = self.planner.on_tangents(problem)
         # With no penalty on them, the binaries are shared with nobody, but come back with each answer.
-        binaries = [
-            each for each in (problem.choices.running, problem.choices.charging) if choosing and each is not None
-        ]
-        self.problem = MixedProblem(cost / self._units.cost, constraints, [*offers, *binaries], self._solver)
-        self._binaries = len(binaries)
+        choices = problem.choices
+        selling = choices.directions.selling if isinstance(choices.directions, OpenDirections) else None
+        named = {"running": choices.running, "charging": choices.charging, "selling": selling}
+        self._binaries = {name: each for name, each in named.items() if choosing and each is not None}
+        shared = [*offers, *self._binaries.values()]
+        self.problem = MixedProblem(cost / self._units.cost, constraints, shared, self._solver)
 
     def respond(self, pulls: Mapping[str, Pull]) -> dict[str, np.ndarray]:
-        self._pulls, own, idle = pulls, [pulls[link] for link in self.links], [0.0] * self._binaries
+        self._pulls, own, idle = pulls, [pulls[link] for link in self.links], [0.0] * len(self._binaries)
         centres = [*(pull.centre[0] for pull in own), *map(np.array, idle)]
         self._answers = self.problem.solve(centres, [*(pull.penalty for pull in own), *idle])
         offers = {link: offer[None] for link, offer in zip(self.links, self._answers, strict=False)}
         return {name: offers.get(name, pull.centre) for name, pull in pulls.items()}
 
     def keep_binaries(self) -> None:
-        running, *charging = (flags > 0.5 for flags in self._answers[len(self.links) :])
-        self.planner.running, self.planner.charging = running, next(iter(charging), None)
-        self.planner.searches += self.problem.searches
+        planner, answers = self.planner, self._answers[len(self.links) :]
+        flags = {name: values > 0.5 for name, values in zip(self._binaries, answers, strict=True)}
+        planner.running, planner.charging, planner.selling = (
+            flags["running"],
+            flags.get("charging"),
+            flags.get("selling"),
+        )
+        planner.searches += self.problem.searches
 
     def renew(self) -> float:
         """Answer the last round again on the exact network, and say how far that moves its offers."""

@@ -10,6 +10,7 @@ import pandas as pd
 from markets.admm import Record
 from markets.admm.binaries import optimality_notes
 from markets.bills import bill_figures, bill_table
+from markets.directions import NOT_PROVED
 from markets.dispatch.outcomes import NO_LOSSES, cone_notes
 from markets.microgrid_bargaining.operation import Operation
 from markets.microgrid_bargaining.payments import Payments, link_ends, link_power_mw
@@ -42,6 +43,8 @@ def outcome_of(terms: Microgrids, study: Study, alone: Operation, together: Oper
                     hours * float(held_mw.sum()),
                 )
     notes = (*terms.notes, *search_notes(searches), *(() if study.on_network else (NO_LOSSES,)))
+    if study.on_network and terms.grid.inverted.any():
+        notes += (NOT_PROVED,)
     if together.cone_gap_mw is not None:
         figures["cone_gap_mw"] = together.cone_gap_mw
         notes += cone_notes(terms, together.cone_gap_mw)

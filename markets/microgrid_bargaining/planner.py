@@ -5,14 +5,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from markets.dispatch.clearing import BOTH_WAYS
+from markets.directions import OpenDirections, turned
 from markets.dispatch.diagnosis import explain
-from markets.dispatch.problem import Optimum
+from markets.dispatch.problem import Model, Optimum
 from markets.market import Method
 from markets.microgrid_bargaining.diagnosis import explain_commitment
 from markets.microgrid_bargaining.grid_margins import GridMargins
 from markets.microgrid_bargaining.loss_charge import first_charge, most_line_charge, raised_charge
-from markets.microgrid_bargaining.problem import Boundary, Choices, MicrogridProblem, Model, Study
+from markets.microgrid_bargaining.problem import Boundary, Choices, MicrogridProblem, Study
 from markets.microgrid_bargaining.terms import Microgrids
 from netsim import solvers
 from netsim.errors import ConvergenceError, InfeasibleError
@@ -34,7 +34,8 @@ def shut(sent_mw: cp.Expression) -> Model:
 class Planner:
     """After `plan` or `refine`, `solved` holds a schedule that is exact on the network's model and burns no power.
 
-    The generators' commitment is relaxed while `running` is None. Batteries get binaries only once they need them.
+    The generators' commitment and the grid connections' directions are relaxed while `running` is None. Batteries get
+    binaries only once they need them.
     """
 
     solved: MicrogridProblem
@@ -44,6 +45,7 @@ class Planner:
         self.terms, self._regime, self._method = terms, regime, method
         self.running: np.ndarray | None = None
         self.charging: np.ndarray | None = None
+        self.selling: np.ndarray | None = None
         self.searches: list[solvers.Optimum] = []
         self._box: Box | None = None
         self._watched, self._one_way = NOTHING_WATCHED, False
@@ -84,11 +86,14 @@ class Planner:
         if choosing:
             running = cp.Variable(units, boolean=True)
             charging = cp.Variable(stores, boolean=True) if self._one_way else None
-            choices = Choices(running, charging, charge, self._margins, most_line_charge(self.terms))
-        else:
             choices = Choices(
-                cp.Variable(units) if self.running is None else self.running, self.charging, charge, self._margins
+                running, charging, charge, self._margins, most_line_charge(self.terms), self.terms.open_directions()
             )
+        elif self.running is None:
+            relaxed = self.terms.open_directions(relaxed=True)
+            choices = Choices(cp.Variable(units), self.charging, charge, self._margins, directions=relaxed)
+        else:
+            choices = Choices(self.running, self.charging, charge, self._margins, directions=self.selling)
         return MicrogridProblem(self.terms, self._regime, choices, boundary)
 
     def on_tangents(self, problem: MicrogridProblem) -> Model:
@@ -147,10 +152,12 @@ class Planner:
         unit = self.terms.cost_unit
         cost, constraints = self.on_tangents(problem)
         compiled = Compiled(cost / unit, constraints)
-        start = None
+        start, directions = None, problem.choices.directions
         if self.running is not None:
             start = np.zeros(len(compiled.programme.linear))
             start[compiled.columns(problem.choices.running)] = self.running
+            if isinstance(directions, OpenDirections):
+                start[compiled.columns(directions.selling)] = self.selling
             start = start[compiled.programme.integers]
         try:
             found = self._method.solver.find(compiled.programme, start)
@@ -160,6 +167,7 @@ class Planner:
         self.searches.append(solvers.Optimum(unit * found.point.cost, unit, found.gap, found.timed_out))
         self.running = _flags(problem.choices.running)
         self.charging = None if problem.choices.charging is None else _flags(problem.choices.charging)
+        self.selling = _flags(directions.selling) if isinstance(directions, OpenDirections) else None
         return problem.formulate().box()
 
     def _solve(self, boundary: Boundary) -> bool:
@@ -172,15 +180,17 @@ class Planner:
                 break
         else:
             raise ConvergenceError(f"the charge on losses and the grid margins did not settle in {MOST_SOLVES} solves")
-        battery, units = self.solved.plan.battery, self.terms.fleet.batteries[self.terms.fleet.battery_sites]
-        both_ways_mw = np.minimum(battery.charge_mw.value, battery.discharge_mw.value)
-        wasteful = bool(((both_ways_mw > BOTH_WAYS * units.power_mw) & (units.efficiency < 1)).any())
+        wasteful = bool(self.solved.burning().any())
         self._one_way |= wasteful
         return not wasteful
 
     def _made_stricter(self) -> bool:
-        """Whether the last schedule gained by a loss, or passed a grid limit under errors."""
-        solved = self.solved
+        """Whether the schedule had a flow at the wrong price, gained by a loss, or passed a grid limit under errors."""
+        solved, terms = self.solved, self.terms
+        sold = -solved.supply.p_mw.value / terms.power_unit_mw
+        if (selling := turned(solved.selling, terms.grid.inverted, sold)) is not None:
+            self.selling = selling
+            return True
         if (charge := raised_charge(solved, self.optimum)) is not None:
             self._charge = charge
             return True

@@ -6,18 +6,16 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 
+from markets.directions import Directions
 from markets.dispatch.fleet import Fleet
-from markets.dispatch.problem import DispatchProblem, Regime
+from markets.dispatch.problem import DispatchProblem, Model, Regime
 from markets.microgrid_bargaining.fleet import LinkedFleet, LinkedPlan
 from markets.microgrid_bargaining.grid_margins import GridMargins
 from markets.microgrid_bargaining.terms import Microgrids
 from netsim.models import Box, Problem
-from netsim.models.stress import Stress
-from netsim.models.tangent_step import TangentProblem
 
 ROUNDING = 1e-6
 
-Model = tuple[cp.Expression, list[cp.Constraint]]
 # What the neighbours ask of the power sent to them, which is intervals by outer terminals, in MW.
 Boundary = Callable[[cp.Expression], Model]
 
@@ -38,6 +36,7 @@ class Choices:
     loss_charge: np.ndarray
     grid_margins: GridMargins
     most_line_charge: np.ndarray | float = np.inf
+    directions: Directions = None
 
 
 class MicrogridProblem(DispatchProblem):
@@ -49,7 +48,7 @@ class MicrogridProblem(DispatchProblem):
 
     def __init__(self, terms: Microgrids, regime: Study, choices: Choices, boundary: Boundary) -> None:
         self.choices, self._boundary = choices, boundary
-        super().__init__(terms, regime)
+        super().__init__(terms, regime, directions=choices.directions)
         in_lines_mw = self.supply.p_mw - self.lossless_supply_mw(self.plan.p_mw)
         self._steering = cp.sum(choices.loss_charge @ self.plan.terminal.loss_mw)
         self._steering += cp.sum(np.minimum(choices.loss_charge, choices.most_line_charge) @ in_lines_mw)
@@ -62,7 +61,7 @@ class MicrogridProblem(DispatchProblem):
             self.own_constraints += self.held.constraints
             self.reserves, self.network = None, terms.network.at_points(terms.network.timeline)
 
-    def _running_for_reserve(self) -> list[cp.Constraint]:
+    def tightening(self) -> list[cp.Constraint]:
         """Rows that every commitment meets anyway. They stop a sliver of a unit from holding a whole reserve, which
         brings the relaxed problem much nearer to the true one."""
         held, running = self.held, self.choices.running
@@ -84,7 +83,7 @@ class MicrogridProblem(DispatchProblem):
         # More than there are is a shortage of reserve, which is better explained without this row.
         return [*rows, running @ in_area >= np.clip(fewest, 0, in_area.sum(axis=0))]
 
-    def plan_fleet(self, fleet: Fleet, charging: np.ndarray | None) -> LinkedPlan:
+    def plan_fleet(self, fleet: Fleet, charging: np.ndarray | cp.Variable | None) -> LinkedPlan:
         assert isinstance(fleet, LinkedFleet)
         terms, choices = self.terms, self.choices
         return LinkedPlan(fleet, terms.step_hours, terms.power_unit_mw, choices.charging, choices.running)
@@ -100,12 +99,3 @@ class MicrogridProblem(DispatchProblem):
             margins = self.choices.grid_margins.constraints(self.terms, self.supply, self.reserves)
         constraints = [*problem.constraints, *margins]
         return replace(problem, cost=problem.cost + self._steering, constraints=constraints, q_mvar=q_mvar)
-
-    def on_tangents(self, box: Box | None, stress: Stress | None) -> Model:
-        """One fixed model, for a search or a run of rounds, with the lines' losses to second order."""
-        problem = self.formulate()
-        constraints = [*problem.constraints, *self.within_envelopes(), *self._running_for_reserve()]
-        if box is None or stress is None:
-            return problem.cost, [*constraints, self.lossless_balance(problem.p_mw, problem.supply_mw)]
-        tangents = TangentProblem(self.network, problem, box, stress)
-        return problem.cost + tangents.curvature(), [*constraints, *tangents.constraints()]

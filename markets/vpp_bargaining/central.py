@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from markets.admm import Record
+from markets.directions import open_directions
 from markets.trades import Trades
 from markets.vpp_bargaining.plants import Operation, PlantPlan
 from markets.vpp_bargaining.terms import Terms
@@ -40,7 +41,13 @@ class CoalitionProblem:
             trades = TradePlan(possible)
             sold = trades.sold - trades.bought
             fees = terms.fee_per_mwh[np.ix_(sites, sites)][trades.seller, trades.buyer] @ trades.power
-        self.grid = terms.tariff.plan(self.plan.injection_mw / unit - (0 if sold is None else sold))
+        inverted, plants = terms.tariff.inverted, self.plants
+        least_demand_mw = (1 - plants.shiftable_share) * plants.demand_mw
+        reach = [plants.most_import_mw(terms.step_hours), plants.most_generation_mw - least_demand_mw]
+        if limits is not None:
+            reach = [np.minimum(reach[0], -limits.low_mw[:, sites]), np.minimum(reach[1], limits.high_mw[:, sites])]
+        to_grid = self.plan.injection_mw / unit - (0 if sold is None else sold)
+        self.grid = terms.tariff.plan(to_grid, open_directions(inverted, *np.divide(reach, unit)))
         self.cost = self.plan.cost + terms.step_hours * unit * (self.grid.cost + fees)
         self.constraints = [*self.plan.constraints, *self.grid.constraints, *self.within_limits()]
         if sold is not None and len(capped := np.flatnonzero(np.isfinite(self.plants.trade_limit_mw))):

@@ -72,8 +72,10 @@ class PlantAgent:
     def __init__(self, terms: Terms, site: int, limits: Box | None, solver: Solver) -> None:
         sold = cp.Variable((len(terms.network.timeline), 1))
         self._own = CoalitionProblem(terms, [site], limits, sold)
-        self._most = terms.plants.trade_limit_mw[site] / terms.power_unit_mw
-        self.problem = MixedProblem(self._own.cost / terms.cost_unit, self._own.constraints, [sold], solver)
+        inverted = terms.tariff.inverted
+        self._most = np.where(inverted, 0, terms.plants.trade_limit_mw[site] / terms.power_unit_mw)
+        constraints = [*self._own.constraints, *([sold[inverted] == 0] if inverted.any() else [])]
+        self.problem = MixedProblem(self._own.cost / terms.cost_unit, constraints, [sold], solver)
 
     def respond(self, pulls: Mapping[str, Pull]) -> dict[str, np.ndarray]:
         pull = pulls[TRADES]

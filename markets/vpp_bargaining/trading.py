@@ -1,7 +1,7 @@
 """Trades between plants: as variables, and as the final list that carries out a schedule.
 
-Everyone has the same tariff, and no detour has a lower fee. So reselling never pays, and the optimiser needs no
-binaries to forbid it. The final trades are drawn only from plants with a surplus to plants with a deficit.
+Everyone has the same tariff, and no detour has a lower fee. So reselling never pays where a trade is possible,
+and the optimiser needs no binaries to forbid it. The final trades go only from a surplus to a deficit.
 """
 
 import cvxpy as cp

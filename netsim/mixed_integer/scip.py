@@ -32,17 +32,18 @@ class ExactModel:
             # Squared, the tolerance would let a thousandth of a unit through a cone that is shut.
             scip.addCons(sqrt(quicksum(side * side for side in tail)) <= head)
 
-    def solve(self, gap: float, seconds: float) -> tuple[np.ndarray | None, float, bool]:
-        """The best values found, if any; the lower bound; and whether time ran out."""
+    def solve(self, gap: float, seconds: float, nodes: int) -> tuple[np.ndarray | None, float, bool]:
+        """The best values found, if any; the lower bound; and whether time or nodes ran out."""
         scip = self._scip
         scip.setParams({"limits/gap": gap, "limits/absgap": gap, "limits/time": min(seconds, scip.infinity())})
+        scip.setParam("limits/nodes", nodes)
         scip.optimize()
         status = scip.getStatus()
         if status in ("infeasible", "inforunbd"):
             return None, np.inf, False
         if status == "userinterrupt":
             raise KeyboardInterrupt
-        if status not in ("optimal", "gaplimit", "timelimit"):
+        if status not in ("optimal", "gaplimit", "timelimit", "nodelimit"):
             raise ConvergenceError(f"the solver scip ended with the status {status}; try --solver highs")
         values = np.array([scip.getVal(variable) for variable in self._variables]) if scip.getNSols() else None
-        return values, scip.getDualbound(), status == "timelimit"
+        return values, scip.getDualbound(), status in ("timelimit", "nodelimit")

@@ -15,10 +15,14 @@ MOST_CUT_ROUNDS = 50
 
 @dataclass(frozen=True)
 class Search:
-    """A search ends within `gap` of the best possible cost, as a share of the cost, or after `time_limit_s`."""
+    """A search ends within `gap` of the best possible cost, as a share of the cost, or after `time_limit_s`.
+
+    To have branched on `most_nodes` counts as running out of time.
+    """
 
     gap: float = 1e-6
     time_limit_s: float = np.inf
+    most_nodes: int = 2**31 - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +56,7 @@ def search_binaries(programme: Programme, search: Search, scip: bool = False, st
         return kept
     if np.isfinite(found.point.cost):
         return found
-    if found.timed_out:
+    if found.timed_out and np.isfinite(search.time_limit_s):
         raise ConvergenceError(
             f"no schedule was found within the time limit of {search.time_limit_s:g} s; raise solver.time_limit_s"
         )
@@ -68,7 +72,9 @@ def _with_tangents(programme: Programme, search: Search, found: Found, relaxed: 
     for _ in range(MOST_CUT_ROUNDS):
         best = found.point if np.isfinite(found.point.cost) else None
         # Half of the gap is left for the tangents' error.
-        values, bound, timed_out = model.solve(search.gap / 2, max(deadline - time.monotonic(), 0), best)
+        values, bound, timed_out = model.solve(
+            search.gap / 2, max(deadline - time.monotonic(), 0), search.most_nodes, best
+        )
         if values is None:
             return Found(found.point, max(found.bound, bound), timed_out)
         choice = np.round(values[programme.integers]) + 0.0
@@ -84,7 +90,7 @@ def _with_tangents(programme: Programme, search: Search, found: Found, relaxed: 
 def _with_scip(programme: Programme, search: Search, found: Found) -> Found:
     from netsim.mixed_integer.scip import ExactModel
 
-    values, bound, timed_out = ExactModel(programme).solve(search.gap, search.time_limit_s)
+    values, bound, timed_out = ExactModel(programme).solve(search.gap, search.time_limit_s, search.most_nodes)
     points = [found.point] if values is None else [found.point, programme.solve(np.round(values[programme.integers]))]
     return Found(min(points, key=lambda each: each.cost), max(found.bound, bound), timed_out)
 

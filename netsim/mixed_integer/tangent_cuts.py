@@ -23,6 +23,7 @@ NEVER: dict[str, bool | str] = {
 # These find a first good choice, so they are idle once one is within this share of the bound.
 FIRST_CHOICE_HEURISTICS, GOOD_CHOICE = ("mip_heuristic_run_feasibility_jump", "mip_heuristic_run_rens"), 0.01
 Status = highspy.HighsModelStatus
+CUT_SHORT = (Status.kTimeLimit, Status.kSolutionLimit)
 
 
 class TangentModel:
@@ -55,11 +56,14 @@ class TangentModel:
         self._cut_at(relaxed)
         self._cut_at(first, ~self._still)
 
-    def solve(self, gap: float, seconds: float, best: Point | None) -> tuple[np.ndarray | None, float, bool]:
-        """The best values found, if any; the lower bound; and whether time ran out."""
+    def solve(
+        self, gap: float, seconds: float, nodes: int, best: Point | None
+    ) -> tuple[np.ndarray | None, float, bool]:
+        """The best values found, if any; the lower bound; and whether time or nodes ran out."""
         highs, programme = self._highs, self._programme
         for name, value in (("mip_rel_gap", gap), ("mip_abs_gap", gap), ("time_limit", seconds)):
             highs.setOptionValue(name, float(value))
+        highs.setOptionValue("mip_max_nodes", nodes)
         good = best is not None and best.cost - self._bound <= GOOD_CHOICE * max(abs(best.cost), 1)
         for name in FIRST_CHOICE_HEURISTICS:
             highs.setOptionValue(name, not good)
@@ -68,17 +72,17 @@ class TangentModel:
             highs.setSolution(len(start), np.arange(len(start)), start)
         highs.run()
         status, info = highs.getModelStatus(), highs.getInfo()
-        if self._still.any() and status not in (Status.kOptimal, Status.kTimeLimit):
+        if self._still.any() and status not in (Status.kOptimal, *CUT_SHORT):
             # A single tangent can leave the cost without a floor.
             self._set_moving()
-            return self.solve(gap, seconds, best)
+            return self.solve(gap, seconds, nodes, best)
         if status in (Status.kInfeasible, Status.kUnboundedOrInfeasible):
             return None, np.inf, False
-        if status not in (Status.kOptimal, Status.kTimeLimit):
+        if status not in (Status.kOptimal, *CUT_SHORT):
             raise ConvergenceError(f"the solver highs ended with the status {status.name}; try --solver scip")
         found = info.primal_solution_status == highspy.kSolutionStatusFeasible
         values = np.array(highs.getSolution().col_value)[: len(programme.linear)] if found else None
-        return values, info.mip_dual_bound, status == Status.kTimeLimit
+        return values, info.mip_dual_bound, status in CUT_SHORT
 
     def cut_off(self, values: np.ndarray, exact: Point) -> None:
         """Rule out an answer of the model. Its binaries are then valued at their `exact` cost, or ruled out too."""

@@ -137,7 +137,7 @@ def test_partners_are_mutual(case, pairs):
         ("feeder.load_scale", 450, "thousand times"),
         ("tariff.buy_per_mwh", "prise", "did you mean price"),
         ("tariff.buy_per_mwh", "nan", "neither a finite number nor a column"),
-        ("tariff.sell_per_mwh", 101, "101 is above the purchase price 100 at 2026-06-01T10:00 .and 2 more"),
+        ("tariff.sell_per_mwh", 100_000, "thousand times"),
         ("tariff.buy_per_mwh", 100_000, "thousand times"),
         ("tariff.loss_per_mwh", 100_000, "thousand times"),
         ("envelopes.export_cap_mw", 500, "thousand times"),

@@ -113,7 +113,7 @@ def test_a_scale_is_safe_only_if_known_to_be_on_every_day(three_days, stand_in, 
     ("options", "message"),
     [
         ({"set": {"feeder.v_max": [1.04, 1.05]}}, "did you mean v_max_pu"),
-        ({"set": {"tariff.sell_per_mwh": [40, 400]}}, "with tariff.sell_per_mwh = 400: .*above the purchase price"),
+        ({"set": {"tariff.sell_per_mwh": [40, 400_000]}}, "with tariff.sell_per_mwh = 400000: .*thousand times"),
         ({"set": {"feeder.v_max_pu": []}}, "no values"),
         ({"set": {"feeder.v_max_pu": [1.04, 1.04]}}, "1.04 twice"),
         ({"set": {"Renewable-Scale": [1]}, "renewable_scale": [2]}, "given twice"),
