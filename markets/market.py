@@ -3,15 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
 from markets.connected import Connected
 from markets.outcome import Outcome
-from netsim.errors import InputError
+from netsim.allocation import Allocation, allocate
+from netsim.errors import InfeasibleError, InputError
 from netsim.regions.absorption import Search, Survey
 from netsim.solvers import Solver
+
+Cleared = TypeVar("Cleared")
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,25 @@ class Market(Connected, ABC):
     @abstractmethod
     def compare(self, method: Method) -> list[Outcome]:
         """One outcome per regime. The last is the network-aware one."""
+
+    @abstractmethod
+    def import_needs_mw(self) -> list[np.ndarray]:
+        """Intervals by sites, with batteries idle: the firm demand that a site's own plants cannot meet.
+
+        Any further table is larger, and has room also for what must be drawn at some time, such as a vehicle's charge.
+        """
+
+    def under_rule(self, rule: str, solver: Solver, clear: Callable[[Allocation], Cleared]) -> Cleared:
+        """Clear within a rule's envelopes. Only a failure shows that they leave no time for a demand that can wait."""
+        needs_mw = self.import_needs_mw()
+        allocation = allocate(self.network, self.connections, rule, solver, needs_mw[:1])
+        try:
+            return clear(allocation)
+        except InfeasibleError:
+            wider = allocate(self.network, self.connections, rule, solver, needs_mw)
+            if np.array_equal(wider.box.low_mw, allocation.box.low_mw):
+                raise
+        return clear(wider)
 
     def regions(self, request: RegionRequest) -> Regions:
         """The renewable outputs that can be absorbed in one interval."""

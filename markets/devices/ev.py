@@ -50,6 +50,11 @@ class Sessions:
         present = _overlap(self.arrival_hour, self.departure_hour, shape[0], step_hours) > 0
         return (present * self.charger_mw) @ np.eye(shape[1])[self.site]
 
+    def on_arrival_mw(self, shape: tuple[int, int], step_hours: float) -> np.ndarray:
+        """Intervals by sites: the demand if every charge starts at once."""
+        share = _overlap(self.arrival_hour, self.arrival_hour + self.duration_hours, shape[0], step_hours)
+        return (share * self.charger_mw) @ np.eye(shape[1])[self.site]
+
     def plan(self, shape: tuple[int, int], step_hours: float) -> ChargingPlan:
         """A charge starts on arrival, at the start of an interval, or just in time to end on departure."""
         if not len(self):

@@ -34,6 +34,12 @@ class FlexibleLoads:
     def __getitem__(self, sites: list[int]) -> "FlexibleLoads":
         return FlexibleLoads(**{name: values[..., sites] for name, values in vars(self).items()})
 
+    def steady_mw(self, step_hours: float) -> np.ndarray:
+        """The least demand, with each shiftable load's energy spread in proportion to its range."""
+        range_mw = self.max_mw - self.min_mw
+        left_mw = np.nan_to_num(self.energy_mwh / step_hours - self.min_mw.sum(axis=0))
+        return np.asarray(self.min_mw + range_mw * left_mw / np.where(range_mw.any(axis=0), range_mw.sum(axis=0), 1))
+
     def plan(self, step_hours: float) -> FlexibleLoadPlan:
         shape = self.max_mw.shape
         peak_mw = self.max_mw.max(axis=0)

@@ -9,6 +9,7 @@ from markets.directions import OpenDirections, open_directions
 from markets.dispatch.fleet import Fleet
 from markets.dispatch.grid import GridConnections
 from netsim.radial import DcFlow
+from netsim.uncertainty.corners import Corners
 
 # Room for the losses in a bound on what the grid supplies.
 WITH_LOSSES = 1.2
@@ -39,6 +40,17 @@ class Terms(Connected):
         at_grid += unit_mw * self.grid.cost_quadratic.mean()
         at_units = (abs(units.cost_per_mwh) + units.cost_quadratic * units.p_max_mw).max()
         return self.step_hours * float(at_grid or at_units or 1.0)
+
+    def import_needs_mw(self) -> list[np.ndarray]:
+        """The second table has room for shiftable loads and for forecast errors."""
+        fleet, network = self.fleet, self.network
+        lacking_mw = fleet.demand_mw - fleet.renewables.available_mw - fleet.generators.p_max_mw
+        error_mw = np.zeros(network.shape)
+        if network.uncertainty is not None:
+            exposure = fleet.exposure(network, network.uncertainty)
+            corners = Corners.of(exposure)
+            np.maximum.at(error_mw, corners.interval, -exposure.site_errors_mw(corners.interval, corners.errors))
+        return [lacking_mw + fleet.flexible.min_mw, lacking_mw + fleet.flexible.steady_mw(self.step_hours) + error_mw]
 
     def open_directions(self, relaxed: bool = False) -> OpenDirections | None:
         """Of the grid connections."""

@@ -1,12 +1,13 @@
 """The sharing market, the regimes that it is compared with, and the outputs that it can absorb."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from markets.energy_sharing.central import dispatch_centrally
 from markets.energy_sharing.game import Bidding, play
-from markets.energy_sharing.microgrid import Microgrid
+from markets.energy_sharing.microgrid import Dispatch, Microgrid
 from markets.energy_sharing.outcomes import GRID_ONLY, outcome_of, serve_alone
 from markets.market import Market, Method, RegionRequest, Regions
 from markets.outcome import Outcome
@@ -26,13 +27,20 @@ class EnergySharing(Microgrid, Market):
     bidding: Bidding
 
     def clear(self, method: Method) -> Outcome:
-        limits, allocation = self._limits(method.solver)
+        if self.rule is None:
+            return outcome_of(self, "constrained", self._dispatch(method, self._caps))
+        return self.under_rule(self.rule, method.solver, partial(self._within, method))
+
+    def import_needs_mw(self) -> list[np.ndarray]:
+        return [self.loads.min_mw - self.spare_mw]
+
+    def _dispatch(self, method: Method, limits: Box) -> Dispatch:
         if method.solve == "central":
-            dispatch = dispatch_centrally(self, method, limits)
-        else:
-            dispatch = play(self, self.bidding, limits, method.progress)
-        if allocation is None:
-            return outcome_of(self, "constrained", dispatch)
+            return dispatch_centrally(self, method, limits)
+        return play(self, self.bidding, limits, method.progress)
+
+    def _within(self, method: Method, allocation: Allocation) -> Outcome:
+        dispatch = self._dispatch(method, allocation.box)
         dispatch = replace(dispatch, figures=allocation.figures | dispatch.figures)
         return replace(outcome_of(self, "envelopes", dispatch, allocation.notes), envelopes=allocation.envelopes)
 
@@ -48,7 +56,8 @@ class EnergySharing(Microgrid, Market):
         axes = self._axes(request.axes)
         base_mw = self.spare_mw[interval].copy()
         base_mw[axes] = -self.fixed_mw[interval, axes]
-        coupling = self.coupling(interval, self._limits(Solver())[0])
+        limits = self._caps if self.rule is None else allocate(self.network, self.connections, self.rule, Solver()).box
+        coupling = self.coupling(interval, limits)
         ends = (self.loads.min_mw[interval], self.loads.max_mw[interval])
         absorption = Absorption(coupling, axes, base_mw, *ends, self.power_unit_mw)
         central = absorption.dispatchable(request.search)
@@ -78,9 +87,7 @@ class EnergySharing(Microgrid, Market):
             raise InputError("the axes must name at least one user, and none twice")
         return np.array([names.index(name) for name in chosen])
 
-    def _limits(self, solver: Solver) -> tuple[Box, Allocation | None]:
-        if self.rule is not None:
-            allocation = allocate(self.network, self.connections, self.rule, solver)
-            return allocation.box, allocation
+    @property
+    def _caps(self) -> Box:
         ways = (self.connections.imports, self.connections.exports)
-        return Box.of_limits(*(np.broadcast_to(way.cap_mw, self.network.shape) for way in ways)), None
+        return Box.of_limits(*(np.broadcast_to(way.cap_mw, self.network.shape) for way in ways))

@@ -12,7 +12,7 @@ from markets.envelope_trading.terms import Terms
 from markets.market import Market, Method
 from markets.outcome import Outcome
 from markets.trades import Partners
-from netsim.allocation import allocate
+from netsim.allocation import Allocation
 from netsim.allocation.levels import largest_level
 from netsim.models import Box
 
@@ -37,18 +37,22 @@ class EnvelopeTrading(Terms, Market):
         cost_alone = grid_costs(self, regimes["grid_only"])
         return [outcome_of(self, regime, clearing, cost_alone) for regime, clearing in regimes.items()]
 
+    def import_needs_mw(self) -> list[np.ndarray]:
+        return [self.prosumers.demand_mw - self.prosumers.renewables.available_mw]
+
     def _grid_only(self, method: Method) -> Clearing:
         return trade_within(self, Partners.nobody(len(self.network.sites)), method)
 
     def _under_envelopes(self, method: Method) -> Clearing:
-        central = method.solve == "central"
         if self.rule is None:
-            return clear_centrally(self, method) if central else negotiate_envelopes(self, method)
-        allocation = allocate(self.network, self.connections, self.rule, method.solver)
+            return clear_centrally(self, method) if method.solve == "central" else negotiate_envelopes(self, method)
+        return self.under_rule(self.rule, method.solver, partial(self._within, method))
+
+    def _within(self, method: Method, allocation: Allocation) -> Clearing:
         limits = allocation.box
         clearing = (
             trade_within(self, self.trading_partners, method, limits)
-            if central
+            if method.solve == "central"
             else negotiate_trades(self, method, limits)
         )
         return replace(clearing, figures=allocation.figures | clearing.figures, notes=allocation.notes + clearing.notes)

@@ -1,6 +1,9 @@
 """The flexibility market and the regimes that it is compared with."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
 
 from markets.flexibility_trading.lease import choose_leases
 from markets.flexibility_trading.outcomes import clear_both_stages
@@ -9,7 +12,7 @@ from markets.flexibility_trading.tariff_search import search_tariff
 from markets.flexibility_trading.terms import Terms
 from markets.market import Market, Method
 from markets.outcome import Outcome
-from netsim.allocation import allocate
+from netsim.allocation import Allocation
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +30,15 @@ class FlexibilityTrading(Terms, Market):
             envelopes,
         ]
 
+    def import_needs_mw(self) -> list[np.ndarray]:
+        sites = self.sites
+        lacking_mw = sites.demand_mw - sites.renewables.available_mw - sites.generators.p_max_mw
+        return [lacking_mw - sites.shiftable_share * sites.demand_mw, lacking_mw]
+
     def _under_envelopes(self, method: Method) -> tuple[Scenario, Outcome]:
-        allocation = allocate(self.network, self.connections, self.rule, method.solver)
+        return self.under_rule(self.rule, method.solver, partial(self._within, method))
+
+    def _within(self, method: Method, allocation: Allocation) -> tuple[Scenario, Outcome]:
         scenario = Scenario(self, self.tariff, allocation.box, choose_leases(self, method.solver), trading=True)
         figures, tables = dict(allocation.figures), {}
         if self.search is not None:

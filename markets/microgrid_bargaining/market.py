@@ -1,6 +1,7 @@
 """The microgrids together, and the regimes that they are compared with."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from markets.microgrid_bargaining.problem import Study
 from markets.microgrid_bargaining.terms import Microgrids
 from markets.outcome import Outcome
 from markets.settlement import Bargainer
-from netsim.allocation import allocate
+from netsim.allocation import Allocation
 from netsim.errors import InfeasibleError
 from netsim.mixed_integer import Search
 from netsim.models import Box
@@ -56,7 +57,9 @@ class MicrogridBargaining(Microgrids, Market):
     def _network_aware(self, method: Method) -> list[Outcome]:
         if self.rule is None:
             return list(self.study(CONSTRAINED, method))
-        allocation = allocate(self.network, self.connections, self.rule, method.solver)
+        return self.under_rule(self.rule, method.solver, partial(self._within, method))
+
+    def _within(self, method: Method, allocation: Allocation) -> list[Outcome]:
         alone, together = self.study(replace(CONSTRAINED, name="envelopes", limits=allocation.box), method)
         figures, notes = {**together.figures, **allocation.figures}, together.notes + allocation.notes
         return [alone, replace(together, envelopes=allocation.envelopes, figures=figures, notes=notes)]

@@ -1,6 +1,9 @@
 """The alliance under envelopes, and the regimes that it is compared with."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
 
 from markets.market import Market, Method
 from markets.outcome import Outcome
@@ -11,16 +14,24 @@ from markets.vpp_bargaining.distributed import negotiate_trades
 from markets.vpp_bargaining.outcomes import outcome_of
 from markets.vpp_bargaining.settling import settle
 from markets.vpp_bargaining.terms import Terms
-from netsim.allocation import allocate
+from netsim.allocation import Allocation
 from netsim.models import Box
 
 
 @dataclass(frozen=True, eq=False)
 class VppBargaining(Terms, Market):
     def clear(self, method: Method) -> Outcome:
-        """A plant's cost alone is under the same envelope, which it would have to keep outside the alliance too."""
         method = self._with_search(method)
-        allocation = allocate(self.network, self.connections, self.rule, method.solver)
+        return self.under_rule(self.rule, method.solver, partial(self._within, method))
+
+    def import_needs_mw(self) -> list[np.ndarray]:
+        plants = self.plants
+        lacking_mw = plants.demand_mw - (plants.most_generation_mw - plants.batteries.power_mw)
+        charging_mw = plants.sessions.on_arrival_mw(self.network.shape, self.step_hours)
+        return [lacking_mw - plants.shiftable_share * plants.demand_mw, lacking_mw + charging_mw]
+
+    def _within(self, method: Method, allocation: Allocation) -> Outcome:
+        """A plant's cost alone is under the same envelope, which it would have to keep outside the alliance too."""
         method.progress("each plant alone")
         alone = stand_alone(self, allocation.box, method.solver)
         outcome = self._trading("envelopes", allocation.box, alone, method)

@@ -12,7 +12,10 @@ LARGEST_CONNECTION_KA = 3.0
 
 @dataclass(frozen=True, eq=False)
 class LimitBounds:
-    """For each site, in one direction: its installed size, and the least and the most that it may be given."""
+    """For each site, in one direction: its installed size, and the least and the most that it may be given.
+
+    While a rule shares out the room, the floors may be intervals by sites.
+    """
 
     size_mw: np.ndarray
     floor_mw: np.ndarray
@@ -21,7 +24,7 @@ class LimitBounds:
     def most_mw(self, network: Network) -> np.ndarray:
         """The cap, made finite."""
         largest_mw = np.sqrt(3) * LARGEST_CONNECTION_KA * network.radial.nominal_kv[network.site_nodes]
-        largest_mw = np.maximum.reduce([largest_mw, self.size_mw, self.floor_mw])
+        largest_mw = np.maximum.reduce([largest_mw, self.size_mw, np.atleast_2d(self.floor_mw).max(axis=0)])
         return np.where(np.isfinite(self.cap_mw), self.cap_mw, largest_mw)
 
 
