@@ -3,16 +3,24 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal, Self
+from typing import Literal, Self, TypeVar
 
 import numpy as np
 
 from markets.connected import Connected
 from markets.outcome import Outcome
+from netsim.allocation import Allocation, allocate
+from netsim.allocation.levels import granting
 from netsim.allocation.tap_room import with_tap_room
-from netsim.errors import InputError
+from netsim.errors import InfeasibleError, InputError
 from netsim.regions.absorption import Search, Survey
 from netsim.solvers import Solver
+
+Cleared = TypeVar("Cleared")
+FIRM_DEMAND_ADDS = (
+    "Where the feeder breaks a limit by itself, the participants' firm demand is served all the same, though it makes "
+    "that worse. They may import no more than that there."
+)
 
 
 @dataclass(frozen=True)
@@ -57,6 +65,31 @@ class Market(Connected, ABC):
     @abstractmethod
     def compare(self, method: Method) -> list[Outcome]:
         """One outcome per regime. The last is the network-aware one."""
+
+    @abstractmethod
+    def import_needs_mw(self) -> list[np.ndarray]:
+        """Intervals by sites, with batteries idle: the firm demand that a site's own plants cannot meet.
+
+        Any further table is larger, and has room also for what must be drawn at some time, such as a vehicle's charge.
+        """
+
+    def under_rule(self, rule: str, solver: Solver, clear: Callable[[Allocation], Cleared]) -> Cleared:
+        """Clear within a rule's envelopes. Only a failure shows that they leave no time for a demand that can wait,
+        or that firm demand must add to a limit that the feeder breaks by itself."""
+        needs_mw, network = self.import_needs_mw(), self.network
+        offers = [(network, needs_mw[:1]), (network, needs_mw)]
+        if network.stressed.any():
+            offers += [(granting(network, needs_mw[count - 1]), needs_mw[:count]) for count in (1, len(needs_mw))]
+        failure, refused = InfeasibleError(), None
+        for offered, needed_mw in offers:
+            allocation = allocate(offered, self.connections, rule, solver, needed_mw)
+            if refused is None or not np.array_equal(allocation.box.low_mw, refused):
+                notes = allocation.notes + (FIRM_DEMAND_ADDS,) * (offered is not network)
+                try:
+                    return clear(replace(allocation, notes=notes))
+                except InfeasibleError as error:
+                    failure, refused = error, allocation.box.low_mw
+        raise failure
 
     def regions(self, request: RegionRequest) -> Regions:
         """The renewable outputs that can be absorbed in one interval."""

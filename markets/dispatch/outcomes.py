@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from markets.bills import bill_figures
 from markets.dispatch.clearing import Clearing
 from markets.dispatch.terms import Terms
 from markets.outcome import Outcome
@@ -34,7 +35,8 @@ def outcome_of(clearing: Clearing) -> Outcome:
     notes = [*terms.notes, *clearing.notes, *([] if problem.regime.on_network else [NO_LOSSES])]
     notes += _notes_on_grid_limits(terms, p_mw + 1j * np.asarray(plan.q_mvar.value))
     if optimum.cone_gap_mw is not None:
-        figures |= {"cone_gap_mw": optimum.cone_gap_mw, "lower_bound": clearing.relaxed_cost}
+        figures["cone_gap_mw"] = optimum.cone_gap_mw
+        figures |= {} if clearing.relaxed_cost is None else {"lower_bound": clearing.relaxed_cost}
         notes += cone_notes(terms, optimum.cone_gap_mw)
     exposure = policy = None
     if network.uncertainty is not None:
@@ -49,6 +51,7 @@ def outcome_of(clearing: Clearing) -> Outcome:
     bills = network.sites.to_frame(index=False).assign(
         own_cost=own_cost + 0.0, energy_payment=payment + 0.0, cost_after=own_cost + payment
     )
+    figures = bill_figures(bills[bills.participant != BACKGROUND]) | figures
     tables = {"prices": price_table(network, optimum.demand_costs)}
     if BACKGROUND not in network.sites.get_level_values("participant"):
         by_site = {name: network.table(values) for name, values in devices.items()}

@@ -1,20 +1,27 @@
 """The sharing market, the regimes that it is compared with, and the outputs that it can absorb."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from markets.energy_sharing.central import dispatch_centrally
 from markets.energy_sharing.game import Bidding, play
-from markets.energy_sharing.microgrid import Microgrid
+from markets.energy_sharing.microgrid import Dispatch, Microgrid
 from markets.energy_sharing.outcomes import GRID_ONLY, outcome_of, serve_alone
 from markets.market import Market, Method, RegionRequest, Regions
 from markets.outcome import Outcome
 from netsim.allocation import Allocation, allocate
-from netsim.errors import InputError
+from netsim.allocation.levels import granting
+from netsim.errors import InfeasibleError, InputError
 from netsim.models import Box
+from netsim.models.network import ACCURACY
 from netsim.regions.absorption import Absorption
 from netsim.solvers import Solver
+
+NO_WORSE = (
+    "No output mends the limits that the feeder breaks by itself, so the region is of those that make them no worse."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +33,31 @@ class EnergySharing(Microgrid, Market):
     bidding: Bidding
 
     def clear(self, method: Method) -> Outcome:
-        limits, allocation = self._limits(method.solver)
+        if self.rule is None:
+            return outcome_of(self, "constrained", self._dispatch(method, self._caps))
+        return self.under_rule(self.rule, method.solver, partial(self._within, method))
+
+    def import_needs_mw(self) -> list[np.ndarray]:
+        return [self.loads.min_mw - self.spare_mw]
+
+    def _dispatch(self, method: Method, limits: Box) -> Dispatch:
         if method.solve == "central":
-            dispatch = dispatch_centrally(self, method, limits)
-        else:
-            dispatch = play(self, self.bidding, limits, method.progress)
-        if allocation is None:
-            return outcome_of(self, "constrained", dispatch)
+            return dispatch_centrally(self, method, limits)
+        market = self
+        if self.network.stressed.any():
+            # The operator of the game must know beforehand how far the feeder's own violations can be relieved.
+            injection_mw = self.spare_mw - dispatch_centrally(self, method, limits).demand_mw
+            relieved = self.network.flow(self.network.intervals, injection_mw).excess
+            market = replace(
+                self,
+                network=self.network.conceding(
+                    np.where(relieved > self.network.allowance + ACCURACY, relieved, -np.inf)
+                ),
+            )
+        return play(market, self.bidding, limits, method.progress)
+
+    def _within(self, method: Method, allocation: Allocation) -> Outcome:
+        dispatch = self._dispatch(method, allocation.box)
         dispatch = replace(dispatch, figures=allocation.figures | dispatch.figures)
         return replace(outcome_of(self, "envelopes", dispatch, allocation.notes), envelopes=allocation.envelopes)
 
@@ -48,12 +73,21 @@ class EnergySharing(Microgrid, Market):
         axes = self._axes(request.axes)
         base_mw = self.spare_mw[interval].copy()
         base_mw[axes] = -self.fixed_mw[interval, axes]
-        coupling = self.coupling(interval, self._limits(Solver())[0])
+        limits = self._caps if self.rule is None else allocate(self.network, self.connections, self.rule, Solver()).box
+        coupling = self.coupling(interval, limits)
         ends = (self.loads.min_mw[interval], self.loads.max_mw[interval])
         absorption = Absorption(coupling, axes, base_mw, *ends, self.power_unit_mw)
-        central = absorption.dispatchable(request.search)
+        notes = self._notes_on_region(interval)
+        try:
+            central = absorption.dispatchable(request.search)
+        except InfeasibleError:
+            if not self.network.stressed[interval]:
+                raise
+            coupling = replace(coupling, network=granting(self.network))
+            absorption, notes = replace(absorption, coupling=coupling), (*notes, NO_WORSE)
+            central = absorption.dispatchable(request.search)
         surveys = {"central": central, "sharing": central, "self_serving": absorption.self_serving(request.search)}
-        return Regions(interval, self.renewable_mw[interval, axes], surveys, self._notes_on_region(interval))
+        return Regions(interval, self.renewable_mw[interval, axes], surveys, notes)
 
     def _notes_on_region(self, interval: int) -> tuple[str, ...]:
         if self.stands_alone[interval]:
@@ -78,9 +112,7 @@ class EnergySharing(Microgrid, Market):
             raise InputError("the axes must name at least one user, and none twice")
         return np.array([names.index(name) for name in chosen])
 
-    def _limits(self, solver: Solver) -> tuple[Box, Allocation | None]:
-        if self.rule is not None:
-            allocation = allocate(self.network, self.connections, self.rule, solver)
-            return allocation.box, allocation
+    @property
+    def _caps(self) -> Box:
         ways = (self.connections.imports, self.connections.exports)
-        return Box.of_limits(*(np.broadcast_to(way.cap_mw, self.network.shape) for way in ways)), None
+        return Box.of_limits(*(np.broadcast_to(way.cap_mw, self.network.shape) for way in ways))

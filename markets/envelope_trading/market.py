@@ -9,12 +9,14 @@ from markets.envelope_trading.central import Clearing, clear_centrally, trade_wi
 from markets.envelope_trading.distributed import negotiate_envelopes, negotiate_trades
 from markets.envelope_trading.outcomes import grid_costs, outcome_of
 from markets.envelope_trading.terms import Terms
-from markets.market import Market, Method
+from markets.market import FIRM_DEMAND_ADDS, Market, Method
 from markets.outcome import Outcome
 from markets.trades import Partners
-from netsim.allocation import allocate
-from netsim.allocation.levels import largest_level
+from netsim.allocation import Allocation
+from netsim.allocation.levels import box_overshoot, granting, largest_level
+from netsim.errors import InfeasibleError
 from netsim.models import Box
+from netsim.models.network import ACCURACY
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,18 +39,43 @@ class EnvelopeTrading(Terms, Market):
         cost_alone = grid_costs(self, regimes["grid_only"])
         return [outcome_of(self, regime, clearing, cost_alone) for regime, clearing in regimes.items()]
 
+    def import_needs_mw(self) -> list[np.ndarray]:
+        return [self.prosumers.demand_mw - self.prosumers.renewables.available_mw]
+
     def _grid_only(self, method: Method) -> Clearing:
         return trade_within(self, Partners.nobody(len(self.network.sites)), method)
 
     def _under_envelopes(self, method: Method) -> Clearing:
-        central = method.solve == "central"
         if self.rule is None:
-            return clear_centrally(self, method) if central else negotiate_envelopes(self, method)
-        allocation = allocate(self.network, self.connections, self.rule, method.solver)
+            terms, notes = self._carrying_on(method)
+            clearing = (
+                clear_centrally(terms, method) if method.solve == "central" else negotiate_envelopes(terms, method)
+            )
+            return replace(clearing, notes=clearing.notes + notes)
+        return self.under_rule(self.rule, method.solver, partial(self._within, method))
+
+    def _carrying_on(self, method: Method) -> tuple[Terms, tuple[str, ...]]:
+        """Where the feeder breaks a limit by itself, envelopes make it no worse, unless batteries cannot bridge that."""
+        imports, exports = self.connections.imports, self.connections.exports
+        network = granting(self.network, imports.floor_mw, exports.floor_mw)
+        if not network.stressed.any():
+            return self, ()
+        least_mw = np.maximum(imports.floor_mw, -network.inherited_mva.real)
+        firm_mw = np.clip(self.import_needs_mw()[0], least_mw, imports.cap_mw)
+        short = network.stressed & (box_overshoot(network, Box.of_limits(firm_mw, 0 * firm_mw))[0] > ACCURACY)
+        if short.any():
+            import_mw = np.where(short[:, None], least_mw, self.import_request_mw)
+            try:
+                trade_within(self, Partners.nobody(len(network.sites)), method, Box.of_limits(import_mw, 0 * import_mw))
+            except InfeasibleError:
+                return replace(self, network=granting(network, firm_mw, exports.floor_mw)), (FIRM_DEMAND_ADDS,)
+        return replace(self, network=network), ()
+
+    def _within(self, method: Method, allocation: Allocation) -> Clearing:
         limits = allocation.box
         clearing = (
             trade_within(self, self.trading_partners, method, limits)
-            if central
+            if method.solve == "central"
             else negotiate_trades(self, method, limits)
         )
         return replace(clearing, figures=allocation.figures | clearing.figures, notes=allocation.notes + clearing.notes)
@@ -56,6 +83,9 @@ class EnvelopeTrading(Terms, Market):
     def _under_static_limit(self, method: Method, import_limit_mw: np.ndarray) -> Clearing:
         """One export limit for every site and interval, found in AC whatever the market's model."""
         network = self.network if self.network.model == "ac" else self.network.changed(model="ac")
+        network = granting(
+            network, import_limit_mw if network is self.network else 0.0, self.connections.exports.floor_mw
+        )
         floor_mw, most_mw = self.connections.exports.floor_mw, self.connections.exports.most_mw(network)
 
         def box(import_share: np.ndarray, level: np.ndarray) -> Box:
@@ -63,7 +93,9 @@ class EnvelopeTrading(Terms, Market):
 
         whole = np.ones(len(network.timeline))
         # A linear model's import limits may be unsafe by themselves. That is no reason to forbid all export.
-        safe_share = whole if network is self.network else largest_level(network, partial(box, level=0 * whole), 1, 1)
+        safe_share = (
+            whole if self.network.model == "ac" else largest_level(network, partial(box, level=0 * whole), 1, 1)
+        )
         level = float(largest_level(network, partial(box, safe_share), self.power_unit_mw, most_mw.max()).min())
         clearing = trade_within(self, self.trading_partners, method, box(whole, level * whole))
         return replace(clearing, figures={"static_limit_mw": level})

@@ -8,7 +8,7 @@ from netsim.errors import ConvergenceError
 from netsim.models import Box, Network
 from netsim.models.diagnosis import infeasibility, require_own_load_within_limits
 from netsim.models.network import ACCURACY
-from netsim.models.stress import Stress, corner_flows, find_stress
+from netsim.models.stress import Stress, corner_flows, excess_within, find_stress
 from netsim.models.successive import worst_overshoot
 
 MOST_TRIALS = 100
@@ -20,6 +20,20 @@ def box_overshoot(network: Network, box: Box) -> tuple[np.ndarray, Stress]:
     stress = find_stress(network, box)
     solved = np.logical_and.reduce([flow.solved for flow in corner_flows(network, box)])
     return np.where(solved, worst_overshoot(network, stress), np.inf), stress
+
+
+def granting(network: Network, import_mw: np.ndarray | float = 0.0, export_mw: np.ndarray | float = 0.0) -> Network:
+    """Where the feeder breaks a limit by itself, an envelope may leave it as these least limits do, but no worse.
+
+    Every envelope lets its site stand idle, or draw the firm demand that was the feeder's own.
+    """
+    if not network.stressed.any():
+        return network
+    stressed = network.stressed[:, None]
+    least_mw = np.maximum(import_mw, -network.inherited_mva.real)
+    return network.conceding(
+        excess_within(network, Box.of_limits(stressed * least_mw, stressed * np.broadcast_to(export_mw, network.shape)))
+    )
 
 
 def require_safe(network: Network, box: Box, what: str) -> None:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from netsim.allocation.connections import Connections
-from netsim.allocation.levels import largest_level
+from netsim.allocation.levels import granting, largest_level
 from netsim.models import Box, Network
 from netsim.models.network import ACCURACY
 from netsim.tap_changers.ranges import TapRanges, padded
@@ -43,8 +43,7 @@ def with_tap_room(network: Network, connections: Connections) -> Network:
 
 
 def _at(network: Network, ranges: TapRanges) -> Network:
-    ranged = network.changed(tap_ranges=ranges)
-    return ranged.conceding(ranged.idle_excess)
+    return granting(network.changed(tap_ranges=ranges))
 
 
 def _box(connections: Connections, imports: np.ndarray, exports: np.ndarray) -> Box:

@@ -244,15 +244,10 @@ class Network:
         return WeakKeyDictionary()
 
     @cached_property
-    def idle_excess(self) -> np.ndarray:
-        """Intervals by limits, with no site's active power."""
-        return self._excess_at(np.zeros(self.shape))
-
-    @cached_property
     def own_excess(self) -> np.ndarray:
         """Intervals by limits: the worse of the feeder with no participant, and with the demand that they inherited."""
         if not (self.fixed_mvar.any() or self.inherited_mva.any()):
-            return self.idle_excess
+            return self._excess_at(np.zeros(self.shape))
         return np.maximum(*(self._excess_at(power - 1j * self.fixed_mvar) for power in (0, self.inherited_mva)))
 
     def _excess_at(self, injection: np.ndarray) -> np.ndarray:
