@@ -7,6 +7,8 @@ import numpy as np
 import pandapower as pp
 from pandapower import networks
 
+from netsim.conditions import Conditions
+
 
 def built_once(build):
     """Each caller gets a copy, which takes a tenth of the time."""
@@ -52,3 +54,8 @@ def street_feeder(houses=8, length_km=0.06):
         pp.create_line(net, bus - 1, bus, length_km, "NAYY 4x50 SE")
         pp.create_load(net, bus, p_mw=0.001, q_mvar=0.0003)
     return net
+
+
+def scaled(*load_scale):
+    """The conditions of points on a feeder with no profile and no moving tap."""
+    return Conditions(np.array(load_scale, float), np.zeros(len(load_scale), int), np.zeros((len(load_scale), 0)))

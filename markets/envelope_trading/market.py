@@ -55,7 +55,7 @@ class EnvelopeTrading(Terms, Market):
         return self.under_rule(self.rule, method.solver, partial(self._within, method))
 
     def _carrying_on(self, method: Method) -> tuple[Terms, tuple[str, ...]]:
-        """Where the feeder breaks a limit by itself, envelopes make it no worse, unless batteries cannot bridge that."""
+        """Where the feeder breaks a limit by itself, envelopes make it no worse, unless firm demand must."""
         imports, exports = self.connections.imports, self.connections.exports
         network = granting(self.network, imports.floor_mw, exports.floor_mw)
         if not network.stressed.any():

@@ -27,7 +27,7 @@ def test_keys_reach_the_market(case):
 
 def test_requests_may_stand_in_the_case_s_own_series(case):
     market = market_of(case.replace({"intraday.series": None, "intraday.request_mw": "background"}))
-    assert list(market.requests.request_mw) == list(market.network.load_scale)
+    assert list(market.requests.request_mw) == list(market.network.conditions.load_scale)
 
 
 @pytest.mark.parametrize(

@@ -62,8 +62,8 @@ def every_corner_is_safe(market, envelopes):
     low, high = -envelopes.import_limit_mw.to_numpy(), envelopes.export_limit_mw.to_numpy()
     p_mw = np.where(corners[None], high[:, None], low[:, None]).reshape(-1, corners.shape[1])
     buses = market.network.sites.get_level_values("bus").to_numpy()
-    load_scale = market.network.load_scale.repeat(len(corners))
-    return screen(Limits(Grid.from_feeder(market.network.feeder)), Points(load_scale, buses, p_mw + 0j)).safe.all()
+    conditions = market.network.conditions[market.network.intervals.repeat(len(corners))]
+    return screen(Limits(Grid.from_feeder(market.network.feeder)), Points(conditions, buses, p_mw + 0j)).safe.all()
 
 
 def test_rooftop141_reaches_the_reference_costs(rooftop141):

@@ -6,7 +6,7 @@ import pytest
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.radial import AcFlow, DcFlow, Kind, LinDistFlow, extract_radial
-from tests.feeders import case33bw, random_feeder, street_feeder
+from tests.feeders import case33bw, random_feeder, scaled, street_feeder
 
 
 def own_flow(net, physics=AcFlow):
@@ -106,7 +106,7 @@ def test_lindistflow_is_close_to_ac_and_optimistic():
 
 def test_a_point_with_no_solution_leaves_the_others_alone():
     radial = extract_radial(Feeder.from_net(case33bw()))
-    flow = AcFlow(radial, np.array([20.0, 1.0]), np.zeros((2, 33), complex))
+    flow = AcFlow(radial, scaled(20, 1), np.zeros((2, 33), complex))
     assert flow.solved.tolist() == [False, True]
     assert flow.voltage[1].min() == pytest.approx(0.91309, abs=1e-5)
 

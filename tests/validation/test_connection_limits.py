@@ -11,7 +11,7 @@ from netsim.microgrid_connections import TABLE, MicrogridConnection, store_conne
 from netsim.schedule import Schedule
 from netsim.uncertainty import Exposure, Uncertainty
 from netsim.uncertainty.distributions import Gaussian
-from tests.feeders import built_once
+from tests.feeders import built_once, scaled
 from tests.validation.support import ENGINES, chain, run_pandapower, schedule_of, site_table, skew_fast_engine
 from validation.connection_limits import NOT_IN_ENVELOPES
 from validation.grid import Grid, Points
@@ -63,7 +63,7 @@ def test_each_limit_is_held_against_its_own_slack_with_the_losses(engine):
 )
 def test_the_tolerance_follows_the_loading_tolerance_and_no_neighbours_size(limit_mw, percent, passing_mw, failing_mw):
     feeder = replace(limited(east={"import_limit_mw": limit_mw}), tolerance=Tolerance(loading_percent=percent))
-    points = Points(np.ones(2), np.array([2]), 0.01 - np.array([[passing_mw], [failing_mw]], complex))
+    points = Points(scaled(1, 1), np.array([2]), 0.01 - np.array([[passing_mw], [failing_mw]], complex))
     # Half a watt is lost on the line.
     assert list(screen(Limits(Grid.from_feeder(feeder)), points).safe) == [True, False]
 

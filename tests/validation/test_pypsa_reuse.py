@@ -8,7 +8,7 @@ import pypsa
 import pytest
 
 from netsim.feeder import Feeder
-from tests.feeders import random_feeder
+from tests.feeders import random_feeder, scaled
 from validation import pypsa_engine
 from validation.circuit import Circuit
 from validation.grid import Grid, Points
@@ -30,7 +30,7 @@ def kept(monkeypatch):
 
 def solve(grid, *p_mw):
     buses = grid.feeder.net.load.bus.to_numpy()[-1:]
-    return solve_with_pypsa(grid, Points(np.ones(len(p_mw)), buses, np.array(p_mw, complex)[:, None]))
+    return solve_with_pypsa(grid, Points(scaled(*[1] * len(p_mw)), buses, np.array(p_mw, complex)[:, None]))
 
 
 def test_a_used_network_gives_the_very_numbers_of_a_new_one(grid, kept):

@@ -11,7 +11,7 @@ import pytest
 from netsim.errors import ConvergenceError
 from netsim.feeder import Feeder, Tolerance
 from netsim.schedule import Schedule
-from tests.feeders import random_feeder
+from tests.feeders import random_feeder, scaled
 from tests.validation.support import (
     ENGINES,
     assert_agrees,
@@ -118,7 +118,7 @@ def test_an_interval_without_a_solution_is_unresolved_and_quiet(engine, capfd, c
 
 def test_neither_a_low_voltage_solution_nor_an_unbalanced_one_is_trusted():
     grid = Grid.from_feeder(Feeder.from_net(chain(2, r_ohm=10, x_ohm=1e-12)))
-    points = Points(np.ones(3), np.array([1]), np.full((3, 1), -5 + 0j))
+    points = Points(scaled(1, 1, 1), np.array([1]), np.full((3, 1), -5 + 0j))
     voltage = np.array([[1, receiving_vm_pu(-5, 10)], [1, receiving_vm_pu(-5, 10, branch=-1)], [1, 1]], complex)
     assert np.isfinite(trusted(grid, points, voltage)[:, 1]).tolist() == [True, False, False]
 
