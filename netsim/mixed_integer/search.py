@@ -73,7 +73,7 @@ def _with_tangents(programme: Programme, search: Search, found: Found, relaxed: 
         best = found.point if np.isfinite(found.point.cost) else None
         # Half of the gap is left for the tangents' error.
         values, bound, timed_out = model.solve(
-            search.gap / 2, max(deadline - time.monotonic(), 0), search.most_nodes, best
+            search.gap / 2, max(deadline - time.monotonic(), 0), best, search.most_nodes
         )
         if values is None:
             return Found(found.point, max(found.bound, bound), timed_out)

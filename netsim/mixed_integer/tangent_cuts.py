@@ -57,7 +57,7 @@ class TangentModel:
         self._cut_at(first, ~self._still)
 
     def solve(
-        self, gap: float, seconds: float, nodes: int, best: Point | None
+        self, gap: float, seconds: float, best: Point | None, nodes: int = highspy.kHighsIInf
     ) -> tuple[np.ndarray | None, float, bool]:
         """The best values found, if any; the lower bound; and whether time or nodes ran out."""
         highs, programme = self._highs, self._programme
@@ -75,7 +75,7 @@ class TangentModel:
         if self._still.any() and status not in (Status.kOptimal, *CUT_SHORT):
             # A single tangent can leave the cost without a floor.
             self._set_moving()
-            return self.solve(gap, seconds, nodes, best)
+            return self.solve(gap, seconds, best, nodes)
         if status in (Status.kInfeasible, Status.kUnboundedOrInfeasible):
             return None, np.inf, False
         if status not in (Status.kOptimal, *CUT_SHORT):
