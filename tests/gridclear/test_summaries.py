@@ -36,6 +36,7 @@ def test_final_bills_have_the_intraday_calls():
     assert outcome.figures["participants_cost"] != pytest.approx(outcome.figures["cost"], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_headlines_and_sweeps_quote_the_bills():
     case = case_of("dispatch", [HOME], lines(own_kw=7))
     result = gridclear.compare(case, engine="fast")

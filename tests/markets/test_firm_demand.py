@@ -33,7 +33,7 @@ def test_a_home_is_not_starved_by_an_idle_neighbour(mechanism):
     assert any("would leave home too little import in 1 of 1" in note and NOTE in note for note in outcome.notes)
 
 
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("rule", [*RULES[:2], *(pytest.param(rule, marks=pytest.mark.slow) for rule in RULES[2:])])
 def test_only_the_intervals_that_fall_short_change_and_they_stay_safe(rule):
     sites = [HOME | {"demand_kw": 7, "demand_profile": "use"}, STORE]
     case = case_with("envelope-trading", sites, rule, series=hourly(use=[1, 0]))
@@ -62,6 +62,7 @@ CHARGE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mechanism", "home", "keys", "kwh"),
     [

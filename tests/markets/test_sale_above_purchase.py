@@ -79,6 +79,7 @@ def test_each_site_is_billed_for_its_own_meter(mechanism, solve):
     assert outcome.tables["settlement"].grid_cost.tolist() == pytest.approx(bill(sold_mw.to_numpy()), abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mechanism", "meters"), [("envelope-trading", ((0,), (1,))), ("dispatch", ((0, 1),))])
 def test_no_battery_burns_power_that_it_is_paid_to_take(mechanism, meters):
     buy = (-300, 20, 200, 10)
@@ -87,7 +88,7 @@ def test_no_battery_burns_power_that_it_is_paid_to_take(mechanism, meters):
     assert outcome.tables["devices"][["charge_mw", "discharge_mw"]].min(axis=1).max() < 1e-9
 
 
-@pytest.mark.parametrize("model", ["ac", "dc", "socp"])
+@pytest.mark.parametrize("model", ["ac", *(pytest.param(name, marks=pytest.mark.slow) for name in ("dc", "socp"))])
 def test_a_dispatch_has_the_price_of_the_way_that_power_flows(model):
     outcome = clear(case_with("dispatch").replace({"feeder.model": model}))
     assert outcome.figures["cost"] == pytest.approx(cheapest(((0, 1),)), rel=1e-3)
@@ -98,7 +99,7 @@ def test_a_dispatch_has_the_price_of_the_way_that_power_flows(model):
     assert outcome.figures.get("lower_bound") is None
 
 
-@pytest.mark.parametrize("solve", ["central", "distributed"])
+@pytest.mark.parametrize("solve", ["central", pytest.param("distributed", marks=pytest.mark.slow)])
 def test_microgrids_earn_only_on_power_that_passes_their_link(solve):
     """Each is paid 90 and pays 40. One buys what the link can carry, and the other sells it, less the losses."""
     outcome = clear(
