@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from netsim import microgrid_connections, soft_open_points
+from netsim.element_tables import acting_switches, words
+from netsim.taps import CHANGERS, SIDES, ignored_because
 from validation.tables import BRANCH_ENDS, FACTS_AND_DC, PARAMETERS, flags, in_service, named, numbers
 
-TAP_CHANGER_TYPES = ("Ratio", "Symmetrical", "Ideal")
 REFERENCE_TEMPERATURE_CELSIUS = 20
 
 Caveat = tuple[str, pd.Index, str]
@@ -45,7 +46,11 @@ def _simplified(net: Any) -> Iterator[Caveat]:
     lines = in_service(net, "line")
     warm = np.abs(numbers(lines, "temperature_degree_celsius") - REFERENCE_TEMPERATURE_CELSIUS) > 0
     yield "line", lines.index[warm | flags(lines, "tdpf", False)], "resistance is not corrected for temperature"
-    couplers = net.switch[(net.switch.et == "b") & net.switch.closed.astype(bool)]
+    windings = in_service(net, "trafo3w")
+    elsewhere = ~np.isin(words(windings, "loss_side"), ["", *SIDES["trafo3w"]])
+    yield "trafo3w", windings.index[elsewhere], "loss_side is no winding, so the iron losses are put on the hv side"
+    switches = acting_switches(net)
+    couplers = switches[(switches.et == "b") & switches.closed.astype(bool)]
     for table, rows, ends in (("line", lines, BRANCH_ENDS["line"]), ("switch", couplers, ("bus", "element"))):
         start_kv, end_kv = (net.bus.vn_kv.loc[rows[end]].to_numpy(float) for end in ends)
         mismatch = "the ends have different nominal voltages, which acts as an ideal transformer"
@@ -53,26 +58,15 @@ def _simplified(net: Any) -> Iterator[Caveat]:
 
 
 def _ignored_taps(net: Any) -> Iterator[Caveat]:
-    for table, tap in (("trafo", "tap"), ("trafo", "tap2"), ("trafo3w", "tap")):
+    for table, tap in CHANGERS:
         rows = in_service(net, table)
-        position, neutral = numbers(rows, f"{tap}_pos"), numbers(rows, f"{tap}_neutral")
-        moved = np.abs(position - np.nan_to_num(neutral)) > 0
-        text = rows.reindex(columns=[f"{tap}_changer_type", f"{tap}_side"])
-        sides = [end.removesuffix("_bus") for end in BRANCH_ENDS[table]]
-        ideal = text[f"{tap}_changer_type"].isin(["Ideal"]).to_numpy()
-        stepped = np.abs(numbers(rows, f"{tap}_step_percent")) > 0
-        stepped |= ideal & (np.abs(numbers(rows, f"{tap}_step_degree")) > 0)
-        tabulated = flags(rows, f"{tap}_dependency_table", False)
-        settings = {
-            f"{tap}_changer_type": text[f"{tap}_changer_type"].isin(TAP_CHANGER_TYPES).to_numpy() | tabulated,
-            f"{tap}_side": text[f"{tap}_side"].isin(sides).to_numpy(),
-            f"{tap}_neutral": np.isfinite(neutral) | tabulated,
-            f"{tap}_step_percent": stepped | tabulated,
-        }
-        for column, usable in settings.items():
+        empty = ignored_because(rows, tap)
+        for column in dict.fromkeys(empty[empty != ""]):
             sentence = f"{tap}_pos is ignored, as in pandapower, because {column} is empty or not usable"
-            yield table, rows.index[moved & ~usable], sentence
-            moved &= usable
+            yield table, rows.index[empty == column], sentence
+        position, ends = numbers(rows, f"{tap}_pos"), [numbers(rows, f"{tap}_{end}") for end in ("min", "max")]
+        outside = ((position < np.minimum(*ends)) | (position > np.maximum(*ends))) & (empty == "")
+        yield table, rows.index[outside], f"{tap}_pos is outside {tap}_min to {tap}_max, and is applied as it stands"
 
 
 def _unapplied_limits(net: Any) -> Iterator[Caveat]:
@@ -82,7 +76,12 @@ def _unapplied_limits(net: Any) -> Iterator[Caveat]:
         yield table, rows.index[derated], "max_loading_percent is below 100 but is not applied; the limit is 100 %"
     windings = in_service(net, "trafo3w")
     yield "trafo3w", windings.index[numbers(windings, "rating_mva") > 0], "rating_mva is not applied, the nameplate is"
-    closed = net.switch[net.switch.closed.astype(bool)]
+    for table in ("line", "trafo"):
+        rows = in_service(net, table)
+        shared = (numbers(rows, "parallel") > 1) & (numbers(rows, "rating_mva") > 0)
+        yield table, rows.index[shared], "rating_mva bounds the parallel units together, and is not multiplied"
+    switches = acting_switches(net)
+    closed = switches[switches.closed.astype(bool)]
     with_impedance = (closed.et == "b").to_numpy() & (numbers(closed, "z_ohm") > 0)
     rated = numbers(closed, "in_ka") > 0
     yield "switch", closed.index[rated & ~with_impedance], "the rated current in_ka is not checked"

@@ -9,11 +9,14 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from netsim.charging import add_charging, without_stand_ins
+from netsim.element_tables import SWITCHED_TABLES, acting_switches
 from netsim.errors import Fault, InputError
+from netsim.taps import settle_taps
 from validation.branches import describe_branches
 from validation.circuit import Circuit
 from validation.quiet import quietly
-from validation.tables import BUS_COLUMNS, FACTS_AND_DC, PARAMETERS, SWITCHED_TABLES, flags, in_service, numbers
+from validation.tables import BUS_COLUMNS, FACTS_AND_DC, PARAMETERS, flags, in_service, numbers
 
 # Below this, per unit on 1 MVA, rounding swamps the power balance at the branch's ends.
 SMALLEST_IMPEDANCE = 1e-10
@@ -34,7 +37,10 @@ class Conversion:
 def convert(net: Any, name: str) -> Conversion:
     with quietly():
         working = _tidy_copy(net)
-        return _read_case(net, working, _to_case(working, name), name)
+        settle_taps(working, name)
+        case = _to_case(working, name)
+        add_charging(working, case)
+        return _read_case(net, working, case, name)
 
 
 def _to_case(working: Any, name: str) -> dict[str, Any]:
@@ -63,12 +69,10 @@ def _tidy_copy(net: Any) -> Any:
     working.gen = working.gen.assign(slack=flags(working.gen, "slack", False), vm_pu=1.0).reset_index(drop=True)
     working.gen["reactive_capability_curve"] = False
     working.ext_grid = working.ext_grid.assign(vm_pu=1.0, va_degree=0.0).reset_index(drop=True)
+    working.shunt = without_stand_ins(working.shunt)
 
-    switches = net.switch.astype({"closed": bool})
-    keep = switches.et == "b"
-    for kind, table in SWITCHED_TABLES.items():
-        keep |= (switches.et == kind) & ~switches.closed & switches.element.isin(working[table].index)
-    switches = switches[keep]
+    switches = acting_switches(net).astype({"closed": bool})
+    switches = switches[(switches.et == "b") | (switches.et.isin(list(SWITCHED_TABLES)) & ~switches.closed)]
     working.switch = switches.assign(
         bus=position(switches.bus),
         element=np.where(switches.et == "b", position(switches.element), switches.element).astype(np.int64),

@@ -6,19 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netsim.element_tables import SWITCHED_TABLES, acting_switches
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
-from validation.tables import (
-    BRANCH_ENDS,
-    BUS_COLUMNS,
-    FACTS_AND_DC,
-    PARAMETERS,
-    SWITCHED_TABLES,
-    WINDINGS,
-    flags,
-    in_service,
-    numbers,
-)
+from validation.tables import BRANCH_ENDS, BUS_COLUMNS, FACTS_AND_DC, PARAMETERS, WINDINGS, flags, in_service, numbers
 
 Finding = tuple[str, str]
 
@@ -102,7 +93,7 @@ def _buses(net: Any) -> Iterator[Finding]:
 
 
 def _switches(net: Any) -> Iterator[Finding]:
-    switches = net.switch
+    switches = acting_switches(net)
     yield from _each("switch", switches, ~switches.et.isin(["b", *SWITCHED_TABLES]), "et must be b, l, t or t3")
     couplers = switches[switches.et == "b"]
     known = couplers.bus.isin(net.bus.index) & couplers.element.isin(net.bus.index)

@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-import pandas as pd
+from netsim.element_tables import flags as flags
+from netsim.element_tables import in_service as in_service
+from netsim.element_tables import numbers as numbers
 
 MOST_NAMED = 10
 
@@ -47,32 +48,7 @@ BRANCH_ENDS = {
     "impedance": ("from_bus", "to_bus"),
 }
 BUS_COLUMNS = {table: BRANCH_ENDS.get(table, ("bus",)) for table in PARAMETERS if table != "bus"}
-SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 FACTS_AND_DC = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "dcline", "line_dc", "load_dc", "source_dc")
-
-
-def in_service(net: Any, table: str) -> pd.DataFrame:
-    """For reading only: where all rows are in service, this is the network's own table."""
-    rows = net[table] if table in net else pd.DataFrame()
-    if not len(rows) or "in_service" not in rows:
-        return rows
-    live = rows["in_service"].to_numpy(bool)
-    return rows if live.all() else rows[live]
-
-
-def numbers(rows: pd.DataFrame, column: str) -> np.ndarray:
-    """A column as floats. NaN where it is absent, empty or not a number."""
-    if not len(rows) or column not in rows:
-        return np.full(len(rows), np.nan)
-    values = rows[column]
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
-        return values.to_numpy(float, copy=True)
-    return pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
-
-
-def flags(rows: pd.DataFrame, column: str, default: bool) -> np.ndarray:
-    values = numbers(rows, column)
-    return np.where(np.isnan(values), default, values != 0)
 
 
 def named(table: str, ids: Iterable[Any]) -> str:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netsim.charging import add_charging, without_stand_ins
+from netsim.element_tables import acting_switches
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
 from netsim.radial.limits import Kind, Limits
@@ -15,8 +17,13 @@ from netsim.radial.parallel import merge_parallel_transformers
 from netsim.radial.radial_feeder import RadialFeeder
 from netsim.radial.ratings import branch_ratings
 from netsim.radial.tree import Tree, grow_tree
+from netsim.taps import settle_taps
 
 NOT_MODELLED = ("xward", "dcline", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc")
+CONVERTED = (
+    *("line", "trafo", "trafo3w", "impedance", "ext_grid", "gen", "sgen", "storage", "motor", "shunt", "ward"),
+    *("asymmetric_load", "asymmetric_sgen"),
+)
 
 
 def extract_radial(feeder: Feeder) -> RadialFeeder:
@@ -24,6 +31,7 @@ def extract_radial(feeder: Feeder) -> RadialFeeder:
 
     _require_modelled(feeder)
     net, case = _converted(feeder)
+    add_charging(net, case)
     branches = merge_parallel_transformers(_branches(net, case), case["bus"][:, idx_bus.BASE_KV].real)
     converted = pd.Series(net._pd2ppc_lookups["bus"][net.bus.index], net.bus.index)[net.bus.in_service.astype(bool)]
     slacks = _slack_voltages(net, converted)
@@ -81,11 +89,17 @@ def _converted(feeder: Feeder) -> tuple[Any, dict[str, Any]]:
     from pandapower.converter.pypower import to_ppc
 
     net = copy.deepcopy(feeder.net)
-    for table in ("load", *NOT_MODELLED):
+    net.switch = acting_switches(net).copy()
+    # The converter multiplies what is out of service by zero, which leaves an empty cell's NaN.
+    for table in CONVERTED:
+        net[table] = _in_service(net[table]).copy()
+    net.shunt = without_stand_ins(net.shunt)
+    settle_taps(net, feeder.name)
+    for table in ("load", "bus_dc", "load_dc", "source_dc", *NOT_MODELLED):
         if table in net:
             net[table] = net[table].iloc[:0]
     # The converter would clip the set points to these, which a power flow does not.
-    net.sgen = _in_service(net.sgen).drop(columns=["min_q_mvar", "max_q_mvar", "min_p_mw", "max_p_mw"], errors="ignore")
+    net.sgen = net.sgen.drop(columns=["min_q_mvar", "max_q_mvar", "min_p_mw", "max_p_mw"], errors="ignore")
     net.sgen["reactive_capability_curve"] = False
     net.switch["z_ohm"] = pd.to_numeric(net.switch.z_ohm).fillna(0.0)
     logger = logging.getLogger("pandapower")

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netsim.element_tables import numbers
+
 # pandapower's converters write 99999 kA where there is no rating.
 NO_RATING_KA = 9999.0
 
@@ -17,12 +19,12 @@ def branch_ratings(net: Any) -> pd.DataFrame:
 
 
 def _lines(net: Any) -> pd.DataFrame:
-    limit_ka = _current(net.line, "max_i_ka") * _column(net.line, "df") * _column(net.line, "parallel")
+    limit_ka = _current(net.line, "max_i_ka") * numbers(net.line, "df") * numbers(net.line, "parallel")
     return _table("line", net.line, limit_ka, limit_ka)
 
 
 def _transformers(net: Any) -> pd.DataFrame:
-    units = _column(net.trafo, "df") * _column(net.trafo, "parallel")
+    units = numbers(net.trafo, "df") * numbers(net.trafo, "parallel")
     return _table("trafo", net.trafo, *(units * _nameplate_ka(net.trafo, "sn_mva", side) for side in ("hv", "lv")))
 
 
@@ -49,21 +51,15 @@ _DESCRIBE = {
 def _table(table: str, rows: pd.DataFrame, from_ka: Any, to_ka: Any) -> pd.DataFrame:
     names = np.array([f"{table} {index}" for index in rows.index], object)
     return pd.DataFrame(
-        {"element": names, "from_ka": from_ka, "to_ka": to_ka, "rating_mva": _column(rows, "rating_mva")}
+        {"element": names, "from_ka": from_ka, "to_ka": to_ka, "rating_mva": numbers(rows, "rating_mva")}
     )
 
 
 def _nameplate_ka(rows: pd.DataFrame, rating: str, side: str) -> np.ndarray:
-    limit_ka = _column(rows, rating) / (np.sqrt(3) * _column(rows, f"vn_{side}_kv"))
-    return np.where(_column(rows, "nameplate_limit") == 0, np.nan, limit_ka)
+    limit_ka = numbers(rows, rating) / (np.sqrt(3) * numbers(rows, f"vn_{side}_kv"))
+    return np.where(numbers(rows, "nameplate_limit") == 0, np.nan, limit_ka)
 
 
 def _current(rows: pd.DataFrame, column: str) -> np.ndarray:
-    limit_ka = _column(rows, column)
+    limit_ka = numbers(rows, column)
     return np.where((limit_ka > 0) & (limit_ka < NO_RATING_KA), limit_ka, np.nan)
-
-
-def _column(rows: pd.DataFrame, column: str) -> np.ndarray:
-    return (
-        pd.to_numeric(rows[column]).to_numpy(float, na_value=np.nan) if column in rows else np.full(len(rows), np.nan)
-    )

@@ -1,0 +1,25 @@
+"""A feeder's own power flow, by the judge and by the optimiser's physics."""
+
+import numpy as np
+import pandas as pd
+
+from netsim.radial import AcFlow, extract_radial
+from validation.fast_engine import solve_with_power_grid_model
+from validation.grid import Grid, Points
+
+
+def judges_phasors(feeder):
+    grid = Grid.from_feeder(feeder)
+    (voltage,) = solve_with_power_grid_model(grid, Points(np.ones(1), np.zeros(0, int), np.zeros((1, 0), complex)))
+    return pd.Series(voltage[grid.node_of_bus], grid.buses)[grid.supplied]
+
+
+def optimisers_flow(feeder):
+    radial = extract_radial(feeder)
+    return AcFlow(radial, np.ones(1), np.zeros((1, len(radial.tree)), complex))
+
+
+def optimisers_voltages(feeder):
+    flow = optimisers_flow(feeder)
+    nodes = flow.radial.node_of_bus
+    return pd.Series((flow.voltage[0] * flow.radial.ratio)[nodes], nodes.index)
