@@ -1,7 +1,7 @@
 """From a case's [feeder] section to a `Feeder`."""
 
 import copy
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
@@ -18,7 +18,7 @@ from cases.settings import FeederKeys
 from cases.tables import read_table
 from cases.varying import OVERSIZED_FACTOR
 from netsim.errors import InputError
-from netsim.feeder import STORED_TOLERANCE, Feeder
+from netsim.feeder import Feeder
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,8 @@ def _open(keys: FeederKeys, inputs: Inputs) -> Feeder:
 def _with_voltages(original: Feeder, keys: FeederKeys, inputs: Inputs) -> Any:
     marked = copy.copy(original.net)
     # The mark keeps the band as it was settled, where the case gives none.
-    marked[STORED_TOLERANCE], marked["name"] = asdict(original.tolerance), original.net.get("name") or original.name
+    original.mark(marked)
+    marked["name"] = original.net.get("name") or original.name
     with inputs.gathering("feeder.v_max_pu" if keys.v_min_pu is None else "feeder.v_min_pu"):
         return load_feeder(marked, v_min_pu=keys.v_min_pu, v_max_pu=keys.v_max_pu, slack_vm_pu=keys.slack_vm_pu).net
     return copy.deepcopy(original.net)

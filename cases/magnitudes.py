@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netsim.element_tables import acting_switches, in_service
+
 # About the largest switchgear made for a distribution network: 2.1 MW at 400 V, 65 MW at 12.47 kV.
 MOST_CONNECTION_KA = 3.0
 MOST_RATING_KA = 10.0
@@ -24,13 +26,14 @@ def power_at(vn_kv: Any, current_ka: float) -> Any:
 
 def most_power_mw(net: Any) -> pd.Series:
     """For each bus, the most that one participant can credibly draw or inject."""
-    credible_ka = net.line.max_i_ka.where(net.line.max_i_ka <= MOST_RATING_KA)
+    lines, trafos = in_service(net, "line"), in_service(net, "trafo")
+    credible_ka = lines.max_i_ka.where(lines.max_i_ka <= MOST_RATING_KA)
     line_mva = np.fmax(
-        power_at(net.line.from_bus.map(net.bus.vn_kv), 1) * credible_ka * net.line.parallel,
-        net.line.get("rating_mva", np.nan),
+        power_at(lines.from_bus.map(net.bus.vn_kv), 1) * credible_ka * lines.parallel,
+        lines.get("rating_mva", np.nan),
     )
-    ends = [(net.line[end], line_mva) for end in ("from_bus", "to_bus")]
-    ends += [(net.trafo[end], net.trafo.sn_mva * net.trafo.parallel) for end in ("hv_bus", "lv_bus")]
+    ends = [(lines[end], line_mva) for end in ("from_bus", "to_bus")]
+    ends += [(trafos[end], trafos.sn_mva * trafos.parallel) for end in ("hv_bus", "lv_bus")]
     buses, ratings = (np.concatenate(parts) for parts in zip(*ends, strict=True))
     strongest = pd.Series(ratings.astype(float)).groupby(buses).max().reindex(net.bus.index)
     return np.fmax(power_at(net.bus.vn_kv, MOST_CONNECTION_KA), 3 * strongest)
@@ -39,14 +42,15 @@ def most_power_mw(net: Any) -> pd.Series:
 def most_total_mw(net: Any) -> pd.Series:
     """For each voltage level, the most that all its buses together can credibly draw or inject."""
     level = net.bus.vn_kv
-    if len(net.gen) or len(net.trafo3w) or len(net.impedance):  # further ways to feed a level
+    if any(len(in_service(net, table)) for table in ("gen", "trafo3w", "impedance")):  # further ways to feed a level
         return pd.Series(np.inf, index=level.unique())
+    lines, trafos, switches = in_service(net, "line"), in_service(net, "trafo"), acting_switches(net)
     total = pd.Series(0.0, index=level.unique())
-    nameplate = MOST_TIMES_NAMEPLATE * net.trafo.sn_mva * net.trafo.parallel
+    nameplate = MOST_TIMES_NAMEPLATE * trafos.sn_mva * trafos.parallel
     for end in ("hv_bus", "lv_bus"):
-        total = total.add(nameplate.groupby(net.trafo[end].map(level)).sum(), fill_value=0)
+        total = total.add(nameplate.groupby(trafos[end].map(level)).sum(), fill_value=0)
     most = most_power_mw(net)
-    for bus in net.ext_grid.bus:
-        outlets = (net.line[["from_bus", "to_bus"]] == bus).to_numpy().sum() + (net.switch.bus == bus).sum()
+    for bus in in_service(net, "ext_grid").bus:
+        outlets = (lines[["from_bus", "to_bus"]] == bus).to_numpy().sum() + (switches.bus == bus).sum()
         total[level[bus]] += 3 * most[bus] * max(outlets, 1)
     return total.replace(0, np.inf)

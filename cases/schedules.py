@@ -205,7 +205,7 @@ def _report_oversized(
 
 def _note_large_values(sheet: Sheet, feeder: Feeder, powers: list[_Powers]) -> None:
     """A wrong unit need not take a small participant past what equipment can carry."""
-    load_mw = (feeder.net.load.p_mw * feeder.net.load.scaling).abs().sum()
+    load_mw = (feeder.net.load.p_mw * feeder.net.load.scaling)[feeder.net.load.in_service].abs().sum()
     for power in powers:
         if load_mw > 0 and len(rows := np.flatnonzero(np.abs(power.values) > MOST_TIMES_OWN_LOAD * load_mw)):
             cause = (

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netsim.errors import InputError
+from netsim.band import settle_band, store_band
 
-DEFAULT_BAND_PU = (0.95, 1.05)
 # Marks a network that gridclear wrote: its bus table holds the band as it was applied.
 STORED_TOLERANCE = "gridclear_tolerance"
 
@@ -46,11 +45,8 @@ class Feeder:
         net = copy.deepcopy(net)
         net.user_pf_options = {}
         stored = net.pop(STORED_TOLERANCE, None)
-        low, high = (net.bus.min_vm_pu, net.bus.max_vm_pu) if stored else _default_band(net)
-        net.bus["min_vm_pu"] = low if v_min_pu is None else float(v_min_pu)
-        net.bus["max_vm_pu"] = high if v_max_pu is None else float(v_max_pu)
-        _require_band(net.bus, name)
-        return cls(name, net, Tolerance(**stored) if stored else Tolerance())
+        notes = settle_band(net, name, bool(stored), v_min_pu, v_max_pu)
+        return cls(name, net, Tolerance(**stored) if stored else Tolerance(), notes=notes)
 
     def load_scale_at(self, times: pd.DatetimeIndex) -> np.ndarray:
         if isinstance(self.load_scale, pd.Series):
@@ -61,22 +57,10 @@ class Feeder:
         """The network as a result folder stores it, beside a schedule that holds the loads."""
         net = copy.deepcopy(self.net)
         net.load = net.load.iloc[:0]
-        net[STORED_TOLERANCE] = asdict(self.tolerance)
+        self.mark(net)
         return net
 
-
-def _default_band(net: Any) -> tuple[pd.Series, pd.Series]:
-    own = net.bus.reindex(columns=["min_vm_pu", "max_vm_pu"]).astype(float)
-    # Equal limits are a set point, as on the slack bus of most published cases.
-    own = own.where(own.min_vm_pu != own.max_vm_pu, axis=0)
-    return np.fmax(own.min_vm_pu, DEFAULT_BAND_PU[0]), np.fmin(own.max_vm_pu, DEFAULT_BAND_PU[1])
-
-
-def _require_band(buses: pd.DataFrame, name: str) -> None:
-    wrong = buses[~((buses.min_vm_pu >= 0) & (buses.min_vm_pu < buses.max_vm_pu) & (buses.max_vm_pu <= 2))]
-    if len(wrong):
-        bus = wrong.iloc[0]
-        raise InputError(
-            f"{name}, bus {wrong.index[0]}: the voltage band {bus.min_vm_pu:g} to {bus.max_vm_pu:g} pu is not usable; "
-            "v_min_pu must be below v_max_pu, both between 0 and 2"
-        )
+    def mark(self, net: Any) -> None:
+        """Make a copy of this feeder's network keep its band and tolerances when it is read again."""
+        net[STORED_TOLERANCE] = asdict(self.tolerance)
+        store_band(net)

@@ -13,7 +13,7 @@ import pandas as pd
 from cases.feeders.bundled import BUNDLED_FOLDER, bundled_feeders
 from cases.feeders.csv_folder import read_csv_folder
 from cases.feeders.matpower import read_matpower
-from cases.feeders.network_checks import NEEDED, check_network
+from cases.feeders.network_checks import CHECKED, check_network
 from cases.feeders.pandapower_excel import read_pandapower_excel
 from cases.feeders.pandapower_json import read_pandapower_json
 from cases.feeders.ratings import apply_ratings
@@ -41,7 +41,8 @@ def load_feeder(
         _set_slack_voltage(net, slack_vm_pu)
     if ratings is not None:
         notes += apply_ratings(net, ratings)
-    return replace(Feeder.from_net(net, name, v_min_pu, v_max_pu), notes=tuple(notes))
+    feeder = Feeder.from_net(net, name, v_min_pu, v_max_pu)
+    return replace(feeder, notes=(*notes, *feeder.notes))
 
 
 def _open(source: Any) -> tuple[str, Any, list[str]]:
@@ -86,7 +87,7 @@ def _open_path(source: str | PathLike[str]) -> tuple[str, Any, list[str]]:
 def _editable(net: Any) -> Any:
     """A copy of the tables that loading checks and changes. The rest is shared until `Feeder.from_net` copies all."""
     editable = copy.copy(net)
-    editable.update({name: net[name].copy() for name in NEEDED if isinstance(net.get(name), pd.DataFrame)})
+    editable.update({name: net[name].copy() for name in CHECKED if isinstance(net.get(name), pd.DataFrame)})
     return editable
 
 

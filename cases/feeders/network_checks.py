@@ -7,11 +7,16 @@ import numpy as np
 import pandas as pd
 
 from cases import size_limits
+from cases.feeders.older_formats import PHASE_SHIFTER_FLAGS, name_changer_types
+from cases.feeders.optional_columns import add_defaults, add_empty_columns, state_column
 from cases.magnitudes import MOST_RATING_KA, TOO_LARGE, most_power_mw
 from cases.tables.cells import cell_text
 from cases.tables.sheet import MOST_FAULTS_OF_A_KIND
 from cases.tables.values import parse_flag
+from netsim.charging import CHARGING, STAND_IN
+from netsim.element_tables import SWITCHED_TABLES, in_service
 from netsim.errors import Fault, InputError
+from netsim.taps import LEAKAGE_SHARES
 
 POWER = ("p_mw", "q_mvar", "scaling")
 WINDINGS = ("hv", "mv", "lv")
@@ -37,10 +42,19 @@ NEEDED = {
     "asymmetric_sgen": (),
     "switch": ("element",),
 }
+# These cannot be replayed, so all that counts is whether they are in service.
+UNMODELLED = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "dcline", "line_dc", "load_dc", "source_dc")
+CHECKED = (*NEEDED, *UNMODELLED)
 POSITIVE = {"vn_kv", "length_km", "parallel", "df", "sn_mva", "vn_hv_kv", "vn_lv_kv", "vm_pu"}
 RATINGS = ("max_i_ka", "rating_mva")
 BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
-SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+# Columns that are read here, but are not in every pandapower table.
+FURTHER_FLAGS = ("nameplate_limit", "tap_dependent_impedance", "tap2_dependency_table", STAND_IN, *PHASE_SHIFTER_FLAGS)
+FURTHER_NUMBERS = (
+    *(*RATINGS, "min_vm_pu", "max_vm_pu", "id_characteristic_table", CHARGING, *LEAKAGE_SHARES),
+    *(f"tap2_{setting}" for setting in ("pos", "neutral", "min", "max", "step_percent", "step_degree")),
+)
+SWITCHED = {"b": "bus", **SWITCHED_TABLES}
 # Converters write 99999 or the like where the source has no rating.
 PLACEHOLDER_KA = 9999
 
@@ -55,9 +69,15 @@ def check_network(net: Any, source: str) -> list[str]:
     size_limits.require_at_most(len(net.bus), size_limits.MOST_BUSES, "buses", source)
     structure = get_structure_dict()
     problems = [problem for element in NEEDED for problem in _table_problems(net, element, structure[element])]
+    problems += [
+        problem for element in UNMODELLED for problem in _unmodelled_problems(net, element, structure[element])
+    ]
+    if not problems:
+        _drop_unplaced(net, structure)
     problems = problems or list(_network_problems(net))
     if problems:
         raise InputError(Fault(source, place, cause) for place, cause in problems)
+    _give_idle_buses_a_level(net)
     net.line["max_i_ka"] = net.line.max_i_ka.where(net.line.max_i_ka < PLACEHOLDER_KA)
     return [f"{source}: {note}" for note in _notes(net)]
 
@@ -78,51 +98,101 @@ def _table_problems(net: Any, element: str, dtypes: dict[str, Any]) -> Iterator[
     if not pd.api.types.is_integer_dtype(table.index) or not table.index.is_unique or not table.columns.is_unique:
         yield element, "the identifiers must be whole numbers, and no identifier or column may occur twice"
         return
-    state = "closed" if element == "switch" else "in_service"
-    ends = [column for column in BUS_COLUMNS if column in dtypes]
-    extra = {"switch": ["et"], "line": ["max_i_ka"], "gen": ["slack"]}.get(element, [])
-    if missing := [column for column in (state, *ends, *NEEDED[element], *extra) if column not in table]:
-        yield element, f"these columns are missing: {', '.join(missing)}"
-        return
+    add_defaults(table, element)
+    state, ends = state_column(element), [column for column in BUS_COLUMNS if column in dtypes]
+    yield from _flag_problems(table, element, state, True, required=True)
+    # An element that is switched off may be unfinished, or hold anything.
+    live = _switch_matters(net) if element == "switch" else table[state].to_numpy(bool)
+    extra = {"switch": ["et"], "line": ["max_i_ka"]}.get(element, [])
+    if missing := [column for column in (*ends, *NEEDED[element], *extra) if column not in table]:
+        if live.any():
+            yield element, f"these columns are missing: {', '.join(missing)}"
+            return
+        table[missing] = np.nan
     for column in table:
-        if column == "nameplate_limit" or str(dtypes.get(column)) == "bool":
-            yield from _flag_problems(table, element, column, required=column == state)
-    for column in table:
-        if column in (*ends, *NEEDED[element], *RATINGS, "min_vm_pu", "max_vm_pu") or dtypes.get(column) == "f8":
-            yield from _number_problems(table, element, column, required=column in (*ends, *NEEDED[element]))
+        required = column in (*ends, *NEEDED[element])
+        if column in FURTHER_FLAGS or str(dtypes.get(column)) == "bool":
+            yield from _flag_problems(table, element, column, live, required=False)
+        elif required or column in FURTHER_NUMBERS or dtypes.get(column) == "f8":
+            yield from _number_problems(table, element, column, live, required)
     for column in ends:
-        unknown = table[column].notna() & ~table[column].isin(net.bus.index)
+        unknown = table[column].notna() & ~table[column].isin(net.bus.index) & live
         yield from _rows(element, unknown, column, "there is no such bus")
-        if table[column].isin(net.bus.index).all():
-            table[column] = table[column].astype(np.int64)
+    name_changer_types(table)
+    add_empty_columns(table, dtypes)
 
 
-def _flag_problems(table: pd.DataFrame, element: str, column: str, required: bool) -> Iterator[tuple[str, str]]:
+def _unmodelled_problems(net: Any, element: str, dtypes: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if isinstance(table := net.get(element), pd.DataFrame) and table.columns.is_unique:
+        add_defaults(table, element)
+        yield from _flag_problems(table, element, "in_service", True, required=True)
+        # The converter reads these columns even where they have no rows, and needs their proper types.
+        if not table.in_service.any() and (len(table) or set(dtypes) - set(table)):
+            net[element] = pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in dtypes.items()})
+
+
+def _switch_matters(net: Any) -> np.ndarray:
+    """Not on a branch that is out of service."""
+    switches = net.switch.reindex(columns=["et", "element"])
+    idle = np.zeros(len(switches), bool)
+    for kind, element in SWITCHED_TABLES.items():
+        if (states := net[element].get("in_service")) is not None and states.ndim == 1:
+            idle |= switches.et.isin([kind]) & switches.element.isin(states.index[states.isin([False])])
+    return ~np.asarray(idle)
+
+
+def _flag_problems(
+    table: pd.DataFrame, element: str, column: str, live: Any, required: bool
+) -> Iterator[tuple[str, str]]:
     if table[column].dtype == bool:
         return
     texts = table[column].astype(object).map(cell_text)
     flags = texts.map(parse_flag)
-    wrong = flags.isna() & ((texts != "") | required)
+    wrong = flags.isna() & ((texts != "") | required) & live
     yield from _rows(element, wrong, column, "the cell is empty, or neither true nor false")
     table[column] = flags.ne(False) if column == "nameplate_limit" else flags.eq(True)
 
 
-def _number_problems(table: pd.DataFrame, element: str, column: str, required: bool) -> Iterator[tuple[str, str]]:
+def _number_problems(
+    table: pd.DataFrame, element: str, column: str, live: np.ndarray, required: bool
+) -> Iterator[tuple[str, str]]:
     if not pd.api.types.is_numeric_dtype(table[column]):
         texts = table[column].astype(object).map(cell_text)
         table[column] = pd.to_numeric(texts, errors="coerce")
-        if (wrong := table[column].isna() & (texts != "")).any():
+        if (wrong := table[column].isna() & (texts != "") & live).any():
             yield from _rows(element, wrong, column, "this is not a number")
             return
     if not required and column not in RATINGS:
         return
     values = table[column].to_numpy(float, na_value=np.nan)
-    # An element that is switched off may be unfinished.
-    live = True if column in BUS_COLUMNS or element == "bus" else table.get("in_service", True)
-    if required and (unfinished := ~np.isfinite(values)).any():
-        yield from _rows(element, pd.Series(unfinished, table.index) & live, column, "the cell is empty or not finite")
-    if (column in POSITIVE or column in RATINGS) and (too_low := values <= 0).any():
-        yield from _rows(element, pd.Series(too_low, table.index) & live, column, "the value must be above zero")
+    if required and (unfinished := ~np.isfinite(values) & live).any():
+        yield from _rows(element, pd.Series(unfinished, table.index), column, "the cell is empty or not finite")
+    if (column in POSITIVE or column in RATINGS) and (too_low := (values <= 0) & live).any():
+        yield from _rows(element, pd.Series(too_low, table.index), column, "the value must be above zero")
+
+
+def _drop_unplaced(net: Any, structure: dict[str, Any]) -> None:
+    """By now only an element out of service can lack its bus. It goes, with its switches."""
+    for element in NEEDED:
+        table = net[element]
+        ends = [column for column in BUS_COLUMNS if column in structure[element]]
+        placed = np.all([table[column].isin(net.bus.index) for column in ends], axis=0)
+        if not np.all(placed):
+            kinds = [kind for kind, switched in SWITCHED_TABLES.items() if switched == element]
+            net.switch = net.switch[~(net.switch.et.isin(kinds) & net.switch.element.isin(table.index[~placed]))].copy()
+            table = net[element] = table[placed].copy()
+        for column in ends:
+            table[column] = table[column].astype(np.int64)
+
+
+def _give_idle_buses_a_level(net: Any) -> None:
+    """A line to such a bus is still charged, at the voltage of its other end."""
+    level = net.bus.vn_kv.astype(float)
+    if (unusable := ~(np.isfinite(level) & (level > 0))).any():
+        level, lines = level.mask(unusable), in_service(net, "line")
+        for near, far in (("from_bus", "to_bus"), ("to_bus", "from_bus")):
+            level = level.fillna(lines[far].map(level).groupby(lines[near]).max())
+        net.bus["vn_kv"] = level.fillna(level.max())
 
 
 def _network_problems(net: Any) -> Iterator[tuple[str, str]]:
@@ -141,11 +211,12 @@ def _network_problems(net: Any) -> Iterator[tuple[str, str]]:
 def _notes(net: Any) -> Iterator[str]:
     if options := net.get("user_pf_options"):
         yield f"the stored power flow options were not applied: {', '.join(map(str, options))}"
-    if len(lines := net.line.index[net.line.max_i_ka > MOST_RATING_KA]):
-        yield f"max_i_ka {TOO_LARGE} on line {_some(lines)}, where it would hide an overload"
+    lines = in_service(net, "line")
+    if len(large := lines.index[lines.max_i_ka > MOST_RATING_KA]):
+        yield f"max_i_ka {TOO_LARGE} on line {_some(large)}, where it would hide an overload"
     most = most_power_mw(net)
     for element in ("load", "sgen"):
-        table = net[element]
+        table = in_service(net, element)
         if len(large := table.index[(table.p_mw * table.scaling).abs() > table.bus.map(most)]):
             yield f"p_mw {TOO_LARGE} at {element} {_some(large)}"
 

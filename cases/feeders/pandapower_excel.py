@@ -2,18 +2,20 @@
 
 import difflib
 import json
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from cases.feeders.optional_columns import defaults_of
 from cases.feeders.pandapower_json import MALFORMED, decode
 from cases.feeders.pandapower_tables import assemble_net, is_input_table, restore_dtypes
+from cases.feeders.sheet_columns import check_columns
 from cases.tables.cells import cell_text
 from cases.tables.columns import header_words
 from cases.tables.workbook import read_workbook
 from netsim.errors import Fault, InputError
+from netsim.taps import CHANGERS
 
 JSON_COLUMNS = ("object", "geo", "q_max_characteristic", "q_min_characteristic")
 EXTRA_TABLES = (
@@ -22,7 +24,6 @@ EXTRA_TABLES = (
     "shunt_characteristic_table",
     "q_capability_curve_table",
 )
-EXTRA_COLUMNS = ("rating_mva", "nameplate_limit", "min_vm_pu", "max_vm_pu")
 
 
 def read_pandapower_excel(path: Path) -> tuple[Any, list[str]]:
@@ -34,8 +35,17 @@ def read_pandapower_excel(path: Path) -> tuple[Any, list[str]]:
         if any(cell is not None for row in rows for cell in row):
             sheets[_key(title)] = rows
     try:
-        entries, notes = _entries(sheets, str(path))
-        return assemble_net(entries, str(path)), notes
+        dtypes = _saved_dtypes(sheets, str(path))
+        entries, notes = _entries(sheets, dtypes, str(path))
+        notes += _assume_ratio_changers(entries, str(path))
+        net = assemble_net(entries, str(path))
+        for key, table in entries.items():
+            if isinstance(table, pd.DataFrame) and len(table):
+                # The columns of an older format have their new names by now.
+                written = [column for column in table if column in net[key]]
+                typed = [column for column in written if column not in map(_key, dtypes.get(key, {}))]
+                notes += check_columns(key, typed, written, f"{path}, sheet {key}")
+        return net, notes
     except MALFORMED as error:
         raise InputError(f"{path}: this is not a readable pandapower network ({error})") from error
 
@@ -44,14 +54,20 @@ def _key(label: Any) -> str:
     return "_".join(header_words(cell_text(label)))
 
 
-def _entries(sheets: dict[str, list[list[Any]]], source: str) -> tuple[dict[str, Any], list[str]]:
-    from pandapower.network_structure import get_structure_dict
-
-    known = {key: columns for key, columns in get_structure_dict().items() if isinstance(columns, dict)}
+def _saved_dtypes(sheets: dict[str, list[list[Any]]], source: str) -> dict[str, dict[str, str]]:
     dtypes: dict[str, dict[str, str]] = {}
     if "dtypes" in sheets:
         for row in _table(sheets["dtypes"], f"{source}, sheet dtypes").itertuples():
             dtypes.setdefault(row.element, {})[row.column] = row.dtype
+    return dtypes
+
+
+def _entries(
+    sheets: dict[str, list[list[Any]]], dtypes: dict[str, dict[str, str]], source: str
+) -> tuple[dict[str, Any], list[str]]:
+    from pandapower.network_structure import get_structure_dict
+
+    known = [key for key, columns in get_structure_dict().items() if isinstance(columns, dict)]
     entries = _settings(sheets, source)
     notes = []
     for key, rows in sheets.items():
@@ -60,8 +76,10 @@ def _entries(sheets: dict[str, list[list[Any]]], source: str) -> tuple[dict[str,
             continue
         if key in known or key in dtypes or key in EXTRA_TABLES:
             table = _element_table(rows, place)
-            _refuse_misspelt_columns(table, [*known.get(key, ()), *EXTRA_COLUMNS], dtypes.get(key, {}), place)
-            entries[key] = restore_dtypes(table, dtypes.get(key, {}))
+            if table.index.name in defaults_of(key):
+                cause = "the first column holds the identifiers; insert one before this"
+                raise InputError([Fault(place, f"column {table.index.name}", cause)])
+            entries[key] = restore_dtypes(table.rename_axis(None), dtypes.get(key, {}))
         elif close := difflib.get_close_matches(key, [name for name in known if is_input_table(name)], 1, 0.7):
             raise InputError(f"{place}: pandapower has no such table; did you mean {close[0]}? If not, rename it")
         else:
@@ -92,7 +110,8 @@ def _table(rows: list[list[Any]], place: str) -> pd.DataFrame:
         raise InputError(
             Fault(place, f"row {row}", "the first cell needs an identifier") for row in body.index[unnumbered]
         )
-    return pd.DataFrame(body.iloc[:, 1:].to_numpy(), list(body.iloc[:, 0]), headers[1:], dtype=object)
+    index = pd.Index(list(body.iloc[:, 0]), name=headers[0])
+    return pd.DataFrame(body.iloc[:, 1:].to_numpy(), index, headers[1:], dtype=object)
 
 
 def _element_table(rows: list[list[Any]], place: str) -> pd.DataFrame:
@@ -103,9 +122,12 @@ def _element_table(rows: list[list[Any]], place: str) -> pd.DataFrame:
     return table
 
 
-def _refuse_misspelt_columns(table: pd.DataFrame, known: list[str], saved: Collection[str], place: str) -> None:
-    absent = [column for column in known if column not in table]
-    for column in table:
-        if column not in known and column not in map(_key, saved):
-            for close in difflib.get_close_matches(column, absent, n=1, cutoff=0.85):
-                raise InputError([Fault(place, f"column {column}", f"unknown column; did you mean {close}?")])
+def _assume_ratio_changers(entries: dict[str, Any], source: str) -> list[str]:
+    """Taps written by hand are meant to act, as they did before pandapower had a column for their type."""
+    notes = []
+    for key, tap in () if {"version", "format_version"} & set(entries) else CHANGERS:
+        columns = set(entries.get(key, ()))
+        if f"{tap}_step_percent" in columns and not {f"{tap}_changer_type", f"{tap}_phase_shifter"} & columns:
+            entries[key][f"{tap}_phase_shifter"] = False
+            notes.append(f"{source}, sheet {key}: there is no column {tap}_changer_type, so Ratio is assumed")
+    return notes

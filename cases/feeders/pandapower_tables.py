@@ -2,17 +2,19 @@
 
 import contextlib
 import json
-import warnings
 from typing import Any
 
 import pandas as pd
 
 from cases import size_limits
 from cases.feeders.empty_network import empty_network
+from cases.feeders.older_formats import convert_format
+from netsim.band import STORED_BAND
 from netsim.errors import InputError
 from netsim.feeder import STORED_TOLERANCE
 
-SETTINGS = ("name", "f_hz", "sn_mva", "sn_kva", "version", "format_version", "user_pf_options", STORED_TOLERANCE)
+STORED = (STORED_TOLERANCE, STORED_BAND)
+SETTINGS = ("name", "f_hz", "sn_mva", "sn_kva", "version", "format_version", "user_pf_options", *STORED)
 # Drawing data in its old layout, and records of a simulation; a power flow needs none of them.
 LEFT_OUT = ("bus_geodata", "line_geodata", "output_writer", "dtypes", "parameters")
 SAFE_DTYPES = frozenset(
@@ -45,8 +47,6 @@ def _same_values(typed: pd.Series, values: pd.Series) -> bool:
 
 def assemble_net(entries: dict[str, Any], source: str) -> Any:
     """A network in the current format, from the tables and settings of any format version."""
-    import pandapower as pp
-
     if not isinstance(entries.get("bus"), pd.DataFrame):
         raise InputError(f"{source}: this is not a pandapower network, as it has no bus table")
     size_limits.require_at_most(len(entries["bus"]), size_limits.MOST_BUSES, "buses", source)
@@ -63,9 +63,7 @@ def assemble_net(entries: dict[str, Any], source: str) -> Any:
     # The conversion expects live controllers, and these are only names.
     controllers = net.controller.rename(columns={"controller": "object"})
     net.controller = controllers.iloc[:0]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pandapower's own deprecations
-        pp.convert_format(net, drop_invalid_geodata=True)
+    convert_format(net)
     net.controller = controllers
     return net
 

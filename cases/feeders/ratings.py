@@ -44,7 +44,9 @@ def apply_ratings(net: Any, source: TableSource) -> tuple[str, ...]:
         for element, index in between[ends]:
             for column in given:
                 if not np.isnan(value := getattr(row, column)):
-                    net[element].loc[index, column] = value
+                    # The replay multiplies a current by the derating factor, so a power must get it here.
+                    derating = net[element].df[index] if column == "rating_mva" and element != "impedance" else 1
+                    net[element].loc[index, column] = value * derating
     table.raise_faults()
     return table.notes
 
@@ -70,8 +72,9 @@ def _problem(net: Any, branches: list[tuple[str, int]], row: Any, earlier_row: i
         return f"no line or transformer joins {ends}"
     if earlier_row is not None:
         return f"the branch between {ends} is already rated in row {earlier_row}"
-    if sum(net[element].in_service[index] for element, index in branches) > 1:
+    live = [(element, net[element].loc[index]) for element, index in branches if net[element].in_service[index]]
+    if len(live) > 1 or any(element != "impedance" and branch.parallel > 1 for element, branch in live):
         return f"several branches join {ends}, so the rating could be each one's or their sum; set it in the network"
-    if not np.isnan(row.max_i_ka) and any(element != "line" for element, _ in branches):
+    if not np.isnan(row.max_i_ka) and any(element != "line" for element, _ in live):
         return f"max_i_ka applies to lines only; give rating_mva for the branch between {ends}"
     return None

@@ -180,7 +180,8 @@ def _connect(microgrids: Participants, slack_vm_pu: float | None) -> None:
     import pandapower as pp
 
     net, slacks = microgrids.feeder.net, slack_buses(microgrids.feeder)
-    sources = pd.concat([table.vm_pu[table.bus == slacks[0]] for table in (net.ext_grid, net.gen) if len(table)])
+    tables = (table for table in (net.ext_grid, net.gen) if len(table))
+    sources = pd.concat([table.vm_pu[(table.bus == slacks[0]) & table.in_service] for table in tables])
     for name, bus in microgrids.sites:
         if bus not in slacks:
             pp.create_ext_grid(net, bus, vm_pu=slack_vm_pu or float(sources.iloc[0]), name=name)

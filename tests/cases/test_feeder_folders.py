@@ -1,5 +1,6 @@
 import copy
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -8,6 +9,7 @@ from cases.feeders import bundled_feeders, load_feeder
 from cases.feeders.bundled import BUNDLED_FOLDER
 from cases.feeders.ratings import apply_ratings
 from tests.cases.reading import refusal, saved, solved, street
+from validation.grid import Grid
 
 REFERENCE = pd.read_csv(BUNDLED_FOLDER / "reference.csv", index_col="name")
 BUSES = "bus,vn_kv,p_mw,is_slack\n1,11,0,1\n7,11,0.5,0\n"
@@ -102,6 +104,16 @@ def test_unusable_ratings(ratings, message):
     net = copy.deepcopy(street().net)
     net.line.loc[3] = net.line.loc[2]
     assert message in refusal(apply_ratings, net, ratings)
+
+
+@pytest.mark.parametrize("rating", [{"max_i_ka": [0.1]}, {"rating_mva": [0.1 * 0.4 * 3**0.5]}])
+def test_a_rating_means_the_same_in_either_unit(rating):
+    net, ratings = copy.deepcopy(street().net), {"from_bus": [1], "to_bus": [2]} | rating
+    net.line = net.line.assign(df=0.8, max_i_ka=np.nan)
+    limits = Grid.from_feeder(load_feeder(net, ratings=ratings)).branches.iloc[0]
+    assert np.fmin(limits.start_ka, limits.rating_mva / (0.4 * 3**0.5)) == pytest.approx(0.08)
+    net.line["parallel"] = 2
+    assert "each one's or their sum" in refusal(load_feeder, net, ratings=ratings)
 
 
 def test_changing_a_loaded_feeder_leaves_the_next_one_as_shipped():
