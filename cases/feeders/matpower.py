@@ -8,8 +8,10 @@ import pandas as pd
 
 from cases import size_limits
 from cases.feeders.empty_network import empty_network
+from cases.feeders.matpower_joins import raise_tiny_impedances
 from cases.feeders.matpower_script import COLUMNS, run_case_file
 from cases.tables import read_text
+from netsim.charging import CHARGING, STAND_IN
 from netsim.errors import Fault, InputError
 
 PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
@@ -18,6 +20,7 @@ READ_FIELDS = ("version", "baseMVA", "bus", "gen", "branch", "bus_name")
 IDLE_FIELDS = ("gencost", "dclinecost", "areas", "gentype", "genfuel", "gen_name", "branch_name")
 MAY_BE_INFINITE = ["QMAX", "QMIN", "MBASE", "RATE_A", "RATE_B", "RATE_C"]
 ASSUMED_KV = 100.0
+DC_LINE_STATUS = 2
 
 
 def read_matpower(path: Path) -> tuple[Any, list[str]]:
@@ -28,24 +31,35 @@ def read_matpower(path: Path) -> tuple[Any, list[str]]:
     base_mva = fields.get("baseMVA")
     if not isinstance(base_mva, float) or not 0 < base_mva < np.inf:
         raise InputError(f"{source}: mpc.baseMVA must be a number above zero")
-    if np.size(fields.get("dcline", [])):
+    if _has_dc_lines(fields.get("dcline", [])):
         raise InputError(f"{source}: mpc.dcline holds DC lines, which cannot be represented")
     bus, gen, branch = (_table(fields, name, source) for name in ("bus", "gen", "branch"))
     size_limits.require_at_most(len(bus), size_limits.MOST_BUSES, "buses", source)
+    isolated = bus.BUS_I[bus.BUS_TYPE == ISOLATED]
+    gen.loc[gen.GEN_BUS.isin(isolated), "GEN_STATUS"] = 0
+    branch.loc[branch.F_BUS.isin(isolated) | branch.T_BUS.isin(isolated), "BR_STATUS"] = 0
     _check(bus, gen, branch, source)
+    gen, branch = gen[gen.GEN_STATUS > 0], branch[branch.F_BUS.isin(bus.BUS_I) & branch.T_BUS.isin(bus.BUS_I)].copy()
     notes = [
         f"{source}: mpc.{name} was not used" for name in fields if name not in (*READ_FIELDS, *IDLE_FIELDS, "dcline")
     ]
     bus = bus.set_index(bus.BUS_I.to_numpy(np.int64))
-    if (bus.BASE_KV == 0).any():
+    notes += _settle_reference(bus, gen, source) + raise_tiny_impedances(branch, base_mva, source)
+    bus["BASE_KV"] = bus.BASE_KV.where(np.isfinite(bus.BASE_KV) & (bus.BASE_KV > 0), 0)
+    if (bus.BASE_KV[bus.BUS_TYPE != ISOLATED] == 0).any():
         notes.append(f"{source}: buses with no baseKV were given {ASSUMED_KV:g} kV, which affects currents in kA only")
-        bus["BASE_KV"] = bus.BASE_KV.replace(0, ASSUMED_KV)
+    bus["BASE_KV"] = bus.BASE_KV.replace(0, ASSUMED_KV)
     names = fields.get("bus_name")
     net = empty_network(sn_mva=base_mva)
     _add_buses(net, bus, names if isinstance(names, list) and len(names) == len(bus) else None)
     _add_generators(net, bus, gen.astype({"GEN_BUS": np.int64}))
     _add_branches(net, branch.astype({"F_BUS": np.int64, "T_BUS": np.int64}))
     return net, notes
+
+
+def _has_dc_lines(lines: Any) -> bool:
+    has_status = isinstance(lines, np.ndarray) and lines.ndim == 2 and lines.shape[1] > DC_LINE_STATUS
+    return bool(lines[:, DC_LINE_STATUS].any() if has_status else np.size(lines))
 
 
 def _table(fields: dict[str, Any], name: str, source: str) -> pd.DataFrame:
@@ -57,22 +71,24 @@ def _table(fields: dict[str, Any], name: str, source: str) -> pd.DataFrame:
 
 def _check(bus: pd.DataFrame, gen: pd.DataFrame, branch: pd.DataFrame, source: str) -> None:
     bad_number = (bus.BUS_I % 1 != 0) | ~bus.BUS_I.between(0, size_limits.LARGEST_BUS_IDENTIFIER)
-    shorted = (branch.BR_R == 0) & (branch.BR_X == 0) & (branch.BR_STATUS != 0)
-    unfed = (bus.BUS_TYPE == REFERENCE) & ~bus.BUS_I.isin(gen.GEN_BUS[gen.GEN_STATUS > 0])
+    live = {"bus": bus.BUS_TYPE != ISOLATED, "gen": ~(gen.GEN_STATUS <= 0), "branch": branch.BR_STATUS != 0}
     rules = [
-        ("bus", "BUS_I", bad_number | bus.BUS_I.duplicated(), "the number is used twice, or is no usable identifier"),
         ("bus", "BUS_TYPE", ~bus.BUS_TYPE.isin([PQ, PV, REFERENCE, ISOLATED]), "the type must be 1, 2, 3 or 4"),
-        ("bus", "BUS_TYPE", unfed, "the reference bus has no generator in service"),
         ("bus", "BASE_KV", bus.BASE_KV < 0, "the value is negative"),
         ("gen", "GEN_BUS", ~gen.GEN_BUS.isin(bus.BUS_I), "there is no such bus"),
         *(("branch", end, ~branch[end].isin(bus.BUS_I), "there is no such bus") for end in ("F_BUS", "T_BUS")),
         *(("branch", column, branch[column] < 0, "the value is negative") for column in ("RATE_A", "TAP")),
-        ("branch", "BR_X", shorted, "the branch has no impedance"),
+        ("branch", "BR_X", (branch.BR_R == 0) & (branch.BR_X == 0), "the branch has no impedance"),
+        ("branch", "BR_STATUS", np.isfinite(branch.BR_STATUS) & (branch.BR_STATUS != 1), "the status must be 0 or 1"),
     ]
     for name, table in (("bus", bus), ("gen", gen), ("branch", branch)):
         for column, values in table.items():
             wrong = values.isna() if column in MAY_BE_INFINITE else ~np.isfinite(values)
             rules.append((name, column, wrong, "the value is not a finite number"))
+    rules = [
+        ("bus", "BUS_I", bad_number | bus.BUS_I.duplicated(), "the number is used twice, or is no usable identifier"),
+        *((name, column, wrong & live[name], cause) for name, column, wrong, cause in rules),
+    ]
     faults = [
         Fault(source, f"mpc.{name} row {row + 1}, column {column}", cause)
         for name, column, wrong, cause in rules
@@ -82,22 +98,36 @@ def _check(bus: pd.DataFrame, gen: pd.DataFrame, branch: pd.DataFrame, source: s
         raise InputError(faults)
 
 
+def _settle_reference(bus: pd.DataFrame, gen: pd.DataFrame, source: str) -> list[str]:
+    """A bus holds its voltage only with a generator in service. With no such reference, the first PV bus is it."""
+    fed = bus.index.isin(gen.GEN_BUS)
+    if (fed & (bus.BUS_TYPE == REFERENCE)).any():
+        unfed = bus.index[~fed & (bus.BUS_TYPE == REFERENCE)]
+        return [f"{source}: reference bus {number} has no generator in service, so it is a PQ bus" for number in unfed]
+    if (held := bus.index[fed & (bus.BUS_TYPE == PV)]).empty:
+        cause = "the reference bus is missing or has no generator in service, and no PV bus can take its place"
+        raise InputError([Fault(source, "mpc.bus, column BUS_TYPE", cause)])
+    bus.loc[held[0], "BUS_TYPE"] = REFERENCE
+    return [f"{source}: no reference bus has a generator in service, so bus {held[0]} is the slack, as in MATPOWER"]
+
+
 def _add_buses(net: Any, bus: pd.DataFrame, names: list[str] | None) -> None:
     import pandapower as pp
 
     in_service = (bus.BUS_TYPE != ISOLATED).to_numpy()
     pp.create_buses(net, len(bus), bus.BASE_KV.to_numpy(), index=bus.index, name=names, in_service=in_service)
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = bus.VMIN, bus.VMAX
-    if len(loads := bus[(bus.PD != 0) | (bus.QD != 0)]):
+    # Demand at an isolated bus stays, to be reported as unsupplied.
+    demand = bus[["PD", "QD"]].where(np.isfinite, 0)
+    if len(loads := demand[demand.any(axis=1)]):
         pp.create_loads(net, loads.index, loads.PD.to_numpy(), loads.QD.to_numpy())
-    if len(shunts := bus[(bus.GS != 0) | (bus.BS != 0)]):
+    if len(shunts := bus[((bus.GS != 0) | (bus.BS != 0)) & in_service]):
         pp.create_shunts(net, shunts.index, q_mvar=-shunts.BS.to_numpy(), p_mw=shunts.GS.to_numpy())
 
 
 def _add_generators(net: Any, bus: pd.DataFrame, gen: pd.DataFrame) -> None:
     import pandapower as pp
 
-    gen = gen[gen.GEN_STATUS > 0]
     kind = gen.GEN_BUS.map(bus.BUS_TYPE)
     set_point = gen.groupby("GEN_BUS").VG.last()  # as in MATPOWER, where generators at one bus disagree
     for slack in gen.GEN_BUS[kind == REFERENCE].unique():
@@ -163,8 +193,9 @@ def _add_transformers(net: Any, trafos: pd.DataFrame) -> None:
     )
     net.trafo["rating_mva"] = trafos.rating_mva.to_numpy()
     net.trafo["nameplate_limit"] = False
-    # A pandapower transformer cannot be capacitive, so its charging stands beside it.
     if len(charged := trafos[(trafos.BR_B != 0) & trafos.in_service]):
-        half_mvar = charged.BR_B.to_numpy() * net.sn_mva / 2
+        net.trafo[CHARGING] = trafos.BR_B.to_numpy() * net.sn_mva
+        half_mvar, own = charged.BR_B.to_numpy() * net.sn_mva / 2, net.shunt.index
         pp.create_shunts(net, charged.F_BUS.to_numpy(), q_mvar=-half_mvar / charged.ratio.to_numpy() ** 2)
         pp.create_shunts(net, charged.T_BUS.to_numpy(), q_mvar=-half_mvar)
+        net.shunt[STAND_IN] = ~net.shunt.index.isin(own)

@@ -16,8 +16,9 @@ COLUMNS = {
     "gen": ["GEN_BUS", "PG", "QG", "QMAX", "QMIN", "VG", "MBASE", "GEN_STATUS"],
     "branch": ["F_BUS", "T_BUS", "BR_R", "BR_X", "BR_B", "RATE_A", "RATE_B", "RATE_C", "TAP", "SHIFT", "BR_STATUS"],
 }
+BUS_TYPES = ["PQ", "PV", "REF", "NONE"]
 INDEX_FUNCTIONS = {
-    "idx_bus": ["PQ", "PV", "REF", "NONE", *COLUMNS["bus"]],
+    "idx_bus": [*BUS_TYPES, *COLUMNS["bus"]],
     "idx_brch": COLUMNS["branch"],
     "idx_gen": COLUMNS["gen"],
 }
@@ -34,7 +35,7 @@ OPERATORS: dict[type, Callable[..., Any]] = {
     ast.UAdd: operator.pos,
 }
 TOKEN = re.compile(r"""(?<![\w)\].])'(?:[^'\n]|'')*'|"[^"\n]*"|[%#].*|\.\.\..*\n|[][{}();\n]|[^][{}();\n%#'".]+|.""")
-BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*\n.*?^[ \t]*%\}[ \t]*$", re.MULTILINE | re.DOTALL)
+BLOCK_COMMENT_MARKS = {"%{": 1, "#{": 1, "%}": -1, "#}": -1}
 QUOTED = re.compile(r"""'((?:[^']|'')*)'|"([^"]*)\"""")
 LONGEST_EXPRESSION = 500
 
@@ -42,7 +43,7 @@ LONGEST_EXPRESSION = 500
 def run_case_file(text: str, source: str) -> dict[str, Any]:
     """The fields of `mpc` once every statement has been applied."""
     script = _Script()
-    for line, statement in _statements(text):
+    for line, statement in _statements(_without_block_comments(text, source)):
         try:
             script.run(statement)
         except (ValueError, TypeError, LookupError, ArithmeticError, SyntaxError, RecursionError) as error:
@@ -52,9 +53,25 @@ def run_case_file(text: str, source: str) -> dict[str, Any]:
     return script.fields
 
 
+def _without_block_comments(text: str, source: str) -> str:
+    """Their lines are left empty. A mark counts only on a line of its own, and blocks nest."""
+    lines = text.split("\n")
+    opened: list[int] = []
+    for number, line in enumerate(lines):
+        mark = BLOCK_COMMENT_MARKS.get(line.strip(), 0)
+        if mark > 0:
+            opened.append(number)
+        if opened:
+            lines[number] = ""
+            if mark < 0:
+                opened.pop()
+    if opened:
+        raise InputError([Fault(source, f"line {opened[0] + 1}", "this block comment is never closed")])
+    return "\n".join(lines)
+
+
 def _statements(text: str) -> Iterator[tuple[int, str]]:
     """Each statement without its comments, and the line it starts on."""
-    text = BLOCK_COMMENT.sub(lambda block: "\n" * block[0].count("\n"), text)
     parts: list[str] = []
     depth, line, start = 0, 1, 1
     for match in TOKEN.finditer(f"{text}\n"):
@@ -88,7 +105,7 @@ class _Script:
         elif heading and not self.started:
             self.case = heading[1]
         elif statement == "define_constants":
-            self._define([name for names in COLUMNS.values() for name in names])
+            self._define([name for names in INDEX_FUNCTIONS.values() for name in names])
         elif value in INDEX_FUNCTIONS:
             self._bind_columns(re.findall(r"\w+", target), INDEX_FUNCTIONS[value])
         else:
@@ -96,7 +113,7 @@ class _Script:
         self.started = True
 
     def _define(self, names: list[str]) -> None:
-        for columns in COLUMNS.values():
+        for columns in (BUS_TYPES, *COLUMNS.values()):
             self.variables |= {name: number for number, name in enumerate(columns, 1) if name in names}
 
     def _bind_columns(self, names: list[str], standard: list[str]) -> None:
@@ -181,7 +198,7 @@ def _apply(op: ast.operator, left: Any, right: Any) -> Any:
 def _parse(text: str) -> ast.expr:
     """A MATLAB expression as a Python syntax tree, which is walked and never executed."""
     # MATLAB groups a^b^c from the left and Python from the right.
-    if len(text) > LONGEST_EXPRESSION or re.search(r"\^[-\w.\s]+\^|\*\*", text):
+    if len(text) > LONGEST_EXPRESSION or re.search(r"\^[-+\w.\s]+(\(.*\)[.\s]*)?\^|\^\(.*\)[.\s]*\^|\*\*", text):
         raise ValueError("the expression is too involved")
     text = re.sub(r"\[([\w\s,]*)\]", lambda inner: f"[{','.join(inner[1].replace(',', ' ').split())}]", text)
     text = re.sub(r"(?<=\D)\.([*/^])", r"\1", text).replace("^", "**").replace(":", "...")
