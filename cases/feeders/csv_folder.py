@@ -52,9 +52,13 @@ def read_csv_folder(folder: Path) -> tuple[Any, list[str]]:
             raise
         raise InputError([*buses.sheet.faults, *error.faults]) from error
     _check_branches(branches, known.vn_kv)
-    if faults := [*buses.sheet.faults, *branches.sheet.faults]:
+    # A branch that is out of service may be unfinished.
+    idle = {f"row {row}" for row in np.asarray(branches.sheet.rows)[branches.frame.in_service.isin([False])]}
+    branch_faults = [fault for fault in branches.sheet.faults if fault.place.partition(",")[0] not in idle]
+    if faults := [*buses.sheet.faults, *branch_faults]:
         raise input_error(faults)
-    return _build_net(known, branches.frame), [*buses.notes, *branches.notes]
+    placed = branches.frame.dropna(subset=["from_bus", "to_bus"]).astype({"from_bus": int, "to_bus": int})
+    return _build_net(known, placed), [*buses.notes, *branches.notes]
 
 
 def _find_file(folder: Path, stem: str) -> Path:
@@ -87,7 +91,7 @@ def _check_branches(branches: Table, vn_kv: pd.Series) -> None:
         "to_bus",
         "the ends differ in vn_kv; a feeder with transformers needs a pandapower or MATPOWER file",
     )
-    shorted = (frame.r_ohm == 0) & (frame.x_ohm == 0) & frame.in_service.eq(True)
+    shorted = (frame.r_ohm == 0) & (frame.x_ohm == 0)
     branches.report(shorted, "x_ohm", "r_ohm and x_ohm are both zero; give a switch a small value such as 0.0001")
     report_oversized_ratings(branches, np.fmax(sending, receiving))
 
@@ -116,6 +120,7 @@ def _build_net(buses: pd.DataFrame, branches: pd.DataFrame) -> Any:
         max_i_ka=column["max_i_ka"],
         name=column["name"],
         in_service=column["in_service"],
+        index=branches.index.to_numpy(),
     )
     net.line["rating_mva"] = column["rating_mva"]
     return net

@@ -23,9 +23,11 @@ def convert_format(net: Any) -> None:
     import pandapower as pp
     from pandapower.network_structure import get_structure_dict
 
+    if (net.version, net.format_version) == (pp.__version__, pp.__format_version__):
+        return
     given = {}
     for element, dtypes in get_structure_dict().items():
-        if isinstance(dtypes, dict) and {"in_service", "closed"} & set(dtypes) and element != "controller":
+        if isinstance(dtypes, dict) and {"in_service", "closed"} & set(dtypes) and len(net[element]):
             table = net[element].rename(columns={"tp_phase_shifter": "tap_phase_shifter"})
             cast = [
                 column for column in table if str(dtypes.get(column)) in CAST_TYPES or column in PHASE_SHIFTER_FLAGS
@@ -40,7 +42,8 @@ def convert_format(net: Any) -> None:
             net[element] = converted[[*table.columns.intersection(converted.columns), *_added(converted, table)]]
     for element, tap in CHANGERS:
         # The conversion guesses the type from the steps, and takes some phase shifters for ratio changers.
-        if f"{tap}_phase_shifter" in (table := given[element][0]) and f"{tap}_changer_type" not in table:
+        columns = given[element][0].columns if element in given else ()
+        if f"{tap}_phase_shifter" in columns and f"{tap}_changer_type" not in columns:
             net[element] = net[element].drop(columns=f"{tap}_changer_type", errors="ignore")
 
 

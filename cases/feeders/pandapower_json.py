@@ -111,6 +111,7 @@ def _table(tagged: dict[str, Any]) -> pd.DataFrame:
         table = pd.DataFrame(decode(content), dtype=object)
     if all(str(label).removeprefix("-").isdecimal() for label in table.index):
         table.index = table.index.astype(np.int64)
+    table.columns = table.columns.map(str)
     if not table.columns.is_unique:
         raise ValueError("a table has the same column twice")
     if "geo" in table:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from netsim.charging import add_charging, without_stand_ins
-from netsim.element_tables import acting_switches
+from netsim.element_tables import acting_switches, in_service
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
 from netsim.radial.limits import Kind, Limits
@@ -64,21 +64,20 @@ def extract_radial(feeder: Feeder) -> RadialFeeder:
         shunt_at_parent=np.where(from_is_parent, at_from, at_to),
         shunt_at_child=np.where(from_is_parent, at_to, at_from),
         node_shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) * ratio**2,
-        load=_loads(feeder.net.load, node_of_bus, len(tree)) * ratio ** np.arange(3)[:, None],
+        load=_loads(in_service(feeder.net, "load"), node_of_bus, len(tree)) * ratio ** np.arange(3)[:, None],
         other_demand=bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD],
         limits=Limits(**{name: column.to_numpy() for name, column in limits.items()}),
     )
 
 
 def _require_modelled(feeder: Feeder) -> None:
-    generators = _in_service(feeder.net.gen)
+    generators = in_service(feeder.net, "gen")
     cause = "markets cannot model a generator that holds its voltage; make it an sgen or a participant"
     faults = [Fault(feeder.name, f"gen {index}", cause) for index in generators.index[~generators.slack.astype(bool)]]
     faults += [
         Fault(feeder.name, f"{table} {index}", "markets cannot model this kind of element")
         for table in NOT_MODELLED
-        if table in feeder.net
-        for index in _in_service(feeder.net[table]).index
+        for index in in_service(feeder.net, table).index
     ]
     if faults:
         raise InputError(faults)
@@ -92,7 +91,7 @@ def _converted(feeder: Feeder) -> tuple[Any, dict[str, Any]]:
     net.switch = acting_switches(net).copy()
     # The converter multiplies what is out of service by zero, which leaves an empty cell's NaN.
     for table in CONVERTED:
-        net[table] = _in_service(net[table]).copy()
+        net[table] = in_service(net, table)
     net.shunt = without_stand_ins(net.shunt)
     settle_taps(net, feeder.name)
     for table in ("load", "bus_dc", "load_dc", "source_dc", *NOT_MODELLED):
@@ -134,17 +133,12 @@ def _branches(net: Any, case: dict[str, Any]) -> pd.DataFrame:
     )
 
 
-def _in_service(table: pd.DataFrame) -> pd.DataFrame:
-    return table[table.in_service.astype(bool)]
-
-
 def _slack_voltages(net: Any, converted: pd.Series) -> dict[int, float]:
-    sources = [row for table in (net.ext_grid, net.gen) for row in _in_service(table).itertuples()]
+    sources = [row for table in (net.ext_grid, net.gen) for row in table.itertuples()]
     return {int(converted[row.bus]): float(row.vm_pu) for row in sources if row.bus in converted.index}
 
 
 def _loads(loads: pd.DataFrame, node_of_bus: pd.Series, size: int) -> np.ndarray:
-    loads = _in_service(loads)
     loads = loads[loads.bus.isin(node_of_bus.index)]
     parts = np.zeros((size, 3), complex)
     for power, column, direction in (("p", "p_mw", 1), ("q", "q_mvar", 1j)):

@@ -11,7 +11,7 @@ import gridclear
 from cases.feeders import load_feeder
 from cases.feeders.network_checks import CHECKED
 from cases.magnitudes import most_power_mw, most_total_mw
-from tests.cases.reading import street
+from tests.cases.reading import refusal, saved, street
 from tests.solving import judges_phasors, optimisers_voltages
 from validation.grid import Grid
 
@@ -54,6 +54,15 @@ def test_an_idle_bus_needs_no_voltage_or_band():
     pd.testing.assert_series_equal(
         *(judges_phasors(load_feeder(net)) for net in (unfinished, finished)), atol=1e-12, rtol=0
     )
+
+
+def test_idle_branches_in_a_folder_may_be_unfinished(tmp_path):
+    saved(tmp_path, "bus,vn_kv,is_slack\n1,11,1\n2,11,0\n3,0.4,0\n", "buses.csv")
+    rows = "from_bus,to_bus,r_ohm,x_ohm,max_i_ka,in_service\n1,9,1,1,,0\n2,3,,-,400,0\n1,2,1,1,,1\n"
+    saved(tmp_path, rows, "branches.csv")
+    assert Grid.from_feeder(load_feeder(tmp_path)).branches.element.tolist() == ["line 2"]
+    saved(tmp_path, rows.replace(",0\n", ",1\n"), "branches.csv")
+    assert "row 3, column r_ohm" in refusal(load_feeder, tmp_path)
 
 
 def test_an_idle_branch_does_not_stand_in_the_way_of_a_rating():

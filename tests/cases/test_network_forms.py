@@ -78,7 +78,10 @@ def assert_holds(net, tables):
         pd.testing.assert_frame_equal(net[name][table.columns], table, check_dtype=False, check_index_type=False)
 
 
-@pytest.mark.parametrize("form", FORMS)
+# pandapower takes half a second to convert an older format.
+@pytest.mark.parametrize(
+    "form", [pytest.param(form, marks=pytest.mark.slow) if form.endswith("2.14") else form for form in FORMS]
+)
 @SEEDED
 @given(random_tables(), st.sampled_from([("yes", "no"), (True, False), (1, 0), ("TRUE", "FALSE"), ("closed", "open")]))
 def test_a_random_network_reads_back(tmp_path_factory, form, tables, spelling):
@@ -160,6 +163,11 @@ def test_old_and_absent_columns_in_a_workbook_made_by_hand(tmp_path):
 )
 def test_a_default_never_hides_a_typing_error(tmp_path, changes, message):
     assert message in refusal(load_feeder, written(tmp_path, "workbook by hand", street_with(**changes)))
+
+
+def test_a_number_as_a_header_can_be_stored_again(tmp_path):
+    feeder = load_feeder(written(tmp_path, "JSON", street_with(load={2030: 0.03})))
+    assert "2030" in network_json(feeder.net)
 
 
 def test_a_column_with_a_default_is_not_taken_for_the_identifiers(tmp_path):
