@@ -39,6 +39,7 @@ def test_idle_rows(value, bus):
         pd.testing.assert_series_equal(guard(feeder.net), guard(plain.net))
 
 
+@pytest.mark.slow
 def test_a_market_clears_beside_unfinished_rows():
     prosumers = [{"name": "a", "bus": 3, "renewable_kw": 5}, {"name": "b", "bus": 4, "demand_kw": 1}]
     case = {"mechanism": "envelope-trading", "prosumers": prosumers, "tariff": {"buy_per_mwh": 100, "sell_per_mwh": 40}}

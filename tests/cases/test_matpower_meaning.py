@@ -80,15 +80,20 @@ def random_cases(draw):
     return {"baseMVA": draw(st.sampled_from([10, 25])), "bus": buses, "gen": gens, "branch": branches}
 
 
-@settings(max_examples=8, derandomize=True, database=None, deadline=None)
-@given(
-    random_cases(), st.sampled_from([" ", "\t", ", "]), st.sampled_from([";\n", "\n", "; % it's a row; ]\n", "; ...\n"])
-)
-def test_a_random_case_flows_as_in_pypower(tmp_path_factory, data, cell_gap, row_end):
-    path = saved(tmp_path_factory.mktemp("case"), matpower_text(data, cell_gap, row_end), "case.m")
-    assert_as_pypower(data, judged(load_feeder(path)))
+@pytest.mark.parametrize("examples", [3, pytest.param(60, marks=pytest.mark.slow)])
+def test_a_random_case_flows_as_in_pypower(tmp_path, examples):
+    row_ends = [";\n", "\n", "; % it's a row; ]\n", "; ...\n"]
+
+    @settings(max_examples=examples, derandomize=True, database=None, deadline=None)
+    @given(random_cases(), st.sampled_from([" ", "\t", ", "]), st.sampled_from(row_ends))
+    def check(data, cell_gap, row_end):
+        path = saved(tmp_path, matpower_text(data, cell_gap, row_end), "case.m")
+        assert_as_pypower(data, judged(load_feeder(path)))
+
+    check()
 
 
+@pytest.mark.slow
 def test_a_published_case_whose_reference_has_lost_its_generator(tmp_path):
     data = case14()
     data["gen"][0, 7] = 0

@@ -80,7 +80,7 @@ def assert_holds(net, tables):
 
 # pandapower takes half a second to convert an older format.
 @pytest.mark.parametrize(
-    "form", [pytest.param(form, marks=pytest.mark.slow) if form.endswith("2.14") else form for form in FORMS]
+    "form", [pytest.param(form, marks=pytest.mark.slow) if form[-1].isdigit() else form for form in FORMS]
 )
 @SEEDED
 @given(random_tables(), st.sampled_from([("yes", "no"), (True, False), (1, 0), ("TRUE", "FALSE"), ("closed", "open")]))
@@ -123,7 +123,9 @@ def test_a_random_network_reads_back_from_a_folder(tmp_path_factory, tables, mar
     )
 
 
-@pytest.mark.parametrize("form", ["workbook by hand", "workbook 3.1", "JSON 2.14"])
+@pytest.mark.parametrize(
+    "form", ["workbook by hand", "workbook 3.1", pytest.param("JSON 2.14", marks=pytest.mark.slow)]
+)
 def test_every_form_gets_the_same_checks(tmp_path, form):
     tables = street_with(load={"in_service": None}, ext_grid={"bus": [0.5]}, svc={"bus": [1], "in_service": None})
     message = refusal(load_feeder, written(tmp_path, form, tables))
@@ -181,9 +183,9 @@ def test_a_column_with_a_default_is_not_taken_for_the_identifiers(tmp_path):
     [
         ("workbook by hand", {}, 0.95),
         ("workbook by hand", {"tap_phase_shifter": "no"}, 0.95),
-        ("workbook 2.14", {"tap_phase_shifter": False}, 0.95),
+        pytest.param("workbook 2.14", {"tap_phase_shifter": False}, 0.95, marks=pytest.mark.slow),
         ("JSON 2.14", {"tap_phase_shifter": True}, np.exp(-2j * np.arcsin(0.025))),
-        ("workbook 3.1", {}, 1),
+        pytest.param("workbook 3.1", {}, 1, marks=pytest.mark.slow),
     ],
 )
 def test_taps_without_a_column_for_their_type(tmp_path, form, flag, factor):

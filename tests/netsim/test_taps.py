@@ -137,6 +137,30 @@ def test_three_windings(three_windings, name):
             assert magnitudes[buses].to_numpy() == pytest.approx(abs(voltage), abs=1e-8)
 
 
+def highest_voltage(net, p_mw):
+    net.ext_grid = pd.DataFrame({"bus": [0], "vm_pu": SLACK_PU})
+    net.sgen = pd.DataFrame({"bus": [1], "p_mw": p_mw})
+    return abs(judges_phasors(load_feeder(net))).max()
+
+
+def test_the_overvoltage_behind_a_shared_table():
+    net = empty_network()
+    pp.create_buses(net, 3, [20, 0.4, 0.4])
+    pp.create_transformers_from_parameters(net, [0, 0], [1, 2], 0.4, 20, 0.4, 1, 6, 0, 0)
+    net.trafo = net.trafo.assign(**tap_columns("shared table, low", "hv") | {"tap_pos": [-2, 0]})
+    net["trafo_characteristic_table"] = TABLE.assign(vk_percent=6, vkr_percent=1)
+    assert highest_voltage(net, 0.1) == pytest.approx(1.07592, abs=5e-6)
+
+
+def test_the_overvoltage_behind_a_star_point_tap():
+    net = empty_network()
+    pp.create_buses(net, 3, list(LEVELS.values()))
+    plate = (*LEVELS.values(), 40, 25, 15, 10, 11, 12, 0.3, 0.31, 0.32, 30, 0.1)
+    pp.create_transformer3w_from_parameters(net, 0, 1, 2, *plate, tap_at_star_point=True)
+    net.trafo3w = net.trafo3w.assign(**tap_columns("ratio", "hv"))
+    assert highest_voltage(net, 1) == pytest.approx(1.08518, abs=5e-6)
+
+
 @pytest.fixture(scope="module")
 def plain():
     return load_feeder(islands("trafo", ("hv", "lv"), [tap_columns("shared table, low", "hv")])).net
