@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netsim.element_tables import numbers
 from netsim.errors import Fault, InputError
 from netsim.tap_changers import TABLE
+from netsim.taps import SIDES, ignored_because
 
 TAP_CONTROLLERS = ("DiscreteTapControl", "ContinuousTapControl")
 READ_AS_DATA = (*TAP_CONTROLLERS, "ConstControl", "DFData")
@@ -16,8 +18,6 @@ TAP_COLUMNS = (
     "controller", "element", "element_index", "side", "vm_lower_pu", "vm_upper_pu", "vm_set_pu", "tol",
     "check_tap_bounds", "level",
 )  # fmt: skip
-SIDES = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
-CHANGER_TYPES = ("Ratio", "Symmetrical", "Ideal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +57,8 @@ def store_tap_controllers(net: Any, records: dict[Any, Record], source: str) -> 
     stored = net[TABLE].to_dict("records") if isinstance(net.get(TABLE), pd.DataFrame) else []
     table = pd.DataFrame([*stored, *rows])
     table = table.reindex(columns=list(dict.fromkeys([*TAP_COLUMNS, *table])))
-    numbers = ["element_index", "vm_lower_pu", "vm_upper_pu", "vm_set_pu", "tol", "level"]
-    table[numbers] = table[numbers].apply(pd.to_numeric, errors="coerce").astype(float)
+    numeric = ["element_index", "vm_lower_pu", "vm_upper_pu", "vm_set_pu", "tol", "level"]
+    table[numeric] = table[numeric].apply(pd.to_numeric, errors="coerce").astype(float)
     causes = [(row.controller, _fault(net, row)) for row in table.itertuples()]
     if faults := [Fault(source, f"controller {controller}", cause) for controller, cause in causes if cause]:
         raise InputError(faults)
@@ -80,20 +80,9 @@ def store_tap_controllers(net: Any, records: dict[Any, Record], source: str) -> 
 
 def why_tap_is_stuck(net: Any, element: str, index: int) -> str:
     """Empty if the position of this transformer's tap changes its ratio."""
-    row = net[element].loc[index]
-    if pd.notna(tabulated := row.get("tap_dependency_table")) and tabulated:
-        return ""
-    usable = {
-        "tap_changer_type": isinstance(kind := row.get("tap_changer_type"), str) and kind in CHANGER_TYPES,
-        "tap_side": isinstance(side := row.get("tap_side"), str) and side in SIDES[element],
-        "tap_neutral": pd.notna(row.get("tap_neutral")),
-        "tap_step_percent": any(
-            pd.notna(step := row.get(f"tap_step_{unit}")) and step for unit in ("percent", "degree")
-        ),
-    }
-    return next(
-        (f"the {column} of {element} {index} is empty or not usable" for column in usable if not usable[column]), ""
-    )
+    rows = net[element].loc[[index]]
+    column = ignored_because(rows.assign(tap_pos=np.nan_to_num(numbers(rows, "tap_neutral")) + 1), "tap")[0]
+    return f"the {column} of {element} {index} is empty" if column else ""
 
 
 def _rows(net: Any, controller: Any, record: Record) -> Iterator[dict[str, Any]]:

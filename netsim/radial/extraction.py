@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netsim.charging import add_charging, without_stand_ins
+from netsim.element_tables import acting_switches, in_service
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
 from netsim.radial.limits import Kind, Limits
@@ -18,8 +20,13 @@ from netsim.radial.radial_feeder import RadialFeeder
 from netsim.radial.ratings import branch_ratings
 from netsim.radial.tree import Tree, grow_tree
 from netsim.tap_changers import TapCurves
+from netsim.taps import settle_taps
 
 NOT_MODELLED = ("xward", "dcline", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc")
+CONVERTED = (
+    *("line", "trafo", "trafo3w", "impedance", "ext_grid", "gen", "sgen", "storage", "motor", "shunt", "ward"),
+    *("asymmetric_load", "asymmetric_sgen"),
+)
 
 
 def extract_radial(feeder: Feeder) -> RadialFeeder:
@@ -102,14 +109,13 @@ def _tapped(
 
 
 def _require_modelled(feeder: Feeder) -> None:
-    generators = _in_service(feeder.net.gen)
+    generators = in_service(feeder.net, "gen")
     cause = "markets cannot model a generator that holds its voltage; make it an sgen or a participant"
     faults = [Fault(feeder.name, f"gen {index}", cause) for index in generators.index[~generators.slack.astype(bool)]]
     faults += [
         Fault(feeder.name, f"{table} {index}", "markets cannot model this kind of element")
         for table in NOT_MODELLED
-        if table in feeder.net
-        for index in _in_service(feeder.net[table]).index
+        for index in in_service(feeder.net, table).index
     ]
     if faults:
         raise InputError(faults)
@@ -120,11 +126,17 @@ def _converted(original: Any, name: str) -> tuple[Any, dict[str, Any]]:
     from pandapower.converter.pypower import to_ppc
 
     net = copy.deepcopy(original)
-    for table in ("load", *NOT_MODELLED):
+    net.switch = acting_switches(net).copy()
+    # The converter multiplies what is out of service by zero, which leaves an empty cell's NaN.
+    for table in CONVERTED:
+        net[table] = in_service(net, table)
+    net.shunt = without_stand_ins(net.shunt)
+    settle_taps(net, name)
+    for table in ("load", "bus_dc", "load_dc", "source_dc", *NOT_MODELLED):
         if table in net:
             net[table] = net[table].iloc[:0]
     # The converter would clip the set points to these, which a power flow does not.
-    net.sgen = _in_service(net.sgen).drop(columns=["min_q_mvar", "max_q_mvar", "min_p_mw", "max_p_mw"], errors="ignore")
+    net.sgen = net.sgen.drop(columns=["min_q_mvar", "max_q_mvar", "min_p_mw", "max_p_mw"], errors="ignore")
     net.sgen["reactive_capability_curve"] = False
     net.switch["z_ohm"] = pd.to_numeric(net.switch.z_ohm).fillna(0.0)
     logger = logging.getLogger("pandapower")
@@ -143,6 +155,7 @@ def _branches(net: Any, case: dict[str, Any]) -> pd.DataFrame:
     """The energised branches with their ratings, per unit on 1 MVA."""
     from pandapower.pypower import idx_brch
 
+    add_charging(net, case)
     branch, base_mva = case["branch"].real, case["baseMVA"]
     # The converter leaves out each of these that is all zero.
     g, g_asym, b_asym = (case.get(f"branch_{part}", np.zeros(len(branch))) for part in ("g", "g_asym", "b_asym"))
@@ -159,16 +172,12 @@ def _branches(net: Any, case: dict[str, Any]) -> pd.DataFrame:
     )
 
 
-def _in_service(table: pd.DataFrame) -> pd.DataFrame:
-    return table[table.in_service.astype(bool)]
-
-
 def _slack_voltages(feeder: Feeder, converted: pd.Series) -> dict[int, np.ndarray]:
     """One value, or one for each row of the profiles."""
     return {
         int(converted[row.bus]): np.atleast_1d(feeder.profiles.table(table, "vm_pu").get(row.Index, float(row.vm_pu)))
         for table in ("ext_grid", "gen")
-        for row in _in_service(feeder.net[table]).itertuples()
+        for row in in_service(feeder.net, table).itertuples()
         if row.bus in converted.index
     }
 

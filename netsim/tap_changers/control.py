@@ -138,7 +138,7 @@ class TapControl:
 def _parameters(net: Any, controller: Any, transformer: dict[str, Any]) -> tuple[Any, ...]:
     side, set_pu, step_pu = controller.side, float(controller.vm_set_pu), transformer["tap_step_percent"] / 100
     turned = np.cos(np.deg2rad(np.nan_to_num(float(transformer.get("tap_step_degree") or 0)))) < 0
-    reversals = [transformer["tap_side"] == "hv", side == "hv", step_pu < 0, turned]
+    reversals = [str(transformer["tap_side"]).strip().lower() == "hv", side == "hv", step_pu < 0, turned]
     winding = "mv" if side == "mv" else "lv"
     rated, nominal = (
         [transformer[f"vn_{end}_kv"] for end in (winding, "hv")],

@@ -42,15 +42,16 @@ def test_a_used_network_gives_the_very_numbers_of_a_new_one(grid, kept):
     assert np.array_equal(longer[1:], first)
 
 
-def test_any_change_of_the_circuit_gets_a_new_network(grid, kept):
-    solve(grid, 1)
-    network, circuit = kept[0], grid.circuit
-    assert network.is_of(replace(circuit))
-    for field in fields(Circuit):
-        assert not network.is_of(replace(circuit, **{field.name: getattr(circuit, field.name) + 1})), field.name
-    weaker = replace(grid, circuit=replace(circuit, series=circuit.series / 1.001))
-    assert np.isfinite(solve(weaker, 1)).all()
-    assert len(kept) == 1 and kept[0] is not network
+def test_a_network_is_retuned_to_other_branch_parameters_and_replaced_for_any_other_change(grid, kept):
+    first, network, circuit = solve(grid, 1), kept[0], grid.circuit
+    for name in {field.name for field in fields(Circuit)} - pypsa_engine.RETUNABLE:
+        assert not network.retune(replace(circuit, **{name: np.append(getattr(circuit, name), 1)})), name
+    changes = {"series": circuit.series / 1.1, "tap": circuit.tap * 1.01, "slack_voltage": circuit.slack_voltage * 1.02}
+    other = replace(grid, circuit=replace(circuit, **changes))
+    retuned = solve(other, 1)
+    assert kept == [network] and abs(retuned - first).max() > 1e-3
+    kept.clear()
+    assert solve(other, 1) == pytest.approx(retuned, abs=1e-12)
 
 
 def test_an_interrupted_network_is_not_kept(grid, kept, monkeypatch):
