@@ -141,7 +141,7 @@ def _read(
     given = _with_known_mechanism(given, inputs.source)
     mechanism = find_mechanism(given["mechanism"])
     keys = check_keys(mechanism.keys, given, inputs.source)
-    inputs.read_series(keys.series)
+    inputs.read_series(keys.series, keys.stamps)
     inputs.choose_day(keys.day, keys.day_start_hour)
     inputs.renewable_scale = 1.0 if keys.renewable_scale is None else keys.renewable_scale
     reusable = earlier.feeder if earlier and same_network(keys.feeder, earlier.keys.feeder) else None

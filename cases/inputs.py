@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from cases.conversions import for_key
 from cases.days import describe_days, split_days
 from cases.documents import locate
 from cases.keys import key_fault
@@ -19,6 +20,7 @@ from cases.tables.buses import BusFinder
 from cases.tables.sheet import Sheet, input_error
 from cases.tables.sources import open_sheet
 from cases.tables.table import parse_table
+from cases.tables.time_columns import Side
 from cases.varying import Series
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
@@ -75,16 +77,16 @@ class Inputs:
             return locate(given, self.folder), key.rpartition(".")[2]
         return given, f"{self.source}, {key}"
 
-    def read_series(self, given: Any) -> None:
+    def read_series(self, given: Any, stamps: Side | None = None) -> None:
         if given is None:
             return
         self._series_failed = True
         with self.gathering("series"):
             if not isinstance(given, Series):
                 table, name = self.located("series", given)
-                given = Series(
-                    read_series(table, name, stretches=True), str(table) if isinstance(table, Path) else "the series"
-                )
+                frame = read_series(table, name, stretches=True, stamps=stamps)
+                given = Series(frame, str(table) if isinstance(table, Path) else "the series")
+            given = given.stamped(stamps)
             self.series = self.whole_series = self.kept["series"] = given
             self.note(*given.frame.attrs.get("notes", ()))
             self._series_failed = False
@@ -110,12 +112,17 @@ class Inputs:
         return self.unknown()
 
     def varying(self, key: str, value: float | str, *, signed: bool = False) -> np.ndarray:
-        """A key's value in each interval."""
+        """A key's value in each interval, in the key's own unit."""
         try:
-            return self.resolve(key, value, signed=signed)
+            values = self.resolve(key, value, signed=signed)
         except ValueError as error:
             self.report(key, str(error))
             return self.unknown()
+        if np.isnan(values).any():
+            return values
+        conversion = for_key(self.series, value, key)
+        self.note(*conversion.notes)
+        return values * conversion.factor
 
     def unknown(self) -> np.ndarray:
         return np.full(len(self.series.frame), np.nan)

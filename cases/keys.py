@@ -13,7 +13,9 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, ValidationError, model_validator
 
+from cases.tables.hints import opposed
 from cases.tables.sheet import Sheet
+from cases.tables.units import unit_in_header
 from netsim.errors import Fault, InputError
 
 BOUND_WORDS = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
@@ -62,7 +64,7 @@ def shown(value: Any) -> str:
 
 
 def suggest(name: str, known: Collection[str], what: str) -> str:
-    close = difflib.get_close_matches(name, known, n=1)
+    close = difflib.get_close_matches(name, [other for other in known if not opposed(name, other)], n=1)
     return f"did you mean {close[0]}?" if close else f"the {what} are {', '.join(list(known)[:20])}"
 
 
@@ -152,6 +154,7 @@ def _names_in(section: str, known: list[str]) -> dict[str, str]:
 def _nearest(key: str, known: list[str]) -> str | None:
     """The same name in another section, else a like one in this section, else a like one anywhere."""
     section, _, name = key.rpartition(".")
+    known = [other for other in known if not opposed(name, other.rpartition(".")[2])]
     anywhere, here = {other.rpartition(".")[2]: other for other in known}, _names_in(section, known)
     for names, cutoff in ((anywhere, 1.0), (here, 0.6), (anywhere, 0.75)):
         if close := difflib.get_close_matches(name, names, n=1, cutoff=cutoff):
@@ -165,7 +168,9 @@ def _unknown(key: str, meant: str | None, known: list[str]) -> str:
         return f"unknown key; the keys here are {', '.join(_names_in(section, known))}"
     home, _, name = meant.rpartition(".")
     where = "" if home == section else f", under [{home}]" if home else ", above the first [section]"
-    return f"unknown key; did you mean {name}{where}?"
+    given, unit = unit_in_header(key), unit_in_header(name)
+    caution = f" It is in {unit.name}, so convert the value too" if unit and given and given != unit else ""
+    return f"unknown key; did you mean {name}{where}?{caution}"
 
 
 def _cause(error: Any) -> str:

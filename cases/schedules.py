@@ -12,6 +12,7 @@ import pandas as pd
 from cases.magnitudes import MOST_TIMES_OWN_LOAD, TOO_LARGE, most_power_mw, most_total_mw
 from cases.tables import Column, TableSource
 from cases.tables.buses import BusFinder
+from cases.tables.clock import Clock
 from cases.tables.columns import UNITS, squash
 from cases.tables.intervals import place_rows
 from cases.tables.matching import is_filler
@@ -19,7 +20,9 @@ from cases.tables.numbers import decimal_marks, scan_numbers
 from cases.tables.sheet import Sheet, input_error
 from cases.tables.sources import open_sheet
 from cases.tables.table import parse_table
-from cases.tables.times import read_times, require_time_columns
+from cases.tables.time_columns import Side
+from cases.tables.times import read_clock
+from cases.tables.units import unit_in_header
 from cases.tables.values import read_numbers
 from netsim.errors import InputError
 from netsim.feeder import Feeder
@@ -28,17 +31,17 @@ from netsim.timeline import format_time
 
 TIME = Column("time", "time")
 BUS = Column("bus", "bus", aliases=("bus_id", "bus_index", "bus_number", "node", "node_id", "bus_name", "node_name"))
-ACTIVE = Column("p_mw", "number", aliases=("power_mw", "active_power_mw", "injection_mw"))
+SIGN = "positive is injection, so make consumption negative"
+ACTIVE = Column("p_mw", "number", aliases=("power_mw", "active_power_mw", "injection_mw"), sign=SIGN)
 PARTICIPANT_HEADERS = (
     "name", "participant_name", "participant_id", "prosumer", "agent", "site", "site_name", "household", "customer",
     "member", "user",
 )  # fmt: skip
 LONG_FORM = (
-    TIME,
     Column("participant", "text", default=None, aliases=PARTICIPANT_HEADERS),
     BUS,
     ACTIVE,
-    Column("q_mvar", "number", default=0.0, aliases=("reactive_mvar", "reactive_power_mvar")),
+    Column("q_mvar", "number", default=0.0, aliases=("reactive_mvar", "reactive_power_mvar"), sign=SIGN),
 )
 UNIT_IN_HEADER = re.compile(r"(?:\sin\s+|(?<![^\W\d_]))([mk]?(?:w|var))(?![^\W_])", re.IGNORECASE)
 ENERGY_HEADER = re.compile(r"(?<!/)(?<!per_)[km]wh\W*$", re.IGNORECASE)
@@ -55,21 +58,37 @@ class _Powers:
     values: np.ndarray
 
 
-def read_schedule(source: TableSource, feeder: Feeder) -> tuple[Schedule, tuple[str, ...]]:
-    """The schedule and notes for the user. All faults in the source are raised together."""
-    sheet = open_sheet(source, LONG_FORM, "schedule")
+def read_schedule(source: TableSource, feeder: Feeder, stamps: Side | None = None) -> tuple[Schedule, tuple[str, ...]]:
+    """The schedule and notes for the user. All faults in the source are raised together.
+
+    `stamps` says which end of its interval a stamp marks.
+    """
+    long_headers, own = {*BUS.spellings(), *ACTIVE.spellings()}, _in_result_folder(source)
+    sheet = open_sheet(source, (TIME, *LONG_FORM), "schedule", long_headers)
     _refuse_energy(sheet)
-    long_headers = {*BUS.spellings(), *ACTIVE.spellings()}
-    read = _read_long if any(squash(header) in long_headers for header in sheet.headers) else _read_wide
-    schedule = read(sheet, feeder, not _in_result_folder(source))
+    if own and stamps == "end":
+        raise InputError(f"{source}: a result folder stamps the start of each interval; leave out --stamps")
+    keys = [squash(header) for header in sheet.headers]
+    powers = [position for position, key in enumerate(keys) if key in ACTIVE.spellings()]
+    clock = read_clock(sheet, "start" if own else stamps, powers or None)
+    schedule = (_read_long if long_headers.intersection(keys) else _read_wide)(sheet, clock, feeder, not own)
     return schedule, tuple(sheet.notes)
 
 
 def _refuse_energy(sheet: Sheet) -> None:
     energies = [position for position, header in enumerate(sheet.headers) if ENERGY_HEADER.search(header)]
     if energies and not any(UNIT_IN_HEADER.search(header) for header in sheet.headers):
-        sheet.report_column(energies[0], "this is energy; divide it by the step in hours and give it in kW or MW")
+        sheet.report_column(energies[0], _not_a_power(sheet.headers[energies[0]]))
         raise InputError(sheet.faults)
+
+
+def _not_a_power(header: str) -> str:
+    unit = unit_in_header(header)
+    if unit is None:
+        return f"the column has no unit; name it like 5_kw or 5_mw, or delete it; {SIGN}"
+    if unit.kind == "energy":
+        return f"this is energy; divide it by the step in hours and give it in {unit.name[:-1]}; {SIGN}"
+    return f"the column is in {unit.name}, which is not kW, MW, kvar or Mvar; convert its values, or delete it"
 
 
 def _in_result_folder(source: TableSource) -> bool:
@@ -82,8 +101,9 @@ def _in_result_folder(source: TableSource) -> bool:
     )
 
 
-def _read_long(sheet: Sheet, feeder: Feeder, check_units: bool) -> Schedule:
-    table = parse_table(sheet, LONG_FORM, buses=BusFinder(feeder.net.bus), strict=False)
+def _read_long(sheet: Sheet, clock: Clock, feeder: Feeder, check_units: bool) -> Schedule:
+    taken = [*clock.columns.used, *clock.columns.spare]
+    table = parse_table(sheet, LONG_FORM, buses=BusFinder(feeder.net.bus), strict=False, taken=taken)
     sheet.cells.clear()  # the texts are the bulk of a long file's memory
     frame = table.frame
     buses = frame.bus.to_numpy(np.int64, na_value=-1)
@@ -93,7 +113,7 @@ def _read_long(sheet: Sheet, feeder: Feeder, check_units: bool) -> Schedule:
         participant, bus = sites[code]
         return f"{participant} at bus {bus}" if "participant" in table.headers else participant
 
-    times, positions = place_rows(sheet, table.headers["time"], pd.DatetimeIndex(frame.time), codes, site_name)
+    times, positions = place_rows(sheet, clock, codes, site_name)
     given = [name for name in ("p_mw", "q_mvar") if name in table.headers]
     if check_units:
         powers = [_Powers(name, table.headers[name], buses, frame[name].to_numpy()) for name in given]
@@ -119,10 +139,9 @@ def _number_sites(participants: pd.Series | None, buses: np.ndarray) -> tuple[np
     return codes, site_index(labels, pairs % span)
 
 
-def _read_wide(sheet: Sheet, feeder: Feeder, check_units: bool) -> Schedule:
-    time_columns = require_time_columns(sheet, TIME)
-    times, positions = place_rows(sheet, sheet.label(time_columns[-1]), read_times(sheet, time_columns))
-    places = _wide_columns(sheet, BusFinder(feeder.net.bus), time_columns)
+def _read_wide(sheet: Sheet, clock: Clock, feeder: Feeder, check_units: bool) -> Schedule:
+    times, positions = place_rows(sheet, clock)
+    places = _wide_columns(sheet, BusFinder(feeder.net.bus), [*clock.columns.used, *clock.columns.spare])
     scans = {key: scan_numbers(sheet.cells[position].texts) for key, (position, _) in places.items()}
     marks = decimal_marks(scans.values())
     powers = {}
@@ -153,7 +172,7 @@ def _wide_columns(sheet: Sheet, buses: BusFinder, skipped: list[int]) -> dict[tu
         units = list(UNIT_IN_HEADER.finditer(header))
         if not units:
             if not isinstance(buses.find(header), str) or sheet.holds_numbers(position):
-                sheet.report_column(position, "the column has no unit; name it like 5_kw or 5_mw, or delete it")
+                sheet.report_column(position, _not_a_power(header))
             else:
                 sheet.notes.append(f"{sheet.source}: the column {sheet.label(position)} was not used")
             continue

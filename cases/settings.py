@@ -9,7 +9,9 @@ from pydantic import BeforeValidator, Field, field_validator
 
 from cases.days import as_date
 from cases.feeders.loading import ACCEPTED, SLACK_RANGE_PU
-from cases.keys import Kept, Number, Section, TableKey, Varying, WholeNumber, as_choice, shown
+from cases.keys import Kept, Number, Section, TableKey, Varying, WholeNumber, as_choice, one_of, shown
+from cases.tables.clock import SIDES
+from cases.tables.time_columns import Side
 
 FORMAT_VERSION = 1
 # A wider tolerance would pass real violations as safe.
@@ -20,6 +22,7 @@ MOST_RENEWABLE_SCALE = 100
 
 PerUnit = Annotated[Number, Field(ge=0, le=2)]
 Power = Annotated[Number, Field(ge=0)]
+Stamps = Annotated[Side, one_of(SIDES)] | None
 
 
 def is_network(value: Any) -> bool:
@@ -98,6 +101,7 @@ class CaseKeys(Section):
     format_version: Annotated[WholeNumber, Field(ge=1)] = FORMAT_VERSION
     description: str = ""
     series: TableKey = None
+    stamps: Stamps = None
     day: Annotated[datetime.date, BeforeValidator(as_date)] | None = None
     day_start_hour: Annotated[Number, Field(ge=0, lt=24)] | None = None
     renewable_scale: Annotated[Number, Field(ge=0, le=MOST_RENEWABLE_SCALE)] | None = None

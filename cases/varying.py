@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from cases.keys import Kept, as_number, suggest
-from cases.series import find_column, local_clock
+from cases.series import column_unit, find_column, local_clock, restamp
+from cases.tables.time_columns import Side
+from cases.tables.units import Unit
 from netsim.timeline import Timeline
 
 SINGLE_INTERVAL = pd.DatetimeIndex(["2000-01-01T00:00"], name="time")
@@ -45,6 +47,16 @@ class Series(Kept):
     def between(self, start: pd.Timestamp, hours: float) -> "Series":
         elapsed = (self.frame.index - start).total_seconds()
         return Series(self.frame[(elapsed >= 0) & (elapsed < round(3600 * hours))], self.source)
+
+    def stamped(self, stamps: Side | None) -> "Series":
+        """With its stamps taken to mark that end of their intervals, or as the table itself shows."""
+        frame = restamp(self.frame, stamps, str(self.source))
+        return self if frame is self.frame else Series(frame, self.source)
+
+    def unit(self, value: float | str) -> Unit | None:
+        """The unit of the column of that name, if there is such a column and it states one."""
+        column = find_column(self.frame, value) if isinstance(value, str) else None
+        return None if column is None else column_unit(self.frame, column)
 
     def resolve(self, value: float | str, *, signed: bool) -> np.ndarray:
         """A value per interval. `ValueError` gives the cause alone, for the caller to place at its key or cell."""

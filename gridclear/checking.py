@@ -10,6 +10,8 @@ from cases.feeders import load_feeder
 from cases.schedules import read_schedule
 from cases.settings import MOST_LOADING_TOLERANCE_PERCENT, MOST_VOLTAGE_TOLERANCE_PU
 from cases.tables import TableSource
+from cases.tables.clock import SIDES
+from cases.tables.time_columns import Side
 from gridclear.judging import Judge, Progress, require_choice, saved, silent
 from gridclear.results.destination import Folder, require_free
 from gridclear.results.result import Result
@@ -30,6 +32,7 @@ def check(
     ratings: TableSource | None = None,
     v_tolerance: float | None = None,
     loading_tolerance: float | None = None,
+    stamps: Side | None = None,
     engine: str = "pypsa",
     out: Folder | None = None,
     progress: Progress = silent,
@@ -38,9 +41,11 @@ def check(
 
     `feeder` is a bundled name, a path or a pandapower net; `schedule` and `ratings` are paths or DataFrames.
     In the schedule, positive is injection. Voltages are in pu, and `loading_tolerance` in percentage points.
+    `stamps` is "start" or "end": which end of its interval each of the schedule's stamps marks.
     """
     require_free(out, inputs=(feeder, schedule, ratings))
     require_choice("engine", engine, ENGINES)
+    require_choice("stamps", "start" if stamps is None else stamps, SIDES)
     _require_between("load_scale", load_scale, 0, math.inf)
     for name, value, most in (
         ("v_min", v_min, 2.0),
@@ -57,7 +62,7 @@ def check(
     given = {"voltage_pu": v_tolerance, "loading_percent": loading_tolerance}
     tolerance = replace(loaded.tolerance, **{name: float(value) for name, value in given.items() if value is not None})
     loaded = replace(loaded, tolerance=tolerance, load_scale=float(load_scale))
-    injections, notes = read_schedule(schedule, loaded)
+    injections, notes = read_schedule(schedule, loaded, stamps)
     # Here a misplaced terminal is refused by its file's name, and before any power flow.
     find_terminals(loaded, injections, str(schedule) if isinstance(schedule, str | PathLike) else "schedule")
     if load_scale != 1 and loaded.net.load.empty:

@@ -22,8 +22,8 @@ BUS_COLUMNS = (
     Column("bus", "integer", minimum=0, maximum=size_limits.LARGEST_BUS_IDENTIFIER, unique=True),
     Column("name", "text", default=None, blank_ok=True),
     Column("vn_kv", "number", above=0, maximum=HIGHEST_KV),
-    Column("p_mw", "number", default=0.0),
-    Column("q_mvar", "number", default=0.0),
+    Column("p_mw", "number", default=0.0, sign="positive is load, so make generation negative"),
+    Column("q_mvar", "number", default=0.0, sign="positive is load, so make generation negative"),
     Column("shunt_q_mvar", "number", default=0.0),
     Column("is_slack", "flag", aliases=("slack",)),
 )

@@ -14,8 +14,8 @@ from cases.tables.table import parse_table
 from netsim.errors import InputError
 
 RATING_COLUMNS = (
-    Column("rating_mva", "number", default=np.nan, above=0, blank_ok=True),
-    Column("max_i_ka", "number", default=np.nan, above=0, blank_ok=True),
+    Column("rating_mva", "number", default=np.nan, above=0, blank_ok=True, missing_ok=True),
+    Column("max_i_ka", "number", default=np.nan, above=0, blank_ok=True, missing_ok=True),
 )
 COLUMNS = (Column("from_bus", "bus", aliases=("from",)), Column("to_bus", "bus", aliases=("to",)), *RATING_COLUMNS)
 BRANCH_ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "impedance": ("from_bus", "to_bus")}

@@ -19,7 +19,7 @@ PAIRS = (("import_floor_mw", "import_cap_mw"), ("export_floor_mw", "export_cap_m
 BOUNDS = tuple(name for pair in PAIRS for name in pair)
 COLUMNS = (
     replace(NAME, unique=False),
-    *(Column(name, "number", default=None, minimum=0, blank_ok=True) for name in BOUNDS),
+    *(Column(name, "number", default=None, minimum=0, blank_ok=True, missing_ok="cap" in name) for name in BOUNDS),
 )
 
 

@@ -1,14 +1,17 @@
 """The columns that give a participant its demand, renewable plant and battery."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from cases.conversions import for_profile
 from cases.inputs import Inputs
 from cases.magnitudes import TOO_LARGE
 from cases.mechanisms.participants import Participants
+from cases.series import find_column
 from cases.tables import Column, Table
+from cases.tables.columns import UNITS, squash
 from cases.tables.values import MISSING_WORDS
 from cases.varying import OVERSIZED_FACTOR
 
@@ -23,21 +26,27 @@ def _profile(name: str, *aliases: str) -> Column:
 
 DEMAND_COLUMNS = (_size("demand_mw", "load_mw"), _profile("demand_profile", "load_profile"))
 RENEWABLE_COLUMNS = (_size("renewable_mw", "pv_mw"), _profile("renewable_profile", "pv_profile"))
-BATTERY_COLUMNS = (_size("battery_mw"), _size("battery_mwh"), _size("battery_efficiency"))
+BATTERY_COLUMNS = (_size("battery_mw"), _size("battery_mwh"), replace(_size("battery_efficiency"), missing_ok=True))
 # Batteries hold from a quarter of an hour to half a day. A unit mistaken by a thousand lands outside this range.
 BATTERY_HOURS = (0.02, 200)
 # Sun at the edge of a cloud can take a plant somewhat past its nameplate.
 MOST_USUAL_AVAILABILITY = 1.5
 # With a size of one kilowatt, a profile is simply the power in kW, and may be large.
 UNIT_SIZE_MW = 0.001
+# What a plant may draw while idle: a share of its size, or ten watts.
+MOST_STANDBY_SHARE, STANDBY_MW = 0.01, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class Profiled:
-    """A size per participant, and an interval-by-participant table of that size times its profile."""
+    """A size per participant, and an interval-by-participant table of that size times its profile.
+
+    `unit_mw` is NaN, except where the profile is the power itself: there it is one of that column's units.
+    """
 
     size_mw: np.ndarray
     power_mw: np.ndarray
+    unit_mw: np.ndarray
 
     @property
     def peak_mw(self) -> np.ndarray:
@@ -60,12 +69,14 @@ def read_demand(participants: Participants, inputs: Inputs) -> Profiled:
 def read_renewables(participants: Participants, inputs: Inputs) -> Profiled:
     plants = read_profiled(participants, inputs, "renewable_mw", "renewable_profile")
     suspect = (plants.peak_mw > MOST_USUAL_AVAILABILITY * plants.size_mw) & (plants.size_mw > UNIT_SIZE_MW)
-    if len(rows := np.flatnonzero(suspect)):
+    if len(rows := np.flatnonzero(suspect & np.isnan(plants.unit_mw))):
         peak = plants.peak_mw[rows[0]] / plants.size_mw[rows[0]]
         cause = f"the profile reaches {peak:g} times the installed power; check that it is not a percentage"
         inputs.note(str(participants.table.fault(rows[0], "renewable_profile", cause)))
     inputs.has_renewables |= bool(plants.size_mw.any())
-    return Profiled(inputs.renewable_scale * plants.size_mw, inputs.renewable_scale * plants.power_mw)
+    # A size of 1 MW on a column in kW says nothing of the plant, and must not earn it a larger envelope.
+    size_mw = np.fmin(plants.size_mw, plants.unit_mw)
+    return replace(plants, size_mw=inputs.renewable_scale * size_mw, power_mw=inputs.renewable_scale * plants.power_mw)
 
 
 def read_batteries(participants: Participants) -> BatteryData:
@@ -94,11 +105,11 @@ def read_profiled(participants: Participants, inputs: Inputs, size_column: str, 
     named = ~profiles.isin([*MISSING_WORDS, "none", "-"]).to_numpy()
     cause = f"there is a {profile_column} but no {size_column}; give the size, or 0 for none"
     table.report(named & _blank(table, size_column), size_column, cause)
-    factors = np.ones((len(inputs.series.frame), len(size_mw)))
+    factors, unit_mw = np.ones((len(inputs.series.frame), len(size_mw))), np.full(len(size_mw), np.nan)
     for profile in pd.unique(profiles[(size_mw > 0) & (profiles != "")]):
         users = (profiles == profile).to_numpy() & (size_mw > 0)
         try:
-            factors[:, users] = inputs.resolve(participants.key, profile, signed=False)[:, None]
+            factors[:, users], unit_mw[users] = _factors(participants, inputs, profile, size_column, size_mw[users])
         except ValueError as error:
             table.report(users, profile_column, str(error))
     oversized = (factors.max(axis=0) >= OVERSIZED_FACTOR) & (size_mw > UNIT_SIZE_MW)
@@ -113,7 +124,38 @@ def read_profiled(participants: Participants, inputs: Inputs, size_column: str, 
     table.sheet.report(np.flatnonzero(oversized), table.headers.get(profile_column, profile_column), too_large)
     power_mw = factors * size_mw
     participants.report_oversized(np.where(oversized, 0, power_mw), size_column)
-    return Profiled(size_mw, power_mw)
+    return Profiled(size_mw, power_mw, unit_mw)
+
+
+def _factors(
+    participants: Participants, inputs: Inputs, profile: str, size_column: str, size_mw: np.ndarray
+) -> tuple[np.ndarray, list[float]]:
+    """An interval-by-size table of one profile, converted from its header's unit where due, and `Profiled.unit_mw`."""
+    renewable = size_column == "renewable_mw"
+    values = inputs.resolve(participants.key, profile, signed=renewable)
+    if np.isnan(values).any():
+        return values[:, None], [np.nan]
+    one_mw = 1 / UNITS["mw"].get(squash(participants.table.headers[size_column])[-2:], UNITS["mw"]["w"])
+    conversions = {size: for_profile(inputs.series, profile, size, size == one_mw) for size in set(size_mw.tolist())}
+    inputs.note(*(note for conversion in conversions.values() for note in conversion.notes))
+    scales = np.array([conversions[size].factor for size in size_mw])
+    if (values < 0).any():
+        _allow_standby(inputs, profile, values, float((scales * size_mw).min()))
+    return np.outer(np.maximum(values, 0), scales), [conversions[size].unit_mw for size in size_mw]
+
+
+def _allow_standby(inputs: Inputs, profile: str, values: np.ndarray, unit_mw: float) -> None:
+    """An inverter draws a little at night. More than that is a fault. `unit_mw` is the power of a value of 1."""
+    series, column = inputs.series, find_column(inputs.series.frame, profile)
+    # A day of snow shows less of a plant's size than its whole series does.
+    whole = values if column is None else inputs.whole_series.frame.get(column.name, values)
+    rated = max(float(whole.max()), 0.0 if series.unit(profile) else 1.0)
+    if column is None or -values.min() > max(MOST_STANDBY_SHARE * rated, STANDBY_MW / unit_mw):
+        series.resolve(profile, signed=False)  # raises the usual fault
+    inputs.note(
+        f"{series.source}: the column {profile} is slightly negative {series.when(values < 0)}, down to "
+        f"{values.min():g}; that was taken as the plant's own use at night, and clipped to 0"
+    )
 
 
 def _blank(table: Table, column: str) -> np.ndarray:

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
+from cases.conversions import for_key
 from cases.inputs import Inputs
 from cases.keys import Section, TableKey, Varying, one_of
 from cases.magnitudes import TOO_LARGE
 from cases.mechanisms.participants import Participants
 from cases.mechanisms.partners import read_partners
 from cases.series import read_series
+from cases.settings import Stamps
 from cases.varying import Series
 from netsim.timeline import Timeline, format_time
 
@@ -22,6 +24,7 @@ MOST_NAMES_SHOWN = 10
 class IntradayKeys(Section):
     request_mw: Varying
     series: TableKey = None
+    stamps: Stamps = None
     links: TableKey = None
     method: Annotated[str, one_of(("newton", "subgradient"))] = "newton"
 
@@ -35,7 +38,7 @@ class RequestData:
 
 
 def read_requests(keys: IntradayKeys, microgrids: Participants, inputs: Inputs) -> RequestData | None:
-    links, series = _read_links(keys.links, microgrids, inputs), _read_own_series(keys.series, inputs)
+    links, series = _read_links(keys.links, microgrids, inputs), _read_own_series(keys.series, keys.stamps, inputs)
     if series is None or (slots := _slots(series.timeline, inputs)) is None:
         return None
     request_mw = inputs.unknown()
@@ -45,6 +48,9 @@ def read_requests(keys: IntradayKeys, microgrids: Participants, inputs: Inputs) 
         with inputs.gathering("intraday.request_mw"):
             try:
                 request_mw = series.resolve(keys.request_mw, signed=True)
+                conversion = for_key(series, keys.request_mw, "intraday.request_mw")
+                request_mw = request_mw * conversion.factor
+                inputs.note(*conversion.notes)
             except ValueError as error:
                 inputs.report("intraday.request_mw", str(error))
     if (huge := abs(request_mw) > microgrids.most_mw.sum()).any():
@@ -52,7 +58,7 @@ def read_requests(keys: IntradayKeys, microgrids: Participants, inputs: Inputs) 
     return RequestData(slots, request_mw, links, keys.method)
 
 
-def _read_own_series(given: Any, inputs: Inputs) -> Series | None:
+def _read_own_series(given: Any, stamps: Stamps, inputs: Inputs) -> Series | None:
     if given is None:
         return inputs.series
     with inputs.gathering("intraday.series"):
@@ -60,7 +66,9 @@ def _read_own_series(given: Any, inputs: Inputs) -> Series | None:
             table, _ = inputs.located("intraday.series", given)
             named = not isinstance(given, dict | list | tuple | pd.DataFrame)
             name = "intraday" if named else f"{inputs.source}, intraday.series"
-            given = Series(read_series(table, name, stretches=True), str(table) if named else "the intra-day series")
+            frame = read_series(table, name, stretches=True, stamps=stamps)
+            given = Series(frame, str(table) if named else "the intra-day series")
+        given = given.stamped(stamps)
         inputs.kept["intraday.series"] = given
         inputs.note(*given.frame.attrs.get("notes", ()))
         day = inputs.series.timeline

@@ -35,7 +35,7 @@ SIDES = {"forecast": ("forecast",), "actual": ("actual", "outcome")}
 
 
 def _number(name: str, **rules: Any) -> Column:
-    return Column(name, "number", default=None, blank_ok=True, **rules)
+    return Column(name, "number", default=None, blank_ok=True, missing_ok=name.endswith("_mw"), **rules)
 
 
 OBSERVED_COLUMNS = (

@@ -10,7 +10,7 @@ from cases.inputs import Inputs
 from cases.magnitudes import TOO_LARGE
 from cases.mechanisms.participants import Participants
 from cases.tables import Column, Table
-from cases.tables.stamps import parse_stamps, zone_in_header
+from cases.tables.stamps import parse_stamps
 from cases.varying import Series
 from markets.devices.ev import Sessions
 from netsim.timeline import Timeline
@@ -135,7 +135,7 @@ def _check_sizes(table: Table, energy: str) -> None:
 def _hours(table: Table, column: str, timeline: Timeline) -> np.ndarray:
     """Since the start of the series; NaN where a fault was reported."""
     texts, header = [text or "" for text in table.frame[column]], table.headers[column]
-    stamps, causes = parse_stamps(texts, zone_in_header(header))
+    stamps, causes = parse_stamps(texts)
     wrong = np.flatnonzero(stamps.isna() & table.frame[column].notna())
     table.sheet.report(wrong, header, lambda row: f"{texts[row]!r} {causes[row]}")
     if (stamps.tz is None) != (timeline.times.tz is None):

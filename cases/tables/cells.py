@@ -38,6 +38,15 @@ class Cells:
         codes = np.concatenate([part.codes + start for part, start in zip(parts, starts, strict=False)])
         return cls(codes, np.concatenate([part.texts for part in parts]))
 
+    @staticmethod
+    def combine(columns: Sequence["Cells"]) -> tuple[np.ndarray, np.ndarray]:
+        """A code for each row's combination of texts, and the first row that has each code."""
+        codes = np.zeros(len(columns[0].codes), np.int64)
+        for cells in columns:
+            own, texts = cells.distinct()
+            codes = pd.factorize(codes * len(texts) + own)[0]
+        return codes, np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+
     def text(self, position: int) -> str:
         return str(self.texts[self.codes[position]])
 

@@ -1,9 +1,7 @@
-"""Declaring columns, and finding them among a table's headers."""
+"""Declaring columns, and the spellings of their headers."""
 
-import difflib
 import re
 import unicodedata
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -24,7 +22,7 @@ REMARK_HEADERS = frozenset({"remark", "remarks", "comment", "comments", "note", 
 TIME_HEADERS = (
     "time", "timestamp", "datetime", "start", "start_time", "interval_start", "period_start", "snapshot", "time_local",
     "local_time", "time_utc", "utc_time", "timestamp_utc", "utc_timestamp", "datetime_utc", "utc", "time_of_day",
-    "zeit", "uhrzeit", "zeitstempel", "heure", "hora",
+    "zeit", "uhrzeit", "zeitstempel", "heure", "hora", "settlementdate", "interval_end", "period_end", "hour_ending",
 )  # fmt: skip
 DATE_HEADERS = ("date", "day", "datum", "fecha")
 
@@ -33,7 +31,8 @@ DATE_HEADERS = ("date", "day", "datum", "fecha")
 class Column:
     """`default` fills an absent column. A blank cell is a fault unless `blank_ok`, and then reads as NaN or None.
 
-    No unknown header is suspected of standing for a column that is `seldom_given`.
+    Text such as n/a counts as blank only with `missing_ok`, which is for numbers that are not taken as zero when blank.
+    No unknown header is suspected of standing for a column that is `seldom_given`. `sign` is told with any hint.
     """
 
     name: str
@@ -46,6 +45,8 @@ class Column:
     above: float | None = None
     aliases: tuple[str, ...] = ()
     seldom_given: bool = False
+    missing_ok: bool = False
+    sign: str = ""
 
     @property
     def unit(self) -> str | None:
@@ -79,40 +80,3 @@ def header_words(header: str) -> list[str]:
 
 def squash(header: str) -> str:
     return "".join(header_words(header))
-
-
-def unit_problem(header: str, column: Column) -> str | None:
-    """What is wrong with a header that names `column` with no unit, or with one of another kind."""
-    if column.unit is None:
-        return None
-    words = header_words(header)
-    stems = {squash(stem) for stem in column.stems()}
-    accepted = " or ".join(f"{column.stems()[0]}_{word}" for word in list(UNITS[column.unit])[:2])
-    if "".join(words) in stems:
-        return f"the column has no unit; name it {accepted}"
-    if "".join(words[:-1]) in stems and words[-1] in UNIT_WORDS:
-        return f"the unit does not fit this quantity; give it as {accepted}"
-    return None
-
-
-def lookalike(header: str, columns: Sequence[Column]) -> Column | None:
-    """The column that an unknown header most likely means: by spelling, else by a unit of the same kind.
-
-    Among several of that unit, it is the first of those that share the most words with the header.
-    """
-    words = header_words(header)
-    by_spelling = {spelling: column for column in columns for spelling in column.spellings()}
-    close = difflib.get_close_matches("".join(words), by_spelling, n=1, cutoff=0.75)
-    if close:
-        return by_spelling[close[0]]
-    for column in sorted(columns, key=lambda column: -_shared_words(words, column)):
-        if column.unit and words and words[-1] in UNITS[column.unit] and "/" not in header and "per" not in words:
-            return column
-        if any(f"_{stem}_" in f"_{'_'.join(words)}_" for stem in column.stems()):
-            return column
-    return None
-
-
-def _shared_words(words: list[str], column: Column) -> int:
-    own = header_words(column.stems()[0])
-    return sum(bool(difflib.get_close_matches(word, own, cutoff=0.75)) for word in words)

@@ -11,8 +11,15 @@ from cases.tables.sheet import Sheet
 from cases.tables.stamps import is_stamp
 
 HEADER_SEARCH_ROWS = 100
+LONGEST_UNIT = 40
+# A line of a legend.
+ENTRY = re.compile(r"[# ]{0,9}([^\W\d][^:=]{0,60}?) {0,9}[:=]\s{1,9}(\S.*)")
 NAMES_A_POWER = re.compile(r".+[km](w|var)")
-OTHER_UNITS = re.compile(r"\W*|\W*(p\.?u|h|\w*\W?/\w+|[ymdh]{2,4}([-./: ]+[ymdhs]{2,4})+)\W*", re.IGNORECASE)
+UNIT_WITH_DIGITS = re.compile(r"/m\^?2|(utc|gmt) ?[-+] ?[\d:.]+", re.IGNORECASE)
+OTHER_UNITS = re.compile(
+    rf"\W*|\W*(p\.?u|h|°c|\w*\W?/[\w^]+|[ymdh]{{2,4}}([-./: ]+[ymdhs]{{2,4}})+|{UNIT_WITH_DIGITS.pattern})\W*",
+    re.IGNORECASE,
+)
 
 Row = Sequence[str]
 
@@ -27,12 +34,27 @@ def find_header(rows: Sequence[Row], known: Collection[str]) -> tuple[tuple[int,
     return scores[position] if scores else (0, 0), position
 
 
+def stamp_positions(row: Row) -> set[int]:
+    """Among the first cells of a row, where a table has its time."""
+    likely = ((position, cell) for position, cell in enumerate(row[:6]) if len(cell) < 60)
+    return {position for position, cell in likely if re.search(r"\d", cell[:12]) and is_stamp(cell.strip(' \n"'))}
+
+
 def _score(row: Row, known: Collection[str]) -> tuple[int, int]:
     width = max((number for number, cell in enumerate(row, 1) if cell.strip()), default=0)
-    if any(is_stamp(cell.strip()) for cell in row[:6] if re.search(r"\d", cell[:12]) and len(cell) < 60):
+    if stamp_positions(row):
         return 0, 1
-    keys = {squash(cell) for cell in row[:200] if len(cell) < 200}
+    cells = [cell for cell in row[:200] if len(cell) < 200]
+    # Brackets may hold a format or a zone, as in Date (MM/DD/YYYY).
+    keys = {key if (key := squash(cell)) in known else _without_brackets(cell, known) or key for cell in cells}
+    if row and ENTRY.match(row[0]) and keys.isdisjoint(known):
+        return 0, min(width, 1)
     return len(keys.intersection(known)) + any(NAMES_A_POWER.fullmatch(key) for key in keys.difference(known)), width
+
+
+def _without_brackets(cell: str, known: Collection[str]) -> str | None:
+    key = squash(cell.partition("(")[0])
+    return key if key in known else None
 
 
 def fold_pivot_header(rows: list[Row]) -> None:
@@ -56,10 +78,13 @@ def fold_units(sheet: Sheet, body: list[Row]) -> None:
     pairs = zip_longest(body[position], sheet.headers, fillvalue="")
     row = ["" if cell.strip() == header else cell.strip() for cell, header in pairs]
     units = [squash(cell) if squash(cell) in UNIT_WORDS | {"utc"} and "/" not in cell else "" for cell in row]
+    if max(map(len, row), default=0) > LONGEST_UNIT:
+        return
     if not all(unit or OTHER_UNITS.fullmatch(cell) for unit, cell in zip(units, row, strict=True)):
         return
     # A lone letter or n/a is as likely to be data.
-    if any(re.search(r"\d|n/a", cell, re.IGNORECASE) for cell in row) or {"a", "v", "w"} >= set(units) - {""} != set():
+    numbered = any(re.search(r"\d|n/a", UNIT_WITH_DIGITS.sub("", cell), re.IGNORECASE) for cell in row)
+    if numbered or ({"a", "v", "w"} >= set(units) - {""} != set() and not any(map(stamp_positions, body[:5]))):
         return
     body[position] = []
     for column, (header, unit) in enumerate(zip(sheet.headers, units, strict=False)):
@@ -68,3 +93,5 @@ def fold_units(sheet: Sheet, body: list[Row]) -> None:
             sheet.report_column(column, f"the row of units says {row[column]}, which contradicts the header")
         elif unit and stated != unit:
             sheet.headers[column] = f"{header} ({row[column].strip('[]()')})"
+        elif not unit and row[column]:
+            sheet.legend[header] = f"({row[column].strip('[]()')})"

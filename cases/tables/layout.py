@@ -9,7 +9,8 @@ import numpy as np
 from cases import size_limits
 from cases.tables.cells import Cells
 from cases.tables.columns import squash
-from cases.tables.headers import HEADER_SEARCH_ROWS, Row, find_header, fold_pivot_header, fold_units
+from cases.tables.headers import HEADER_SEARCH_ROWS, Row, find_header, fold_pivot_header, fold_units, stamp_positions
+from cases.tables.legends import drop_footer, read_legend
 from cases.tables.sheet import NUMBER_START, Sheet
 from cases.tables.stamps import is_stamp
 from netsim.errors import MOST_FAULTS_SHOWN, Fault, InputError
@@ -17,11 +18,12 @@ from netsim.errors import MOST_FAULTS_SHOWN, Fault, InputError
 CELLS_PER_BLOCK = 100_000
 TOTAL_LABELS = frozenset({"total", "totals", "grandtotal", "sum", "summe", "gesamt"})
 COMMENT = re.compile(r"```|#\s|#$")
-PROSE = re.compile(r"\W*[^\W\d_]{2,}\W* +\S")
-MOST_FOOTER_ROWS = 20
 
 
-def build_sheet(source: str, rows: Iterable[Row], known: Collection[str]) -> Sheet:
+def build_sheet(
+    source: str, rows: Iterable[Row], known: Collection[str], row_count: int = 0, long_form: Collection[str] = ()
+) -> Sheet:
+    """With a `row_count`, a table that is too large is refused as soon as its header is known."""
     remaining = iter(rows)
     top = list(islice(remaining, HEADER_SEARCH_ROWS))
     fold_pivot_header(top)
@@ -30,18 +32,38 @@ def build_sheet(source: str, rows: Iterable[Row], known: Collection[str]) -> She
         raise InputError(f"{source}: the table is empty")
     headers = [" ".join(cell.strip("\ufeff").split()) for cell in top[position]]
     size_limits.require_at_most(len(headers), size_limits.MOST_COLUMNS, "columns", source)
+    size_limits.require_at_most(row_count * len(headers), size_limits.MOST_CELLS, "cells", source)
+    if not any(squash(header) in long_form for header in headers):
+        size_limits.require_at_most(row_count, size_limits.MOST_ROWS, "rows", source)
     sheet = Sheet(source, headers, [], np.empty(0, np.int32))
-    for number, row in enumerate(top[:position], 1):
-        filled = [cell.strip() for cell in row if cell.strip()]
-        if len(filled) >= width and sum(bool(NUMBER_START.match(cell)) for cell in filled) > 1:
-            cause = f"this looks like data, but stands above the header in row {position + 1}"
-            raise InputError([Fault(source, f"row {number}", cause)])
-    body = top[position + 1 :]
+    titles, body = top[:position], top[position + 1 :]
+    _refuse_data_above(source, titles, body, width)
     fold_units(sheet, body)
-    _take_cells(sheet, chain(body, remaining), first_row=position + 2)
+    overlong = _take_cells(sheet, chain(body, remaining), first_row=position + 2)
+    read_legend(sheet, titles)
+    if not overlong:
+        _refuse_totals(sheet)
+    # With too many overlong rows, reading stopped short of the end.
+    if len(overlong) <= MOST_FAULTS_SHOWN and drop_footer(sheet):
+        overlong = [row for row in overlong if row <= sheet.rows[-1]]
+    if overlong:
+        cause = "more cells than the header has; put quotes round a decimal comma, or text with the separator in it"
+        raise InputError(Fault(source, f"row {row}", cause) for row in overlong[:MOST_FAULTS_SHOWN])
     _refuse_totals(sheet)
-    _drop_footer(sheet)
     return sheet
+
+
+def _refuse_data_above(source: str, titles: list[Row], body: list[Row], width: int) -> None:
+    """The numbers that describe a weather station are no data: they have no date where the rows below do."""
+    dated = {position for row in body[:3] for position in stamp_positions(row)}
+    for number, row in enumerate(titles, 1):
+        filled = [cell.strip() for cell in row if cell.strip()]
+        if len(filled) < width or sum(bool(NUMBER_START.match(cell)) for cell in filled) < 2:
+            continue
+        described = number > 1 and "latitude" in map(squash, titles[number - 2])
+        if not described and (not dated or dated & stamp_positions(row)):
+            cause = f"this looks like data, but stands above the header in row {len(titles) + 1}"
+            raise InputError([Fault(source, f"row {number}", cause)])
 
 
 def _blocks(rows: Iterator[Row], width: int, overlong: list[int]) -> Iterator[np.ndarray]:
@@ -61,28 +83,37 @@ def _blocks(rows: Iterator[Row], width: int, overlong: list[int]) -> Iterator[np
             return
 
 
-def _take_cells(sheet: Sheet, rows: Iterator[Row], first_row: int) -> None:
+def _take_cells(sheet: Sheet, rows: Iterator[Row], first_row: int) -> list[int]:
+    """Returns the numbers of the rows that have more cells than the header."""
     width = len(sheet.headers)
     parts: list[list[Cells]] = [[] for _ in range(width)]
     numbers: list[np.ndarray] = []
     overlong: list[int] = []
+    stamps: dict[int, set[str]] = {}
     next_row = first_row
     for block in _blocks(rows, width, overlong):
         size_limits.require_at_most((next_row + len(block)) * width, size_limits.MOST_CELLS, "cells", sheet.source)
         columns = [Cells.from_texts(texts) for texts in block.T]
+        _count_stamps(sheet.source, columns, stamps)
         keep = _data_rows(columns) & ~_repeated_headers(columns, sheet.headers)
         for part, cells in zip(parts, columns, strict=True):
             part.append(cells if keep.all() else cells.select(keep))
         numbers.append((next_row + np.flatnonzero(keep)).astype(np.int32))
         next_row += len(block)
-    if overlong:
-        cause = "more cells than the header has; put quotes round a decimal comma, or text with the separator in it"
-        raise InputError(
-            Fault(sheet.source, f"row {first_row + offset}", cause) for offset in overlong[:MOST_FAULTS_SHOWN]
-        )
     sheet.rows = np.concatenate(numbers)
     while parts:  # one column at a time, to free its parts early
         sheet.cells.append(Cells.join(parts.pop(0)))
+    return [first_row + offset for offset in overlong]
+
+
+def _count_stamps(source: str, columns: list[Cells], seen: dict[int, set[str]]) -> None:
+    """Refuse too many intervals as they come. `seen` has the texts so far of each column of stamps."""
+    for position, cells in enumerate(columns[:6]):
+        if position in seen or (len(cells.texts) and is_stamp(str(cells.texts[0]))):
+            seen.setdefault(position, set()).update(cells.texts.tolist())
+            # A repeated header, an empty cell and a footer are no intervals.
+            if len(seen[position]) > size_limits.MOST_INTERVALS + CELLS_PER_BLOCK:
+                size_limits.require_at_most(len(seen[position]), size_limits.MOST_INTERVALS, "intervals", source)
 
 
 def _data_rows(columns: list[Cells]) -> np.ndarray:
@@ -102,22 +133,6 @@ def _repeated_headers(columns: list[Cells], headers: list[str]) -> np.ndarray:
         if not same.any():
             break
     return same
-
-
-def _drop_footer(sheet: Sheet) -> None:
-    """Lines of prose that a blank row sets off below the table."""
-    start = end = len(sheet.rows)
-    for position in range(end - 1, max(end - MOST_FOOTER_ROWS, 0), -1):
-        first, *others = (cells.text(position) for cells in sheet.cells)
-        if not others or any(others) or not PROSE.match(first) or is_stamp(first):
-            break
-        if sheet.rows[position] > sheet.rows[position - 1] + 1:
-            start = position
-    if start < end:
-        sheet.notes.append(f"{sheet.source}: the text from row {sheet.rows[start]} on was taken as a footnote")
-        sheet.cells = [cells.select(np.arange(end) < start) for cells in sheet.cells]
-        sheet.rows = sheet.rows[:start]
-        _refuse_totals(sheet)
 
 
 def _refuse_totals(sheet: Sheet) -> None:

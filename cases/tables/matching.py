@@ -1,30 +1,27 @@
 """Pairing a table's headers with the declared columns."""
 
-import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
-from cases.tables.columns import REMARK_HEADERS, REQUIRED, Column, lookalike, squash, unit_problem
+from cases.tables.columns import REMARK_HEADERS, REQUIRED, Column, squash
+from cases.tables.hints import advice_on_missing, suspect
 from cases.tables.sheet import Sheet
-from cases.tables.times import find_time_columns
 
 ROW_NUMBER_HEADER = re.compile(r"|unnamed\d+|index|level0")
 
 
-def match_columns(sheet: Sheet, columns: Sequence[Column], strict: bool) -> dict[str, list[int]]:
+def match_columns(
+    sheet: Sheet, columns: Sequence[Column], strict: bool, taken: Collection[int] = ()
+) -> dict[str, list[int]]:
     """The positions of each declared column that is there. Missing, doubled and suspect headers are reported."""
     keys = [squash(header) for header in sheet.headers]
-    found: dict[str, list[int]] = {}
-    for column in columns:
-        positions = find_time_columns(sheet, column) if column.kind == "time" else _find(sheet, keys, column)
-        if positions:
-            found[column.name] = positions
+    found = {column.name: positions for column in columns if (positions := _find(sheet, keys, column))}
     absent = [column for column in columns if column.name not in found]
-    taken = {position for positions in found.values() for position in positions}
+    taken = {*taken, *(position for positions in found.values() for position in positions)}
     unknown = [position for position in range(len(keys)) if position not in taken and not is_filler(sheet, position)]
     explained = set()
     for position in unknown:
-        suspicion = _suspect(sheet, position, [column for column in absent if not column.seldom_given], strict)
+        suspicion = suspect(sheet, position, [column for column in absent if not column.seldom_given], strict)
         if suspicion:
             explained.add(suspicion[0])
             sheet.report_column(position, suspicion[1])
@@ -32,7 +29,7 @@ def match_columns(sheet: Sheet, columns: Sequence[Column], strict: bool) -> dict
             sheet.notes.append(f"{sheet.source}: the column {sheet.label(position)} was not used")
     for column in absent:
         if column.default is REQUIRED and column.name not in explained:
-            sheet.faults.append(sheet.missing_column(column.name))
+            sheet.faults.append(sheet.missing_column(column.name, advice_on_missing(column)))
     return found
 
 
@@ -57,23 +54,3 @@ def _find(sheet: Sheet, keys: list[str], column: Column) -> list[int]:
     for position in positions[1:]:
         sheet.report_column(position, f"this gives {column.name} again, after {sheet.label(positions[0])}; delete one")
     return positions[:1]
-
-
-def _suspect(sheet: Sheet, position: int, absent: list[Column], strict: bool) -> tuple[str, str] | None:
-    """The absent column that an unknown one may stand for, and the fault to report."""
-    header = sheet.headers[position]
-    if not header:
-        return "", "there are values but no header; name the column, or put quotes round any decimal commas"
-    for column in absent:
-        if problem := unit_problem(header, column):
-            return column.name, problem
-    if meant := lookalike(header, absent):
-        return meant.name, f"unknown column; did you mean {meant.name}? If not, delete it"
-    numeric = sheet.holds_numbers(position)
-    hidden = [
-        c.name for c in absent if c.default is not REQUIRED and (c.kind == "flag" or (c.kind != "text") == numeric)
-    ]
-    if strict and hidden:
-        nearest = difflib.get_close_matches(header.casefold(), hidden, n=1, cutoff=0)[0]
-        return nearest, f"unknown column, while {nearest} is absent; rename it, delete it or call it 'notes'"
-    return None

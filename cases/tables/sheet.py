@@ -32,6 +32,11 @@ class Sheet:
     typed: bool = False
     faults: list[Fault] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    # What a legend or a row of units says of a column, by its header.
+    legend: dict[str, str] = field(default_factory=dict)
+
+    def keep_rows(self, keep: np.ndarray) -> None:
+        self.cells, self.rows = [cells.select(keep) for cells in self.cells], self.rows[keep]
 
     def label(self, column: int) -> str:
         return self.headers[column] or str(column + 1)
@@ -55,9 +60,9 @@ class Sheet:
     def report_column(self, column: int, cause: str) -> None:
         self.faults.append(Fault(self.source, f"column {self.label(column)}", cause))
 
-    def missing_column(self, name: str) -> Fault:
+    def missing_column(self, name: str, advice: str = "") -> Fault:
         present = ", ".join(header[:40] for header in self.headers[:15] if header) or "none"
-        return Fault(self.source, "", f"the column {name} is missing (found: {present})")
+        return Fault(self.source, "", f"the column {name} is missing (found: {present}){advice}")
 
     def holds_numbers(self, column: int) -> bool:
         """Whether the column has numbers in it, as opposed to words and dates alone."""

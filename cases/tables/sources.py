@@ -1,8 +1,7 @@
 """Opening each kind of source as a sheet."""
 
-import csv
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import chain, islice
 from os import PathLike
 from pathlib import Path
@@ -14,23 +13,27 @@ import pandas as pd
 from cases import size_limits
 from cases.tables.cells import Cells, cell_text
 from cases.tables.columns import Column, squash
-from cases.tables.headers import HEADER_SEARCH_ROWS, find_header
+from cases.tables.headers import HEADER_SEARCH_ROWS, find_header, stamp_positions
 from cases.tables.layout import build_sheet
+from cases.tables.records import bounded_lines, count_lines, records
 from cases.tables.sheet import Sheet, TableSource
 from cases.tables.text import encoding_notes, open_text
 from cases.tables.workbook import is_workbook, read_workbook
-from netsim.errors import Fault, InputError
+from netsim.errors import InputError
 
 DELIMITERS = ",;\t|"
 SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 
 
-def open_sheet(source: TableSource, columns: Sequence[Column], name: str) -> Sheet:
-    """`columns` serve to tell the header from titles, and the right worksheet from others."""
+def open_sheet(source: TableSource, columns: Sequence[Column], name: str, long_form: Collection[str] = ()) -> Sheet:
+    """`columns` serve to tell the header from titles, and the right worksheet from others.
+
+    A table with a header in `long_form` has many rows for each interval, so only its cells and stamps are limited.
+    """
     if isinstance(source, str | PathLike):
         path = Path(source)
         known = {spelling for column in columns for spelling in column.spellings()}
-        sheet = _from_workbook(path, known, name) if is_workbook(path) else _from_text(path, known)
+        sheet = _from_workbook(path, known, name) if is_workbook(path) else _from_text(path, known, long_form)
     else:
         sheet = _from_frame(source if isinstance(source, pd.DataFrame) else _inline_frame(source, name), name)
     if not len(sheet.rows):
@@ -38,60 +41,35 @@ def open_sheet(source: TableSource, columns: Sequence[Column], name: str) -> She
     return sheet
 
 
-def _from_text(path: Path, known: Collection[str]) -> Sheet:
+def _from_text(path: Path, known: Collection[str], long_form: Collection[str]) -> Sheet:
     with open_text(path) as file:
-        top = list(islice(file, HEADER_SEARCH_ROWS))
+        line_count, lines, top = count_lines(file), bounded_lines(file), []
+        for line in islice(lines, HEADER_SEARCH_ROWS):
+            top.append(line)
+            if sum(map(len, top)) > size_limits.MOST_ROW_CHARACTERS:
+                break
         if top and (stated := SEPARATOR_LINE.fullmatch(top[0])) and stated[1] != '"':
             delimiter, top[0] = stated[1], "\n"
         else:
             delimiter = _find_delimiter(top, known)
-        lines: Iterable[str] = chain(top, file)
-        if delimiter == " ":
-            lines = (line.strip() for line in lines)
-        sheet = build_sheet(str(path), _records(lines, delimiter, path), known)
+        sheet = build_sheet(str(path), records(chain(top, lines), delimiter, path), known, line_count, long_form)
         sheet.notes += encoding_notes(file)
     sheet.decimal_point_is_usual = delimiter == ","
     return sheet
 
 
 def _find_delimiter(lines: list[str], known: Collection[str]) -> str:
-    def score(delimiter: str) -> tuple[int, bool, int]:
-        rows = [line.split(delimiter) for line in lines if line.strip()]
+    def score(delimiter: str) -> tuple[int, bool, bool, int]:
+        rows = [line.split(delimiter, size_limits.MOST_COLUMNS) for line in lines if line.strip()]
         (names, width), position = find_header(rows, known)
         # Decimal commas split the data rows, but not the header above them.
         header = rows[position] if position < len(rows) - 1 else []
         lined_up = width > 1 and len(header) == len(rows[-1]) and not re.search("[;\t]", "".join(header))
-        return names, lined_up, width
+        return names, width > 1 and any(map(stamp_positions, rows[position:][:5])), lined_up, width
 
     best = max(DELIMITERS, key=score)
     # Spaces also stand inside headers and stamps, so they separate only where nothing else does.
-    return " " if score(best)[2] <= 1 and score(" ")[0] > 1 else best
-
-
-def _records(lines: Iterable[str], delimiter: str, path: Path) -> Iterator[list[str]]:
-    latest = ""
-
-    def remembered() -> Iterator[str]:
-        nonlocal latest
-        for line in lines:
-            latest = line
-            yield line
-
-    # Strict, because an unclosed quote would otherwise swallow the rows below it.
-    reader = csv.reader(remembered(), delimiter=delimiter, skipinitialspace=True, strict=True)
-    finished = 0
-    while True:
-        try:
-            for row in reader:
-                finished = reader.line_num
-                yield row
-            return
-        except csv.Error as error:
-            if reader.line_num > finished + 1 or latest.count('"') % 2 or len(latest) > csv.field_size_limit():
-                cause = f"a quotation mark is never closed, or a cell is far too long ({error})"
-                raise InputError([Fault(str(path), f"row {finished + 1}", cause)]) from error
-        finished += 1
-        yield next(csv.reader([latest], delimiter=delimiter, skipinitialspace=True))  # text after a closing quote
+    return " " if score(best)[-1] <= 1 and score(" ")[0] > 1 else best
 
 
 def _from_workbook(path: Path, known: Collection[str], name: str) -> Sheet:
@@ -114,6 +92,7 @@ def _from_workbook(path: Path, known: Collection[str], name: str) -> Sheet:
 
 def _from_frame(frame: pd.DataFrame, name: str) -> Sheet:
     size_limits.require_at_most(frame.size, size_limits.MOST_CELLS, "cells", name)
+    size_limits.require_at_most(frame.shape[1], size_limits.MOST_COLUMNS, "columns", name)
     headers = [
         " ".join(map(cell_text, label)).strip() if isinstance(label, tuple) else cell_text(label) for label in frame
     ]
@@ -141,5 +120,6 @@ def _inline_frame(data: Any, name: str) -> pd.DataFrame:
             raise InputError(f"{name}: the columns differ in length: {lengths}")
         return pd.DataFrame(columns, dtype=object)
     if isinstance(data, Sequence) and all(isinstance(row, Mapping) for row in data):
+        size_limits.require_at_most(len(data) * len(set().union(*data)), size_limits.MOST_CELLS, "cells", name)
         return pd.DataFrame(list(data), dtype=object)
     raise InputError(f"{name}: give a file name, a DataFrame, a list of rows with named values, or a list per column")

@@ -10,17 +10,14 @@ from itertools import pairwise
 
 import pandas as pd
 
+from cases.tables.zones import OFFSET, UNKNOWN_ZONE, ZONE_HOURS, named_offset, parse_offset
+
 MONTH_NAMES = (
     "january januar janvier enero", "february februar février febrero", "march märz mrz mars marzo",
     "april avril abril", "may mai mayo", "june juni juin junio", "july juli juillet julio", "august août agosto",
     "september septembre septiembre", "october oktober octobre octubre", "november novembre noviembre",
     "december dezember décembre diciembre",
 )  # fmt: skip
-# Only abbreviations with one meaning: CST, IST and BST each name several zones.
-ZONE_HOURS = {
-    "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2, "eest": 3,
-    "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11, "jst": 9,
-}  # fmt: skip
 SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 LONGEST_STAMP = 100
 YEARS = range(1900, 2200)
@@ -28,12 +25,19 @@ WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 CLOCK = re.compile(
     r"(?P<date>.*?)(?:[ ,_]+|(?<=\d)t|^)(?P<hour>\d{1,2})"
     r"(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
-    r" ?(?:(?P<half>[ap])\.?m\.?|uhr)? ?\(?(?P<zone>[a-z][a-z/_]*)?\)? ?(?P<offset>[-+]\d{1,2}(?::?\d\d)?)?(?:\[.*\])?"
+    r" ?(?:(?P<half>[ap])\.?m\.?|uhr)? ?\(?(?P<zone>[a-z][a-z/_]*)?\)? ?"
+    rf"(?P<offset>{OFFSET})?\)?(?:\[.*\])?"
 )
 CLOCK_RANGE = re.compile(r"(?<![\d:])((\d\d?):(\d\d))[-\u2013](\d\d?):(\d\d)$")
+SPACED_RANGE = re.compile(
+    r"(:\d\d(?: ?[ap]m)?(?: \(\w+\))?)\s+(?:[-\u2013]|to)\s+.*\d:\d\d(?: ?[ap]m)?(?: \(.*\))?$", re.IGNORECASE
+)
 # Rarer spellings, each rewritten as a date and then a clock time with a colon.
 REWRITES = (
-    (re.compile(r"(?<=:\d\d) [-\u2013] .*\d:\d\d( \(.*\))?$"), ""),  # a range is named by its start
+    (re.compile("\u2212"), "-"),
+    (re.compile(r"(?<=:00)( dst|\*)$"), ""),  # ERCOT's mark on a repeated hour, which the order of rows shows too
+    (re.compile(r"^(\d{4})(\d\d)(\d\d)[:_ ](\d\d?):?(\d\d)\b"), r"\1-\2-\3 \4:\5"),
+    (re.compile(r"([-+]\d\d:?\d\d) [a-z]{3,4}$"), r"\1"),
     (WEEKDAY, ""),
     (re.compile(r"^(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? (.*\d)$"), r"\2 \1"),
     (re.compile(r"^(\D+ \d\d?) (\d\d:\d\d:\d\d) (\d{4})$"), r"\1 \3 \2"),
@@ -41,30 +45,38 @@ REWRITES = (
     (re.compile(r"^(\d+[-./]\d+[-./]\d+) (\d\d?) ?(?:h|uhr)?$"), r"\1 \2:00"),
 )
 NOT_A_TIME = "is not a date and time; write it like 2026-03-04 13:15"
+# How a header states each order: day first, month first, year first.
+FORMATS = tuple(
+    re.compile(rf"(?<![a-z]){first}+[-./ ]{second}+[-./ ]{third}+(?![a-z])", re.IGNORECASE)
+    for first, second, third in (("[dt]", "m", "[yj]"), ("m", "d", "y"), ("[yj]", "m", "[dt]"))
+)
+YEAR_FIRST = 2
+
+Readings = tuple[datetime | None, ...]
 
 
 def parse_stamps(
-    texts: Sequence[str], zone: timezone | None = None, as_written: bool = False
+    texts: Sequence[str], zone: timezone | None = None, as_written: bool = False, header: str = ""
 ) -> tuple[pd.DatetimeIndex, dict[int, str]]:
     """The stamps of one column, NaT where unreadable, and the cause for each of those by position.
 
     `zone` is for the stamps that name none. `as_written` drops every zone and leaves the clock times.
+    A format in the `header`, such as MM/DD/YYYY, settles the order of a date's parts.
     """
-    readings = [_readings(text) for text in _without_range_ends(texts)]
+    readings = [_readings(text) for text in _with_eastern_time(without_range_ends(texts))]
     causes = {position: reading for position, reading in enumerate(readings) if isinstance(reading, str)}
-    pairs = {position: reading for position, reading in enumerate(readings) if not isinstance(reading, str)}
-    order = _day_month_order(list(pairs.values()))
+    dated = {position: reading for position, reading in enumerate(readings) if not isinstance(reading, str)}
+    orders = _possible_orders(list(dated.values()), header)
     stamps: dict[int, datetime] = {}
-    for position, pair in pairs.items():
-        stamp = pair[order] if order is not None else pair[0] if pair[0] == pair[1] else None
-        if stamp is not None:
-            stamps[position] = stamp.replace(tzinfo=zone) if zone and stamp.tzinfo is None else stamp
-        elif order is None:
-            causes[position] = (
-                "could have the day or the month first, and nothing settles it; write dates as YYYY-MM-DD"
-            )
-        else:
+    for position, reading in dated.items():
+        stamp = reading[orders[0]]
+        if any(reading[order] != stamp for order in orders[1:]):
+            doubt = "the year first or last" if YEAR_FIRST in orders else "the day or the month first"
+            causes[position] = f"could have {doubt}, and nothing settles it; write dates as YYYY-MM-DD"
+        elif stamp is None:
             causes[position] = "has day and month in another order than the other rows; write dates as YYYY-MM-DD"
+        else:
+            stamps[position] = stamp.replace(tzinfo=zone) if zone and stamp.tzinfo is None else stamp
     if as_written:
         stamps = {position: stamp.replace(tzinfo=None) for position, stamp in stamps.items()}
     offsets = {stamp.utcoffset() for stamp in stamps.values()} - {None}
@@ -80,14 +92,12 @@ def parse_stamps(
     return index.round("min" if drifting else "s"), causes
 
 
-def zone_in_header(header: str) -> timezone | None:
-    """The zone of a header such as time_utc or Time (UTC+1)."""
-    named = re.search(r"(?<![a-z])(?P<zone>utc|gmt)(?![a-z]) ?(?P<offset>[-+][01]?\d(:?[0-5]\d)?)?", header.casefold())
-    return _zone(named) if named else None
+def without_range_ends(texts: Sequence[str]) -> Sequence[str]:
+    """A range is named by its start.
 
-
-def _without_range_ends(texts: Sequence[str]) -> Sequence[str]:
-    """In 04:00-05:00 the second time is an offset from UTC, unless it keeps a step ahead of the first."""
+    In 04:00-05:00 the second time is an offset from UTC, unless it keeps a step ahead of the first.
+    """
+    texts = [SPACED_RANGE.sub(r"\1", text) if len(text) <= LONGEST_STAMP else text for text in texts]
     ranges = [[int(part) for part in found.groups()[1:]] for text in texts if (found := CLOCK_RANGE.search(text))]
     minutes = [((end_hour - hour) * 60 + end_minute - minute) % 1440 for hour, minute, end_hour, end_minute in ranges]
     if len({tuple(parts[2:]) for parts in ranges}) < 2:
@@ -96,35 +106,50 @@ def _without_range_ends(texts: Sequence[str]) -> Sequence[str]:
     return [CLOCK_RANGE.sub(r"\1", text) for text in texts] if step <= 60 and 2 * count > len(texts) else texts
 
 
-def is_stamp(text: str) -> bool:
-    """Whether a text is a date that could not as well be a quantity."""
-    return not re.fullmatch(r"[-+]?\d*[.,]?\d*", text) and not isinstance(_readings(text), str)
+def _with_eastern_time(texts: Sequence[str]) -> Sequence[str]:
+    """EST is Australian too, but beside EDT it is the American one."""
+    return [re.sub(r"\bEST\b", "UTC-5", text) for text in texts] if any("EDT" in text for text in texts) else texts
 
 
-def _day_month_order(pairs: list[tuple[datetime | None, datetime | None]]) -> int | None:
-    """0 for day first, 1 for month first, None where the stamps do not say."""
-    failures = [sum(pair[order] is None for pair in pairs) for order in (0, 1)]
-    if any(failures):
-        return int(failures[1] < failures[0])
-    # Read the wrong way round, a run past midnight jumps by a month.
-    runs = [sorted({stamp.replace(tzinfo=None) for stamp in reading if stamp}) for reading in zip(*pairs, strict=True)]
-    unbroken = [all(after - before < timedelta(days=1) for before, after in pairwise(run)) for run in runs]
-    return unbroken.index(True) if sum(unbroken) == 1 else None
+def is_stamp(text: str, numbers_too: bool = False) -> bool:
+    """Whether a text is meant as a date. One that could as well be a quantity counts only with `numbers_too`."""
+    if not numbers_too and re.fullmatch(r"[-+]?\d*[.,]?\d*", text):
+        return False
+    reading = _readings(without_range_ends([text])[0])
+    return not isinstance(reading, str) or reading.startswith(UNKNOWN_ZONE)
 
 
-def _readings(text: str) -> tuple[datetime | None, datetime | None] | str:
-    """The stamp read with the day first and with the month first, or why there is none."""
+def _possible_orders(readings: list[Readings], header: str) -> list[int]:
+    """The orders of day, month and year that the stamps leave open."""
+    failures = [sum(reading[order] is None for reading in readings) for order in range(len(FORMATS))]
+    orders = [order for order, count in enumerate(failures) if count == min(failures)]
+    if stated := [order for order in orders if FORMATS[order].search(header)]:
+        return stated[:1]
+    if all(reading[order] == reading[orders[0]] for reading in readings for order in orders[1:]):
+        return orders[:1]
+    if min(failures):
+        return orders[:1]
+    runs = {order: sorted({s.replace(tzinfo=None) for r in readings if (s := r[order])}) for order in orders}
+    jumps = {order: [after - before for before, after in pairwise(run)] for order, run in runs.items()}
+    # Read the wrong way round, a run past midnight jumps by a month or a year.
+    if unbroken := [order for order in orders if all(jump < timedelta(days=1) for jump in jumps[order])]:
+        return unbroken
+    return [order for order in orders if max(jumps[order]) < timedelta(days=364)] or orders
+
+
+def _readings(text: str) -> Readings | str:
+    """The stamp read in each order of `FORMATS`, or why there is none."""
     text = " ".join(unicodedata.normalize("NFKC", text).split())
     if len(text) > LONGEST_STAMP:
         return NOT_A_TIME
     with contextlib.suppress(ValueError, OverflowError):
         if re.fullmatch(r"\d+([.,]\d+)?", text):
             stamp = _from_number(text)
-        elif re.match(r"\d{4}-?\d\d-?\d\d([T ]\d\d[:\d]|$)", text) and " " not in text[11:]:
+        elif re.match(r"\d{4}-?\d\d-?\d\d([T ]\d\d[:\d]|$)", text) and not re.search("[ |;]", text[11:]):
             stamp = datetime.fromisoformat(text)
         else:
             raise ValueError
-        return (stamp, stamp) if stamp.year in YEARS else NOT_A_TIME
+        return (stamp,) * len(FORMATS) if stamp.year in YEARS else NOT_A_TIME
     text = text.casefold()
     for spelling, usual in REWRITES:
         text = spelling.sub(usual, text)
@@ -132,9 +157,10 @@ def _readings(text: str) -> tuple[datetime | None, datetime | None] | str:
     if clock and not clock["date"]:
         return "has no date; write it like 2026-03-04 13:15, or add a column named date"
     if clock and clock["zone"] and clock["zone"] not in ZONE_HOURS:
-        return "has a time zone that is not recognised or has several meanings; give an offset such as +01:00"
-    first, second = (_combine(date, clock) for date in _dates(clock["date"] if clock else text))
-    return (first, second) if first or second else NOT_A_TIME
+        return f"{UNKNOWN_ZONE} +01:00" if any(_dates(clock["date"])) else NOT_A_TIME
+    dates = _dates(clock["date"] if clock else text)
+    stamps = {date: _combine(date, clock) for date in set(dates)}
+    return tuple(stamps[date] for date in dates) if any(stamps.values()) else NOT_A_TIME
 
 
 def _from_number(text: str) -> datetime:
@@ -150,25 +176,27 @@ def _from_number(text: str) -> datetime:
 
 
 def _dates(text: str) -> list[tuple[int, int, int] | None]:
-    """Year, month and day, read with the day first and with the month first."""
+    """Year, month and day, read in each order of `FORMATS`."""
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b|[年月日]", " ", text)
     numbers, words = re.findall(r"\d+", text), re.findall(r"[^\W\d_]+", text)
     if len(words) == 1 and len(numbers) == 2 and len(words[0]) >= 3:
         months = [number for number, names in enumerate(MONTH_NAMES, 1) if f" {words[0]}" in f" {names}"]
         day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
-        return [(_year(year), months[0], int(day)) if len(months) == 1 else None] * 2
+        return [(_year(year), months[0], int(day)) if len(months) == 1 else None] * 3
     if words or len(numbers) != 3 or ":" in text or max(map(len, numbers)) > 4:
-        return [None, None]
+        return [None] * 3
     first, second, third = map(int, numbers)
     if len(numbers[0]) == 4:
-        return [(first, second, third)] * 2
+        return [(first, second, third)] * 3
     year = _year(numbers[2])
-    # No country writes the month first with points.
-    return [(year, second, first), (year, second, first) if "." in text else (year, first, second)]
+    if "." in text:  # with points, the day comes first
+        return [(year, second, first), (year, second, first), None]
+    two_digits = all(len(number) == 2 for number in numbers)
+    return [(year, second, first), (year, first, second), (_year(numbers[0]), second, third) if two_digits else None]
 
 
 def _year(text: str) -> int:
-    return int(text) + (2000 if len(text) == 2 else 0)
+    return int(text) + (0 if len(text) != 2 else 2000 if int(text) < 70 else 1900)
 
 
 def _combine(date: tuple[int, int, int] | None, clock: re.Match[str] | None) -> datetime | None:
@@ -195,8 +223,6 @@ def _time_of_day(clock: re.Match[str]) -> timedelta:
 
 
 def _zone(clock: re.Match[str]) -> timezone | None:
-    if offset := clock["offset"]:
-        digits = offset[1:].replace(":", "")
-        hours, minutes = (digits, "0") if len(digits) <= 2 else (digits[:-2], digits[-2:])
-        return timezone(timedelta(hours=int(hours), minutes=int(minutes)) * (-1 if offset[0] == "-" else 1))
-    return timezone(timedelta(hours=ZONE_HOURS[clock["zone"]])) if clock["zone"] else None
+    if clock["offset"]:
+        return parse_offset(clock["offset"])
+    return named_offset(clock["zone"]) if clock["zone"] else None

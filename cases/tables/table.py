@@ -1,6 +1,6 @@
 """Reading a table against its declared columns."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,6 @@ from cases.tables.matching import match_columns
 from cases.tables.numbers import decimal_marks, scan_numbers
 from cases.tables.sheet import Sheet, TableSource, input_error
 from cases.tables.sources import open_sheet
-from cases.tables.times import read_times
 from cases.tables.values import read_numbers, read_words
 from netsim.errors import Fault
 from netsim.feeder import Feeder
@@ -63,10 +62,18 @@ def read_table(
 
 
 def parse_table(
-    sheet: Sheet, columns: Sequence[Column], *, buses: BusFinder | None = None, strict: bool = True
+    sheet: Sheet,
+    columns: Sequence[Column],
+    *,
+    buses: BusFinder | None = None,
+    strict: bool = True,
+    taken: Collection[int] = (),
 ) -> Table:
-    """As `read_table`, but faulty cells are left missing and their faults in the sheet, so that more can be added."""
-    found = match_columns(sheet, columns, strict)
+    """As `read_table`, but faulty cells are left missing and their faults in the sheet, so that more can be added.
+
+    The columns at the positions `taken` are left alone, as are those of the time once `read_clock` has read them.
+    """
+    found = match_columns(sheet, columns, strict, taken)
     present = [column for column in columns if column.name in found]
     scans = {
         column.name: scan_numbers(sheet.cells[found[column.name][0]].texts)
@@ -78,8 +85,6 @@ def parse_table(
         positions = found.get(column.name)
         if positions is None:
             frame[column.name] = np.nan if column.default is None and column.kind == "number" else column.default
-        elif column.kind == "time":
-            frame[column.name] = read_times(sheet, positions)
         elif column.name in scans:
             values = read_numbers(sheet, positions[0], column, scans[column.name], decimal_marks(scans.values()))
             whole = column.kind == "integer" and not np.isnan(values).any()

@@ -2,7 +2,6 @@
 
 import codecs
 import re
-from itertools import islice
 from os import PathLike
 from pathlib import Path
 from typing import TextIO
@@ -89,9 +88,22 @@ def _decodes(path: Path, encoding: str) -> bool:
         return False
 
 
-def _guess_code_page(path: Path) -> str | None:
+def _lines_beyond_ascii(path: Path) -> dict[int, bytes]:
+    """Enough of them to judge by, by their numbers. A very long line is read in pieces."""
+    lines: dict[int, bytes] = {}
+    number = 1
     with path.open("rb") as file:
-        lines = dict(islice(((number, line) for number, line in enumerate(file, 1) if not line.isascii()), 500))
+        for piece in iter(lambda: file.readline(BLOCK_BYTES + 1), b""):
+            if not piece.isascii():
+                lines[number] = piece
+                if len(lines) >= 500 or sum(map(len, lines.values())) > BLOCK_BYTES:
+                    break
+            number += piece.endswith(b"\n")
+    return lines
+
+
+def _guess_code_page(path: Path) -> str | None:
+    lines = _lines_beyond_ascii(path)
     sample = b"".join(lines.values())
     if len(sample) > BLOCK_BYTES:
         sample = sample[:BLOCK_BYTES].rstrip(bytes(range(0x30, 0x100)))  # these could be part of a character

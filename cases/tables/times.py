@@ -1,86 +1,123 @@
-"""Finding a table's time column, which may be a date column and a clock column."""
+"""Reading the time of each row of a table."""
 
 import re
-from itertools import islice
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
-from cases import size_limits
-from cases.tables.cells import TEXT, Cells
-from cases.tables.columns import DATE_HEADERS, TIME_HEADERS, Column, header_words, squash
+from cases.tables.clock import NO_SHIFT, ONE_DAY, Clock, Marking, find_marking, step_of
+from cases.tables.clock_changes import skipped_rows
+from cases.tables.columns import squash
 from cases.tables.sheet import Sheet
-from cases.tables.stamps import is_stamp, parse_stamps, zone_in_header
-from netsim.errors import InputError
+from cases.tables.stamp_parts import StampTexts, stamp_texts
+from cases.tables.stamps import parse_stamps, without_range_ends
+from cases.tables.time_columns import Side, TimeColumns, find_time_columns, side_in_header
+from cases.tables.values import parse_flag
+from cases.tables.zones import Zone, zone_in_header
+from netsim.errors import Fault, InputError
 
-END_WORDS = frozenset({"end", "ending", "to", "until", "bis", "ende", "fin"})
-HOUR_HEADERS = ("hour", "hourofday", "hr", "stunde")
-MIDNIGHT = re.compile(r"[T ]0?0:00(:00)?$")
-CLOCK_TIME = re.compile(r"\d\d?:\d\d")
-
-
-def find_time_columns(sheet: Sheet, column: Column) -> list[int]:
-    """The position of the stamps, or of the date and then the clock time. Empty if there are none."""
-    keys = [squash(header) for header in sheet.headers]
-    clocks, dates = (
-        [position for name in dict.fromkeys(map(squash, names)) for position, key in enumerate(keys) if key == name]
-        for names in ((column.name, *column.aliases, *TIME_HEADERS), DATE_HEADERS)
-    )
-    if clocks and keys.count(keys[clocks[0]]) > 1:
-        sheet.report_column(clocks[1], "the column is there twice; delete one")
-    if clocks and dates and not _holds_stamps(sheet.cells[clocks[0]]):
-        return [dates[0], clocks[0]]
-    # An end of interval would shift every row.
-    starts = [position for position, header in enumerate(sheet.headers) if not END_WORDS & set(header_words(header))]
-    if dates and not clocks:
-        hours = (p for p in starts if keys[p] in HOUR_HEADERS or CLOCK_TIME.match(sheet.cells[p].text(0)))
-        return [dates[0], *islice(hours, 0 if _has_clock_times(sheet.cells[dates[0]]) else 1)]
-    # Stamps under another name, or under none as in a saved index.
-    return clocks[:1] or list(islice((position for position in starts if _holds_stamps(sheet.cells[position])), 1))
+END_OF_DAY = re.compile(r"[ T_]24[:h.]?00|^\d{8}:?2400$|^24:00")
+# Spellings that are read in their usual way, though a few countries mean something else by them.
+ASSUMPTIONS = (
+    (re.compile(r"\b[MP]ST\b"), "the zone was read as the North American one; if that is wrong, give an offset"),
+    (re.compile(r"^\d\d\.\d\d\.[0-2]\d\b"), "dates were read as day.month.year; if that is wrong, write YYYY-MM-DD"),
+)
 
 
-def require_time_columns(sheet: Sheet, column: Column) -> list[int]:
-    positions = find_time_columns(sheet, column)
-    if not positions:
-        raise InputError([sheet.missing_column(column.name)])
-    return positions
+def read_clock(sheet: Sheet, stamps: Side | None = None, values: Collection[int] | None = None) -> Clock:
+    """`stamps` overrules what the table shows of the side of an interval that they mark.
 
+    Rows of the hour that the clocks skip are taken out of the sheet, if they hold no number in the columns `values`,
+    which are by default all but those of the time.
+    """
+    columns = find_time_columns(sheet)
+    header, zone = sheet.label(columns.main), _zone(sheet, columns)
+    place, parts = f"{sheet.source}, column {header}", stamp_texts(sheet, columns)
+    date_header = f"{sheet.headers[columns.date[0]]} {sheet.legend.get(sheet.headers[columns.date[0]], '')}"
+    read, causes = parse_stamps(parts.texts, None if zone.region else zone.offset, header=date_header)
+    written = read.tz_localize(None)
+    if str(read.tz) == "UTC" or (read.tz and zone.region and causes):
+        written, own_causes = parse_stamps(parts.texts, as_written=True, header=date_header)
+        if zone.region and causes:  # ENTSO-E names the zone in a cell only beside a clock change
+            read, causes = written, own_causes
+    late = ONE_DAY * _midnights_of_the_day_before(written)
+    read, written = read + late, written + late
+    marking = _marking(sheet, columns, parts, written, bool(late.any()))
+    settled = marking.settled(stamps, sheet.source)
+    shift = step_of(read) if settled.ends else NO_SHIFT
+    sheet.notes += settled.notes
+    sheet.notes += [f"{place}: {note}" for spelling, note in ASSUMPTIONS if spelling.search(parts.texts[0])]
 
-def read_times(sheet: Sheet, positions: list[int], as_written: bool = False) -> pd.DatetimeIndex:
-    """A stamp for each row, NaT where a fault was reported."""
-    cells = (
-        _date_with_clock(*(sheet.cells[position] for position in positions))
-        if positions[1:]
-        else sheet.cells[positions[0]]
-    )
-    codes, texts = cells.distinct()
-    size_limits.require_at_most(len(texts), size_limits.MOST_INTERVALS, "intervals", sheet.source)
-    header = sheet.label(positions[-1])
-    stamps, causes = parse_stamps(texts, zone_in_header(header), as_written)
+    codes = parts.codes
+    if read.tz is None and not causes:
+        others = set(range(len(sheet.headers))).difference(columns.used, columns.spare)
+        codes = codes[_drop_skipped_hour(sheet, read.take(codes), shift, zone, others if values is None else values)]
 
     def cause(row: int) -> str:
-        return f"{texts[codes[row]]!r} {causes[codes[row]]}" if texts[codes[row]] else "the cell is empty"
+        text = parts.texts[codes[row]]
+        return f"{text[:100]!r} {causes[codes[row]]}" if text else "the cell is empty"
 
-    sheet.report(np.flatnonzero(stamps.isna()[codes]), header, cause, codes)
-    return stamps.take(codes)
-
-
-def _holds_stamps(cells: Cells) -> bool:
-    sample = [text for text in cells.texts[:20] if text]
-    return 2 * sum(map(is_stamp, sample)) > len(sample)
+    sheet.report(np.flatnonzero(read.isna()[codes]), header, cause, codes)
+    offsets = (written.asi8 - read.asi8)[codes] if str(read.tz) == "UTC" else None
+    return Clock(columns, header, read.take(codes), marking, shift, zone, _flags(sheet, columns.repeated), offsets)
 
 
-def _has_clock_times(cells: Cells) -> bool:
-    return any(re.search(r"\d:\d\d", MIDNIGHT.sub("", text)) for text in cells.texts[:20])
+def _zone(sheet: Sheet, columns: TimeColumns) -> Zone:
+    for position in columns.used[::-1]:
+        header = sheet.headers[position]
+        try:
+            if (zone := zone_in_header(f"{header} {sheet.legend.get(header, '')}")) != Zone():
+                return zone
+        except ValueError as error:
+            raise InputError([Fault(sheet.source, f"column {header}", f"the header {error}")]) from None
+    return Zone()
 
 
-def _date_with_clock(dates: Cells, clocks: Cells) -> Cells:
-    (date_codes, date_texts), (clock_codes, clock_texts) = dates.distinct(), clocks.distinct()
-    if all(text.isdecimal() or not text for text in clock_texts) and max(map(len, clock_texts)) <= 2:
-        first_hour = int("24" in clock_texts and not {"0", "00"} & set(clock_texts))  # markets count 1 to 24
-        clock_texts = [text and f"{int(text) - first_hour:02}:00" for text in clock_texts]
-    codes, pairs = pd.factorize(date_codes.astype(np.int64) * len(clock_texts) + clock_codes)
-    parts = [(date_texts[pair // len(clock_texts)], clock_texts[pair % len(clock_texts)]) for pair in pairs]
-    # Half a stamp must not pass for midnight. A workbook's dates arrive with a midnight of their own.
-    texts = [f"{MIDNIGHT.sub('', date)} {clock}" if date and clock else "" for date, clock in parts]
-    return Cells(codes, np.array(texts, dtype=TEXT))
+def _marking(sheet: Sheet, columns: TimeColumns, parts: StampTexts, written: pd.DatetimeIndex, late: bool) -> Marking:
+    header = sheet.headers[columns.main]
+    place = f"{sheet.source}, column {sheet.label(columns.main)}"
+    if parts.counted:
+        note = f"{place}: the day's intervals are counted from 1, so the first was read as starting at midnight"
+        return Marking(beyond_doubt=True, notes=(note,))
+    if list(without_range_ends(parts.texts[:100])) != parts.texts[:100]:
+        return Marking(beyond_doubt=True)
+    side = side_in_header(header) or side_in_header(sheet.legend.get(header, ""))
+    # As in End date, Time. A settlement date beside a clock time is only the trading day.
+    if side is None and squash(dates := sheet.headers[columns.date[0]]) != "settlementdate":
+        side = side_in_header(dates)
+    return find_marking(place, side, written, late or any(map(END_OF_DAY.search, parts.texts)))
+
+
+def _midnights_of_the_day_before(written: pd.DatetimeIndex) -> np.ndarray:
+    """Marks a 00:00 that closes its date, as meters write 24:00. Sorting would move it to the start of the day."""
+    steps = written[1:] - written[:-1]
+    late = np.append(False, (written[1:] == written[:-1].normalize()) & (steps == step_of(written) - ONE_DAY))
+    mended = written + ONE_DAY * late
+    # Two rows could as well be in falling order, and the clocks go back by an hour at most.
+    in_order = len(written) > 2 and (mended[1:] - mended[:-1] >= -pd.Timedelta(hours=1)).all()
+    return np.asarray(late & in_order)
+
+
+def _drop_skipped_hour(
+    sheet: Sheet, stamps: pd.DatetimeIndex, shift: pd.Timedelta, zone: Zone, values: Collection[int]
+) -> np.ndarray:
+    """Marks the rows that stay."""
+    empty = np.ones(len(stamps), bool)
+    for cells in (sheet.cells[position] for position in values):
+        if empty.any():
+            digits = np.strings.isdecimal(np.strings.lstrip(cells.texts, "+-.,('\u2212\u2013").astype("U1"))
+            empty &= ~digits[cells.codes]
+    skipped = skipped_rows(stamps, shift, zone, empty) if empty.any() else empty
+    if skipped.any():
+        cause = "was left out: it is empty, and stands for the hour that the clocks skip"
+        sheet.notes.append(f"{sheet.source}: row {sheet.rows[skipped][0]} {cause}")
+        sheet.keep_rows(~skipped)
+    return ~skipped
+
+
+def _flags(sheet: Sheet, position: int | None) -> np.ndarray | None:
+    if position is None:
+        return None
+    cells = sheet.cells[position]
+    return np.array([bool(parse_flag(text)) for text in cells.texts])[cells.codes]

@@ -25,13 +25,15 @@ def read_numbers(sheet: Sheet, position: int, column: Column, numbers: Numbers, 
     values, ambiguous = settle(numbers, marks, sheet.decimal_point_is_usual, sheet.typed)
     unreadable = np.isnan(values)
     if column.blank_ok:
-        unreadable[unreadable] = [text not in MISSING_WORDS for text in cells.texts[unreadable]]
+        blanks = MISSING_WORDS if column.missing_ok else ("",)
+        unreadable[unreadable] = [text not in blanks for text in cells.texts[unreadable]]
 
     def cause(row: int) -> str:
         text = cells.text(row)
         if ambiguous[cells.codes[row]]:
             return ambiguity(text)
-        return f"{text[:60]!r} is not a finite number" if text else EMPTY
+        remedy = "; give the number, or leave the cell empty if it does not apply" if column.blank_ok else ""
+        return f"{text[:60]!r} is not a finite number{remedy}" if text else EMPTY
 
     sheet.report(np.flatnonzero(unreadable[cells.codes]), header, cause, cells.codes)
     values /= column.spellings().get(squash(header), 1)

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from cases import size_limits
-from cases.tables.text import file_start
+from cases.tables.text import BLOCK_BYTES, file_start
 from netsim.errors import InputError
 
 ZIP_START = b"PK\x03\x04"
 OLD_EXCEL_START = b"\xd0\xcf\x11\xe0"
 MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):\1(\d+)"')
+CELL_TAG, ROW_TAG, TEXT_TAG = (re.compile(rb"<(?:\w{1,9}:)?%b[ >/]" % name) for name in (b"c", b"row", b"si"))
 UNCALCULATED = "a formula with no saved result"
 
 
@@ -29,7 +30,8 @@ def read_workbook(path: Path) -> dict[str, list[list[Any]]]:
     try:
         with zipfile.ZipFile(path) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
-        size_limits.require_at_most(unpacked, size_limits.MOST_UNPACKED_BYTES, "bytes unpacked", str(path))
+            size_limits.require_at_most(unpacked, size_limits.MOST_UNPACKED_BYTES, "bytes unpacked", str(path))
+            _count_cells(archive, str(path))
         sheets = _read_cells(path, results=False)
         if any(cell is UNCALCULATED for rows in sheets.values() for row in rows for cell in row):
             _fill_results(sheets, _read_cells(path, results=True))
@@ -40,6 +42,23 @@ def read_workbook(path: Path) -> dict[str, list[list[Any]]]:
             f"{path}: this is not a readable .xlsx workbook ({error}); save it again, or as CSV"
         ) from error
     return sheets
+
+
+def _count_cells(archive: zipfile.ZipFile, source: str) -> None:
+    """Count in the packed text, as openpyxl holds a whole row, and all shared texts, before it yields anything."""
+    cells = texts = 0
+    for member in archive.infolist():
+        if "calcChain" in member.filename:  # lists the formulas' cells again, and is never read
+            continue
+        in_row = 0
+        with archive.open(member) as file:
+            while block := file.read(BLOCK_BYTES):
+                counts = [len(CELL_TAG.findall(row)) for row in ROW_TAG.split(block)]
+                cells, texts = cells + sum(counts), texts + len(TEXT_TAG.findall(block))
+                counts[0] += in_row
+                in_row = counts[-1]
+                size_limits.require_at_most(max(counts), size_limits.MOST_COLUMNS, "columns", source)
+                size_limits.require_at_most(max(cells, texts), size_limits.MOST_WORKBOOK_CELLS, "cells", source)
 
 
 def _read_cells(path: Path, results: bool) -> dict[str, list[list[Any]]]:
@@ -55,6 +74,7 @@ def _read_cells(path: Path, results: bool) -> dict[str, list[list[Any]]]:
             for row in sheet.iter_rows():
                 count += len(row) + 1
                 size_limits.require_at_most(count, size_limits.MOST_WORKBOOK_CELLS, "cells", str(path))
+                size_limits.require_at_most(len(rows) + 1, size_limits.MOST_ROWS, "rows", str(path))
                 rows.append([_cell_value(cell) for cell in row])
             _fill_merged_cells(sheet, rows)
     return sheets

@@ -103,6 +103,10 @@ def check(
     ] = None,
     v_tolerance: Annotated[float | None, number("PU", "How far outside the band is a violation (0.0001).")] = None,
     loading_tolerance: Annotated[float | None, number("PERCENT", "How far above 100 % is a violation (0.1).")] = None,
+    stamps: Annotated[
+        str | None,
+        typer.Option(metavar="start|end", help="Which end of its interval a stamp marks (as the file shows)."),
+    ] = None,
     engine: options.Engine = "pypsa",
     debug: options.Debug = False,
 ) -> None:
@@ -110,6 +114,7 @@ def check(
     compute(
         "check", feeder, schedule, out=out, load_scale=load_scale, v_min=v_min, v_max=v_max, v_slack=v_slack,
         ratings=ratings, v_tolerance=v_tolerance, loading_tolerance=loading_tolerance, engine=engine, debug=debug,
+        stamps=stamps,
     )  # fmt: skip
 
 

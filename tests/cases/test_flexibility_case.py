@@ -25,6 +25,12 @@ def test_keys_reach_the_market(case):
     assert (market.search.mean_cap_per_mwh, market.search.highest_per_mwh) == (110, 177)
 
 
+def test_requests_have_their_own_unit_and_stamps(case):
+    series = requests("2016-04-12 00:15", value=100).rename(columns={"request_mw": "kW"})
+    changes = {"intraday.series": series, "intraday.request_mw": "kW", "intraday.stamps": "end"}
+    assert market_of(case.replace(changes)).requests.request_mw == pytest.approx(0.1)
+
+
 def test_requests_may_stand_in_the_case_s_own_series(case):
     market = market_of(case.replace({"intraday.series": None, "intraday.request_mw": "background"}))
     assert list(market.requests.request_mw) == list(market.network.load_scale)

@@ -122,7 +122,7 @@ def test_a_missing_row_is_not_zero():
         ({"bus": 5, "power": 1}, "column power: the column has no unit"),
         ({"bus": 5, "p_kw": 1, "q": 1}, "column q: the column has no unit"),
         ({"bus": 5, "energy_kwh": 1}, "this is energy"),
-        ({"bus": 5, "load_kw": 1}, "did you mean p_mw"),
+        ({"bus": 5, "load_kw": 1}, "did you mean p_kw"),
         ({"5": 1}, "column 5: the column has no unit"),
         ({"99_kw": 1}, "no bus '99'"),
         ({"5_kw": 1, "5_mw": 1}, "bus 5 is already in column 5_kw"),
