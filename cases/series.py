@@ -105,10 +105,12 @@ def local_clock(series: pd.DataFrame) -> pd.DatetimeIndex:
 
 
 def find_column(series: pd.DataFrame, name: str) -> pd.Series | None:
-    """The column of that name, whatever its case and spacing. Raises `InputError` if its cells were faulty."""
+    """The column of that name, whatever its case, spacing and (unit). Raises `InputError` if its cells are faulty."""
     unusable = series.attrs.get(UNUSABLE, {})
     headers = [*series.columns, *unusable]
     matches = [name] if name in headers else [header for header in headers if _key(header) == _key(name)]
+    if not matches and name[:1].isalpha():
+        matches = [header for header in headers if _key(str(header).rpartition("(")[0]) == _key(name)]
     if len(matches) > 1:
         raise InputError(f"{name!r} could be any of the series columns {', '.join(matches)}; spell it exactly")
     if not matches:

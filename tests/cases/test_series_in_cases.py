@@ -119,6 +119,11 @@ def test_units_in_a_row_or_a_column_of_their_own(case, tmp_path):
     assert "several units" in refusal(case.replace, {"series": mixed, **changes})
 
 
+def test_a_column_may_be_named_without_its_unit(case):
+    read = with_column(case, "Use (kWh)", [2] * 3, {"prosumers": site(demand_kw=1, demand_profile="use")})
+    assert read._contents.data.demand.power_mw == pytest.approx(0.004)
+
+
 def test_a_running_total_is_warned_of(case):
     series = pd.DataFrame({"kWh": np.arange(24.0)}, pd.date_range("2026-01-15", periods=24, freq="h"))
     assert "never falls" in notes(
