@@ -201,7 +201,7 @@ def _read(
     mechanism = find_mechanism(given["mechanism"])
     keys = check_keys(mechanism.keys, given, inputs.source)
     _require_participants(keys, inputs.source)
-    inputs.read_series(keys.series)
+    inputs.read_series(keys.series, keys.stamps)
     inputs.renewable_scale = 1.0 if keys.renewable_scale is None else keys.renewable_scale
     reusable = earlier.network if earlier and same_network(keys.feeder, earlier.keys.feeder) else None
     feeder = read_feeder(keys.feeder, inputs, reusable)

@@ -17,6 +17,7 @@ from cases.profiles.choice import as_word, with_controllers, with_profiles
 from cases.schedules import read_schedule
 from cases.series import read_series
 from cases.tables import TableSource
+from cases.tables.time_columns import Side
 from cases.varying import Series
 from netsim.feeder import Feeder
 from netsim.schedule import BACKGROUND, Schedule, site_index
@@ -33,15 +34,17 @@ class Checked:
     unjudged: tuple[str, ...] = ()
 
 
-def read_checked(source: Any, schedule: TableSource | None, days: Any, keys: Mapping[str, Any]) -> Checked:
+def read_checked(
+    source: Any, schedule: TableSource | None, days: Any, stamps: Side | None, keys: Mapping[str, Any]
+) -> Checked:
     """`keys` are as under a case's [feeder]."""
     ranges = date_ranges(days)
     # Given with a schedule, a folder of feeder tables has always been a feeder, whatever else is in it.
     has_tables = schedule is not None and isinstance(source, str | PathLike) and Path(source, "buses.csv").is_file()
     if is_case(source) and not has_tables:
-        checked, own = _of_case(source, schedule, keys, whole=schedule is not None or ranges is not None)
+        checked, own = _of_case(source, schedule, stamps, keys, whole=schedule is not None or ranges is not None)
     else:
-        checked, own = _of_feeder(source, schedule, keys)
+        checked, own = _of_feeder(source, schedule, stamps, keys)
         if is_case(source):
             unused = f"{source} was read as a feeder; to use the case in it, name its case.toml."
             checked = replace(checked, notes=(*checked.notes, unused))
@@ -61,7 +64,9 @@ def read_checked(source: Any, schedule: TableSource | None, days: Any, keys: Map
     return replace(checked, feeder=feeder, schedule=Schedule(*tables), notes=notes)
 
 
-def _of_feeder(source: Any, table: TableSource | None, keys: Mapping[str, Any]) -> tuple[Checked, Series]:
+def _of_feeder(
+    source: Any, table: TableSource | None, stamps: Side | None, keys: Mapping[str, Any]
+) -> tuple[Checked, Series]:
     feeder = load_feeder(source, **{key: keys.get(key) for key in ("v_min_pu", "v_max_pu", "slack_vm_pu", "ratings")})
     given = {"voltage_pu": keys.get("voltage_tolerance_pu"), "loading_percent": keys.get("loading_tolerance_percent")}
     tolerance = replace(feeder.tolerance, **{name: float(value) for name, value in given.items() if value is not None})
@@ -69,10 +74,10 @@ def _of_feeder(source: Any, table: TableSource | None, keys: Mapping[str, Any]) 
     choice = profiles = keys.get("profiles")
     if profiles is not None:
         name = str(profiles) if isinstance(profiles, str | PathLike) else "profiles"
-        choice = as_word(profiles) or Series(read_series(profiles, "profiles", stretches=True), name)
+        choice = as_word(profiles) or Series(read_series(profiles, "profiles", stretches=True, stamps=stamps), name)
     feeder = with_profiles(feeder, choice, "slack_vm_pu" in keys, "--profiles own")
     schedule, notes = (
-        (_idle(feeder, Series.absent().frame.index), ()) if table is None else read_schedule(table, feeder)
+        (_idle(feeder, Series.absent().frame.index), ()) if table is None else read_schedule(table, feeder, stamps)
     )
     if not feeder.profiles:
         return Checked(feeder.name, feeder, schedule, notes), Series.absent()
@@ -80,7 +85,9 @@ def _of_feeder(source: Any, table: TableSource | None, keys: Mapping[str, Any]) 
     return Checked(feeder.name, replace(feeder, profiles=profiles), schedule, notes + undated), series_of(profiles)
 
 
-def _of_case(source: Any, table: TableSource | None, keys: Mapping[str, Any], whole: bool) -> tuple[Checked, Series]:
+def _of_case(
+    source: Any, table: TableSource | None, stamps: Side | None, keys: Mapping[str, Any], whole: bool
+) -> tuple[Checked, Series]:
     """With `whole`, the case's own day gives way to a schedule or to the days asked for."""
     case = load_case(source)
     changes = {f"feeder.{key}": value for key, value in keys.items()} | ({"day": None} if whole else {})
@@ -89,7 +96,7 @@ def _of_case(source: Any, table: TableSource | None, keys: Mapping[str, Any], wh
     if table is None:
         unjudged = () if complete else ("the case's participants, for whom there is no schedule",)
         return Checked(case.name, feeder, _idle(feeder, own.frame.index), notes_of(case), unjudged), own
-    schedule, notes = read_schedule(table, feeder)
+    schedule, notes = read_schedule(table, feeder, stamps)
     feeder = feeder_of(case, schedule.p_mw.columns.get_level_values("participant"))[0]
     if own.source is None:
         feeder = replace(feeder, inherited=None)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cases.conversions import for_key
 from cases.days import describe_days, split_days
 from cases.documents import locate
 from cases.keys import key_fault
@@ -20,6 +21,7 @@ from cases.tables.buses import BusFinder
 from cases.tables.sheet import Sheet, input_error
 from cases.tables.sources import open_sheet
 from cases.tables.table import parse_table
+from cases.tables.time_columns import Side
 from cases.varying import Series
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
@@ -43,6 +45,7 @@ class Inputs:
     whole_series: Series = field(default_factory=Series.absent)
     renewable_scale: float = 1.0
     has_renewables: bool = False
+    stamps: Side | None = None
     network: Feeder | None = None
     taken: "TakenElements | None" = None
     reactive_mvar: list[pd.DataFrame] = field(default_factory=list)
@@ -83,7 +86,8 @@ class Inputs:
             return locate(given, self.folder), key.rpartition(".")[2]
         return given, f"{self.source}, {key}"
 
-    def read_series(self, given: Any) -> None:
+    def read_series(self, given: Any, stamps: Side | None = None) -> None:
+        self.stamps = stamps
         if given is None:
             return
         self._series_failed = True
@@ -97,8 +101,8 @@ class Inputs:
         if not isinstance(given, Series):
             table, name = self.located(key, given)
             source = str(table) if isinstance(table, Path) else f"the {key.rpartition('.')[2]}"
-            given = Series(read_series(table, name, stretches=True), source)
-        self.kept[key] = given
+            given = Series(read_series(table, name, stretches=True, stamps=self.stamps), source)
+        self.kept[key] = given = given.stamped(self.stamps)
         return given
 
     def default_series(self, intervals: Series) -> None:
@@ -126,12 +130,17 @@ class Inputs:
         return self.unknown()
 
     def varying(self, key: str, value: float | str, *, signed: bool = False) -> np.ndarray:
-        """A key's value in each interval."""
+        """A key's value in each interval, in the key's own unit."""
         try:
-            return self.resolve(key, value, signed=signed)
+            values = self.resolve(key, value, signed=signed)
         except ValueError as error:
             self.report(key, str(error))
             return self.unknown()
+        if np.isnan(values).any():
+            return values
+        conversion = for_key(self.series, value, key)
+        self.note(*conversion.notes)
+        return values * conversion.factor
 
     def unknown(self) -> np.ndarray:
         return np.full(len(self.series.frame), np.nan)

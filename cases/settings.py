@@ -12,6 +12,8 @@ from cases.feeders.loading import ACCEPTED
 from cases.keys import Kept, Number, Section, TableKey, Varying, WholeNumber, as_choice, one_of, shown
 from cases.profiles.choice import CONTROLLER_CHOICES
 from cases.profiles.terms import SLACK_RANGE_PU
+from cases.tables.clock import SIDES
+from cases.tables.time_columns import Side
 
 FORMAT_VERSION = 1
 # A wider tolerance would pass real violations as safe.
@@ -22,6 +24,7 @@ MOST_RENEWABLE_SCALE = 100
 
 PerUnit = Annotated[Number, Field(ge=0, le=2)]
 Power = Annotated[Number, Field(ge=0)]
+Stamps = Annotated[Side, one_of(SIDES)] | None
 
 
 def is_network(value: Any) -> bool:
@@ -106,6 +109,7 @@ class CaseKeys(Section):
     description: str = ""
     participants: TableKey = None
     series: TableKey = None
+    stamps: Stamps = None
     day: Annotated[datetime.date, BeforeValidator(as_date)] | None = None
     day_start_hour: Annotated[Number, Field(ge=0, lt=24)] | None = None
     renewable_scale: Annotated[Number, Field(ge=0, le=MOST_RENEWABLE_SCALE)] | None = None

@@ -1,13 +1,15 @@
 """Values that can vary in time: a number, or the name of a column of the case's series."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from cases.keys import Kept, as_number, suggest
-from cases.series import find_column, local_clock
+from cases.series import column_unit, find_column, local_clock, restamp
+from cases.tables.time_columns import Side
+from cases.tables.units import Unit
 from netsim.timeline import Timeline
 
 SINGLE_INTERVAL = pd.DatetimeIndex(["2000-01-01T00:00"], name="time")
@@ -23,6 +25,7 @@ class Series(Kept):
 
     frame: pd.DataFrame
     source: str | None
+    written_hours: float | None = None
 
     @classmethod
     def absent(cls) -> "Series":
@@ -48,7 +51,22 @@ class Series(Kept):
 
     def refined(self, times: pd.DatetimeIndex, origin: np.ndarray) -> "Series":
         """In shorter intervals, each with the values of its `origin` row."""
-        return replace(self, frame=self.frame.iloc[origin].set_axis(times))
+        return Series(self.frame.iloc[origin].set_axis(times), self.source, self.row_hours)
+
+    @property
+    def row_hours(self) -> float:
+        """The time that a row of the table stood for, over which an energy in it was counted."""
+        return self.written_hours or self.timeline.step_hours
+
+    def stamped(self, stamps: Side | None) -> "Series":
+        """With its stamps taken to mark that end of their intervals, or as the table itself shows."""
+        frame = restamp(self.frame, stamps, str(self.source))
+        return self if frame is self.frame else Series(frame, self.source)
+
+    def unit(self, value: float | str) -> Unit | None:
+        """The unit of the column of that name, if there is such a column and it states one."""
+        column = find_column(self.frame, value) if isinstance(value, str) else None
+        return None if column is None else column_unit(self.frame, column)
 
     def resolve(self, value: float | str, *, signed: bool) -> np.ndarray:
         """A value per interval. `ValueError` gives the cause alone, for the caller to place at its key or cell."""

@@ -10,6 +10,8 @@ from cases.checked import read_checked
 from cases.profiles.choice import CONTROLLER_CHOICES
 from cases.settings import MOST_LOADING_TOLERANCE_PERCENT, MOST_VOLTAGE_TOLERANCE_PU
 from cases.tables import TableSource
+from cases.tables.clock import SIDES
+from cases.tables.time_columns import Side
 from gridclear.findings import UNSCHEDULED
 from gridclear.judging import Judge, Progress, require_choice, saved, silent
 from gridclear.results.destination import Folder, require_free
@@ -37,6 +39,7 @@ def check(
     ratings: TableSource | None = None,
     v_tolerance: float | None = None,
     loading_tolerance: float | None = None,
+    stamps: Side | None = None,
     engine: str | None = None,
     out: Folder | None = None,
     progress: Progress = silent,
@@ -46,10 +49,16 @@ def check(
     `feeder` is a bundled name, "simbench:CODE", a path, a pandapower net or a case. `schedule`, `profiles` and
     `ratings` are paths or DataFrames; `profiles` may also be "own" or "none". `days` are dates, or ranges such as
     "2016-07-11..2016-07-17". `controllers` is "run" or "frozen". In the schedule, positive is injection.
-    Voltages are in pu, and `loading_tolerance` in percentage points.
+    Voltages are in pu, and `loading_tolerance` in percentage points. `stamps` is "start" or "end": which end of its
+    interval each stamp of the schedule and of the profiles marks.
     """
     require_free(out, inputs=(feeder, schedule, ratings, profiles))
-    for name, choice, choices in (("engine", engine, ENGINES), ("controllers", controllers, CONTROLLER_CHOICES)):
+    choices_of = (
+        ("engine", engine, ENGINES),
+        ("controllers", controllers, CONTROLLER_CHOICES),
+        ("stamps", stamps, SIDES),
+    )
+    for name, choice, choices in choices_of:
         if choice is not None:
             require_choice(name, choice, choices)
     _require_between("load_scale", load_scale, 0, math.inf)
@@ -68,7 +77,9 @@ def check(
         "profiles": profiles, "controllers": controllers, "v_min_pu": v_min, "v_max_pu": v_max, "slack_vm_pu": v_slack,
         "ratings": ratings, "voltage_tolerance_pu": v_tolerance, "loading_tolerance_percent": loading_tolerance,
     }  # fmt: skip
-    checked = read_checked(feeder, schedule, days, {key: value for key, value in keys.items() if value is not None})
+    checked = read_checked(
+        feeder, schedule, days, stamps, {key: value for key, value in keys.items() if value is not None}
+    )
     loaded, notes = replace(checked.feeder, load_scale=checked.feeder.load_scale * float(load_scale)), checked.notes
     # Here a misplaced terminal is refused by its file's name, and before any power flow.
     find_terminals(loaded, checked.schedule, str(schedule) if isinstance(schedule, str | PathLike) else "schedule")

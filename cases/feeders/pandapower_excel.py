@@ -72,9 +72,11 @@ def _entries(
     notes = []
     for key, rows in sheets.items():
         place = f"{source}, sheet {key}"
-        if not is_input_table(key) or key == "user_pf_options" or key.endswith(("std_types", "_profiles")):
+        if not is_input_table(key) or key == "user_pf_options" or key.endswith("std_types"):
             continue
-        if key in known or key in dtypes or key in EXTRA_TABLES:
+        if key.endswith("_profiles"):
+            entries.setdefault("profiles", {})[key.removesuffix("_profiles")] = pd.DataFrame(rows[1:], columns=rows[0])
+        elif key in known or key in dtypes or key in EXTRA_TABLES:
             table = _element_table(rows, place)
             if table.index.name in defaults_of(key):
                 cause = "the first column holds the identifiers; insert one before this"

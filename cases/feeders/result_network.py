@@ -42,4 +42,7 @@ def as_its_result_had_it(feeder: Feeder, source: str) -> Feeder:
     if (table := net.pop(SET_POINTS, None)) is None:
         return feeder
     name = f"{source}, {SET_POINTS}"
-    return replace(feeder, profiles=profiles_of_table(net, Series(read_series(table, name, stretches=True), name))[0])
+    return replace(
+        feeder,
+        profiles=profiles_of_table(net, Series(read_series(table, name, stretches=True, stamps="start"), name))[0],
+    )

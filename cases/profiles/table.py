@@ -34,7 +34,7 @@ def profiles_of_table(net: Any, table: Series) -> tuple[Profiles, list[str]]:
         elif isinstance(found := finder.find(header), str):
             faults.append(Fault(source, f"column {header}", found))
         elif header in unusable:
-            faults += unusable[header]
+            faults += unusable[header].faults
         else:
             terms.append(Term(*found[:3], len(used), found[3], f"column {header}"))
             used.append(header)
