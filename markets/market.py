@@ -18,8 +18,8 @@ from netsim.solvers import Solver
 
 Cleared = TypeVar("Cleared")
 FIRM_DEMAND_ADDS = (
-    "Where the feeder breaks a limit by itself, the participants' firm demand is served all the same, though it makes "
-    "that worse. They may import no more than that there."
+    "The feeder breaks a limit by itself. The participants' firm demand is served all the same, also where it makes a "
+    "limit worse; there they get no room for more."
 )
 
 
@@ -78,7 +78,7 @@ class Market(Connected, ABC):
         or that firm demand must add to a limit that the feeder breaks by itself."""
         needs_mw, network = self.import_needs_mw(), self.network
         offers = [(network, needs_mw[:1]), (network, needs_mw)]
-        if network.stressed.any():
+        if network.carries_on:
             offers += [(granting(network, needs_mw[count - 1]), needs_mw[:count]) for count in (1, len(needs_mw))]
         failure, refused = InfeasibleError(), None
         for offered, needed_mw in offers:

@@ -4,22 +4,23 @@ import numpy as np
 import pandas as pd
 
 from netsim.radial import AcFlow, extract_radial
+from tests.feeders import scaled
 from validation.fast_engine import solve_with_power_grid_model
 from validation.grid import Grid, Points
 
 
 def judges_phasors(feeder):
     grid = Grid.from_feeder(feeder)
-    (voltage,) = solve_with_power_grid_model(grid, Points(np.ones(1), np.zeros(0, int), np.zeros((1, 0), complex)))
+    (voltage,) = solve_with_power_grid_model(grid, Points(scaled(1), np.zeros(0, int), np.zeros((1, 0), complex)))
     return pd.Series(voltage[grid.node_of_bus], grid.buses)[grid.supplied]
 
 
 def optimisers_flow(feeder):
     radial = extract_radial(feeder)
-    return AcFlow(radial, np.ones(1), np.zeros((1, len(radial.tree)), complex))
+    return AcFlow(radial, scaled(1), np.zeros((1, len(radial.tree)), complex))
 
 
 def optimisers_voltages(feeder):
     flow = optimisers_flow(feeder)
     nodes = flow.radial.node_of_bus
-    return pd.Series((flow.voltage[0] * flow.radial.ratio)[nodes], nodes.index)
+    return pd.Series(flow.voltage_pu[0][nodes], nodes.index)

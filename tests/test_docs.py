@@ -27,6 +27,7 @@ def commands(script):
     return [words[1:] for words in lines if words and Path(words[0]).name == "gridclear"]
 
 
+@pytest.mark.slow
 def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     statuses = []
@@ -37,7 +38,9 @@ def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
             exec(text, {})
         else:
             statuses += [CliRunner().invoke(app, words).exit_code for words in commands(text)]
-    assert statuses == [1, 0, 0]
+    assert statuses == [1, 0, 0, 1, 0, 0]
+    village = gridclear.load_result("village-day").regimes
+    assert "overload" in set(village["unconstrained"].violations.kind) and village["envelopes"].verdict == "safe"
     assert set(gridclear.load_result("checked").violations.time.dt.hour) == {12}
     regimes = gridclear.load_result("compared").comparison.set_index("regime")
     assert regimes.verdict.tolist() == ["violations", "violations", "safe", "safe"]

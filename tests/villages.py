@@ -15,6 +15,10 @@ HOURS = pd.date_range("2026-06-15 06:00", periods=4, freq="4h", name="time")
 SUN = np.array([0.1, 0.9, 1.0, 0.0])
 
 
+def tariff_of(mechanism):
+    return TARIFF | ({"wholesale_per_mwh": 150} if mechanism == "flexibility-trading" else {})
+
+
 def village(control=None, **changes):
     """Four houses at buses 2 to 5, an old roof at bus 4 and a battery at bus 3, behind a weak line and 160 kVA."""
     net = street_feeder(houses=4, length_km=0.08)

@@ -108,8 +108,10 @@ class _Network:
             for field in fields(circuit)
             if not np.array_equal(getattr(circuit, field.name), getattr(self._circuit, field.name))
         }
+        if not differing <= RETUNABLE:
+            return False
         shunt, network = circuit.total_shunt[circuit.free_nodes], self._network
-        if not differing <= RETUNABLE or shunt.any() == network.shunt_impedances.empty:
+        if shunt.any() == network.shunt_impedances.empty:
             return False
         if differing:
             for name, values in _branches(circuit, self._names).items():

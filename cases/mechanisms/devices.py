@@ -52,6 +52,10 @@ class Profiled:
     power_mw: np.ndarray
     unit_mw: np.ndarray
 
+    @classmethod
+    def of_power(cls, size_mw: np.ndarray, power_mw: np.ndarray) -> "Profiled":
+        return cls(size_mw, power_mw, np.full(len(size_mw), np.nan))
+
     @property
     def peak_mw(self) -> np.ndarray:
         return np.asarray(self.power_mw.max(axis=0))
@@ -70,7 +74,7 @@ def read_demand(participants: Participants, inputs: Inputs, stem: str = "demand"
     """Its reactive power is left in `inputs`, since no mechanism has a say in that."""
     if (taken := participants.taken) is not None:
         inputs.reactive_mvar.append(taken.q_mvar)
-        return Profiled(taken.demand_mw.max(axis=0), taken.demand_mw)
+        return Profiled.of_power(taken.demand_mw.max(axis=0), taken.demand_mw)
     table, demand = participants.table, read_profiled(participants, inputs, f"{stem}_mw", f"{stem}_profile")
     mvar, factor = (table.frame[column.name].to_numpy(float) for column in REACTIVE_COLUMNS)
     table.report(~np.isnan(mvar + factor), "power_factor", "give either this or demand_mvar, not both")
@@ -88,7 +92,7 @@ def read_demand(participants: Participants, inputs: Inputs, stem: str = "demand"
 
 def read_renewables(participants: Participants, inputs: Inputs) -> Profiled:
     if (taken := participants.taken) is not None:
-        plants = Profiled(taken.installed_mw, taken.available_mw)
+        plants = Profiled.of_power(taken.installed_mw, taken.available_mw)
     else:
         plants = read_profiled(participants, inputs, "renewable_mw", "renewable_profile")
     suspect = (plants.peak_mw > MOST_USUAL_AVAILABILITY * plants.size_mw) & (plants.size_mw > UNIT_SIZE_MW)

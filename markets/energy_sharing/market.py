@@ -15,7 +15,6 @@ from netsim.allocation import Allocation, allocate
 from netsim.allocation.levels import granting
 from netsim.errors import InfeasibleError, InputError
 from netsim.models import Box
-from netsim.models.network import ACCURACY
 from netsim.regions.absorption import Absorption
 from netsim.solvers import Solver
 
@@ -44,16 +43,11 @@ class EnergySharing(Microgrid, Market):
         if method.solve == "central":
             return dispatch_centrally(self, method, limits)
         market = self
-        if self.network.stressed.any():
+        if self.network.carries_on:
             # The operator of the game must know beforehand how far the feeder's own violations can be relieved.
             injection_mw = self.spare_mw - dispatch_centrally(self, method, limits).demand_mw
             relieved = self.network.flow(self.network.intervals, injection_mw).excess
-            market = replace(
-                self,
-                network=self.network.conceding(
-                    np.where(relieved > self.network.allowance + ACCURACY, relieved, -np.inf)
-                ),
-            )
+            market = replace(self, network=self.network.conceding(relieved))
         return play(market, self.bidding, limits, method.progress)
 
     def _within(self, method: Method, allocation: Allocation) -> Outcome:

@@ -13,10 +13,10 @@ from markets.market import FIRM_DEMAND_ADDS, Market, Method
 from markets.outcome import Outcome
 from markets.trades import Partners
 from netsim.allocation import Allocation
-from netsim.allocation.levels import box_overshoot, granting, largest_level
+from netsim.allocation.allocate import granting_floors
+from netsim.allocation.levels import granting, largest_level
 from netsim.errors import InfeasibleError
 from netsim.models import Box
-from netsim.models.network import ACCURACY
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,19 +56,21 @@ class EnvelopeTrading(Terms, Market):
 
     def _carrying_on(self, method: Method) -> tuple[Terms, tuple[str, ...]]:
         """Where the feeder breaks a limit by itself, envelopes make it no worse, unless firm demand must."""
-        imports, exports = self.connections.imports, self.connections.exports
-        network = granting(self.network, imports.floor_mw, exports.floor_mw)
-        if not network.stressed.any():
+        imports, network = self.connections.imports, granting_floors(self.network, self.connections)
+        if not network.carries_on:
             return self, ()
         least_mw = np.maximum(imports.floor_mw, -network.inherited_mva.real)
         firm_mw = np.clip(self.import_needs_mw()[0], least_mw, imports.cap_mw)
-        short = network.stressed & (box_overshoot(network, Box.of_limits(firm_mw, 0 * firm_mw))[0] > ACCURACY)
-        if short.any():
-            import_mw = np.where(short[:, None], least_mw, self.import_request_mw)
+
+        def box(share: np.ndarray) -> Box:
+            return Box.of_limits(least_mw + share[:, None] * (firm_mw - least_mw), 0 * firm_mw)
+
+        if (short := (share := largest_level(network, box, 1.0, 1.0)) < 1).any():
+            import_mw = np.where(short[:, None], -box(share).low_mw, self.import_request_mw)
             try:
                 trade_within(self, Partners.nobody(len(network.sites)), method, Box.of_limits(import_mw, 0 * import_mw))
             except InfeasibleError:
-                return replace(self, network=granting(network, firm_mw, exports.floor_mw)), (FIRM_DEMAND_ADDS,)
+                return replace(self, network=granting(network, firm_mw)), (FIRM_DEMAND_ADDS,)
         return replace(self, network=network), ()
 
     def _within(self, method: Method, allocation: Allocation) -> Clearing:
@@ -83,9 +85,7 @@ class EnvelopeTrading(Terms, Market):
     def _under_static_limit(self, method: Method, import_limit_mw: np.ndarray) -> Clearing:
         """One export limit for every site and interval, found in AC whatever the market's model."""
         network = self.network if self.network.model == "ac" else self.network.changed(model="ac")
-        network = granting(
-            network, import_limit_mw if network is self.network else 0.0, self.connections.exports.floor_mw
-        )
+        network = granting(granting_floors(network, self.connections), import_limit_mw * (network is self.network))
         floor_mw, most_mw = self.connections.exports.floor_mw, self.connections.exports.most_mw(network)
 
         def box(import_share: np.ndarray, level: np.ndarray) -> Box:

@@ -44,7 +44,7 @@ def allocate(
     if rule not in RULES:
         raise InputError(f"unknown rule {rule!r}; choose one of {', '.join(RULES)}")
     imports, exports, typical_mw = connections.imports, connections.exports, connections.typical_mw
-    network = granting(network, imports.floor_mw, exports.floor_mw)
+    network = granting_floors(network, connections)
     floors = require_safe_floors(network, connections)
     room = Room(network, imports, lambda limit: (-limit, floors.high_mw), typical_mw, solver)
     import_mw, raised = _share_imports(room, rule), np.zeros(network.shape, bool)
@@ -91,6 +91,11 @@ def _notes_on_needs(network: Network, rule: str, raised: np.ndarray) -> list[str
         f"The rule {rule} would leave {who} too little import in {raised.any(axis=1).sum()} of {len(raised)} "
         "intervals. There every site's firm demand is served first, and the rule shares the room that is left."
     ]
+
+
+def granting_floors(network: Network, connections: Connections) -> Network:
+    """A floor holds even where the feeder breaks a limit by itself. Elsewhere, one that is too high is an error."""
+    return granting(network, *(network.stressed[:, None] * way.floor_mw for way in vars(connections).values()))
 
 
 def require_safe_floors(network: Network, connections: Connections) -> Box:

@@ -23,17 +23,14 @@ def box_overshoot(network: Network, box: Box) -> tuple[np.ndarray, Stress]:
 
 
 def granting(network: Network, import_mw: np.ndarray | float = 0.0, export_mw: np.ndarray | float = 0.0) -> Network:
-    """Where the feeder breaks a limit by itself, an envelope may leave it as these least limits do, but no worse.
+    """On a feeder that breaks a limit by itself, envelopes may leave each limit as these least ones do, but no worse.
 
     Every envelope lets its site stand idle, or draw the firm demand that was the feeder's own.
     """
-    if not network.stressed.any():
+    if not network.carries_on:
         return network
-    stressed = network.stressed[:, None]
     least_mw = np.maximum(import_mw, -network.inherited_mva.real)
-    return network.conceding(
-        excess_within(network, Box.of_limits(stressed * least_mw, stressed * np.broadcast_to(export_mw, network.shape)))
-    )
+    return network.conceding(excess_within(network, Box.of_limits(least_mw, np.broadcast_to(export_mw, network.shape))))
 
 
 def require_safe(network: Network, box: Box, what: str) -> None:

@@ -93,9 +93,9 @@ class Network:
         """With no margin, at times that may repeat, and with a factor on the feeder's own load at each."""
         rows = self.timeline.times.get_indexer(timeline.times)
         ranges = None if self.ranges is None else self.ranges[rows]
-        network = self.changed(
-            timeline=timeline, uncertainty=None, load_factor=load_factor, tap_ranges=ranges, conceded=None
-        )
+        # Errors that break a limit of an otherwise sound feeder are a matter of the confidence asked for.
+        fields = {"tap_ranges": ranges, "conceded": None, "refusing": not self.carries_on}
+        network = self.changed(timeline=timeline, uncertainty=None, load_factor=load_factor, **fields)
         vars(network).update(radial=self.radial, conditions=self.conditions[rows])
         return network
 
@@ -269,6 +269,11 @@ class Network:
         return np.asarray(self.own_violations.any(axis=1) & (not self.refusing))
 
     @property
+    def carries_on(self) -> bool:
+        """On a feeder that is so near its limits, no other interval stops a market either."""
+        return bool(self.stressed.any())
+
+    @property
     def tolerated(self) -> np.ndarray:
         tolerance = self.feeder.tolerance
         return np.where(self.radial.limits.on_voltage, tolerance.voltage_pu, tolerance.loading_percent / 100)
@@ -293,11 +298,9 @@ class Network:
             bounds[:, guards] = np.nan_to_num(bound, nan=1.0)
         return bounds
 
-    def conceding(self, excess: np.ndarray) -> "Network":
-        """Allowing this excess (intervals by limits) as well, in the `stressed` intervals."""
-        if not self.stressed.any():
-            return self
-        conceded = np.where(self.stressed[:, None], excess, -np.inf)
+    def conceding(self, excess: np.ndarray, room: float = 0.0) -> "Network":
+        """Allowing this excess (intervals by limits) as well, and `room` beyond it."""
+        conceded = np.where(excess > self.allowance, excess + room, -np.inf)
         return self.changed(conceded=conceded if self.conceded is None else np.maximum(conceded, self.conceded))
 
     @cached_property
@@ -320,7 +323,7 @@ class Network:
 
     def _require_room(self, erring: "Network", error: float) -> None:
         broken = erring.own_violations & ~self.own_violations
-        if self.uncertainty is not None and self.refusing and broken.any():
+        if self.uncertainty is not None and not self.carries_on and broken.any():
             interval, limit = np.unravel_index(np.where(broken, erring.own_excess, -np.inf).argmax(), broken.shape)
             limits = self.radial.limits
             raise InfeasibleError(

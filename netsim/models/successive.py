@@ -36,10 +36,10 @@ def minimise_on_tangents(
     try:
         return _minimise(network, problem, solver, progress)
     except InfeasibleError:
-        if not network.stressed.any():
+        if not network.carries_on:
             raise
     nearest = _minimise(network, problem, solver, progress, yielding=True).box
-    relieved = network.conceding(excess_within(network, nearest) + RELIEF_FORGONE)
+    relieved = network.conceding(excess_within(network, nearest) - ACCURACY, RELIEF_FORGONE)
     return _minimise(relieved, replace(problem, start=nearest), solver, progress)
 
 
@@ -53,7 +53,8 @@ def _minimise(
     arrived = False
     for number in range(1, MOST_ROUNDS + 1):
         stress = find_stress(network, box, watched)
-        overshoot = worst_overshoot(network, stress) * ~(network.stressed & yielding)
+        overshoot = worst_overshoot(network, stress)
+        overshoot[steps[-1].yielded if steps else []] = 0
         thin = len(network.sites) > FEW_SITES and number <= THIN_ROUNDS and not (infeasible_rounds or yielding)
         tangent = TangentProblem(network, problem, box, stress, THINNING * thin, yielding)
         if arrived and overshoot.max() <= ACCURACY and _cost_has_settled(steps, problem, number, thin):

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from netsim.errors import InfeasibleError
 from netsim.models.losses import LossModel
-from netsim.models.network import Box, Network
+from netsim.models.network import ACCURACY, Box, Network
 from netsim.models.pricing import limit_costs_at_nodes, marginal_costs
 from netsim.models.problem import MarginalCosts, Problem
 from netsim.models.sparse_rows import SparseRows, sparse_rows
@@ -32,6 +32,7 @@ class Step:
     """`duals` are those of the rows of `stress`. `supply_price` is per MW over an interval, at each grid connection.
 
     Its imaginary part is the price per Mvar. `unseen_costs` are those of what the rows left out, for each change.
+    `yielded` are the intervals in which a limit gave way.
     """
 
     optimum: Optimum
@@ -39,11 +40,12 @@ class Step:
     duals: np.ndarray
     supply_price: np.ndarray
     unseen_costs: list[np.ndarray]
+    yielded: np.ndarray
 
 
 class TangentProblem:
     """What `thinning` leaves out of the rows enters the cost, at the duals of the step before. So the steps still end
-    at the exact optimum. When `yielding`, the limits of stressed intervals may be broken, at a high charge."""
+    at the exact optimum. When `yielding`, a feeder that breaks limits by itself may stay so, at a high charge."""
 
     def __init__(
         self, network: Network, problem: Problem, box: Box, stress: Stress, thinning: float = 0, yielding: bool = False
@@ -58,7 +60,7 @@ class TangentProblem:
             np.zeros(len(network.timeline)) if problem.loss_cost_per_mw is None else problem.loss_cost_per_mw
         )
         self._weights = row_weights(network, stress)
-        self._yielded, self._charge = self._yielding_rows(np.flatnonzero(network.stressed[stress.interval] & yielding))
+        self._yielded, self._charge = self._yielding() if yielding and network.carries_on else (None, 0.0)
         self._unpriced = np.zeros((len(network.timeline), len(network.radial.tree.roots)))
         self._balances: list[cp.Constraint] = []
         if problem.supply_mw is not None:
@@ -84,7 +86,9 @@ class TangentProblem:
         price = np.zeros(supply_price.shape, complex)
         for part, balance in zip((1, 1j), self._balances, strict=False):
             price[: balance.shape[0]] += part * optimum.dual(balance) / problem.power_unit_mw
-        return Step(optimum, self.stress, duals, price, [duals @ part.left_out for part in parts])
+        given = np.zeros(len(self.stress)) if self._yielded is None else self._yielded.value / self._weights
+        unseen_costs = [duals @ part.left_out for part in parts]
+        return Step(optimum, self.stress, duals, price, unseen_costs, self.stress.interval[given > ACCURACY])
 
     def least_overshoot(self, solver: Solver) -> np.ndarray:
         """For a problem with no solution: leave the variables as near the limits as they get, and say how near."""
@@ -105,15 +109,14 @@ class TangentProblem:
         """For such a caller: the losses' cost, and the supply's curvature at a typical price."""
         return self._loss_terms(self._supply_weight(self._unpriced)) + self._charge
 
-    def _yielding_rows(self, rows: np.ndarray) -> tuple[cp.Expression | float, cp.Expression | float]:
+    def _yielding(self) -> tuple[cp.Variable | None, cp.Expression | float]:
         """How far each row gives way, and the charge. Going past what the feeder does by itself costs more."""
-        if not len(rows):
-            return 0.0, 0.0
-        network, stress = self.network, self.stress[rows]
-        own = np.maximum(network.own_excess - network.allowance, 0)[stress.interval, stress.limit] * self._weights[rows]
-        given = cp.Variable(len(rows), nonneg=True)
-        charge = RELIEF_CHARGE * cp.sum(given + WORSENING_WEIGHT * cp.pos(given - own))
-        return sparse.eye_array(len(self.stress), format="csc")[:, rows] @ given, self.problem.cost_unit * charge
+        network, stress = self.network, self.stress
+        if not len(stress):
+            return None, 0.0
+        own = np.maximum(network.own_excess - network.allowance, 0)[stress.interval, stress.limit] * self._weights
+        given = cp.Variable(len(stress), nonneg=True)
+        return given, RELIEF_CHARGE * self.problem.cost_unit * cp.sum(given + WORSENING_WEIGHT * cp.pos(given - own))
 
     def marginal_costs(self, step: Step) -> tuple[MarginalCosts, MarginalCosts, MarginalCosts | None]:
         """Of the high end, of the low end and at the nodes, with the duals of the step that led to this box."""
@@ -202,7 +205,7 @@ class TangentProblem:
             across = self._rows(1j * stress.power_direction[rated, None] * passes, stress[rated], 0)
             sideways = cp.square(sum(part.value for part in across)) / 2
             overshoot = overshoot + sparse.eye_array(len(stress), format="csc")[:, rated] @ sideways
-        return cp.multiply(self._weights, overshoot) - self._yielded, rows
+        return cp.multiply(self._weights, overshoot) - (0 if self._yielded is None else self._yielded), rows
 
     def _rows(self, tangents: np.ndarray, stress: Stress, thinning: float) -> list[SparseRows]:
         """For each of the changes, its effect along each tangent at that row's place in the box."""

@@ -97,12 +97,12 @@ def test_a_copy_fills_an_empty_folder_and_never_overwrites(tmp_path):
 
 @pytest.mark.parametrize("target", [".", "new"])
 def test_a_failed_copy_leaves_nothing(tmp_path, monkeypatch, target):
-    def fail_last(file):
-        if file.name == "case.toml":
+    def fail_last(file, mode="r", opening=Path.open, **options):
+        if file.name == "case.toml" and mode == "xb":
             raise OSError(28, "No space left on device")
-        return b"data"
+        return opening(file, mode, **options)
 
-    monkeypatch.setattr(Path, "read_bytes", fail_last)
+    monkeypatch.setattr(Path, "open", fail_last)
     with pytest.raises(InputError, match="No space left"):
         copy_case("rooftop15", tmp_path / target)
     assert list(tmp_path.iterdir()) == []

@@ -77,7 +77,7 @@ def test_feeder_keys_reach_the_feeder(case):
     assert (set(feeder.net.bus.min_vm_pu), set(feeder.net.bus.max_vm_pu)) == ({0.95}, {1.04})
     assert feeder.net.ext_grid.vm_pu.tolist() == [1.01]
     assert feeder.net.line.rating_mva.tolist()[:3] == [2, 0.3, 0.256]
-    assert feeder.load_scale_at(TIMES).tolist() == [0.2, 0.3, 0.4]
+    assert feeder.conditions_at(TIMES).load_scale.tolist() == [0.2, 0.3, 0.4]
     assert (feeder.tolerance.voltage_pu, feeder.tolerance.loading_percent) == (0.002, 0.1)
 
 

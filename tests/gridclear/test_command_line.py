@@ -75,7 +75,7 @@ def test_each_error_has_its_status_and_a_traceback_only_on_request(monkeypatch, 
         assert "Traceback" in debugged.stderr
 
 
-@pytest.mark.parametrize("arguments", [(), ("chek",), ("check", "feeder33"), ("run", "rooftop15", "--set", "model")])
+@pytest.mark.parametrize("arguments", [(), ("chek",), ("check",), ("run", "rooftop15", "--set", "model")])
 def test_wrong_usage_is_bad_input(arguments):
     assert command(*arguments).exit_code == 2
 

@@ -3,7 +3,6 @@ import pytest
 
 import gridclear
 from cases.case import load_case, market_of
-from gridclear.stages import feeder_at
 from markets.market import Method
 from validation.replay import replay
 
@@ -16,7 +15,7 @@ def test_the_bundled_case_needs_its_envelopes():
     for regime, verdict in (("unconstrained", "violations"), ("envelopes", "safe")):
         called = outcomes[regime].stages["intraday"]
         assert len(called.p_mw) == 96
-        assert replay(feeder_at(market.network.feeder, called.p_mw.index), called, "fast").status == verdict
+        assert replay(market.network.feeder.on_intervals(called.p_mw.index), called, "fast").status == verdict
 
 
 @pytest.fixture(scope="module")

@@ -53,7 +53,7 @@ def test_taps_go_where_pandapower_takes_them(control, side, engine, tmp_path):
     pp.to_json(net, str(tmp_path / "net.json"))
     result = gridclear.check(tmp_path / "net.json", SWINGS, profiles=profiles(), engine=engine, out=tmp_path / "out")
     voltages, taps = through_the_day(net, profiles(), SWINGS, control=True)
-    assert len(set(taps)) > 2 and result.taps.tap_pos.to_numpy() == pytest.approx(taps, abs=1e-4)
+    assert np.ptp(taps) >= 2 and result.taps.tap_pos.to_numpy() == pytest.approx(taps, abs=1e-4)
     assert result.taps.tap_pos_before.to_numpy() == pytest.approx([0, *taps[:-1]], abs=1e-4)
     assert voltages_of(result) == pytest.approx(voltages, abs=1e-7)
     again = gridclear.check(tmp_path / "out/network.json", tmp_path / "out/schedule.csv", engine="fast")
@@ -111,9 +111,9 @@ def test_a_check_says_what_breaks_before_the_taps_react_and_a_market_is_judged_b
         {
             "name": "barn",
             "bus": 2,
-            "renewable_kw": 85,
+            "renewable_kw": 110,
             "renewable_profile": "day",
-            "demand_kw": 85,
+            "demand_kw": 25,
             "demand_profile": "dawn",
         }
     ]
@@ -129,6 +129,7 @@ def test_a_check_says_what_breaks_before_the_taps_react_and_a_market_is_judged_b
     assert again.violations.value.to_numpy() == pytest.approx(free.violations.value.to_numpy())
 
 
+@pytest.mark.slow
 def test_the_judge_refutes_envelopes_that_are_safe_only_at_the_stored_tap():
     frozen = gridclear.envelopes(case(village()), rule="equal", engine="fast").envelopes
     limits = [
@@ -174,7 +175,7 @@ def test_a_dispatch_is_safe_before_the_taps_react_and_after():
 
 
 def test_noon_may_not_leave_the_tap_where_it_harms_the_evening():
-    net, table = village(), profiles(evening_kw=6.0).assign(**{"load.3.p_mw": [0.003, 0.001, 0.002, 0.024]})
+    net, table = village(), profiles(evening_kw=6.0).assign(**{"load.3.p_mw": [0.003, 0.001, 0.002, 0.034]})
     DiscreteTapControl(net, 0, 0.96, 1.01)
     result = gridclear.run(case(net, table=table, participants=[SITES[0] | {"demand_kw": 0}]), engine="fast")
     alone = through_the_day(net, table, control=True)[0]

@@ -12,7 +12,17 @@ from pandapower.timeseries import DFData
 import gridclear
 from gridclear import Case, InputError
 from tests.gridclear.support import command
-from tests.villages import HOURS, SUN, TARIFF, extremes_in_envelopes, profiles, through_the_day, village, voltages_of
+from tests.villages import (
+    HOURS,
+    SUN,
+    TARIFF,
+    extremes_in_envelopes,
+    profiles,
+    tariff_of,
+    through_the_day,
+    village,
+    voltages_of,
+)
 
 OTHER_NAMES = {
     "envelope-trading": "prosumers",
@@ -24,7 +34,7 @@ OTHER_NAMES = {
 
 def case(mechanism="envelope-trading", net=None, **keys):
     feeder = {"source": village() if net is None else net, "profiles": profiles()} | keys.pop("feeder", {})
-    return Case(mechanism=mechanism, feeder=feeder, tariff=TARIFF, **keys)
+    return Case(mechanism=mechanism, feeder=feeder, tariff=tariff_of(mechanism), **keys)
 
 
 def test_generation_takes_each_bus_with_a_plant_or_storage():

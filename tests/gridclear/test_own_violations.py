@@ -12,17 +12,17 @@ from netsim.envelopes import Envelopes
 from tests.villages import (
     HOURS,
     SUN,
-    TARIFF,
     at_time,
     extremes_in_envelopes,
     profiles,
     solved,
+    tariff_of,
     through_the_day,
     village,
 )
 from validation.sampling import sample_envelopes
 
-EVENING = profiles(evening_kw=24.0)
+EVENING = profiles(evening_kw=27.0)
 ROOF = {"name": "roof", "bus": 5, "renewable_kw": 40, "renewable_profile": "sun"}
 BATTERY = {"battery_kw": 2, "battery_kwh": 40}
 
@@ -36,9 +36,11 @@ def own_lowest():
 
 def case(mechanism="envelope-trading", sites=(ROOF | BATTERY,), **keys):
     feeder = {"source": village(), "profiles": EVENING} | keys.pop("feeder", {})
-    series = pd.DataFrame({"sun": SUN}, HOURS)
+    series = keys.pop("series", pd.DataFrame({"sun": SUN}, HOURS))
     sites = sites if isinstance(sites, str) else list(sites)
-    return Case(mechanism=mechanism, feeder=feeder, series=series, participants=sites, tariff=TARIFF, **keys)
+    return Case(
+        mechanism=mechanism, feeder=feeder, series=series, participants=sites, tariff=tariff_of(mechanism), **keys
+    )
 
 
 def test_every_rule_leaves_the_limit_no_worse_and_the_other_intervals_alone(own_lowest):
@@ -107,7 +109,7 @@ def test_a_dispatch_relieves_as_far_as_it_can_even_at_a_loss(model, own_lowest):
 
 @pytest.mark.parametrize("solve", ["central", "distributed"])
 def test_energy_sharing_sheds_what_it_can(solve, own_lowest):
-    user = ROOF | {"elastic_max_kw": 40, "disutility_quadratic": 1e4, "disutility_per_mwh": -1000}
+    user = ROOF | {"elastic_max_kw": 40, "disutility_quadratic": 1e4, "disutility_linear": -1000}
     result = gridclear.run(case("energy-sharing", [user]), solve=solve, engine="fast")
     assert result.summary["v_min_pu"] == pytest.approx(own_lowest, abs=3e-5)
     assert result.summary["worsened_violations"] == 0
@@ -127,7 +129,7 @@ def test_microgrids_carry_on_too(own_lowest):
     pp.create_ext_grid(net, other)
     keys = {
         "microgrids": [{"name": "village", "bus": 0}, {"name": "farm", "bus": other}],
-        "soft_open_points": [{"name": "link", "from_bus": 5, "to_bus": other, "rating_kva": 3}],
+        "soft_open_points": [{"name": "link", "from_bus": 5, "to_bus": other, "rating_kva": 3, "loss_factor": 0.01}],
     }
     result = gridclear.run(case("microgrid-bargaining", [ROOF], feeder={"source": net}, **keys), engine="fast")
     assert result.verdict == "violations" and result.summary["worsened_violations"] == 0
@@ -166,3 +168,13 @@ def test_demand_that_participants_took_over_is_still_the_feeders_own(own_lowest)
     assert summary["verdict"] == "violations" and summary["worsened_violations"] == 0
     assert summary["envelope_figures"]["v_min_pu"] == pytest.approx(own_lowest, abs=0.002)
     assert 0 < summary["participants_cost"] < 2 * summary["cost"]
+
+
+@pytest.mark.parametrize("mechanism", ["envelope-trading", "vpp-bargaining", "dispatch"])
+def test_an_interval_that_firm_demand_takes_over_the_edge_does_not_stop_such_a_day_either(mechanism):
+    near = EVENING.assign(**{"load.3.p_mw": [0.028, 0.001, 0.002, 0.027]})
+    home = [{"name": "home", "bus": 5, "demand_kw": 4}]
+    found = gridclear.run(case(mechanism, home, feeder={"profiles": near}), engine="fast").violations
+    assert not found[found.time == HOURS[0]].without_schedule.any() and set(found.time) == {HOURS[0], HOURS[-1]}
+    with pytest.raises(InfeasibleError):
+        gridclear.run(case(mechanism, home, series=pd.DataFrame({"sun": 0}, HOURS[:2]), feeder={"profiles": near}))

@@ -13,11 +13,11 @@ from tests.gridclear.support import command
 from tests.villages import (
     HOURS,
     SUN,
-    TARIFF,
     at_time,
     extremes_in_envelopes,
     profiles,
     solved,
+    tariff_of,
     through_the_day,
     village,
     voltages_of,
@@ -34,7 +34,8 @@ def with_set_points():
 def case(mechanism="envelope-trading", table=None, **keys):
     feeder = {"source": village(), "profiles": profiles() if table is None else table}
     return Case(
-        **{"mechanism": mechanism, "feeder": feeder, "series": SERIES, "participants": NEW_ROOF} | keys, tariff=TARIFF
+        **{"mechanism": mechanism, "feeder": feeder, "series": SERIES, "participants": NEW_ROOF} | keys,
+        tariff=tariff_of(mechanism),
     )
 
 

@@ -158,7 +158,10 @@ def test_under_a_rule_each_site_keeps_within_its_envelope():
     ("keys", "message"),
     [
         ({"generators": [GRID | {"p_max_mw": 0.5}, ENGINE | {"p_max_mw": 0.2}]}, r"0\.306\d MW short.*bus 0.*p_max_mw"),
-        ({"tariff": flat(50), "feeder": {"v_min_pu": 0.995}}, "lower voltage limit of 0.995 pu at bus 1"),
+        (
+            {"tariff": flat(50), "feeder": {"v_min_pu": 0.995, "own_violations": "refuse"}},
+            "lower voltage limit of 0.995 pu at bus 1",
+        ),
         (
             {
                 "tariff": flat(50),

@@ -274,7 +274,10 @@ def test_demand_that_cannot_be_served_names_interval_and_limit(model, demand_mw)
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"feeder__v_min_pu": 1.012}, r"T13:00 \(and 1 more interval\): the feeder's own load .* 1.012 pu at bus 9"),
+        (
+            {"feeder__v_min_pu": 1.012, "feeder__own_violations": "refuse"},
+            r"T13:00 \(and 1 more interval\): the feeder's own load .* 1.012 pu at bus 9",
+        ),
         ({"envelopes__export_floor_mw": 0.02}, "no envelope that grants every floor meets the upper voltage limit"),
         ({"envelopes__import_cap_mw": 1e-4}, r"T09:00: site\d cannot keep within its import limit of 0.0001 MW"),
     ],

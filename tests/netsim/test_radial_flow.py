@@ -11,7 +11,7 @@ from tests.feeders import case33bw, random_feeder, scaled, street_feeder
 
 def own_flow(net, physics=AcFlow):
     radial = extract_radial(Feeder.from_net(net))
-    return physics(radial, np.ones(1), np.zeros((1, len(radial.tree)), complex))
+    return physics(radial, scaled(1), np.zeros((1, len(radial.tree)), complex))
 
 
 def mixed_feeder():
@@ -68,7 +68,7 @@ def test_sweep_agrees_with_pandapower(name):
     radial, limits = flow.radial, flow.radial.limits
     pp.runpp(net, tolerance_mva=1e-10, numba=False)
     voltages = net.res_bus.vm_pu.dropna()
-    assert (flow.voltage[0] * radial.ratio)[radial.node_of_bus[voltages.index]] == pytest.approx(voltages, abs=1e-8)
+    assert flow.voltage_pu[0][radial.node_of_bus[voltages.index]] == pytest.approx(voltages, abs=1e-8)
     assert flow.supply_mw.sum() == pytest.approx(net.res_ext_grid.p_mw.sum(), abs=1e-7)
     for table in ("line", "trafo", "trafo3w"):
         for index, expected in net[f"res_{table}"].loading_percent[lambda loading: loading > 1e-3].items():
@@ -85,8 +85,8 @@ def test_tangents_match_finite_differences(physics, direction):
     radial = extract_radial(Feeder.from_net(net))
     size, step = len(radial.tree), 1e-5
     base = np.random.default_rng(0).uniform(0.05, 0.3, (1, size)) + 0j
-    flow = physics(radial, np.ones(1), base)
-    up, down = (physics(radial, np.ones(size), base + sign * step * direction * np.eye(size)) for sign in (1, -1))
+    flow = physics(radial, scaled(1), base)
+    up, down = (physics(radial, scaled(*[1] * size), base + sign * step * direction * np.eye(size)) for sign in (1, -1))
     every = np.arange(len(radial.limits))
     assert set(radial.limits.kind) == set(Kind)
     for tangents, above, below in (
@@ -138,7 +138,7 @@ def test_parallel_transformers_are_one_branch_that_is_not_optimistic_at_full_loa
     pp.create_load(net, 1, net.trafo.sn_mva.sum(), 0.1)
     flow = own_flow(net)
     pp.runpp(net, tolerance_mva=1e-10, numba=False)
-    assert flow.voltage[0] * flow.radial.ratio == pytest.approx(net.res_bus.vm_pu, abs=1e-8)
+    assert flow.voltage_pu[0] == pytest.approx(net.res_bus.vm_pu, abs=1e-8)
     loading = 100 + 100 * flow.excess[0, flow.radial.limits.element == "trafo 0 and trafo 1"].max()
     assert -1e-6 < loading - net.res_trafo.loading_percent.max() < 0.1
     net.trafo.loc[1, "tap_pos"] = 1

@@ -43,9 +43,13 @@ def week():
     return series
 
 
+def refusing(series):
+    return gridclear.Case(**dispatch_keys(series)).replace({"feeder.own_violations": "refuse"})
+
+
 @pytest.fixture(scope="module")
 def serial(week):
-    return gridclear.sweep(gridclear.Case(**dispatch_keys(week)), command="run", workers=1)
+    return gridclear.sweep(refusing(week), command="run", workers=1)
 
 
 def test_a_day_is_as_if_cleared_alone_and_an_infeasible_one_is_a_row(week, serial):

@@ -120,7 +120,7 @@ def test_neither_a_low_voltage_solution_nor_an_unbalanced_one_is_trusted():
     grid = Grid.from_feeder(Feeder.from_net(chain(2, r_ohm=10, x_ohm=1e-12)))
     points = Points(scaled(1, 1, 1), np.array([1]), np.full((3, 1), -5 + 0j))
     voltage = np.array([[1, receiving_vm_pu(-5, 10)], [1, receiving_vm_pu(-5, 10, branch=-1)], [1, 1]], complex)
-    assert np.isfinite(trusted(grid, points, voltage)[:, 1]).tolist() == [True, False, False]
+    assert np.isfinite(trusted(grid, grid.circuit, points, voltage)[:, 1]).tolist() == [True, False, False]
 
 
 def test_disagreement_with_pypsa_is_an_error(monkeypatch):
