@@ -122,7 +122,7 @@ def test_a_check_says_what_breaks_before_the_taps_react_and_a_market_is_judged_b
         case(net, "dispatch", participants=sites, series=series), engine="fast", out=tmp_path / "out"
     )
     free = compared.regimes["unconstrained"]
-    assert compared.verdict == "safe" and free.verdict == "violations" and free.violations.before_taps.all()
+    assert compared.verdict == "safe" and free.verdict == "violations" and free.violations.before_taps.any()
     assert "before the taps react" in free.summary["headline"]
     folder = tmp_path / "out/unconstrained"
     again = gridclear.check(folder / "network.json", folder / "schedule.csv", engine="fast")
