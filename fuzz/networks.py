@@ -25,7 +25,7 @@ import openpyxl
 from cases.feeders import load_feeder, network_json
 from netsim.errors import GridclearError
 from netsim.radial import extract_radial
-from validation.grid import Grid
+from validation.circuit.grid import Grid
 
 Sheets = dict[str, list[list[Any]]]
 

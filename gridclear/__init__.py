@@ -7,11 +7,11 @@ from gridclear.shadowing import claim_packages
 
 if TYPE_CHECKING:
     from cases.case import Case, load_case
-    from gridclear.absorbing import region
-    from gridclear.catalogue import cases, init
-    from gridclear.checking import check
-    from gridclear.clearing import compare, run
-    from gridclear.issuing import envelopes
+    from gridclear.commands.cases_and_init import cases, init
+    from gridclear.commands.check import check
+    from gridclear.commands.envelopes import envelopes
+    from gridclear.commands.region import region
+    from gridclear.commands.run_and_compare import compare, run
     from gridclear.results.loading import load_result
     from gridclear.results.result import Result
     from gridclear.studies.reproducing import reproduce
@@ -45,11 +45,11 @@ __all__ = [
 # No module may take one of these names: importing it would replace the function.
 _HOMES = {
     "cases.case": ("Case", "load_case"),
-    "gridclear.absorbing": ("region",),
-    "gridclear.catalogue": ("cases", "init"),
-    "gridclear.checking": ("check",),
-    "gridclear.clearing": ("compare", "run"),
-    "gridclear.issuing": ("envelopes",),
+    "gridclear.commands.region": ("region",),
+    "gridclear.commands.cases_and_init": ("cases", "init"),
+    "gridclear.commands.check": ("check",),
+    "gridclear.commands.run_and_compare": ("compare", "run"),
+    "gridclear.commands.envelopes": ("envelopes",),
     "gridclear.results.loading": ("load_result",),
     "gridclear.results.result": ("Result",),
     "gridclear.studies.reproducing": ("reproduce",),

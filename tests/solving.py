@@ -5,8 +5,8 @@ import pandas as pd
 
 from netsim.radial import AcFlow, extract_radial
 from tests.feeders import scaled
-from validation.fast_engine import solve_with_power_grid_model
-from validation.grid import Grid, Points
+from validation.circuit.grid import Grid, Points
+from validation.engines.fast_engine import solve_with_power_grid_model
 
 
 def judges_phasors(feeder):

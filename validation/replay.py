@@ -9,15 +9,16 @@ from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.schedule import BACKGROUND, Schedule, long_table, site_index
 from netsim.timeline import Timeline, format_time
-from validation.cross_check import recheck, solve_fast, worst_points
-from validation.grid import Grid, Points, blocks
+from validation.circuit.grid import Grid, Points, blocks
+from validation.engines.fallback import solve_fast
+from validation.engines.pypsa_engine import solve_with_pypsa
+from validation.engines.tap_motion import Motion, follow_taps
 from validation.inputs import site_values, sites
-from validation.limits import Limits, extremes, status_of
-from validation.pypsa_engine import solve_with_pypsa
-from validation.screening import screen_at_taps
-from validation.tap_motion import Motion, follow_taps
+from validation.limits.recheck import recheck, worst_points
+from validation.limits.screening import screen_at_taps
+from validation.limits.table import Limits, extremes, status_of
+from validation.limits.violations import Solved, violation_table
 from validation.verdict import Verdict
-from validation.violations import Solved, violation_table
 
 ENGINES = ("pypsa", "fast")
 

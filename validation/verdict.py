@@ -8,7 +8,7 @@ import pandas as pd
 
 from netsim.conditions import Conditions
 from netsim.schedule import Schedule
-from validation.grid import Grid
+from validation.circuit.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)

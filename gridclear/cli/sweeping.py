@@ -124,7 +124,7 @@ def _show(result: "Result", out: str | None) -> None:
 
 
 def _show_totals(totals: "pd.DataFrame", parameters: list[str]) -> None:
-    from gridclear.figures import numbers
+    from gridclear.results.figure_labels import numbers
     from gridclear.sweeps.plan import describe
     from gridclear.sweeps.tables import MEASURES, groups
 

@@ -8,10 +8,10 @@ import pandas as pd
 
 from cases.bundled import BUNDLED_FOLDER
 from cases.case import load_case, market_of
-from gridclear.absorbing import region
-from gridclear.clearing import compare, run
-from gridclear.judging import Progress
-from gridclear.preparing import Changes
+from gridclear.commands.case_options import Changes
+from gridclear.commands.region import region
+from gridclear.commands.run_and_compare import compare, run
+from gridclear.judging.judge import Progress
 from gridclear.results.result import Result
 from gridclear.studies.rows import Row
 from markets.market import Method

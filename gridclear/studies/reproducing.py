@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from gridclear.figures import count
-from gridclear.judging import Progress, require_choice, saved, silent
+from gridclear.judging.judge import Progress, require_choice, saved, silent
 from gridclear.results.destination import Folder, require_free
+from gridclear.results.figure_labels import count
 from gridclear.results.long_table import LongTable
 from gridclear.results.result import Result
 from gridclear.results.summary import FORMAT_VERSION, versions, worst_verdict

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from gridclear.figures import count
+from gridclear.results.figure_labels import count
 from gridclear.results.long_table import LongTable
 from gridclear.results.result import Result
 from gridclear.results.summary import FORMAT_VERSION, versions, worst_verdict

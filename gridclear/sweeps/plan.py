@@ -15,7 +15,7 @@ import pandas as pd
 from cases.case import Case, days_of, keys_of, notes_of
 from cases.days import Day, choose_days, date_ranges, describe_days
 from cases.keys import spell_key
-from gridclear.figures import count
+from gridclear.results.figure_labels import count
 from gridclear.results.summary import versions
 from gridclear.sweeps.fingerprint import fingerprint
 from gridclear.sweeps.records import RECORD_FORMAT

@@ -62,7 +62,7 @@ def is_settled(record: Record) -> bool:
 
 
 def _row(result: "Result") -> dict[str, Any]:
-    from gridclear.figures import envelope_extremes, numbers_of
+    from gridclear.results.figure_labels import envelope_extremes, numbers_of
     from gridclear.results.summary import further_verdicts
 
     summary = result.summary

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridclear.figures import label
 from gridclear.report.blocks import Block, Bullets, Choice, Table, Text
 from gridclear.report.charts import DASHES, PALETTE, Trace, as_text, chart, compact
+from gridclear.results.figure_labels import label
 from gridclear.results.result import Result
 from gridclear.sweeps.plan import SCALE, describe, label_text
 from gridclear.sweeps.tables import DECIMALS, JUDGED, MEASURES, groups, regimes_of

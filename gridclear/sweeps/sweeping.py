@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from cases.case import load_case
-from gridclear.clearing import SOLVES
-from gridclear.figures import count
-from gridclear.judging import Progress, require_choice, saved, silent
-from gridclear.preparing import CaseSource, Changes
+from gridclear.commands.case_options import CaseSource, Changes
+from gridclear.commands.run_and_compare import SOLVES
+from gridclear.judging.judge import Progress, require_choice, saved, silent
 from gridclear.results.destination import Folder, require_free
+from gridclear.results.figure_labels import count
 from gridclear.results.result import Result
 from gridclear.sweeps.dispatching import perform_all
 from gridclear.sweeps.journal import Journal

@@ -9,7 +9,7 @@ from cases.feeders import bundled_feeders, load_feeder
 from cases.feeders.bundled import BUNDLED_FOLDER
 from cases.feeders.ratings import apply_ratings
 from tests.cases.reading import refusal, saved, solved, street
-from validation.grid import Grid
+from validation.circuit.grid import Grid
 
 REFERENCE = pd.read_csv(BUNDLED_FOLDER / "reference.csv", index_col="name")
 BUSES = "bus,vn_kv,p_mw,is_slack\n1,11,0,1\n7,11,0.5,0\n"

@@ -13,7 +13,7 @@ from cases.feeders.network_checks import CHECKED
 from cases.magnitudes import most_power_mw, most_total_mw
 from tests.cases.reading import refusal, saved, street
 from tests.solving import judges_phasors, optimisers_voltages
-from validation.grid import Grid
+from validation.circuit.grid import Grid
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

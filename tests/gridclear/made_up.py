@@ -6,7 +6,7 @@ import pandas as pd
 
 from cases.feeders import load_feeder
 from cases.schedules import read_schedule
-from gridclear.judging import Judge, silent
+from gridclear.judging.judge import Judge, silent
 from markets.outcome import Outcome
 from netsim.envelopes import Envelopes
 from tests.gridclear.support import NAMES, street_schedule

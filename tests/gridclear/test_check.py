@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import gridclear
-from gridclear.figures import numbers_of
+from gridclear.results.figure_labels import numbers_of
 from tests.gridclear.support import FORMULA, command, street_schedule
 
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import gridclear
-from gridclear.findings import comparison_headline, refuted_claims
+from gridclear.judging.headlines import comparison_headline, refuted_claims
 from netsim.allocation import RULES
 from tests.gridclear.support import command, strict_json
 

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import gridclear
-from gridclear import issuing
-from gridclear.figures import REPLAY_LABELS
+from gridclear.commands import envelopes as issuing
+from gridclear.results.figure_labels import REPLAY_LABELS
 from tests.gridclear.support import FORMULA, MARKUP, command, files_in, strict_json
 
 CASE = """

@@ -3,9 +3,9 @@ import pytest
 
 import gridclear
 from cases.case import market_of
-from gridclear.findings import worst_by_limit
-from gridclear.issuing import _of_network_alone
-from gridclear.judging import Judge, silent
+from gridclear.commands.envelopes import _of_network_alone
+from gridclear.judging.headlines import worst_by_limit
+from gridclear.judging.judge import Judge, silent
 from gridclear.report.sections.feeder import drawing
 from gridclear.report.view import View
 from markets.outcome import Outcome

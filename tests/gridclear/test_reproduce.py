@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import gridclear
-from gridclear.judging import silent
+from gridclear.judging.judge import silent
 from gridclear.results.result import Result
 from gridclear.studies import (
     energy_sharing,

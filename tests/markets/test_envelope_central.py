@@ -15,11 +15,11 @@ from netsim.schedule import Schedule
 from netsim.solvers import Solver
 from tests.feeders import street_feeder
 from tests.markets.envelope_cases import CENTRAL, DAY, prosumer_table, random_market, small_case, street_market
-from validation.grid import Grid, Points
-from validation.limits import Limits
+from validation.circuit.grid import Grid, Points
+from validation.limits.screening import screen
+from validation.limits.table import Limits
 from validation.replay import replay
-from validation.sampling import sample_envelopes
-from validation.screening import screen
+from validation.sampling.envelopes import sample_envelopes
 
 
 @pytest.fixture(scope="module")

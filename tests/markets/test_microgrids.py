@@ -18,9 +18,9 @@ from netsim.schedule import Schedule
 from netsim.solvers import Solver
 from tests.feeders import random_feeder
 from tests.markets.microgrid_cases import ENGINE, ERRORS, LINK, cleared, line, pair, random_microgrids, series
-from validation.out_of_sample import judge_out_of_sample
+from validation.limits.converters import with_soft_open_points
 from validation.replay import replay
-from validation.soft_open_points import with_soft_open_points
+from validation.sampling.out_of_sample import judge_out_of_sample
 
 
 def judged(market, schedule):

@@ -14,7 +14,7 @@ from netsim.regions.projection import MOST_AXES, project
 from netsim.regions.region import Region
 from netsim.regions.system import System
 from tests.sharing import bundled, random_case, street_case, survey_of
-from validation.screening import screen_points
+from validation.limits.screening import screen_points
 
 
 def system_of(matrix, bound):

@@ -15,7 +15,7 @@ from netsim.feeder import Feeder
 from netsim.radial import extract_radial
 from tests.feeders import empty_network
 from tests.solving import judges_phasors, optimisers_voltages
-from validation.grid import Grid
+from validation.circuit.grid import Grid
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

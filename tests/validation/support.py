@@ -10,7 +10,7 @@ import pytest
 from netsim.feeder import Feeder
 from netsim.schedule import Schedule, site_index
 from tests.feeders import empty_network
-from validation.fast_engine import solve_with_power_grid_model
+from validation.engines.fast_engine import solve_with_power_grid_model
 from validation.replay import replay
 
 ENGINES = ("pypsa", "fast")
@@ -28,7 +28,7 @@ def chain(buses, r_ohm=2.0, x_ohm=1.0, max_i_ka=np.nan):
 
 def skew_fast_engine(monkeypatch, factor=1.00001):
     monkeypatch.setattr(
-        "validation.cross_check.solve_with_power_grid_model",
+        "validation.engines.fallback.solve_with_power_grid_model",
         lambda grid, points: solve_with_power_grid_model(grid, points) * factor,
     )
 

@@ -23,9 +23,9 @@ from tests.validation.support import (
     site_table,
     skew_fast_engine,
 )
-from validation.grid import Grid, Points
+from validation.circuit.grid import Grid, Points
+from validation.engines.trust import trusted
 from validation.replay import replay
-from validation.trust import trusted
 
 
 def receiving_vm_pu(p_mw, r_ohm, branch=1):

@@ -1,0 +1,48 @@
+"""From a case and a command's options to a market and its judge."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+from cases.case import Case, load_case, market_of, notes_of
+from gridclear.judging.judge import Judge, Progress, require_choice
+from gridclear.results.destination import Folder, require_free
+from markets.market import Market
+from netsim.errors import InputError
+from validation.replay import ENGINES
+
+CaseSource = str | PathLike[str] | Case
+Changes = Mapping[str, Any] | None
+
+
+def prepare(
+    command: str,
+    source: CaseSource,
+    changes: Changes,
+    *,
+    keys: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    engine: str,
+    out: Folder | None,
+    progress: Progress,
+) -> tuple[Market, Judge]:
+    """`keys` are the case keys that have options of their own, None where the option was not given."""
+    require_free(out)
+    require_choice("engine", engine, ENGINES)
+    if not isinstance(changes, Mapping | None):
+        raise InputError("set takes a dictionary of dotted keys and values, such as {'feeder.v_max_pu': 1.04}")
+    changes = {**(changes or {}), **{key: value for key, value in keys.items() if value is not None}}
+    progress("Reading the case")
+    case = load_case(source)
+    case = case.replace(changes) if changes else case
+    market = market_of(case)
+    settings = {"mechanism": case.mechanism, "model": market.network.model, **settings}
+    if changes:
+        settings["changes"] = ", ".join(f"{key} = {_brief(value)}" for key, value in changes.items())
+    feeder, uncertainty = replace(market.network.feeder, before_taps=True), market.network.uncertainty
+    return market, Judge(command, case.name, feeder, engine, progress, notes_of(case), settings, uncertainty)
+
+
+def _brief(value: Any) -> str:
+    return str(value) if isinstance(value, str | int | float | PathLike | None) else f"a {type(value).__name__}"

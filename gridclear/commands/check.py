@@ -1,0 +1,98 @@
+"""Judging a feeder as it is, by itself or with a schedule that was made elsewhere."""
+
+import math
+from dataclasses import replace
+from numbers import Real
+from os import PathLike
+from typing import Any
+
+from cases.checked import read_checked
+from cases.profiles.choice import CONTROLLER_CHOICES
+from cases.settings import MOST_LOADING_TOLERANCE_PERCENT, MOST_VOLTAGE_TOLERANCE_PU
+from cases.tables import TableSource
+from cases.tables.clock import SIDES
+from cases.tables.time_columns import Side
+from gridclear.judging.headlines import UNSCHEDULED
+from gridclear.judging.judge import Judge, Progress, require_choice, saved, silent
+from gridclear.results.destination import Folder, require_free
+from gridclear.results.result import Result
+from markets.outcome import Outcome
+from netsim.errors import InputError
+from validation.limits.terminals import find_terminals
+from validation.replay import ENGINES
+
+# With profiles of more intervals than this, PyPSA would take minutes, so by default it only repeats the worst.
+MOST_INTERVALS_FOR_PYPSA = 1000
+
+
+def check(
+    feeder: Any,
+    schedule: TableSource | None = None,
+    *,
+    profiles: TableSource | None = None,
+    days: Any = None,
+    controllers: str | None = None,
+    load_scale: float = 1.0,
+    v_min: float | None = None,
+    v_max: float | None = None,
+    v_slack: float | None = None,
+    ratings: TableSource | None = None,
+    v_tolerance: float | None = None,
+    loading_tolerance: float | None = None,
+    stamps: Side | None = None,
+    engine: str | None = None,
+    out: Folder | None = None,
+    progress: Progress = silent,
+) -> Result:
+    """Add a schedule, if any, to a feeder's own loads and generators, and judge every interval by AC power flow.
+
+    `feeder` is a bundled name, "simbench:CODE", a path, a pandapower net or a case. `schedule`, `profiles` and
+    `ratings` are paths or DataFrames; `profiles` may also be "own" or "none". `days` are dates, or ranges such as
+    "2016-07-11..2016-07-17". `controllers` is "run" or "frozen". In the schedule, positive is injection.
+    Voltages are in pu, and `loading_tolerance` in percentage points. `stamps` is "start" or "end": which end of its
+    interval each stamp of the schedule and of the profiles marks.
+    """
+    require_free(out, inputs=(feeder, schedule, ratings, profiles))
+    choices_of = (
+        ("engine", engine, ENGINES),
+        ("controllers", controllers, CONTROLLER_CHOICES),
+        ("stamps", stamps, SIDES),
+    )
+    for name, choice, choices in choices_of:
+        if choice is not None:
+            require_choice(name, choice, choices)
+    _require_between("load_scale", load_scale, 0, math.inf)
+    for name, value, most in (
+        ("v_min", v_min, 2.0),
+        ("v_max", v_max, 2.0),
+        ("v_slack", v_slack, 2.0),
+        ("v_tolerance", v_tolerance, MOST_VOLTAGE_TOLERANCE_PU),
+        ("loading_tolerance", loading_tolerance, MOST_LOADING_TOLERANCE_PERCENT),
+    ):
+        if value is not None:
+            _require_between(name, value, 0, most)
+
+    progress("Reading the feeder" + (" and the schedule" if schedule is not None else ""))
+    keys = {
+        "profiles": profiles, "controllers": controllers, "v_min_pu": v_min, "v_max_pu": v_max, "slack_vm_pu": v_slack,
+        "ratings": ratings, "voltage_tolerance_pu": v_tolerance, "loading_tolerance_percent": loading_tolerance,
+    }  # fmt: skip
+    checked = read_checked(
+        feeder, schedule, days, stamps, {key: value for key, value in keys.items() if value is not None}
+    )
+    loaded, notes = replace(checked.feeder, load_scale=checked.feeder.load_scale * float(load_scale)), checked.notes
+    # Here a misplaced terminal is refused by its file's name, and before any power flow.
+    find_terminals(loaded, checked.schedule, str(schedule) if isinstance(schedule, str | PathLike) else "schedule")
+    if load_scale != 1 and loaded.net.load.empty:
+        notes += ("The load scale has no effect: the feeder has no loads of its own, and a schedule is never scaled.",)
+    is_long = len(checked.schedule.p_mw) > MOST_INTERVALS_FOR_PYPSA and (loaded.profiles or schedule is None)
+    engine, settings = engine or ("fast" if is_long else "pypsa"), {"load_scale": float(load_scale)}
+    judge = Judge("check", checked.name, loaded, engine, progress, notes, settings, unjudged=checked.unjudged)
+    regime = UNSCHEDULED if schedule is None else "schedule"
+    return saved(judge.result(Outcome(regime, checked.schedule, {})), out, progress)
+
+
+def _require_between(option: str, value: Any, least: float, most: float) -> None:
+    if not (isinstance(value, Real) and math.isfinite(value) and least <= float(value) <= most):
+        span = f"from {least:g} to {most:g}" if math.isfinite(most) else f"of {least:g} or more"
+        raise InputError(f"{option} is {value!r}, but must be a number {span}")

@@ -1,0 +1,1 @@
+"""From an outcome to a result: its verdicts, and the words for them."""

@@ -1,0 +1,214 @@
+"""What a verdict means, in plain sentences."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from gridclear.results.figure_labels import count, number
+from gridclear.results.summary import Summary, overall_verdict, worst_verdict
+from netsim.feeder import Feeder
+from netsim.timeline import format_time
+from validation.limits.connections import CONNECTION_KINDS, NOT_IN_ENVELOPES
+from validation.verdict import EnvelopeVerdict, Verdict
+
+# The excess that counts as equally bad in each unit: a usual half band, a whole rating, any lost load at all.
+SEVERE_EXCESS = {"pu": 0.05, "%": 100.0, "MVA": 1e-12, "MW": 1e-12, "Mvar": 1e-12}
+UNSCHEDULED = "feeder"
+# What a headline says the participants pay. `cost` may hold the feeder's own load and losses too.
+BILLS = "participants_cost"
+LOSSLESS_MODELS = ("dc", "lindistflow")
+# For each kind of violation: the figure that shows it, its name and its unit.
+CLAIMS = {
+    "overvoltage": ("v_max_pu", "highest voltage", "pu"),
+    "undervoltage": ("v_min_pu", "lowest voltage", "pu"),
+    "overload": ("max_loading_percent", "highest loading", "%"),
+}
+
+
+def worst_by_limit(violations: pd.DataFrame) -> pd.DataFrame:
+    """Each broken limit at its worst, the gravest first, with the number of `intervals` in which it is broken."""
+    groups = violations.groupby(["kind", "element"], sort=False).excess
+    worst = violations.loc[groups.idxmax()].assign(intervals=groups.size().to_numpy())
+    # A grid connection's limit may be zero, so its excess counts as a share of the power that passes.
+    severe = worst.unit.map(SEVERE_EXCESS).where(~worst.kind.isin(list(CONNECTION_KINDS)), worst.value)
+    severity = (worst.excess / severe).to_numpy(float)
+    return worst.iloc[np.argsort(-severity, kind="stable")].reset_index(drop=True)
+
+
+def added_first(violations: pd.DataFrame) -> pd.DataFrame:
+    """As `worst_by_limit`, for those that the participants cause or worsen and then for the others."""
+    if "worsened" not in violations:  # a result of the first release
+        return worst_by_limit(violations)
+    parts = [worst_by_limit(violations[violations.worsened == added]) for added in (True, False)]
+    return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+
+
+def describe(violation: pd.Series) -> str:
+    value, time = f"{number(violation.value, violation.unit)} {violation.unit}", format_time(violation.time)
+    if violation.kind == "unsupplied":
+        return f"{value} unsupplied at {violation.element} at {time}"
+    time += " before the taps react" if violation.get("before_taps") else ""
+    return f"{violation.kind} of {violation.element} at {time}, {value} against a limit of {violation.limit:g}"
+
+
+def headline(
+    summary: Summary, replayed: Verdict, inside: EnvelopeVerdict | None, left_out: tuple[str, ...] = ()
+) -> str:
+    """The verdict on a schedule and its envelopes, in a sentence, and anything that was not judged."""
+    feeder, intervals = _feeder(summary), count(summary["settings"]["intervals"], "interval")
+    verdict, sampled = overall_verdict(summary), summary.get("envelope_figures", {})
+    no_answer = f"the power flow on {feeder} has no trustworthy answer"
+    violations, unjudged = replayed.violations, ", ".join(replayed.unjudged)
+    if summary["unresolved_intervals"]:
+        if summary.get("hunting_intervals") == summary["unresolved_intervals"]:
+            no_answer = f"a tap controller of {feeder} hunts"
+        text = f"{no_answer} in {summary['unresolved_intervals']:,} of {intervals}"
+        text += f", and finds {count(len(violations), 'violation')} as well" if len(violations) else ""
+    elif summary["verdict"] == "unresolved":
+        text = f"the lines and buses of {feeder} break no limit over {intervals}"
+    elif sampled.get("hunting_intervals"):
+        text = f"a tap controller hunts inside the envelopes in {sampled['hunting_intervals']:,} of {intervals}"
+    elif verdict == "unresolved":
+        text = f"{no_answer} at {_share(sampled, 'unresolved_points')}"
+    elif summary["verdict"] == "violations":
+        text = f"{feeder} breaks its limits in {summary['intervals_in_violation']:,} of {intervals}"
+        text += _whose(summary, violations, inside)
+    elif verdict == "violations":
+        text = f"the schedule is within the limits, but {feeder} breaks them at {_share(sampled, 'unsafe_points')}"
+        text += _whose(summary, violations, inside)
+    else:
+        text = f"{_stays_within(summary)} over {intervals}"
+        text += f" and at all {sampled['points']:,} points sampled inside the envelopes" if sampled else ""
+        text += " (grid connections aside)" if inside and NOT_IN_ENVELOPES in inside.notes else ""
+        text += _answer({summary["regime"]: summary})
+    if unjudged:
+        text += f". Not judged: {unjudged}, whose terminals cannot be told from other power in the schedule"
+    if left_out:
+        text += f". Not judged: {' and '.join(left_out)}"
+    return f"{verdict.capitalize()}: {text}."
+
+
+def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> str:
+    """The verdict on the `judged` regimes and, where that is one safe regime, its cost beside the others'."""
+    verdict = worst_verdict(overall_verdict(summaries[name]) for name in judged)
+    name = next(name for name in judged if overall_verdict(summaries[name]) == verdict)
+    summary = summaries[name]
+    if verdict != "safe":
+        return f"{verdict.capitalize()}: under {name}, {summary['headline'].partition(': ')[2]}"
+    if len(judged) > 1:
+        return f"Safe: under each of the {len(judged)} compared, {_stays_within(summary)}{_answer(summaries)}."
+    costed = [other for other, each in summaries.items() if each.get(BILLS) is not None]
+    rivals = sorted(set(costed) - {name} if name in costed else (), key=lambda other: (summaries[other][BILLS], other))
+    # The cheapest regime that fails shows what safety costs, and the cheapest safe one what this regime gains.
+    groups = [[other for other in rivals if (overall_verdict(summaries[other]) == "safe") == safe] for safe in (0, 1)]
+    gaps = " and ".join(_against(summary[BILLS], group[0], summaries[group[0]]) for group in groups if group)
+    return f"Safe: under {name}, {_stays_within(summary)}{_answer({name: summary})}{gaps and f', which is {gaps}'}."
+
+
+def notes_on_replay(summary: Summary, feeder: Feeder, violations: pd.DataFrame) -> Iterator[str]:
+    model, off_network = summary["settings"].get("model"), summary["regime"] == "unconstrained"
+    if (off_network or model in LOSSLESS_MODELS) and violations.kind.isin(list(CONNECTION_KINDS)).any():
+        plan = "With the network ignored, the plan" if off_network else f"The {model} model"
+        left_out = "losses and reactive power" if off_network or model == "dc" else "active and reactive losses"
+        yield f"{plan} leaves out the {left_out}. The grid connections supply them, which counts against their limits."
+    if (own := summary["violations_without_schedule"]) and summary["regime"] != UNSCHEDULED:
+        worse = int((violations.worsened & violations.without_schedule).sum())
+        demand = "" if feeder.inherited is None else ", with the firm demand that the participants took over,"
+        yield (
+            f"Violations that are the feeder's own: {own:,} of {summary['violation_count']:,}. Its own load and "
+            f"generation{demand} break these limits without the schedule, which makes {worse or 'none'} of them worse."
+        )
+    if unrated := summary["unrated_branches"]:
+        branches = summary["settings"]["branches"]
+        yield f"Branches with no rating, whose loading is not checked: {unrated:,} of {branches:,}."
+    plants = feeder.net.sgen[feeder.net.sgen.in_service.astype(bool)]
+    plants = plants[~plants.index.isin(feeder.profiles.terms_of("sgen", "p_mw").id)]
+    if summary["settings"]["intervals"] > 1 and (own_mw := float((plants.p_mw * plants.scaling).sum())):
+        yield (
+            f"The network's own static generators give {own_mw:.4g} MW in every interval, by night as by day. "
+            f"To let them vary, give them profiles, such as a column sgen.{plants.index[0]}.p_mw."
+        )
+
+
+def refuted_claims(
+    summary: Summary, feeder: Feeder, violations: pd.DataFrame, found: Summary, where: str
+) -> dict[str, str]:
+    """A sentence for each kind of limit that the network model believed it kept and the AC power flow finds broken."""
+    claimed, buses, tolerance = summary.get("claimed", {}), feeder.net.bus, feeder.tolerance
+    allowed = {
+        "overvoltage": (-np.inf, buses.max_vm_pu.max() + tolerance.voltage_pu),
+        "undervoltage": (buses.min_vm_pu.min() - tolerance.voltage_pu, np.inf),
+        "overload": (-np.inf, 100 + tolerance.loading_percent),
+    }
+    broken = set(violations.kind.unique())
+    return {
+        kind: f"The {summary['settings']['model']} model claimed a {words} of {number(claimed[key], unit)} {unit}, "
+        f"inside the limits. The AC power flow refutes it: {number(found[key], unit)} {unit} {where}."
+        for kind, (key, words, unit) in CLAIMS.items()
+        if kind in broken and claimed.get(key) is not None and allowed[kind][0] <= claimed[key] <= allowed[kind][1]
+    }
+
+
+def _feeder(summary: Summary) -> str:
+    """A network in memory often has no name."""
+    name = str(summary["settings"]["feeder"])
+    return f"the {name}" if name in ("feeder", "network") else name
+
+
+def _stays_within(summary: Summary) -> str:
+    unrated, branches = summary["unrated_branches"], summary["settings"]["branches"]
+    if unrated == branches:
+        return f"{_feeder(summary)} stays within its voltage limits (no branch is rated)"
+    unchecked = f" ({unrated:,} of {branches:,} branches unrated)" if unrated else ""
+    return f"{_feeder(summary)} stays within its limits{unchecked}"
+
+
+def _answer(summaries: Mapping[str, Summary]) -> str:
+    """What the participants pay or earn, or else how much they may export."""
+    cost = next(iter(summaries.values())).get(BILLS)
+    if cost is not None and len(summaries) == 1:
+        return f", and the participants {'earn' if cost < 0 else 'pay'} {number(abs(cost))}"
+    room = {name: each["export_capacity_mwh"] for name, each in summaries.items() if "export_capacity_mwh" in each}
+    if len(room) > 1:
+        least, most = (pick(room, key=room.__getitem__) for pick in (min, max))
+        return f", with room to export from {number(room[least])} MWh ({least}) to {number(room[most])} MWh ({most})"
+    return f", with room to export {number(*room.values())} MWh" if room else ""
+
+
+def _share(sampled: Summary, key: str) -> str:
+    return f"{sampled[key]:,} of {sampled['points']:,} points sampled inside the envelopes"
+
+
+def _whose(summary: Summary, violations: pd.DataFrame, inside: EnvelopeVerdict | None) -> str:
+    """What was there, what the participants add, and the worst of the latter if there is any."""
+    tables = [table for table in (violations, *([inside.violations] if inside else [])) if len(table)]
+    if not tables:
+        return ""
+    added = next((table[table.worsened] for table in tables if table.worsened.any()), None)
+    worst = describe(worst_by_limit(tables[0] if added is None else added).iloc[0])
+    own = tables[0].time[tables[0].without_schedule].nunique()
+    if summary["regime"] == UNSCHEDULED or not own:
+        return f"; the worst is {worst}"
+    alone = (
+        ", as it does with no schedule" if tables[0].without_schedule.all() else f", in {own:,} with no schedule too"
+    )
+    if added is None:
+        return f"{alone}, and the participants make none worse; the worst is {worst}"
+    worsened = count(summary["worsened_violations"], "violation")
+    return f"{alone}; the participants cause or worsen {worsened}, above all {worst}"
+
+
+def _against(cost: float, name: str, other: Summary) -> str:
+    gap = number(abs(cost - other[BILLS]))
+    same = abs(cost - other[BILLS]) <= 1e-6 * abs(cost)
+    # A negative cost is spoken of as earnings, which turns the comparison round.
+    more = (cost > other[BILLS]) != (cost < 0)
+    amount = "the same as" if same else f"{gap} {'more' if more else 'less'} than"
+    if other["verdict"] == "violations" and other["intervals_in_violation"]:
+        state = f"violations in {count(other['intervals_in_violation'], 'interval')}"
+    elif other.get("chance_verdict") == overall_verdict(other) == "violations":
+        state = f"violations in up to {other['worst_rate_percent']:.0f} % of samples of the forecast errors"
+    else:
+        state = overall_verdict(other)
+    return f"{amount} under {name} ({state})"

@@ -1,0 +1,220 @@
+"""From a schedule or an outcome to a result. Nothing becomes a result without its AC replay."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from cases.feeders.result_network import result_network_json
+from gridclear.judging.forecast_errors import judge_chances, with_chances
+from gridclear.judging.headlines import comparison_headline, headline, notes_on_replay, refuted_claims
+from gridclear.judging.stages import with_stage
+from gridclear.results.csip_aus import csip_aus_tables
+from gridclear.results.destination import Folder
+from gridclear.results.figure_labels import count, envelope_extremes, numbers_of
+from gridclear.results.long_table import LongTable
+from gridclear.results.result import Result
+from gridclear.results.summary import FORMAT_VERSION, OVERALL, further_verdicts, versions, worst_verdict
+from markets.outcome import Outcome
+from netsim.envelopes import Envelopes
+from netsim.errors import InputError
+from netsim.feeder import Feeder
+from netsim.schedule import Schedule
+from netsim.uncertainty import Uncertainty
+from validation.circuit.caveats import idle_controllers
+from validation.limits.converters import with_soft_open_points
+from validation.limits.terminals import with_idle_terminals
+from validation.replay import replay
+from validation.sampling.envelopes import sample_envelopes
+from validation.verdict import EnvelopeVerdict, Verdict
+
+Progress = Callable[[str], None]
+
+
+def require_choice(option: str, value: Any, choices: Iterable[str]) -> None:
+    if value not in (choices := tuple(choices)):
+        raise InputError(f"{option} cannot be {value!r}; choose from {', '.join(choices)}")
+
+
+def silent(_: str) -> None:
+    """The progress of a caller who asked for none."""
+
+
+def saved(result: Result, out: Folder | None, progress: Progress) -> Result:
+    if out is not None:
+        progress(f"Writing {out}")
+        result.save(out)
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """All that the results of one command share. `name` is the case's, or the feeder's where there is no case.
+
+    `unjudged` is what the command leaves out, for the headline.
+    """
+
+    command: str
+    name: str
+    feeder: Feeder
+    engine: str
+    progress: Progress
+    notes: tuple[str, ...] = ()
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    uncertainty: Uncertainty | None = None
+    unjudged: tuple[str, ...] = ()
+
+    def result(self, outcome: Outcome, sampled: EnvelopeVerdict | None = None) -> Result:
+        """Replay the schedule and sample the envelopes, unless `sampled` holds the verdict on them already."""
+        self.progress(f"Replaying {outcome.regime}: {count(len(outcome.schedule.p_mw), 'interval')} of AC power flow")
+        schedule = outcome.schedule if self.command == "check" else with_idle_terminals(self.feeder, outcome.schedule)
+        verdict = with_soft_open_points(replay(self.feeder, schedule, self.engine), self.feeder, schedule)
+        summary = self._summary(outcome, verdict)
+        tables = _replay_tables(schedule, verdict)
+        refuted = refuted_claims(summary, self.feeder, verdict.violations, verdict.figures, "for the schedule")
+        notes = [
+            *self.feeder.notes,
+            *self.notes,
+            *outcome.notes,
+            *verdict.notes,
+            *notes_on_replay(summary, self.feeder, verdict.violations),
+        ]
+        if (envelopes := outcome.envelopes) is not None:
+            sampled = sampled or self.sample(outcome.regime, envelopes)
+            summary |= {"envelope_verdict": sampled.status, "envelope_figures": sampled.figures}
+            summary["worsened_violations"] = _worsened(verdict.violations, sampled.violations)
+            tables |= {
+                "envelopes": LongTable.of(envelopes.to_table()),
+                "envelope_violations": LongTable.of(sampled.violations),
+                **csip_aus_tables(envelopes),
+            }
+            inside = refuted_claims(summary, self.feeder, sampled.violations, sampled.figures, "inside the envelopes")
+            refuted = inside | refuted
+            notes += sampled.notes
+        summary |= {
+            "headline": headline(summary, verdict, sampled, self.left_out),
+            "refuted": list(refuted.values()),
+            "notes": list(dict.fromkeys([*refuted.values(), *notes])),
+        }
+        tables |= {name: LongTable.of(table) for name, table in outcome.tables.items() if name not in tables}
+        uncertainty = outcome.exposure.uncertainty if outcome.exposure else self.uncertainty if sampled else None
+        if uncertainty is not None:
+            self.progress(f"Replaying {outcome.regime}: forecast errors")
+            chances = judge_chances(self.feeder, outcome, uncertainty, sampled.worst if sampled else None)
+            summary = with_chances(summary, chances, self.feeder)
+            tables |= {
+                "violation_rates": LongTable.of(chances.rates),
+                "error_fits": LongTable.of(uncertainty.fit_table()),
+            }
+        for name, schedule in outcome.stages.items():
+            stage = replace(self, feeder=self.feeder.on_intervals(schedule.p_mw.index)).result(
+                Outcome(name, schedule, {})
+            )
+            tables |= {f"{name}_{key}": table for key, table in stage.tables.stored.items()}
+            summary = with_stage(summary, stage.summary)
+        return Result(summary, tables, {"network": self._network}, {})
+
+    def sample(self, regime: str, envelopes: Envelopes) -> EnvelopeVerdict:
+        self.progress(f"Replaying {regime}: points inside its envelopes")
+        return sample_envelopes(self.feeder, envelopes)
+
+    def comparison(self, results: list[Result], judged: list[Result]) -> Result:
+        """Results side by side. The verdict is the worst among `judged`; the others are there for contrast."""
+        regimes = {result.summary["regime"]: result for result in results}
+        summaries = {name: result.summary for name, result in regimes.items()}
+        names = [result.summary["regime"] for result in judged]
+        summary = self._opening() | {
+            "verdict": worst_verdict(result.verdict for result in judged),
+            "judged": names,
+            "worsened_violations": sum(summaries[name]["worsened_violations"] for name in names),
+            "headline": comparison_headline(summaries, names),
+            **{key: _merged({name: each[key] for name, each in summaries.items()}) for key in ("refuted", "notes")},
+            "settings": summaries[names[0]]["settings"],
+            "regimes": summaries,
+        }
+        further = (key for each in summaries.values() for key in further_verdicts(each))
+        verdicts = dict.fromkeys(["verdict", "envelope_verdict", *further, OVERALL])
+        rows = [
+            {"regime": name} | {key: each.get(key, "") for key in verdicts} | envelope_extremes(each) | numbers_of(each)
+            for name, each in summaries.items()
+        ]
+        table = pd.DataFrame(
+            [{key: float("nan") if value is None else value for key, value in r.items()} for r in rows]
+        )
+        return Result(summary, {"comparison": LongTable.of(table)}, {}, regimes)
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        idle = len(idle_controllers(self.feeder.net))
+        return (*self.unjudged, *([f"what {count(idle, 'controller')} would do"] if idle else []))
+
+    @cached_property
+    def _network(self) -> str:
+        return result_network_json(self.feeder)
+
+    def _opening(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "versions": versions(), "command": self.command, "name": self.name}
+
+    def _summary(self, outcome: Outcome, verdict: Verdict) -> dict[str, Any]:
+        timeline = outcome.schedule.timeline
+        settings = {
+            "feeder": self.feeder.name,
+            "buses": verdict.voltages.shape[1],
+            "branches": verdict.loading_percent.shape[1],
+            "start": timeline.label(0),
+            "intervals": len(timeline),
+            "step_hours": timeline.step_hours,
+            **self.settings,
+            "engine": self.engine,
+            **{f"tolerance_{name}": value for name, value in asdict(self.feeder.tolerance).items()},
+        }
+        judged = {
+            "regime": outcome.regime,
+            "verdict": verdict.status,
+            **verdict.figures,
+            "violations_without_schedule": int(verdict.violations.without_schedule.sum()),
+            "worsened_violations": int(verdict.violations.worsened.sum()),
+        }
+        # A mechanism's figure never takes the place of the replay's.
+        figures = {key: value for key, value in outcome.figures.items() if key not in judged}
+        claimed = {"claimed": dict(outcome.claimed)} if outcome.claimed else {}
+        return self._opening() | judged | figures | claimed | {"settings": settings}
+
+
+def _replay_tables(schedule: Schedule, verdict: Verdict) -> dict[str, LongTable]:
+    own = verdict.background
+    return {
+        "schedule": LongTable.from_wide(p_mw=_join(schedule.p_mw, own.p_mw), q_mvar=_join(schedule.q_mvar, own.q_mvar)),
+        "voltages": LongTable.from_wide(vm_pu=verdict.voltages),
+        "branches": LongTable(verdict.branch_table, *verdict.loading_percent.shape),
+        "violations": LongTable.of(verdict.violations),
+        **({} if verdict.taps is None else {"taps": LongTable.of(verdict.taps)}),
+    }
+
+
+def _worsened(*violations: pd.DataFrame) -> int:
+    """A limit counts once in an interval, whether the schedule or the envelopes worsen it."""
+    return len(
+        {
+            row
+            for table in violations
+            for row in table[table.worsened][["time", "kind", "element"]].itertuples(index=False)
+        }
+    )
+
+
+def _join(participants: pd.DataFrame, background: pd.DataFrame) -> pd.DataFrame:
+    """A schedule may bring background of its own, at a bus that has some already."""
+    joined = pd.concat([participants, background], axis=1)
+    return joined if joined.columns.is_unique else joined.T.groupby(level=[0, 1], sort=False).sum().T
+
+
+def _merged(notes: Mapping[str, list[str]]) -> list[str]:
+    """Each note once, led by the regimes that it holds for unless that is all of them."""
+    holders: dict[str, list[str]] = {}
+    for regime, texts in notes.items():
+        for text in texts:
+            holders.setdefault(text, []).append(regime)
+    return [text if len(names) == len(notes) else f"{', '.join(names)}: {text}" for text, names in holders.items()]

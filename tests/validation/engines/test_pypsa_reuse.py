@@ -1,0 +1,65 @@
+"""PyPSA's network is kept from one power flow to the next. Nothing of an earlier one may show in a later one."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+import pandapower as pp
+import pypsa
+import pytest
+
+from netsim.feeder import Feeder
+from tests.feeders import random_feeder, scaled
+from validation.circuit.admittances import Circuit
+from validation.circuit.grid import Grid, Points
+from validation.engines import pypsa_engine
+from validation.engines.pypsa_engine import solve_with_pypsa
+
+
+@pytest.fixture(scope="module")
+def grid():
+    net = random_feeder(0)
+    pp.create_gen(net, net.load.bus[0], 0.2, vm_pu=1.01)
+    return Grid.from_feeder(Feeder.from_net(net))
+
+
+@pytest.fixture
+def kept(monkeypatch):
+    monkeypatch.setattr(pypsa_engine, "_last_used", kept := [])
+    return kept
+
+
+def solve(grid, *p_mw):
+    buses = grid.feeder.net.load.bus.to_numpy()[-1:]
+    return solve_with_pypsa(grid, Points(scaled(*[1] * len(p_mw)), buses, np.array(p_mw, complex)[:, None]))
+
+
+def test_a_used_network_gives_the_very_numbers_of_a_new_one(grid, kept):
+    first, network = solve(grid, 1, -0.5), kept[0]
+    assert np.isfinite(first).all()
+    assert np.isnan(solve(grid, -1e4)).all()
+    longer = solve(grid, 0.3, 1, -0.5)
+    assert kept == [network]
+    assert np.array_equal(longer[1:], first)
+
+
+def test_a_network_is_retuned_to_other_branch_parameters_and_replaced_for_any_other_change(grid, kept):
+    first, network, circuit = solve(grid, 1), kept[0], grid.circuit
+    for name in {field.name for field in fields(Circuit)} - pypsa_engine.RETUNABLE:
+        assert not network.retune(replace(circuit, **{name: np.append(getattr(circuit, name), 1)})), name
+    changes = {"series": circuit.series / 1.1, "tap": circuit.tap * 1.01, "slack_voltage": circuit.slack_voltage * 1.02}
+    other = replace(grid, circuit=replace(circuit, **changes))
+    retuned = solve(other, 1)
+    assert kept == [network] and abs(retuned - first).max() > 1e-3
+    kept.clear()
+    assert solve(other, 1) == pytest.approx(retuned, abs=1e-12)
+
+
+def test_an_interrupted_network_is_not_kept(grid, kept, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    solve(grid, 1)
+    monkeypatch.setattr(pypsa.Network, "pf", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        solve(grid, 1)
+    assert not kept

@@ -1,0 +1,1 @@
+"""From a pandapower network to the circuit that the engines solve."""

@@ -1,0 +1,1 @@
+"""The AC power flows, and whether to believe them."""

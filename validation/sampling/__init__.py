@@ -1,0 +1,1 @@
+"""Judging sets of points: envelopes, regions and forecast errors."""
