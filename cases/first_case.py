@@ -23,6 +23,7 @@ from cases.taken_elements import WIND_TYPES, supplied_rows
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.profiles import Profiles
+from netsim.schedule import site_index
 
 USUAL_DAY = datetime.date(2026, 6, 21)
 MOST_NEW_PLANTS = 20
@@ -207,13 +208,13 @@ def _add_sun_to_profiles(feeder: Feeder, date: datetime.date, draft: _Draft) -> 
 
 
 def _limits(feeder: Feeder) -> list[str]:
-    from netsim.radial import extract_radial
+    from netsim.physics import physics_of
 
     buses, controllers = feeder.net.bus, len(feeder.control)
     said = [f"Voltages must stay between {buses.min_vm_pu.min():g} and {buses.max_vm_pu.max():g} pu."]
     said += [f"Its tap controllers run: {controllers} in all."] if controllers else []
     try:
-        extract_radial(Feeder(feeder.name, feeder.net))
+        physics_of(Feeder(feeder.name, feeder.net), site_index([], []))
     except InputError as error:
         said.append(f"`check` takes this case, but no market can clear on it as it is. {' '.join(str(error).split())}")
     return said

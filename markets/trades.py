@@ -63,13 +63,13 @@ class Trades:
         return total
 
     def notes_on_separate_feeders(self, network: Network, how: str = "traded") -> tuple[str, ...]:
-        feeder = network.radial.tree.root_number[network.site_nodes]
+        feeder = network.physics.site_area
         across = np.flatnonzero(feeder[self.seller] != feeder[self.buyer])
         if not len(across):
             return ()
         largest, names = across[self.p_mw[across].argmax()], network.sites.get_level_values("participant")
         first, second = (
-            f"{names[site]} (fed from bus {network.root_buses[feeder[site]]})"
+            f"{names[site]} (fed from bus {network.physics.root_buses[feeder[site]]})"
             for site in (self.seller[largest], self.buyer[largest])
         )
         return (

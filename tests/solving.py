@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from netsim.radial import AcFlow, extract_radial
+from netsim.physics.radial import extract_radial
+from netsim.physics.radial.ac_flow import AcFlow
 from tests.feeders import scaled
 from validation.circuit.grid import Grid, Points
 from validation.engines.fast_engine import solve_with_power_grid_model

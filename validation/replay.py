@@ -7,6 +7,7 @@ import pandas as pd
 
 from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.microgrid_connections import connections_of
 from netsim.schedule import BACKGROUND, Schedule, long_table, site_index
 from netsim.timeline import Timeline, format_time
 from validation.circuit.grid import Grid, Points, blocks
@@ -14,6 +15,8 @@ from validation.engines.fallback import solve_fast
 from validation.engines.pypsa_engine import solve_with_pypsa
 from validation.engines.tap_motion import Motion, follow_taps
 from validation.inputs import site_values, sites
+from validation.limits.connections import ConnectionLimits
+from validation.limits.converters import ConverterLimits
 from validation.limits.recheck import recheck, worst_points
 from validation.limits.screening import screen_at_taps
 from validation.limits.table import Limits, extremes, status_of
@@ -27,16 +30,25 @@ def replay(feeder: Feeder, schedule: Schedule, engine: str = "pypsa") -> Verdict
     """Add the schedule to the feeder's own loads and generators, and hold every interval against the limits."""
     if engine not in ENGINES:
         raise InputError(f"unknown engine {engine!r}; choose {' or '.join(ENGINES)}")
-    limits = Limits(grid := Grid.from_feeder(feeder))
+    grid = Grid.from_feeder(feeder)
     p_mw, q_mvar = site_values(feeder, "schedule", p_mw=schedule.p_mw, q_mvar=schedule.q_mvar)
     times, (participants, buses) = schedule.p_mw.index, sites(schedule.p_mw)
     motion = follow_taps(grid, Points(feeder.conditions_at(times), buses, p_mw + 1j * q_mvar))
+    converters = ConverterLimits(feeder, schedule, motion.after)
+    limits = Limits(grid, [ConnectionLimits(grid, connections_of(feeder.net, feeder.name)), converters])
     points, interval = motion.both() if feeder.before_taps else (motion.after, np.arange(len(times)))
     voltage, notes = (solve_with_pypsa(grid, points), ()) if engine == "pypsa" else solve_fast(grid, points)
     voltage[motion.hunting[interval]] = np.nan
     notes += _notes_on_taps(limits, times, motion)
     solved = Solved(times, participants, points, interval, voltage)
     verdict = judge(limits, solved, engine, notes, recheck_worst=engine == "fast", hunting=motion.hunting)
+    verdict = replace(
+        verdict,
+        status="unresolved" if converters.unjudged and verdict.status == "safe" else verdict.status,
+        figures=verdict.figures | converters.figures(motion.after, schedule.timeline.step_hours),
+        notes=(*verdict.notes, *converters.notes()),
+        unjudged=converters.unjudged,
+    )
     if not len(feeder.changers):
         return verdict
     changers = pd.Index(feeder.changers.names, name="element")

@@ -1,7 +1,8 @@
 """The case of an optimal power flow."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+import copy
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from cases.tables.table import read_table
 from markets.tariff import Tariff
 from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.microgrid_connections import MicrogridConnection, store_connections
 from netsim.schedule import BACKGROUND, site_index
 from netsim.timeline import Timeline
 from netsim.uncertainty import CERTAIN, Uncertainty
@@ -113,6 +115,9 @@ def build(keys: DispatchKeys, data: DispatchData, feeder: Feeder, timeline: Time
     from markets.dispatch.market import Dispatch
     from netsim.models import Network
 
+    if keys.mechanism == "dispatch" and data.units.grid[list(NO_LIMITS)].notna().any(axis=None):
+        feeder = replace(feeder, net=copy.copy(feeder.net))
+        store_grid_limits(feeder.net, data.units.grid, [""] * len(data.units.grid))
     network = Network(feeder, timeline, data.sites, keys.feeder.model, data.uncertainty)
     given = data.own | data.flexible
 
@@ -147,17 +152,29 @@ def build(keys: DispatchKeys, data: DispatchData, feeder: Feeder, timeline: Time
     )
 
 
+def store_grid_limits(net: Any, rows: pd.DataFrame, names: list[str]) -> None:
+    """In the network, where the models and the judge both find them. `rows` are indexed by bus."""
+    limits = (rows[["p_max_mw", "p_min_mw", "q_max_mvar", "q_min_mvar"]].astype(float) * [1, -1, 1, -1] + 0.0).fillna(
+        np.inf
+    )
+    store_connections(
+        net, [MicrogridConnection(name, *row) for name, row in zip(names, limits.itertuples(), strict=True)]
+    )
+
+
 def grid_connections(network: "Network", rows: pd.DataFrame, tariff: Tariff | None) -> "GridConnections":
     """`rows` are indexed by bus. A connection without one has no limits."""
     from markets.dispatch.grid import GridConnections
 
-    tree = network.radial.tree
-    area = pd.Index(tree.root_number[network.radial.node_of_bus[rows.index].to_numpy(int)])
+    physics = network.physics
+    area = pd.Index(physics.area[physics.node_of_bus[rows.index].to_numpy(int)])
     if area.has_duplicates:
         raise InputError(
             f"generators: the grid at bus {rows.index[area.duplicated()][0]} is joined to another; keep one"
         )
-    rows = rows.set_axis(area).reindex(range(len(tree.roots)), columns=[*NO_LIMITS, "cost_per_mwh", "cost_quadratic"])
+    rows = rows.set_axis(area).reindex(
+        range(len(physics.root_buses)), columns=[*NO_LIMITS, "cost_per_mwh", "cost_quadratic"]
+    )
     rows = rows.astype(float).fillna(NO_LIMITS | {"cost_quadratic": 0.0})
     prices = (tariff.buy_per_mwh[:, None], tariff.sell_per_mwh[:, None]) if tariff else [rows.cost_per_mwh] * 2
     buy, sell = (np.broadcast_to(price, (len(network.timeline), len(rows))) for price in prices)

@@ -21,7 +21,7 @@ from cases.mechanisms.solver import SolverKeys
 from cases.settings import TariffKeys
 from cases.tables.table import read_table
 from netsim.feeder import Feeder
-from netsim.microgrid_connections import LIMITS, MicrogridConnection, store_connections
+from netsim.microgrid_connections import LIMITS
 from netsim.schedule import BACKGROUND, site_index
 from netsim.soft_open_points import SoftOpenPoint, store_soft_open_points
 from netsim.timeline import Timeline
@@ -77,7 +77,7 @@ def read(keys: MicrogridKeys, inputs: Inputs, feeder: Feeder) -> MicrogridData |
     if devices is None or inputs.failure():
         return None
     store_soft_open_points(layout.feeder.net, points)
-    store_connections(layout.feeder.net, _connections(layout))
+    dispatch.store_grid_limits(layout.feeder.net, _grid_limits(layout), list(layout.microgrids["name"]))
     terminals = [site for point in points for site in point.sites]
     # The models need a site in each microgrid. An idle one among its own loads leaves no trace in the result.
     with_sites = layout.microgrid_of_bus[[bus for _, bus in (*sites, *terminals)]]
@@ -105,13 +105,6 @@ def _report_strays(key: str, sites: Iterable[tuple[str, int]], inputs: Inputs, l
                 f"{name} is at bus {bus}, which is in no microgrid; give its part of the network a row in microgrids"
             )
             inputs.report(key, f"{cause}, or check open_branches")
-
-
-def _connections(layout: Layout) -> list[MicrogridConnection]:
-    rows, limits = layout.microgrids, layout.microgrids[list(LIMITS)].astype(float).fillna(np.inf).to_numpy().tolist()
-    return [
-        MicrogridConnection(name, int(bus), *own) for name, bus, own in zip(rows["name"], rows.bus, limits, strict=True)
-    ]
 
 
 def _grid_limits(layout: Layout) -> pd.DataFrame:
@@ -146,7 +139,7 @@ def build(keys: MicrogridKeys, data: MicrogridData, feeder: Feeder, timeline: Ti
         *(np.array([getattr(point, name) for point in data.points])[link] for name in Terminals.__annotations__)
     )
     fleet = LinkedFleet(**vars(unlinked.fleet), terminals=terminals, link=link)
-    rows = data.layout.microgrid_of_bus[unlinked.network.root_buses]
+    rows = data.layout.microgrid_of_bus[unlinked.network.physics.root_buses]
     return MicrogridBargaining(
         network=unlinked.network,
         connections=data.devices.bounds.connections(fleet.import_size_mw, fleet.export_size_mw),

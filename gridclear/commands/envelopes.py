@@ -17,7 +17,7 @@ EVERY_RULE = "all"
 NO_SCHEDULE = "With no market, the schedule is each interval's worst sampled point inside the envelopes."
 NETWORK_ALONE = (
     "The envelopes keep voltages and branch ratings. With no market, the soft open points and the limits at the "
-    "microgrids' grid connections were not judged."
+    "grid connections were not judged."
 )
 
 

@@ -8,8 +8,9 @@ import pandas as pd
 from gridclear.results.figure_labels import count, number
 from gridclear.results.summary import Summary, overall_verdict, worst_verdict
 from netsim.feeder import Feeder
+from netsim.microgrid_connections import SIDES
 from netsim.timeline import format_time
-from validation.limits.connections import CONNECTION_KINDS, NOT_IN_ENVELOPES
+from validation.limits.connections import NOT_IN_ENVELOPES
 from validation.verdict import EnvelopeVerdict, Verdict
 
 # The excess that counts as equally bad in each unit: a usual half band, a whole rating, any lost load at all.
@@ -31,7 +32,7 @@ def worst_by_limit(violations: pd.DataFrame) -> pd.DataFrame:
     groups = violations.groupby(["kind", "element"], sort=False).excess
     worst = violations.loc[groups.idxmax()].assign(intervals=groups.size().to_numpy())
     # A grid connection's limit may be zero, so its excess counts as a share of the power that passes.
-    severe = worst.unit.map(SEVERE_EXCESS).where(~worst.kind.isin(list(CONNECTION_KINDS)), worst.value)
+    severe = worst.unit.map(SEVERE_EXCESS).where(~worst.kind.isin(list(SIDES)), worst.value)
     severity = (worst.excess / severe).to_numpy(float)
     return worst.iloc[np.argsort(-severity, kind="stable")].reset_index(drop=True)
 
@@ -108,7 +109,7 @@ def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> 
 
 def notes_on_replay(summary: Summary, feeder: Feeder, violations: pd.DataFrame) -> Iterator[str]:
     model, off_network = summary["settings"].get("model"), summary["regime"] == "unconstrained"
-    if (off_network or model in LOSSLESS_MODELS) and violations.kind.isin(list(CONNECTION_KINDS)).any():
+    if (off_network or model in LOSSLESS_MODELS) and violations.kind.isin(list(SIDES)).any():
         plan = "With the network ignored, the plan" if off_network else f"The {model} model"
         left_out = "losses and reactive power" if off_network or model == "dc" else "active and reactive losses"
         yield f"{plan} leaves out the {left_out}. The grid connections supply them, which counts against their limits."

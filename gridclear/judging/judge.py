@@ -24,7 +24,6 @@ from netsim.feeder import Feeder
 from netsim.schedule import Schedule
 from netsim.uncertainty import Uncertainty
 from validation.circuit.caveats import idle_controllers
-from validation.limits.converters import with_soft_open_points
 from validation.limits.terminals import with_idle_terminals
 from validation.replay import replay
 from validation.sampling.envelopes import sample_envelopes
@@ -70,7 +69,7 @@ class Judge:
         """Replay the schedule and sample the envelopes, unless `sampled` holds the verdict on them already."""
         self.progress(f"Replaying {outcome.regime}: {count(len(outcome.schedule.p_mw), 'interval')} of AC power flow")
         schedule = outcome.schedule if self.command == "check" else with_idle_terminals(self.feeder, outcome.schedule)
-        verdict = with_soft_open_points(replay(self.feeder, schedule, self.engine), self.feeder, schedule)
+        verdict = replay(self.feeder, schedule, self.engine)
         summary = self._summary(outcome, verdict)
         tables = _replay_tables(schedule, verdict)
         refuted = refuted_claims(summary, self.feeder, verdict.violations, verdict.figures, "for the schedule")

@@ -79,7 +79,7 @@ def _one_way(relaxed: DispatchProblem, optimum: Optimum, method: Method, burning
 
 def _best_at_prices(terms: Terms, optimum: Optimum, method: Method) -> np.ndarray:
     sites = terms.fleet.battery_sites
-    price = optimum.demand_costs.total[:, terms.network.site_nodes[sites]]
+    price = optimum.demand_costs.total[:, terms.network.physics.site_nodes[sites]]
     charging = np.zeros(price.shape, bool)
     # One at a time: branching on unrelated batteries together takes far longer.
     for column, site in enumerate(sites):

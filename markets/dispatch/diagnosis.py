@@ -63,6 +63,7 @@ def _at_boundaries(failed: DispatchProblem, method: Method) -> InfeasibleError |
             state, key = ("short", stem.format("max")) if lacking[interval, area] > 0 else ("over", stem.format("min"))
             return InfeasibleError(
                 f"{network.timeline.label(int(interval))}: the feeder is {unit_mw * abs(lacking).max():.4g} {unit} "
-                f"{state}, with the grid connection at bus {network.root_buses[area]} at its {terms.key_of_limit(key)}."
+                f"{state}, with the grid connection at bus {network.physics.root_buses[area]} at its "
+                f"{terms.key_of_limit(key)}."
             )
     return None

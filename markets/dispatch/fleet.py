@@ -57,7 +57,6 @@ class Fleet:
         return replace(self, generators=replace(self.generators, q_min_mvar=q_mvar, q_max_mvar=q_mvar))
 
     def exposure(self, network: Network, uncertainty: Uncertainty) -> Exposure:
-        radial = network.radial
         return Exposure(
             uncertainty,
             self.demand_mw,
@@ -65,8 +64,8 @@ class Fleet:
             self.installed_mw,
             self.plant_source,
             network.own_load_mw,
-            radial.tree.root_number[network.site_nodes],
-            tuple(f"bus {bus}" for bus in network.root_buses),
+            network.physics.site_area,
+            tuple(f"bus {bus}" for bus in network.physics.root_buses),
             fixed_mvar=network.fixed_mvar,
         )
 

@@ -1,6 +1,5 @@
 """From a clearing to its figures and tables."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +10,11 @@ from markets.dispatch.clearing import Clearing
 from markets.dispatch.terms import Terms
 from markets.outcome import Outcome
 from netsim.models import MarginalCosts, Network
-from netsim.radial import AcFlow
 from netsim.schedule import BACKGROUND, Schedule, long_table
 
 PRICE_PARTS = ("energy", "loss", "congestion", "voltage")
 # As a share of a typical site.
-NOTABLE_CONE_GAP = NOTABLE_EXCESS = 1e-3
+NOTABLE_CONE_GAP = 1e-3
 NO_LOSSES = "With the network ignored, the cost leaves out the losses, which the replay draws from the grid."
 
 
@@ -33,7 +31,6 @@ def outcome_of(clearing: Clearing) -> Outcome:
         "curtailed_mwh": float(hours * devices["curtailed_mw"].sum()),
     }
     notes = [*terms.notes, *clearing.notes, *([] if problem.regime.on_network else [NO_LOSSES])]
-    notes += _notes_on_grid_limits(terms, p_mw + 1j * np.asarray(plan.q_mvar.value))
     if optimum.cone_gap_mw is not None:
         figures["cone_gap_mw"] = optimum.cone_gap_mw
         figures |= {} if clearing.relaxed_cost is None else {"lower_bound": clearing.relaxed_cost}
@@ -47,7 +44,7 @@ def outcome_of(clearing: Clearing) -> Outcome:
         up_mw, down_mw = policy.held_mw(problem.reserves.exposure)
         figures |= {"reserve_up_mwh": float(hours * up_mw.sum()), "reserve_down_mwh": float(hours * down_mw.sum())}
     own_cost = (plan.generator_cost.value + plan.disutility.value).sum(axis=0)
-    payment = -(optimum.demand_costs.total[:, network.site_nodes] * p_mw).sum(axis=0)
+    payment = -(optimum.demand_costs.total[:, network.physics.site_nodes] * p_mw).sum(axis=0)
     bills = network.sites.to_frame(index=False).assign(
         own_cost=own_cost + 0.0, energy_payment=payment + 0.0, cost_after=own_cost + payment
     )
@@ -71,24 +68,9 @@ def cone_notes(terms: Terms, cone_gap_mw: float) -> tuple[str, ...]:
     )
 
 
-def _notes_on_grid_limits(terms: Terms, injection_mva: np.ndarray) -> Iterator[str]:
-    network, grid = terms.network, terms.grid
-    if not np.isfinite([grid.p_min_mw, grid.p_max_mw]).any():
-        return
-    supply_mw = network.flow(network.intervals, injection_mva, AcFlow).supply_mw
-    excess_mw = np.nan_to_num(np.maximum(supply_mw - grid.p_max_mw, grid.p_min_mw - supply_mw))
-    if excess_mw.max() > NOTABLE_EXCESS * terms.power_unit_mw:
-        interval, area = np.unravel_index(excess_mw.argmax(), excess_mw.shape)
-        yield (
-            f"In AC the grid connection at bus {network.root_buses[area]} passes its limit by up to "
-            f"{excess_mw.max():.4g} MW, at {network.timeline.label(int(interval))}. The verdict covers the feeder's "
-            "limits, not this one; a dispatch on the ac model keeps it."
-        )
-
-
 def price_table(network: Network, demand_costs: MarginalCosts) -> pd.DataFrame:
     """A row for each interval and supplied bus."""
-    nodes = network.radial.node_of_bus.sort_index().rename_axis("bus")
+    nodes = network.physics.node_of_bus.sort_index().rename_axis("bus")
     costs = {"price_per_mwh": demand_costs.total}
     costs |= {f"{part}_price_per_mwh": getattr(demand_costs, part) for part in PRICE_PARTS}
     hours, times = network.timeline.step_hours, network.timeline.times

@@ -17,7 +17,6 @@ from netsim.models import Box, MarginalCosts, Problem, minimise_on
 from netsim.models.claims import claims
 from netsim.models.stress import Stress
 from netsim.models.tangent_step import TangentProblem
-from netsim.radial import DcFlow
 
 # As a share of all sites' power.
 SUPPLY_ACCURACY = 1e-5
@@ -143,7 +142,7 @@ class DispatchProblem:
                 return Optimum(costs, optimum.box, optimum.claimed, optimum.figures["cone_gap_mw"])
             flow = forecast.flow_in(optimum.box)
             # Where energy is free, the cost settles before the losses have.
-            mismatch_mw = abs(flow.supply_mw - _value(problem.supply_mw)).max(axis=1)
+            mismatch_mw = abs(flow.supply_mva.real - _value(problem.supply_mw)).max(axis=1)
             if mismatch_mw.max() <= SUPPLY_ACCURACY * problem.power_unit_mw * len(network.sites):
                 return Optimum(costs, optimum.box, claims(forecast, flow.excess))
             problem = replace(problem, start=optimum.box)
@@ -155,9 +154,8 @@ class DispatchProblem:
     def lossless_supply_mw(self, p_mw: cp.Expression) -> cp.Expression:
         """Intervals by grid connections."""
         network = self.terms.network
-        tree = network.radial.tree
-        own_mw = network.flow(network.intervals, np.zeros(network.shape), DcFlow).supply_mw
-        return own_mw - p_mw @ np.eye(len(tree.roots))[tree.root_number[network.site_nodes]]
+        own_mw = network.idle_flow("dc").supply_mva.real
+        return own_mw - p_mw @ network.physics.in_area
 
     def lossless_balance(self, p_mw: cp.Expression, supply_mw: cp.Expression | None) -> cp.Constraint:
         return (self.lossless_supply_mw(p_mw) - supply_mw) / self.terms.power_unit_mw == 0
@@ -165,7 +163,7 @@ class DispatchProblem:
     def _without_network(self, problem: Problem, method: Method) -> Optimum:
         balance = self.lossless_balance(problem.p_mw, problem.supply_mw)
         optimum = method.solver.minimise(problem.cost, [*problem.constraints, balance], problem.cost_unit)
-        energy = optimum.dual(balance)[:, self.network.radial.tree.root_number] / problem.power_unit_mw
+        energy = optimum.dual(balance)[:, self.network.physics.area] / problem.power_unit_mw
         return Optimum(MarginalCosts(0 * energy, 0 * energy, energy, 0 * energy))
 
     def _by_interval(self, values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ from markets.connected import Connected
 from markets.directions import OpenDirections, open_directions
 from markets.dispatch.fleet import Fleet
 from markets.dispatch.grid import GridConnections
-from netsim.radial import DcFlow
 from netsim.uncertainty.corners import Corners
 
 # Room for the losses in a bound on what the grid supplies.
@@ -56,9 +55,8 @@ class Terms(Connected):
         """Of the grid connections."""
         if not self.grid.inverted.any():
             return None
-        network, fleet, tree = self.network, self.fleet, self.network.radial.tree
-        own_mw = network.flow(network.intervals, np.zeros(network.shape), DcFlow).supply_mw
-        behind = np.eye(len(tree.roots))[tree.root_number[network.site_nodes]]
+        network, fleet, behind = self.network, self.fleet, self.network.physics.in_area
+        own_mw = network.idle_flow("dc").supply_mva.real
         bought_mw = np.minimum(WITH_LOSSES * (own_mw + fleet.import_size_mw @ behind), self.grid.p_max_mw)
         sold_mw = np.minimum(fleet.export_size_mw @ behind - own_mw, -self.grid.p_min_mw)
         return open_directions(

@@ -34,7 +34,7 @@ def _dispatch(microgrid: Microgrid, method: Method, limits: Box | None, selling:
         constraints.append(exchange[alone] == 0)
     if not microgrid.stands_alone.all():
         if limits is not None:
-            supply = cp.Variable((network.shape[0], len(network.radial.tree.roots)))
+            supply = cp.Variable((network.shape[0], len(network.physics.root_buses)))
             exchange, supply_mw = supply[:, fed_sites(network)[0]], unit * supply
         traded = microgrid.tariff.plan(-cp.multiply(~microgrid.stands_alone[:, None] * 1.0, exchange), selling)
         cost, constraints = cost + hours * unit * traded.cost, constraints + traded.constraints

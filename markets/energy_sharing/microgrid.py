@@ -11,7 +11,6 @@ from markets.connected import Connected
 from markets.devices.flexible_load import FlexibleLoads
 from markets.tariff import Tariff
 from netsim.models import Box
-from netsim.radial import AcFlow
 from netsim.regions.limit_rows import Coupling, fed_sites, idle_flow
 
 
@@ -57,7 +56,7 @@ class Microgrid(Connected):
     @cached_property
     def own_demand_mw(self) -> np.ndarray:
         """Intervals by the grid connections that feed a user: the feeder's own load less its own generation."""
-        return idle_flow(self.network, self.network.intervals).supply_mw[:, fed_sites(self.network)[0]]
+        return idle_flow(self.network, self.network.intervals).supply_mva.real[:, fed_sites(self.network)[0]]
 
     def lossless_exchange_mw(self, injection_mw: Any) -> Any:
         """What is drawn from each of those connections."""
@@ -66,7 +65,7 @@ class Microgrid(Connected):
     def billed_exchange_mw(self, injection_mw: np.ndarray) -> np.ndarray:
         """With the losses, where the model has them."""
         network, lossless_mw = self.network, self.lossless_exchange_mw(injection_mw)
-        real_mw = network.flow(network.intervals, injection_mw, AcFlow).supply_mw[:, fed_sites(network)[0]]
+        real_mw = network.flow(network.intervals, injection_mw, "ac").supply_mva.real[:, fed_sites(network)[0]]
         return np.where(np.isfinite(real_mw) & (network.model in ("ac", "socp")), real_mw, lossless_mw)
 
     def disutility_per_hour(self, demand_mw: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ from markets.bills import bill_figures, bill_table
 from markets.energy_sharing.microgrid import Dispatch, Microgrid
 from markets.energy_sharing.players import Users
 from markets.outcome import Outcome
-from netsim.radial import AcFlow
 from netsim.regions.limit_rows import fed_sites
 from netsim.schedule import Schedule, long_table
 
@@ -39,7 +38,7 @@ def outcome_of(microgrid: Microgrid, regime: str, dispatch: Dispatch, notes: tup
     injection_mw, roots = microgrid.spare_mw - dispatch.demand_mw, fed_sites(network)[0]
     disutility, payment = _bills(microgrid, dispatch)
     lossless_mw = microgrid.lossless_exchange_mw(injection_mw)
-    real_mw = network.flow(network.intervals, injection_mw, AcFlow).supply_mw[:, roots]
+    real_mw = network.flow(network.intervals, injection_mw, "ac").supply_mva.real[:, roots]
     billed_mw = microgrid.billed_exchange_mw(injection_mw)
     if regime == GRID_ONLY:
         # Nothing is netted: each user has its own meter, and the rest of the feeder another.

@@ -68,8 +68,8 @@ class Operator:
             return False
         near = np.flatnonzero(coupling.true_overshoot(self.rows, flow)[0] > -NEAR * self.rows.span)
         self.rows = coupling.with_tangents(self.rows, near, np.tile(injection_mw, (len(near), 1)))
-        tangents = self._fed * flow.supply_tangents()[0, coupling.network.site_nodes].real
-        self._compile(self.rows, flow.supply_mw[0, self._roots] - tangents @ injection_mw, tangents)
+        tangents = self._fed * flow.supply_tangents()[0, coupling.network.physics.site_nodes].real
+        self._compile(self.rows, flow.supply_mva.real[0, self._roots] - tangents @ injection_mw, tangents)
         return True
 
     def _compile(self, rows: LimitRows, idle_supply_mw: np.ndarray, supply_tangents: np.ndarray) -> None:

@@ -88,4 +88,4 @@ class Terms(Connected):
 
     @cached_property
     def _own_draw_mw(self) -> np.ndarray:
-        return np.asarray(self.network.flow(self.network.intervals, np.zeros(self.network.shape)).supply_mw.sum(axis=1))
+        return np.asarray(self.network.idle_flow().supply_mva.real.sum(axis=1))

@@ -23,7 +23,7 @@ from netsim.solvers import search_figures, search_notes
 
 def outcome_of(terms: Microgrids, study: Study, alone: Operation, together: Operation, paid: Payments) -> Outcome:
     network, hours, at_sites = terms.network, terms.step_hours, together.at_sites
-    members = replace(network, sites=site_index(terms.names, network.root_buses))
+    members = replace(network, sites=site_index(terms.names, network.physics.root_buses))
     cost, searches = float(together.cost.sum()), [*alone.searches, *(() if together is alone else together.searches)]
     figures: dict[str, Any] = {
         "cost": cost,

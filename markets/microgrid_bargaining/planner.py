@@ -5,12 +5,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from markets.directions import OpenDirections, turned
+from markets.directions import OpenDirections
 from markets.dispatch.diagnosis import explain
 from markets.dispatch.problem import Model, Optimum
 from markets.market import Method
 from markets.microgrid_bargaining.diagnosis import explain_commitment
-from markets.microgrid_bargaining.grid_margins import GridMargins
 from markets.microgrid_bargaining.loss_charge import first_charge, most_line_charge, raised_charge
 from markets.microgrid_bargaining.problem import Boundary, Choices, MicrogridProblem, Study
 from markets.microgrid_bargaining.terms import Microgrids
@@ -49,7 +48,7 @@ class Planner:
         self.searches: list[solvers.Optimum] = []
         self._box: Box | None = None
         self._watched, self._one_way = NOTHING_WATCHED, False
-        self._charge, self._margins = first_charge(terms), GridMargins.none(terms)
+        self._charge = first_charge(terms)
 
     def plan(self) -> None:
         """With the links to anybody else shut."""
@@ -86,14 +85,12 @@ class Planner:
         if choosing:
             running = cp.Variable(units, boolean=True)
             charging = cp.Variable(stores, boolean=True) if self._one_way else None
-            choices = Choices(
-                running, charging, charge, self._margins, most_line_charge(self.terms), self.terms.open_directions()
-            )
+            choices = Choices(running, charging, charge, most_line_charge(self.terms), self.terms.open_directions())
         elif self.running is None:
             relaxed = self.terms.open_directions(relaxed=True)
-            choices = Choices(cp.Variable(units), self.charging, charge, self._margins, directions=relaxed)
+            choices = Choices(cp.Variable(units), self.charging, charge, directions=relaxed)
         else:
-            choices = Choices(self.running, self.charging, charge, self._margins, directions=self.selling)
+            choices = Choices(self.running, self.charging, charge, directions=self.selling)
         return MicrogridProblem(self.terms, self._regime, choices, boundary)
 
     def on_tangents(self, problem: MicrogridProblem) -> Model:
@@ -119,14 +116,14 @@ class Planner:
         deterrent = self._charge
         failed: list[list[Any]] = []
         for left in reversed(range(MOST_SEARCHES)):
-            deterrent, margins = np.maximum(deterrent, self._charge), self._margins
+            deterrent = np.maximum(deterrent, self._charge)
             chosen = self._search(boundary, deterrent)
             binaries = [np.asarray(each).tolist() for each in (self.running, self.charging)]
             if binaries in failed and (deterrent > self._charge).any():
                 # Even the highest charge leaves the search nothing else to offer.
                 break
             try:
-                if self._solve(boundary) and (not left or self._search_knew_all(deterrent, margins)):
+                if self._solve(boundary) and (not left or self._search_knew_all(deterrent)):
                     return
             except InfeasibleError as error:
                 failure = InfeasibleError(f"with the best commitment of the generators that was found, {error}")
@@ -136,9 +133,9 @@ class Planner:
                 deterrent, self._charge = np.maximum(deterrent, self._charge), first_charge(self.terms)
         raise failure
 
-    def _search_knew_all(self, charge: np.ndarray, margins: GridMargins) -> bool:
-        """Whether the last search had the charge, the margins and every limit that hold back its exact schedule."""
-        if (self._charge > charge).any() or self._margins is not margins:
+    def _search_knew_all(self, charge: np.ndarray) -> bool:
+        """Whether the last search had the charge and every limit that hold back its exact schedule."""
+        if (self._charge > charge).any():
             return False
         if (stress := self._stress(self.solved)) is None:
             return True
@@ -176,30 +173,14 @@ class Planner:
             self.solved = self.problem(boundary)
             self.optimum = self.solved.solve(self._method, self._box)
             self._box = self.optimum.box
-            if not self._made_stricter():
+            if (charge := raised_charge(self.solved, self.optimum)) is None:
                 break
+            self._charge = charge
         else:
-            raise ConvergenceError(f"the charge on losses and the grid margins did not settle in {MOST_SOLVES} solves")
+            raise ConvergenceError(f"the charge on losses did not settle in {MOST_SOLVES} solves")
         wasteful = bool(self.solved.burning().any())
         self._one_way |= wasteful
         return not wasteful
-
-    def _made_stricter(self) -> bool:
-        """Whether the schedule had a flow at the wrong price, gained by a loss, or passed a grid limit under errors."""
-        solved, terms = self.solved, self.terms
-        sold = -solved.supply.p_mw.value / terms.power_unit_mw
-        if (selling := turned(solved.selling, terms.grid.inverted, sold)) is not None:
-            self.selling = selling
-            return True
-        if (charge := raised_charge(solved, self.optimum)) is not None:
-            self._charge = charge
-            return True
-        if solved.reserves is None or self._box is None:
-            return False
-        supplied_mva = solved.network.flow_in(self._box).series_power[:, solved.network.radial.tree.roots]
-        margins = self._margins.widened(self.terms, solved.supply, solved.reserves, np.nan_to_num(supplied_mva))
-        self._margins = margins or self._margins
-        return margins is not None
 
 
 def _flags(binaries: np.ndarray | cp.Variable) -> np.ndarray:

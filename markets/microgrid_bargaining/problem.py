@@ -10,7 +10,6 @@ from markets.directions import Directions
 from markets.dispatch.fleet import Fleet
 from markets.dispatch.problem import DispatchProblem, Model, Regime
 from markets.microgrid_bargaining.fleet import LinkedFleet, LinkedPlan
-from markets.microgrid_bargaining.grid_margins import GridMargins
 from markets.microgrid_bargaining.terms import Microgrids
 from netsim.models import Box, Problem
 
@@ -34,7 +33,6 @@ class Choices:
     running: np.ndarray | cp.Variable
     charging: np.ndarray | cp.Variable | None
     loss_charge: np.ndarray
-    grid_margins: GridMargins
     most_line_charge: np.ndarray | float = np.inf
     directions: Directions = None
 
@@ -93,9 +91,6 @@ class MicrogridProblem(DispatchProblem):
         return MicrogridProblem(self.terms, regime, self.choices, self._boundary)
 
     def formulate(self, extra_demand_mw: float = 0.0, start: Box | None = None) -> Problem:
-        problem, q_mvar, margins = super().formulate(extra_demand_mw, start), self.plan.q_mvar, []
-        if self.reserves:
-            q_mvar = self.reserves.repeated(q_mvar)
-            margins = self.choices.grid_margins.constraints(self.terms, self.supply, self.reserves)
-        constraints = [*problem.constraints, *margins]
-        return replace(problem, cost=problem.cost + self._steering, constraints=constraints, q_mvar=q_mvar)
+        problem, q_mvar = super().formulate(extra_demand_mw, start), self.plan.q_mvar
+        q_mvar = self.reserves.repeated(q_mvar) if self.reserves else q_mvar
+        return replace(problem, cost=problem.cost + self._steering, q_mvar=q_mvar)

@@ -20,7 +20,7 @@ class Microgrids(Terms):
     @property
     def owner(self) -> np.ndarray:
         """For each site, the position of its microgrid."""
-        return self.network.radial.tree.root_number[self.network.site_nodes]
+        return self.network.physics.site_area
 
     @property
     def power_unit_mw(self) -> float:
@@ -45,7 +45,7 @@ class Microgrids(Terms):
             LimitBounds(*(values[sites] for values in vars(side).values())) for side in vars(self.connections).values()
         )
         return Microgrids(
-            network=self.network.of_one_tree(microgrid, sites),
+            network=self.network.of_one_area(microgrid, sites),
             connections=Connections(imports, exports),
             fleet=self.fleet.at(sites.tolist()),
             grid=GridConnections(*(values[..., [microgrid]] for values in vars(self.grid).values())),

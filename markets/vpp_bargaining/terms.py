@@ -8,7 +8,6 @@ import numpy as np
 from markets.admm import Negotiation
 from markets.connected import Connected
 from markets.tariff import Tariff
-from markets.vpp_bargaining.fees import thevenin_distance_ohm
 from markets.vpp_bargaining.plants import Plants
 from netsim.mixed_integer import Search
 
@@ -42,7 +41,7 @@ class Terms(Connected):
 
     @cached_property
     def distance(self) -> np.ndarray:
-        return thevenin_distance_ohm(self.network) if self.given_distance is None else self.given_distance
+        return self.network.physics.distance_ohm() if self.given_distance is None else self.given_distance
 
     @property
     def fee_per_mwh(self) -> np.ndarray:

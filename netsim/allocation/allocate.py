@@ -122,7 +122,7 @@ def binding_limits(network: Network, box: Box) -> pd.DataFrame:
         {
             "time": network.timeline.times[stress.interval],
             "direction": np.where(by_export >= by_import, "export", "import"),
-            "limit": [network.radial.limits.name(limit) for limit in stress.limit],
+            "limit": [network.limits.name(limit) for limit in stress.limit],
         }
     )
     return table.drop_duplicates().sort_values(["time", "direction", "limit"], ignore_index=True)

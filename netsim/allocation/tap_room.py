@@ -72,7 +72,7 @@ def _harmless(
     network: Network, planned: np.ndarray, known: tuple[np.ndarray, np.ndarray], wider: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """`wider`, but not where a tap could be left at a position that makes the feeder itself worse later."""
-    control, real = network.feeder.control, ~network.radial.limits.is_guard
+    control, real = network.feeder.control, network.limits.of_feeder
     ends = list(known)
     for side in (0, 1):
         trial = [wider[end] if end == side else known[end] for end in (0, 1)]

@@ -7,12 +7,12 @@ from netsim.models.network import Network
 
 def claims(network: Network, excess: np.ndarray) -> dict[str, float]:
     """From the excess of every limit (columns) at some points (rows), under the names of the replay's figures."""
-    limits = network.radial.limits
+    limits = network.limits
     values = limits.value(np.arange(len(limits)), excess)
     claimed = {}
     if network.model != "dc":
         voltages = values[:, limits.on_voltage & ~limits.is_guard]
         claimed = {"v_min_pu": float(voltages.min()), "v_max_pu": float(voltages.max())}
-    if not limits.on_voltage.all():
-        claimed["max_loading_percent"] = float(values[:, ~limits.on_voltage].max())
+    if limits.is_rating.any():
+        claimed["max_loading_percent"] = float(values[:, limits.is_rating].max())
     return claimed

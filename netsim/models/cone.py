@@ -1,6 +1,7 @@
 """The second-order cone relaxation of DistFlow. Its cost is a lower bound, and under export it can be unsafe."""
 
 from dataclasses import replace
+from typing import cast
 
 import cvxpy as cp
 import numpy as np
@@ -10,7 +11,9 @@ from netsim.models.losses import scenario_shares
 from netsim.models.network import Network
 from netsim.models.pricing import limit_costs_at_nodes
 from netsim.models.problem import MarginalCosts, NetworkOptimum, Problem
-from netsim.radial import Kind
+from netsim.physics import Kind
+from netsim.physics.radial import RadialPhysics
+from netsim.physics.radial.flow import RadialFlow
 from netsim.solvers import Optimum, Solver
 
 
@@ -33,11 +36,11 @@ def minimise_on_cones(network: Network, problem: Problem, solver: Solver) -> Net
     limits = [constraint for corner in corners for constraint in corner.hold_to_limits()]
     optimum = solver.minimise(cost, [*problem.constraints, *physics, *balances, *limits], problem.cost_unit)
 
-    box, tree = problem.box(), network.radial.tree
+    box, area = problem.box(), network.physics.area
     planned = slice(balances[0].shape[0] if balances else None)
-    nothing, price = np.zeros((len(network.timeline), len(tree))), np.zeros((len(network.timeline), len(tree)), complex)
+    nothing, price = (np.zeros((len(network.timeline), len(area)), kind) for kind in (float, complex))
     for part, balance in zip((1, 1j), balances, strict=False):
-        price[planned] += part * optimum.dual(balance)[:, tree.root_number] / high.unit_mw
+        price[planned] += part * optimum.dual(balance)[:, area] / high.unit_mw
     raising = np.tensordot(shares, [flow.injection_cost(optimum) for flow in scenarios], 1)
     at_nodes = high.split(optimum, raising, price, box.at(network.intervals, 1.0))
     lowering_low = MarginalCosts(nothing, nothing, nothing, nothing)
@@ -46,7 +49,7 @@ def minimise_on_cones(network: Network, problem: Problem, solver: Solver) -> Net
         lowering_low = replace(lowering_low, congestion=-parts.congestion, voltage=-parts.voltage, loss=-parts.loss)
     claimed = claims(network, np.vstack([corner.excess()[planned] for corner in corners]))
     figures = {"cone_gap_mw": float(high.invented_loss_mw()[planned].max()), "lower_bound": optimum.cost}
-    raising_high, lowering_low = at_nodes.at(network.site_nodes), lowering_low.at(network.site_nodes)
+    raising_high, lowering_low = at_nodes.at(network.physics.site_nodes), lowering_low.at(network.physics.site_nodes)
     return NetworkOptimum(
         optimum, box, raising_high, lowering_low, at_nodes if balances else None, claimed, network, figures
     )
@@ -56,10 +59,15 @@ class BranchFlow:
     """The branch flow equations of one operating point in each interval. Powers are in units of `unit_mw`."""
 
     def __init__(self, network: Network, problem: Problem, p_mw: cp.Expression, q_mvar: cp.Expression) -> None:
-        self._idle = network.flow(network.intervals, np.zeros(network.shape))
-        state, tree = self._idle.state, network.radial.tree
+        idle, physics = network.idle_flow(), cast(RadialPhysics, network.physics)
+        # Other taps than the nominal ones are taken to shift each limit as they do with the sites idle.
+        self._idle, self._allowance = (
+            cast(RadialFlow, idle.nominal),
+            network.allowance + idle.nominal.excess - idle.excess,
+        )
+        state, tree = self._idle.state, physics.radial.tree
         constant, linear, square = np.broadcast_arrays(*state.demand)
-        constant = constant - 1j * network.fixed_mvar @ network.site_to_node
+        constant = constant - 1j * network.fixed_mvar @ physics.site_to_node
         self.network = network
         self.unit_mw = unit = max(abs(constant).sum(axis=1).max(), problem.power_unit_mw * len(network.sites))
         shape = constant.shape
@@ -74,7 +82,7 @@ class BranchFlow:
             flow
             - cp.multiply(part(impedance), self._current)
             - flow @ to_parent
-            + injected @ network.site_to_node / unit
+            + injected @ physics.site_to_node / unit
             == part(fixed) + cp.multiply(part(varying), self._voltage)
             for flow, injected, part in ((self._p, p_mw, np.real), (self._q, q_mvar, np.imag))
         ]
@@ -93,11 +101,7 @@ class BranchFlow:
         self._held: list[tuple[np.ndarray, cp.Constraint]] = []
 
     def hold_to_limits(self) -> list[cp.Constraint]:
-        # Other taps than the nominal ones are taken to shift each limit as they do with the sites idle.
-        limits, allowance = (
-            self.network.radial.limits,
-            self.network.allowance + self._idle.nominal.excess - self._idle.excess,
-        )
+        limits, allowance = self.network.limits, self._allowance
         rows = np.flatnonzero(limits.on_voltage)
         self._held = [(rows, self._off_band(rows) <= allowance[:, rows])]
         for kind in (Kind.CURRENT, Kind.APPARENT_POWER):
@@ -106,11 +110,19 @@ class BranchFlow:
                 one = np.ones(p.shape)
                 bound = self._squared_voltage_pu(rows) if kind == Kind.CURRENT else one
                 self._held.append((rows, _at_most_product(p, q, bound, one)))
-        return [constraint for _, constraint in self._held]
+        supplied = []
+        if len(rows := np.flatnonzero(limits.on_supply)):
+            area, along = self.network.physics.area[limits.node[rows]], limits.along[None, rows]
+            power = cp.multiply(along.real, self.supply_mw[:, area]) + cp.multiply(
+                along.imag, self.supply_mvar[:, area]
+            )
+            held = allowance[:, rows] < 1
+            supplied = [power[held] <= (allowance + limits.bound)[:, rows][held]] if held.any() else []
+        return [*(constraint for _, constraint in self._held), *supplied]
 
     def excess(self) -> np.ndarray:
-        limits = self.network.radial.limits
-        rows = np.arange(len(limits))
+        limits = self.network.limits
+        rows = np.where(limits.on_supply, 0, np.arange(len(limits)))
         voltage = np.sqrt(np.maximum(self._squared_voltage_pu(rows).value, 1e-12))
         loading = np.hypot(*(part.value for part in self._loading(rows))) / np.where(
             limits.kind == Kind.CURRENT, voltage, 1
@@ -129,7 +141,7 @@ class BranchFlow:
         self, optimum: Optimum, total: np.ndarray, supply_price: np.ndarray, injection: np.ndarray
     ) -> MarginalCosts:
         """At the nodes. The limits' parts of `total` follow from the AC tangents. The rest is due to losses."""
-        network, limits = self.network, self.network.radial.limits
+        network, limits = self.network, self.network.limits
         duals = np.zeros(network.allowance.shape)
         duals[:, self._held[0][0]] = optimum.dual(self._held[0][1])
         for rows, cone in self._held[1:]:
@@ -143,19 +155,19 @@ class BranchFlow:
         return MarginalCosts(congestion, voltage, -supply_price.real, total - congestion - voltage + supply_price.real)
 
     def _squared_voltage_pu(self, rows: np.ndarray) -> cp.Expression:
-        node = self.network.radial.limits.node[rows]
+        node = self.network.limits.node[rows]
         return cp.multiply(np.atleast_2d(self._idle.state.ratio)[:, node] ** 2, self._voltage[:, node])
 
     def _off_band(self, rows: np.ndarray) -> cp.Expression:
-        limits = self.network.radial.limits
+        limits = self.network.limits
         bound = limits.bound[None, rows]
         return cp.multiply(limits.sign[rows] / (2 * bound), self._squared_voltage_pu(rows) - bound**2)
 
     def _loading(self, rows: np.ndarray) -> list[cp.Expression]:
         """The active and the reactive power at these limits' branch ends, over their bounds."""
-        limits = self.network.radial.limits
+        limits = self.network.limits
         branch, per_bound = limits.branch[rows], self.unit_mw / limits.bound[None, rows]
-        lost = self._impedance[:, branch] * ~limits.at_parent[rows] * per_bound
+        lost = self._impedance[:, branch] * (limits.node[rows] == branch) * per_bound
         charging = self._idle.end_shunt(self.network.intervals[:, None], rows).conj() / limits.bound[None, rows]
         return [
             cp.multiply(per_bound, flow[:, branch])

@@ -25,7 +25,7 @@ def infeasibility(network: Network, stress: Stress, overshoot: np.ndarray, what:
         broken = broken[~network.stressed[broken]]
     own = broken[network.own_violations[broken].any(axis=1)]
     row = int(np.argmax(np.where(stress.interval == (own if len(own) else broken)[0], overshoot, -np.inf)))
-    limits, interval, limit = network.radial.limits, stress.interval[row], stress.limit[row]
+    limits, interval, limit = network.limits, stress.interval[row], stress.limit[row]
     reading = limits.reading(limit, overshoot[row] + network.allowance[interval, limit])
     if len(own):
         return InfeasibleError(
@@ -39,7 +39,7 @@ def infeasibility(network: Network, stress: Stress, overshoot: np.ndarray, what:
 
 
 def _own_violation(network: Network, intervals: np.ndarray) -> str:
-    limits, first = network.radial.limits, intervals[0]
+    limits, first = network.limits, intervals[0]
     excess = np.where(network.own_violations[first], network.own_excess[first], -np.inf)
     limit = int(excess.argmax())
     return (

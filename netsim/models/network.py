@@ -7,23 +7,20 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from netsim.conditions import Conditions
-from netsim.errors import ConvergenceError, Fault, InfeasibleError, InputError
+from netsim.errors import ConvergenceError, InfeasibleError, InputError
 from netsim.feeder import Feeder
-from netsim.radial import AcFlow, DcFlow, Flow, LinDistFlow, RadialFeeder, extract_radial
-from netsim.radial.tap_range_flow import TapRangeFlow
+from netsim.physics import MODELS, Flow, Physics, physics_of
+from netsim.physics.limits import Limits
+from netsim.physics.tap_range_flow import TapRangeFlow
 from netsim.tap_changers.ranges import TapRanges, padded
 from netsim.timeline import Timeline
 from netsim.uncertainty import LOAD, Uncertainty
 
-# The cone model has no power flow of its own: where it is exact, it is the AC one.
-PHYSICS: dict[str, type[Flow]] = {"dc": DcFlow, "lindistflow": LinDistFlow, "socp": AcFlow, "ac": AcFlow}
-MODELS = tuple(PHYSICS)
 # In pu or as a fraction of a rating. The models aim this far inside each limit, and accept a miss of as much.
 ACCURACY = 1e-6
-SLIVER = 2 * ACCURACY
+SLIVER, UNBOUNDED = 2 * ACCURACY, 1e6
 # Margins are measured with every site idle. Near a limit, losses make the same error weigh about this much more.
 MARGIN_GROWTH = 1.1
 
@@ -58,6 +55,7 @@ class Network:
     `reactive_mvar` is what sites inject whatever the market does, by time and site. Limits hold at every position in
     `tap_ranges`, which by default are those of the feeder by itself. Where the feeder breaks a limit by itself,
     `conceded` is the excess that a market may leave (intervals by limits), unless it is `refusing` to go on there.
+    Intervals after the first `forecasts` are the same times under errors.
     """
 
     feeder: Feeder
@@ -70,6 +68,7 @@ class Network:
     tap_ranges: TapRanges | None = None
     conceded: np.ndarray | None = None
     refusing: bool = False
+    forecasts: int | None = None
 
     def __post_init__(self) -> None:
         if self.model not in MODELS:
@@ -86,7 +85,7 @@ class Network:
     def changed(self, **fields: Any) -> "Network":
         """The same feeder at the same times, which need not be converted or followed through them again."""
         network = replace(self, **fields)
-        vars(network).update({name: vars(self)[name] for name in ("radial", "conditions") if name in vars(self)})
+        vars(network).update({name: vars(self)[name] for name in ("physics", "conditions") if name in vars(self)})
         return network
 
     def at_points(self, timeline: Timeline, load_factor: np.ndarray | float = 1.0) -> "Network":
@@ -94,16 +93,21 @@ class Network:
         rows = self.timeline.times.get_indexer(timeline.times)
         ranges = None if self.ranges is None else self.ranges[rows]
         # Errors that break a limit of an otherwise sound feeder are a matter of the confidence asked for.
-        fields = {"tap_ranges": ranges, "conceded": None, "refusing": not self.carries_on}
+        fields = {
+            "tap_ranges": ranges,
+            "conceded": None,
+            "refusing": not self.carries_on,
+            "forecasts": len(self.timeline),
+        }
         network = self.changed(timeline=timeline, uncertainty=None, load_factor=load_factor, **fields)
-        vars(network).update(radial=self.radial, conditions=self.conditions[rows])
+        vars(network).update(physics=self.physics, conditions=self.conditions[rows])
         return network
 
-    def of_one_tree(self, number: int, sites: np.ndarray) -> "Network":
+    def of_one_area(self, area: int, sites: np.ndarray) -> "Network":
         """All that hangs on one grid connection, with nothing left of the rest."""
         feeder = replace(self.feeder, net=None)
         network = self.changed(feeder=feeder, sites=self.sites[sites], tap_ranges=self.ranges, conceded=None)
-        vars(network).update(radial=self.radial.one_tree(number), conditions=self.conditions)
+        vars(network).update(physics=self.physics.one_area(area, network.sites), conditions=self.conditions)
         return network
 
     def table(self, values: np.ndarray) -> pd.DataFrame:
@@ -111,8 +115,12 @@ class Network:
         return pd.DataFrame(values + 0.0, self.timeline.times, self.sites)
 
     @cached_property
-    def radial(self) -> RadialFeeder:
-        return extract_radial(self.feeder)
+    def physics(self) -> Physics:
+        return physics_of(self.feeder, self.sites)
+
+    @property
+    def limits(self) -> Limits:
+        return self.physics.limits
 
     @cached_property
     def conditions(self) -> Conditions:
@@ -127,14 +135,14 @@ class Network:
 
     def controlled_voltages(self, conditions: Conditions, injection: np.ndarray) -> np.ndarray:
         """Points by tap controllers, in AC whatever the model."""
-        nodes = self.radial.node_of_bus.reindex(self.feeder.control.bus, fill_value=-1).to_numpy()
-        flow = AcFlow(self.radial, conditions, self._at_nodes(injection))
+        nodes = self.physics.node_of_bus.reindex(self.feeder.control.bus, fill_value=-1).to_numpy()
+        flow = self.physics.flow("ac", conditions, injection)
         return np.where(nodes >= 0, flow.voltage_pu[:, nodes], np.nan)
 
     @cached_property
     def ranges(self) -> TapRanges | None:
         """None with no tap controller."""
-        if self.tap_ranges is not None or not self.radial.limits.is_guard.any():
+        if self.tap_ranges is not None or not self.limits.is_guard.any():
             return self.tap_ranges
         control = self.feeder.control
         lift = control.lift * self.conditions.taps[:, : len(control)]
@@ -158,79 +166,32 @@ class Network:
         return np.asarray(table.reindex(columns=self.sites, fill_value=0.0).loc[self.timeline.times], float)
 
     @property
-    def root_buses(self) -> list[int]:
-        """A bus of each grid connection."""
-        nodes = self.radial.node_of_bus
-        return [int(nodes.index[nodes == root][0]) for root in self.radial.tree.roots]
-
-    @property
     def own_load_mw(self) -> np.ndarray:
-        """Intervals by grid connections, at nominal voltage."""
-        radial, own = self.radial, self._erring
-        by_root = radial.load.real.sum(axis=0) @ np.eye(len(radial.tree.roots))[radial.tree.root_number]
-        return own.load_scale[:, None] * by_root[own.row]
+        """Intervals by areas, at nominal voltage."""
+        return self.physics.own_load_mw(self._erring)
 
-    @cached_property
-    def site_nodes(self) -> np.ndarray:
-        node_of_bus = self.radial.node_of_bus
-        faults = [
-            Fault(self.feeder.name, f"bus {bus}", f"{participant} is connected here, but no path leads to a slack")
-            for participant, bus in self.sites
-            if bus not in node_of_bus.index
-        ]
-        if faults:
-            raise InputError(faults)
-        return node_of_bus[self.sites.get_level_values("bus")].to_numpy()
-
-    @cached_property
-    def site_to_node(self) -> sparse.csr_array:
-        count = len(self.sites)
-        return sparse.csr_array((np.ones(count), (range(count), self.site_nodes)), (count, len(self.radial.tree)))
-
-    def sites_downstream(self, branches: np.ndarray) -> np.ndarray:
-        """Branches by sites: whether the site's power passes the branch."""
-        return (self.site_nodes >= branches[:, None]) & (self.site_nodes < self.radial.tree.subtree_end[branches, None])
-
-    @cached_property
-    def segment(self) -> np.ndarray:
-        """For each node, the first node of the run of branches that carry the same sites as its branch.
-
-        A node with no site downstream belongs to the run that its lateral hangs on.
-        """
-        tree = self.radial.tree
-        carried = tree.sum_downstream(np.bincount(self.site_nodes, minlength=len(tree)))
-        segment = np.arange(len(tree))
-        for node, parent in enumerate(tree.parent):
-            if carried[node] in (0, carried[parent]):
-                segment[node] = segment[parent]
-        return segment
-
-    @cached_property
-    def carries_sites(self) -> np.ndarray:
-        return self.radial.tree.sum_downstream(self.site_to_node.sum(axis=0)) > 0
-
-    def flow(self, intervals: np.ndarray, injection: np.ndarray, physics: type[Flow] | None = None) -> Flow:
+    def flow(self, intervals: np.ndarray, injection: np.ndarray, model: str | None = None) -> Flow:
         """The power flow of a row of complex site injections for each of `intervals`; by default, in the own model."""
-        at_nodes = self._at_nodes(injection + 1j * self.fixed_mvar[intervals])
-        own, solve = self._erring[intervals], physics or PHYSICS[self.model]
-        nominal = solve(self.radial, own, at_nodes)
-        if self.ranges is None:
-            return nominal
-        ranges, flows = self.ranges[intervals], {own.taps.tobytes(): nominal}
+        own, injection, flows = self._erring[intervals], injection + 1j * self.fixed_mvar[intervals], {}
 
         def at(taps: np.ndarray) -> Flow:
-            if taps.tobytes() not in flows:
-                flows[taps.tobytes()] = solve(self.radial, own.tapped(taps), at_nodes)
-            return flows[taps.tobytes()]
+            if (key := taps.tobytes()) not in flows:
+                flows[key] = self.physics.flow(model or self.model, own.tapped(taps), injection)
+            return flows[key]
 
-        return TapRangeFlow(nominal, [at(ranges.low), at(ranges.high)], [at(ranges.ceiling_at), at(ranges.floor_at)])
+        if self.ranges is None:
+            return at(own.taps)
+        ranges = self.ranges[intervals]
+        return TapRangeFlow(
+            at(own.taps), [at(ranges.low), at(ranges.high)], [at(ranges.ceiling_at), at(ranges.floor_at)]
+        )
+
+    def idle_flow(self, model: str | None = None) -> Flow:
+        return self.flow(self.intervals, np.zeros(self.shape), model)
 
     @cached_property
     def _erring(self) -> Conditions:
         return self.conditions.scaled(self.load_factor)
-
-    def _at_nodes(self, injection: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(injection @ self.site_to_node, complex)
 
     def flow_in(self, box: Box, share: float = 1.0) -> Flow:
         """In every interval, with all sites at `share` of the box. It is kept for as long as the box is."""
@@ -261,7 +222,7 @@ class Network:
 
     @cached_property
     def own_violations(self) -> np.ndarray:
-        return (self.own_excess > self.tolerated) & ~self.radial.limits.is_guard
+        return (self.own_excess > self.tolerated) & self.limits.of_feeder
 
     @cached_property
     def stressed(self) -> np.ndarray:
@@ -276,21 +237,26 @@ class Network:
     @property
     def tolerated(self) -> np.ndarray:
         tolerance = self.feeder.tolerance
-        return np.where(self.radial.limits.on_voltage, tolerance.voltage_pu, tolerance.loading_percent / 100)
+        return np.where(self.limits.on_voltage, tolerance.voltage_pu, tolerance.loading_percent / 100)
 
     @cached_property
     def allowance(self) -> np.ndarray:
         """Intervals by limits: the excess that a market may cause. It need not mend what is no violation without it."""
-        aim, guard = self._bounds - ACCURACY - self.margin, self.radial.limits.is_guard
+        aim, guard = self._bounds - ACCURACY - self.margin, self.limits.is_guard
         # A feeder that idles right on a limit gets a sliver of room, since a solver cannot work inside a single point.
         sliver = np.where(guard, SLIVER, np.clip(self.tolerated - self.own_excess - SLIVER, 0, SLIVER))
-        allowance = np.where(self.own_violations, aim, np.maximum(self.own_excess + sliver, aim))
+        kept = self.own_violations | self.limits.on_supply
+        allowance = np.where(kept, aim, np.maximum(self.own_excess + sliver, aim))
         return allowance if self.conceded is None else np.maximum(allowance, self.conceded + SLIVER)
 
     @property
     def _bounds(self) -> np.ndarray:
-        """As an excess: zero, but for a guard, whose bound differs from interval to interval."""
-        limits, bounds = self.radial.limits, np.zeros(self.own_excess.shape)
+        """As an excess: zero, but for a guard, whose bound differs from interval to interval, and for a supply.
+
+        At the forecast, the supply is a variable of the problem and has its bounds there. No envelope keeps them.
+        """
+        limits, bounds = self.limits, np.zeros(self.own_excess.shape)
+        bounds[: self.forecasts, limits.on_supply] = UNBOUNDED
         if self.ranges is not None:
             guards = np.flatnonzero(limits.is_guard)
             ceiling, floor = (pu[:, limits.controller[guards]] for pu in (self.ranges.ceiling_pu, self.ranges.floor_pu))
@@ -306,18 +272,18 @@ class Network:
     @cached_property
     def margin(self) -> np.ndarray:
         """Intervals by limits: how much further an error in the feeder's own load can push each."""
-        limits, idle = self.radial.limits, np.zeros(self.shape)
-        margin = np.zeros(self.own_excess.shape)
+        limits, margin = self.limits, np.zeros(self.own_excess.shape)
         if self.uncertainty is None:
             return margin
-        every, forecast = (self.intervals[:, None], np.arange(len(limits))), self.flow(self.intervals, idle)
+        every, forecast = (self.intervals[:, None], np.arange(len(limits))), self.idle_flow()
+        power, rating = forecast.rated_power(*every)
         for error in self.uncertainty.band[:, LOAD]:
             erring = self.at_points(self.timeline, 1 + error)
             self._require_room(erring, error)
-            flow = erring.flow(self.intervals, idle)
+            flow = erring.idle_flow()
             # Sites can reverse a flow, so either direction counts. A lower voltage raises their own current too.
-            loading = abs(flow.end_power(*every) - forecast.end_power(*every)) / forecast.rating_mva(*every)
-            loading += np.maximum(forecast.voltage / flow.voltage - 1, 0)[:, limits.node]
+            loading = abs(flow.rated_power(*every)[0] - power) / rating
+            loading += np.maximum(forecast.voltage_pu / flow.voltage_pu - 1, 0)[:, limits.node]
             margin = np.maximum(margin, np.where(limits.on_voltage, flow.excess - forecast.excess, loading))
         return MARGIN_GROWTH * margin
 
@@ -325,7 +291,7 @@ class Network:
         broken = erring.own_violations & ~self.own_violations
         if self.uncertainty is not None and not self.carries_on and broken.any():
             interval, limit = np.unravel_index(np.where(broken, erring.own_excess, -np.inf).argmax(), broken.shape)
-            limits = self.radial.limits
+            limits = self.limits
             raise InfeasibleError(
                 f"{self.timeline.label(int(interval))}: a confidence of {100 * self.uncertainty.confidence:g} % must "
                 f"cover an error of {100 * error:+.1f} % in the feeder's own load, and that alone breaks "

@@ -9,15 +9,14 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from netsim.models.network import ACCURACY, Box, Network
-from netsim.radial import Flow
+from netsim.physics import Flow
+from netsim.physics.interface import HIGH, OTHERS_REVERSED
 
 NEAR_VOLTAGE_PU = 0.005
 NEAR_LOADING = 0.05
 MOST_CLIMBS = 8
 NEGLIGIBLE_GAIN = ACCURACY / 10
 BLOCK_CELLS = 100_000
-# Where a search starts: with every site at one end, or, for a rating, with all but its own sites at the other.
-HIGH, LOW, OTHERS_REVERSED = 0, 1, 2
 NOTHING_WATCHED = np.zeros((0, 3), int)
 
 
@@ -63,7 +62,7 @@ def find_stress(network: Network, box: Box, watched: np.ndarray = NOTHING_WATCHE
     keys = np.vstack([watched[(watched[:, 0] == HIGH) | (len(corners) > 1)], _candidates(network, box, corners)])
     keys = np.unique(keys[solved[keys[:, 1]]], axis=0)
     while True:
-        step = max(1, BLOCK_CELLS // len(network.radial.tree))
+        step = max(1, BLOCK_CELLS // len(network.physics.area))
         blocks = [_climb(network, box, keys[start : start + step]) for start in range(0, max(len(keys), 1), step)]
         stress = Stress(*(np.concatenate([getattr(block, field.name) for block in blocks]) for field in fields(Stress)))
         missed = _missed(network, box, stress)
@@ -82,18 +81,22 @@ def excess_within(network: Network, box: Box) -> np.ndarray:
 
 
 def _candidates(network: Network, box: Box, corners: list[Flow]) -> np.ndarray:
-    limits, room = network.radial.limits, np.minimum(network.allowance + ACCURACY, -network.margin)
-    lowest, highest = _voltage_range(network, box, corners)
-    extreme_pu = np.where(
-        limits.sign > 0, *((each * corners[0].state.ratio)[:, limits.node] for each in (highest, lowest))
-    )
+    limits, room = network.limits, np.minimum(network.allowance + ACCURACY, -network.margin)
+    lowest = highest = corners[0].voltage_pu
+    if len(corners) > 1 and network.model != "dc":
+        idle = network.flow(network.intervals, np.clip(0, box.low_mw, box.high_mw) + 1j * box.q_mvar)
+        lowest, highest = network.physics.voltage_range([*corners, idle])
     if network.ranges is not None:
         room = room - np.max([flow.excess - flow.nominal.excess for flow in corners], axis=0)
-    near_band = (limits.sign * (extreme_pu - limits.bound) > room - NEAR_VOLTAGE_PU) & (network.model != "dc")
+    beyond_pu = limits.sign * (
+        np.where(limits.sign > 0, highest[:, limits.node], lowest[:, limits.node]) - limits.bound
+    )
+    near_band = (beyond_pu > room - NEAR_VOLTAGE_PU) & (network.model != "dc")
+    rating = np.where(limits.on_supply, network.allowance, -network.margin) + 1 - NEAR_LOADING
     keys = []
     for corner, flow in enumerate(corners):
         # The same power takes more current, and more losses, where other sites pull the voltage down.
-        near_rating = (1 + flow.excess) * (flow.voltage / lowest)[:, limits.node] > 1 - NEAR_LOADING - network.margin
+        near_rating = (1 + flow.excess) * (flow.voltage_pu / lowest)[:, limits.node] > rating
         # Voltage is concave in the injections, so it has one peak, and one start finds it.
         near = np.where(limits.on_voltage, near_band & ((corner == HIGH) | (limits.sign < 0)), near_rating)
         interval, limit = np.nonzero(near)
@@ -101,41 +104,17 @@ def _candidates(network: Network, box: Box, corners: list[Flow]) -> np.ndarray:
     found = np.vstack(keys)
     if len(corners) == 1:
         return found
-    return np.vstack([found, found[~limits.on_voltage[found[:, 2]]] + np.array([OTHERS_REVERSED, 0, 0])])
-
-
-def _voltage_range(network: Network, box: Box, corners: list[Flow]) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds on the voltages in the box, from each branch's largest drop and rise."""
-    radial, voltages = network.radial, [flow.voltage for flow in corners]
-    if len(corners) == 1 or network.model == "dc":
-        return voltages[0], voltages[0]
-    idle = np.clip(0, box.low_mw, box.high_mw) + 1j * box.q_mvar
-    voltages.append(network.flow(network.intervals, idle).voltage)
-    rises = np.array([voltage - voltage[:, radial.tree.parent] for voltage in voltages])
-    lowest, highest = (
-        corners[0].state.slack_voltage + radial.tree.sum_from_root(rise) for rise in (rises.min(0), rises.max(0))
-    )
-    return np.maximum(lowest, 0.1), highest
+    return np.vstack([found, found[limits.is_rating[found[:, 2]]] + np.array([OTHERS_REVERSED, 0, 0])])
 
 
 def _worst_of_each_group(
     network: Network, corner: np.ndarray, interval: np.ndarray, limit: np.ndarray, excess: np.ndarray
 ) -> np.ndarray:
-    """Limits of one kind along a run of branches with the same sites rise and fall together."""
-    limits = network.radial.limits
-    branch = limits.branch[limit]
-    group = np.column_stack(
-        [
-            corner,
-            interval,
-            limits.kind[limit],
-            limits.controller[limit],
-            network.segment[branch],
-            network.carries_sites[branch],
-        ]
-    )
+    limits = network.limits
+    apart = np.where(limits.of_feeder[limit], -1, limit)
+    group = np.column_stack([corner, interval, limits.kind[limit], apart, network.physics.groups[limit]])
     order = np.lexsort((network.allowance[interval, limit] - excess, *group.T))
-    first = np.diff(group[order], axis=0, prepend=-1).any(axis=1)
+    first = np.diff(group[order], axis=0, prepend=-2).any(axis=1)
     return np.column_stack([corner, interval, limit])[order[first]]
 
 
@@ -143,8 +122,7 @@ def _climb(network: Network, box: Box, keys: np.ndarray) -> Stress:
     """Frank-Wolfe: head for the vertex that the tangent favours, and stop at the top of a parabola on the way."""
     corner, interval, limit = keys.T
     width = (box.high_mw - box.low_mw)[interval]
-    others = ~network.sites_downstream(network.radial.limits.branch[limit])
-    share = ((corner % 2 == HIGH)[:, None] ^ (others & (corner >= OTHERS_REVERSED)[:, None])).astype(float)
+    share = network.physics.start(corner, limit)
     excess, tangents, direction = np.zeros(len(keys)), np.zeros(width.shape, complex), np.zeros(len(keys), complex)
     rows = np.arange(len(keys))
     for climb in range(MOST_CLIMBS + 1):
@@ -152,9 +130,9 @@ def _climb(network: Network, box: Box, keys: np.ndarray) -> Stress:
             break
         flow, points = _flow_at(network, box, interval[rows], share[rows])
         excess[rows] = flow.excess_of(points, limit[rows])
-        tangents[rows] = flow.excess_tangents(points, limit[rows])[:, network.site_nodes]
-        angle = np.angle(flow.end_power(points, limit[rows]))
-        direction[rows] = np.exp(1j * angle) / flow.rating_mva(points, limit[rows])
+        tangents[rows] = flow.excess_tangents(points, limit[rows])[:, network.physics.site_nodes]
+        power, rating = flow.rated_power(points, limit[rows])
+        direction[rows] = np.exp(1j * np.angle(power)) / rating
         move = (tangents[rows].real > 0) - share[rows]
         gain = (tangents[rows].real * width[rows] * move).sum(axis=1)
         rows, move, gain = (values[gain > NEGLIGIBLE_GAIN] for values in (rows, move, gain))

@@ -116,7 +116,7 @@ def step_towards(network: Network, start: Box, target: Box) -> tuple[Box, bool]:
 
 
 def _off_band(network: Network, box: Box) -> np.ndarray:
-    on_voltage = np.flatnonzero(network.radial.limits.on_voltage & ~network.radial.limits.is_guard)
+    on_voltage = np.flatnonzero(network.limits.on_voltage & ~network.limits.is_guard)
     excess = [flow.excess_of(network.intervals[:, None], on_voltage) for flow in corner_flows(network, box)]
     return np.max(excess, axis=(0, 2))
 

@@ -24,7 +24,7 @@ RELIEF_CHARGE, WORSENING_WEIGHT = 1e4, 10.0
 
 
 def row_weights(network: Network, stress: Stress) -> np.ndarray:
-    return np.where(network.radial.limits.on_voltage[stress.limit], VOLTAGE_WEIGHT, LOADING_WEIGHT)
+    return np.where(network.limits.on_voltage[stress.limit], VOLTAGE_WEIGHT, LOADING_WEIGHT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class TangentProblem:
         )
         self._weights = row_weights(network, stress)
         self._yielded, self._charge = self._yielding() if yielding and network.carries_on else (None, 0.0)
-        self._unpriced = np.zeros((len(network.timeline), len(network.radial.tree.roots)))
+        self._unpriced = np.zeros((len(network.timeline), len(network.physics.root_buses)))
         self._balances: list[cp.Constraint] = []
         if problem.supply_mw is not None:
             self._flow = network.flow_in(box)
@@ -126,7 +126,7 @@ class TangentProblem:
         )
         if not self._balances:
             return *marginal_costs(network, step.stress, step.duals, np.zeros(network.shape), loss), None
-        price = step.supply_price[:, network.radial.tree.root_number]
+        price = step.supply_price[:, network.physics.area]
         binding = step.duals > NEGLIGIBLE_DUAL * self.problem.cost_unit
         rows = step.stress[binding]
         congestion, voltage = limit_costs_at_nodes(network, self._flow, rows.interval, rows.limit, step.duals[binding])
@@ -135,15 +135,13 @@ class TangentProblem:
         reactive_limit = sum(price.imag * tangents for tangents in reactive) + 0 * congestion
         supply_loss = price.real * (1 + active)
         at_nodes = MarginalCosts(congestion + reactive_limit, voltage, -price.real, supply_loss)
-        at_sites = at_nodes.at(network.site_nodes)
+        at_sites = at_nodes.at(network.physics.site_nodes)
         high, low = marginal_costs(network, step.stress, step.duals, at_sites.energy, loss + at_sites.loss)
-        return replace(high, congestion=high.congestion + reactive_limit[:, network.site_nodes]), low, at_nodes
+        return replace(high, congestion=high.congestion + reactive_limit[:, network.physics.site_nodes]), low, at_nodes
 
     def _balance(self, reactive: int, supply: cp.Expression) -> cp.Constraint:
-        network, tree = self.network, self.network.radial.tree
-        power = self._flow.series_power[: supply.shape[0], tree.roots]
-        to_root = np.eye(len(tree.roots))[tree.root_number[network.site_nodes]]
-        change = self._along(self._supply_tangents[reactive][:, network.site_nodes]) @ to_root
+        physics, power = self.network.physics, self._flow.supply_mva[: supply.shape[0]]
+        change = self._along(self._supply_tangents[reactive][:, physics.site_nodes]) @ physics.in_area
         needed = change + (power.imag if reactive else power.real)
         return (needed - supply) / self.problem.power_unit_mw == 0
 
@@ -151,7 +149,7 @@ class TangentProblem:
         """For each interval. It only shapes the steps, so a rough one will do where the price is zero or unknown."""
         weight = np.zeros(len(price))
         if self._balances:
-            count, reactive_per_active = self._balances[0].shape[0], self._reactive_per_active
+            count, reactive_per_active = self._balances[0].shape[0], self.network.physics.reactive_per_active
             least = self.problem.cost_unit_per_mw * (LEAST_SUPPLY_WEIGHT if price.any() else 1)
             weight[:count] = np.maximum(abs(price.real) + reactive_per_active * abs(price.imag), least).max(1)[:count]
         return weight
@@ -178,16 +176,10 @@ class TangentProblem:
         if before is None or low is None or low.is_constant():
             return 0.0
         stress, passes, price = before.stress, self._losses.passes, np.zeros(self.network.shape)
-        per_loss = -stress.tangents.real - self._reactive_per_active * stress.tangents.imag
+        per_loss = -stress.tangents.real - self.network.physics.reactive_per_active * stress.tangents.imag
         np.add.at(price, stress.interval, before.duals[:, None] * (1 - stress.share) * np.maximum(per_loss, 0))
         weight = price @ passes / passes.sum(axis=0) * self._losses.curvature / self.problem.cost_unit
         return self.problem.cost_unit * cp.sum_squares(cp.multiply(np.sqrt(abs(weight)), self._changes[1] @ passes))
-
-    @property
-    def _reactive_per_active(self) -> float:
-        """Of the feeder's losses, roughly."""
-        impedance = self.network.radial.impedance
-        return float(abs(impedance.imag).sum() / max(abs(impedance.real).sum(), 1e-12))
 
     def _drag(self, stiffness: np.ndarray) -> cp.Expression:
         changes = self._changes if stiffness.any() else []
@@ -198,10 +190,10 @@ class TangentProblem:
         stress, network = self.stress, self.network
         rows = self._rows(stress.tangents, stress, self._thinning)
         overshoot = stress.overshoot(network) + sum(part.value for part in rows)
-        rated = np.flatnonzero(~network.radial.limits.on_voltage[stress.limit])
+        rated = np.flatnonzero(network.limits.is_rating[stress.limit])
         if self._reactive is not None and len(rated) and network.model != "dc":
             # A rating is a circle in P and Q. Without its curvature, the steps would slide to and fro along it.
-            passes = network.sites_downstream(network.radial.limits.branch[stress.limit[rated]])
+            passes = network.physics.passes(stress.limit[rated])
             across = self._rows(1j * stress.power_direction[rated, None] * passes, stress[rated], 0)
             sideways = cp.square(sum(part.value for part in across)) / 2
             overshoot = overshoot + sparse.eye_array(len(stress), format="csc")[:, rated] @ sideways

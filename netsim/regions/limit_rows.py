@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from netsim.models import Network
-from netsim.radial import DcFlow, Flow, Kind, LinDistFlow
+from netsim.physics import Flow, Kind
 
 EXCHANGE, EXACT = -1, -2
 USUAL_HALF_BAND_PU = 0.05
@@ -72,15 +72,15 @@ class Coupling:
 
     def true_overshoot(self, rows: LimitRows, flow: Flow) -> np.ndarray:
         """Points by rows, by the power flow. Minus infinity for an exact row, and for a flow the other way."""
-        points = np.arange(len(flow.voltage))[:, None]
+        points = np.arange(len(flow.voltage_pu))[:, None]
         overshoot = np.full((len(points), len(rows.bound)), -np.inf)
         limit, side = rows.limit[rows.limit >= 0], rows.side[rows.limit >= 0]
-        applies = self.network.radial.limits.on_voltage[limit] | (side * flow.end_power(points, limit).real >= 0)
+        applies = self.network.limits.on_voltage[limit] | (side * flow.rated_power(points, limit)[0].real >= 0)
         excess = flow.excess[:, limit] - self.network.allowance[self.interval, limit]
         overshoot[:, rows.limit >= 0] = np.where(applies, excess, -np.inf)
         exchange = rows.limit == EXCHANGE
         overshoot[:, exchange] = (
-            rows.side[exchange] * flow.supply_mw[:, rows.root[exchange]] / self.exchange_limit_mw - 1
+            rows.side[exchange] * flow.supply_mva.real[:, rows.root[exchange]] / self.exchange_limit_mw - 1
         )
         return overshoot
 
@@ -89,12 +89,12 @@ class Coupling:
         if not len(chosen):
             return rows
         distinct, points = np.unique(injection_mw, axis=0, return_inverse=True)
-        flow, nodes, limit = self.flow(distinct), self.network.site_nodes, rows.limit[chosen]
+        flow, nodes, limit = self.flow(distinct), self.network.physics.site_nodes, rows.limit[chosen]
         tangents, own = np.zeros(injection_mw.shape), limit >= 0
         if own.any():
             tangents[own] = flow.excess_tangents(points[own], limit[own])[:, nodes].real
         if not own.all():
-            fed = self.network.radial.tree.root_number[nodes] == rows.root[chosen[~own], None]
+            fed = self.network.physics.area[nodes] == rows.root[chosen[~own], None]
             supply = flow.supply_tangents()[points[~own]][:, nodes].real
             tangents[~own] = rows.side[chosen[~own], None] * fed * supply / self.exchange_limit_mw
         overshoot = self.true_overshoot(rows, flow)[points, chosen]
@@ -105,13 +105,10 @@ class Coupling:
         return replace(rows, matrix=matrix, bound=bound)
 
     def _feeder_rows(self, idle: Flow) -> LimitRows:
-        network, radial, limits = self.network, self.network.radial, self.network.radial.limits
+        network, limits = self.network, self.network.limits
         allowance = network.allowance[self.interval] + (idle.nominal.excess - idle.excess)[0]
-        passes = radial.tree.sum_downstream(network.site_to_node.toarray())
-        resistance = idle.state.impedance.real.ravel() * (network.model != "dc")
         # Of the squared voltage in pu: its value with every site idle, and nodes by sites, its rise per MW.
-        squared = idle.voltage_pu[0] ** 2
-        rise = (2 * radial.tree.sum_from_root(resistance * passes) * idle.state.ratio.ravel() ** 2).T
+        squared, rise = idle.voltage_pu[0] ** 2, network.physics.squared_rise(idle) * (network.model != "dc")
         rise[abs(rise) <= ROUNDING * abs(rise).max()] = 0
 
         band = np.flatnonzero(limits.on_voltage & (network.model != "dc") & (limits.bound > 0))
@@ -120,16 +117,16 @@ class Coupling:
         names = [limits.name(limit) for limit in band.tolist()]
         rows = LimitRows.of(weight[:, None] * rise[node], bound, names, span=USUAL_HALF_BAND_PU, limit=band)
 
-        rated = np.flatnonzero(~limits.on_voltage)
+        rated = np.flatnonzero(limits.is_rating)
         rating, node, power = (
             limits.bound[rated],
             limits.node[rated],
-            idle.nominal.end_power(np.zeros_like(rated), rated),
+            idle.nominal.rated_power(0 * rated, rated)[0],
         )
         room, slope = _active_room(network, rated, (1 + allowance[rated]) * rating, power.imag)
         names = [limits.name(limit) for limit in rated.tolist()]
         for side, way in ((1, "away from"), (-1, "towards")):
-            matrix = (-side * passes.T[limits.branch[rated]] - slope[:, None] * rise[node]) / rating[:, None]
+            matrix = (-side * network.physics.passes(rated) - slope[:, None] * rise[node]) / rating[:, None]
             bound = (room + slope * squared[node] - side * power.real) / rating
             named = [f"{name}, {way} the slack" for name in names]
             rows += LimitRows.of(matrix, bound, named, span=1.0, limit=rated, side=side)
@@ -140,7 +137,7 @@ class Coupling:
         if np.isinf(limit_mw := self.exchange_limit_mw):
             roots, fed = roots[:0], fed[:0]
         side, roots, fed = np.repeat([1, -1], len(roots)), np.tile(roots, 2), np.vstack([fed, fed])
-        matrix, bound = -side[:, None] * fed, limit_mw - side * idle.supply_mw[0, roots]
+        matrix, bound = -side[:, None] * fed, limit_mw - side * idle.supply_mva.real[0, roots]
         if limit_mw == 0:
             return LimitRows.of(matrix, bound, ["the microgrid's power balance"] * len(side))
         names = [f"the exchange limit on {'import' if way > 0 else 'export'}" for way in side]
@@ -156,13 +153,13 @@ class Coupling:
 
 def idle_flow(network: Network, intervals: np.ndarray) -> Flow:
     """The lossless flow of the feeder's own load."""
-    physics = DcFlow if network.model == "dc" else LinDistFlow
-    return network.flow(intervals, np.zeros((len(intervals), len(network.sites))), physics)
+    model = "dc" if network.model == "dc" else "lindistflow"
+    return network.flow(intervals, np.zeros((len(intervals), len(network.sites))), model)
 
 
 def fed_sites(network: Network) -> tuple[np.ndarray, np.ndarray]:
     """The grid connections that feed any site, and for each a row with a one at its sites."""
-    root_of_site = network.radial.tree.root_number[network.site_nodes]
+    root_of_site = network.physics.site_area
     roots = np.unique(root_of_site)
     return roots, (roots[:, None] == root_of_site).astype(float)
 
@@ -174,13 +171,13 @@ def _active_room(
 
     Under a current rating it is concave in the squared voltage, so its chord across the band errs on the safe side.
     """
-    limits = network.radial.limits
+    limits = network.limits
 
     def room(squared: np.ndarray | float) -> np.ndarray:
         left = rating_mva**2 * squared - q_mvar**2
         return np.sign(left) * np.sqrt(abs(left))
 
-    lowest, highest = (np.full(len(network.radial.tree), end) for end in WIDEST_CHORD_PU)
+    lowest, highest = (np.full(len(network.physics.area), end) for end in WIDEST_CHORD_PU)
     under, over = ((limits.kind == kind) & ~limits.is_guard for kind in (Kind.UNDERVOLTAGE, Kind.OVERVOLTAGE))
     np.maximum.at(lowest, limits.node[under], limits.bound[under])
     np.minimum.at(highest, limits.node[over], limits.bound[over])

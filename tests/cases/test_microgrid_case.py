@@ -16,7 +16,7 @@ BARE_SLACK = {
 
 def test_the_bundled_case_has_the_papers_sizes():
     market = market_of(load_case("microgrids123"))
-    assert market.names == ("MG1", "MG2", "MG3") and len(market.network.radial.node_of_bus) == 123
+    assert market.names == ("MG1", "MG2", "MG3") and len(market.network.physics.node_of_bus) == 123
     assert market.network.own_load_mw.max(axis=0) == pytest.approx([1.47, 1.75, 2.15])
     assert list(market.grid.p_min_mw) == [-2] * 3 and list(market.grid.q_max_mvar) == [2] * 3
     assert [set(values) for values in vars(market.fleet.terminals).values()] == [{2}, {0.7}, {0.02}]
@@ -62,7 +62,7 @@ def test_a_fault_is_named(changes, message):
 def test_a_bare_part_needs_no_row_and_a_generator_no_name():
     units = [UNIT | {"start_cost": 3}, UNIT | {"name": "engine", "fuel": "gas"}]
     market = market_of(pair().replace(BARE_SLACK | {"generators": units}))
-    assert (market.names, market.network.root_buses) == (("west", "east"), [1, 5])
+    assert (market.names, market.network.physics.root_buses) == (("west", "east"), [1, 5])
     assert market.fleet.generators.start_cost[market.network.sites.get_loc(("generator_1", 1))] == 3
 
 
@@ -75,7 +75,7 @@ def test_an_added_feeder_needs_its_file_only_once(tmp_path):
     )
     path.unlink()
     network = market_of(case.replace({"feeder.v_min_pu": 0.9})).network
-    assert network.root_buses == [0, 10, 5] and set(network.feeder.net.bus.min_vm_pu) == {0.9}
+    assert network.physics.root_buses == [0, 10, 5] and set(network.feeder.net.bus.min_vm_pu) == {0.9}
     assert network.own_load_mw[-1] == pytest.approx([0.5, 0.3, 1.0])
 
 

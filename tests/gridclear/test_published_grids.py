@@ -21,7 +21,8 @@ YEAR = pd.date_range("2016-01-01", periods=35136, freq="15min", tz="Europe/Berli
 
 def at_step(net, values, step):
     for (element, variable), table in values.items():
-        net[element][variable] = table.iloc[step]
+        if len(net[element]):
+            net[element][variable] = table.iloc[step]
 
 
 @pytest.mark.parametrize("code", CODES)

@@ -10,6 +10,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
+import gridclear
 from benchmarks.dispatch import optimal_power_flow_cost, with_generators
 from cases.case import Case, load_case, market_of
 from markets.market import Method
@@ -123,12 +124,14 @@ def test_a_reactive_limit_at_the_grid_is_kept_and_priced(model):
     assert prices(outcome, "congestion_price_per_mwh")[1].item() == pytest.approx(80 - 50 * 1.0143, abs=0.05)
 
 
-def test_a_lossless_model_says_when_the_losses_take_the_grid_past_its_limit():
+def test_the_judge_sees_when_the_losses_take_the_grid_past_its_limit():
     units = [GRID | {"p_max_mw": 0.9}, ENGINE | {"cost_per_mwh": 80}]
-    linear, ac = (clear(dispatch(two_buses(), model, generators=units)) for model in ("lindistflow", "ac"))
-    excess_mw = power_flow(two_buses(), linear).res_ext_grid.p_mw.item() - 0.9
-    assert f"passes its limit by up to {excess_mw:.4g} MW" in linear.notes[0]
-    assert ac.notes == ()
+    cases = [dispatch(two_buses(), model, generators=units) for model in ("lindistflow", "ac")]
+    linear, ac = (gridclear.run(case, engine="fast") for case in cases)
+    excess_mw = power_flow(two_buses(), clear(cases[0])).res_ext_grid.p_mw.item() - 0.9
+    (found,) = linear.violations.itertuples()
+    assert (found.kind, found.element) == ("excess import", "the grid connection at bus 0")
+    assert found.excess == pytest.approx(excess_mw) and ac.verdict == "safe"
 
 
 def test_each_grid_connection_has_its_own_price():

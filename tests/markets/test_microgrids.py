@@ -139,7 +139,7 @@ def test_microgrids_that_would_lose_by_trading_keep_to_themselves(regimes):
 
 def test_an_agent_holds_its_own_microgrid_alone(regimes):
     east = regimes[0].one(1)
-    assert east.network.feeder.net is None and set(east.network.radial.node_of_bus.index) == {3, 4, 5}
+    assert east.network.feeder.net is None and set(east.network.physics.node_of_bus.index) == {3, 4, 5}
     assert list(east.network.sites) == [("store", 4), ("east engine", 4), ("link", 3)]
     assert east.network.own_load_mw.ravel() == pytest.approx([0.4, 0.6, 1.0])
 

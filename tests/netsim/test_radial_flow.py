@@ -5,7 +5,10 @@ import pytest
 
 from netsim.errors import InputError
 from netsim.feeder import Feeder
-from netsim.radial import AcFlow, DcFlow, Kind, LinDistFlow, extract_radial
+from netsim.physics import Kind
+from netsim.physics.radial import extract_radial
+from netsim.physics.radial.ac_flow import AcFlow
+from netsim.physics.radial.linear_flow import DcFlow, LinDistFlow
 from tests.feeders import case33bw, random_feeder, scaled, street_feeder
 
 
@@ -69,7 +72,7 @@ def test_sweep_agrees_with_pandapower(name):
     pp.runpp(net, tolerance_mva=1e-10, numba=False)
     voltages = net.res_bus.vm_pu.dropna()
     assert flow.voltage_pu[0][radial.node_of_bus[voltages.index]] == pytest.approx(voltages, abs=1e-8)
-    assert flow.supply_mw.sum() == pytest.approx(net.res_ext_grid.p_mw.sum(), abs=1e-7)
+    assert flow.supply_mva.real.sum() == pytest.approx(net.res_ext_grid.p_mw.sum(), abs=1e-7)
     for table in ("line", "trafo", "trafo3w"):
         for index, expected in net[f"res_{table}"].loading_percent[lambda loading: loading > 1e-3].items():
             assert 100 + 100 * flow.excess[0, limits.element == f"{table} {index}"].max() == pytest.approx(expected)
@@ -92,7 +95,7 @@ def test_tangents_match_finite_differences(physics, direction):
     for tangents, above, below in (
         (flow.excess_tangents(0 * every, every), up.excess.T, down.excess.T),
         (flow.loss_tangents()[0], up.loss_mw(), down.loss_mw()),
-        (flow.supply_tangents()[0], up.supply_mw[:, 0], down.supply_mw[:, 0]),
+        (flow.supply_tangents()[0], up.supply_mva.real[:, 0], down.supply_mva.real[:, 0]),
         (flow.supply_tangents(1j)[0], up.series_power[:, 0].imag, down.series_power[:, 0].imag),
     ):
         assert (tangents / direction).real == pytest.approx((above - below) / (2 * step), abs=2e-6, rel=1e-4)

@@ -29,7 +29,7 @@ def system_of(matrix, bound):
 
 def has_dc_dispatch(market, output_mw):
     """A feasibility programme on branch flows, written without the region's rows."""
-    network, limits = market.network, market.network.radial.limits
+    network, limits = market.network, market.network.limits
     spare_mw = -market.fixed_mw[0]
     spare_mw[market.has_plant] += output_mw
     flow, rated = network.flow(network.intervals, spare_mw[None]), np.flatnonzero(~limits.on_voltage)
@@ -80,7 +80,7 @@ def test_a_lindistflow_region_keeps_that_models_limits_and_touches_them():
     case = random_case(1, "lindistflow")
     survey, network = survey_of(case), market_of(case).network
     excess = network.flow(np.zeros(len(survey.output_mw), int), survey.injection_mw).excess
-    on_voltage = network.radial.limits.on_voltage
+    on_voltage = network.limits.on_voltage
     assert -2e-6 < excess[:, on_voltage].max() <= 0
     assert -2e-3 < excess[:, ~on_voltage].max() <= 0
 

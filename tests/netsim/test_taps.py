@@ -12,7 +12,7 @@ from pandapower.control import Characteristic
 from cases.feeders import load_feeder
 from netsim.errors import InputError
 from netsim.feeder import Feeder
-from netsim.radial import extract_radial
+from netsim.physics.radial import extract_radial
 from tests.feeders import empty_network
 from tests.solving import judges_phasors, optimisers_voltages
 from validation.circuit.grid import Grid

@@ -7,10 +7,11 @@ import pandas as pd
 from scipy import sparse
 
 from netsim.conditions import Conditions
+from netsim.microgrid_connections import SIDES
 from netsim.schedule import BACKGROUND
 from validation.circuit.grid import Grid, Points
 from validation.circuit.sensitivity import Linearisation
-from validation.limits.connections import CONNECTION_KINDS
+from validation.limits.converters import CONVERTER_KINDS
 from validation.limits.table import Limits
 
 MOST_CONTRIBUTORS = 3
@@ -32,18 +33,21 @@ def contributors(
     for limit, found in pd.Series(broken).groupby(broken).indices.items():
         kind, position, direction, span = limits.table.loc[limit, ["kind", "position", "direction", "span"]]
         at = rows[found]
+        if kind in CONVERTER_KINDS:
+            continue
         if kind == "unsupplied":
             push = sources.size_at(position)[at]
         elif kind == "overload":
             push = _flow_push(grid, model, sources, position, points.conditions, voltage, used[at], at)
-        elif kind in CONNECTION_KINDS:
-            response = model.supply_response(grid.node_of_bus[position]) * np.conj(CONNECTION_KINDS[kind][2])
+        elif kind in SIDES:
+            response = model.supply_response(grid.node_of_bus[position]) * np.conj(SIDES[kind][2])
             push = sources.push(response.real[:, grid.node_of_bus], at)
         else:
             response = model.vm_response(grid.node_of_bus[[position]])[0]
             push = sources.push(direction / span * response[:, grid.node_of_bus], at)
         codes[found] = _leaders(push)
-    return _as_text(codes, sources.names)
+    owner = limits.table.reindex(columns=["owner"]).owner.to_numpy(object)[broken]
+    return np.where(pd.isna(owner), _as_text(codes, sources.names), owner)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""The limits at microgrids' grid connections, held against the power that each slack gives in the power flow."""
+"""The limits at grid connections, held against the power that each slack gives in the power flow."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -9,16 +9,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from netsim.errors import InputError
-from netsim.microgrid_connections import TABLE, MicrogridConnection
+from netsim.microgrid_connections import SIDES, TABLE, MicrogridConnection
 from validation.circuit.grid import Grid, Points
 
-# For each kind: its limit, its unit, and the direction in the complex plane of the supply that it bounds.
-CONNECTION_KINDS = {
-    "excess import": ("import_limit_mw", "MW", 1),
-    "excess export": ("export_limit_mw", "MW", -1),
-    "excess reactive import": ("q_limit_mvar", "Mvar", 1j),
-    "excess reactive export": ("q_limit_mvar", "Mvar", -1j),
-}
 # The loading tolerance is taken of a limit, or of this share of the microgrid's own power if that is more. By default
 # that allows a limit of zero 1e-4 of that power, ten times the gap between an AC plan and its power flow.
 SHARE_OF_OWN_POWER = 0.1
@@ -26,12 +19,8 @@ SHARE_OF_OWN_POWER = 0.1
 ROUNDING_MVA = 1e-6
 NOT_IN_ENVELOPES = (
     "The envelopes keep voltages and branch ratings. Points inside them were not held to the limits at the "
-    "microgrids' grid connections, and may break those."
+    "grid connections, and may break those."
 )
-
-
-def element_name(connection: MicrogridConnection) -> str:
-    return f"microgrid {connection.name} (bus {connection.bus})"
 
 
 class ConnectionLimits:
@@ -40,14 +29,13 @@ class ConnectionLimits:
     def __init__(self, grid: Grid, connections: Sequence[MicrogridConnection]) -> None:
         self._grid = grid
         rows = [
-            (kind, element_name(connection), _slack_position(grid, connection), limit, unit)
+            (kind, connection.element, _slack_position(grid, connection), limit, unit)
             for connection in connections
-            for kind, (name, unit, _) in CONNECTION_KINDS.items()
-            if np.isfinite(limit := getattr(connection, name))
+            for kind, limit, unit, _ in connection.sides()
         ]
         self.table = pd.DataFrame(rows, columns=["kind", "element", "position", "limit", "unit"])
         self._nodes = grid.node_of_bus[self.table.position.to_numpy(int)]
-        self._along = np.array([CONNECTION_KINDS[kind][2] for kind in self.table.kind], complex)
+        self._along = np.array([SIDES[kind][2] for kind in self.table.kind], complex)
 
     @cached_property
     def _behind(self) -> np.ndarray:
@@ -59,12 +47,10 @@ class ConnectionLimits:
 
     def read(self, points: Points, voltage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points by limits: the power in the limit's direction, and how far that is past it, as in `Readings`."""
-        if self.table.empty:
-            return np.zeros((len(points), 0)), np.zeros((len(points), 0))
         grid, limit = self._grid, self.table.limit.to_numpy(float)
         injection = grid.injection(points, voltage)
         values = (grid.supply(self._nodes, points, voltage, injection) * self._along.conj()).real
-        size = np.maximum(limit, SHARE_OF_OWN_POWER * np.abs(injection) @ self._behind)
+        size = np.maximum(abs(limit), SHARE_OF_OWN_POWER * np.abs(injection) @ self._behind)
         margin, rounding = (
             grid.feeder.tolerance.loading_percent / 100,
             ROUNDING_MVA + grid.circuit.mismatch_tolerance_mva,

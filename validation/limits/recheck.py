@@ -33,10 +33,8 @@ def recheck(limits: Limits, points: Points, voltage: np.ndarray, label: Callable
         return
     second = solve_with_pypsa(limits.grid, points)
     voltage_gap = np.abs(second - voltage).max(axis=1)
-    ours, theirs = (limits.read(points, solved).loading_percent[:, limits.rated] for solved in (voltage, second))
-    loading_gap = np.abs(ours - theirs).max(axis=1, initial=0.0)
-    ours, theirs = (limits.at_connections.read(points, solved)[1] for solved in (voltage, second))
-    loading_gap = np.maximum(loading_gap, 100 * np.abs(ours - theirs).max(axis=1, initial=0.0))
+    ours, theirs = (limits.read(points, solved).past[:, limits.table.unit != "pu"] for solved in (voltage, second))
+    loading_gap = 100 * np.abs(ours - theirs).max(axis=1, initial=0.0)
     agreed = (voltage_gap <= AGREEMENT_PU) & (loading_gap <= AGREEMENT_PERCENT)
     if not agreed.all():
         row = int(np.argmin(agreed))

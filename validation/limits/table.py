@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from netsim.microgrid_connections import MicrogridConnection, connections_of
+from netsim.microgrid_connections import connections_of
 from netsim.schedule import BACKGROUND
 from validation.circuit.branches import RATINGS
 from validation.circuit.grid import Grid, Points
 from validation.limits.connections import ROUNDING_MVA, ConnectionLimits
+from validation.limits.converters import ConverterLimits
 
 FULL_LOADING_PERCENT = 100.0
 # Less than a milliwatt at a dead bus is a solver's rounding, not lost load.
@@ -43,13 +44,15 @@ class Readings:
 class Limits:
     """Every limit is a row of `table`: kind, element, limit, unit, and the position of its bus or branch.
 
-    The last rows are those of `connections`, which by default are the network's own.
+    After the feeder's own come those of each of `further`, which by default are the network's grid connections.
     """
 
-    def __init__(self, grid: Grid, connections: Sequence[MicrogridConnection] | None = None) -> None:
+    def __init__(self, grid: Grid, further: Sequence[ConnectionLimits | ConverterLimits] | None = None) -> None:
         self.grid = grid
-        connections = connections_of(grid.feeder.net, grid.feeder.name) if connections is None else connections
-        self.at_connections = ConnectionLimits(grid, connections)
+        further = (
+            [ConnectionLimits(grid, connections_of(grid.feeder.net, grid.feeder.name))] if further is None else further
+        )
+        self._further = [each for each in further if len(each.table)]
         tolerance, band = grid.feeder.tolerance, grid.feeder.net.bus
         self._live, self._dead = np.flatnonzero(grid.supplied), np.flatnonzero(~grid.supplied)
         self.rated = np.flatnonzero(grid.branches[RATINGS].notna().any(axis=1))
@@ -69,8 +72,7 @@ class Limits:
         ]
         network = pd.concat([table for table in tables if len(table)], ignore_index=True)
         self._bounds = network[["limit", "direction", "tolerance", "span"]].to_numpy(float).T
-        further = self.at_connections.table
-        self.table = pd.concat([network, further], ignore_index=True) if len(further) else network
+        self.table = pd.concat([network, *(each.table for each in self._further)], ignore_index=True)
 
     def read(self, points: Points, voltage: np.ndarray, participants: np.ndarray | None = None) -> Readings:
         """`summary` holds each point's extremes and its `severity`, which is above zero past a limit."""
@@ -82,8 +84,7 @@ class Limits:
         values = np.hstack([live, live, rated, lost])
         limit, direction, tolerance, span = self._bounds
         past = ((values - limit) * direction - tolerance) / span
-        if len(self.at_connections.table):
-            supplied, beyond = self.at_connections.read(points, voltage)
+        for supplied, beyond in (each.read(points, voltage) for each in self._further):
             values, past = np.hstack([values, supplied]), np.hstack([past, beyond])
         severity = past[:, self.movable].max(axis=1, initial=-1.0)
         # Lost load outranks any margin, without hiding which of two such points is otherwise worse.
@@ -119,8 +120,7 @@ class Limits:
     def movable(self) -> np.ndarray:
         """A held voltage is the same at every point, so it cannot tell which point is worst."""
         free = np.isin(self.grid.node_of_bus[self._live], self.grid.circuit.pq_nodes)
-        rated, connected = (np.ones(len(rows), bool) for rows in (self.rated, self.at_connections.table))
-        return np.r_[free, free, rated, np.zeros(len(self._dead), bool), connected]
+        return np.r_[free, free, self.table.kind[2 * len(free) :] != "unsupplied"]
 
     def loading_percent(self, vm_pu: np.ndarray, start_mva: np.ndarray, end_mva: np.ndarray) -> np.ndarray:
         """Points by branches, from voltages by node and the apparent power at both ends."""

@@ -15,14 +15,13 @@ from validation.inputs import sites
 
 @dataclass(frozen=True, eq=False)
 class Terminals:
-    """`power_mva` is complex, intervals by both terminals. One that is not `named` in the schedule has none.
+    """`sites` marks the schedule's columns of each terminal, as columns by both. One that it does not name has none.
 
     `hidden_at` are the buses of those where another participant has power, which may be the terminal's.
     """
 
     point: SoftOpenPoint
-    power_mva: np.ndarray
-    named: bool
+    sites: np.ndarray
     hidden_at: tuple[int, ...]
 
 
@@ -38,9 +37,8 @@ def find_terminals(feeder: Feeder, schedule: Schedule, source: str = "schedule")
     found = []
     for point in points:
         own = {bus: (owners == point.name) & (buses == bus) for _, bus in point.sites}
-        at_terminals = np.column_stack([power_mva[:, own[bus]].sum(axis=1) for _, bus in point.sites])
         hidden_at = tuple(bus for bus, columns in own.items() if not columns.any() and bus in buses[unknown])
-        found.append(Terminals(point, at_terminals, any(map(np.any, own.values())), hidden_at))
+        found.append(Terminals(point, np.column_stack([own[bus] for _, bus in point.sites]) * 1.0, hidden_at))
     return found
 
 

@@ -44,7 +44,7 @@ def sample_envelopes(
     for name, value in (("mixed_corners", mixed_corners), ("seed", seed)):
         if not isinstance(value, int | np.integer) or value < 0:
             raise InputError(f"{name} must be a whole number, zero or more; got {value!r}")
-    limits, boxes = Limits(Grid.from_feeder(feeder), connections=()), _boxes(feeder, envelopes)
+    limits, boxes = Limits(Grid.from_feeder(feeder), further=()), _boxes(feeder, envelopes)
     labels = envelopes.export_limit_mw
     idle = boxes.points(np.arange(len(boxes)), 0 * boxes.low_mw)
     boxes = replace(boxes, own_past=Baseline(limits, labels.index, idle, sites(labels)[0]).past())
@@ -87,7 +87,7 @@ def sample_envelopes(
             f"A tap controller hunts at some points inside the envelopes, first at "
             f"{format_time(labels.index[hunting][0])}. Widen its band to more than one step."
         )
-    if any(connection.is_limited for connection in connections_of(feeder.net, feeder.name)):
+    if any(any(connection.sides()) for connection in connections_of(feeder.net, feeder.name)):
         notes.append(NOT_IN_ENVELOPES)
     return EnvelopeVerdict(
         status="unresolved" if hunting.any() else status_of(summary),

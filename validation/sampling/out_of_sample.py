@@ -11,7 +11,7 @@ from scipy import special
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import MicrogridConnection, connections_of
 from validation.circuit.grid import Grid
-from validation.limits.table import Limits
+from validation.limits.connections import ConnectionLimits
 from validation.sampling.out_of_sample_draws import Trial, count_violations
 
 INTERVAL_CONFIDENCE = 0.95
@@ -38,17 +38,16 @@ def rate_interval(broken: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, 
 def judge_out_of_sample(feeder: Feeder, trials: Sequence[Trial], in_envelopes: Sequence[Trial] = ()) -> ChanceVerdict:
     """Each limit counts in each interval by itself, at the worst of `trials`, which share their times and errors.
 
-    `in_envelopes` are further trials, which like all points inside envelopes are not held to connections' limits.
+    `in_envelopes` are further trials, which like all points inside envelopes are not held to the limits of
+    connections and converters.
     The status is "violations" if the whole confidence interval of a rate lies above the promise, and
     "unresolved" if only the measured rate does. There, a sample with no power flow counts as broken.
     """
     grid, uncertainty = Grid.from_feeder(feeder), [*trials, *in_envelopes][0][1].uncertainty
     connections, promised = connections_of(feeder.net, feeder.name) if trials else [], uncertainty.promised_rate
-    counts = []
-    for group, judged in ((trials, [each.under_errors() for each in connections]), (in_envelopes, [])):
-        if group:
-            limits = Limits(grid, judged)
-            counts += [count_violations(limits, trial) for trial in group]
+    judged = ConnectionLimits(grid, [each.under_errors() for each in connections])
+    counts = [count_violations(grid, trial, judged) for trial in trials]
+    counts += [count_violations(grid, trial, None) for trial in in_envelopes]
     rates = _rate_table(pd.concat([count.broken for count in counts], ignore_index=True), promised)
     samples, unresolved, most = (
         np.concatenate([getattr(count, name) for count in counts]) for name in ("samples", "unresolved", "most_broken")
@@ -90,7 +89,11 @@ def _at_forecast_only(connections: Sequence[MicrogridConnection]) -> Iterator[st
         ("import_limit_mw", "Import and export limits that are both 0 are", "losses"),
         ("q_limit_mvar", "A reactive limit of 0 is", "reactive load"),
     ):
-        if names := [each.name for each in connections if getattr(each, limit) != getattr(each.under_errors(), limit)]:
+        if names := [
+            each.name or each.element
+            for each in connections
+            if getattr(each, limit) != getattr(each.under_errors(), limit)
+        ]:
             yield (
                 f"{words} judged at the forecast only ({', '.join(names)}). Under forecast errors, the grid "
                 f"connection takes the change in {change}."

@@ -8,10 +8,12 @@ import pandas as pd
 from netsim.schedule import Schedule
 from netsim.timeline import format_time
 from netsim.uncertainty import LOAD, Exposure, ReservePolicy
-from validation.circuit.grid import Points, blocks
+from validation.circuit.grid import Grid, Points, blocks
 from validation.engines.fallback import solve_fast
 from validation.engines.tap_motion import follow_taps
 from validation.inputs import site_values, sites
+from validation.limits.connections import ConnectionLimits
+from validation.limits.converters import ConverterLimits
 from validation.limits.recheck import recheck, worst_points
 from validation.limits.screening import screen
 from validation.limits.table import Limits
@@ -34,12 +36,13 @@ class Counts:
     notes: list[str]
 
 
-def count_violations(limits: Limits, trial: Trial) -> Counts:
+def count_violations(grid: Grid, trial: Trial, connections: ConnectionLimits | None) -> Counts:
     """The same draws serve every interval in which the same sources can err. PyPSA runs the worst samples again."""
-    (schedule, exposure, _), feeder = trial, limits.grid.feeder
+    (schedule, exposure, _), feeder = trial, grid.feeder
     p_mw, q_mvar = site_values(feeder, "schedule", p_mw=schedule.p_mw, q_mvar=schedule.q_mvar)
     times, buses = schedule.p_mw.index, sites(schedule.p_mw)[1]
-    forecast = follow_taps(limits.grid, Points(feeder.conditions_at(times), buses, p_mw + 1j * q_mvar)).before
+    forecast = follow_taps(grid, Points(feeder.conditions_at(times), buses, p_mw + 1j * q_mvar)).before
+    limits = Limits(grid, [] if connections is None else [connections, ConverterLimits(feeder, schedule, forecast)])
     patterns, pattern = np.unique(exposure.active, axis=0, return_inverse=True)
     draws = [exposure.uncertainty.draw(active) for active in patterns]
     samples, names = np.array([len(errors) for errors in draws])[pattern], _limit_names(limits, exposure)

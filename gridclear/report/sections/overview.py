@@ -56,7 +56,7 @@ def assumptions(view: View) -> list[Block]:
         .notna()
         .any(axis=None)
     ):
-        lines.insert(2, "So is power past a limit of a microgrid's grid connection, losses included.")
+        lines.insert(2, "So is power past a limit of a grid connection, losses included.")
     if any("envelope_verdict" in each for each in view.summaries.values()):
         lines.append(
             "Envelopes are searched at their corners and at points inside, with no reactive power but that of each "

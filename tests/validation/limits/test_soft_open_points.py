@@ -8,7 +8,6 @@ from netsim.schedule import Schedule, site_index
 from netsim.soft_open_points import TABLE, SoftOpenPoint, soft_open_points_of, store_soft_open_points
 from tests.markets.microgrid_cases import line
 from tests.validation.support import schedule_of
-from validation.limits.converters import with_soft_open_points
 from validation.replay import replay
 
 
@@ -20,23 +19,18 @@ def feeder():
     return Feeder.from_net(net)
 
 
-@pytest.fixture(scope="module")
-def safe(feeder):
-    return replay(feeder, schedule_of(), "fast")
-
-
-def judged(safe, feeder, p_mw, q_mvar):
+def judged(feeder, p_mw, q_mvar):
     times, sites = pd.date_range("2030-01-01", periods=1, freq="h"), site_index(["link"] * 2, [1, 2])
     schedule = Schedule(pd.DataFrame([p_mw], times, sites), pd.DataFrame([q_mvar], times, sites))
-    return with_soft_open_points(safe, feeder, schedule)
+    return replay(feeder, schedule, "fast")
 
 
 def drawn_for(p_mw, q_mvar):
     return -(p_mw + 0.02 * np.hypot(p_mw, q_mvar)) / 0.98
 
 
-def test_true_losses_pass(safe, feeder):
-    verdict = judged(safe, feeder, [drawn_for(0.3, 0.25), 0.3], [0.0, 0.25])
+def test_true_losses_pass(feeder):
+    verdict = judged(feeder, [drawn_for(0.3, 0.25), 0.3], [0.0, 0.25])
     assert verdict.status == "safe"
     assert verdict.figures["converter_loss_mwh"] == pytest.approx(-drawn_for(0.3, 0.25) - 0.3)
 
@@ -50,17 +44,17 @@ def test_true_losses_pass(safe, feeder):
         ([drawn_for(0, -0.31), 0.0], [0.0, -0.31], "reactive overload", 0.31),
     ],
 )
-def test_burning_making_and_overloading_are_violations(safe, feeder, p_mw, q_mvar, kind, value):
-    verdict = judged(safe, feeder, p_mw, q_mvar)
+def test_burning_making_and_overloading_are_violations(feeder, p_mw, q_mvar, kind, value):
+    verdict = judged(feeder, p_mw, q_mvar)
     assert (verdict.status, list(verdict.violations.kind)) == ("violations", [kind])
     assert verdict.violations.value[0] == pytest.approx(value) and verdict.figures["intervals_in_violation"] == 1
 
 
-def test_a_rating_that_stands_for_no_limit_excuses_no_imbalance(safe):
+def test_a_rating_that_stands_for_no_limit_excuses_no_imbalance():
     net = line()
     net.load["scaling"] = 0.1
     store_soft_open_points(net, [SoftOpenPoint("link", 1, 2, 99999, 0.3, 0.02)])
-    verdict = judged(safe, Feeder.from_net(net), [0.0, 0.05], [0.0, 0.35])
+    verdict = judged(Feeder.from_net(net), [0.0, 0.05], [0.0, 0.35])
     assert (verdict.status, set(verdict.violations.kind)) == ("violations", {"power imbalance", "reactive overload"})
 
 
@@ -77,7 +71,7 @@ def test_a_rating_that_stands_for_no_limit_excuses_no_imbalance(safe):
     ],
 )
 def test_terminals_are_found_by_name_or_else_idle_or_unjudged(feeder, safe, p_mw, status, judged, said):
-    verdict = with_soft_open_points(safe, feeder, schedule_of({site: [value] for site, value in p_mw.items()}))
+    verdict = replay(feeder, schedule_of({site: [value] for site, value in p_mw.items()}), "fast")
     assert (verdict.status, verdict.figures["converter_imbalance_mw"] is not None) == (status, judged)
     assert said in "".join(verdict.notes) if said else not verdict.notes
 

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from netsim.radial.flow import EVERY, Flow
-from netsim.radial.radial_feeder import of_points
+from netsim.physics.interface import EVERY
+from netsim.physics.radial.flow import RadialFlow
+from netsim.physics.radial.radial_feeder import of_points
 
 MOST_SWEEPS = 200
 VOLTAGE_ACCURACY = 1e-10
 TANGENT_ACCURACY = 1e-6
 
 
-class AcFlow(Flow):
+class AcFlow(RadialFlow):
     def _solve(self, injection: np.ndarray) -> None:
         radial, state = self.radial, self.state
         constant, linear, square = (part.conj() for part in state.demand)
@@ -49,20 +50,20 @@ class AcFlow(Flow):
     def loss_curvature(self) -> np.ndarray:
         return np.maximum(self.state.impedance.real, 0) / self.voltage**2
 
-    def supply_tangents(self, part: complex = 1, points: slice = EVERY) -> np.ndarray:
+    def supply_tangents(self, part: complex = 1, points: slice | np.ndarray = EVERY) -> np.ndarray:
         roots, per_current = self.radial.tree.roots, np.zeros_like(self._phasor[points])
         per_current[:, roots] = part * of_points(self.state.slack_voltage, points)[..., roots]
         return self._adjoint(points, np.zeros_like(per_current), per_current)
 
     def _at_end(self, points: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        table = self.radial.limits
+        table = self.limits
         phasor = self._phasor[points, table.node[limits]]
         return phasor, self._current[points, table.branch[limits]] + self.end_shunt(points, limits) * phasor
 
     def _tangents(
         self, points: np.ndarray, limits: np.ndarray, per_voltage: np.ndarray, per_power: np.ndarray
     ) -> np.ndarray:
-        table = self.radial.limits
+        table = self.limits
         phasor, current = self._at_end(points, limits)
         per_current = per_power * phasor.conj()
         per_phasor = (

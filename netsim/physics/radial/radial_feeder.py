@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from netsim.conditions import Conditions
-from netsim.radial.limits import Limits
-from netsim.radial.tree import Tree
+from netsim.physics.limits import Limits
+from netsim.physics.radial.tree import Tree
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from netsim.radial.flow import EVERY, Flow
+from netsim.physics.interface import EVERY, Flow
 
 
 class TapRangeFlow(Flow):
@@ -17,8 +17,7 @@ class TapRangeFlow(Flow):
 
     def __init__(self, nominal: Flow, ends: Sequence[Flow], guarded: Sequence[Flow]) -> None:
         self._nominal, self._flows = nominal, (*ends, *guarded)
-        self.radial, self.state = nominal.radial, nominal.state
-        self.voltage, self.series_power = nominal.voltage, nominal.series_power
+        self.limits, self.voltage_pu, self.supply_mva = nominal.limits, nominal.voltage_pu, nominal.supply_mva
 
     @property
     def nominal(self) -> Flow:
@@ -31,7 +30,7 @@ class TapRangeFlow(Flow):
     @cached_property
     def _counts(self) -> np.ndarray:
         """Flows by limits."""
-        table = self.radial.limits
+        table = self.limits
         guard = table.is_guard
         return np.array([~guard, ~guard, guard & (table.sign > 0), guard & (table.sign < 0)])
 
@@ -39,22 +38,17 @@ class TapRangeFlow(Flow):
         pairs = zip(self._flows, self._counts, strict=True)
         return np.array([np.where(counts[limits], flow.excess_of(points, limits), -np.inf) for flow, counts in pairs])
 
-    def _at_worst(self, reading: str, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        worst = self._excesses(points, limits).argmax(axis=0)
-        return np.choose(worst, [getattr(flow, reading)(points, limits) for flow in self._flows])
-
     def excess_of(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
         return self._excesses(points, limits).max(axis=0)
 
-    def end_power(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        return self._at_worst("end_power", points, limits)
-
-    def rating_mva(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        return self._at_worst("rating_mva", points, limits)
+    def rated_power(self, points: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        worst = self._excesses(points, limits).argmax(axis=0)
+        powers, ratings = zip(*(flow.rated_power(points, limits) for flow in self._flows), strict=True)
+        return np.choose(worst, powers), np.choose(worst, ratings)
 
     def excess_tangents(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
         worst = self._excesses(points, limits).argmax(axis=0)
-        tangents = np.zeros((len(limits), self.voltage.shape[1]), complex)
+        tangents = np.zeros((len(limits), self.voltage_pu.shape[1]), complex)
         for number in np.unique(worst):
             rows = worst == number
             tangents[rows] = self._flows[number].excess_tangents(points[rows], limits[rows])
@@ -69,5 +63,5 @@ class TapRangeFlow(Flow):
     def loss_curvature(self) -> np.ndarray:
         return self._nominal.loss_curvature()
 
-    def supply_tangents(self, part: complex = 1, points: slice = EVERY) -> np.ndarray:
+    def supply_tangents(self, part: complex = 1, points: slice | np.ndarray = EVERY) -> np.ndarray:
         return self._nominal.supply_tangents(part, points)

@@ -13,16 +13,19 @@ from netsim.charging import add_charging, without_stand_ins
 from netsim.element_tables import acting_switches, in_service
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
-from netsim.radial.limits import Kind, Limits
-from netsim.radial.own_demand import own_demand
-from netsim.radial.parallel import merge_banks, parallel_transformers
-from netsim.radial.radial_feeder import RadialFeeder
-from netsim.radial.ratings import branch_ratings
-from netsim.radial.tree import Tree, grow_tree
+from netsim.microgrid_connections import connections_of
+from netsim.physics.limits import Kind, Limits
+from netsim.physics.radial.own_demand import own_demand
+from netsim.physics.radial.parallel import merge_banks, parallel_transformers
+from netsim.physics.radial.radial_feeder import RadialFeeder
+from netsim.physics.radial.ratings import branch_ratings
+from netsim.physics.radial.tree import Tree, grow_tree
 from netsim.tap_changers import TapCurves
 from netsim.taps import settle_taps
 
 NOT_MODELLED = ("xward", "dcline", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc")
+# A limit on supply counts its excess as a share of itself, or of this if that is more.
+LEAST_SUPPLY_SPAN_MVA = 0.1
 CONVERTED = (
     *("line", "trafo", "trafo3w", "impedance", "ext_grid", "gen", "sgen", "storage", "motor", "shunt", "ward"),
     *("asymmetric_load", "asymmetric_sgen"),
@@ -61,7 +64,13 @@ def extract_radial(feeder: Feeder) -> RadialFeeder:
     rated = branches.reindex(rows).reset_index(drop=True)
     voltage_limits = _voltage_limits(feeder.net.bus, node_of_bus)
     limits = pd.concat([*voltage_limits, *_rating_limits(rated, tree, from_is_parent, bus[:, idx_bus.BASE_KV])])
-    limits = pd.concat([limits[np.isfinite(limits.bound) & (limits.bound > 0)], *_guards(feeder, node_of_bus)])
+    limits = pd.concat(
+        [
+            limits[np.isfinite(limits.bound) & (limits.bound > 0)],
+            *_guards(feeder, node_of_bus),
+            *_supply_limits(feeder, node_of_bus),
+        ]
+    )
     load, other_demand = own_demand(feeder.profiles, steady, node_of_bus, len(tree))
     slack_voltage = np.column_stack(np.broadcast_arrays(*(slacks[root] for root in nodes[tree.roots])))
     return RadialFeeder(
@@ -186,7 +195,7 @@ def _voltage_limits(buses: pd.DataFrame, node_of_bus: pd.Series) -> list[pd.Data
     node = node_of_bus.to_numpy()
     names = [f"bus {bus}" for bus in node_of_bus.index]
     return [
-        _limit_table(kind, node, node, buses[column][node_of_bus.index].to_numpy(float), names)
+        Limits.rows(kind, node, node, buses[column][node_of_bus.index].to_numpy(float), names)
         for kind, column in ((Kind.OVERVOLTAGE, "max_vm_pu"), (Kind.UNDERVOLTAGE, "min_vm_pu"))
     ]
 
@@ -197,7 +206,7 @@ def _guards(feeder: Feeder, node_of_bus: pd.Series) -> list[pd.DataFrame]:
         return []
     node = node_of_bus[control.bus[live]].to_numpy()
     return [
-        _limit_table(kind, node, node, bound[live], names[live]).assign(controller=live)
+        Limits.rows(kind, node, node, bound[live], names[live], controller=live)
         for kind, bound in ((Kind.OVERVOLTAGE, control.upper_pu), (Kind.UNDERVOLTAGE, control.lower_pu))
     ]
 
@@ -206,12 +215,19 @@ def _rating_limits(rated: pd.DataFrame, tree: Tree, from_is_parent: np.ndarray, 
     branch, tables = np.arange(len(tree)), []
     for node, is_from in ((tree.parent, from_is_parent), (branch, ~from_is_parent)):
         current_mva = np.sqrt(3) * kv[node] * np.where(is_from, rated.from_ka, rated.to_ka)
-        tables.append(_limit_table(Kind.CURRENT, node, branch, current_mva, rated.element))
-        tables.append(_limit_table(Kind.APPARENT_POWER, node, branch, rated.rating_mva, rated.element))
+        tables.append(Limits.rows(Kind.CURRENT, node, branch, current_mva, rated.element))
+        tables.append(Limits.rows(Kind.APPARENT_POWER, node, branch, rated.rating_mva, rated.element))
     return tables
 
 
-def _limit_table(kind: Kind, node: np.ndarray, branch: np.ndarray, bound: Any, element: Any) -> pd.DataFrame:
-    return pd.DataFrame({"kind": int(kind), "node": node, "branch": branch, "bound": bound, "element": element}).assign(
-        controller=-1
-    )
+def _supply_limits(feeder: Feeder, node_of_bus: pd.Series) -> list[pd.DataFrame]:
+    """A root has no branch, so the power at its own end of it is the supply."""
+    tables = []
+    for connection in connections_of(feeder.net, feeder.name):
+        for kind, limit, unit, along in (
+            connection.under_errors().sides() if connection.bus in node_of_bus.index else ()
+        ):
+            name = f"the {kind.removeprefix('excess ')} limit of {limit:g} {unit} at {connection.element}"
+            node, span = [node_of_bus[connection.bus]], max(abs(limit), LEAST_SUPPLY_SPAN_MVA)
+            tables.append(Limits.rows(Kind.SUPPLY, node, node, limit / span, name, along=along / span))
+    return tables

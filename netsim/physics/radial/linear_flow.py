@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from netsim.radial.flow import EVERY, Flow
-from netsim.radial.radial_feeder import of_cells, of_points
+from netsim.physics.interface import EVERY
+from netsim.physics.radial.flow import RadialFlow
+from netsim.physics.radial.radial_feeder import of_cells, of_points
 
 
-class LinDistFlow(Flow):
+class LinDistFlow(RadialFlow):
     """Squared voltage falls linearly with the flows. Shunts and loads draw what they would at the slack's voltage."""
 
     def _solve(self, injection: np.ndarray) -> None:
@@ -21,7 +22,7 @@ class LinDistFlow(Flow):
         return self.radial.tree.sum_downstream(constant + linear * voltage + square * voltage**2 - injection)
 
     def end_power(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        branch = self.radial.limits.branch[limits]
+        branch = self.limits.branch[limits]
         charging = self.end_shunt(points, limits).conj() * of_cells(self.state.slack_voltage, points, branch) ** 2
         return self.series_power[points, branch] + charging
 
@@ -34,13 +35,13 @@ class LinDistFlow(Flow):
     def loss_curvature(self) -> np.ndarray:
         return np.zeros(self.voltage.shape)
 
-    def supply_tangents(self, part: complex = 1, points: slice = EVERY) -> np.ndarray:
+    def supply_tangents(self, part: complex = 1, points: slice | np.ndarray = EVERY) -> np.ndarray:
         return np.full(self.voltage[points].shape, -part + 0j)
 
     def _tangents(
         self, points: np.ndarray, limits: np.ndarray, per_voltage: np.ndarray, per_power: np.ndarray
     ) -> np.ndarray:
-        tree, table = self.radial.tree, self.radial.limits
+        tree, table = self.radial.tree, self.limits
         node = table.node[limits]
         on_path = tree.sum_downstream(self._placed(node, per_voltage / self.voltage[points, node]))
         return tree.sum_from_root(
@@ -56,13 +57,13 @@ class DcFlow(LinDistFlow):
         self.series_power = self._flows_at(1 / self.state.ratio, injection).real + 0j
 
     def end_power(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        return self.series_power[points, self.radial.limits.branch[limits]]
+        return self.series_power[points, self.limits.branch[limits]]
 
-    def supply_tangents(self, part: complex = 1, points: slice = EVERY) -> np.ndarray:
+    def supply_tangents(self, part: complex = 1, points: slice | np.ndarray = EVERY) -> np.ndarray:
         return super().supply_tangents(part.real, points)
 
     def excess_of(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        return np.where(self.radial.limits.on_voltage[limits], -1.0, super().excess_of(points, limits))
+        return np.where(self.limits.on_voltage[limits], -1.0, super().excess_of(points, limits))
 
     def _tangents(
         self, points: np.ndarray, limits: np.ndarray, per_voltage: np.ndarray, per_power: np.ndarray
