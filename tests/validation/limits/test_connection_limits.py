@@ -35,6 +35,8 @@ def two_microgrids():
 def limited(west=None, east=None):
     net = two_microgrids()
     store_connections(net, [MicrogridConnection("west", 0, **west or {}), MicrogridConnection("east", 3, **east or {})])
+    # As the first release stored it, with one reactive limit for both ways.
+    del net[TABLE]["q_export_limit_mvar"]
     return Feeder.from_net(net)
 
 
