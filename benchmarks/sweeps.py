@@ -11,7 +11,7 @@ from distributed import Client
 import gridclear
 from benchmarks.figures import Figure, seconds, show
 from cases.bundled import BUNDLED_FOLDER
-from gridclear.sweeps.local_cluster import local_cluster
+from gridclear.commands.sweep.local_cluster import local_cluster
 
 FEW_DAYS, MANY_DAYS = 2, 20
 SAMPLE_SECONDS = 0.05

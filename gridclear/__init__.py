@@ -11,11 +11,11 @@ if TYPE_CHECKING:
     from gridclear.commands.check import check
     from gridclear.commands.envelopes import envelopes
     from gridclear.commands.region import region
+    from gridclear.commands.reproduce.command import reproduce
     from gridclear.commands.run_and_compare import compare, run
+    from gridclear.commands.sweep.command import sweep
     from gridclear.results.loading import load_result
     from gridclear.results.result import Result
-    from gridclear.studies.reproducing import reproduce
-    from gridclear.sweeps.sweeping import sweep
     from netsim.errors import ConvergenceError, GridclearError, InfeasibleError, InputError
     from netsim.regions.region import Region
 
@@ -52,8 +52,8 @@ _HOMES = {
     "gridclear.commands.envelopes": ("envelopes",),
     "gridclear.results.loading": ("load_result",),
     "gridclear.results.result": ("Result",),
-    "gridclear.studies.reproducing": ("reproduce",),
-    "gridclear.sweeps.sweeping": ("sweep",),
+    "gridclear.commands.reproduce.command": ("reproduce",),
+    "gridclear.commands.sweep.command": ("sweep",),
     "netsim.errors": ("ConvergenceError", "GridclearError", "InfeasibleError", "InputError"),
     "netsim.regions.region": ("Region",),
 }

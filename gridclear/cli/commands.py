@@ -8,8 +8,8 @@ import gridclear
 from gridclear.cli import options, terminal
 from gridclear.cli.exits import compute, guarded
 from gridclear.cli.options import number, parse_assignments
-from gridclear.cli.reproducing import reproduce
-from gridclear.cli.sweeping import sweep
+from gridclear.cli.reproduce import reproduce
+from gridclear.cli.sweep import sweep
 
 app = typer.Typer(
     help="Local energy markets on distribution feeders, judged by AC power flow.",

@@ -61,7 +61,7 @@ def show_catalogue(catalogue: "pd.DataFrame") -> None:
 
 
 def show_result(result: "Result", out: str | None) -> None:
-    from gridclear.results.figure_labels import figure_rows
+    from gridclear.contents.figure_labels import figure_rows
 
     summary = result.summary
     regimes = result.regimes or {summary["regime"]: result}
@@ -105,7 +105,7 @@ def show_conclusion(result: "Result", out: str | None) -> None:
 
 
 def _show_ranges(ranges: "pd.DataFrame") -> None:
-    from gridclear.results.figure_labels import label, numbers
+    from gridclear.contents.figure_labels import label, numbers
 
     shown = ranges.head(MOST_AXES_SHOWN).set_index("axis")
     rows = [[axis, *numbers(values.tolist())] for axis, values in shown.iterrows()]
@@ -116,7 +116,7 @@ def _show_ranges(ranges: "pd.DataFrame") -> None:
 
 
 def _binding_lines(result: "Result") -> Iterator[str]:
-    from gridclear.results.figure_labels import count
+    from gridclear.contents.figure_labels import count
 
     for direction, limits in result.summary.get("binding_limits", {}).items():
         shown = [f"{limit} ({count(intervals, 'interval')})" for limit, intervals in limits.items()]

@@ -3,7 +3,7 @@
 import copy
 from dataclasses import replace
 
-from gridclear.commands.case_options import CaseSource, Changes, prepare
+from gridclear.commands.options import CaseSource, Changes, prepare
 from gridclear.judging.judge import Judge, Progress, require_choice, saved, silent
 from gridclear.results.destination import Folder
 from gridclear.results.result import Result

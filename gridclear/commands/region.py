@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from cases.tables.stamps import parse_stamps
-from gridclear.commands.case_options import CaseSource, Changes, prepare
+from gridclear.commands.options import CaseSource, Changes, prepare
+from gridclear.contents.figure_labels import count
+from gridclear.contents.region_files import DOCUMENTS
+from gridclear.contents.summary import json_text, worst_verdict
 from gridclear.judging.judge import Judge, Progress, require_choice, saved, silent
 from gridclear.judging.region_summary import region_figures, region_headline, region_notes, region_tables
 from gridclear.results.destination import Folder
-from gridclear.results.figure_labels import count
-from gridclear.results.region_files import DOCUMENTS
 from gridclear.results.result import Result
-from gridclear.results.summary import json_text, worst_verdict
 from markets.market import RegionRequest, Regions
 from markets.outcome import Outcome
 from netsim.errors import InputError

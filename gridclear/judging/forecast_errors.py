@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from gridclear.results.summary import overall_verdict, worst_verdict
+from gridclear.contents.summary import overall_verdict, worst_verdict
 from markets.outcome import Outcome
 from netsim.feeder import Feeder
 from netsim.schedule import Schedule

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from gridclear.results.figure_labels import count, number
-from gridclear.results.summary import Summary, overall_verdict, worst_verdict
+from gridclear.contents.figure_labels import count, number
+from gridclear.contents.summary import Summary, overall_verdict, worst_verdict
 from netsim.feeder import Feeder
 from netsim.timeline import format_time
 from validation.limits.connections import CONNECTION_KINDS, NOT_IN_ENVELOPES

@@ -8,15 +8,15 @@ from typing import Any
 import pandas as pd
 
 from cases.feeders.result_network import result_network_json
+from gridclear.contents.figure_labels import count, envelope_extremes, numbers_of
+from gridclear.contents.long_table import LongTable
+from gridclear.contents.summary import FORMAT_VERSION, OVERALL, further_verdicts, versions, worst_verdict
 from gridclear.judging.forecast_errors import judge_chances, with_chances
 from gridclear.judging.headlines import comparison_headline, headline, notes_on_replay, refuted_claims
 from gridclear.judging.stages import with_stage
 from gridclear.results.csip_aus import csip_aus_tables
 from gridclear.results.destination import Folder
-from gridclear.results.figure_labels import count, envelope_extremes, numbers_of
-from gridclear.results.long_table import LongTable
 from gridclear.results.result import Result
-from gridclear.results.summary import FORMAT_VERSION, OVERALL, further_verdicts, versions, worst_verdict
 from markets.outcome import Outcome
 from netsim.envelopes import Envelopes
 from netsim.errors import InputError

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridclear.results.figure_labels import count, number
-from gridclear.results.summary import Summary
+from gridclear.contents.figure_labels import count, number
+from gridclear.contents.summary import Summary
 from markets.market import Regions
 from netsim.models import Network
 from netsim.regions.projection import MOST_AXES

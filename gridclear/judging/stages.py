@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from gridclear.results.figure_labels import numbers_of
-from gridclear.results.summary import Summary, overall_verdict, worst_verdict
+from gridclear.contents.figure_labels import numbers_of
+from gridclear.contents.summary import Summary, overall_verdict, worst_verdict
 
 
 def with_stage(summary: dict[str, Any], stage: Summary) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from gridclear.results.figure_labels import label, numbers, unit_of
+from gridclear.contents.figure_labels import label, numbers, unit_of
 from netsim.timeline import format_time
 
 MOST_ROWS = 300

@@ -8,13 +8,13 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from gridclear.contents.summary import plain
 from gridclear.report.blocks import Block
 from gridclear.report.sections import SECTIONS
+from gridclear.report.sections.studies import study_sections
+from gridclear.report.sections.sweep import sweep_sections
 from gridclear.report.view import View
 from gridclear.results.result import Result
-from gridclear.results.summary import plain
-from gridclear.studies.report import study_sections
-from gridclear.sweeps.report import sweep_sections
 
 Sections = list[tuple[str, list[Block]]]
 

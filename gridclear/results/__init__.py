@@ -1,1 +1,1 @@
-"""Results in memory and as folders."""
+"""The result that users hold, and its folder."""

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from gridclear.results.long_table import LongTable
+from gridclear.contents.long_table import LongTable
 from netsim.envelopes import Envelopes
 from netsim.timeline import Timeline
 

@@ -8,7 +8,7 @@ import pandas as pd
 import polars as pl
 
 from cases.tables import protect_text, unprotect_text
-from gridclear.results.long_table import LongTable
+from gridclear.contents.long_table import LongTable
 from netsim.timeline import format_time
 
 # A column as the Table Schema standard describes it: its name, its type, and here a time column's zone.

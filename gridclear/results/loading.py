@@ -7,10 +7,10 @@ from pathlib import Path
 
 from polars.exceptions import PolarsError
 
+from gridclear.contents.summary import FORMAT_VERSION, overall_verdict
 from gridclear.results.csv_files import read_csv
 from gridclear.results.destination import CONTENTS, SUMMARY, Folder, read_contents, unfinished_beside
 from gridclear.results.result import Result
-from gridclear.results.summary import FORMAT_VERSION, overall_verdict
 from netsim.errors import InputError
 
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pandas as pd
 
-from gridclear.results.long_table import LongTable
-from gridclear.results.region_files import read_regions
-from gridclear.results.summary import json_text, overall_verdict, with_overall_verdict
+from gridclear.contents.long_table import LongTable
+from gridclear.contents.region_files import read_regions
+from gridclear.contents.summary import json_text, overall_verdict, with_overall_verdict
 
 if TYPE_CHECKING:
     from netsim.regions.region import Region

@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+from gridclear.contents.summary import json_text
 from gridclear.report.page import report_html
 from gridclear.results.csv_files import write_csv
 from gridclear.results.destination import CONTENTS, PACKAGE_NAME, REPORT, SUMMARY, Folder, replacing
 from gridclear.results.parquet_files import PARQUET_TABLES, write_parquet
 from gridclear.results.result import Result
-from gridclear.results.summary import json_text
 
 
 def save_result(result: Result, folder: Folder) -> Path:

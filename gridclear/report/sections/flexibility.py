@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from gridclear.contents.figure_labels import count
 from gridclear.judging.headlines import describe, worst_by_limit
 from gridclear.report.blocks import MOST_ROWS, Block, Bullets, Table, Text
 from gridclear.report.charts import BLACK, BLUE, GREEN, GREY, PALETTE, as_text, chart, compact, steps
 from gridclear.report.view import MOST_POINTS, View
-from gridclear.results.figure_labels import count
 from gridclear.results.result import Result
 
 TABLES = {

@@ -4,11 +4,11 @@ from typing import Any
 
 import pandas as pd
 
+from gridclear.contents.figure_labels import count, number
 from gridclear.judging.headlines import added_first
 from gridclear.report.blocks import Block, Table, Text
 from gridclear.report.charts import DASHES, PALETTE, SHADE, chart, steps
 from gridclear.report.view import View
-from gridclear.results.figure_labels import count, number
 from gridclear.results.result import Result
 
 

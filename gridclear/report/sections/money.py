@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from gridclear.contents.figure_labels import label, stem_of
+from gridclear.contents.long_table import LongTable
 from gridclear.report.blocks import Block, Chart, Choice, Table, Text
 from gridclear.report.charts import BLACK, BLUE, GREY, PURPLE, VERMILION, as_text, chart, compact, steps
 from gridclear.report.view import View
-from gridclear.results.figure_labels import label, stem_of
-from gridclear.results.long_table import LongTable
 from gridclear.results.result import Result
 
 PARTS = {"energy": PURPLE, "loss": GREY, "congestion": VERMILION, "voltage": BLUE}

@@ -2,10 +2,10 @@
 
 from itertools import cycle
 
+from gridclear.contents.figure_labels import figure_rows, label
 from gridclear.report.blocks import Block, Bullets, Table, Text
 from gridclear.report.charts import PALETTE, Trace, as_text, chart, compact
 from gridclear.report.view import View
-from gridclear.results.figure_labels import figure_rows, label
 from gridclear.results.result import Result
 from netsim import microgrid_connections
 

@@ -1,0 +1,70 @@
+"""The sections of the report on the papers' studies."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from gridclear.commands.reproduce.rows import KINDS
+from gridclear.report.blocks import Block, Bullets, Table, Text
+from gridclear.results.result import Result
+
+HEADERS = {
+    "figure": "Figure",
+    "in_paper": "Paper",
+    "ours": "Ours",
+    "kind": "Kind",
+    "test": "Test",
+    "ac_verdicts": "In AC (outcomes)",
+}
+MEANINGS = (
+    "From the paper's own inputs, our value passes the test against the paper's.",
+    "The paper's inputs are not published. On our data, the effect passes the test.",
+    "The test fails. The cause stands under the table, where we know it.",
+    "A check shows that the two figures do not measure the same thing.",
+    "The study ended with an error.",
+)
+
+
+def study_sections(result: Result) -> list[tuple[str, list[Block]]]:
+    studies, summary = result.studies, result.summary
+    papers = [(name, _paper(rows, summary["papers"][name])) for name, rows in studies.groupby("paper", sort=False)]
+    return [
+        ("Figures by kind", _tally(studies)),
+        *papers,
+        ("AC verdicts", _outcomes(result.outcomes)),
+        ("Assumed and not checked", [Bullets(summary["notes"])]),
+    ]
+
+
+def _tally(studies: pd.DataFrame) -> list[Block]:
+    found = {kind: meaning for kind, meaning in zip(KINDS, MEANINGS, strict=True) if studies.kind.eq(kind).any()}
+    rows = [
+        [str(name), *(str(own.kind.eq(kind).sum()) for kind in found)]
+        for name, own in studies.groupby("paper", sort=False)
+    ]
+    return [
+        Table(["Paper", *map(str.capitalize, found)], rows, range(1, len(found) + 1)),
+        Bullets([f"{kind.capitalize()}: {meaning}" for kind, meaning in found.items()]),
+    ]
+
+
+def _paper(rows: pd.DataFrame, citation: str) -> list[Block]:
+    cells, whys = [], list[str]()
+    for row in rows.to_dict("records"):
+        if row["why"]:
+            whys.append(f"[{len(whys) + 1}] {row['why']}")
+            row["kind"] += f" [{len(whys)}]"
+        if row["outcomes"]:
+            row["ac_verdicts"] += f" ({row['outcomes']})"
+        cells.append([row[key] for key in ("study", *HEADERS)])
+    return [Text(f"{citation}."), Table(["Study", *HEADERS.values()], cells, prose=True), *map(Text, whys)]
+
+
+def _outcomes(outcomes: pd.DataFrame) -> list[Block]:
+    table = Table.of(outcomes.drop(columns=["paper", "headline"]), "outcomes.csv")
+    header = [*table.header[:-3], "Lowest voltage (pu)", "Highest voltage (pu)", "Highest loading (%)"]
+    coloured = [*table.numeric, header.index("Verdict")]
+    text = (
+        "Every outcome that a figure is taken from, replayed in AC. Those that are not judged are there for contrast."
+    )
+    return [Text(text), replace(table, header=header, numeric=coloured, prose=True)]
