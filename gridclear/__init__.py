@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from gridclear.shadowing import claim_packages
+from gridclear.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from cases.case import Case, load_case
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     from netsim.errors import ConvergenceError, GridclearError, InfeasibleError, InputError
     from netsim.regions.region import Region
 
-__version__ = "0.1.0"
 __all__ = [
     "Case",
     "ConvergenceError",

@@ -104,7 +104,7 @@ def _say_what_is_kept(out: str | None) -> None:
 
 
 def _show(result: "Result", out: str | None) -> None:
-    from gridclear.commands.sweep.plan import describe
+    from gridclear.contents.sweep_tables import describe
 
     summary, runs = result.summary, result.runs
     parameters = list(summary["parameters"])
@@ -124,9 +124,8 @@ def _show(result: "Result", out: str | None) -> None:
 
 
 def _show_totals(totals: "pd.DataFrame", parameters: list[str]) -> None:
-    from gridclear.commands.sweep.plan import describe
-    from gridclear.commands.sweep.tables import MEASURES, groups
     from gridclear.contents.figure_labels import numbers
+    from gridclear.contents.sweep_tables import MEASURES, describe, groups
 
     texts = totals.assign(
         safe_days=[f"{row.safe_days} of {row.days}" for row in totals.itertuples()],
@@ -145,8 +144,7 @@ def _show_totals(totals: "pd.DataFrame", parameters: list[str]) -> None:
 
 
 def _show_safe_scales(scales: "pd.DataFrame", parameters: list[str]) -> None:
-    from gridclear.commands.sweep.plan import describe
-    from gridclear.commands.sweep.tables import groups
+    from gridclear.contents.sweep_tables import describe, groups
 
     combinations = list(groups(scales, [key for key in parameters if key in scales]))
     for labels, own in combinations[:MOST_COMBINATIONS_SHOWN]:

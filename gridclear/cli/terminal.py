@@ -125,7 +125,7 @@ def _binding_lines(result: "Result") -> Iterator[str]:
 
 
 def _violation_lines(result: "Result") -> Iterator[str]:
-    from gridclear.judging.headlines import UNSCHEDULED, added_first, describe
+    from gridclear.contents.violations import UNSCHEDULED, added_first, describe
 
     worst = added_first(result.violations)
     if worst.empty and result.summary.get("envelope_verdict") == "violations":

@@ -12,8 +12,9 @@ from cases.settings import MOST_LOADING_TOLERANCE_PERCENT, MOST_VOLTAGE_TOLERANC
 from cases.tables import TableSource
 from cases.tables.clock import SIDES
 from cases.tables.time_columns import Side
-from gridclear.judging.headlines import UNSCHEDULED
-from gridclear.judging.judge import Judge, Progress, require_choice, saved, silent
+from gridclear.commands.options import require_choice, saved
+from gridclear.contents.violations import UNSCHEDULED
+from gridclear.judging.judge import Judge, Progress, silent
 from gridclear.results.destination import Folder, require_free
 from gridclear.results.result import Result
 from markets.outcome import Outcome

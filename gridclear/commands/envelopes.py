@@ -3,8 +3,8 @@
 import copy
 from dataclasses import replace
 
-from gridclear.commands.options import CaseSource, Changes, prepare
-from gridclear.judging.judge import Judge, Progress, require_choice, saved, silent
+from gridclear.commands.options import CaseSource, Changes, prepare, require_choice, saved
+from gridclear.judging.judge import Judge, Progress, silent
 from gridclear.results.destination import Folder
 from gridclear.results.result import Result
 from markets.outcome import Outcome

@@ -1,19 +1,32 @@
-"""From a case and a command's options to a market and its judge."""
+"""The options that commands share, and the market and judge that they make of a case."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from os import PathLike
 from typing import Any
 
 from cases.case import Case, load_case, market_of, notes_of
-from gridclear.judging.judge import Judge, Progress, require_choice
+from gridclear.judging.judge import Judge, Progress
 from gridclear.results.destination import Folder, require_free
+from gridclear.results.result import Result
 from markets.market import Market
 from netsim.errors import InputError
 from validation.replay import ENGINES
 
 CaseSource = str | PathLike[str] | Case
 Changes = Mapping[str, Any] | None
+
+
+def require_choice(option: str, value: Any, choices: Iterable[str]) -> None:
+    if value not in (choices := tuple(choices)):
+        raise InputError(f"{option} cannot be {value!r}; choose from {', '.join(choices)}")
+
+
+def saved(result: Result, out: Folder | None, progress: Progress) -> Result:
+    if out is not None:
+        progress(f"Writing {out}")
+        result.save(out)
+    return result
 
 
 def prepare(

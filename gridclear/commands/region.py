@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from cases.tables.stamps import parse_stamps
-from gridclear.commands.options import CaseSource, Changes, prepare
+from gridclear.commands.options import CaseSource, Changes, prepare, require_choice, saved
 from gridclear.contents.figure_labels import count
 from gridclear.contents.region_files import DOCUMENTS
 from gridclear.contents.summary import json_text, worst_verdict
-from gridclear.judging.judge import Judge, Progress, require_choice, saved, silent
+from gridclear.judging.judge import Judge, Progress, silent
 from gridclear.judging.region_summary import region_figures, region_headline, region_notes, region_tables
 from gridclear.results.destination import Folder
 from gridclear.results.result import Result

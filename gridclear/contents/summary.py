@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridclear import __version__
+from gridclear.version import __version__
 from netsim.timeline import format_time
 
 FORMAT_VERSION = 1

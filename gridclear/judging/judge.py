@@ -1,6 +1,6 @@
 """From a schedule or an outcome to a result. Nothing becomes a result without its AC replay."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,11 +15,9 @@ from gridclear.judging.forecast_errors import judge_chances, with_chances
 from gridclear.judging.headlines import comparison_headline, headline, notes_on_replay, refuted_claims
 from gridclear.judging.stages import with_stage
 from gridclear.results.csip_aus import csip_aus_tables
-from gridclear.results.destination import Folder
 from gridclear.results.result import Result
 from markets.outcome import Outcome
 from netsim.envelopes import Envelopes
-from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.schedule import Schedule
 from netsim.uncertainty import Uncertainty
@@ -33,20 +31,8 @@ from validation.verdict import EnvelopeVerdict, Verdict
 Progress = Callable[[str], None]
 
 
-def require_choice(option: str, value: Any, choices: Iterable[str]) -> None:
-    if value not in (choices := tuple(choices)):
-        raise InputError(f"{option} cannot be {value!r}; choose from {', '.join(choices)}")
-
-
 def silent(_: str) -> None:
     """The progress of a caller who asked for none."""
-
-
-def saved(result: Result, out: Folder | None, progress: Progress) -> Result:
-    if out is not None:
-        progress(f"Writing {out}")
-        result.save(out)
-    return result
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from cases.feeders.pandapower_json import decode
+from gridclear.contents.contents import Contents
 from gridclear.report.blocks import Block, Choice
-from gridclear.results.result import Result
 
 MOST_POINTS = 384
 
@@ -20,14 +20,14 @@ MOST_POINTS = 384
 class View:
     """`regimes` holds the result itself where it is no comparison. `main` names the one that gives the verdict."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Contents) -> None:
         self.result, self.summary = result, result.summary
         self.regimes = dict(result.regimes) or {self.summary["regime"]: result}
         self.summaries = {name: regime.summary for name, regime in self.regimes.items()}
         judged = self.summary.get("judged", self.regimes)
         self.main = next(name for name in judged if self.regimes[name].verdict == result.verdict)
 
-    def per_regime(self, table: str, blocks: Callable[[Result], Sequence[Block]]) -> list[Block]:
+    def per_regime(self, table: str, blocks: Callable[[Contents], Sequence[Block]]) -> list[Block]:
         """A menu of the regimes that have `table` and something to show of it."""
         made = {name: blocks(regime) for name, regime in self.regimes.items() if table in regime.tables}
         options = {name: content for name, content in made.items() if content}

@@ -3,21 +3,21 @@
 from pathlib import Path
 from typing import Any
 
+from gridclear.contents.contents import Contents
 from gridclear.contents.summary import json_text
 from gridclear.report.page import report_html
 from gridclear.results.csv_files import write_csv
 from gridclear.results.destination import CONTENTS, PACKAGE_NAME, REPORT, SUMMARY, Folder, replacing
 from gridclear.results.parquet_files import PARQUET_TABLES, write_parquet
-from gridclear.results.result import Result
 
 
-def save_result(result: Result, folder: Folder) -> Path:
+def save_result(result: Contents, folder: Folder) -> Path:
     with replacing(folder) as new:
         _write(result, new, {REPORT: report_html(result)})
     return Path(folder).expanduser()
 
 
-def _write(result: Result, folder: Path, pages: dict[str, str]) -> None:
+def _write(result: Contents, folder: Path, pages: dict[str, str]) -> None:
     documents = {f"{name}.json": text for name, text in result.documents.stored.items()}
     resources: list[dict[str, Any]] = []
     for file, text in {SUMMARY: json_text(result.summary), **pages, **documents}.items():

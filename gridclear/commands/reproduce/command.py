@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from gridclear.commands.options import require_choice, saved
 from gridclear.commands.reproduce import (
     energy_sharing,
     envelope_trading,
@@ -17,7 +18,7 @@ from gridclear.commands.reproduce.rows import KINDS, NOT_COMPUTED, REPRODUCED, S
 from gridclear.contents.figure_labels import count
 from gridclear.contents.long_table import LongTable
 from gridclear.contents.summary import FORMAT_VERSION, versions, worst_verdict
-from gridclear.judging.judge import Progress, require_choice, saved, silent
+from gridclear.judging.judge import Progress, silent
 from gridclear.results.destination import Folder, require_free
 from gridclear.results.result import Result
 from netsim.errors import GridclearError

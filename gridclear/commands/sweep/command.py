@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 
 from cases.case import load_case
-from gridclear.commands.options import CaseSource, Changes
+from gridclear.commands.options import CaseSource, Changes, require_choice, saved
 from gridclear.commands.run_and_compare import SOLVES
 from gridclear.commands.sweep.dispatching import perform_all
 from gridclear.commands.sweep.journal import Journal
-from gridclear.commands.sweep.plan import SCALE, Run, gather_changes, is_list, plan_runs
+from gridclear.commands.sweep.plan import Run, gather_changes, is_list, plan_runs
 from gridclear.commands.sweep.records import Record
 from gridclear.commands.sweep.result import sweep_result
 from gridclear.commands.sweep.tally import Tally
 from gridclear.contents.figure_labels import count
-from gridclear.judging.judge import Progress, require_choice, saved, silent
+from gridclear.contents.sweep_tables import SCALE
+from gridclear.judging.judge import Progress, silent
 from gridclear.results.destination import Folder, require_free
 from gridclear.results.result import Result
 from netsim.errors import InputError

@@ -19,9 +19,9 @@ from gridclear.commands.sweep.fingerprint import fingerprint
 from gridclear.commands.sweep.records import RECORD_FORMAT
 from gridclear.contents.figure_labels import count
 from gridclear.contents.summary import versions
+from gridclear.contents.sweep_tables import SCALE, describe, label_text
 from netsim.errors import InputError
 
-SCALE = "renewable_scale"
 MOST_VARIANTS, MOST_RUNS = 10_000, 1_000_000
 
 
@@ -99,16 +99,6 @@ def gather_changes(changes: Any, flags: Mapping[str, Any]) -> dict[str, Any]:
 
 def is_list(values: Any) -> bool:
     return isinstance(values, list | tuple | range | np.ndarray | pd.Index | pd.Series)
-
-
-def describe(labels: Mapping[str, Any]) -> str:
-    return ", ".join(f"{key} = {label_text(label)}" for key, label in labels.items())
-
-
-def label_text(label: Any) -> str:
-    if isinstance(label, bool | np.bool_):
-        return str(label).lower()
-    return f"{label:.12g}" if isinstance(label, float) else str(label)
 
 
 def _replaced(case: Case, changes: Mapping[str, Any], labels: Mapping[str, Any]) -> Case:

@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import gridclear
 from gridclear.shadowing import claim_packages
 
 if TYPE_CHECKING:
@@ -24,6 +23,8 @@ INFEASIBLE, UNRESOLVED, FAILED = "infeasible", "unresolved", "failed"
 def perform(packed: bytes, expected_versions: Mapping[str, str]) -> Record:
     """What goes wrong with this run alone becomes its row."""
     claim_packages(warn=False)
+    from cases.case import Case
+    from gridclear.commands import run_and_compare
     from gridclear.contents.summary import plain, versions
     from netsim.errors import ConvergenceError, InfeasibleError, InputError
 
@@ -34,7 +35,7 @@ def perform(packed: bytes, expected_versions: Mapping[str, str]) -> Record:
     options = dict(options)
     try:
         with warnings.catch_warnings(action="ignore"):
-            result = getattr(gridclear, options.pop("command"))(gridclear.Case(**keys), **options)
+            result = getattr(run_and_compare, options.pop("command"))(Case(**keys), **options)
     except InfeasibleError as error:
         return without_result(INFEASIBLE, str(error))
     except ConvergenceError as error:

@@ -7,12 +7,13 @@ from typing import Any
 import pandas as pd
 
 from gridclear.commands.sweep.journal import DOCUMENT, sealed
-from gridclear.commands.sweep.plan import SCALE, Plan, describe
+from gridclear.commands.sweep.plan import Plan
 from gridclear.commands.sweep.records import UNRESOLVED, Record
-from gridclear.commands.sweep.tables import BY_SEVERITY, JUDGED, runs_table, safe_scales_table, totals_table
+from gridclear.commands.sweep.tables import BY_SEVERITY, runs_table, safe_scales_table, totals_table
 from gridclear.contents.figure_labels import count
 from gridclear.contents.long_table import LongTable
 from gridclear.contents.summary import FORMAT_VERSION, versions, worst_verdict
+from gridclear.contents.sweep_tables import JUDGED, SCALE, describe
 from gridclear.results.result import Result
 
 MOST_NOTES = 30

@@ -1,19 +1,15 @@
 """A sweep's tables: its runs, their totals, and the renewable scale that stays safe."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gridclear.commands.sweep.plan import SCALE, Plan
+from gridclear.commands.sweep.plan import Plan
 from gridclear.commands.sweep.records import FAILED, INFEASIBLE, UNRESOLVED, Record
+from gridclear.contents.sweep_tables import DECIMALS, JUDGED, MEASURES, SCALE, groups, regimes_of
 
-# Every sweep has these columns, blank where the mechanism has no such figure. They add up over days.
-MEASURES = ("cost", "participants_cost", "curtailed_mwh", "loss_mwh", "hours_in_violation")
-# Below this there is only the noise of solvers.
-DECIMALS = 6
-JUDGED = ("safe", "violations")
 BY_SEVERITY = (*JUDGED, INFEASIBLE, UNRESOLVED, FAILED)
 # The regime of a run without a result, where no other run shows the name.
 NETWORK_AWARE = "network-aware"
@@ -87,14 +83,3 @@ def safe_scales_table(totals: pd.DataFrame, parameters: Sequence[str]) -> pd.Dat
             }
         )
     return pd.DataFrame(rows)
-
-
-def regimes_of(runs: pd.DataFrame) -> list[str]:
-    """The network-aware ones last."""
-    return list(runs.sort_values("judged", kind="stable").regime.unique())
-
-
-def groups(table: pd.DataFrame, keys: Sequence[str]) -> Iterator[tuple[dict[str, Any], pd.DataFrame]]:
-    """In the table's order. With no keys, the table is one group."""
-    for values, rows in table.groupby(list(keys), sort=False) if keys else [((), table)]:
-        yield dict(zip(keys, values, strict=True)), rows

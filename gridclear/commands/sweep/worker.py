@@ -1,4 +1,4 @@
-"""A local Dask worker, as `python -m gridclear.commands.sweep.worker ADDRESS`. It ends when its standard input closes."""
+"""A local Dask worker, as `python -m gridclear.commands.sweep.worker ADDRESS`. It ends with its standard input."""
 
 import asyncio
 import gc

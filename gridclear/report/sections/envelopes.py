@@ -2,10 +2,10 @@
 
 import pandas as pd
 
+from gridclear.contents.contents import Contents
 from gridclear.report.blocks import Block, Chart, Choice, Table, Text
 from gridclear.report.charts import BLACK, BLUE, ORANGE, SHADE, chart, steps
 from gridclear.report.view import View
-from gridclear.results.result import Result
 
 # The charts of single participants share this many points in each regime.
 MOST_POINTS = 5_000
@@ -17,7 +17,7 @@ def ranges(view: View) -> list[Block]:
     return [Text(f"The shaded range is what may be injected; below zero is import.{means}"), *menu] if menu else []
 
 
-def _by_participant(view: View, regime: Result) -> list[Block]:
+def _by_participant(view: View, regime: Contents) -> list[Block]:
     stored = regime.tables.stored
     imports, exports = (stored["envelopes"].wide(f"{way}_limit_mw", "participant") for way in ("import", "export"))
     injections = stored["schedule"].wide("p_mw", "participant")[exports.columns]
@@ -47,7 +47,7 @@ def binding(view: View) -> list[Block]:
     return view.per_regime("binding", _counted)
 
 
-def _counted(regime: Result) -> list[Block]:
+def _counted(regime: Contents) -> list[Block]:
     groups = regime.binding.groupby(["direction", "limit"]).time
     table = groups.agg(intervals="nunique", first="min", last="max").reset_index()
     if table.empty:

@@ -6,12 +6,12 @@ from typing import Any
 
 import pandas as pd
 
+from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import count
-from gridclear.judging.headlines import describe, worst_by_limit
+from gridclear.contents.violations import describe, worst_by_limit
 from gridclear.report.blocks import MOST_ROWS, Block, Bullets, Table, Text
 from gridclear.report.charts import BLACK, BLUE, GREEN, GREY, PALETTE, as_text, chart, compact, steps
 from gridclear.report.view import MOST_POINTS, View
-from gridclear.results.result import Result
 
 TABLES = {
     "leases": "Each microgrid's lease of the shared storage, and the standard deviation of its net load.",
@@ -25,7 +25,7 @@ def day_ahead(view: View) -> list[Block]:
     return view.per_regime("tariff", lambda regime: list(_day_ahead(view, regime)))
 
 
-def _day_ahead(view: View, regime: Result) -> Iterator[Block]:
+def _day_ahead(view: View, regime: Contents) -> Iterator[Block]:
     tariff = regime.tariff.set_index("time")
     traces = [
         steps("the operator sells at", view.points(tariff.buy_per_mwh), BLUE),
@@ -50,7 +50,7 @@ def intraday(view: View) -> list[Block]:
     return view.per_regime("calls", lambda regime: list(_intraday(regime)))
 
 
-def _intraday(regime: Result) -> Iterator[Block]:
+def _intraday(regime: Contents) -> Iterator[Block]:
     requests, verdict = regime.requests, regime.summary["stages"]["intraday"]["verdict"]
     yield Text(f"The AC verdict on the schedule after the calls: {verdict}.")
     if len(violations := regime.intraday_violations):

@@ -2,10 +2,10 @@
 
 from itertools import cycle
 
+from gridclear.contents.contents import Contents
 from gridclear.report.blocks import Block, Table, Text
 from gridclear.report.charts import PALETTE, chart, steps
 from gridclear.report.view import View
-from gridclear.results.result import Result
 
 DRAWN_FROM = {
     "test": "the test table",
@@ -18,7 +18,7 @@ def rates(view: View) -> list[Block]:
     return view.per_regime("violation_rates", lambda regime: _rates(view, regime))
 
 
-def _rates(view: View, regime: Result) -> list[Block]:
+def _rates(view: View, regime: Contents) -> list[Block]:
     figures, table = regime.summary["chance_figures"], regime.tables["violation_rates"]
     found = "No sample broke a limit." if table.empty else "Each limit is listed in its worst interval."
     blocks: list[Block] = [

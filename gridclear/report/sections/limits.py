@@ -4,12 +4,12 @@ from typing import Any
 
 import pandas as pd
 
+from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import count, number
-from gridclear.judging.headlines import added_first
+from gridclear.contents.violations import added_first
 from gridclear.report.blocks import Block, Table, Text
 from gridclear.report.charts import DASHES, PALETTE, SHADE, chart, steps
 from gridclear.report.view import View
-from gridclear.results.result import Result
 
 
 def voltage(view: View) -> list[Block]:
@@ -46,7 +46,7 @@ def taps(view: View) -> list[Block]:
     return view.per_regime("taps", lambda regime: _positions(view, regime))
 
 
-def _positions(view: View, regime: Result) -> list[Block]:
+def _positions(view: View, regime: Contents) -> list[Block]:
     table = regime.tables.stored["taps"].wide("tap_pos", "element")
     shown = table.diff().abs().sum().nlargest(len(PALETTE)).index
     traces = [
@@ -70,7 +70,7 @@ def violations(view: View) -> list[Block]:
     return [key, *menu] if menu else []
 
 
-def _broken_limits(regime: Result) -> list[Block]:
+def _broken_limits(regime: Contents) -> list[Block]:
     blocks: list[Block] = []
     for name, where in (("violations", "with the schedule"), ("envelope_violations", "inside the envelopes")):
         if name in regime.tables and len(found := regime.tables[name]):

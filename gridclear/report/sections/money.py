@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import label, stem_of
 from gridclear.contents.long_table import LongTable
 from gridclear.report.blocks import Block, Chart, Choice, Table, Text
 from gridclear.report.charts import BLACK, BLUE, GREY, PURPLE, VERMILION, as_text, chart, compact, steps
 from gridclear.report.view import View
-from gridclear.results.result import Result
 
 PARTS = {"energy": PURPLE, "loss": GREY, "congestion": VERMILION, "voltage": BLUE}
 # The charts of single participants share this many points in each regime.
@@ -24,7 +24,7 @@ def prices(view: View) -> list[Block]:
     return view.per_regime("schedule", lambda regime: list(_prices(view, regime)))
 
 
-def _prices(view: View, regime: Result) -> Iterator[Block]:
+def _prices(view: View, regime: Contents) -> Iterator[Block]:
     if "envelopes" in regime.tables:
         table = regime.tables.stored["envelopes"]
         for price, parts in _price_columns(table.head().columns).items():
@@ -77,7 +77,7 @@ def payments(view: View) -> list[Block]:
     return view.per_regime("schedule", lambda regime: list(_payments(view, regime)))
 
 
-def _payments(view: View, regime: Result) -> Iterator[Block]:
+def _payments(view: View, regime: Contents) -> Iterator[Block]:
     if "trades" in regime.tables and len(trades := regime.trades):
         money = trades.p_mw * trades.price_per_mwh * view.step_hours
         paid = money.groupby([trades.buyer, trades.seller], sort=False).sum().unstack(fill_value=0.0)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from gridclear.contents.contents import Contents
 from gridclear.report.blocks import Block, Choice, Text
 from gridclear.report.charts import BLACK, BLUE, SHADE, chart, compact, steps
 from gridclear.report.sections.money import PARTS
 from gridclear.report.view import View
-from gridclear.results.result import Result
 from netsim.timeline import format_time
 
 TITLE = "Nodal price (per MWh)"
@@ -19,7 +19,7 @@ def prices(view: View) -> list[Block]:
     return view.per_regime("prices", lambda regime: _prices(view, regime))
 
 
-def _prices(view: View, regime: Result) -> list[Block]:
+def _prices(view: View, regime: Contents) -> list[Block]:
     table = regime.tables.stored["prices"]
     columns = {part: f"{part}_price_per_mwh" for part in PARTS}
     if not {"bus", "price_per_mwh", *columns.values()} <= set(table.head().columns):

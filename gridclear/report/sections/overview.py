@@ -2,11 +2,11 @@
 
 from itertools import cycle
 
+from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import figure_rows, label
 from gridclear.report.blocks import Block, Bullets, Table, Text
 from gridclear.report.charts import PALETTE, Trace, as_text, chart, compact
 from gridclear.report.view import View
-from gridclear.results.result import Result
 from netsim import microgrid_connections
 
 ENGINES = {"pypsa": "PyPSA", "fast": "power-grid-model, and the worst of them again by PyPSA"}
@@ -20,7 +20,7 @@ def convergence(view: View) -> list[Block]:
     return view.per_regime("convergence", _history)
 
 
-def _history(regime: Result) -> list[Block]:
+def _history(regime: Contents) -> list[Block]:
     """From a row for each round and topic."""
     topics, axis = list(regime.convergence.groupby("topic", sort=False)), {"title": {"text": "Round"}}
 

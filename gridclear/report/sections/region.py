@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from gridclear.contents.contents import Contents
 from gridclear.report.blocks import MOST_ROWS, Block, Bullets, Choice, Table, Text
 from gridclear.report.sections.region_charts import Picture, plane, solid
 from gridclear.report.view import View
-from gridclear.results.result import Result
 
 
 def absorbable(view: View) -> list[Block]:
     return list(_blocks(view.result)) if "region" in view.result.documents else []
 
 
-def _blocks(result: Result) -> Iterator[Block]:
+def _blocks(result: Contents) -> Iterator[Block]:
     document = result.documents["region"]
     if document["A"] is not None:
         yield Text(
@@ -38,7 +38,7 @@ def _blocks(result: Result) -> Iterator[Block]:
         )
 
 
-def _picture(result: Result, document: dict[str, Any]) -> Picture:
+def _picture(result: Contents, document: dict[str, Any]) -> Picture:
     shapes = {"central and sharing": document, "self-serving": result.documents["region_self_serving"]}
     scale, unit = (1000, "kW") if np.max(document["vertices"]) < 0.5 else (1, "MW")
     outputs = result.region_dispatch.pivot(index="point", columns="participant", values="output_mw")[document["axes"]]

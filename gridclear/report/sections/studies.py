@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import pandas as pd
 
-from gridclear.commands.reproduce.rows import KINDS
+from gridclear.contents.contents import Contents
 from gridclear.report.blocks import Block, Bullets, Table, Text
-from gridclear.results.result import Result
 
 HEADERS = {
     "figure": "Figure",
@@ -16,16 +15,16 @@ HEADERS = {
     "test": "Test",
     "ac_verdicts": "In AC (outcomes)",
 }
-MEANINGS = (
-    "From the paper's own inputs, our value passes the test against the paper's.",
-    "The paper's inputs are not published. On our data, the effect passes the test.",
-    "The test fails. The cause stands under the table, where we know it.",
-    "A check shows that the two figures do not measure the same thing.",
-    "The study ended with an error.",
-)
+MEANINGS = {
+    "reproduced": "From the paper's own inputs, our value passes the test against the paper's.",
+    "same effect": "The paper's inputs are not published. On our data, the effect passes the test.",
+    "differs": "The test fails. The cause stands under the table, where we know it.",
+    "not comparable": "A check shows that the two figures do not measure the same thing.",
+    "not computed": "The study ended with an error.",
+}
 
 
-def study_sections(result: Result) -> list[tuple[str, list[Block]]]:
+def study_sections(result: Contents) -> list[tuple[str, list[Block]]]:
     studies, summary = result.studies, result.summary
     papers = [(name, _paper(rows, summary["papers"][name])) for name, rows in studies.groupby("paper", sort=False)]
     return [
@@ -37,7 +36,7 @@ def study_sections(result: Result) -> list[tuple[str, list[Block]]]:
 
 
 def _tally(studies: pd.DataFrame) -> list[Block]:
-    found = {kind: meaning for kind, meaning in zip(KINDS, MEANINGS, strict=True) if studies.kind.eq(kind).any()}
+    found = {kind: meaning for kind, meaning in MEANINGS.items() if studies.kind.eq(kind).any()}
     rows = [
         [str(name), *(str(own.kind.eq(kind).sum()) for kind in found)]
         for name, own in studies.groupby("paper", sort=False)

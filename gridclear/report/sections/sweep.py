@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridclear.commands.sweep.plan import SCALE, describe, label_text
-from gridclear.commands.sweep.tables import DECIMALS, JUDGED, MEASURES, groups, regimes_of
+from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import label
+from gridclear.contents.sweep_tables import DECIMALS, JUDGED, MEASURES, SCALE, describe, groups, label_text, regimes_of
 from gridclear.report.blocks import Block, Bullets, Choice, Table, Text
 from gridclear.report.charts import DASHES, PALETTE, Trace, as_text, chart, compact
-from gridclear.results.result import Result
 
 MOST_CHOICES = 60
 MOST_MARKED_DAYS = 62
@@ -23,7 +22,7 @@ FROM_ZERO = {"rangemode": "tozero", "exponentformat": "none"}
 SYMBOLS = ("circle", "square", "diamond", "triangle-up", "triangle-down")
 
 
-def sweep_sections(result: Result) -> list[tuple[str, list[Block]]]:
+def sweep_sections(result: Contents) -> list[tuple[str, list[Block]]]:
     runs, totals, parameters = result.runs, result.totals, list(result.summary["parameters"])
     regimes = regimes_of(runs)
     sections = {
@@ -61,7 +60,7 @@ def _on_missing_days(totals: pd.DataFrame) -> list[Block]:
     return [Text(text)] if totals.days_without_result.any() else []
 
 
-def _safe_scales(result: Result, parameters: Sequence[str]) -> list[Block]:
+def _safe_scales(result: Contents, parameters: Sequence[str]) -> list[Block]:
     if SCALE not in parameters:
         return []
     text = (
@@ -140,7 +139,7 @@ def _unsafe_runs(runs: pd.DataFrame, parameters: Sequence[str]) -> list[Block]:
     return [Text(text), _table(unsafe[columns], parameters, "runs.csv")] if len(unsafe) else []
 
 
-def _assumptions(result: Result) -> list[Block]:
+def _assumptions(result: Contents) -> list[Block]:
     summary = result.summary
     lines = [
         "Each day is cleared by itself, and no stored energy passes from one day to the next.",

@@ -4,7 +4,7 @@ import pytest
 import gridclear
 from cases.case import market_of
 from gridclear.commands.envelopes import _of_network_alone
-from gridclear.judging.headlines import worst_by_limit
+from gridclear.contents.violations import worst_by_limit
 from gridclear.judging.judge import Judge, silent
 from gridclear.report.sections.feeder import drawing
 from gridclear.report.view import View

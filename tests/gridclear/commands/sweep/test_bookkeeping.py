@@ -151,7 +151,7 @@ def test_a_run_that_breaks_is_a_row_and_is_tried_again(three_days, monkeypatch, 
     def broken(*_, **__):
         raise error
 
-    monkeypatch.setattr(gridclear, "run", broken)
+    monkeypatch.setattr("gridclear.commands.run_and_compare.run", broken)
     record = perform(pickle.dumps((keys_of(three_days), {"command": "run"})), versions())
     assert record["rows"][0]["verdict"] == verdict and not is_settled(record)
 

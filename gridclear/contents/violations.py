@@ -1,0 +1,38 @@
+"""A table of violations, ranked and in words."""
+
+import numpy as np
+import pandas as pd
+
+from gridclear.contents.figure_labels import number
+from netsim.timeline import format_time
+from validation.limits.connections import CONNECTION_KINDS
+
+# The excess that counts as equally bad in each unit: a usual half band, a whole rating, any lost load at all.
+SEVERE_EXCESS = {"pu": 0.05, "%": 100.0, "MVA": 1e-12, "MW": 1e-12, "Mvar": 1e-12}
+UNSCHEDULED = "feeder"
+
+
+def worst_by_limit(violations: pd.DataFrame) -> pd.DataFrame:
+    """Each broken limit at its worst, the gravest first, with the number of `intervals` in which it is broken."""
+    groups = violations.groupby(["kind", "element"], sort=False).excess
+    worst = violations.loc[groups.idxmax()].assign(intervals=groups.size().to_numpy())
+    # A grid connection's limit may be zero, so its excess counts as a share of the power that passes.
+    severe = worst.unit.map(SEVERE_EXCESS).where(~worst.kind.isin(list(CONNECTION_KINDS)), worst.value)
+    severity = (worst.excess / severe).to_numpy(float)
+    return worst.iloc[np.argsort(-severity, kind="stable")].reset_index(drop=True)
+
+
+def added_first(violations: pd.DataFrame) -> pd.DataFrame:
+    """As `worst_by_limit`, for those that the participants cause or worsen and then for the others."""
+    if "worsened" not in violations:  # a result of the first release
+        return worst_by_limit(violations)
+    parts = [worst_by_limit(violations[violations.worsened == added]) for added in (True, False)]
+    return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+
+
+def describe(violation: pd.Series) -> str:
+    value, time = f"{number(violation.value, violation.unit)} {violation.unit}", format_time(violation.time)
+    if violation.kind == "unsupplied":
+        return f"{value} unsupplied at {violation.element} at {time}"
+    time += " before the taps react" if violation.get("before_taps") else ""
+    return f"{violation.kind} of {violation.element} at {time}, {value} against a limit of {violation.limit:g}"
