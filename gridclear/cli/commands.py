@@ -6,10 +6,10 @@ import typer
 
 import gridclear
 from gridclear.cli import options, terminal
-from gridclear.cli.exits import compute, guarded
-from gridclear.cli.options import number, parse_assignments
-from gridclear.cli.reproduce import reproduce
-from gridclear.cli.sweep import sweep
+from gridclear.cli.exits import compute, conclude, guarded
+from gridclear.cli.options import number, parse_lists, parse_values
+
+PAPERS = "envelope-trading, energy-sharing, vpp-bargaining, microgrid-bargaining or flexibility-trading"
 
 app = typer.Typer(
     help="Local energy markets on distribution feeders, judged by AC power flow.",
@@ -65,8 +65,8 @@ def init(
         terminal.say("\n".join([*assumed, "", f"Wrote {written / 'case.toml'}. Next: gridclear compare {written}"]))
 
 
-def _add_clearing_command(name: str, summary: str) -> None:
-    @app.command(name, help=summary)
+def _add_clearing_command(command: str, summary: str) -> None:
+    @app.command(command, help=summary)
     def clear(
         case: options.CaseName,
         out: options.Out = None,
@@ -79,16 +79,71 @@ def _add_clearing_command(name: str, summary: str) -> None:
         engine: options.Engine = "pypsa",
         debug: options.Debug = False,
     ) -> None:
-        compute(
-            name, case, out=out, solve=solve, solver=solver, model=model, set=parse_assignments(assignments),
-            censoring=censoring, max_rounds=max_rounds, engine=engine, debug=debug,
-        )  # fmt: skip
+        compute(command, locals())
 
 
 _add_clearing_command("run", "Clear a market and replay it in AC.")
 _add_clearing_command("compare", "Clear a market with and without the network, side by side.")
-app.command()(sweep)
-app.command()(reproduce)
+
+
+@app.command()
+def sweep(
+    case: options.CaseName,
+    out: Annotated[
+        str | None,
+        typer.Option(metavar="DIR", help="Write the result here. The same command then resumes after a stop."),
+    ] = None,
+    command: Annotated[str, typer.Option(metavar="compare|run", help="What to do in each run.")] = "compare",
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=A,B,C", help="Values of a case key. If repeated, every combination is run."),
+    ] = None,
+    renewable_scale: Annotated[
+        list[str] | None, typer.Option(metavar="A,B,C", help="Factors on installed renewables, as in 1,1.5,2.")
+    ] = None,
+    days: options.Days = None,
+    workers: Annotated[int | None, number("N", "Local processes (one for each core). 1 is serial.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to send the runs to.")
+    ] = None,
+    solve: options.Solve = "central",
+    solver: options.Solver = "clarabel",
+    engine: options.Engine = "pypsa",
+    debug: options.Debug = False,
+) -> None:
+    """Clear many days and values of case keys, on Dask."""
+    changes = parse_lists(assignments)
+    scales = parse_values(",".join(renewable_scale), "--renewable-scale") if renewable_scale else None
+    with guarded(debug):
+        if out is None:
+            terminal.warn("Without --out DIR, no run is kept if the sweep is stopped.")
+        try:
+            with terminal.progress() as progress:
+                result = gridclear.sweep(
+                    case, command=command, set=changes, renewable_scale=scales, days=days or None, workers=workers,
+                    scheduler=scheduler, solve=solve, solver=solver, engine=engine, out=out, progress=progress,
+                )  # fmt: skip
+        except BaseException:
+            from gridclear.results.destination import unfinished_beside
+
+            if out is not None and any((folder := unfinished_beside(out)).glob("run-*.json")):
+                terminal.warn(f"Finished runs are kept in {folder}. The same command does the missing ones.")
+            raise
+        status = conclude(result, out)
+    raise typer.Exit(status)
+
+
+@app.command()
+def reproduce(
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help=f"{PAPERS}. All five take a few minutes.")
+    ] = None,
+    out: options.Out = None,
+    engine: options.Engine = "pypsa",
+    debug: options.Debug = False,
+) -> None:
+    """Set the papers' figures beside ours."""
+    compute("reproduce", locals())
 
 
 @app.command()
@@ -125,11 +180,7 @@ def check(
     debug: options.Debug = False,
 ) -> None:
     """Judge a feeder by AC power flow, by itself or with your own schedule."""
-    compute(
-        "check", feeder, schedule, out=out, load_scale=load_scale, v_min=v_min, v_max=v_max, v_slack=v_slack,
-        ratings=ratings, v_tolerance=v_tolerance, loading_tolerance=loading_tolerance, engine=engine, debug=debug,
-        profiles=profiles, days=days or None, controllers=controllers, stamps=stamps,
-    )  # fmt: skip
+    compute("check", locals())
 
 
 @app.command()
@@ -153,11 +204,7 @@ def envelopes(
     debug: options.Debug = False,
 ) -> None:
     """Issue import and export limits by a rule, with no market."""
-    compute(
-        "envelopes", case, rule=rule, out=out, export_floor_mw=export_floor_mw, export_cap_mw=export_cap_mw,
-        import_floor_mw=import_floor_mw, import_cap_mw=import_cap_mw, solver=solver, model=model,
-        set=parse_assignments(assignments), engine=engine, debug=debug,
-    )  # fmt: skip
+    compute("envelopes", locals())
 
 
 @app.command()
@@ -184,7 +231,4 @@ def region(
     debug: options.Debug = False,
 ) -> None:
     """Find the renewable outputs that can be absorbed."""
-    compute(
-        "region", case, out=out, axes=axes or None, time=time, method=method, samples=samples, seed=seed, model=model,
-        set=parse_assignments(assignments), engine=engine, debug=debug,
-    )  # fmt: skip
+    compute("region", locals())

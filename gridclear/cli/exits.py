@@ -10,18 +10,33 @@ import typer
 
 import gridclear
 from gridclear.cli import terminal
+from gridclear.cli.options import parse_assignments
 from gridclear.shadowing import claim_packages
 
 BAD_INPUT, NO_ANSWER, FAULT, INTERRUPTED = 2, 3, 4, 130
+UNEXPLAINED_DIFFERENCE = 1
 STATUS_OF_VERDICT = {"safe": 0, "violations": 1, "unresolved": NO_ANSWER}
 
 
-def compute(command: str, *arguments: str | None, out: str | None, debug: bool, **options: Any) -> None:
-    with guarded(debug):
+def compute(command: str, flags: dict[str, Any]) -> None:
+    """`flags` are a command's `locals()`, named as the keywords of its Python function."""
+    keywords = {name: value for name, value in flags.items() if name not in ("command", "debug", "assignments")}
+    if "assignments" in flags:
+        keywords["set"] = parse_assignments(flags["assignments"])
+    with guarded(flags["debug"]):
         with terminal.progress() as progress:
-            result = getattr(gridclear, command)(*arguments, out=out, progress=progress, **options)
-        terminal.show_result(result, out)
-    raise typer.Exit(STATUS_OF_VERDICT[result.verdict])
+            result = getattr(gridclear, command)(progress=progress, **keywords)
+        status = conclude(result, flags["out"])
+    raise typer.Exit(status)
+
+
+def conclude(result: Any, out: str | None) -> int:
+    """Show the result, and return the exit status."""
+    # Imported here, so that --help loads no pandas.
+    from gridclear.cli.figures import show
+
+    show(result, out)
+    return STATUS_OF_VERDICT[result.verdict] or UNEXPLAINED_DIFFERENCE * bool(result.summary.get("unexplained"))
 
 
 @contextmanager

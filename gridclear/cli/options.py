@@ -1,6 +1,8 @@
-"""The arguments and flags that several commands share."""
+"""The arguments and flags that several commands share, and how their values are read."""
 
+import csv
 import tomllib
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Option
@@ -37,14 +39,45 @@ def number(metavar: str, text: str) -> Any:
 
 
 def parse_assignments(assignments: list[str] | None) -> dict[str, Any]:
-    """A value is read as in a TOML file, except that text needs no quotes."""
+    return {key: _value(text) for key, text in _pairs(assignments, "KEY=VALUE, as in feeder.v_max_pu=1.04")}
+
+
+def parse_lists(assignments: list[str] | None) -> dict[str, Any]:
+    """A key with one value is set for all runs."""
     changes = {}
+    for key, text in _pairs(assignments, "KEY=A,B,C, as in feeder.v_max_pu=1.03,1.05"):
+        if key in changes:
+            raise BadParameter(f"{key} is given twice; give it once, as {key}=A,B,C", param_hint="--set")
+        values = parse_values(text, "--set")
+        changes[key] = values[0] if len(values) == 1 and not isinstance(values[0], list) else values
+    return changes
+
+
+def parse_values(text: str, flag: str) -> list[Any]:
+    """Each as in a TOML file, except that text needs no quotes, and `none` leaves the key out."""
+    try:
+        values = tomllib.loads(f"values = [{text}]")["values"]
+        # A list of plain values is no value of any key, so its brackets were meant for the whole.
+        wrapped = len(values) == 1 and isinstance(values[0], list) and dict not in map(type, values[0])
+        return list(values[0] if wrapped else values)
+    except tomllib.TOMLDecodeError:
+        parts = [part.strip() for part in next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))]
+    if not all(parts):
+        raise BadParameter(f"{text!r} has an empty value; separate values by single commas", param_hint=flag)
+    return [None if part.lower() == "none" else _value(part) for part in parts]
+
+
+def _pairs(assignments: list[str] | None, form: str) -> Iterator[tuple[str, str]]:
     for assignment in assignments or ():
         key, equals, text = (part.strip() for part in assignment.partition("="))
         if not (key and equals and text):
-            raise BadParameter(f"{assignment!r} must be KEY=VALUE, as in feeder.v_max_pu=1.04", param_hint="--set")
-        try:
-            changes[key] = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
-            changes[key] = text
-    return changes
+            raise BadParameter(f"{assignment!r} must be {form}", param_hint="--set")
+        yield key, text
+
+
+def _value(text: str) -> Any:
+    """Read as in a TOML file, except that text needs no quotes."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text

@@ -32,7 +32,7 @@ def saved(result: Result, out: Folder | None, progress: Progress) -> Result:
 def prepare(
     command: str,
     source: CaseSource,
-    changes: Changes,
+    set: Changes,
     *,
     keys: Mapping[str, Any],
     settings: Mapping[str, Any],
@@ -43,9 +43,9 @@ def prepare(
     """`keys` are the case keys that have options of their own, None where the option was not given."""
     require_free(out)
     require_choice("engine", engine, ENGINES)
-    if not isinstance(changes, Mapping | None):
+    if not isinstance(set, Mapping | None):
         raise InputError("set takes a dictionary of dotted keys and values, such as {'feeder.v_max_pu': 1.04}")
-    changes = {**(changes or {}), **{key: value for key, value in keys.items() if value is not None}}
+    changes = {**(set or {}), **{key: value for key, value in keys.items() if value is not None}}
     progress("Reading the case")
     case = load_case(source)
     case = case.replace(changes) if changes else case

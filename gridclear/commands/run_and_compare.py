@@ -1,12 +1,13 @@
 """Clearing a market."""
 
 from dataclasses import replace
+from typing import Any
 
 from gridclear.commands.options import CaseSource, Changes, prepare, require_choice, saved
-from gridclear.judging.judge import Judge, Progress, silent
+from gridclear.judging.judge import Progress, silent
 from gridclear.results.destination import Folder
 from gridclear.results.result import Result
-from markets.market import Market, Method
+from markets.market import Method
 from netsim.solvers import Solver
 
 SOLVES = ("central", "distributed")
@@ -29,8 +30,7 @@ def run(
 
     `case` is a bundled name, a path or a `Case`. `set` changes its keys, as in `{"feeder.v_max_pu": 1.04}`.
     """
-    market, method, judge = _open("run", case, solve, solver, model, set, censoring, max_rounds, engine, out, progress)
-    return saved(judge.result(market.clear(method).with_reactive(market.network.reactive_mvar)), out, progress)
+    return _clear("run", **locals())
 
 
 def compare(
@@ -50,35 +50,19 @@ def compare(
 
     The result's `regimes` hold them all. Its verdict is that of the last, network-aware one.
     """
-    market, method, judge = _open(
-        "compare", case, solve, solver, model, set, censoring, max_rounds, engine, out, progress
-    )
-    results = [judge.result(outcome.with_reactive(market.network.reactive_mvar)) for outcome in market.compare(method)]
-    return saved(judge.comparison(results, judged=results[-1:]), out, progress)
+    return _clear("compare", **locals())
 
 
-def _open(
-    command: str,
-    case: CaseSource,
-    solve: str,
-    solver: str,
-    model: str | None,
-    changes: Changes,
-    censoring: bool | None,
-    max_rounds: int | None,
-    engine: str,
-    out: Folder | None,
-    progress: Progress,
-) -> tuple[Market, Method, Judge]:
+def _clear(command: str, case: CaseSource, solve: str, solver: str, progress: Progress, **options: Any) -> Result:
     require_choice("solve", solve, SOLVES)
     method = Method("central" if solve == "central" else "distributed", Solver(solver), progress)
-    keys = {"feeder.model": model, "negotiation.censoring": censoring, "negotiation.max_rounds": max_rounds}
-    settings = {"solve": solve, "solver": solver}
-    market, judge = prepare(
-        command, case, changes, keys=keys, settings=settings, engine=engine, out=out, progress=progress
-    )
-    if solve == "central" and (censoring is not None or max_rounds is not None):
+    negotiation = {f"negotiation.{key}": options.pop(key) for key in ("censoring", "max_rounds")}
+    keys, settings = {"feeder.model": options.pop("model"), **negotiation}, {"solve": solve, "solver": solver}
+    market, judge = prepare(command, case, keys=keys, settings=settings, progress=progress, **options)
+    if solve == "central" and any(value is not None for value in negotiation.values()):
         unused = "Censoring and the round limit had no effect: they apply to a distributed solve."
         judge = replace(judge, notes=(*judge.notes, unused))
     progress(f"Clearing {judge.name}")
-    return market, method, judge
+    outcomes = [market.clear(method)] if command == "run" else market.compare(method)
+    results = [judge.result(outcome.with_reactive(market.network.reactive_mvar)) for outcome in outcomes]
+    return saved(results[0] if command == "run" else judge.comparison(results, results[-1:]), options["out"], progress)

@@ -3,8 +3,8 @@
 import datetime
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -26,14 +26,6 @@ class View:
         self.summaries = {name: regime.summary for name, regime in self.regimes.items()}
         judged = self.summary.get("judged", self.regimes)
         self.main = next(name for name in judged if self.regimes[name].verdict == result.verdict)
-
-    def per_regime(self, table: str, blocks: Callable[[Contents], Sequence[Block]]) -> list[Block]:
-        """A menu of the regimes that have `table` and something to show of it."""
-        made = {name: blocks(regime) for name, regime in self.regimes.items() if table in regime.tables}
-        options = {name: content for name, content in made.items() if content}
-        if not self.result.regimes:
-            return list(options.get(self.main, ()))
-        return [Choice("Regime", options, self.main)] if options else []
 
     @cached_property
     def voltages(self) -> dict[str, pd.DataFrame]:
@@ -88,3 +80,19 @@ class View:
         zone = None if offset is None else datetime.timezone(offset)
         local = edges.tz_convert(zone) if zone else edges
         return {"edges": list(local.strftime("%Y-%m-%d %H:%M:%S")), "title": f"Time ({zone})" if zone else "Time"}
+
+
+Section = Callable[[View], list[Block]]
+
+
+def per_regime(table: str) -> Callable[[Callable[[View, Contents], Iterable[Block]]], Section]:
+    """Makes a section of one regime's blocks: a menu of the regimes that have `table` and something to show of it."""
+
+    def menu(blocks: Callable[[View, Contents], Iterable[Block]], view: View) -> list[Block]:
+        made = {name: list(blocks(view, regime)) for name, regime in view.regimes.items() if table in regime.tables}
+        options = {name: content for name, content in made.items() if content}
+        if not view.result.regimes:
+            return options.get(view.main, [])
+        return [Choice("Regime", options, view.main)] if options else []
+
+    return lambda blocks: partial(menu, blocks)

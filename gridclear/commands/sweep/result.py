@@ -17,7 +17,6 @@ from gridclear.contents.sweep_tables import JUDGED, SCALE, describe
 from gridclear.results.result import Result
 
 MOST_NOTES = 30
-OPENINGS = {"safe": "Safe", "violations": "Violations", UNRESOLVED: "Unresolved"}
 
 
 def sweep_result(plan: Plan, records: Mapping[str, Record], options: Mapping[str, Any]) -> Result:
@@ -59,7 +58,7 @@ def _headline(verdict: str, verdicts: Mapping[str, int], regimes: list[str], run
         if amount and each != "safe"
     ]
     text = (
-        f"{OPENINGS[verdict]}: under {' and '.join(regimes)}, {verdicts['safe']:,} of {count(total, 'run')} over "
+        f"{verdict.capitalize()}: under {' and '.join(regimes)}, {verdicts['safe']:,} of {count(total, 'run')} over "
         f"{count(runs.day.nunique(), 'day')} {'is' if verdicts['safe'] == 1 else 'are'} safe"
     )
     text += f" ({', '.join(others)})." if others else "."

@@ -1,8 +1,5 @@
 """The report's sections, in order. Each takes a `View` and returns its blocks, or none where it has nothing to show."""
 
-from collections.abc import Callable
-
-from gridclear.report.blocks import Block
 from gridclear.report.sections import (
     envelopes,
     feeder,
@@ -17,9 +14,9 @@ from gridclear.report.sections import (
     sharing,
     soft_open_points,
 )
-from gridclear.report.view import View
+from gridclear.report.view import Section
 
-SECTIONS: list[tuple[str, Callable[[View], list[Block]]]] = [
+SECTIONS: list[tuple[str, Section]] = [
     ("Figures", overview.figures),
     ("Absorbable region", region.absorbable),
     ("The feeder", feeder.drawing),

@@ -5,18 +5,19 @@ import pandas as pd
 from gridclear.contents.contents import Contents
 from gridclear.report.blocks import Block, Chart, Choice, Table, Text
 from gridclear.report.charts import BLACK, BLUE, ORANGE, SHADE, chart, steps
-from gridclear.report.view import View
+from gridclear.report.view import View, per_regime
 
 # The charts of single participants share this many points in each regime.
 MOST_POINTS = 5_000
 
 
 def ranges(view: View) -> list[Block]:
-    menu = view.per_regime("envelopes", lambda regime: _by_participant(view, regime))
+    menu = _by_participant(view)
     means = "" if view.stride == 1 else f" Each step is the mean of {view.stride} intervals."
     return [Text(f"The shaded range is what may be injected; below zero is import.{means}"), *menu] if menu else []
 
 
+@per_regime("envelopes")
 def _by_participant(view: View, regime: Contents) -> list[Block]:
     stored = regime.tables.stored
     imports, exports = (stored["envelopes"].wide(f"{way}_limit_mw", "participant") for way in ("import", "export"))
@@ -43,11 +44,8 @@ def _range(view: View, imports: pd.Series, exports: pd.Series, injection: pd.Ser
     return chart(traces, f"Injection ({unit})")
 
 
-def binding(view: View) -> list[Block]:
-    return view.per_regime("binding", _counted)
-
-
-def _counted(regime: Contents) -> list[Block]:
+@per_regime("binding")
+def binding(view: View, regime: Contents) -> list[Block]:
     groups = regime.binding.groupby(["direction", "limit"]).time
     table = groups.agg(intervals="nunique", first="min", last="max").reset_index()
     if table.empty:

@@ -11,7 +11,7 @@ from gridclear.contents.figure_labels import count
 from gridclear.contents.violations import describe, worst_by_limit
 from gridclear.report.blocks import MOST_ROWS, Block, Bullets, Table, Text
 from gridclear.report.charts import BLACK, BLUE, GREEN, GREY, PALETTE, as_text, chart, compact, steps
-from gridclear.report.view import MOST_POINTS, View
+from gridclear.report.view import MOST_POINTS, View, per_regime
 
 TABLES = {
     "leases": "Each microgrid's lease of the shared storage, and the standard deviation of its net load.",
@@ -21,11 +21,8 @@ TABLES = {
 MOST_NAMED = len(PALETTE)
 
 
-def day_ahead(view: View) -> list[Block]:
-    return view.per_regime("tariff", lambda regime: list(_day_ahead(view, regime)))
-
-
-def _day_ahead(view: View, regime: Contents) -> Iterator[Block]:
+@per_regime("tariff")
+def day_ahead(view: View, regime: Contents) -> Iterator[Block]:
     tariff = regime.tariff.set_index("time")
     traces = [
         steps("the operator sells at", view.points(tariff.buy_per_mwh), BLUE),
@@ -46,11 +43,8 @@ def _day_ahead(view: View, regime: Contents) -> Iterator[Block]:
             yield Table.of(regime.tables[name], f"{name}.csv")
 
 
-def intraday(view: View) -> list[Block]:
-    return view.per_regime("calls", lambda regime: list(_intraday(regime)))
-
-
-def _intraday(regime: Contents) -> Iterator[Block]:
+@per_regime("calls")
+def intraday(view: View, regime: Contents) -> Iterator[Block]:
     requests, verdict = regime.requests, regime.summary["stages"]["intraday"]["verdict"]
     yield Text(f"The AC verdict on the schedule after the calls: {verdict}.")
     if len(violations := regime.intraday_violations):

@@ -5,7 +5,7 @@ from itertools import cycle
 from gridclear.contents.contents import Contents
 from gridclear.report.blocks import Block, Table, Text
 from gridclear.report.charts import PALETTE, chart, steps
-from gridclear.report.view import View
+from gridclear.report.view import View, per_regime
 
 DRAWN_FROM = {
     "test": "the test table",
@@ -14,11 +14,8 @@ DRAWN_FROM = {
 }
 
 
-def rates(view: View) -> list[Block]:
-    return view.per_regime("violation_rates", lambda regime: _rates(view, regime))
-
-
-def _rates(view: View, regime: Contents) -> list[Block]:
+@per_regime("violation_rates")
+def rates(view: View, regime: Contents) -> list[Block]:
     figures, table = regime.summary["chance_figures"], regime.tables["violation_rates"]
     found = "No sample broke a limit." if table.empty else "Each limit is listed in its worst interval."
     blocks: list[Block] = [

@@ -9,7 +9,7 @@ from gridclear.contents.figure_labels import count, number
 from gridclear.contents.violations import added_first
 from gridclear.report.blocks import Block, Table, Text
 from gridclear.report.charts import DASHES, PALETTE, SHADE, chart, steps
-from gridclear.report.view import View
+from gridclear.report.view import View, per_regime
 
 
 def voltage(view: View) -> list[Block]:
@@ -42,11 +42,8 @@ def loading(view: View) -> list[Block]:
     ]
 
 
-def taps(view: View) -> list[Block]:
-    return view.per_regime("taps", lambda regime: _positions(view, regime))
-
-
-def _positions(view: View, regime: Contents) -> list[Block]:
+@per_regime("taps")
+def taps(view: View, regime: Contents) -> list[Block]:
     table = regime.tables.stored["taps"].wide("tap_pos", "element")
     shown = table.diff().abs().sum().nlargest(len(PALETTE)).index
     traces = [
@@ -61,7 +58,7 @@ def _positions(view: View, regime: Contents) -> list[Block]:
 
 
 def violations(view: View) -> list[Block]:
-    menu = view.per_regime("violations", _broken_limits)
+    menu = _broken_limits(view)
     key = Text(
         "Contributors are shares of all that pushes a limit the wrong way; background is the feeder's own load. "
         "A violation is the feeder's own if it is there without the schedule. Those that the participants cause or "
@@ -70,7 +67,8 @@ def violations(view: View) -> list[Block]:
     return [key, *menu] if menu else []
 
 
-def _broken_limits(regime: Contents) -> list[Block]:
+@per_regime("violations")
+def _broken_limits(view: View, regime: Contents) -> list[Block]:
     blocks: list[Block] = []
     for name, where in (("violations", "with the schedule"), ("envelope_violations", "inside the envelopes")):
         if name in regime.tables and len(found := regime.tables[name]):

@@ -10,7 +10,7 @@ from gridclear.contents.figure_labels import label, stem_of
 from gridclear.contents.long_table import LongTable
 from gridclear.report.blocks import Block, Chart, Choice, Table, Text
 from gridclear.report.charts import BLACK, BLUE, GREY, PURPLE, VERMILION, as_text, chart, compact, steps
-from gridclear.report.view import View
+from gridclear.report.view import View, per_regime
 
 PARTS = {"energy": PURPLE, "loss": GREY, "congestion": VERMILION, "voltage": BLUE}
 # The charts of single participants share this many points in each regime.
@@ -20,11 +20,8 @@ MOST_PAYERS = 30
 LONGEST_TICK = 20
 
 
-def prices(view: View) -> list[Block]:
-    return view.per_regime("schedule", lambda regime: list(_prices(view, regime)))
-
-
-def _prices(view: View, regime: Contents) -> Iterator[Block]:
+@per_regime("schedule")
+def prices(view: View, regime: Contents) -> Iterator[Block]:
     if "envelopes" in regime.tables:
         table = regime.tables.stored["envelopes"]
         for price, parts in _price_columns(table.head().columns).items():
@@ -73,11 +70,8 @@ def _split_price(view: View, table: LongTable, price: str, parts: dict[str, str]
     ]
 
 
-def payments(view: View) -> list[Block]:
-    return view.per_regime("schedule", lambda regime: list(_payments(view, regime)))
-
-
-def _payments(view: View, regime: Contents) -> Iterator[Block]:
+@per_regime("schedule")
+def payments(view: View, regime: Contents) -> Iterator[Block]:
     if "trades" in regime.tables and len(trades := regime.trades):
         money = trades.p_mw * trades.price_per_mwh * view.step_hours
         paid = money.groupby([trades.buyer, trades.seller], sort=False).sum().unstack(fill_value=0.0)

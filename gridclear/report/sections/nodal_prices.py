@@ -6,7 +6,7 @@ from gridclear.contents.contents import Contents
 from gridclear.report.blocks import Block, Choice, Text
 from gridclear.report.charts import BLACK, BLUE, SHADE, chart, compact, steps
 from gridclear.report.sections.money import PARTS
-from gridclear.report.view import View
+from gridclear.report.view import View, per_regime
 from netsim.timeline import format_time
 
 TITLE = "Nodal price (per MWh)"
@@ -15,11 +15,8 @@ MOST_TIMES = 24
 MOST_BARS = 2_000
 
 
-def prices(view: View) -> list[Block]:
-    return view.per_regime("prices", lambda regime: _prices(view, regime))
-
-
-def _prices(view: View, regime: Contents) -> list[Block]:
+@per_regime("prices")
+def prices(view: View, regime: Contents) -> list[Block]:
     table = regime.tables.stored["prices"]
     columns = {part: f"{part}_price_per_mwh" for part in PARTS}
     if not {"bus", "price_per_mwh", *columns.values()} <= set(table.head().columns):

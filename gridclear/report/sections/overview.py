@@ -6,7 +6,7 @@ from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import figure_rows, label
 from gridclear.report.blocks import Block, Bullets, Table, Text
 from gridclear.report.charts import PALETTE, Trace, as_text, chart, compact
-from gridclear.report.view import View
+from gridclear.report.view import View, per_regime
 from netsim import microgrid_connections
 
 ENGINES = {"pypsa": "PyPSA", "fast": "power-grid-model, and the worst of them again by PyPSA"}
@@ -16,11 +16,8 @@ def figures(view: View) -> list[Block]:
     return [Table(["", *view.regimes], figure_rows(view.summaries), numeric=range(1, len(view.regimes) + 1))]
 
 
-def convergence(view: View) -> list[Block]:
-    return view.per_regime("convergence", _history)
-
-
-def _history(regime: Contents) -> list[Block]:
+@per_regime("convergence")
+def convergence(view: View, regime: Contents) -> list[Block]:
     """From a row for each round and topic."""
     topics, axis = list(regime.convergence.groupby("topic", sort=False)), {"title": {"text": "Round"}}
 

@@ -8,17 +8,14 @@ import pandas as pd
 from gridclear.contents.contents import Contents
 from gridclear.report.blocks import Block, Bullets, Table, Text
 from gridclear.report.charts import PALETTE, as_text, chart, compact, steps
-from gridclear.report.view import View
+from gridclear.report.view import View, per_regime
 
 PRICE = "_price_per_mwh"
 MOST_NAMED = 6
 
 
-def side_by_side(view: View) -> list[Block]:
-    return view.per_regime("settlement_methods", lambda regime: list(_blocks(view, regime)))
-
-
-def _blocks(view: View, regime: Contents) -> Iterator[Block]:
+@per_regime("settlement_methods")
+def side_by_side(view: View, regime: Contents) -> Iterator[Block]:
     methods = list(regime.tables["settlement_methods"].groupby("method", sort=False))
     names = methods[0][1].participant
     bars = [

@@ -3,14 +3,11 @@
 from gridclear.contents.contents import Contents
 from gridclear.report.blocks import Block, Table, Text
 from gridclear.report.charts import BLACK, BLUE, SHADE, chart, steps
-from gridclear.report.view import View
+from gridclear.report.view import View, per_regime
 
 
-def user_prices(view: View) -> list[Block]:
-    return view.per_regime("users", lambda regime: _prices(view, regime))
-
-
-def _prices(view: View, regime: Contents) -> list[Block]:
+@per_regime("users")
+def user_prices(view: View, regime: Contents) -> list[Block]:
     meaning = Text("A user pays its price for net demand and is paid it for a surplus. Below zero, taking power pays.")
     if len(view.times) == 1:
         return [meaning, Table.of(regime.users.drop(columns="time"), "users.csv")]

@@ -7,16 +7,13 @@ import pandas as pd
 from gridclear.contents.contents import Contents
 from gridclear.report.blocks import Block, Table, Text
 from gridclear.report.charts import PALETTE, chart, steps
-from gridclear.report.view import View
+from gridclear.report.view import View, per_regime
 
 MOST_DRAWN = 7
 
 
-def flows(view: View) -> list[Block]:
-    return view.per_regime("soft_open_points", lambda regime: _flows(view, regime))
-
-
-def _flows(view: View, regime: Contents) -> list[Block]:
+@per_regime("soft_open_points")
+def flows(view: View, regime: Contents) -> list[Block]:
     points = [rows.set_index("time") for _, rows in regime.soft_open_points.groupby("name", sort=False)]
     busiest = sorted(points, key=lambda rows: -rows.loss_mw.sum())[:MOST_DRAWN]
     drawn = [rows for rows in points if any(rows is each for each in busiest)]

@@ -36,7 +36,7 @@ def sweep_sections(result: Contents) -> list[tuple[str, list[Block]]]:
     return [(title, blocks) for title, blocks in sections.items() if blocks]
 
 
-def title_of(column: str) -> str:
+def _title(column: str) -> str:
     return TITLES.get(column, label(column))
 
 
@@ -50,7 +50,7 @@ def _table(frame: pd.DataFrame, parameters: Sequence[str], file: str) -> Table:
     exact = [name for name in frame if name in parameters or name.endswith("_scale")]
     texts = {name: ["-" if pd.isna(value) else label_text(value) for value in frame[name]] for name in exact}
     table = Table.of(frame.assign(**texts), file)
-    header = [name if name in parameters else title_of(name) for name in frame]
+    header = [name if name in parameters else _title(name) for name in frame]
     right = [at for at, name in enumerate(frame) if at in table.numeric or name in exact or name.endswith("verdict")]
     return Table(header, table.rows, right, table.caption)
 
@@ -108,7 +108,7 @@ def _menu(
     """A chart of each measure, for each combination of `keys`."""
     options: dict[str, list[Block]] = {
         describe(labels): [
-            chart(_traces(rows, measure, regimes, axis, mode), title_of(measure), xaxis=axis, yaxis=FROM_ZERO)
+            chart(_traces(rows, measure, regimes, axis, mode), _title(measure), xaxis=axis, yaxis=FROM_ZERO)
             for measure in _measures(rows)
             if rows[measure].notna().any()
         ]

@@ -10,7 +10,7 @@ import pytest
 import gridclear
 from cases.case import keys_of
 from gridclear import Case, InputError, load_result
-from gridclear.cli.sweep import parse_lists
+from gridclear.cli.options import parse_lists
 from gridclear.commands.sweep.fingerprint import fingerprint
 from gridclear.commands.sweep.records import is_settled, perform, without_result
 from gridclear.commands.sweep.tally import Tally

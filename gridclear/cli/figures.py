@@ -1,0 +1,74 @@
+"""A result on the terminal: its notes, figures and verdict."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from gridclear.cli.paper_figures import show_papers
+from gridclear.cli.sweep_figures import show_sweep
+from gridclear.cli.terminal import say, show_figures, warn
+from gridclear.contents.contents import Contents
+from gridclear.contents.figure_labels import count, figure_rows, label, numbers
+from gridclear.contents.violations import UNSCHEDULED, added_first, describe
+
+VERDICT_STYLES = {"safe": "bold green", "violations": "bold red", "unresolved": "bold yellow"}
+MOST_VIOLATIONS_SHOWN = 5
+MOST_BINDING_SHOWN = 3
+MOST_AXES_SHOWN = 10
+
+
+def show(result: Contents, out: str | None) -> None:
+    summary = result.summary
+    for note in summary["notes"]:
+        warn(f"Note: {note}")
+    {"sweep": show_sweep, "reproduce": show_papers}.get(summary["command"], _show_regimes)(result)
+    say("")
+    say("\n".join([summary["headline"], *summary["refuted"]]), VERDICT_STYLES[result.verdict])
+    if out is None:
+        warn("Nothing was written. Add --out DIR for the tables and the report.")
+    else:
+        warn(f"The report is {Path(out, 'report.html')}")
+
+
+def _show_regimes(result: Contents) -> None:
+    summary = result.summary
+    regimes = result.regimes or {summary["regime"]: result}
+    rows = figure_rows({name: regime.summary for name, regime in regimes.items()}, brief=True)
+    show_figures([summary["name"], *(name.replace("-", "-\n") for name in regimes)], rows)
+    if "region_ranges" in result.tables:
+        _show_ranges(result.region_ranges)
+    for name in summary.get("judged", regimes):
+        if lines := [*_binding_lines(regimes[name]), *_violation_lines(regimes[name])]:
+            say("\n".join(["", *([f"Under {name}:"] if result.regimes else []), *lines]))
+
+
+def _show_ranges(ranges: pd.DataFrame) -> None:
+    shown = ranges.head(MOST_AXES_SHOWN).set_index("axis")
+    rows = [[axis, *numbers(values.tolist())] for axis, values in shown.iterrows()]
+    say("")
+    show_figures(["Axis", *map(label, shown)], rows)
+    if len(ranges) > len(shown):
+        say(f"and {len(ranges) - len(shown):,} more in region_ranges.csv")
+
+
+def _binding_lines(result: Contents) -> Iterator[str]:
+    for direction, limits in result.summary.get("binding_limits", {}).items():
+        shown = [f"{limit} ({count(intervals, 'interval')})" for limit, intervals in limits.items()]
+        rest = f" and {len(shown) - MOST_BINDING_SHOWN} more" if len(shown) > MOST_BINDING_SHOWN else ""
+        yield f"Binding on {direction}: {', '.join(shown[:MOST_BINDING_SHOWN])}{rest}"
+
+
+def _violation_lines(result: Contents) -> Iterator[str]:
+    worst = added_first(result.violations)
+    if worst.empty and result.summary.get("envelope_verdict") == "violations":
+        yield "Inside the envelopes:"
+        worst = added_first(result.envelope_violations)
+    for _, violation in worst.head(MOST_VIOLATIONS_SHOWN).iterrows():
+        own = ""
+        if violation.without_schedule and result.summary["regime"] != UNSCHEDULED:
+            own = "there without the schedule" + (", but made worse" if violation.worsened else "")
+        cause = "; ".join(filter(None, [violation.contributors, own]))
+        yield f"- {describe(violation)}" + (f"\n    {cause}" if cause else "")
+    if len(worst) > MOST_VIOLATIONS_SHOWN:
+        yield f"- and {len(worst) - MOST_VIOLATIONS_SHOWN:,} more broken limits"
