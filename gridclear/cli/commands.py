@@ -7,7 +7,7 @@ import typer
 import gridclear
 from gridclear.cli import options, terminal
 from gridclear.cli.exits import compute, conclude, guarded
-from gridclear.cli.options import number, parse_lists, parse_values
+from gridclear.cli.options import flag, parse_lists, parse_values
 
 PAPERS = "envelope-trading, energy-sharing, vpp-bargaining, microgrid-bargaining or flexibility-trading"
 
@@ -49,9 +49,7 @@ def cases(debug: options.Debug = False) -> None:
 def init(
     case: Annotated[str, typer.Argument(metavar="FEEDER|CASE", help=f"{options.FEEDERS} Or a bundled case.")],
     folder: Annotated[str, typer.Argument(metavar="DIR", help="A new or empty folder.")],
-    day: Annotated[
-        str | None, typer.Option(metavar="DATE", help="The day to study (the sunniest, or a June day).")
-    ] = None,
+    day: Annotated[str | None, flag("DATE", "The day to study (the sunniest, or a June day).")] = None,
     debug: options.Debug = False,
 ) -> None:
     """Write a case for your own feeder, or copy a bundled one, to edit."""
@@ -90,22 +88,19 @@ _add_clearing_command("compare", "Clear a market with and without the network, s
 def sweep(
     case: options.CaseName,
     out: Annotated[
-        str | None,
-        typer.Option(metavar="DIR", help="Write the result here. The same command then resumes after a stop."),
+        str | None, flag("DIR", "Write the result here. The same command then resumes after a stop.")
     ] = None,
-    command: Annotated[str, typer.Option(metavar="compare|run", help="What to do in each run.")] = "compare",
+    command: Annotated[str, flag("compare|run", "What to do in each run.")] = "compare",
     assignments: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="KEY=A,B,C", help="Values of a case key. If repeated, every combination is run."),
     ] = None,
     renewable_scale: Annotated[
-        list[str] | None, typer.Option(metavar="A,B,C", help="Factors on installed renewables, as in 1,1.5,2.")
+        list[str] | None, flag("A,B,C", "Factors on installed renewables, as in 1,1.5,2.")
     ] = None,
     days: options.Days = None,
-    workers: Annotated[int | None, number("N", "Local processes (one for each core). 1 is serial.")] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to send the runs to.")
-    ] = None,
+    workers: Annotated[int | None, flag("N", "Local processes (one for each core). 1 is serial.")] = None,
+    scheduler: Annotated[str | None, flag("ADDRESS", "A Dask scheduler to send the runs to.")] = None,
     solve: options.Solve = "central",
     solver: options.Solver = "clarabel",
     engine: options.Engine = "pypsa",
@@ -154,29 +149,20 @@ def check(
         typer.Argument(metavar="[SCHEDULE]", help="CSV or Excel with time, bus and p_mw. Positive is injection."),
     ] = None,
     out: options.Out = None,
-    profiles: Annotated[
-        str | None, typer.Option(metavar="FILE|own|none", help="Profiles of the feeder's own elements.")
-    ] = None,
+    profiles: Annotated[str | None, flag("FILE|own|none", "Profiles of the feeder's own elements.")] = None,
     days: options.Days = None,
-    controllers: Annotated[
-        str | None, typer.Option(metavar="run|frozen", help="Whether tap controllers act (run).")
-    ] = None,
-    load_scale: Annotated[float, number("X", "Multiply the feeder's own loads.")] = 1.0,
-    v_min: Annotated[float | None, number("PU", "Lowest voltage allowed (0.95, or the feeder's if tighter).")] = None,
-    v_max: Annotated[float | None, number("PU", "Highest voltage allowed (1.05, or the feeder's if tighter).")] = None,
-    v_slack: Annotated[float | None, number("PU", "Voltage at the external grid, in place of the feeder's.")] = None,
-    ratings: Annotated[
-        str | None, typer.Option(metavar="FILE", help="A table of from_bus, to_bus and rating_mva or max_i_ka.")
-    ] = None,
-    v_tolerance: Annotated[float | None, number("PU", "How far outside the band is a violation (0.0001).")] = None,
-    loading_tolerance: Annotated[float | None, number("PERCENT", "How far above 100 % is a violation (0.1).")] = None,
+    controllers: Annotated[str | None, flag("run|frozen", "Whether tap controllers act (run).")] = None,
+    load_scale: Annotated[float, flag("X", "Multiply the feeder's own loads.")] = 1.0,
+    v_min: Annotated[float | None, flag("PU", "Lowest voltage allowed (0.95, or the feeder's if tighter).")] = None,
+    v_max: Annotated[float | None, flag("PU", "Highest voltage allowed (1.05, or the feeder's if tighter).")] = None,
+    v_slack: Annotated[float | None, flag("PU", "Voltage at the external grid, in place of the feeder's.")] = None,
+    ratings: Annotated[str | None, flag("FILE", "A table of from_bus, to_bus and rating_mva or max_i_ka.")] = None,
+    v_tolerance: Annotated[float | None, flag("PU", "How far outside the band is a violation (0.0001).")] = None,
+    loading_tolerance: Annotated[float | None, flag("PERCENT", "How far above 100 % is a violation (0.1).")] = None,
     stamps: Annotated[
-        str | None,
-        typer.Option(metavar="start|end", help="Which end of its interval a stamp marks (as the file shows)."),
+        str | None, flag("start|end", "Which end of its interval a stamp marks (as the file shows).")
     ] = None,
-    engine: Annotated[
-        str | None, typer.Option(metavar="pypsa|fast", help="The AC power flow (pypsa, or fast for long profiles).")
-    ] = None,
+    engine: Annotated[str | None, flag("pypsa|fast", "The AC power flow (pypsa, or fast for long profiles).")] = None,
     debug: options.Debug = False,
 ) -> None:
     """Judge a feeder by AC power flow, by itself or with your own schedule."""
@@ -193,10 +179,10 @@ def envelopes(
         ),
     ] = "all",
     out: options.Out = None,
-    export_floor_mw: Annotated[float | None, number("MW", "The least export limit of any site.")] = None,
-    export_cap_mw: Annotated[float | None, number("MW", "The largest export limit of any site.")] = None,
-    import_floor_mw: Annotated[float | None, number("MW", "The least import limit of any site.")] = None,
-    import_cap_mw: Annotated[float | None, number("MW", "The largest import limit of any site.")] = None,
+    export_floor_mw: Annotated[float | None, flag("MW", "The least export limit of any site.")] = None,
+    export_cap_mw: Annotated[float | None, flag("MW", "The largest export limit of any site.")] = None,
+    import_floor_mw: Annotated[float | None, flag("MW", "The least import limit of any site.")] = None,
+    import_cap_mw: Annotated[float | None, flag("MW", "The largest import limit of any site.")] = None,
     solver: options.Solver = "clarabel",
     model: options.Model = None,
     assignments: options.Assignments = None,
@@ -215,17 +201,11 @@ def region(
         list[str] | None,
         typer.Option("--axis", metavar="USER", help="A user whose output varies (all with a plant). May be repeated."),
     ] = None,
-    time: Annotated[
-        str | None, typer.Option(metavar="START", help="The interval of a series (the one with the most output).")
-    ] = None,
-    method: Annotated[
-        str, typer.Option(metavar="rays|paper", help="Both give the same region. paper is the slower Algorithm 2.")
-    ] = "rays",
-    samples: Annotated[int, number("N", "How many random points of the region to replay in AC.")] = 500,
-    seed: Annotated[int, number("N", "Of those random points.")] = 0,
-    model: Annotated[
-        str | None, typer.Option(metavar="dc|lindistflow|ac", help="The network model, in place of the case's own.")
-    ] = None,
+    time: Annotated[str | None, flag("START", "The interval of a series (the one with the most output).")] = None,
+    method: Annotated[str, flag("rays|paper", "Both give the same region. paper is the slower Algorithm 2.")] = "rays",
+    samples: Annotated[int, flag("N", "How many random points of the region to replay in AC.")] = 500,
+    seed: Annotated[int, flag("N", "Of those random points.")] = 0,
+    model: Annotated[str | None, flag("dc|lindistflow|ac", "The network model, in place of the case's own.")] = None,
     assignments: options.Assignments = None,
     engine: options.Engine = "pypsa",
     debug: options.Debug = False,

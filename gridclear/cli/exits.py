@@ -4,7 +4,7 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -12,6 +12,9 @@ import gridclear
 from gridclear.cli import terminal
 from gridclear.cli.options import parse_assignments
 from gridclear.shadowing import claim_packages
+
+if TYPE_CHECKING:
+    from gridclear.contents.contents import Contents
 
 BAD_INPUT, NO_ANSWER, FAULT, INTERRUPTED = 2, 3, 4, 130
 UNEXPLAINED_DIFFERENCE = 1
@@ -30,13 +33,13 @@ def compute(command: str, flags: dict[str, Any]) -> None:
     raise typer.Exit(status)
 
 
-def conclude(result: Any, out: str | None) -> int:
+def conclude(result: "Contents", out: str | None) -> int:
     """Show the result, and return the exit status."""
     # Imported here, so that --help loads no pandas.
     from gridclear.cli.figures import show
 
     show(result, out)
-    return STATUS_OF_VERDICT[result.verdict] or UNEXPLAINED_DIFFERENCE * bool(result.summary.get("unexplained"))
+    return STATUS_OF_VERDICT[result.verdict] or UNEXPLAINED_DIFFERENCE * bool(result.facts.get("unexplained"))
 
 
 @contextmanager

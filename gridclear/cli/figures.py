@@ -19,7 +19,7 @@ MOST_AXES_SHOWN = 10
 
 
 def show(result: Contents, out: str | None) -> None:
-    summary = result.summary
+    summary = result.facts
     for note in summary["notes"]:
         warn(f"Note: {note}")
     {"sweep": show_sweep, "reproduce": show_papers}.get(summary["command"], _show_regimes)(result)
@@ -32,9 +32,9 @@ def show(result: Contents, out: str | None) -> None:
 
 
 def _show_regimes(result: Contents) -> None:
-    summary = result.summary
+    summary = result.facts
     regimes = result.regimes or {summary["regime"]: result}
-    rows = figure_rows({name: regime.summary for name, regime in regimes.items()}, brief=True)
+    rows = figure_rows({name: regime.facts for name, regime in regimes.items()}, brief=True)
     show_figures([summary["name"], *(name.replace("-", "-\n") for name in regimes)], rows)
     if "region_ranges" in result.tables:
         _show_ranges(result.region_ranges)
@@ -53,7 +53,7 @@ def _show_ranges(ranges: pd.DataFrame) -> None:
 
 
 def _binding_lines(result: Contents) -> Iterator[str]:
-    for direction, limits in result.summary.get("binding_limits", {}).items():
+    for direction, limits in result.facts.get("binding_limits", {}).items():
         shown = [f"{limit} ({count(intervals, 'interval')})" for limit, intervals in limits.items()]
         rest = f" and {len(shown) - MOST_BINDING_SHOWN} more" if len(shown) > MOST_BINDING_SHOWN else ""
         yield f"Binding on {direction}: {', '.join(shown[:MOST_BINDING_SHOWN])}{rest}"
@@ -61,12 +61,12 @@ def _binding_lines(result: Contents) -> Iterator[str]:
 
 def _violation_lines(result: Contents) -> Iterator[str]:
     worst = added_first(result.violations)
-    if worst.empty and result.summary.get("envelope_verdict") == "violations":
+    if worst.empty and result.facts.get("envelope_verdict") == "violations":
         yield "Inside the envelopes:"
         worst = added_first(result.envelope_violations)
     for _, violation in worst.head(MOST_VIOLATIONS_SHOWN).iterrows():
         own = ""
-        if violation.without_schedule and result.summary["regime"] != UNSCHEDULED:
+        if violation.without_schedule and result.facts["regime"] != UNSCHEDULED:
             own = "there without the schedule" + (", but made worse" if violation.worsened else "")
         cause = "; ".join(filter(None, [violation.contributors, own]))
         yield f"- {describe(violation)}" + (f"\n    {cause}" if cause else "")

@@ -11,7 +11,7 @@ SHARES = {"Figure": 23, "Paper": 16, "Ours": 16, "Kind": 13, "In AC": 12}
 def show_papers(result: Contents) -> None:
     for paper, rows in result.studies.groupby("paper", sort=False):
         terminal.say(f"\n{paper}", "bold")
-        terminal.say_wrapped(result.summary["papers"][paper])
+        terminal.say_wrapped(result.facts["papers"][paper])
         _show_paper(rows)
 
 

@@ -21,7 +21,7 @@ HEADERS = {
 
 
 def show_sweep(result: Contents) -> None:
-    runs, parameters = result.runs, list(result.summary["parameters"])
+    runs, parameters = result.runs, list(result.facts["parameters"])
     _show_totals(result.totals, parameters)
     if "safe_scales" in result.tables:
         _show_safe_scales(result.safe_scales, parameters)

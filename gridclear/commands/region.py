@@ -102,7 +102,7 @@ def _judged(judge: Judge, network: Network, regions: Regions) -> Result:
     replayed = started.result(outcome.with_reactive(network.reactive_mvar))
     in_full = worst_verdict([replayed.verdict, verdict.status])
     statuses = {name: in_full if each is survey else verdicts[each].status for name, each in regions.surveys.items()}
-    summary = replayed.summary | {"verdict": statuses[first], "region_verdicts": statuses}
+    summary = replayed.facts | {"verdict": statuses[first], "region_verdicts": statuses}
     summary["headline"] = region_headline(summary, survey.region, verdict)
     documents = {}
     for name, each in regions.surveys.items():

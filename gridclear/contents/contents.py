@@ -9,7 +9,7 @@ import pandas as pd
 
 from gridclear.contents.long_table import LongTable
 from gridclear.contents.region_files import read_regions
-from gridclear.contents.summary import json_text, overall_verdict, with_overall_verdict
+from gridclear.contents.summary import Summary, json_text, overall_verdict, with_overall_verdict
 
 if TYPE_CHECKING:
     from netsim.regions.region import Region
@@ -47,7 +47,7 @@ class Contents:
 
     def __init__(
         self,
-        summary: Mapping[str, Any],
+        summary: Summary,
         tables: Mapping[str, LongTable],
         documents: Mapping[str, str],
         regimes: Mapping[str, Self],
@@ -60,12 +60,17 @@ class Contents:
     @property
     def verdict(self) -> str:
         """The worst of the summary's verdicts: "safe", "violations" or "unresolved"."""
-        return overall_verdict(self.summary)
+        return overall_verdict(self.facts)
 
     @property
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
-        return dict(json.loads(self._summary))
+        return dict(self.facts)
+
+    @property
+    def facts(self) -> Summary:
+        """`summary` with its keys checked by mypy, for gridclear's own use."""
+        return json.loads(self._summary)
 
     @property
     def tables(self) -> Copies[LongTable, pd.DataFrame]:
@@ -104,4 +109,4 @@ class Contents:
         return [*super().__dir__(), *self._tables]
 
     def __repr__(self) -> str:
-        return f"<Result of {self.summary['command']}. {self.summary['headline']}>"
+        return f"<Result of {self.facts['command']}. {self.facts['headline']}>"

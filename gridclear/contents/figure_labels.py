@@ -59,7 +59,9 @@ def figure_rows(summaries: Mapping[str, Summary], brief: bool = False) -> list[l
         verdicts = (summary.get("stages", {}).get(stage, {}).get("verdict", ABSENT) for summary in columns)
         rows.append([f"  {stage} stage", *verdicts])
     for key in further:
-        rows.append([key.replace("_", " ").capitalize(), *(summary.get(key, ABSENT) for summary in columns)])
+        rows.append(
+            [key.replace("_", " ").capitalize(), *(further_verdicts(each).get(key, ABSENT) for each in columns)]
+        )
     for key in (*own, *REPLAY_LABELS):
         values = [summary.get(key) for summary in columns]
         if any(key in summary for summary in columns) and not (
@@ -77,7 +79,7 @@ def numbers_of(summary: Summary) -> dict[str, float | None]:
     return {
         key: value
         for key, value in summary.items()
-        if key != "format_version" and (value is None or type(value) in (int, float))
+        if key != "format_version" and (value is None or type(value) is int or type(value) is float)
     }
 
 

@@ -1,4 +1,4 @@
-"""What all summaries share."""
+"""The type of a summary, and what all summaries share."""
 
 import json
 import math
@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from functools import cache
 from importlib.metadata import version
 from itertools import takewhile
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,74 @@ OVERALL = "overall_verdict"
 VERDICTS = ("safe", "violations", "unresolved")
 LIBRARIES = ("pandapower", "pypsa", "power-grid-model", "cvxpy", "clarabel", "numpy", "pandas")
 
-Summary = Mapping[str, Any]
+
+class Settings(TypedDict, total=False):
+    feeder: str
+    branches: int
+    intervals: int
+    step_hours: float
+    model: str
+    engine: str
+    tolerance_voltage_pu: float
+    tolerance_loading_percent: float
+
+
+class Summary(TypedDict, total=False):
+    """The keys that gridclear itself names. A mechanism adds figures of its own, and an old folder lacks newer keys."""
+
+    format_version: int
+    versions: dict[str, str]
+    command: str
+    name: str
+    regime: str
+    verdict: str
+    headline: str
+    refuted: list[str]
+    notes: list[str]
+    settings: Settings
+    # Of the replay.
+    violation_count: int
+    violations_without_schedule: int
+    worsened_violations: int
+    intervals_in_violation: int
+    unresolved_intervals: int
+    hunting_intervals: int
+    unrated_branches: int
+    stages: dict[str, "Summary"]
+    envelope_verdict: str
+    envelope_figures: dict[str, Any]
+    chance_verdict: str
+    chance_figures: dict[str, Any]
+    worst_rate_percent: float
+    promised_rate_percent: float
+    # Of a mechanism or a rule.
+    claimed: dict[str, float]
+    participants_cost: float
+    export_capacity_mwh: float
+    binding_limits: dict[str, dict[str, int]]
+    settlement_method: str
+    flat_tariff_profit: float
+    # Of a region.
+    region_verdicts: dict[str, str]
+    checked_vertices: int
+    unsafe_vertices: int
+    unsafe_samples_percent: float
+    operating_point_inside: bool
+    distance_to_edge_mw: float
+    # Of many results together.
+    judged: list[str]
+    regimes: dict[str, "Summary"]
+    runs: int
+    days: int
+    verdicts: dict[str, int]
+    parameters: Mapping[str, list[Any]]
+    papers: dict[str, str]
+    kinds: dict[str, int]
+    unexplained: int
+
+
+def opening(command: str, name: str) -> Summary:
+    return {"format_version": FORMAT_VERSION, "versions": versions(), "command": command, "name": name}
 
 
 def worst_verdict(verdicts: Iterable[str]) -> str:
@@ -28,7 +95,7 @@ def worst_verdict(verdicts: Iterable[str]) -> str:
 
 def further_verdicts(summary: Summary) -> dict[str, str]:
     """Those beside the schedule's, such as `envelope_verdict`."""
-    return {key: value for key, value in summary.items() if key.endswith("_verdict") and key != OVERALL}
+    return {key: str(value) for key, value in summary.items() if key.endswith("_verdict") and key != OVERALL}
 
 
 def overall_verdict(summary: Summary) -> str:
@@ -38,8 +105,8 @@ def overall_verdict(summary: Summary) -> str:
 
 def with_overall_verdict(summary: Summary) -> dict[str, Any]:
     """It stands just before `verdict`, where a reader looks."""
-    opening = dict.fromkeys(takewhile(lambda key: key != "verdict", summary))
-    return {**opening, OVERALL: None, **summary} | {OVERALL: overall_verdict(summary)}
+    before = dict.fromkeys(takewhile(lambda key: key != "verdict", summary))
+    return {**before, OVERALL: None, **summary} | {OVERALL: overall_verdict(summary)}
 
 
 @cache

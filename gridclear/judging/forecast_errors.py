@@ -1,9 +1,8 @@
 """The test against forecast errors, as part of a result."""
 
 from dataclasses import replace
-from typing import Any
 
-from gridclear.contents.summary import overall_verdict, worst_verdict
+from gridclear.contents.summary import Summary, overall_verdict, worst_verdict
 from markets.outcome import Outcome
 from netsim.feeder import Feeder
 from netsim.schedule import Schedule
@@ -27,7 +26,7 @@ def judge_chances(feeder: Feeder, outcome: Outcome, uncertainty: Uncertainty, wo
     return judge_out_of_sample(feeder, trials, in_envelopes)
 
 
-def with_chances(summary: dict[str, Any], verdict: ChanceVerdict, feeder: Feeder) -> dict[str, Any]:
+def with_chances(summary: Summary, verdict: ChanceVerdict, feeder: Feeder) -> Summary:
     before, headline, figures = overall_verdict(summary), summary["headline"], verdict.figures
     if worst_verdict([before, verdict.status]) != before:
         headline = f"{verdict.status.capitalize()}: under forecast errors, {_failure(verdict)}."
@@ -39,7 +38,8 @@ def with_chances(summary: dict[str, Any], verdict: ChanceVerdict, feeder: Feeder
         if feeder.profiles.terms.element.isin(["sgen", "gen"]).any():
             headline += " Not judged: errors in the profiles of the feeder's own generators."
     return summary | {
-        **{key: figures[key] for key in LEADING_FIGURES},
+        "worst_rate_percent": figures["worst_rate_percent"],
+        "promised_rate_percent": figures["promised_rate_percent"],
         "chance_verdict": verdict.status,
         "chance_figures": {key: value for key, value in figures.items() if key not in LEADING_FIGURES},
         "headline": headline,

@@ -1,6 +1,7 @@
 """What a verdict means, in plain sentences."""
 
 from collections.abc import Iterator, Mapping
+from typing import Final
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from validation.limits.connections import CONNECTION_KINDS, NOT_IN_ENVELOPES
 from validation.verdict import EnvelopeVerdict, Verdict
 
 # What a headline says the participants pay. `cost` may hold the feeder's own load and losses too.
-BILLS = "participants_cost"
+BILLS: Final = "participants_cost"
 LOSSLESS_MODELS = ("dc", "lindistflow")
 # For each kind of violation: the figure that shows it, its name and its unit.
 CLAIMS = {
@@ -103,7 +104,7 @@ def notes_on_replay(summary: Summary, feeder: Feeder, violations: pd.DataFrame) 
 
 
 def refuted_claims(
-    summary: Summary, feeder: Feeder, violations: pd.DataFrame, found: Summary, where: str
+    summary: Summary, feeder: Feeder, violations: pd.DataFrame, found: Mapping[str, float], where: str
 ) -> dict[str, str]:
     """A sentence for each kind of limit that the network model believed it kept and the AC power flow finds broken."""
     claimed, buses, tolerance = summary.get("claimed", {}), feeder.net.bus, feeder.tolerance
@@ -144,10 +145,10 @@ def _answer(summaries: Mapping[str, Summary]) -> str:
     if len(room) > 1:
         least, most = (pick(room, key=room.__getitem__) for pick in (min, max))
         return f", with room to export from {number(room[least])} MWh ({least}) to {number(room[most])} MWh ({most})"
-    return f", with room to export {number(*room.values())} MWh" if room else ""
+    return f", with room to export {number(max(room.values()))} MWh" if room else ""
 
 
-def _share(sampled: Summary, key: str) -> str:
+def _share(sampled: Mapping[str, int], key: str) -> str:
     return f"{sampled[key]:,} of {sampled['points']:,} points sampled inside the envelopes"
 
 

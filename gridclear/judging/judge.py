@@ -3,14 +3,14 @@
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
 from cases.feeders.result_network import result_network_json
 from gridclear.contents.figure_labels import count, envelope_extremes, numbers_of
 from gridclear.contents.long_table import LongTable
-from gridclear.contents.summary import FORMAT_VERSION, OVERALL, further_verdicts, versions, worst_verdict
+from gridclear.contents.summary import OVERALL, Summary, further_verdicts, opening, worst_verdict
 from gridclear.judging.forecast_errors import judge_chances, with_chances
 from gridclear.judging.headlines import comparison_headline, headline, notes_on_replay, refuted_claims
 from gridclear.judging.stages import with_stage
@@ -99,7 +99,7 @@ class Judge:
                 Outcome(name, schedule, {})
             )
             tables |= {f"{name}_{key}": table for key, table in stage.tables.stored.items()}
-            summary = with_stage(summary, stage.summary)
+            summary = with_stage(summary, stage.facts)
         return Result(summary, tables, {"network": self._network}, {})
 
     def sample(self, regime: str, envelopes: Envelopes) -> EnvelopeVerdict:
@@ -108,15 +108,17 @@ class Judge:
 
     def comparison(self, results: list[Result], judged: list[Result]) -> Result:
         """Results side by side. The verdict is the worst among `judged`; the others are there for contrast."""
-        regimes = {result.summary["regime"]: result for result in results}
-        summaries = {name: result.summary for name, result in regimes.items()}
-        names = [result.summary["regime"] for result in judged]
-        summary = self._opening() | {
+        regimes = {result.facts["regime"]: result for result in results}
+        summaries = {name: result.facts for name, result in regimes.items()}
+        names = [result.facts["regime"] for result in judged]
+        summary: Summary = {
+            **opening(self.command, self.name),
             "verdict": worst_verdict(result.verdict for result in judged),
             "judged": names,
             "worsened_violations": sum(summaries[name]["worsened_violations"] for name in names),
             "headline": comparison_headline(summaries, names),
-            **{key: _merged({name: each[key] for name, each in summaries.items()}) for key in ("refuted", "notes")},
+            "refuted": _merged({name: each["refuted"] for name, each in summaries.items()}),
+            "notes": _merged({name: each["notes"] for name, each in summaries.items()}),
             "settings": summaries[names[0]]["settings"],
             "regimes": summaries,
         }
@@ -140,10 +142,7 @@ class Judge:
     def _network(self) -> str:
         return result_network_json(self.feeder)
 
-    def _opening(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "versions": versions(), "command": self.command, "name": self.name}
-
-    def _summary(self, outcome: Outcome, verdict: Verdict) -> dict[str, Any]:
+    def _summary(self, outcome: Outcome, verdict: Verdict) -> Summary:
         timeline = outcome.schedule.timeline
         settings = {
             "feeder": self.feeder.name,
@@ -166,7 +165,7 @@ class Judge:
         # A mechanism's figure never takes the place of the replay's.
         figures = {key: value for key, value in outcome.figures.items() if key not in judged}
         claimed = {"claimed": dict(outcome.claimed)} if outcome.claimed else {}
-        return self._opening() | judged | figures | claimed | {"settings": settings}
+        return cast(Summary, {**opening(self.command, self.name), **judged, **figures, **claimed, "settings": settings})
 
 
 def _replay_tables(schedule: Schedule, verdict: Verdict) -> dict[str, LongTable]:

@@ -27,7 +27,7 @@ def notebook_html(result: Contents) -> str:
     """The verdict and figures as plain HTML, which any viewer shows, and the rest of the report in a frame."""
     ((_, figures), *rest), time = _contents(result)
     template = _templates().get_template("notebook.html")
-    return template.render(summary=result.summary, figures=figures, report=_report(result, rest, time, opening=False))
+    return template.render(summary=result.facts, figures=figures, report=_report(result, rest, time, opening=False))
 
 
 def _contents(result: Contents) -> tuple[Sections, dict[str, Any]]:
@@ -44,7 +44,7 @@ def _report(result: Contents, sections: Sections, time: dict[str, Any], opening:
     # Plotly's own module takes long to import, and only its script is needed.
     plotly = files("plotly").joinpath("package_data", "plotly.min.js").read_text(encoding="utf-8")
     parts = {"opening": opening, "sections": sections, "time": time, "plotly": plotly}
-    return _templates().get_template("report.html").render(summary=result.summary, verdict=result.verdict, **parts)
+    return _templates().get_template("report.html").render(summary=result.facts, verdict=result.verdict, **parts)
 
 
 @cache

@@ -21,9 +21,9 @@ class View:
     """`regimes` holds the result itself where it is no comparison. `main` names the one that gives the verdict."""
 
     def __init__(self, result: Contents) -> None:
-        self.result, self.summary = result, result.summary
+        self.result, self.summary = result, result.facts
         self.regimes = dict(result.regimes) or {self.summary["regime"]: result}
-        self.summaries = {name: regime.summary for name, regime in self.regimes.items()}
+        self.summaries = {name: regime.facts for name, regime in self.regimes.items()}
         judged = self.summary.get("judged", self.regimes)
         self.main = next(name for name in judged if self.regimes[name].verdict == result.verdict)
 

@@ -17,7 +17,7 @@ from gridclear.commands.reproduce.bench import Bench, Study
 from gridclear.commands.reproduce.rows import KINDS, NOT_COMPUTED, REPRODUCED, SAME_EFFECT, Row
 from gridclear.contents.figure_labels import count
 from gridclear.contents.long_table import LongTable
-from gridclear.contents.summary import FORMAT_VERSION, versions, worst_verdict
+from gridclear.contents.summary import Summary, opening, worst_verdict
 from gridclear.judging.judge import Progress, silent
 from gridclear.results.destination import Folder, require_free
 from gridclear.results.result import Result
@@ -94,34 +94,31 @@ def _cells(row: Row, outcomes: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def _outcome(result: Result) -> dict[str, Any]:
-    summary, settings = result.summary, result.summary["settings"]
+    summary, settings = result.facts, result.summary["settings"]
     return {
         "case": summary["name"],
         "regime": summary["regime"],
         "settings": ", ".join(settings[key] for key in ("model", "solve", "method", "changes") if key in settings),
         "judged": summary["regime"] not in CONTRASTS and settings["model"] != "dc",
         "verdict": result.verdict,
-        **{key: float("nan") if summary.get(key) is None else summary[key] for key in REPLAY_FIGURES},
+        **{key: float("nan") if summary.get(key) is None else summary.get(key) for key in REPLAY_FIGURES},
         "headline": summary["headline"],
     }
 
 
-def _summary(name: str, table: pd.DataFrame, outcomes: pd.DataFrame) -> dict[str, Any]:
+def _summary(name: str, table: pd.DataFrame, outcomes: pd.DataFrame) -> Summary:
     kinds = {kind: int(table.kind.eq(kind).sum()) for kind in KINDS}
     verdicts = list(outcomes.verdict[outcomes.judged])
     verdict = "unresolved" if kinds[NOT_COMPUTED] or not verdicts else worst_verdict(verdicts)
     unexplained = table[table.unexplained]
     return {
-        "format_version": FORMAT_VERSION,
-        "versions": versions(),
-        "command": "reproduce",
-        "name": name,
+        **opening("reproduce", name),
         "verdict": verdict,
         "headline": f"{_on_kinds(kinds)} {_on_outcomes(outcomes)}",
         "refuted": [
             f"No cause is known for a difference in {row.paper}: {row.figure}." for row in unexplained.itertuples()
         ],
-        "notes": NOTES,
+        "notes": list(NOTES),
         "kinds": kinds,
         "unexplained": len(unexplained),
     }

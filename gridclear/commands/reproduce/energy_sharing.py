@@ -189,9 +189,9 @@ def _play(bench: Bench, share_of_bound: float) -> tuple[str, Result | None]:
 
 
 def _on_dc(result: Result) -> str:
-    if result.summary["settings"]["model"] != "dc" or result.verdict == "safe":
+    if result.facts["settings"]["model"] != "dc" or result.verdict == "safe":
         return ""
-    return f"The paper's dc model leaves out losses, voltages and reactive power. {result.summary['headline']}"
+    return f"The paper's dc model leaves out losses, voltages and reactive power. {result.facts['headline']}"
 
 
 PAPER = Paper(

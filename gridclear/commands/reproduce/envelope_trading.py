@@ -61,7 +61,7 @@ def large_network(bench: Bench) -> Iterator[Row]:
         falls(before, after),
         (free, held),
     )
-    hours = free.summary["settings"]["step_hours"]
+    hours = free.facts["settings"]["step_hours"]
     supplied_mwh = free.summary["slack_import_mwh"] + hours * float(free.schedule.p_mw.clip(lower=0).sum())
     yield Row(
         "Losses (MWh), without and with envelopes",

@@ -74,7 +74,7 @@ def three_scenarios(bench: Bench) -> Iterator[Row]:
         note="Only the last scenario is replayed. The other two keep to the same envelopes, which are sampled.",
     )
     available_mwh = (
-        result.summary["settings"]["step_hours"] * result.devices[["renewable_mw", "curtailed_mw"]].sum().sum()
+        result.facts["settings"]["step_hours"] * result.devices[["renewable_mw", "curtailed_mw"]].sum().sum()
     )
     used = 100 * (1 - curtailed_mwh.iloc[[0, -1]].to_numpy() / available_mwh)
     cause = (

@@ -90,7 +90,7 @@ def five_settlements(bench: Bench) -> Iterator[Row]:
 def _everyone_saves(result: Result, seller: str) -> Row:
     methods, bill = result.settlement_methods, result.settlement.set_index("participant").loc[seller]
     losers, count = methods[methods.worse_off], methods.method.nunique()
-    hours, cause = result.summary["settings"]["step_hours"], ""
+    hours, cause = result.facts["settings"]["step_hours"], ""
     made_mwh = hours * result.turbines.p_mw[result.turbines.participant == seller].sum()
     if made_mwh and set(zip(losers.method, losers.participant, strict=True)) == {("mid-market", seller)}:
         sales = result.trade_prices[result.trade_prices.seller == seller]

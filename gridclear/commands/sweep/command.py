@@ -48,7 +48,11 @@ def sweep(
     `workers` local processes, or to the Dask `scheduler` at an address. With `out`, finished runs are kept, and the
     same call again does only the missing ones. The result's `runs` has a row for each run and regime.
     """
-    options = _options(command, solve, solver, engine)
+    require_choice("command", command, COMMANDS)
+    require_choice("solve", solve, SOLVES)
+    require_choice("engine", engine, ENGINES)
+    Solver(solver)
+    options = {"command": command, "solve": solve, "solver": solver, "engine": engine}
     _require_place(workers, scheduler)
     changes = gather_changes(set, {SCALE: renewable_scale, "day": days})
     if SCALE in changes and not is_list(changes[SCALE]):
@@ -77,14 +81,6 @@ def sweep(
     result = saved(sweep_result(plan, records, options), out, progress)
     journal.close()
     return result
-
-
-def _options(command: str, solve: str, solver: str, engine: str) -> dict[str, str]:
-    require_choice("command", command, COMMANDS)
-    require_choice("solve", solve, SOLVES)
-    require_choice("engine", engine, ENGINES)
-    Solver(solver)
-    return {"command": command, "solve": solve, "solver": solver, "engine": engine}
 
 
 def _require_place(workers: Any, scheduler: Any) -> None:

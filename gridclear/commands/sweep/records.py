@@ -49,7 +49,7 @@ def perform(packed: bytes, expected_versions: Mapping[str, str]) -> Record:
             raise KeyboardInterrupt from error
         return without_result(FAILED, f"gridclear failed unexpectedly ({type(error).__name__}: {error})")
     rows = [_row(regime) for regime in list(result.regimes.values()) or [result]]
-    return dict(plain({"rows": rows, "notes": result.summary["notes"]}))
+    return dict(plain({"rows": rows, "notes": result.facts["notes"]}))
 
 
 def without_result(verdict: str, cause: str) -> Record:
@@ -66,7 +66,7 @@ def _row(result: "Result") -> dict[str, Any]:
     from gridclear.contents.figure_labels import envelope_extremes, numbers_of
     from gridclear.contents.summary import further_verdicts
 
-    summary = result.summary
+    summary = result.facts
     hours = summary["settings"]["intervals"] * summary["settings"]["step_hours"]
     stages = {"": summary} | {f"{name}_": stage for name, stage in summary.get("stages", {}).items()}
     shares = [

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -12,7 +12,7 @@ from gridclear.commands.sweep.records import UNRESOLVED, Record
 from gridclear.commands.sweep.tables import BY_SEVERITY, runs_table, safe_scales_table, totals_table
 from gridclear.contents.figure_labels import count
 from gridclear.contents.long_table import LongTable
-from gridclear.contents.summary import FORMAT_VERSION, versions, worst_verdict
+from gridclear.contents.summary import Settings, Summary, opening, worst_verdict
 from gridclear.contents.sweep_tables import JUDGED, SCALE, describe
 from gridclear.results.result import Result
 
@@ -29,11 +29,8 @@ def sweep_result(plan: Plan, records: Mapping[str, Record], options: Mapping[str
     verdict = worst_verdict(each if each in JUDGED else UNRESOLVED for each in judged.verdict)
     verdicts = {each: int(judged.verdict.eq(each).sum()) for each in BY_SEVERITY}
     regimes = list(judged.regime.unique())
-    summary = {
-        "format_version": FORMAT_VERSION,
-        "versions": versions(),
-        "command": "sweep",
-        "name": plan.name,
+    summary: Summary = {
+        **opening("sweep", plan.name),
         "verdict": verdict,
         "judged": regimes,
         "headline": _headline(verdict, verdicts, regimes, runs),
@@ -43,7 +40,7 @@ def sweep_result(plan: Plan, records: Mapping[str, Record], options: Mapping[str
         "days": runs.day.nunique(),
         "verdicts": verdicts,
         "parameters": plan.parameters,
-        "settings": {**options, **({"changes": describe(plan.fixed)} if plan.fixed else {})},
+        "settings": cast(Settings, {**options, **({"changes": describe(plan.fixed)} if plan.fixed else {})}),
     }
     in_order = {run.fingerprint: records[run.fingerprint] for run in plan.runs}
     stored = {name: LongTable.of(table) for name, table in tables.items()}

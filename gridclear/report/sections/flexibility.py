@@ -34,7 +34,7 @@ def day_ahead(view: View, regime: Contents) -> Iterator[Block]:
     if "tariff_search" in regime.tables:
         history = regime.tariff_search
         best = steps("best so far", history.operator_profit, BLUE, x=history.generation.tolist())
-        flat = {regime.summary["flat_tariff_profit"]: "flat"}
+        flat = {regime.facts["flat_tariff_profit"]: "flat"}
         yield Text("The operator's profit during its search, against a flat tariff at the cap.")
         yield chart([best], "Profit (money)", flat, xaxis={"title": {"text": "Generation"}})
     for name, words in TABLES.items():
@@ -45,7 +45,7 @@ def day_ahead(view: View, regime: Contents) -> Iterator[Block]:
 
 @per_regime("calls")
 def intraday(view: View, regime: Contents) -> Iterator[Block]:
-    requests, verdict = regime.requests, regime.summary["stages"]["intraday"]["verdict"]
+    requests, verdict = regime.requests, regime.facts["stages"]["intraday"]["verdict"]
     yield Text(f"The AC verdict on the schedule after the calls: {verdict}.")
     if len(violations := regime.intraday_violations):
         yield Bullets([describe(row) for _, row in worst_by_limit(violations).head(MOST_ROWS).iterrows()])

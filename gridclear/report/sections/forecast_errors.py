@@ -16,7 +16,7 @@ DRAWN_FROM = {
 
 @per_regime("violation_rates")
 def rates(view: View, regime: Contents) -> list[Block]:
-    figures, table = regime.summary["chance_figures"], regime.tables["violation_rates"]
+    figures, table = regime.facts["chance_figures"], regime.tables["violation_rates"]
     found = "No sample broke a limit." if table.empty else "Each limit is listed in its worst interval."
     blocks: list[Block] = [
         Text(
@@ -28,7 +28,7 @@ def rates(view: View, regime: Contents) -> list[Block]:
         worst = table.pivot_table("rate_percent", "time", "kind", "max", observed=True).reindex(view.times).fillna(0)
         kinds = zip(worst.items(), cycle(PALETTE), strict=False)
         traces = [steps(str(kind), view.points(rate, "max"), colour) for (kind, rate), colour in kinds]
-        promise = {regime.summary["promised_rate_percent"]: "promised"}
+        promise = {regime.facts["promised_rate_percent"]: "promised"}
         if len(view.times) > 1:
             blocks.append(chart(traces, "Highest rate of any limit (%)", promise, yaxis={"rangemode": "tozero"}))
         blocks.append(Table.of(table.drop_duplicates(["kind", "element"]), "violation_rates.csv"))

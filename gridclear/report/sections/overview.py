@@ -62,10 +62,9 @@ def assumptions(view: View) -> list[Block]:
     if not any("chance_verdict" in each for each in view.summaries.values()):
         lines.append("Loads and renewable output are taken as known: there is no margin for forecast errors.")
     rows = [[label(key), f"{value:g}" if isinstance(value, float) else str(value)] for key, value in settings.items()]
-    notes: list[Block] = [Text("Notes on this result:"), Bullets(view.summary["notes"])]
-    return [
-        *(notes if view.summary["notes"] else []),
-        Text("As for any result:"),
-        Bullets(lines),
-        Table(["Setting", "Value"], rows),
-    ]
+    return small_print("result", view.summary["notes"], lines, rows)
+
+
+def small_print(kind: str, notes: list[str], lines: list[str], settings: list[list[str]]) -> list[Block]:
+    own: list[Block] = [Text("Notes on this result:"), Bullets(notes)] if notes else []
+    return [*own, Text(f"As for any {kind}:"), Bullets(lines), Table(["Setting", "Value"], settings)]

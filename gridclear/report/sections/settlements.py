@@ -25,7 +25,7 @@ def side_by_side(view: View, regime: Contents) -> Iterator[Block]:
         for (method, rows), colour in zip(methods, cycle(PALETTE), strict=False)
     ]
     caption = "What each participant saves against staying alone."
-    if billed := regime.summary.get("settlement_method"):
+    if billed := regime.facts.get("settlement_method"):
         caption += f" The bills are those of {billed}."
     if any("error_y" in bar for bar in bars):
         caption += " A whisker is the standard error of a sampled value."

@@ -25,7 +25,7 @@ MEANINGS = {
 
 
 def study_sections(result: Contents) -> list[tuple[str, list[Block]]]:
-    studies, summary = result.studies, result.summary
+    studies, summary = result.studies, result.facts
     papers = [(name, _paper(rows, summary["papers"][name])) for name, rows in studies.groupby("paper", sort=False)]
     return [
         ("Figures by kind", _tally(studies)),

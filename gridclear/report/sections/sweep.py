@@ -11,8 +11,9 @@ import pandas as pd
 from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import label
 from gridclear.contents.sweep_tables import DECIMALS, JUDGED, MEASURES, SCALE, describe, groups, label_text, regimes_of
-from gridclear.report.blocks import Block, Bullets, Choice, Table, Text
+from gridclear.report.blocks import Block, Choice, Table, Text
 from gridclear.report.charts import DASHES, PALETTE, Trace, as_text, chart, compact
+from gridclear.report.sections.overview import small_print
 
 MOST_CHOICES = 60
 MOST_MARKED_DAYS = 62
@@ -23,7 +24,7 @@ SYMBOLS = ("circle", "square", "diamond", "triangle-up", "triangle-down")
 
 
 def sweep_sections(result: Contents) -> list[tuple[str, list[Block]]]:
-    runs, totals, parameters = result.runs, result.totals, list(result.summary["parameters"])
+    runs, totals, parameters = result.runs, result.totals, list(result.facts["parameters"])
     regimes = regimes_of(runs)
     sections = {
         "Totals": [_table(totals, parameters, "totals.csv"), *_on_missing_days(totals)],
@@ -140,7 +141,6 @@ def _unsafe_runs(runs: pd.DataFrame, parameters: Sequence[str]) -> list[Block]:
 
 
 def _assumptions(result: Contents) -> list[Block]:
-    summary = result.summary
     lines = [
         "Each day is cleared by itself, and no stored energy passes from one day to the next.",
         "Limits and envelopes, a static limit too, are set anew for each day.",
@@ -148,11 +148,5 @@ def _assumptions(result: Contents) -> list[Block]:
         "violation count the schedule alone.",
         "Days and values that were not tried are not checked, nor are unbalance, outages, protection and harmonics.",
     ]
-    notes: list[Block] = [Text("Notes on this result:"), Bullets(summary["notes"])]
-    settings = [[label(key), str(value)] for key, value in summary["settings"].items()]
-    return [
-        *(notes if summary["notes"] else []),
-        Text("As for any sweep:"),
-        Bullets(lines),
-        Table(["Setting", "Value"], settings),
-    ]
+    settings = [[label(key), str(value)] for key, value in result.facts["settings"].items()]
+    return small_print("sweep", result.facts["notes"], lines, settings)
