@@ -1,22 +1,24 @@
-"""The arguments and flags that several commands share."""
+"""The arguments and flags that several commands share, and how their values are read."""
 
+import csv
 import tomllib
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Option
 
+
+def flag(metavar: str, text: str) -> Any:
+    return Option(metavar=metavar, help=text)
+
+
 CaseName = Annotated[str, Argument(metavar="CASE", help="A bundled name, a case.toml, or the folder that holds one.")]
 FEEDERS = "A bundled feeder, simbench:CODE, a pandapower .json or .xlsx, a MATPOWER .m, or a CSV folder."
-Days = Annotated[list[str] | None, Option(metavar="DATES", help="Only these, as in 2016-01-18,2016-07-11..2016-07-17.")]
-Out = Annotated[str | None, Option(metavar="DIR", help="Write the result folder, with report.html, here.")]
-Solve = Annotated[str, Option(metavar="central|distributed", help="One optimisation, or a negotiation.")]
-Solver = Annotated[
-    str,
-    Option(metavar="clarabel|ecos|highs|scip", help="By default Clarabel, and HiGHS for binaries."),
-]
-Model = Annotated[
-    str | None, Option(metavar="dc|lindistflow|socp|ac", help="The network model, in place of the case's own.")
-]
+Days = Annotated[list[str] | None, flag("DATES", "Only these, as in 2016-01-18,2016-07-11..2016-07-17.")]
+Out = Annotated[str | None, flag("DIR", "Write the result folder, with report.html, here.")]
+Solve = Annotated[str, flag("central|distributed", "One optimisation, or a negotiation.")]
+Solver = Annotated[str, flag("clarabel|ecos|highs|scip", "By default Clarabel, and HiGHS for binaries.")]
+Model = Annotated[str | None, flag("dc|lindistflow|socp|ac", "The network model, in place of the case's own.")]
 Assignments = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Change a case key, as in feeder.v_max_pu=1.04. May be repeated."),
@@ -25,26 +27,51 @@ Censoring = Annotated[
     bool | None,
     Option("--censoring/--no-censoring", help="In a negotiation, skip messages that carry little news (the default)."),
 ]
-MaxRounds = Annotated[int | None, Option(metavar="N", help="Give up a negotiation after this many rounds.")]
-Engine = Annotated[
-    str, Option(metavar="pypsa|fast", help="The AC power flow. fast suits long series; PyPSA repeats its worst cases.")
-]
+MaxRounds = Annotated[int | None, flag("N", "Give up a negotiation after this many rounds.")]
+Engine = Annotated[str, flag("pypsa|fast", "The AC power flow. fast suits long series; PyPSA repeats its worst cases.")]
 Debug = Annotated[bool, Option("--debug", help="Show the traceback of an error.")]
 
 
-def number(metavar: str, text: str) -> Any:
-    return Option(metavar=metavar, help=text)
-
-
 def parse_assignments(assignments: list[str] | None) -> dict[str, Any]:
-    """A value is read as in a TOML file, except that text needs no quotes."""
+    return {key: _value(text) for key, text in _pairs(assignments, "KEY=VALUE, as in feeder.v_max_pu=1.04")}
+
+
+def parse_lists(assignments: list[str] | None) -> dict[str, Any]:
+    """A key with one value is set for all runs."""
     changes = {}
+    for key, text in _pairs(assignments, "KEY=A,B,C, as in feeder.v_max_pu=1.03,1.05"):
+        if key in changes:
+            raise BadParameter(f"{key} is given twice; give it once, as {key}=A,B,C", param_hint="--set")
+        values = parse_values(text, "--set")
+        changes[key] = values[0] if len(values) == 1 and not isinstance(values[0], list) else values
+    return changes
+
+
+def parse_values(text: str, flag: str) -> list[Any]:
+    """Each as in a TOML file, except that text needs no quotes, and `none` leaves the key out."""
+    try:
+        values = tomllib.loads(f"values = [{text}]")["values"]
+        # A list of plain values is no value of any key, so its brackets were meant for the whole.
+        wrapped = len(values) == 1 and isinstance(values[0], list) and dict not in map(type, values[0])
+        return list(values[0] if wrapped else values)
+    except tomllib.TOMLDecodeError:
+        parts = [part.strip() for part in next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))]
+    if not all(parts):
+        raise BadParameter(f"{text!r} has an empty value; separate values by single commas", param_hint=flag)
+    return [None if part.lower() == "none" else _value(part) for part in parts]
+
+
+def _pairs(assignments: list[str] | None, form: str) -> Iterator[tuple[str, str]]:
     for assignment in assignments or ():
         key, equals, text = (part.strip() for part in assignment.partition("="))
         if not (key and equals and text):
-            raise BadParameter(f"{assignment!r} must be KEY=VALUE, as in feeder.v_max_pu=1.04", param_hint="--set")
-        try:
-            changes[key] = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
-            changes[key] = text
-    return changes
+            raise BadParameter(f"{assignment!r} must be {form}", param_hint="--set")
+        yield key, text
+
+
+def _value(text: str) -> Any:
+    """Read as in a TOML file, except that text needs no quotes."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text

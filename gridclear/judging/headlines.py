@@ -1,23 +1,21 @@
 """What a verdict means, in plain sentences."""
 
 from collections.abc import Iterator, Mapping
+from typing import Final
 
 import numpy as np
 import pandas as pd
 
-from gridclear.results.figure_labels import count, number
-from gridclear.results.summary import Summary, overall_verdict, worst_verdict
+from gridclear.contents.figure_labels import count, number
+from gridclear.contents.summary import Summary, overall_verdict, worst_verdict
+from gridclear.contents.violations import UNSCHEDULED, describe, worst_by_limit
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import SIDES
-from netsim.timeline import format_time
 from validation.limits.connections import NOT_IN_ENVELOPES
 from validation.verdict import EnvelopeVerdict, Verdict
 
-# The excess that counts as equally bad in each unit: a usual half band, a whole rating, any lost load at all.
-SEVERE_EXCESS = {"pu": 0.05, "%": 100.0, "MVA": 1e-12, "MW": 1e-12, "Mvar": 1e-12}
-UNSCHEDULED = "feeder"
 # What a headline says the participants pay. `cost` may hold the feeder's own load and losses too.
-BILLS = "participants_cost"
+BILLS: Final = "participants_cost"
 LOSSLESS_MODELS = ("dc", "lindistflow")
 # For each kind of violation: the figure that shows it, its name and its unit.
 CLAIMS = {
@@ -25,32 +23,6 @@ CLAIMS = {
     "undervoltage": ("v_min_pu", "lowest voltage", "pu"),
     "overload": ("max_loading_percent", "highest loading", "%"),
 }
-
-
-def worst_by_limit(violations: pd.DataFrame) -> pd.DataFrame:
-    """Each broken limit at its worst, the gravest first, with the number of `intervals` in which it is broken."""
-    groups = violations.groupby(["kind", "element"], sort=False).excess
-    worst = violations.loc[groups.idxmax()].assign(intervals=groups.size().to_numpy())
-    # A grid connection's limit may be zero, so its excess counts as a share of the power that passes.
-    severe = worst.unit.map(SEVERE_EXCESS).where(~worst.kind.isin(list(SIDES)), worst.value)
-    severity = (worst.excess / severe).to_numpy(float)
-    return worst.iloc[np.argsort(-severity, kind="stable")].reset_index(drop=True)
-
-
-def added_first(violations: pd.DataFrame) -> pd.DataFrame:
-    """As `worst_by_limit`, for those that the participants cause or worsen and then for the others."""
-    if "worsened" not in violations:  # a result of the first release
-        return worst_by_limit(violations)
-    parts = [worst_by_limit(violations[violations.worsened == added]) for added in (True, False)]
-    return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
-
-
-def describe(violation: pd.Series) -> str:
-    value, time = f"{number(violation.value, violation.unit)} {violation.unit}", format_time(violation.time)
-    if violation.kind == "unsupplied":
-        return f"{value} unsupplied at {violation.element} at {time}"
-    time += " before the taps react" if violation.get("before_taps") else ""
-    return f"{violation.kind} of {violation.element} at {time}, {value} against a limit of {violation.limit:g}"
 
 
 def headline(
@@ -133,7 +105,7 @@ def notes_on_replay(summary: Summary, feeder: Feeder, violations: pd.DataFrame) 
 
 
 def refuted_claims(
-    summary: Summary, feeder: Feeder, violations: pd.DataFrame, found: Summary, where: str
+    summary: Summary, feeder: Feeder, violations: pd.DataFrame, found: Mapping[str, float], where: str
 ) -> dict[str, str]:
     """A sentence for each kind of limit that the network model believed it kept and the AC power flow finds broken."""
     claimed, buses, tolerance = summary.get("claimed", {}), feeder.net.bus, feeder.tolerance
@@ -174,10 +146,10 @@ def _answer(summaries: Mapping[str, Summary]) -> str:
     if len(room) > 1:
         least, most = (pick(room, key=room.__getitem__) for pick in (min, max))
         return f", with room to export from {number(room[least])} MWh ({least}) to {number(room[most])} MWh ({most})"
-    return f", with room to export {number(*room.values())} MWh" if room else ""
+    return f", with room to export {number(max(room.values()))} MWh" if room else ""
 
 
-def _share(sampled: Summary, key: str) -> str:
+def _share(sampled: Mapping[str, int], key: str) -> str:
     return f"{sampled[key]:,} of {sampled['points']:,} points sampled inside the envelopes"
 
 

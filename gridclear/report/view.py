@@ -3,16 +3,16 @@
 import datetime
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cases.feeders.pandapower_json import decode
+from gridclear.contents.contents import Contents
 from gridclear.report.blocks import Block, Choice
-from gridclear.results.result import Result
 
 MOST_POINTS = 384
 
@@ -20,20 +20,12 @@ MOST_POINTS = 384
 class View:
     """`regimes` holds the result itself where it is no comparison. `main` names the one that gives the verdict."""
 
-    def __init__(self, result: Result) -> None:
-        self.result, self.summary = result, result.summary
+    def __init__(self, result: Contents) -> None:
+        self.result, self.summary = result, result.facts
         self.regimes = dict(result.regimes) or {self.summary["regime"]: result}
-        self.summaries = {name: regime.summary for name, regime in self.regimes.items()}
+        self.summaries = {name: regime.facts for name, regime in self.regimes.items()}
         judged = self.summary.get("judged", self.regimes)
         self.main = next(name for name in judged if self.regimes[name].verdict == result.verdict)
-
-    def per_regime(self, table: str, blocks: Callable[[Result], Sequence[Block]]) -> list[Block]:
-        """A menu of the regimes that have `table` and something to show of it."""
-        made = {name: blocks(regime) for name, regime in self.regimes.items() if table in regime.tables}
-        options = {name: content for name, content in made.items() if content}
-        if not self.result.regimes:
-            return list(options.get(self.main, ()))
-        return [Choice("Regime", options, self.main)] if options else []
 
     @cached_property
     def voltages(self) -> dict[str, pd.DataFrame]:
@@ -88,3 +80,19 @@ class View:
         zone = None if offset is None else datetime.timezone(offset)
         local = edges.tz_convert(zone) if zone else edges
         return {"edges": list(local.strftime("%Y-%m-%d %H:%M:%S")), "title": f"Time ({zone})" if zone else "Time"}
+
+
+Section = Callable[[View], list[Block]]
+
+
+def per_regime(table: str) -> Callable[[Callable[[View, Contents], Iterable[Block]]], Section]:
+    """Makes a section of one regime's blocks: a menu of the regimes that have `table` and something to show of it."""
+
+    def menu(blocks: Callable[[View, Contents], Iterable[Block]], view: View) -> list[Block]:
+        made = {name: list(blocks(view, regime)) for name, regime in view.regimes.items() if table in regime.tables}
+        options = {name: content for name, content in made.items() if content}
+        if not view.result.regimes:
+            return options.get(view.main, [])
+        return [Choice("Regime", options, view.main)] if options else []
+
+    return lambda blocks: partial(menu, blocks)

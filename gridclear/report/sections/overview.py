@@ -2,11 +2,11 @@
 
 from itertools import cycle
 
+from gridclear.contents.contents import Contents
+from gridclear.contents.figure_labels import figure_rows, label
 from gridclear.report.blocks import Block, Bullets, Table, Text
 from gridclear.report.charts import PALETTE, Trace, as_text, chart, compact
-from gridclear.report.view import View
-from gridclear.results.figure_labels import figure_rows, label
-from gridclear.results.result import Result
+from gridclear.report.view import View, per_regime
 from netsim import microgrid_connections
 
 ENGINES = {"pypsa": "PyPSA", "fast": "power-grid-model, and the worst of them again by PyPSA"}
@@ -16,11 +16,8 @@ def figures(view: View) -> list[Block]:
     return [Table(["", *view.regimes], figure_rows(view.summaries), numeric=range(1, len(view.regimes) + 1))]
 
 
-def convergence(view: View) -> list[Block]:
-    return view.per_regime("convergence", _history)
-
-
-def _history(regime: Result) -> list[Block]:
+@per_regime("convergence")
+def convergence(view: View, regime: Contents) -> list[Block]:
     """From a row for each round and topic."""
     topics, axis = list(regime.convergence.groupby("topic", sort=False)), {"title": {"text": "Round"}}
 
@@ -65,10 +62,9 @@ def assumptions(view: View) -> list[Block]:
     if not any("chance_verdict" in each for each in view.summaries.values()):
         lines.append("Loads and renewable output are taken as known: there is no margin for forecast errors.")
     rows = [[label(key), f"{value:g}" if isinstance(value, float) else str(value)] for key, value in settings.items()]
-    notes: list[Block] = [Text("Notes on this result:"), Bullets(view.summary["notes"])]
-    return [
-        *(notes if view.summary["notes"] else []),
-        Text("As for any result:"),
-        Bullets(lines),
-        Table(["Setting", "Value"], rows),
-    ]
+    return small_print("result", view.summary["notes"], lines, rows)
+
+
+def small_print(kind: str, notes: list[str], lines: list[str], settings: list[list[str]]) -> list[Block]:
+    own: list[Block] = [Text("Notes on this result:"), Bullets(notes)] if notes else []
+    return [*own, Text(f"As for any {kind}:"), Bullets(lines), Table(["Setting", "Value"], settings)]

@@ -5,20 +5,17 @@ from itertools import cycle
 
 import pandas as pd
 
+from gridclear.contents.contents import Contents
 from gridclear.report.blocks import Block, Bullets, Table, Text
 from gridclear.report.charts import PALETTE, as_text, chart, compact, steps
-from gridclear.report.view import View
-from gridclear.results.result import Result
+from gridclear.report.view import View, per_regime
 
 PRICE = "_price_per_mwh"
 MOST_NAMED = 6
 
 
-def side_by_side(view: View) -> list[Block]:
-    return view.per_regime("settlement_methods", lambda regime: list(_blocks(view, regime)))
-
-
-def _blocks(view: View, regime: Result) -> Iterator[Block]:
+@per_regime("settlement_methods")
+def side_by_side(view: View, regime: Contents) -> Iterator[Block]:
     methods = list(regime.tables["settlement_methods"].groupby("method", sort=False))
     names = methods[0][1].participant
     bars = [
@@ -28,7 +25,7 @@ def _blocks(view: View, regime: Result) -> Iterator[Block]:
         for (method, rows), colour in zip(methods, cycle(PALETTE), strict=False)
     ]
     caption = "What each participant saves against staying alone."
-    if billed := regime.summary.get("settlement_method"):
+    if billed := regime.facts.get("settlement_method"):
         caption += f" The bills are those of {billed}."
     if any("error_y" in bar for bar in bars):
         caption += " A whisker is the standard error of a sampled value."
