@@ -11,7 +11,6 @@ from typing import Any
 import pandas as pd
 
 from cases.feeders.bundled import BUNDLED_FOLDER, bundled_feeders
-from cases.feeders.controllers import store_tap_controllers, take_controllers
 from cases.feeders.csv_folder import read_csv_folder
 from cases.feeders.matpower import read_matpower
 from cases.feeders.network_checks import CHECKED, check_network
@@ -20,6 +19,7 @@ from cases.feeders.pandapower_json import read_pandapower_json
 from cases.feeders.ratings import apply_ratings
 from cases.feeders.result_network import as_its_result_had_it
 from cases.feeders.simbench_grids import read_simbench, simbench_code
+from cases.profiles.controllers import store_tap_controllers, take_controllers
 from cases.profiles.stored import take_stored_profiles
 from cases.profiles.terms import SLACK_RANGE_PU
 from cases.tables import TableSource

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cases.feeders.controllers import READ_AS_DATA, Record
 from cases.feeders.pandapower_tables import SETTINGS, assemble_net, is_input_table, restore_dtypes
+from cases.profiles.controllers import READ_AS_DATA, Record
 from cases.tables import read_text
 from netsim.errors import Fault, InputError
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cases.feeders.controllers import Record, as_record
+from cases.profiles.controllers import Record, as_record
 from cases.profiles.terms import VARIABLES, Term, checked_profiles
 from netsim.errors import Fault, InputError
 from netsim.profiles import Profiles

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cases.feeders.controllers import why_tap_is_stuck
 from cases.magnitudes import TOO_LARGE, most_power_mw
+from cases.profiles.controllers import why_tap_is_stuck
 from netsim.errors import Fault, InputError
 from netsim.profiles import POWER_PARTS, TERM_COLUMNS, Profiles
 from netsim.timeline import format_time
