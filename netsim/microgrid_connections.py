@@ -1,14 +1,13 @@
 """Each microgrid's connection to the wider grid, with its limits."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, replace
 from math import inf
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from netsim.errors import InputError
+from netsim.added_tables import rows_of, table_of
 
 # The network's own table of them, which a result's network.json carries too.
 TABLE = "microgrid_connection"
@@ -37,23 +36,10 @@ class MicrogridConnection:
 
 
 def store_connections(net: Any, connections: Sequence[MicrogridConnection]) -> None:
-    table = pd.DataFrame(map(asdict, connections), columns=[field.name for field in fields(MicrogridConnection)])
+    table = table_of(MicrogridConnection, connections)
     net[TABLE] = table.assign(**{name: table[name].astype(float).replace(inf, np.nan) for name in LIMITS})
 
 
 def connections_of(net: Any, source: str) -> list[MicrogridConnection]:
-    if not isinstance(table := net.get(TABLE), pd.DataFrame) or table.empty:
-        return []
-    given = table.reindex(columns=["bus", *LIMITS])
-    numbers = given.apply(pd.to_numeric, errors="coerce").astype(float)
-    usable = ((numbers >= 0) | given.isna()).all(axis=1) & numbers.bus.isin(set(net.bus.index))
-    usable &= {"name", *LIMITS} <= set(table)
-    if not usable.all():
-        raise InputError(
-            f"{source}, {TABLE} {usable.idxmin()}: it needs name, bus, {', '.join(LIMITS)}, with a bus of this "
-            "network, and limits that are empty or zero or more"
-        )
-    return [
-        MicrogridConnection(str(name), int(bus), *limits)
-        for name, (bus, *limits) in zip(table["name"], numbers.fillna(inf).to_numpy().tolist(), strict=True)
-    ]
+    needs = "a bus of this network, and limits that are empty or zero or more"
+    return rows_of(net, TABLE, MicrogridConnection, source, needs)

@@ -1,0 +1,31 @@
+"""Tables that gridclear adds to a network. A row is a dataclass of a name and numbers, of which an `int` is a bus."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from netsim.errors import InputError
+
+
+def table_of(kind: type, rows: Sequence[Any]) -> pd.DataFrame:
+    return pd.DataFrame(map(asdict, rows), columns=[field.name for field in fields(kind)])
+
+
+def rows_of(
+    net: Any, name: str, kind: type, source: str, needs: str, valid: Callable[[pd.DataFrame], Any] = lambda _: True
+) -> list[Any]:
+    """No number may be negative, and an empty cell is infinity. `valid` marks the rows that keep any further rules."""
+    if not isinstance(table := net.get(name), pd.DataFrame) or table.empty:
+        return []
+    types: dict[str, Any] = {field.name: field.type for field in fields(kind)}
+    given = table.reindex(columns=list(types)[1:])
+    numbers = given.apply(pd.to_numeric, errors="coerce").astype(float).mask(given.isna(), np.inf)
+    buses = numbers[[column for column in numbers if types[column] is int]]
+    usable = (numbers >= 0).all(axis=1) & buses.isin(set(net.bus.index)).all(axis=1) & valid(numbers)
+    if not (usable := usable & (set(types) <= set(table))).all():
+        raise InputError(f"{source}, {name} {usable.idxmin()}: it needs {', '.join(types)}, with {needs}")
+    rows = numbers.assign(name=table["name"]).to_dict("records")
+    return [kind(**{column: types[column](value) for column, value in row.items()}) for row in rows]
