@@ -13,6 +13,7 @@ from netsim.errors import ConvergenceError
 # Convergence is proved for a fixed penalty, so in the end it stays put.
 ADAPT_EVERY, ADAPT_UNTIL = 10, 500
 IMBALANCE, PENALTY_STEP = 5.0, 2.0
+STALL_ROUNDS, STALL_SHARE, STALL_STEP = 20, 0.8, 4.0
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,20 @@ class Record:
     history: pd.DataFrame
     above_relaxed: float = 0.0
 
+    @classmethod
+    def of_groups(cls, records: Sequence["Record"]) -> "Record":
+        """Of groups that negotiate apart and at the same time, so that their messages add up but not their rounds."""
+        figures = {"iterations": 0, "messages": 0}
+        for name, count in (item for record in records for item in record.figures.items()):
+            figures[name] = max(figures[name], count) if name == "iterations" else figures.get(name, 0) + count
+        history = pd.concat([record.history for record in records] or [pd.DataFrame()], ignore_index=True)
+        return cls(figures, history, sum(record.above_relaxed for record in records))
+
+    def figures_with(self, payments: "Record | None") -> dict[str, int]:
+        """With those of the bargain that followed. Its messages add to those of any trial bargains."""
+        paid = {f"payment_{name}": count for name, count in payments.figures.items()} if payments else {}
+        return self.figures | {name: self.figures.get(name, 0) + count for name, count in paid.items()}
+
 
 def negotiate(
     agents: Sequence[Agent],
@@ -57,6 +72,7 @@ def negotiate(
         residuals = [topic.settle([offer[topic.name] for offer in offers], threshold) for topic in topics]
         worst = max((each.worst for each in residuals), default=0.0)
         for topic, each in zip(topics, residuals, strict=True):
+            _break_stall(topic, each)
             rows.append((number, topic.name, each.primal, each.dual + each.withheld, topic.penalty, topic.messages))
             if number % ADAPT_EVERY == 0 and number <= ADAPT_UNTIL and each.worst > settings.tolerance:
                 _balance(topic, each)
@@ -82,6 +98,17 @@ def _balance(topic: Topic, residuals: Residuals) -> None:
         topic.penalty *= PENALTY_STEP
     elif dual > IMBALANCE * residuals.primal:
         topic.penalty /= PENALTY_STEP
+
+
+def _break_stall(topic: Topic, residuals: Residuals) -> None:
+    """Where costs are nearly flat, amounts or prices creep along at a pace that the penalty sets."""
+    if (recent := topic.recent) is None:
+        return
+    recent.append(residuals.worst)
+    if len(recent) == STALL_ROUNDS:
+        if min(recent) > STALL_SHARE * max(recent):
+            topic.penalty *= STALL_STEP if residuals.primal > residuals.dual else 1 / STALL_STEP
+        recent.clear()
 
 
 def _figures(rounds: int, topics: Sequence[Topic]) -> dict[str, int]:

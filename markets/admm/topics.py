@@ -48,6 +48,8 @@ class Topic(ABC):
     messages = 0
     mismatch: np.ndarray
     """Agents by entries, after the last round."""
+    recent: list[float] | None = None
+    """The last rounds' residuals, if the loop is to watch this topic for a stall."""
 
     @abstractmethod
     def pull(self, agent: int) -> Pull: ...
@@ -84,6 +86,10 @@ class PeerTopic(Topic):
     def _received_price(self) -> np.ndarray:
         return self.price
 
+    def _agreement(self, halfway: np.ndarray) -> np.ndarray:
+        """The amounts that pairs settle on, from those halfway between their offers."""
+        return halfway
+
     def settle(self, offers: Sequence[np.ndarray], threshold: float) -> Residuals:
         self._offered = offered = np.vstack(offers)
         # Changes held back add up in the sender's total, so more partners make each one count for more.
@@ -91,7 +97,7 @@ class PeerTopic(Topic):
         self.messages += int(news.sum())
         self._sent[news] = offered[news]
         back = self._sent[self._reverse]
-        self.agreed, before = (self._sent - back) / 2, self.agreed
+        self.agreed, before = self._agreement((self._sent - back) / 2), self.agreed
         self.price -= self.penalty * (self._sent + back) / 2
         self.mismatch = np.zeros((len(self._degree), offered.shape[1]))
         np.add.at(self.mismatch, self.sender, abs(offered - self.agreed))

@@ -6,7 +6,6 @@ from itertools import compress
 
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 
 from markets.admm import Negotiation, PeerTopic, Pull, Record
 from markets.admm.binaries import ROUGH_TOLERANCE, negotiate_with_binaries
@@ -118,13 +117,7 @@ def negotiate_trades(terms: Microgrids, planners: Sequence[Planner], settings: N
     """
     pool = partners_of(terms).pool
     groups = [list(compress(planners, pool == number)) for number in np.unique(pool)]
-    records = [_negotiate_in(group, terms, settings, method) for group in groups if len(group) > 1]
-    figures = pd.DataFrame([record.figures for record in records])
-    return Record(
-        {name: int(values.max() if name == "iterations" else values.sum()) for name, values in figures.items()},
-        pd.concat([record.history for record in records], ignore_index=True),
-        sum(record.above_relaxed for record in records),
-    )
+    return Record.of_groups([_negotiate_in(group, terms, settings, method) for group in groups if len(group) > 1])
 
 
 def _negotiate_in(group: Sequence[Planner], terms: Microgrids, settings: Negotiation, method: Method) -> Record:

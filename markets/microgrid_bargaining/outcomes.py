@@ -1,13 +1,11 @@
 """From an operation and its payments to figures and tables."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from markets.admm import Record
 from markets.admm.binaries import optimality_notes
 from markets.bills import bill_figures, bill_table
 from markets.directions import NOT_PROVED
@@ -58,11 +56,9 @@ def outcome_of(terms: Microgrids, study: Study, alone: Operation, together: Oper
         ),
     }
     if together.record:
-        figures |= together.record.figures | _payment_figures(paid.records, together.record)
+        figures |= together.record.figures_with(paid.record)
         notes += optimality_notes(together.record.above_relaxed, cost)
-        tables["convergence"] = pd.concat(
-            [each.history for each in (together.record, *paid.records)], ignore_index=True
-        )
+        tables["convergence"] = pd.concat([together.record.history, paid.record.history], ignore_index=True)
     return Outcome(
         study.name,
         Schedule(network.table(at_sites["p_mw"]), network.table(at_sites["q_mvar"])),
@@ -73,14 +69,6 @@ def outcome_of(terms: Microgrids, study: Study, alone: Operation, together: Oper
         exposure=exposure,
         reserves=together.reserves,
     )
-
-
-def _payment_figures(records: Sequence[Record], trading: Record) -> dict[str, int]:
-    """The rounds are those of the last bargain. The messages count the trial ones too."""
-    return {
-        "payment_iterations": max((record.figures["iterations"] for record in records), default=0),
-        "payment_messages": trading.figures["payment_messages"] + sum(each.figures["messages"] for each in records),
-    }
 
 
 def _device_table(terms: Microgrids, operation: Operation) -> pd.DataFrame:

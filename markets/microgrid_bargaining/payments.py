@@ -19,7 +19,7 @@ class Payments:
     trades: Trades
     for_energy: np.ndarray
     lump_sum: np.ndarray
-    records: list[Record]
+    record: Record
 
 
 @dataclass
@@ -41,7 +41,7 @@ def settle(terms: Microgrids, alone: Operation, together: Operation, bargainer: 
     alliance = Alliance(alone.cost, together.cost, _trades(terms, together, tariff), tariff, terms.step_hours)
     for_energy = mid_market(alliance).payment
     payment, records = share_gain(alliance.gain, partners_of(terms), bargainer)
-    return Payments(alliance.trades, for_energy, payment - for_energy, records)
+    return Payments(alliance.trades, for_energy, payment - for_energy, Record.of_groups(records))
 
 
 def share_gain(gain: np.ndarray, partners: Partners, bargainer: Bargainer | None) -> tuple[np.ndarray, list[Record]]:

@@ -1,11 +1,9 @@
 """The alliance's optimum by negotiation. A plant tells its partners only what it offers to sell them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 
 from markets.admm import PeerTopic, Pull, Record
 from markets.admm.binaries import negotiate_with_binaries
@@ -23,7 +21,6 @@ TRADES = "trades"
 PENALTY_PER_PARTNER = 1.0
 # With mostly linear costs the residuals fall slowly, and withheld changes as large as they are would keep them up.
 CENSORING_SHARE = 0.1
-STALL_ROUNDS, STALL_SHARE, STALL_STEP = 20, 0.8, 4.0
 # Per plant and interval, in typical costs. Where sales offset purchases to less than this, a residual is a larger share
 # of what is left, so the last agreement is tightened in proportion, down to a share of the tolerance.
 SMALL_COST, TIGHTEST = 0.1, 0.01
@@ -38,32 +35,19 @@ class TradesWithFees(PeerTopic):
     def __init__(self, partners: np.ndarray, first_price: np.ndarray, penalty: float, fee: np.ndarray) -> None:
         super().__init__(TRADES, partners, first_price, penalty)
         self._half_fee, self._charge = fee[self.sender, self.receiver, None] / 2, np.zeros_like(self.price)
-        self._recent: list[float] = []
+        self.recent = []
 
     @property
     def _received_price(self) -> np.ndarray:
         return self.price - self._charge
 
     def settle(self, offers: Sequence[np.ndarray], threshold: float) -> Residuals:
-        before = self.agreed
-        without_fees = super().settle(offers, CENSORING_SHARE * threshold)
-        wanted = self.agreed + self._charge / self.penalty
-        self._charge = np.clip(self.penalty * wanted, -self._half_fee, self._half_fee)
-        self.agreed = wanted - self._charge / self.penalty
-        self.mismatch = np.zeros_like(self.mismatch)
-        np.add.at(self.mismatch, self.sender, abs(np.vstack(offers) - self.agreed))
-        primal, moved = (float(np.sqrt((each**2).mean())) for each in (self.mismatch, self.agreed - before))
-        residuals = replace(without_fees, primal=primal, dual=self.penalty * moved)
-        self._break_stall(residuals)
-        return residuals
+        return super().settle(offers, CENSORING_SHARE * threshold)
 
-    def _break_stall(self, residuals: Residuals) -> None:
-        """Where costs are nearly flat, amounts or prices creep along at a pace that the penalty sets."""
-        self._recent.append(residuals.worst)
-        if len(self._recent) == STALL_ROUNDS:
-            if min(self._recent) > STALL_SHARE * max(self._recent):
-                self.penalty *= STALL_STEP if residuals.primal > residuals.dual else 1 / STALL_STEP
-            self._recent.clear()
+    def _agreement(self, halfway: np.ndarray) -> np.ndarray:
+        wanted = halfway + self._charge / self.penalty
+        self._charge = np.clip(self.penalty * wanted, -self._half_fee, self._half_fee)
+        return wanted - self._charge / self.penalty
 
 
 class PlantAgent:
@@ -94,7 +78,7 @@ def negotiate_trades(
     partners, tariff = terms.margin_per_mwh.max(axis=0) > 0, terms.tariff
     sites = np.flatnonzero(partners.any(axis=1))
     if not len(sites):
-        return Clearing(alone.operations, [], record=Record({"iterations": 0, "messages": 0}, pd.DataFrame()))
+        return Clearing(alone.operations, [], record=Record.of_groups([]))
     pairs, typical = np.ix_(sites, sites), tariff.typical_per_mwh
     agents = [PlantAgent(terms, site, limits, solver) for site in sites.tolist()]
     middle = tariff.middle_per_mwh / typical

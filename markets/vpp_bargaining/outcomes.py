@@ -10,7 +10,7 @@ import pandas as pd
 from markets.admm.binaries import optimality_notes
 from markets.bills import bill_figures, bill_table
 from markets.outcome import Outcome
-from markets.settlement import Split, mid_market
+from markets.settlement import mid_market
 from markets.vpp_bargaining.accounts import alliance_of, cost_items
 from markets.vpp_bargaining.central import Clearing
 from markets.vpp_bargaining.settling import Settled
@@ -48,7 +48,7 @@ def outcome_of(terms: Terms, regime: str, alone: Clearing, clearing: Clearing, s
         figures |= {"settlement_method": terms.settlement.method, "price_limits_bind": split.limits_bind}
         tables |= settled.tables | {"distances": _distance_table(terms)}
     if clearing.record:
-        figures |= clearing.record.figures | _payment_figures(split)
+        figures |= clearing.record.figures_with(split.record)
         notes += optimality_notes(clearing.record.above_relaxed, cost)
         if len(clearing.record.history):
             tables["convergence"] = clearing.record.history
@@ -56,10 +56,6 @@ def outcome_of(terms: Terms, regime: str, alone: Clearing, clearing: Clearing, s
     schedule = Schedule.at_unity_power_factor(network.table(clearing.injection_mw))
     figures |= search_figures(searches)
     return Outcome(regime, schedule, figures, tables=tables, notes=(*notes, *search_notes(searches)))
-
-
-def _payment_figures(split: Split) -> dict[str, int]:
-    return {f"payment_{name}": count for name, count in split.record.figures.items()} if split.record else {}
 
 
 def _device_tables(terms: Terms, clearing: Clearing) -> dict[str, pd.DataFrame]:
