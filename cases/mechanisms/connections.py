@@ -1,19 +1,17 @@
 """The floor and cap on each participant's import and export limit, from the [envelopes] section."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from cases.inputs import Inputs
 from cases.magnitudes import TOO_LARGE
-from cases.mechanisms.participants import NAME, Participants
+from cases.mechanisms.participants import NAME, ParticipantTable
 from cases.settings import EnvelopeKeys
 from cases.tables import Column
-
-if TYPE_CHECKING:
-    from netsim.allocation import Connections
+from markets.participants import Participants
+from netsim.allocation import Connections, LimitBounds
 
 PAIRS = (("import_floor_mw", "import_cap_mw"), ("export_floor_mw", "export_cap_mw"))
 BOUNDS = tuple(name for pair in PAIRS for name in pair)
@@ -32,16 +30,14 @@ class Bounds:
     export_floor_mw: np.ndarray
     export_cap_mw: np.ndarray
 
-    def connections(self, import_size_mw: np.ndarray, export_size_mw: np.ndarray) -> "Connections":
-        from netsim.allocation import Connections, LimitBounds
-
+    def connections(self, participants: Participants) -> Connections:
         return Connections(
-            imports=LimitBounds(import_size_mw, self.import_floor_mw, self.import_cap_mw),
-            exports=LimitBounds(export_size_mw, self.export_floor_mw, self.export_cap_mw),
+            imports=LimitBounds(participants.import_size_mw, self.import_floor_mw, self.import_cap_mw),
+            exports=LimitBounds(participants.export_size_mw, self.export_floor_mw, self.export_cap_mw),
         )
 
 
-def read_bounds(keys: EnvelopeKeys, participants: Participants, inputs: Inputs) -> Bounds:
+def read_bounds(keys: EnvelopeKeys, participants: ParticipantTable, inputs: Inputs) -> Bounds:
     """The section's values hold for everyone, except where the `bounds` table has a cell."""
     common = {name: np.inf if getattr(keys, name) is None else getattr(keys, name) for name in BOUNDS}
     for floor, cap in PAIRS:
@@ -60,7 +56,7 @@ def read_bounds(keys: EnvelopeKeys, participants: Participants, inputs: Inputs) 
 
 
 def _lay_table_over(
-    bounds: dict[str, np.ndarray], keys: EnvelopeKeys, participants: Participants, inputs: Inputs
+    bounds: dict[str, np.ndarray], keys: EnvelopeKeys, participants: ParticipantTable, inputs: Inputs
 ) -> None:
     table = inputs.table("envelopes.bounds", keys.bounds, COLUMNS)
     if table is None:

@@ -8,19 +8,21 @@ import pandas as pd
 from cases.conversions import for_profile
 from cases.inputs import Inputs
 from cases.magnitudes import TOO_LARGE
-from cases.mechanisms.participants import Participants
+from cases.mechanisms.participants import ParticipantTable
 from cases.series import find_column
 from cases.tables import Column, Table
 from cases.tables.columns import UNITS, squash
 from cases.tables.values import MISSING_WORDS
 from cases.varying import OVERSIZED_FACTOR
+from markets.devices import Batteries, Renewables
+from markets.participants import Participants
 
 
-def _size(name: str, *aliases: str) -> Column:
-    return Column(name, "number", default=None, minimum=0, blank_ok=True, aliases=aliases)
+def optional_number(name: str, *aliases: str, minimum: float | None = 0) -> Column:
+    return Column(name, "number", default=None, minimum=minimum, blank_ok=True, aliases=aliases)
 
 
-def _profile(name: str, *aliases: str) -> Column:
+def optional_text(name: str, *aliases: str) -> Column:
     return Column(name, "text", default=None, blank_ok=True, aliases=aliases)
 
 
@@ -28,9 +30,17 @@ REACTIVE_COLUMNS = (
     Column("demand_mvar", "number", default=None, blank_ok=True, aliases=("load_mvar",), seldom_given=True),
     Column("power_factor", "number", default=None, above=0, maximum=1, blank_ok=True, seldom_given=True),
 )
-DEMAND_COLUMNS = (_size("demand_mw", "load_mw"), _profile("demand_profile", "load_profile"), *REACTIVE_COLUMNS)
-RENEWABLE_COLUMNS = (_size("renewable_mw", "pv_mw"), _profile("renewable_profile", "pv_profile"))
-BATTERY_COLUMNS = (_size("battery_mw"), _size("battery_mwh"), replace(_size("battery_efficiency"), missing_ok=True))
+DEMAND_COLUMNS = (
+    optional_number("demand_mw", "load_mw"),
+    optional_text("demand_profile", "load_profile"),
+    *REACTIVE_COLUMNS,
+)
+RENEWABLE_COLUMNS = (optional_number("renewable_mw", "pv_mw"), optional_text("renewable_profile", "pv_profile"))
+BATTERY_COLUMNS = (
+    *map(optional_number, ("battery_mw", "battery_mwh")),
+    replace(optional_number("battery_efficiency"), missing_ok=True),
+)
+DEVICE_COLUMNS = (*DEMAND_COLUMNS, *RENEWABLE_COLUMNS, *BATTERY_COLUMNS)
 # Batteries hold from a quarter of an hour to half a day. A unit mistaken by a thousand lands outside this range.
 BATTERY_HOURS = (0.02, 200)
 # Sun at the edge of a cloud can take a plant somewhat past its nameplate.
@@ -52,31 +62,20 @@ class Profiled:
     power_mw: np.ndarray
     unit_mw: np.ndarray
 
-    @classmethod
-    def of_power(cls, size_mw: np.ndarray, power_mw: np.ndarray) -> "Profiled":
-        return cls(size_mw, power_mw, np.full(len(size_mw), np.nan))
 
-    @property
-    def peak_mw(self) -> np.ndarray:
-        return np.asarray(self.power_mw.max(axis=0))
+def read_devices(participants: ParticipantTable, inputs: Inputs, demand_stem: str = "demand") -> Participants:
+    """What the participants of every mechanism have. `demand_stem` begins the names of the demand's columns."""
+    demand_mw = _read_demand(participants, inputs, demand_stem)
+    return Participants(demand_mw, *_read_renewables(participants, inputs), _read_batteries(participants))
 
 
-@dataclass(frozen=True, eq=False)
-class BatteryData:
-    """A value per participant. One without a battery has no power and no energy."""
-
-    power_mw: np.ndarray
-    energy_mwh: np.ndarray
-    efficiency: np.ndarray
-
-
-def read_demand(participants: Participants, inputs: Inputs, stem: str = "demand") -> Profiled:
+def _read_demand(participants: ParticipantTable, inputs: Inputs, stem: str) -> np.ndarray:
     """Its reactive power is left in `inputs`, since no mechanism has a say in that."""
     if (taken := participants.taken) is not None:
         inputs.reactive_mvar.append(taken.q_mvar)
-        return Profiled.of_power(taken.demand_mw.max(axis=0), taken.demand_mw)
+        return taken.demand_mw
     table, demand = participants.table, read_profiled(participants, inputs, f"{stem}_mw", f"{stem}_profile")
-    mvar, factor = (table.frame[column.name].to_numpy(float) for column in REACTIVE_COLUMNS)
+    mvar, factor = (participants.numbers(column.name) for column in REACTIVE_COLUMNS)
     table.report(~np.isnan(mvar + factor), "power_factor", "give either this or demand_mvar, not both")
     table.report((abs(mvar) > 0) & (demand.size_mw == 0), "demand_mvar", f"it follows a demand, so give {stem}_mw too")
     participants.report_oversized(np.nan_to_num(abs(mvar))[None], "demand_mvar")
@@ -87,30 +86,32 @@ def read_demand(participants: Participants, inputs: Inputs, stem: str = "demand"
         inputs.reactive_mvar.append(
             pd.DataFrame(-per_mw * demand.power_mw, inputs.series.frame.index, participants.sites)
         )
-    return demand
+    return demand.power_mw
 
 
-def read_renewables(participants: Participants, inputs: Inputs) -> Profiled:
+def _read_renewables(participants: ParticipantTable, inputs: Inputs) -> tuple[Renewables, np.ndarray]:
+    """The plants, and their installed power."""
     if (taken := participants.taken) is not None:
-        plants = Profiled.of_power(taken.installed_mw, taken.available_mw)
+        plants = Profiled(taken.installed_mw, taken.available_mw, np.full(len(taken.rows), np.nan))
     else:
         plants = read_profiled(participants, inputs, "renewable_mw", "renewable_profile")
-    suspect = (plants.peak_mw > MOST_USUAL_AVAILABILITY * plants.size_mw) & (plants.size_mw > UNIT_SIZE_MW)
+    peak_mw = plants.power_mw.max(axis=0)
+    suspect = (peak_mw > MOST_USUAL_AVAILABILITY * plants.size_mw) & (plants.size_mw > UNIT_SIZE_MW)
     if len(rows := np.flatnonzero(suspect & np.isnan(plants.unit_mw))):
-        peak = plants.peak_mw[rows[0]] / plants.size_mw[rows[0]]
+        peak = peak_mw[rows[0]] / plants.size_mw[rows[0]]
         cause = f"the profile reaches {peak:g} times the installed power; check that it is not a percentage"
         inputs.note(str(participants.table.fault(rows[0], "renewable_profile", cause)))
     inputs.has_renewables |= bool(plants.size_mw.any())
     # A size of 1 MW on a column in kW says nothing of the plant, and must not earn it a larger envelope.
-    size_mw = np.fmin(plants.size_mw, plants.unit_mw)
-    return replace(plants, size_mw=inputs.renewable_scale * size_mw, power_mw=inputs.renewable_scale * plants.power_mw)
+    installed_mw = np.fmax(np.fmin(plants.size_mw, plants.unit_mw), peak_mw)
+    return Renewables(inputs.renewable_scale * plants.power_mw), inputs.renewable_scale * installed_mw
 
 
-def read_batteries(participants: Participants) -> BatteryData:
+def _read_batteries(participants: ParticipantTable) -> Batteries:
     table = participants.table
-    power, energy, efficiency = (table.frame[column.name].to_numpy(float) for column in BATTERY_COLUMNS)
+    power, energy, efficiency = (participants.numbers(column.name) for column in BATTERY_COLUMNS)
     for column, own, other in (("battery_mw", power, energy), ("battery_mwh", energy, power)):
-        lacking = (other > 0) & ((own == 0) | _blank(table, column))
+        lacking = (other > 0) & ((own == 0) | left_out(table, column))
         table.report(lacking, column, "a battery needs both battery_mw and battery_mwh; give both or neither")
     present = (power > 0) & (energy > 0)
     hours = np.divide(energy, power, out=np.ones(len(power)), where=present)
@@ -118,20 +119,20 @@ def read_batteries(participants: Participants) -> BatteryData:
     table.report(hours < BATTERY_HOURS[0], "battery_mw", f"the power {TOO_LARGE} for the energy; check the units")
     participants.report_oversized(np.where(hours < BATTERY_HOURS[0], 0, power)[None], "battery_mw")
     if "battery_efficiency" in table.headers:
-        wrong = present & ((efficiency == 0) | (efficiency > 1) | _blank(table, "battery_efficiency"))
+        wrong = present & ((efficiency == 0) | (efficiency > 1) | left_out(table, "battery_efficiency"))
         table.report(wrong, "battery_efficiency", "a battery's efficiency must be above 0 and at most 1, such as 0.95")
     efficiency = np.where(present & ~np.isnan(efficiency), efficiency, 1.0)
-    return BatteryData(np.nan_to_num(power), np.nan_to_num(energy), efficiency)
+    return Batteries(np.nan_to_num(power), np.nan_to_num(energy), efficiency)
 
 
-def read_profiled(participants: Participants, inputs: Inputs, size_column: str, profile_column: str) -> Profiled:
+def read_profiled(participants: ParticipantTable, inputs: Inputs, size_column: str, profile_column: str) -> Profiled:
     table = participants.table
     size_mw = np.nan_to_num(table.frame[size_column].to_numpy(float))
     profiles = table.frame[profile_column].map(lambda text: text or "")
     # A word such as NA stands for no profile only where there is no device: elsewhere it would hide a gap.
     named = ~profiles.isin([*MISSING_WORDS, "none", "-"]).to_numpy()
     cause = f"there is a {profile_column} but no {size_column}; give the size, or 0 for none"
-    table.report(named & _blank(table, size_column), size_column, cause)
+    table.report(named & left_out(table, size_column), size_column, cause)
     factors, unit_mw = np.ones((len(inputs.series.frame), len(size_mw))), np.full(len(size_mw), np.nan)
     for profile in pd.unique(profiles[(size_mw > 0) & (profiles != "")]):
         users = (profiles == profile).to_numpy() & (size_mw > 0)
@@ -155,7 +156,7 @@ def read_profiled(participants: Participants, inputs: Inputs, size_column: str, 
 
 
 def _factors(
-    participants: Participants, inputs: Inputs, profile: str, size_column: str, size_mw: np.ndarray
+    participants: ParticipantTable, inputs: Inputs, profile: str, size_column: str, size_mw: np.ndarray
 ) -> tuple[np.ndarray, list[float]]:
     """An interval-by-size table of one profile, converted from its header's unit where due, and `Profiled.unit_mw`."""
     renewable = size_column == "renewable_mw"
@@ -185,7 +186,7 @@ def _allow_standby(inputs: Inputs, profile: str, values: np.ndarray, unit_mw: fl
     )
 
 
-def _blank(table: Table, column: str) -> np.ndarray:
+def left_out(table: Table, column: str) -> np.ndarray:
     """Marks the rows that leave a column out, as opposed to those whose cell is faulty."""
     if column not in table.headers:
         return np.ones(len(table.frame), bool)

@@ -1,7 +1,6 @@
 """The case of an optimal power flow."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,22 +11,23 @@ from cases.mechanisms import Mechanism, devices
 from cases.mechanisms.connections import BOUNDS, Bounds, read_bounds
 from cases.mechanisms.dispatch_units import NO_LIMITS, Units, read_units, slack_buses
 from cases.mechanisms.flexible_loads import FLEXIBLE_COLUMNS, SHIFTING_COLUMNS, read_flexible_loads
-from cases.mechanisms.participants import BUS, NAME, Participants, read_participants
+from cases.mechanisms.participants import BUS, NAME, ParticipantTable, read_participant_table
 from cases.mechanisms.tariff import read_tariff
 from cases.mechanisms.uncertainty import PLANT_KIND, ReserveKeys, read_plant_sources, read_uncertainty
 from cases.settings import CaseKeys, TariffKeys
 from cases.tables.table import read_table
+from markets.devices.generator import Generators
+from markets.dispatch.fleet import Fleet
+from markets.dispatch.grid import GridConnections
+from markets.dispatch.market import Dispatch
+from markets.participants import ElasticParticipants
 from markets.tariff import Tariff
 from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.models import Network
 from netsim.schedule import BACKGROUND, site_index
 from netsim.timeline import Timeline
 from netsim.uncertainty import CERTAIN, Uncertainty
-
-if TYPE_CHECKING:
-    from markets.dispatch.grid import GridConnections
-    from markets.market import Market
-    from netsim.models import Network
 
 COLUMNS = (
     *devices.DEMAND_COLUMNS,
@@ -42,8 +42,6 @@ UNUSED_KEYS = {
     "envelopes.loss_scenarios": "a dispatch pays for the losses of its own schedule",
     **{f"negotiation.{key}": "a dispatch is solved centrally" for key in ("censoring", "max_rounds", "tolerance")},
 }
-# What a generator's site has of the participants' values, where that is not zero.
-ABSENT = {"efficiency": 1.0, "plant_source": CERTAIN, "energy_mwh": np.nan, "ramp_mw_per_hour": np.inf}
 
 
 class DispatchKeys(CaseKeys):
@@ -54,11 +52,11 @@ class DispatchKeys(CaseKeys):
 
 @dataclass(frozen=True, eq=False)
 class DispatchData:
-    """The sites are the participants, then the generators. `own` and `flexible` cover the participants."""
+    """The sites are the participants, then the generators. `plant_source` covers the participants."""
 
     sites: pd.MultiIndex
-    own: dict[str, np.ndarray]
-    flexible: dict[str, np.ndarray]
+    participants: ElasticParticipants
+    plant_source: np.ndarray
     units: Units
     bounds: Bounds
     tariff: Tariff | None
@@ -73,11 +71,14 @@ def read(keys: DispatchKeys, inputs: Inputs, feeder: Feeder) -> DispatchData | N
             inputs.report(key, f"this has no effect: {reason}; delete it")
     tariff = read_tariff(keys.tariff, inputs) if keys.tariff else None
     uncertainty = read_uncertainty(keys.uncertainty, inputs)
-    sites, own, flexible, people = site_index([], []), {}, {}, None
+    sites, people = site_index([], []), None
+    own, sources = ElasticParticipants.idle(len(inputs.series.frame), 0), np.zeros(0, int)
     if keys.participants is not None:
-        if (people := read_participants(inputs, "participants", keys.participants, COLUMNS, feeder)) is None:
+        if (people := read_participant_table(inputs, "participants", keys.participants, COLUMNS, feeder)) is None:
             return None
-        sites, own, flexible = people.sites, _read_own(people, uncertainty, inputs), read_flexible_loads(people, inputs)
+        sites, fixed = people.sites, devices.read_devices(people, inputs)
+        sources = read_plant_sources(people, fixed.installed_mw > 0, uncertainty, inputs)
+        own = ElasticParticipants(**vars(fixed), flexible=read_flexible_loads(people, inputs))
     units = read_units(keys.generators, tariff is not None, people.names if people else [], inputs, feeder)
     if units is None or inputs.failure():
         return None
@@ -87,58 +88,27 @@ def read(keys: DispatchKeys, inputs: Inputs, feeder: Feeder) -> DispatchData | N
         # The models need a site. An idle one among the feeder's own loads leaves no trace in the result.
         names, buses = [BACKGROUND], slack_buses(feeder)[:1]
     everyone = read_table({"name": names, "bus": buses}, (NAME, BUS), "sites", feeder=feeder)
-    bounds = read_bounds(keys.envelopes, Participants("participants or generators", everyone, feeder), inputs)
-    return DispatchData(site_index(names, buses), own, flexible, units, bounds, tariff, uncertainty)
+    bounds = read_bounds(keys.envelopes, ParticipantTable("participants or generators", everyone, feeder), inputs)
+    return DispatchData(site_index(names, buses), own, sources, units, bounds, tariff, uncertainty)
 
 
-def _read_own(people: Participants, uncertainty: Uncertainty | None, inputs: Inputs) -> dict[str, np.ndarray]:
-    plants, batteries = devices.read_renewables(people, inputs), devices.read_batteries(people)
-    return {
-        "demand_mw": devices.read_demand(people, inputs).power_mw,
-        "available_mw": plants.power_mw,
-        "installed_mw": np.maximum(plants.size_mw, plants.peak_mw),
-        "plant_source": read_plant_sources(people, plants.size_mw > 0, uncertainty, inputs),
-        "battery_mw": batteries.power_mw,
-        "battery_mwh": batteries.energy_mwh,
-        "efficiency": batteries.efficiency,
-    }
-
-
-def build(keys: DispatchKeys, data: DispatchData, feeder: Feeder, timeline: Timeline) -> "Market":
-    # Imported here, so that reading a case loads no solver.
-    from markets.devices import Batteries, Renewables
-    from markets.devices.flexible_load import FlexibleLoads
-    from markets.devices.generator import Generators
-    from markets.dispatch.fleet import Fleet
-    from markets.dispatch.market import Dispatch
-    from netsim.models import Network
-
+def build(keys: DispatchKeys, data: DispatchData, feeder: Feeder, timeline: Timeline) -> Dispatch:
     network = Network(feeder, timeline, data.sites, keys.feeder.model, data.uncertainty)
-    given = data.own | data.flexible
-
-    def at_sites(name: str, varying: bool = False) -> np.ndarray:
-        values = np.full(network.shape if varying else network.shape[1], ABSENT.get(name, 0.0))
-        if name in given:
-            values[..., : given[name].shape[-1]] = given[name]
-        return values
+    others = ElasticParticipants.idle(len(timeline), len(data.sites) - len(data.participants))
 
     def of_generators(name: str) -> np.ndarray:
         values = data.units.generators.reindex(columns=[name])[name].to_numpy(float)
-        return np.r_[np.full(len(data.sites) - len(values), ABSENT.get(name, 0.0)), values]
+        return np.r_[np.full(len(data.sites) - len(values), np.inf if name == "ramp_mw_per_hour" else 0.0), values]
 
     fleet = Fleet(
-        at_sites("demand_mw", varying=True),
-        Renewables(at_sites("available_mw", varying=True)),
-        Batteries(at_sites("battery_mw"), at_sites("battery_mwh"), at_sites("efficiency")),
-        Generators(*map(of_generators, Generators.__dataclass_fields__)),
-        FlexibleLoads(*(at_sites(name, name in ("min_mw", "max_mw")) for name in FlexibleLoads.__dataclass_fields__)),
-        at_sites("installed_mw"),
-        at_sites("plant_source"),
+        **vars(data.participants.followed_by(others)),
+        generators=Generators(*map(of_generators, Generators.__dataclass_fields__)),
+        plant_source=np.r_[data.plant_source, np.full(len(others), CERTAIN)],
     )
     idle_bounds = keys.envelopes.rule is None and {*BOUNDS, "bounds"} & keys.envelopes.model_fields_set
     return Dispatch(
         network=network,
-        connections=data.bounds.connections(fleet.import_size_mw, fleet.export_size_mw),
+        connections=data.bounds.connections(fleet),
         fleet=fleet,
         grid=grid_connections(network, data.units.grid, data.tariff),
         grid_reserve_mw=keys.uncertainty.grid_reserve_mw if keys.uncertainty else 0.0,
@@ -147,10 +117,8 @@ def build(keys: DispatchKeys, data: DispatchData, feeder: Feeder, timeline: Time
     )
 
 
-def grid_connections(network: "Network", rows: pd.DataFrame, tariff: Tariff | None) -> "GridConnections":
+def grid_connections(network: Network, rows: pd.DataFrame, tariff: Tariff | None) -> GridConnections:
     """`rows` are indexed by bus. A connection without one has no limits."""
-    from markets.dispatch.grid import GridConnections
-
     tree = network.radial.tree
     area = pd.Index(tree.root_number[network.radial.node_of_bus[rows.index].to_numpy(int)])
     if area.has_duplicates:

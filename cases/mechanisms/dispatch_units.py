@@ -8,7 +8,7 @@ import pandas as pd
 
 from cases.inputs import Inputs
 from cases.mechanisms.generators import GENERATOR_COLUMNS, read_generators
-from cases.mechanisms.participants import BUS, NAME, Participants
+from cases.mechanisms.participants import BUS, NAME, ParticipantTable
 from cases.tables import Column, Table
 from netsim.feeder import Feeder
 from netsim.schedule import BACKGROUND
@@ -86,8 +86,8 @@ def named_generators(table: Table, taken: list[str], feeder: Feeder) -> pd.DataF
             table.report(~is_grid & frame[column].isna(), column, "the cell is empty")
     table.report(~is_grid & (frame.p_min_mw < 0), "p_min_mw", "a generator's minimum must be at least 0")
     own = replace(table, frame=frame.assign(**{name: frame[name].where(~is_grid) for name in numbers}))
-    units = pd.DataFrame(read_generators(own))
-    sites = Participants("generators", own, feeder)
+    units = pd.DataFrame(vars(read_generators(own)))
+    sites = ParticipantTable("generators", own, feeder)
     sites.report_oversized(units.p_max_mw.to_numpy()[None], "p_max_mw")
     unnamed = frame.kind.fillna("generator").astype(str) + "_" + frame.bus.astype(str)
     repeat = unnamed.groupby(unnamed).cumcount()

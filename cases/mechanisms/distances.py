@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
 
 from cases.inputs import Inputs
-from cases.mechanisms.participants import Participants
+from cases.mechanisms.participants import ParticipantTable
 from cases.tables import Column
 
 COLUMNS = (
@@ -17,7 +17,7 @@ COLUMNS = (
 )
 
 
-def read_distances(given: Any, participants: Participants, inputs: Inputs) -> np.ndarray | None:
+def read_distances(given: Any, participants: ParticipantTable, inputs: Inputs) -> np.ndarray | None:
     """A symmetric table, in which each pair has the length of the shortest chain of given distances."""
     table = None if given is None else inputs.table("distances", given, COLUMNS)
     if table is None:

@@ -1,7 +1,7 @@
 """The case of elastic users who share their renewable output in a microgrid."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
@@ -13,20 +13,21 @@ from cases.magnitudes import TOO_LARGE, most_total_mw
 from cases.mechanisms import Mechanism, devices
 from cases.mechanisms.connections import Bounds, read_bounds
 from cases.mechanisms.flexible_loads import FLEXIBLE_COLUMNS, read_flexible_loads
-from cases.mechanisms.participants import read_participants
+from cases.mechanisms.participants import read_participant_table
 from cases.mechanisms.tariff import read_tariff
 from cases.settings import CaseKeys, TariffKeys
-from cases.tables import Column
+from markets.energy_sharing import EnergySharing
+from markets.energy_sharing.game import Bidding
+from markets.market import Market
+from markets.participants import ElasticParticipants
 from markets.tariff import Tariff
 from netsim.feeder import Feeder
+from netsim.models import Network
 from netsim.timeline import Timeline
 
-if TYPE_CHECKING:
-    from markets.market import Market
-
 COLUMNS = (
-    Column("fixed_mw", "number", default=None, minimum=0, blank_ok=True, aliases=("demand_mw", "load_mw")),
-    Column("fixed_profile", "text", default=None, blank_ok=True, aliases=("demand_profile", "load_profile")),
+    devices.optional_number("fixed_mw", "demand_mw", "load_mw"),
+    devices.optional_text("fixed_profile", "demand_profile", "load_profile"),
     *devices.REACTIVE_COLUMNS,
     *FLEXIBLE_COLUMNS,
     *devices.RENEWABLE_COLUMNS,
@@ -46,9 +47,7 @@ class SharingKeys(CaseKeys):
 @dataclass(frozen=True, eq=False)
 class SharingData:
     sites: pd.MultiIndex
-    fixed: devices.Profiled
-    renewables: devices.Profiled
-    loads: dict[str, np.ndarray]
+    users: ElasticParticipants
     bounds: Bounds
     exchange_limit_mw: np.ndarray
     tariff: Tariff
@@ -59,18 +58,12 @@ def read(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> SharingData | Non
         if getattr(keys, section) is not None and key in getattr(keys, section).given():
             inputs.report(f"{section}.{key}", "energy-sharing does not use it; leave it out")
     exchange_limit_mw, tariff = _read_grid(keys, inputs, feeder)
-    users = read_participants(inputs, *keys.participants_given, COLUMNS, feeder)
+    users = read_participant_table(inputs, *keys.participants_given, COLUMNS, feeder)
     if users is None:
         return None
-    return SharingData(
-        users.sites,
-        devices.read_demand(users, inputs, "fixed"),
-        devices.read_renewables(users, inputs),
-        read_flexible_loads(users, inputs),
-        read_bounds(keys.envelopes, users, inputs),
-        exchange_limit_mw,
-        tariff,
-    )
+    fixed = devices.read_devices(users, inputs, "fixed")
+    elastic = ElasticParticipants(**vars(fixed), flexible=read_flexible_loads(users, inputs))
+    return SharingData(users.sites, elastic, read_bounds(keys.envelopes, users, inputs), exchange_limit_mw, tariff)
 
 
 def _read_grid(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> tuple[np.ndarray, Tariff]:
@@ -89,24 +82,13 @@ def _read_grid(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> tuple[np.nd
     return limit_mw, Tariff(zero, zero)
 
 
-def build(keys: SharingKeys, data: SharingData, feeder: Feeder, timeline: Timeline) -> "Market":
-    # Imported here, so that reading a case loads no solver.
-    from markets.devices.flexible_load import FlexibleLoads
-    from markets.energy_sharing import EnergySharing
-    from markets.energy_sharing.game import Bidding
-    from netsim.models import Network
-
-    loads = FlexibleLoads(**data.loads)
-    installed_mw = np.maximum(data.renewables.size_mw, data.renewables.peak_mw)
+def build(keys: SharingKeys, data: SharingData, feeder: Feeder, timeline: Timeline) -> Market:
     return EnergySharing(
         network=Network(feeder, timeline, data.sites, keys.feeder.model),
-        connections=data.bounds.connections((data.fixed.power_mw + loads.max_mw).max(axis=0), installed_mw),
-        fixed_mw=data.fixed.power_mw,
-        renewable_mw=data.renewables.power_mw,
-        loads=loads,
+        connections=data.bounds.connections(data.users),
+        users=data.users,
         exchange_limit_mw=data.exchange_limit_mw,
         tariff=data.tariff,
-        has_plant=installed_mw > 0,
         rule=keys.envelopes.rule,
         bidding=Bidding(keys.sensitivity, **keys.negotiation.given()),
     )

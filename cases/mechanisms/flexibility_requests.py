@@ -1,6 +1,5 @@
 """The [intraday] section: the operator's requests, and the graph over which microgrids share them."""
 
-from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,11 +10,12 @@ from cases.conversions import for_key
 from cases.inputs import Inputs
 from cases.keys import Section, TableKey, Varying, one_of
 from cases.magnitudes import TOO_LARGE
-from cases.mechanisms.participants import Participants
+from cases.mechanisms.participants import ParticipantTable
 from cases.mechanisms.partners import read_partners
 from cases.series import read_series
 from cases.settings import Stamps
 from cases.varying import Series
+from markets.flexibility_trading import Requests
 from netsim.timeline import Timeline, format_time
 
 MOST_NAMES_SHOWN = 10
@@ -29,15 +29,7 @@ class IntradayKeys(Section):
     method: Annotated[str, one_of(("newton", "subgradient"))] = "newton"
 
 
-@dataclass(frozen=True, eq=False)
-class RequestData:
-    timeline: Timeline
-    request_mw: np.ndarray
-    links: np.ndarray
-    method: str
-
-
-def read_requests(keys: IntradayKeys, microgrids: Participants, inputs: Inputs) -> RequestData | None:
+def read_requests(keys: IntradayKeys, microgrids: ParticipantTable, inputs: Inputs) -> Requests | None:
     links, series = _read_links(keys.links, microgrids, inputs), _read_own_series(keys.series, keys.stamps, inputs)
     if series is None or (slots := _slots(series.timeline, inputs)) is None:
         return None
@@ -55,7 +47,7 @@ def read_requests(keys: IntradayKeys, microgrids: Participants, inputs: Inputs) 
                 inputs.report("intraday.request_mw", str(error))
     if (huge := abs(request_mw) > microgrids.most_mw.sum()).any():
         inputs.report("intraday.request_mw", f"{request_mw[huge][0]:g} {series.when(huge)} {TOO_LARGE}; give it in MW")
-    return RequestData(slots, request_mw, links, keys.method)
+    return Requests(slots, request_mw, links, keys.method)
 
 
 def _read_own_series(given: Any, stamps: Stamps, inputs: Inputs) -> Series | None:
@@ -97,7 +89,7 @@ def _slots(given: Timeline, inputs: Inputs) -> Timeline | None:
     return None
 
 
-def _read_links(given: Any, microgrids: Participants, inputs: Inputs) -> np.ndarray:
+def _read_links(given: Any, microgrids: ParticipantTable, inputs: Inputs) -> np.ndarray:
     links = read_partners(given, microgrids, inputs, "intraday.links")
     if links is None:
         return ~np.eye(len(microgrids.names), dtype=bool)

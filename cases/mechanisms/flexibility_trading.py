@@ -1,26 +1,28 @@
 """The case of microgrids that lease shared storage, trade a day ahead and answer calls within the day."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import numpy as np
+import pandas as pd
 from pydantic import Field
 
 from cases.inputs import Inputs
 from cases.keys import Number, Section, TableKey, Varying, WholeNumber
 from cases.mechanisms import Mechanism
 from cases.mechanisms.connections import Bounds, read_bounds
-from cases.mechanisms.flexibility_requests import IntradayKeys, RequestData, read_requests
-from cases.mechanisms.flexibility_sites import Price, SiteData, StorageKeys, read_sites
+from cases.mechanisms.flexibility_requests import IntradayKeys, read_requests
+from cases.mechanisms.flexibility_sites import Price, StorageKeys, read_sites
 from cases.mechanisms.partners import read_partners
 from cases.mechanisms.tariff import read_tariff
 from cases.settings import CaseKeys, TariffKeys
+from markets.admm import Negotiation
+from markets.flexibility_trading import Fees, FlexibilityTrading, LeaseTerms, Requests, Sites, TariffSearch
+from markets.market import Market
 from markets.tariff import Tariff
 from netsim.feeder import Feeder
+from netsim.models import Network
 from netsim.timeline import Timeline
-
-if TYPE_CHECKING:
-    from markets.market import Market
 
 DEFAULT_RULE = "proportional"
 SEARCH_KEYS = ("highest_per_mwh", "population", "generations", "seed")
@@ -53,12 +55,13 @@ class FlexibilityKeys(CaseKeys):
 
 @dataclass(frozen=True, eq=False)
 class FlexibilityData:
-    sites: SiteData
+    index: pd.MultiIndex
+    sites: Sites
     bounds: Bounds
     partners: np.ndarray
     tariff: Tariff
     wholesale_per_mwh: np.ndarray
-    requests: RequestData | None
+    requests: Requests | None
 
 
 def read(keys: FlexibilityKeys, inputs: Inputs, feeder: Feeder) -> FlexibilityData | None:
@@ -72,6 +75,7 @@ def read(keys: FlexibilityKeys, inputs: Inputs, feeder: Feeder) -> FlexibilityDa
     sites, microgrids, everyone = found
     partners = read_partners(keys.partners, microgrids, inputs)
     return FlexibilityData(
+        everyone.sites,
         sites,
         read_bounds(keys.envelopes, everyone, inputs),
         ~np.eye(len(microgrids.names), dtype=bool) if partners is None else partners,
@@ -102,13 +106,8 @@ def _read_operator_tariff(keys: OperatorKeys, inputs: Inputs) -> Tariff:
     return Tariff(np.full(len(sell), cap, float), sell)
 
 
-def build(keys: FlexibilityKeys, data: FlexibilityData, feeder: Feeder, timeline: Timeline) -> "Market":
-    # Imported here, so that reading a case loads no solver.
-    from markets.admm import Negotiation
-    from markets.flexibility_trading import Fees, FlexibilityTrading, LeaseTerms, Requests, TariffSearch
-    from netsim.models import Network
-
-    sites, prices, storage = data.sites.devices(), keys.tariff, keys.storage
+def build(keys: FlexibilityKeys, data: FlexibilityData, feeder: Feeder, timeline: Timeline) -> Market:
+    prices, storage = keys.tariff, keys.storage
     search = lease_terms = None
     if prices.buy_per_mwh is None and (cap := prices.mean_cap_per_mwh) is not None:
         highest = (
@@ -119,16 +118,16 @@ def build(keys: FlexibilityKeys, data: FlexibilityData, feeder: Feeder, timeline
         rents = (storage.lease_per_mwh_day, storage.lease_per_mw_day, storage.lease_throughput_per_mwh)
         lease_terms = LeaseTerms(*rents, storage.lease_margin, storage.smoothing_weight)
     return FlexibilityTrading(
-        network=Network(feeder, timeline, data.sites.index, keys.feeder.model),
-        connections=data.bounds.connections(sites.most_import_mw.max(axis=0), sites.most_export_mw.max(axis=0)),
-        sites=sites,
+        network=Network(feeder, timeline, data.index, keys.feeder.model),
+        connections=data.bounds.connections(data.sites),
+        sites=data.sites,
         tariff=data.tariff,
         wholesale_per_mwh=data.wholesale_per_mwh,
         search=search,
         lease_terms=lease_terms,
         fees=Fees(prices.transmission_per_mwh, prices.transmission_quadratic),
         partners=data.partners,
-        requests=None if data.requests is None else Requests(**vars(data.requests)),
+        requests=data.requests,
         rule=keys.envelopes.rule or DEFAULT_RULE,
         negotiation=Negotiation(**keys.negotiation.given()),
     )

@@ -1,40 +1,32 @@
-"""The columns of a flexible load. `FlexibleLoads(**read_flexible_loads(participants, inputs))` makes the device."""
+"""The columns of a flexible load."""
 
 import numpy as np
 
 from cases.inputs import Inputs
-from cases.mechanisms.devices import read_profiled
-from cases.mechanisms.participants import Participants
-from cases.tables import Column
+from cases.mechanisms.devices import optional_number, optional_text, read_profiled
+from cases.mechanisms.participants import ParticipantTable
+from markets.devices.flexible_load import FlexibleLoads
 
 ROUNDING = 1e-9
 
 
-def _optional(name: str, *aliases: str, minimum: float | None = 0) -> Column:
-    return Column(name, "number", default=None, minimum=minimum, blank_ok=True, aliases=aliases)
-
-
 FLEXIBLE_COLUMNS = (
-    _optional("elastic_min_mw", "flexible_min_mw"),
-    _optional("elastic_max_mw", "flexible_max_mw"),
-    Column("elastic_profile", "text", default=None, blank_ok=True, aliases=("flexible_profile",)),
-    _optional("disutility_quadratic"),
-    _optional("disutility_linear", minimum=None),
+    optional_number("elastic_min_mw", "flexible_min_mw"),
+    optional_number("elastic_max_mw", "flexible_max_mw"),
+    optional_text("elastic_profile", "flexible_profile"),
+    optional_number("disutility_quadratic"),
+    optional_number("disutility_linear", minimum=None),
 )
 # Only for mechanisms whose intervals are cleared together.
 SHIFTING_COLUMNS = (
-    _optional("elastic_energy_mwh", "flexible_energy_mwh"),
-    _optional("elastic_ramp_mw_per_hour", "flexible_ramp_mw_per_hour"),
+    optional_number("elastic_energy_mwh", "flexible_energy_mwh"),
+    optional_number("elastic_ramp_mw_per_hour", "flexible_ramp_mw_per_hour"),
 )
 
 
-def read_flexible_loads(participants: Participants, inputs: Inputs) -> dict[str, np.ndarray]:
+def read_flexible_loads(participants: ParticipantTable, inputs: Inputs) -> FlexibleLoads:
     """The profile multiplies both ends of the range."""
-    table = participants.table
-
-    def given(name: str, blank: float) -> np.ndarray:
-        return np.asarray(table.frame.reindex(columns=[name])[name].astype(float).fillna(blank))
-
+    table, given = participants.table, participants.numbers
     most = read_profiled(participants, inputs, "elastic_max_mw", "elastic_profile")
     least_mw = given("elastic_min_mw", 0.0)
     crossed = least_mw > most.size_mw
@@ -55,11 +47,11 @@ def read_flexible_loads(participants: Participants, inputs: Inputs) -> dict[str,
         table.headers.get("elastic_energy_mwh", "elastic_energy_mwh"),
         lambda row: f"within its range this load takes from {low[row]:g} to {high[row]:g} MWh, not {energy_mwh[row]:g}",
     )
-    return {
-        "min_mw": min_mw,
-        "max_mw": most.power_mw,
-        "disutility_quadratic": given("disutility_quadratic", 0.0),
-        "disutility_linear": given("disutility_linear", 0.0),
-        "energy_mwh": energy_mwh,
-        "ramp_mw_per_hour": given("elastic_ramp_mw_per_hour", np.inf),
-    }
+    return FlexibleLoads(
+        min_mw=min_mw,
+        max_mw=most.power_mw,
+        disutility_quadratic=given("disutility_quadratic", 0.0),
+        disutility_linear=given("disutility_linear", 0.0),
+        energy_mwh=energy_mwh,
+        ramp_mw_per_hour=given("elastic_ramp_mw_per_hour", np.inf),
+    )

@@ -1,29 +1,26 @@
-"""The columns of a generator. `Generators(**read_generators(table))` makes the device."""
+"""The columns of a generator."""
 
 import numpy as np
 
+from cases.mechanisms.devices import optional_number
 from cases.tables import Column, Table
-
-
-def _optional(name: str, *aliases: str, minimum: float | None = 0) -> Column:
-    return Column(name, "number", default=None, minimum=minimum, blank_ok=True, aliases=aliases)
-
+from markets.devices.generator import Generators
 
 GENERATOR_COLUMNS = (
-    _optional("p_min_mw", "min_p_mw"),
+    optional_number("p_min_mw", "min_p_mw"),
     Column("p_max_mw", "number", minimum=0, aliases=("max_p_mw",)),
-    _optional("q_min_mvar", "min_q_mvar", minimum=None),
-    _optional("q_max_mvar", "max_q_mvar", minimum=None),
-    _optional("cost_quadratic"),
+    optional_number("q_min_mvar", "min_q_mvar", minimum=None),
+    optional_number("q_max_mvar", "max_q_mvar", minimum=None),
+    optional_number("cost_quadratic"),
     Column("cost_per_mwh", "number"),
-    _optional("running_cost_per_hour"),
-    _optional("ramp_mw_per_hour"),
+    optional_number("running_cost_per_hour"),
+    optional_number("ramp_mw_per_hour"),
 )
 # Only for mechanisms that start and stop units.
-COMMITMENT_COLUMNS = (_optional("start_cost"), _optional("stop_cost"))
+COMMITMENT_COLUMNS = (optional_number("start_cost"), optional_number("stop_cost"))
 
 
-def read_generators(table: Table) -> dict[str, np.ndarray]:
+def read_generators(table: Table) -> Generators:
     """A value per row. A blank is zero, or no ramp limit. The caller checks `p_max_mw` against the feeder's size."""
     names = [column.name for column in (*GENERATOR_COLUMNS, *COMMITMENT_COLUMNS)]
     given = {name: values.to_numpy(float) for name, values in table.frame.reindex(columns=names).items()}
@@ -32,4 +29,4 @@ def read_generators(table: Table) -> dict[str, np.ndarray]:
     crossed = units["q_min_mvar"] > units["q_max_mvar"]
     column = "q_min_mvar" if "q_min_mvar" in table.headers else "q_max_mvar"
     table.report(crossed, column, "q_min_mvar is above q_max_mvar; one left out is 0")
-    return units
+    return Generators(**units)

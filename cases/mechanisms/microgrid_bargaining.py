@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,19 +15,21 @@ from cases.mechanisms.dispatch import DispatchData, DispatchKeys
 from cases.mechanisms.dispatch_units import KIND, NUMBER_COLUMNS, UNIT_NAME, Units, grid_rows, named_generators
 from cases.mechanisms.generators import COMMITMENT_COLUMNS
 from cases.mechanisms.microgrid_network import AddedFeeder, Layout, read_layout
-from cases.mechanisms.participants import BUS, NAME, Participants
+from cases.mechanisms.participants import BUS, NAME, ParticipantTable
 from cases.mechanisms.soft_open_points import read_soft_open_points
 from cases.mechanisms.solver import SolverKeys
 from cases.settings import TariffKeys
 from cases.tables.table import read_table
+from markets.admm import Negotiation
+from markets.devices.soft_open_point import Terminals
+from markets.market import Market
+from markets.microgrid_bargaining.fleet import LinkedFleet
+from markets.microgrid_bargaining.market import MicrogridBargaining
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import LIMITS, MicrogridConnection, store_connections
 from netsim.schedule import BACKGROUND, site_index
 from netsim.soft_open_points import SoftOpenPoint, store_soft_open_points
 from netsim.timeline import Timeline
-
-if TYPE_CHECKING:
-    from markets.market import Market
 
 # The paper's. The last step balances every DC link exactly, so the rounds need only find the right powers.
 USUAL_TOLERANCE = 1e-4
@@ -127,20 +129,13 @@ def _read_bounds(
     named = [(f"{name} {bus}" if name == BACKGROUND else name, bus) for name, bus in sites]
     rows = pd.DataFrame([*named, *(point.sites[0] for point in points)], columns=["name", "bus"])
     everyone = read_table(rows, (NAME, BUS), "sites", feeder=feeder)
-    bounds = read_bounds(keys.envelopes, Participants("the case", everyone, feeder), inputs)
+    bounds = read_bounds(keys.envelopes, ParticipantTable("the case", everyone, feeder), inputs)
     return Bounds(*(values.repeat([1] * len(sites) + [2] * len(points)) for values in vars(bounds).values()))
 
 
-def build(keys: MicrogridKeys, data: MicrogridData, feeder: Feeder, timeline: Timeline) -> "Market":
+def build(keys: MicrogridKeys, data: MicrogridData, feeder: Feeder, timeline: Timeline) -> Market:
     """The network is the layout's, of which `feeder` is only the uncut first part."""
-    from markets.admm import Negotiation
-    from markets.devices.soft_open_point import Terminals
-    from markets.dispatch.market import Dispatch
-    from markets.microgrid_bargaining.fleet import LinkedFleet
-    from markets.microgrid_bargaining.market import MicrogridBargaining
-
     unlinked = dispatch.build(keys, data.devices, data.layout.feeder, timeline)
-    assert isinstance(unlinked, Dispatch)
     link = np.arange(len(data.points)).repeat(2)
     terminals = Terminals(
         *(np.array([getattr(point, name) for point in data.points])[link] for name in Terminals.__annotations__)
@@ -149,7 +144,7 @@ def build(keys: MicrogridKeys, data: MicrogridData, feeder: Feeder, timeline: Ti
     rows = data.layout.microgrid_of_bus[unlinked.network.root_buses]
     return MicrogridBargaining(
         network=unlinked.network,
-        connections=data.devices.bounds.connections(fleet.import_size_mw, fleet.export_size_mw),
+        connections=data.devices.bounds.connections(fleet),
         fleet=fleet,
         grid=unlinked.grid,
         grid_reserve_mw=unlinked.grid_reserve_mw,

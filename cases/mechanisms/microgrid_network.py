@@ -16,7 +16,7 @@ from cases.inputs import Inputs
 from cases.keys import Section, TableKey, WholeNumber
 from cases.magnitudes import TOO_LARGE
 from cases.mechanisms.dispatch_units import slack_buses
-from cases.mechanisms.participants import Participants, read_participants
+from cases.mechanisms.participants import ParticipantTable, read_participant_table
 from cases.settings import FeederKeys
 from cases.tables import Column
 from netsim.feeder import Feeder
@@ -57,7 +57,7 @@ def read_layout(
         return None
     feeder = replace(feeder, net=net)
     supplied = set().union(*(island for island in _islands(net) if island & set(slack_buses(feeder))))
-    table = read_participants(inputs, "microgrids", microgrids, MICROGRID_COLUMNS, feeder)
+    table = read_participant_table(inputs, "microgrids", microgrids, MICROGRID_COLUMNS, feeder)
     if not _open_branches(opened, inputs, feeder) or table is None or table.table.frame.bus.isna().any():
         return None
     if (microgrid_of_bus := _assign(table, supplied, inputs)) is None:
@@ -127,7 +127,7 @@ def _open_branches(given: Any, inputs: Inputs, feeder: Feeder) -> bool:
     return not table.sheet.faults
 
 
-def _assign(microgrids: Participants, supplied: set[int], inputs: Inputs) -> pd.Series | None:
+def _assign(microgrids: ParticipantTable, supplied: set[int], inputs: Inputs) -> pd.Series | None:
     """`supplied` are the buses that had a supply before any branch was opened. Only a bare part may lose it."""
     table, buses, slacks = microgrids.table, microgrids.table.frame.bus, set(slack_buses(microgrids.feeder))
     owners: dict[int, int] = {}
@@ -177,7 +177,7 @@ def _switch_off(bare: list[int], net: Any, inputs: Inputs) -> None:
     inputs.note(f"Taken out of service, being in no microgrid and having no load, generation or device: {buses}.")
 
 
-def _connect(microgrids: Participants, slack_vm_pu: float | None) -> None:
+def _connect(microgrids: ParticipantTable, slack_vm_pu: float | None) -> None:
     """A new grid connection holds the voltage of the first that there is."""
     import pandapower as pp
 
@@ -189,7 +189,7 @@ def _connect(microgrids: Participants, slack_vm_pu: float | None) -> None:
             pp.create_ext_grid(net, bus, vm_pu=slack_vm_pu or float(sources.iloc[0]), name=name)
 
 
-def _scale_loads(microgrids: Participants, microgrid_of_bus: pd.Series) -> None:
+def _scale_loads(microgrids: ParticipantTable, microgrid_of_bus: pd.Series) -> None:
     loads, table = microgrids.feeder.net.load, microgrids.table
     owner, wanted_mw = loads.bus.map(microgrid_of_bus), table.frame.load_mw.astype(float)
     total_mw = (loads.p_mw * loads.scaling * loads.in_service).groupby(owner).sum()

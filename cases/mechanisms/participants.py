@@ -21,7 +21,7 @@ BUS = Column("bus", "bus", aliases=("bus_id", "bus_name", "node"))
 
 
 @dataclass(frozen=True, eq=False)
-class Participants:
+class ParticipantTable:
     """Arrays have an entry per row of `table`. A faulty cell is NaN. Those `taken` have their own powers."""
 
     key: str
@@ -45,6 +45,10 @@ class Participants:
     @cached_property
     def _most_by_level(self) -> pd.Series:
         return most_total_mw(self.feeder.net)
+
+    def numbers(self, column: str, blank: float = np.nan) -> np.ndarray:
+        """`blank` stands for an empty cell, and for a column that this mechanism does not have."""
+        return np.asarray(self.table.frame.reindex(columns=[column])[column].astype(float).fillna(blank))
 
     def report_oversized(self, power_mw: np.ndarray, column: str) -> None:
         """Check an interval-by-participant table against each bus, then its sums against each voltage level."""
@@ -80,9 +84,9 @@ class Participants:
         return np.asarray(values.reindex(self.table.frame.bus.to_numpy(np.int64, na_value=-1)), float)
 
 
-def read_participants(
+def read_participant_table(
     inputs: Inputs, key: str, given: Any, columns: Sequence[Column], feeder: Feeder
-) -> Participants | None:
+) -> ParticipantTable | None:
     """`columns` are the mechanism's own, beside name and bus."""
     columns, taken = (NAME, BUS, *columns), inputs.taken if as_selection(given) else None
     if taken is not None:
@@ -94,4 +98,4 @@ def read_participants(
         del inputs.kept[key]
     reserved = np.array([str(name).casefold() == BACKGROUND for name in table.frame["name"]])
     table.report(reserved, "name", f"{BACKGROUND!r} stands for the feeder's own loads in results; choose another name")
-    return Participants(key, table, feeder, taken)
+    return ParticipantTable(key, table, feeder, taken)

@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 
 from cases.inputs import Inputs
-from cases.mechanisms.participants import Participants
+from cases.mechanisms.participants import ParticipantTable
 from cases.tables import Column
 from cases.tables.matching import is_filler
 
 COLUMNS = (Column("name", "text", aliases=("prosumer", "participant")), Column("partner", "text"))
 
 
-def read_partners(given: Any, participants: Participants, inputs: Inputs, key: str = "partners") -> np.ndarray | None:
+def read_partners(
+    given: Any, participants: ParticipantTable, inputs: Inputs, key: str = "partners"
+) -> np.ndarray | None:
     """A symmetric table of who may trade with whom, or None if everyone may."""
     if given is None:
         return None

@@ -1,20 +1,16 @@
 """The [solver] section, for mechanisms with binaries."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from pydantic import Field
 
 from cases.keys import Number, Section
-
-if TYPE_CHECKING:
-    from netsim.mixed_integer import Search
+from netsim.mixed_integer import Search
 
 
 class SolverKeys(Section):
     gap: Annotated[Number, Field(ge=0, lt=1)] = 1e-4
     time_limit_s: Annotated[Number, Field(gt=0)] = 60.0
 
-    def search(self) -> "Search":
-        from netsim.mixed_integer import Search
-
+    def search(self) -> Search:
         return Search(self.gap, self.time_limit_s)

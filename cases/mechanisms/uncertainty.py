@@ -7,7 +7,7 @@ from pydantic import Field
 
 from cases.inputs import Inputs
 from cases.keys import Number, Section, TableKey, WholeNumber, one_of
-from cases.mechanisms.participants import Participants
+from cases.mechanisms.participants import ParticipantTable
 from cases.tables import Column, Table
 from cases.tables.columns import DATE_HEADERS, TIME_HEADERS
 from netsim.uncertainty import (
@@ -111,7 +111,7 @@ def read_load_uncertainty(keys: UncertaintyKeys | None, inputs: Inputs) -> Uncer
 
 
 def read_plant_sources(
-    participants: Participants, has_plant: np.ndarray, uncertainty: Uncertainty | None, inputs: Inputs
+    participants: ParticipantTable, has_plant: np.ndarray, uncertainty: Uncertainty | None, inputs: Inputs
 ) -> np.ndarray:
     """For each participant, the position in `SOURCES` of its plant's error. The table must have `PLANT_KIND`."""
     table, plants = participants.table, ("pv", "wind")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cases.inputs import Inputs
 from cases.magnitudes import TOO_LARGE
-from cases.mechanisms.participants import Participants
+from cases.mechanisms.participants import ParticipantTable
 from cases.tables import Column, Table
 from cases.tables.stamps import parse_stamps
 from cases.varying import Series
@@ -43,7 +43,7 @@ FLEET_COLUMNS = (
 )
 
 
-def read_sessions(given: Any, plants: Participants, inputs: Inputs) -> list[Sessions]:
+def read_sessions(given: Any, plants: ParticipantTable, inputs: Inputs) -> list[Sessions]:
     """A stay is cut to the series, and its charge must fit into what is left."""
     table = None if given is None else inputs.table("ev_sessions", given, SESSION_COLUMNS)
     if table is None or not len(table.frame):
@@ -70,7 +70,7 @@ def read_sessions(given: Any, plants: Participants, inputs: Inputs) -> list[Sess
     return [_within_day(sessions[(sessions.energy_mwh > 0) & (site >= 0) & (hours > 0)], inputs)]
 
 
-def read_fleets(given: Any, plants: Participants, inputs: Inputs, seed: int) -> list[Sessions]:
+def read_fleets(given: Any, plants: ParticipantTable, inputs: Inputs, seed: int) -> list[Sessions]:
     table = None if given is None else inputs.table("ev_fleets", given, FLEET_COLUMNS)
     if table is None or not len(table.frame):
         return []

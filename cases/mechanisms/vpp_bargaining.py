@@ -1,7 +1,7 @@
 """The case of virtual power plants that trade with each other and bargain over the gain."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -10,26 +10,27 @@ from pydantic import Field
 from cases.inputs import Inputs
 from cases.keys import Number, Section, TableKey, WholeNumber, one_of
 from cases.magnitudes import TOO_LARGE
-from cases.mechanisms import Mechanism, devices
+from cases.mechanisms import Mechanism
 from cases.mechanisms.connections import Bounds, read_bounds
+from cases.mechanisms.devices import DEVICE_COLUMNS, optional_number, optional_text, read_devices
 from cases.mechanisms.distances import read_distances
 from cases.mechanisms.generators import COMMITMENT_COLUMNS, GENERATOR_COLUMNS, read_generators
-from cases.mechanisms.participants import Participants, read_participants
+from cases.mechanisms.participants import ParticipantTable, read_participant_table
 from cases.mechanisms.solver import SolverKeys
 from cases.mechanisms.tariff import read_tariff
 from cases.mechanisms.vehicles import OWNER, read_fleets, read_sessions
 from cases.settings import CaseKeys, TariffKeys
-from cases.tables import Column
-from markets.devices import Batteries, Renewables
+from markets.admm import Negotiation
 from markets.devices.ev import Sessions
 from markets.devices.generator import Generators
+from markets.market import Market
 from markets.tariff import Tariff
+from markets.vpp_bargaining.market import VppBargaining
 from markets.vpp_bargaining.plants import Plants
+from markets.vpp_bargaining.terms import SettlementRules
 from netsim.feeder import Feeder
+from netsim.models import Network
 from netsim.timeline import Timeline
-
-if TYPE_CHECKING:
-    from markets.market import Market
 
 METHODS = ("general-nash", "symmetric-nash", "shadow-price", "mid-market", "shapley")
 USUAL_RULE = "proportional"
@@ -44,15 +45,10 @@ BLANKS = {
     "battery_switches": np.inf,
     "trade_limit_mw": np.inf,
 }
-PLANT_COLUMNS = (
-    *devices.DEMAND_COLUMNS,
-    *devices.RENEWABLE_COLUMNS,
-    *devices.BATTERY_COLUMNS,
-    *(Column(name, "number", default=None, minimum=0, blank_ok=True) for name in BLANKS),
-)
+PLANT_COLUMNS = (*DEVICE_COLUMNS, *map(optional_number, BLANKS))
 TURBINE_COLUMNS = (
     OWNER,
-    Column("name", "text", default=None, blank_ok=True, aliases=("turbine",)),
+    optional_text("name", "turbine"),
     *(column for column in (*GENERATOR_COLUMNS, *COMMITMENT_COLUMNS) if column.unit != "mvar"),
 )
 
@@ -90,7 +86,7 @@ class VppData:
 def read(keys: VppKeys, inputs: Inputs, feeder: Feeder) -> VppData | None:
     _check_keys(keys, inputs)
     tariff = read_tariff(keys.tariff, inputs)
-    plants = read_participants(inputs, *keys.participants_given, PLANT_COLUMNS, feeder)
+    plants = read_participant_table(inputs, *keys.participants_given, PLANT_COLUMNS, feeder)
     if plants is None:
         return None
     bounds, distance = read_bounds(keys.envelopes, plants, inputs), read_distances(keys.distances, plants, inputs)
@@ -108,48 +104,39 @@ def _check_keys(keys: VppKeys, inputs: Inputs) -> None:
         inputs.report("distances", "they have no effect without fee_per_mwh_per_distance; give it")
 
 
-def _read_plants(keys: VppKeys, plants: Participants, inputs: Inputs) -> Plants:
-    table, batteries = plants.table, devices.read_batteries(plants)
-    own = {name: table.frame[name].astype(float).fillna(blank).to_numpy() for name, blank in BLANKS.items()}
+def _read_plants(keys: VppKeys, plants: ParticipantTable, inputs: Inputs) -> Plants:
+    table, devices = plants.table, read_devices(plants, inputs)
+    own: dict[str, Any] = {name: plants.numbers(name, blank) for name, blank in BLANKS.items()}
     table.report(own["shiftable_share"] > 1, "shiftable_share", "a share is at most 1, such as 0.1 for 10 %")
     switches = own.pop("battery_switches")
     table.report(switches != np.floor(switches), "battery_switches", "the number of switches must be whole")
     sessions = read_sessions(keys.ev_sessions, plants, inputs) + read_fleets(keys.ev_fleets, plants, inputs, keys.seed)
     return Plants(
-        demand_mw=devices.read_demand(plants, inputs).power_mw,
-        renewables=Renewables(devices.read_renewables(plants, inputs).power_mw),
-        batteries=Batteries(batteries.power_mw, batteries.energy_mwh, batteries.efficiency, switches),
+        **vars(replace(devices, batteries=replace(devices.batteries, most_switches=switches))),
+        step_hours=inputs.series.timeline.step_hours,
         sessions=Sessions.joined(sessions),
         **own,
         **_read_turbines(keys.turbines, plants, inputs),
     )
 
 
-def _read_turbines(given: Any, plants: Participants, inputs: Inputs) -> dict[str, Any]:
+def _read_turbines(given: Any, plants: ParticipantTable, inputs: Inputs) -> dict[str, Any]:
     table = None if given is None else inputs.table("turbines", given, TURBINE_COLUMNS)
     if table is None or not len(table.frame):
         none = Generators(**{name: np.zeros(0) for name in Generators.__annotations__})
         return {"turbines": none, "turbine_name": np.zeros(0, object), "turbine_site": np.zeros(0, int)}
-    site, units = plants.find(table, "plant"), Generators(**read_generators(table))
+    site, units = plants.find(table, "plant"), read_generators(table)
     names = np.array([name or f"turbine {number}" for number, name in enumerate(table.frame["name"], 1)], object)
     table.report(pd.MultiIndex.from_arrays([site, names]).duplicated(), "name", "the plant has another of this name")
     table.report((site >= 0) & (units.p_max_mw > plants.most_mw[site]), "p_max_mw", f"it {TOO_LARGE}; check the unit")
     return {"turbines": units, "turbine_name": names, "turbine_site": site}
 
 
-def build(keys: VppKeys, data: VppData, feeder: Feeder, timeline: Timeline) -> "Market":
-    from markets.admm import Negotiation
-    from markets.vpp_bargaining.market import VppBargaining
-    from markets.vpp_bargaining.terms import SettlementRules
-    from netsim.models import Network
-
-    plants = data.plants
+def build(keys: VppKeys, data: VppData, feeder: Feeder, timeline: Timeline) -> Market:
     return VppBargaining(
         network=Network(feeder, timeline, data.sites, keys.feeder.model),
-        connections=data.bounds.connections(
-            plants.most_import_mw(timeline.step_hours).max(axis=0), plants.most_generation_mw.max(axis=0)
-        ),
-        plants=plants,
+        connections=data.bounds.connections(data.plants),
+        plants=data.plants,
         tariff=data.tariff,
         fee_per_mwh_per_distance=keys.fee_per_mwh_per_distance,
         given_distance=data.distance,

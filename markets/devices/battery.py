@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
+from markets.devices.per_site import PerSite
+
 START_SHARE = 0.5
 
 
@@ -32,7 +34,7 @@ class BatteryPlan:
 
 
 @dataclass(frozen=True, eq=False)
-class Batteries:
+class Batteries(PerSite):
     """A value per site, zero where there is none. `efficiency` is one-way.
 
     `most_switches` bounds the changes between charging and discharging in a plan with binaries; infinity is no bound.
@@ -42,10 +44,6 @@ class Batteries:
     energy_mwh: np.ndarray
     efficiency: np.ndarray
     most_switches: np.ndarray | None = None
-
-    def __getitem__(self, sites: list[int]) -> "Batteries":
-        switches = None if self.most_switches is None else self.most_switches[sites]
-        return Batteries(self.power_mw[sites], self.energy_mwh[sites], self.efficiency[sites], switches)
 
     def plan(self, intervals: int, step_hours: float, charging: np.ndarray | cp.Variable | None = None) -> BatteryPlan:
         """`charging` says, as flags or as binaries, where a battery may only charge; elsewhere it may only discharge.

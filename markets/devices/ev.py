@@ -1,10 +1,13 @@
 """Electric vehicles, each of which charges once, at its charger's power and without a break."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
+
+from markets.devices.per_site import PerSite
 
 # Starts closer together than this many decimals of an hour are the same start.
 DECIMALS = 9
@@ -20,7 +23,7 @@ class ChargingPlan:
 
 
 @dataclass(frozen=True, eq=False)
-class Sessions:
+class Sessions(PerSite):
     """A value per stay at a charger. Hours count from the start of the series, and each charge fits its stay."""
 
     site: np.ndarray
@@ -33,13 +36,10 @@ class Sessions:
     def __len__(self) -> int:
         return len(self.site)
 
-    def __getitem__(self, sessions: np.ndarray) -> "Sessions":
-        return Sessions(**{name: values[sessions] for name, values in vars(self).items()})
-
     @classmethod
     def joined(cls, parts: list["Sessions"]) -> "Sessions":
         none = cls(np.zeros(0, int), np.zeros(0, object), *np.zeros((4, 0)))
-        return cls(**{name: np.concatenate([vars(part)[name] for part in (none, *parts)]) for name in vars(none)})
+        return reduce(cls.followed_by, parts, none)
 
     @property
     def duration_hours(self) -> np.ndarray:

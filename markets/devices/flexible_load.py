@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
+from markets.devices.per_site import PerSite
+
 
 @dataclass(frozen=True, eq=False)
 class FlexibleLoadPlan:
@@ -16,7 +18,7 @@ class FlexibleLoadPlan:
 
 
 @dataclass(frozen=True, eq=False)
-class FlexibleLoads:
+class FlexibleLoads(PerSite):
     """`min_mw` and `max_mw` are intervals by sites, and the rest a value per site.
 
     An hour at d MW has a disutility of `disutility_quadratic` d² + `disutility_linear` d, so a load that is worth
@@ -30,9 +32,6 @@ class FlexibleLoads:
     disutility_linear: np.ndarray
     energy_mwh: np.ndarray
     ramp_mw_per_hour: np.ndarray
-
-    def __getitem__(self, sites: list[int]) -> "FlexibleLoads":
-        return FlexibleLoads(**{name: values[..., sites] for name, values in vars(self).items()})
 
     def steady_mw(self, step_hours: float) -> np.ndarray:
         """The least demand, with each shiftable load's energy spread in proportion to its range."""

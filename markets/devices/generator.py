@@ -1,9 +1,11 @@
 """Generators that can be dispatched, and started and stopped."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+
+from markets.devices.per_site import PerSite
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +28,7 @@ class GeneratorPlan:
 
 
 @dataclass(frozen=True, eq=False)
-class Generators:
+class Generators(PerSite):
     """A value per site, with a `p_max_mw` of zero and no reactive range where there is none.
 
     An hour at P MW costs `cost_quadratic` P² + `cost_per_mwh` P + `running_cost_per_hour`. No ramp limit is infinity.
@@ -42,9 +44,6 @@ class Generators:
     start_cost: np.ndarray
     stop_cost: np.ndarray
     ramp_mw_per_hour: np.ndarray
-
-    def __getitem__(self, sites: list[int]) -> "Generators":
-        return Generators(*(getattr(self, field.name)[sites] for field in fields(self)))
 
     def plan(self, intervals: int, step_hours: float, running: np.ndarray | cp.Variable | None = None) -> GeneratorPlan:
         """`running` says where a unit is on: as flags, as binaries, or relaxed as a continuous variable.

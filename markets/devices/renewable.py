@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
+from markets.devices.per_site import PerSite
+
 
 @dataclass(frozen=True, eq=False)
 class RenewablePlan:
@@ -13,13 +15,10 @@ class RenewablePlan:
 
 
 @dataclass(frozen=True, eq=False)
-class Renewables:
+class Renewables(PerSite):
     """`available_mw` is intervals by sites."""
 
     available_mw: np.ndarray
-
-    def __getitem__(self, sites: list[int]) -> "Renewables":
-        return Renewables(self.available_mw[:, sites])
 
     def plan(self) -> RenewablePlan:
         used = cp.Variable(self.available_mw.shape)

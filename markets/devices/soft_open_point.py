@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
+from markets.devices.per_site import PerSite
+
 
 @dataclass(frozen=True, eq=False)
 class TerminalPlan:
@@ -24,15 +26,12 @@ class TerminalPlan:
 
 
 @dataclass(frozen=True, eq=False)
-class Terminals:
+class Terminals(PerSite):
     """A value per terminal. Each loses `loss_factor` times its apparent power."""
 
     rating_mva: np.ndarray
     q_limit_mvar: np.ndarray
     loss_factor: np.ndarray
-
-    def __getitem__(self, terminals: np.ndarray) -> "Terminals":
-        return Terminals(self.rating_mva[terminals], self.q_limit_mvar[terminals], self.loss_factor[terminals])
 
     def plan(self, intervals: int, unit_mw: float) -> TerminalPlan:
         """One cone serves both the rating and the loss. `unit_mw` is the size of a typical flow."""

@@ -7,9 +7,8 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from markets.devices import Batteries, Renewables
-from markets.devices.flexible_load import FlexibleLoads
 from markets.devices.generator import Generators
+from markets.participants import ElasticParticipants
 from markets.reserves import Headroom
 from netsim.models import Network
 from netsim.uncertainty import Exposure, Uncertainty
@@ -20,18 +19,10 @@ ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Fleet:
-    """Each device has a value for every site, of zero size where there is none. `demand_mw` is intervals by sites.
+class Fleet(ElasticParticipants):
+    """`plant_source` describes the renewable plants, as in `Exposure`."""
 
-    `installed_mw` and `plant_source` describe the renewable plants, as in `Exposure`.
-    """
-
-    demand_mw: np.ndarray
-    renewables: Renewables
-    batteries: Batteries
     generators: Generators
-    flexible: FlexibleLoads
-    installed_mw: np.ndarray
     plant_source: np.ndarray
 
     @cached_property
@@ -44,12 +35,8 @@ class Fleet:
         return _sites_with(self.batteries.power_mw > 0)
 
     @property
-    def import_size_mw(self) -> np.ndarray:
-        return np.asarray((self.demand_mw + self.flexible.max_mw).max(axis=0) + self.batteries.power_mw)
-
-    @property
-    def export_size_mw(self) -> np.ndarray:
-        return self.installed_mw + self.batteries.power_mw + self.generators.p_max_mw
+    def dispatchable_mw(self) -> np.ndarray:
+        return self.generators.p_max_mw
 
     def without_reactive_control(self) -> "Fleet":
         """Each generator as near to unity power factor as it can be."""
@@ -137,7 +124,7 @@ class FleetPlan:
         }
 
     def _placed(self, values: cp.Expression, sites: list[int]) -> cp.Expression:
-        return values @ sparse.eye_array(len(self.fleet.installed_mw), format="csr")[sites]
+        return values @ sparse.eye_array(len(self.fleet), format="csr")[sites]
 
 
 def _sites_with(present: np.ndarray) -> list[int]:

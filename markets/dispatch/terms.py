@@ -43,8 +43,7 @@ class Terms(Connected):
 
     def import_needs_mw(self) -> list[np.ndarray]:
         """The second table has room for shiftable loads and for forecast errors."""
-        fleet, network = self.fleet, self.network
-        lacking_mw = fleet.demand_mw - fleet.renewables.available_mw - fleet.generators.p_max_mw
+        fleet, network, lacking_mw = self.fleet, self.network, self.fleet.lacking_mw
         error_mw = np.zeros(network.shape)
         if network.uncertainty is not None:
             exposure = fleet.exposure(network, network.uncertainty)

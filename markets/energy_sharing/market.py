@@ -25,9 +25,8 @@ NO_WORSE = (
 
 @dataclass(frozen=True, eq=False)
 class EnergySharing(Microgrid, Market):
-    """`has_plant` marks the users who are the axes of a region. With a `rule`, users keep inside its envelopes."""
+    """The users with a plant are the axes of a region. With a `rule`, users keep inside its envelopes."""
 
-    has_plant: np.ndarray
     rule: str | None
     bidding: Bidding
 
@@ -37,7 +36,7 @@ class EnergySharing(Microgrid, Market):
         return self.under_rule(self.rule, method.solver, partial(self._within, method))
 
     def import_needs_mw(self) -> list[np.ndarray]:
-        return [self.loads.min_mw - self.spare_mw]
+        return [self.users.lacking_mw + self.loads.min_mw]
 
     def _dispatch(self, method: Method, limits: Box) -> Dispatch:
         if method.solve == "central":
@@ -63,10 +62,11 @@ class EnergySharing(Microgrid, Market):
 
     def regions(self, request: RegionRequest) -> Regions:
         """An equilibrium exists exactly where a dispatch does, so the market's region is the central one."""
-        interval = int(self.renewable_mw.sum(axis=1).argmax()) if request.interval is None else request.interval
+        renewable_mw = self.users.renewables.available_mw
+        interval = int(renewable_mw.sum(axis=1).argmax()) if request.interval is None else request.interval
         axes = self._axes(request.axes)
         base_mw = self.spare_mw[interval].copy()
-        base_mw[axes] = -self.fixed_mw[interval, axes]
+        base_mw[axes] = -self.users.demand_mw[interval, axes]
         limits = self._caps if self.rule is None else allocate(self.network, self.connections, self.rule, Solver()).box
         coupling = self.coupling(interval, limits)
         ends = (self.loads.min_mw[interval], self.loads.max_mw[interval])
@@ -81,7 +81,7 @@ class EnergySharing(Microgrid, Market):
             absorption, notes = replace(absorption, coupling=coupling), (*notes, NO_WORSE)
             central = absorption.dispatchable(request.search)
         surveys = {"central": central, "sharing": central, "self_serving": absorption.self_serving(request.search)}
-        return Regions(interval, self.renewable_mw[interval, axes], surveys, notes)
+        return Regions(interval, renewable_mw[interval, axes], surveys, notes)
 
     def _notes_on_region(self, interval: int) -> tuple[str, ...]:
         if self.stands_alone[interval]:
@@ -96,9 +96,9 @@ class EnergySharing(Microgrid, Market):
 
     def _axes(self, chosen: tuple[str, ...] | None) -> np.ndarray:
         if chosen is None:
-            if not self.has_plant.any():
+            if not self.users.installed_mw.any():
                 raise InputError("a region needs an axis; give a user a renewable_mw above 0, or name one with --axis")
-            return np.flatnonzero(self.has_plant)
+            return np.flatnonzero(self.users.installed_mw)
         names = self.site_names
         if unknown := [name for name in chosen if name not in names]:
             raise InputError(f"the axis {unknown[0]!r} is not a user; the users are {', '.join(names[:20])}")

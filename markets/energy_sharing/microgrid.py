@@ -9,6 +9,7 @@ import pandas as pd
 
 from markets.connected import Connected
 from markets.devices.flexible_load import FlexibleLoads
+from markets.participants import ElasticParticipants
 from markets.tariff import Tariff
 from netsim.models import Box
 from netsim.radial import AcFlow
@@ -30,16 +31,18 @@ class Dispatch:
 class Microgrid(Connected):
     """Powers are intervals by users. In an interval whose `exchange_limit_mw` is zero, the microgrid stands alone."""
 
-    fixed_mw: np.ndarray
-    renewable_mw: np.ndarray
-    loads: FlexibleLoads
+    users: ElasticParticipants
     exchange_limit_mw: np.ndarray
     tariff: Tariff
+
+    @property
+    def loads(self) -> FlexibleLoads:
+        return self.users.flexible
 
     @cached_property
     def spare_mw(self) -> np.ndarray:
         """What each user has left for its elastic demand and for sharing."""
-        return self.renewable_mw - self.fixed_mw
+        return self.users.renewables.available_mw - self.users.demand_mw
 
     @property
     def stands_alone(self) -> np.ndarray:

@@ -52,8 +52,8 @@ def outcome_of(microgrid: Microgrid, regime: str, dispatch: Dispatch, notes: tup
         figures["slack_supplied_loss_mwh"] = hours * float((real_mw - lossless_mw)[alone].sum())
     notes += tuple(_notes(microgrid, regime, real_mw, lossless_mw))
     columns = {
-        "renewable_mw": microgrid.renewable_mw,
-        "fixed_mw": microgrid.fixed_mw,
+        "renewable_mw": microgrid.users.renewables.available_mw,
+        "fixed_mw": microgrid.users.demand_mw,
         "elastic_mw": dispatch.demand_mw,
         "net_demand_mw": -injection_mw,
         "price_per_mwh": dispatch.price_per_mwh,

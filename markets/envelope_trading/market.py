@@ -40,7 +40,7 @@ class EnvelopeTrading(Terms, Market):
         return [outcome_of(self, regime, clearing, cost_alone) for regime, clearing in regimes.items()]
 
     def import_needs_mw(self) -> list[np.ndarray]:
-        return [self.prosumers.demand_mw - self.prosumers.renewables.available_mw]
+        return [self.prosumers.lacking_mw]
 
     def _grid_only(self, method: Method) -> Clearing:
         return trade_within(self, Partners.nobody(len(self.network.sites)), method)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from markets.devices import Batteries, BatteryPlan, RenewablePlan, Renewables
+from markets.devices import BatteryPlan, RenewablePlan
+from markets.participants import Participants
 
 # As a share of the tariff. It settles ties in favour of an idle battery, and is not counted as a cost.
 BATTERY_RELUCTANCE = 1e-5
@@ -26,23 +27,12 @@ class ProsumerPlan:
 
 
 @dataclass(frozen=True, eq=False)
-class Prosumers:
-    """`demand_mw` is intervals by sites. Prosumers run at unity power factor."""
-
-    demand_mw: np.ndarray
-    renewables: Renewables
-    batteries: Batteries
-
-    def __getitem__(self, sites: list[int]) -> "Prosumers":
-        return Prosumers(self.demand_mw[:, sites], self.renewables[sites], self.batteries[sites])
-
-    @property
-    def most_import_mw(self) -> np.ndarray:
-        return np.maximum(self.demand_mw + self.batteries.power_mw, 0)
+class Prosumers(Participants):
+    """They run at unity power factor."""
 
     @property
     def most_export_mw(self) -> np.ndarray:
-        return np.maximum(self.renewables.available_mw + self.batteries.power_mw - self.demand_mw, 0)
+        return np.maximum(self.most_generation_mw - self.demand_mw, 0)
 
     def plan(self, step_hours: float, charging: np.ndarray | cp.Variable | None = None) -> ProsumerPlan:
         renewable, battery = self.renewables.plan(), self.batteries.plan(len(self.demand_mw), step_hours, charging)

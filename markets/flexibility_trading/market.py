@@ -31,9 +31,7 @@ class FlexibilityTrading(Terms, Market):
         ]
 
     def import_needs_mw(self) -> list[np.ndarray]:
-        sites = self.sites
-        lacking_mw = sites.demand_mw - sites.renewables.available_mw - sites.generators.p_max_mw
-        return [lacking_mw - sites.shiftable_share * sites.demand_mw, lacking_mw]
+        return [self.sites.lacking_mw - self.sites.shiftable_mw, self.sites.lacking_mw]
 
     def _under_envelopes(self, method: Method) -> tuple[Scenario, Outcome]:
         return self.under_rule(self.rule, method.solver, partial(self._within, method))

@@ -98,7 +98,7 @@ def operate(scenario: Scenario, solver: Solver, agreed: Trades | None = None) ->
     sold = 0 if agreed is None else agreed.net_sales(shape) / unit
 
     inverted, sites = scenario.tariff.inverted, scenario.sites
-    solver, reach = searching(solver, inverted), np.divide([sites.most_import_mw, sites.most_export_mw], unit)
+    solver, reach = searching(solver, inverted), np.divide([sites.most_import_mw, sites.most_generation_mw], unit)
     optima: list[Optimum] = []
 
     def solved(charging: np.ndarray | cp.Variable | None, selling: np.ndarray | None = None) -> Followers:

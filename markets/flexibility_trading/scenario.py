@@ -70,5 +70,5 @@ class Scenario:
         if self.limits is None:
             return []
         low, high = self.limits.low_mw[:, sites], self.limits.high_mw[:, sites]
-        reach = self.sites.most_import_mw[:, sites], self.sites.most_export_mw[:, sites]
+        reach = self.sites.most_import_mw[:, sites], self.sites.most_generation_mw[:, sites]
         return self.terms.hold_within(injection_mw, low, high, *reach, breach)

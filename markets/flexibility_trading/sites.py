@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 
-from markets.devices import Batteries, BatteryPlan, RenewablePlan, Renewables
+from markets.devices import BatteryPlan, RenewablePlan
 from markets.devices.flexible_load import FlexibleLoadPlan, FlexibleLoads
 from markets.devices.generator import GeneratorPlan, Generators
+from markets.participants import ShiftingParticipants
 
 # As a share of the tariff. It settles ties in favour of leaving things as they are, and is not counted as a cost.
 RELUCTANCE = 1e-5
@@ -37,32 +38,16 @@ class SitePlan:
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
-    """`demand_mw` is intervals by sites, before any shifting. The other arrays have a value per site."""
-
-    demand_mw: np.ndarray
-    shiftable_share: np.ndarray
+class Sites(ShiftingParticipants):
     shifting_cost_per_mwh: np.ndarray
-    renewables: Renewables
     generators: Generators
-    batteries: Batteries
-    battery_cost_per_mwh: np.ndarray
-
-    def __getitem__(self, sites: list[int]) -> "Sites":
-        parts = {name: part[sites] for name, part in vars(self).items() if name != "demand_mw"}
-        return Sites(self.demand_mw[:, sites], **parts)
 
     def with_batteries_at(self, kept: np.ndarray) -> "Sites":
         return replace(self, batteries=replace(self.batteries, power_mw=self.batteries.power_mw * kept))
 
     @property
-    def most_import_mw(self) -> np.ndarray:
-        return self.demand_mw * (1 + self.shiftable_share) + self.batteries.power_mw
-
-    @property
-    def most_export_mw(self) -> np.ndarray:
-        """A bound that leaves the demand out."""
-        return self.renewables.available_mw + self.generators.p_max_mw + self.batteries.power_mw
+    def dispatchable_mw(self) -> np.ndarray:
+        return self.generators.p_max_mw
 
     def plan(self, step_hours: float, charging: np.ndarray | cp.Variable | None = None) -> SitePlan:
         intervals = len(self.demand_mw)
@@ -76,7 +61,7 @@ class Sites:
         return SitePlan(self.renewables.plan(), generator, battery, load, cost, cp.sum(shed_mwh + passed_mwh))
 
     def _loads(self, step_hours: float) -> FlexibleLoads:
-        reach_mw, free = self.demand_mw * self.shiftable_share, np.zeros(len(self.shiftable_share))
+        reach_mw, free = self.shiftable_mw, np.zeros(len(self))
         energy_mwh = np.where(reach_mw.any(axis=0), step_hours * self.demand_mw.sum(axis=0), np.nan)
         return FlexibleLoads(
             self.demand_mw - reach_mw, self.demand_mw + reach_mw, free, free, energy_mwh, free + np.inf

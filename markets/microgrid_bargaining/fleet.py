@@ -18,11 +18,11 @@ class LinkedFleet(Fleet):
 
     @property
     def terminal_sites(self) -> np.ndarray:
-        return np.arange(self.device_sites.stop, len(self.installed_mw))
+        return np.arange(self.device_sites.stop, len(self))
 
     @property
     def device_sites(self) -> slice:
-        return slice(len(self.installed_mw) - len(self.link))
+        return slice(len(self) - len(self.link))
 
     @property
     def outer(self) -> np.ndarray:
@@ -41,23 +41,13 @@ class LinkedFleet(Fleet):
         terminals = replace(self.terminals, q_limit_mvar=np.zeros(len(self.link)))
         return replace(self, generators=super().without_reactive_control().generators, terminals=terminals)
 
-    def at(self, sites: list[int]) -> "LinkedFleet":
+    def __getitem__(self, sites: list[int] | np.ndarray) -> "LinkedFleet":
         kept = np.flatnonzero(np.isin(self.terminal_sites, sites))
-        return LinkedFleet(
-            self.demand_mw[:, sites],
-            self.renewables[sites],
-            self.batteries[sites],
-            self.generators[sites],
-            self.flexible[sites],
-            self.installed_mw[sites],
-            self.plant_source[sites],
-            self.terminals[kept],
-            self.link[kept],
-        )
+        return self._at(sites, terminals=self.terminals[kept], link=self.link[kept])
 
     @property
     def _rating_mva(self) -> np.ndarray:
-        return np.bincount(self.terminal_sites, self.terminals.rating_mva, len(self.installed_mw))
+        return np.bincount(self.terminal_sites, self.terminals.rating_mva, len(self))
 
 
 class LinkedPlan(FleetPlan):

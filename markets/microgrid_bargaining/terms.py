@@ -47,7 +47,7 @@ class Microgrids(Terms):
         return Microgrids(
             network=self.network.of_one_tree(microgrid, sites),
             connections=Connections(imports, exports),
-            fleet=self.fleet.at(sites.tolist()),
+            fleet=self.fleet[sites],
             grid=GridConnections(*(values[..., [microgrid]] for values in vars(self.grid).values())),
             grid_reserve_mw=self.grid_reserve_mw,
             rule=self.rule,

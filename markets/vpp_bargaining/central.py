@@ -36,14 +36,14 @@ class CoalitionProblem:
     def __init__(self, terms: Terms, sites: list[int], limits: Box | None, sold: cp.Expression | None = None) -> None:
         self._terms, self._sites, self._limits = terms, sites, limits
         self.plants, unit = terms.plants[sites], terms.power_unit_mw
-        self.plan, fees = PlantPlan(self.plants, terms.step_hours), 0
+        self.plan, fees = PlantPlan(self.plants), 0
         if (possible := terms.margin_per_mwh[:, sites][:, :, sites] > 0).any():
             trades = TradePlan(possible)
             sold = trades.sold - trades.bought
             fees = terms.fee_per_mwh[np.ix_(sites, sites)][trades.seller, trades.buyer] @ trades.power
         inverted, plants = terms.tariff.inverted, self.plants
         least_demand_mw = (1 - plants.shiftable_share) * plants.demand_mw
-        reach = [plants.most_import_mw(terms.step_hours), plants.most_generation_mw - least_demand_mw]
+        reach = [plants.most_import_mw, plants.most_generation_mw - least_demand_mw]
         if limits is not None:
             reach = [np.minimum(reach[0], -limits.low_mw[:, sites]), np.minimum(reach[1], limits.high_mw[:, sites])]
         to_grid = self.plan.injection_mw / unit - (0 if sold is None else sold)
@@ -58,7 +58,7 @@ class CoalitionProblem:
         if self._limits is None:
             return []
         low, high = self._limits.low_mw[:, self._sites], self._limits.high_mw[:, self._sites]
-        reach = self.plants.most_import_mw(self._terms.step_hours), self.plants.most_generation_mw
+        reach = self.plants.most_import_mw, self.plants.most_generation_mw
         return self._terms.hold_within(self.plan.injection_mw, low, high, *reach, breach)
 
     def solve(self, solver: Solver) -> Optimum:

@@ -26,9 +26,8 @@ class VppBargaining(Terms, Market):
 
     def import_needs_mw(self) -> list[np.ndarray]:
         plants = self.plants
-        lacking_mw = plants.demand_mw - (plants.most_generation_mw - plants.batteries.power_mw)
         charging_mw = plants.sessions.on_arrival_mw(self.network.shape, self.step_hours)
-        return [lacking_mw - plants.shiftable_share * plants.demand_mw, lacking_mw + charging_mw]
+        return [plants.lacking_mw - plants.shiftable_mw, plants.lacking_mw + charging_mw]
 
     def _within(self, method: Method, allocation: Allocation) -> Outcome:
         """A plant's cost alone is under the same envelope, which it would have to keep outside the alliance too."""

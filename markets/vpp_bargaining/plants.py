@@ -5,63 +5,46 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 
-from markets.devices import Batteries, Renewables
 from markets.devices.ev import Sessions
 from markets.devices.flexible_load import FlexibleLoads
 from markets.devices.generator import Generators
+from markets.participants import ShiftingParticipants
 
 
 @dataclass(frozen=True, eq=False)
-class Plants:
-    """`demand_mw` is intervals by plants. `turbine_site` is each turbine's plant. Other arrays have a value per plant.
+class Plants(ShiftingParticipants):
+    """`turbine_site` is each turbine's plant. Other arrays have a value per plant. Plants run at unity power factor."""
 
-    Up to `shiftable_share` of the demand may be added or shed in each interval. Plants run at unity power factor.
-    """
-
-    demand_mw: np.ndarray
-    shiftable_share: np.ndarray
     shift_ramp_mw_per_hour: np.ndarray
-    renewables: Renewables
     curtailment_per_mwh: np.ndarray
-    batteries: Batteries
-    battery_cost_per_mwh: np.ndarray
     trade_limit_mw: np.ndarray
     turbines: Generators
     turbine_name: np.ndarray
     turbine_site: np.ndarray
     sessions: Sessions
+    step_hours: float
 
-    def __len__(self) -> int:
-        return self.demand_mw.shape[1]
-
-    def __getitem__(self, sites: list[int]) -> "Plants":
+    def __getitem__(self, sites: list[int] | np.ndarray) -> "Plants":
         place = np.full(len(self), -1)
         place[sites] = range(len(sites))
         units = np.flatnonzero(place[self.turbine_site] >= 0).tolist()
         sessions = self.sessions[place[self.sessions.site] >= 0]
-        return Plants(
-            self.demand_mw[:, sites],
-            self.shiftable_share[sites],
-            self.shift_ramp_mw_per_hour[sites],
-            self.renewables[sites],
-            self.curtailment_per_mwh[sites],
-            self.batteries[sites],
-            self.battery_cost_per_mwh[sites],
-            self.trade_limit_mw[sites],
-            self.turbines[units],
-            self.turbine_name[units],
-            place[self.turbine_site[units]],
-            replace(sessions, site=place[sessions.site]),
+        return self._at(
+            sites,
+            turbines=self.turbines[units],
+            turbine_name=self.turbine_name[units],
+            turbine_site=place[self.turbine_site[units]],
+            sessions=replace(sessions, site=place[sessions.site]),
         )
 
-    def most_import_mw(self, step_hours: float) -> np.ndarray:
-        charging_mw = self.sessions.most_mw(self.demand_mw.shape, step_hours) + self.batteries.power_mw
-        return (1 + self.shiftable_share) * self.demand_mw + charging_mw
+    @property
+    def most_import_mw(self) -> np.ndarray:
+        charging_mw = self.sessions.most_mw(self.demand_mw.shape, self.step_hours) + self.batteries.power_mw
+        return self.most_demand_mw + charging_mw
 
     @property
-    def most_generation_mw(self) -> np.ndarray:
-        turbines_mw = np.bincount(self.turbine_site, self.turbines.p_max_mw, len(self))
-        return self.renewables.available_mw + self.batteries.power_mw + turbines_mw
+    def dispatchable_mw(self) -> np.ndarray:
+        return np.bincount(self.turbine_site, self.turbines.p_max_mw, len(self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +61,9 @@ class Operation:
 class PlantPlan:
     """`injection_mw` is intervals by plants. `cost` is that of the devices alone, over all intervals."""
 
-    def __init__(self, plants: Plants, step_hours: float) -> None:
-        self._plants, shape = plants, plants.demand_mw.shape
-        room_mw, nothing = plants.shiftable_share * plants.demand_mw, np.zeros(len(plants))
+    def __init__(self, plants: Plants) -> None:
+        self._plants, shape, step_hours = plants, plants.demand_mw.shape, plants.step_hours
+        room_mw, nothing = plants.shiftable_mw, np.zeros(len(plants))
         shift = FlexibleLoads(-room_mw, room_mw, nothing, nothing, nothing, plants.shift_ramp_mw_per_hour).plan(
             step_hours
         )

@@ -142,7 +142,10 @@ def test_what_the_mechanism_cannot_use_is_refused():
         (lambda: cone.regions(RegionRequest()), "needs the model dc, lindistflow or ac"),
         (lambda: market.regions(RegionRequest(axes=("nobody",))), "'nobody' is not a user"),
         (lambda: market.regions(RegionRequest(axes=("mill", "mill"))), "none twice"),
-        (lambda: replace(market, has_plant=np.zeros(8, bool)).regions(RegionRequest()), "needs an axis"),
+        (
+            lambda: replace(market, users=replace(market.users, installed_mw=np.zeros(8))).regions(RegionRequest()),
+            "needs an axis",
+        ),
         (lambda: market_of(bundled("rooftop15")).regions(RegionRequest()), "no absorbable region"),
     ):
         with pytest.raises(InputError, match=message):

@@ -105,7 +105,9 @@ def test_days_share_an_overnight_charge_by_its_hours():
 def test_days_share_an_elastic_energy_by_its_profile():
     pump = {"name": "pump", "bus": 2, "elastic_max_kw": 2, "elastic_profile": "sun", "elastic_energy_kwh": 14}
     case = Case(**dispatch_keys(short_days(2), prosumers=[pump]))
-    shares = [case.replace({"day": day.date})._contents.data.flexible["energy_mwh"][0] for day in days_of(case)]
+    shares = [
+        case.replace({"day": day.date})._contents.data.participants.flexible.energy_mwh[0] for day in days_of(case)
+    ]
     assert shares == pytest.approx([0.008, 0.006])
 
 
