@@ -1,14 +1,14 @@
 """The connections to the wider grid, with their limits."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, replace
 from math import inf
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from netsim.errors import InputError
+from netsim.added_tables import rows_of, table_of
 
 # The network's own table of them, which a result's network.json carries too.
 TABLE = "microgrid_connection"
@@ -58,25 +58,16 @@ class MicrogridConnection:
 
 
 def store_connections(net: Any, connections: Sequence[MicrogridConnection]) -> None:
-    table = pd.DataFrame(map(asdict, connections), columns=[field.name for field in fields(MicrogridConnection)])
+    table = table_of(MicrogridConnection, connections)
     net[TABLE] = table.assign(**{name: table[name].astype(float).replace(inf, np.nan) for name, *_ in SIDES.values()})
 
 
 def connections_of(net: Any, source: str) -> list[MicrogridConnection]:
-    if not isinstance(table := net.get(TABLE), pd.DataFrame) or table.empty:
-        return []
-    given = table.reindex(columns=["bus", *LIMITS])
-    given["q_export_limit_mvar"] = table.get("q_export_limit_mvar", given.q_limit_mvar)
-    numbers = given.apply(pd.to_numeric, errors="coerce").astype(float)
-    usable = (numbers.notna() | given.isna()).all(axis=1) & numbers.bus.isin(set(net.bus.index))
-    usable &= ~(numbers.iloc[:, 1::2].to_numpy() < -numbers.iloc[:, 2::2].to_numpy()).any(axis=1)
-    usable &= {"name", *LIMITS} <= set(table)
-    if not usable.all():
-        raise InputError(
-            f"{source}, {TABLE} {usable.idxmin()}: it needs name, bus, {', '.join(LIMITS)}, with a bus of this "
-            "network, and limits that are empty or leave a range"
-        )
-    return [
-        MicrogridConnection(str(name), int(bus), *limits)
-        for name, (bus, *limits) in zip(table["name"], numbers.fillna(inf).to_numpy().tolist(), strict=True)
-    ]
+    if isinstance(table := net.get(TABLE), pd.DataFrame) and "q_export_limit_mvar" not in table:
+        table = table.assign(q_export_limit_mvar=table.get("q_limit_mvar"))
+    needs = "a bus of this network, and limits that are empty or leave a range"
+    return rows_of(net, table, MicrogridConnection, f"{source}, {TABLE}", needs, _leave_a_range)
+
+
+def _leave_a_range(rows: pd.DataFrame) -> pd.Series:
+    return (rows.import_limit_mw >= -rows.export_limit_mw) & (rows.q_limit_mvar >= -rows.q_export_limit_mvar)
