@@ -137,7 +137,7 @@ def _sound_case(folder: Path) -> tuple[Case, Feeder]:
 
 
 def _demand(case: Case) -> pd.DataFrame:
-    return pd.DataFrame(case._contents.data.prosumers.demand_mw, case._contents.timeline.times)
+    return pd.DataFrame(case._contents.data.participants.demand_mw, case._contents.timeline.times)
 
 
 def _require_sound(frame: pd.DataFrame) -> None:

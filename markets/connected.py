@@ -9,6 +9,9 @@ from netsim.allocation import Connections
 from netsim.errors import InfeasibleError
 from netsim.models import Box, Network
 
+# As a share of a typical site: more than a solver's rounding, less than anything that matters.
+ROUNDING = 1e-7
+
 
 @dataclass(frozen=True, eq=False)
 class Connected:

@@ -8,6 +8,9 @@ from markets.devices import Batteries, Renewables
 from markets.devices.flexible_load import FlexibleLoads
 from markets.devices.per_site import PerSite
 
+# As a share of a typical price. It settles ties in favour of idle devices, and is not counted as a cost.
+RELUCTANCE = 1e-5
+
 
 @dataclass(frozen=True, eq=False)
 class Participants(PerSite):

@@ -1,29 +1,26 @@
 """The case of elastic users who share their renewable output in a microgrid."""
 
-from dataclasses import dataclass
+from functools import partial
 from typing import Annotated
 
 import numpy as np
-import pandas as pd
 from pydantic import Field
 
 from cases.inputs import Inputs
 from cases.keys import Number, TableKey, Varying
 from cases.magnitudes import TOO_LARGE, most_total_mw
 from cases.mechanisms import Mechanism, devices
-from cases.mechanisms.connections import Bounds, read_bounds
+from cases.mechanisms.connections import read_bounds
+from cases.mechanisms.draft import Draft, build
 from cases.mechanisms.flexible_loads import FLEXIBLE_COLUMNS, read_flexible_loads
 from cases.mechanisms.participants import read_participant_table
 from cases.mechanisms.tariff import read_tariff
 from cases.settings import CaseKeys, TariffKeys
 from markets.energy_sharing import EnergySharing
 from markets.energy_sharing.game import Bidding
-from markets.market import Market
 from markets.participants import ElasticParticipants
 from markets.tariff import Tariff
 from netsim.feeder import Feeder
-from netsim.models import Network
-from netsim.timeline import Timeline
 
 COLUMNS = (
     devices.optional_number("fixed_mw", "demand_mw", "load_mw"),
@@ -44,26 +41,25 @@ class SharingKeys(CaseKeys):
     sensitivity: Annotated[Number, Field(gt=0)] | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class SharingData:
-    sites: pd.MultiIndex
-    users: ElasticParticipants
-    bounds: Bounds
-    exchange_limit_mw: np.ndarray
-    tariff: Tariff
-
-
-def read(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> SharingData | None:
+def read(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> Draft | None:
     for section, key in UNUSED_KEYS:
         if getattr(keys, section) is not None and key in getattr(keys, section).given():
             inputs.report(f"{section}.{key}", "energy-sharing does not use it; leave it out")
     exchange_limit_mw, tariff = _read_grid(keys, inputs, feeder)
-    users = read_participant_table(inputs, *keys.participants_given, COLUMNS, feeder)
-    if users is None:
+    table = read_participant_table(inputs, *keys.participants_given, COLUMNS, feeder)
+    if table is None:
         return None
-    fixed = devices.read_devices(users, inputs, "fixed")
-    elastic = ElasticParticipants(**vars(fixed), flexible=read_flexible_loads(users, inputs))
-    return SharingData(users.sites, elastic, read_bounds(keys.envelopes, users, inputs), exchange_limit_mw, tariff)
+    fixed = devices.read_devices(table, inputs, "fixed")
+    users = ElasticParticipants(**vars(fixed), flexible=read_flexible_loads(table, inputs))
+    market = partial(
+        EnergySharing,
+        users=users,
+        exchange_limit_mw=exchange_limit_mw,
+        tariff=tariff,
+        rule=keys.envelopes.rule,
+        bidding=Bidding(keys.sensitivity, **keys.negotiation.given()),
+    )
+    return Draft(table.sites, users, read_bounds(keys.envelopes, table, inputs), market)
 
 
 def _read_grid(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> tuple[np.ndarray, Tariff]:
@@ -80,18 +76,6 @@ def _read_grid(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> tuple[np.nd
     if limit_mw.max() > 0:
         inputs.note("The case has no [tariff], so the exchange with the grid is priced at zero.")
     return limit_mw, Tariff(zero, zero)
-
-
-def build(keys: SharingKeys, data: SharingData, feeder: Feeder, timeline: Timeline) -> Market:
-    return EnergySharing(
-        network=Network(feeder, timeline, data.sites, keys.feeder.model),
-        connections=data.bounds.connections(data.users),
-        users=data.users,
-        exchange_limit_mw=data.exchange_limit_mw,
-        tariff=data.tariff,
-        rule=keys.envelopes.rule,
-        bidding=Bidding(keys.sensitivity, **keys.negotiation.given()),
-    )
 
 
 MECHANISM = Mechanism(SharingKeys, read, build, has_batteries=False)

@@ -13,7 +13,7 @@ from cases.mechanisms.devices import DEVICE_COLUMNS, left_out, optional_number, 
 from cases.mechanisms.generators import GENERATOR_COLUMNS, read_generators
 from cases.mechanisms.participants import ParticipantTable, read_participant_table
 from cases.tables import Column
-from markets.flexibility_trading import Sites
+from markets.flexibility_trading import LeaseTerms, Sites
 from netsim.feeder import Feeder
 
 Price = Annotated[Number, Field(ge=0)]
@@ -42,6 +42,10 @@ class StorageKeys(Section):
     lease_throughput_per_mwh: Price = 0.0
     lease_margin: Annotated[Number, Field(ge=1, le=10)] = 1.0
     smoothing_weight: Annotated[Number, Field(ge=0, le=1)] = 0.4
+
+    def lease_terms(self) -> LeaseTerms:
+        rents = (self.lease_per_mwh_day, self.lease_per_mw_day, self.lease_throughput_per_mwh)
+        return LeaseTerms(*rents, self.lease_margin, self.smoothing_weight)
 
 
 def read_sites(

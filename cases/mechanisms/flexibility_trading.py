@@ -1,28 +1,25 @@
 """The case of microgrids that lease shared storage, trade a day ahead and answer calls within the day."""
 
-from dataclasses import dataclass
+from functools import partial
 from typing import Annotated
 
 import numpy as np
-import pandas as pd
 from pydantic import Field
 
 from cases.inputs import Inputs
 from cases.keys import Number, Section, TableKey, Varying, WholeNumber
 from cases.mechanisms import Mechanism
-from cases.mechanisms.connections import Bounds, read_bounds
+from cases.mechanisms.connections import read_bounds
+from cases.mechanisms.draft import Draft, build
 from cases.mechanisms.flexibility_requests import IntradayKeys, read_requests
 from cases.mechanisms.flexibility_sites import Price, StorageKeys, read_sites
 from cases.mechanisms.partners import read_partners
 from cases.mechanisms.tariff import read_tariff
 from cases.settings import CaseKeys, TariffKeys
 from markets.admm import Negotiation
-from markets.flexibility_trading import Fees, FlexibilityTrading, LeaseTerms, Requests, Sites, TariffSearch
-from markets.market import Market
+from markets.flexibility_trading import Fees, FlexibilityTrading, TariffSearch
 from markets.tariff import Tariff
 from netsim.feeder import Feeder
-from netsim.models import Network
-from netsim.timeline import Timeline
 
 DEFAULT_RULE = "proportional"
 SEARCH_KEYS = ("highest_per_mwh", "population", "generations", "seed")
@@ -53,18 +50,7 @@ class FlexibilityKeys(CaseKeys):
     intraday: IntradayKeys | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class FlexibilityData:
-    index: pd.MultiIndex
-    sites: Sites
-    bounds: Bounds
-    partners: np.ndarray
-    tariff: Tariff
-    wholesale_per_mwh: np.ndarray
-    requests: Requests | None
-
-
-def read(keys: FlexibilityKeys, inputs: Inputs, feeder: Feeder) -> FlexibilityData | None:
+def read(keys: FlexibilityKeys, inputs: Inputs, feeder: Feeder) -> Draft | None:
     if "loss_scenarios" in keys.envelopes.model_fields_set:
         inputs.report("envelopes.loss_scenarios", "this mechanism puts no price on losses; delete the key")
     tariff = _read_operator_tariff(keys.tariff, inputs)
@@ -73,16 +59,21 @@ def read(keys: FlexibilityKeys, inputs: Inputs, feeder: Feeder) -> FlexibilityDa
     if found is None:
         return None
     sites, microgrids, everyone = found
-    partners = read_partners(keys.partners, microgrids, inputs)
-    return FlexibilityData(
-        everyone.sites,
-        sites,
-        read_bounds(keys.envelopes, everyone, inputs),
-        ~np.eye(len(microgrids.names), dtype=bool) if partners is None else partners,
-        tariff,
-        wholesale_per_mwh,
-        None if keys.intraday is None else read_requests(keys.intraday, microgrids, inputs),
+    partners, bounds = read_partners(keys.partners, microgrids, inputs), read_bounds(keys.envelopes, everyone, inputs)
+    market = partial(
+        FlexibilityTrading,
+        sites=sites,
+        tariff=tariff,
+        wholesale_per_mwh=wholesale_per_mwh,
+        search=_search(keys.tariff, tariff),
+        lease_terms=None if keys.storage is None else keys.storage.lease_terms(),
+        fees=Fees(keys.tariff.transmission_per_mwh, keys.tariff.transmission_quadratic),
+        partners=~np.eye(len(microgrids.names), dtype=bool) if partners is None else partners,
+        requests=None if keys.intraday is None else read_requests(keys.intraday, microgrids, inputs),
+        rule=keys.envelopes.rule or DEFAULT_RULE,
+        negotiation=Negotiation(**keys.negotiation.given()),
     )
+    return Draft(everyone.sites, sites, bounds, market)
 
 
 def _read_operator_tariff(keys: OperatorKeys, inputs: Inputs) -> Tariff:
@@ -106,31 +97,11 @@ def _read_operator_tariff(keys: OperatorKeys, inputs: Inputs) -> Tariff:
     return Tariff(np.full(len(sell), cap, float), sell)
 
 
-def build(keys: FlexibilityKeys, data: FlexibilityData, feeder: Feeder, timeline: Timeline) -> Market:
-    prices, storage = keys.tariff, keys.storage
-    search = lease_terms = None
-    if prices.buy_per_mwh is None and (cap := prices.mean_cap_per_mwh) is not None:
-        highest = (
-            2 * cap - data.tariff.sell_per_mwh.mean() if prices.highest_per_mwh is None else prices.highest_per_mwh
-        )
-        search = TariffSearch(cap, highest, prices.population, prices.generations, prices.seed)
-    if storage is not None:
-        rents = (storage.lease_per_mwh_day, storage.lease_per_mw_day, storage.lease_throughput_per_mwh)
-        lease_terms = LeaseTerms(*rents, storage.lease_margin, storage.smoothing_weight)
-    return FlexibilityTrading(
-        network=Network(feeder, timeline, data.index, keys.feeder.model),
-        connections=data.bounds.connections(data.sites),
-        sites=data.sites,
-        tariff=data.tariff,
-        wholesale_per_mwh=data.wholesale_per_mwh,
-        search=search,
-        lease_terms=lease_terms,
-        fees=Fees(prices.transmission_per_mwh, prices.transmission_quadratic),
-        partners=data.partners,
-        requests=data.requests,
-        rule=keys.envelopes.rule or DEFAULT_RULE,
-        negotiation=Negotiation(**keys.negotiation.given()),
-    )
+def _search(keys: OperatorKeys, flat: Tariff) -> TariffSearch | None:
+    if keys.buy_per_mwh is not None or (cap := keys.mean_cap_per_mwh) is None:
+        return None
+    highest = 2 * cap - flat.sell_per_mwh.mean() if keys.highest_per_mwh is None else keys.highest_per_mwh
+    return TariffSearch(cap, highest, keys.population, keys.generations, keys.seed)
 
 
 MECHANISM = Mechanism(FlexibilityKeys, read, build)

@@ -143,13 +143,7 @@ def build(keys: MicrogridKeys, data: MicrogridData, feeder: Feeder, timeline: Ti
     fleet = LinkedFleet(**vars(unlinked.fleet), terminals=terminals, link=link)
     rows = data.layout.microgrid_of_bus[unlinked.network.root_buses]
     return MicrogridBargaining(
-        network=unlinked.network,
-        connections=data.devices.bounds.connections(fleet),
-        fleet=fleet,
-        grid=unlinked.grid,
-        grid_reserve_mw=unlinked.grid_reserve_mw,
-        rule=unlinked.rule,
-        notes=unlinked.notes,
+        **vars(replace(unlinked, connections=data.devices.bounds.connections(fleet), fleet=fleet)),
         names=tuple(data.layout.microgrids["name"][rows]),
         search=keys.solver.search(),
         negotiation=replace(Negotiation(tolerance=USUAL_TOLERANCE), **keys.negotiation.given()),

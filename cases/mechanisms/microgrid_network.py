@@ -15,6 +15,7 @@ from cases.feeders.ratings import BRANCH_ENDS
 from cases.inputs import Inputs
 from cases.keys import Section, TableKey, WholeNumber
 from cases.magnitudes import TOO_LARGE
+from cases.mechanisms.devices import optional_number
 from cases.mechanisms.dispatch_units import slack_buses
 from cases.mechanisms.participants import ParticipantTable, read_participant_table
 from cases.settings import FeederKeys
@@ -22,10 +23,7 @@ from cases.tables import Column
 from netsim.feeder import Feeder
 
 END_COLUMNS = (Column("from_bus", "bus", aliases=("from",)), Column("to_bus", "bus", aliases=("to",)))
-MICROGRID_COLUMNS = tuple(
-    Column(name, "number", default=None, minimum=0, blank_ok=True)
-    for name in ("load_mw", "import_limit_mw", "export_limit_mw", "q_limit_mvar")
-)
+MICROGRID_COLUMNS = tuple(map(optional_number, ("load_mw", "import_limit_mw", "export_limit_mw", "q_limit_mvar")))
 DEVICE_TABLES = (
     "load", "sgen", "gen", "storage", "motor", "shunt", "ward", "xward", "asymmetric_load", "asymmetric_sgen",
 )  # fmt: skip

@@ -1,6 +1,7 @@
 """The case of virtual power plants that trade with each other and bargain over the gain."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from cases.inputs import Inputs
 from cases.keys import Number, Section, TableKey, WholeNumber, one_of
 from cases.magnitudes import TOO_LARGE
 from cases.mechanisms import Mechanism
-from cases.mechanisms.connections import Bounds, read_bounds
+from cases.mechanisms.connections import read_bounds
 from cases.mechanisms.devices import DEVICE_COLUMNS, optional_number, optional_text, read_devices
 from cases.mechanisms.distances import read_distances
+from cases.mechanisms.draft import Draft, build
 from cases.mechanisms.generators import COMMITMENT_COLUMNS, GENERATOR_COLUMNS, read_generators
 from cases.mechanisms.participants import ParticipantTable, read_participant_table
 from cases.mechanisms.solver import SolverKeys
@@ -23,14 +25,10 @@ from cases.settings import CaseKeys, TariffKeys
 from markets.admm import Negotiation
 from markets.devices.ev import Sessions
 from markets.devices.generator import Generators
-from markets.market import Market
-from markets.tariff import Tariff
 from markets.vpp_bargaining.market import VppBargaining
 from markets.vpp_bargaining.plants import Plants
 from markets.vpp_bargaining.terms import SettlementRules
 from netsim.feeder import Feeder
-from netsim.models import Network
-from netsim.timeline import Timeline
 
 METHODS = ("general-nash", "symmetric-nash", "shadow-price", "mid-market", "shapley")
 USUAL_RULE = "proportional"
@@ -74,23 +72,26 @@ class VppKeys(CaseKeys):
     solver: SolverKeys = SolverKeys()
 
 
-@dataclass(frozen=True, eq=False)
-class VppData:
-    sites: pd.MultiIndex
-    plants: Plants
-    bounds: Bounds
-    distance: np.ndarray | None
-    tariff: Tariff
-
-
-def read(keys: VppKeys, inputs: Inputs, feeder: Feeder) -> VppData | None:
+def read(keys: VppKeys, inputs: Inputs, feeder: Feeder) -> Draft | None:
     _check_keys(keys, inputs)
     tariff = read_tariff(keys.tariff, inputs)
-    plants = read_participant_table(inputs, *keys.participants_given, PLANT_COLUMNS, feeder)
-    if plants is None:
+    table = read_participant_table(inputs, *keys.participants_given, PLANT_COLUMNS, feeder)
+    if table is None:
         return None
-    bounds, distance = read_bounds(keys.envelopes, plants, inputs), read_distances(keys.distances, plants, inputs)
-    return VppData(plants.sites, _read_plants(keys, plants, inputs), bounds, distance, tariff)
+    bounds, distance = read_bounds(keys.envelopes, table, inputs), read_distances(keys.distances, table, inputs)
+    plants = _read_plants(keys, table, inputs)
+    market = partial(
+        VppBargaining,
+        plants=plants,
+        tariff=tariff,
+        fee_per_mwh_per_distance=keys.fee_per_mwh_per_distance,
+        given_distance=distance,
+        rule=keys.envelopes.rule or USUAL_RULE,
+        settlement=SettlementRules(**dict(keys.settlement), seed=keys.seed),
+        search=keys.solver.search(),
+        negotiation=replace(Negotiation(tolerance=USUAL_TOLERANCE), **keys.negotiation.given()),
+    )
+    return Draft(table.sites, plants, bounds, market)
 
 
 def _check_keys(keys: VppKeys, inputs: Inputs) -> None:
@@ -130,21 +131,6 @@ def _read_turbines(given: Any, plants: ParticipantTable, inputs: Inputs) -> dict
     table.report(pd.MultiIndex.from_arrays([site, names]).duplicated(), "name", "the plant has another of this name")
     table.report((site >= 0) & (units.p_max_mw > plants.most_mw[site]), "p_max_mw", f"it {TOO_LARGE}; check the unit")
     return {"turbines": units, "turbine_name": names, "turbine_site": site}
-
-
-def build(keys: VppKeys, data: VppData, feeder: Feeder, timeline: Timeline) -> Market:
-    return VppBargaining(
-        network=Network(feeder, timeline, data.sites, keys.feeder.model),
-        connections=data.bounds.connections(data.plants),
-        plants=data.plants,
-        tariff=data.tariff,
-        fee_per_mwh_per_distance=keys.fee_per_mwh_per_distance,
-        given_distance=data.distance,
-        rule=keys.envelopes.rule or USUAL_RULE,
-        settlement=SettlementRules(**dict(keys.settlement), seed=keys.seed),
-        search=keys.solver.search(),
-        negotiation=replace(Negotiation(tolerance=USUAL_TOLERANCE), **keys.negotiation.given()),
-    )
 
 
 MECHANISM = Mechanism(VppKeys, read, build)

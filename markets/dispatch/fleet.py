@@ -8,13 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from markets.devices.generator import Generators
-from markets.participants import ElasticParticipants
+from markets.participants import RELUCTANCE, ElasticParticipants
 from markets.reserves import Headroom
 from netsim.models import Network
 from netsim.uncertainty import Exposure, Uncertainty
 
-# As a share of a typical price. It settles ties in favour of idle batteries and generators, and is no cost.
-RELUCTANCE = 1e-5
 ROUNDING = 1e-6
 
 

@@ -6,10 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from markets.devices import BatteryPlan, RenewablePlan
-from markets.participants import Participants
-
-# As a share of the tariff. It settles ties in favour of an idle battery, and is not counted as a cost.
-BATTERY_RELUCTANCE = 1e-5
+from markets.participants import RELUCTANCE, Participants
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +20,7 @@ class ProsumerPlan:
         return [*self.renewable.constraints, *self.battery.constraints]
 
     def tie_break(self, cost_unit_per_mw: float) -> cp.Expression:
-        return BATTERY_RELUCTANCE * cost_unit_per_mw * cp.sum(self.battery.throughput_mw)
+        return RELUCTANCE * cost_unit_per_mw * cp.sum(self.battery.throughput_mw)
 
 
 @dataclass(frozen=True, eq=False)

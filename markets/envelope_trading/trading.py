@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
+from markets.connected import ROUNDING
 from markets.directions import Directions, notes_on_search, open_directions, searching
 from markets.envelope_trading.prosumers import ProsumerPlan
 from markets.envelope_trading.terms import Terms
@@ -12,9 +13,6 @@ from markets.trades import Partners
 from netsim.errors import InfeasibleError
 from netsim.models import Box
 from netsim.solvers import Optimum, Solver
-
-# As a share of a typical site: more than a solver's rounding, less than anything that matters.
-ROUNDING = 1e-7
 
 
 @dataclass(frozen=True, eq=False)

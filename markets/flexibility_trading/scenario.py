@@ -7,14 +7,13 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
+from markets.connected import ROUNDING
 from markets.flexibility_trading.lease import Lease
 from markets.flexibility_trading.sites import Sites
 from markets.flexibility_trading.terms import Fees, Terms
 from markets.tariff import Tariff
 from netsim.models import Box
 
-# As a share of a typical site: more than a solver's rounding, less than anything that matters.
-ROUNDING = 1e-7
 # As a share of the tariff. Where the fees are lower, trades are chosen as if they were this high, which rules out
 # trades in circles and trades that gain nothing.
 LEAST_FEE = 1e-3

@@ -8,10 +8,7 @@ import numpy as np
 from markets.devices import BatteryPlan, RenewablePlan
 from markets.devices.flexible_load import FlexibleLoadPlan, FlexibleLoads
 from markets.devices.generator import GeneratorPlan, Generators
-from markets.participants import ShiftingParticipants
-
-# As a share of the tariff. It settles ties in favour of leaving things as they are, and is not counted as a cost.
-RELUCTANCE = 1e-5
+from markets.participants import RELUCTANCE, ShiftingParticipants
 
 
 @dataclass(frozen=True, eq=False)

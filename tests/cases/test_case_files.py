@@ -59,13 +59,13 @@ def test_a_copy_of_a_bundled_case_holds_what_its_files_say(name, tmp_path):
         series[rows.renewable_profile].to_numpy()
         * rows.get("renewable_mw", rows.get("renewable_kw", 0) / 1e3).to_numpy()
     )
-    np.testing.assert_allclose(case._contents.data.prosumers.renewables.available_mw, expected)
+    np.testing.assert_allclose(case._contents.data.participants.renewables.available_mw, expected)
 
 
 def test_rooftop15_is_safe_alone_and_unsafe_with_all_solar_exported():
     contents = load_case("rooftop15")._contents
     net, scale = copy.deepcopy(contents.feeder.net), contents.feeder.load_scale.to_numpy()
-    surplus = contents.data.prosumers.renewables.available_mw - contents.data.prosumers.demand_mw
+    surplus = contents.data.participants.renewables.available_mw - contents.data.participants.demand_mw
     assert ((surplus.min(axis=1) < 0) & (surplus.max(axis=1) > 0)).any()
     pp.create_sgens(net, contents.data.sites.get_level_values("bus"), 0)
 
@@ -116,7 +116,7 @@ def test_inline_tables_in_any_encoding(tmp_path, encoding):
     assert any("not UTF-8" in note for note in notes_of(case)) == (encoding == "cp1252")
     assert (case.name, case.mechanism, case.description) == ("south", "envelope-trading", "Süd")
     assert list(case._contents.data.sites) == [("Zoë", 2)]
-    assert case._contents.data.prosumers.demand_mw.tolist() == [[0.05], [0.1]]
+    assert case._contents.data.participants.demand_mw.tolist() == [[0.05], [0.1]]
 
 
 @pytest.mark.parametrize("written", [r'"data\new.csv"', r'".\\Data\\NEW.csv"', r"'data\new.csv'"])
@@ -176,7 +176,9 @@ def test_a_case_outlives_its_files(folder):
     net = changed._contents.feeder.net
     assert (net.line.rating_mva.iloc[0], net.bus.max_vm_pu.min(), changed.name) == (4.25, 1.1, "study")
     assert notes_of(changed) == notes_of(case) != ()
-    np.testing.assert_array_equal(changed._contents.data.prosumers.demand_mw, case._contents.data.prosumers.demand_mw)
+    np.testing.assert_array_equal(
+        changed._contents.data.participants.demand_mw, case._contents.data.participants.demand_mw
+    )
     assert case._contents.feeder.net.bus.max_vm_pu.max() == 1.05
 
     restored = changed.replace({"feeder.ratings": None, "feeder.v_max_pu": None})._contents.feeder.net
@@ -194,7 +196,10 @@ def test_a_case_copies_its_input_and_cannot_be_changed():
     net.load["p_mw"], prosumers["demand_mw"], tariff["buy_per_mwh"] = 9.0, 0.5, 1
     again = case.replace({})._contents
     assert again.feeder.net.load.p_mw.tolist() == [0.001, 0.001]
-    assert (again.data.prosumers.demand_mw.item(), again.data.tariff.buy_per_mwh.item()) == (0.004, 100)
+    assert (again.data.participants.demand_mw.item(), again.data.market.keywords["tariff"].buy_per_mwh.item()) == (
+        0.004,
+        100,
+    )
     with pytest.raises(AttributeError, match="replace"):
         case.name = "other"
     with pytest.raises(InputError, match="dictionary"):
@@ -224,5 +229,5 @@ def test_files_and_memory_give_the_same_case(seed, tmp_path):
         assert list(contents.data.sites.get_level_values("bus")) == list(prosumers.bus)
         assert list(contents.timeline.times) == list(series.index)
         np.testing.assert_allclose(
-            contents.data.prosumers.demand_mw, series[prosumers.demand_profile] * rows["demand_mw"]
+            contents.data.participants.demand_mw, series[prosumers.demand_profile] * rows["demand_mw"]
         )

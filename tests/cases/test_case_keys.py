@@ -46,12 +46,12 @@ def assert_faults(found, *expected):
 def test_blank_devices_are_none_and_a_blank_profile_is_constant(case):
     read = data(case)
     assert list(read.sites) == [("ann", 2), ("bob", 2), ("cy", 7)]
-    assert read.prosumers.demand_mw.tolist() == [[0.1, 0, 0]] * 3
-    assert read.prosumers.renewables.available_mw.tolist() == [[0, 0, 0], [0.2, 0, 0], [0.4, 0, 0]]
-    assert read.batteries.energy_mwh.tolist() == [0, 0.2, 0]
-    assert read.batteries.efficiency.tolist() == [1, 0.9, 1]
-    assert read.tariff.sell_per_mwh.tolist() == [50, -10, 90]
-    assert read.partners is None
+    assert read.participants.demand_mw.tolist() == [[0.1, 0, 0]] * 3
+    assert read.participants.renewables.available_mw.tolist() == [[0, 0, 0], [0.2, 0, 0], [0.4, 0, 0]]
+    assert read.participants.batteries.energy_mwh.tolist() == [0, 0.2, 0]
+    assert read.participants.batteries.efficiency.tolist() == [1, 0.9, 1]
+    assert read.market.keywords["tariff"].sell_per_mwh.tolist() == [50, -10, 90]
+    assert read.market.keywords["partners"] is None
     assert case._contents.timeline.step_hours == 0.25
     assert notes_of(case) == ()
 
@@ -59,14 +59,14 @@ def test_blank_devices_are_none_and_a_blank_profile_is_constant(case):
 def test_columns_in_kilowatts_and_a_time_column(case):
     prosumers = {"Name": ["ann"], "Bus": [2], "PV (kW)": [400], "renewable_profile": ["Sun"]}
     changed = case.replace({"prosumers": prosumers, "series": SERIES.rename_axis("time").reset_index()})
-    assert data(changed).prosumers.renewables.available_mw.tolist() == [[0], [0.2], [0.4]]
+    assert data(changed).participants.renewables.available_mw.tolist() == [[0], [0.2], [0.4]]
 
 
 def test_without_series_there_is_one_hour(case):
     changes = {"series": None, "tariff.sell_per_mwh": 30, "prosumers": [ANN | {"renewable_profile": "0,5"}]}
     changed = case.replace(changes)
     assert (len(changed._contents.timeline), changed._contents.timeline.step_hours) == (1, 1)
-    assert data(changed).prosumers.renewables.available_mw.tolist() == [[0.2]]
+    assert data(changed).participants.renewables.available_mw.tolist() == [[0.2]]
     assert_faults(faults(changed, {"feeder.load_scale": "load"}), "load_scale: 'load' .* no series")
 
 
@@ -91,7 +91,11 @@ def test_a_row_of_bounds_overrides_the_section(case):
 
 @pytest.mark.parametrize("pairs", [[["cy", "ann"]], {"one": ["ann", "cy"], "other": ["cy", "ann"]}])
 def test_partners_are_mutual(case, pairs):
-    assert data(case.replace({"partners": pairs})).partners.tolist() == [[0, 0, 1], [0, 0, 0], [1, 0, 0]]
+    assert data(case.replace({"partners": pairs})).market.keywords["partners"].tolist() == [
+        [0, 0, 1],
+        [0, 0, 0],
+        [1, 0, 0],
+    ]
 
 
 @pytest.mark.parametrize(
@@ -227,5 +231,5 @@ def test_doubtful_values_are_noted(case):
 def test_prices_in_a_small_currency_and_profiles_in_kilowatts_pass(case):
     changes = {"tariff": {"buy_per_mwh": 1.4e6, "sell_per_mwh": 9e5}, "series": SERIES.assign(sun=[0, 150, 300])}
     changed = case.replace(changes | {"prosumers": [ANN | {"renewable_mw": 0.001}]})
-    assert data(changed).prosumers.renewables.available_mw.max(axis=0).tolist() == [0.3]
+    assert data(changed).participants.renewables.available_mw.max(axis=0).tolist() == [0.3]
     assert notes_of(changed) == ()

@@ -52,7 +52,7 @@ def test_energy_per_half_hour_overloads_the_line(case):
     prosumers = site(demand_kw=1, demand_profile="Consumption (kWh)")
     metered = with_column(case, "Consumption (kWh)", [20, 45, 25], {"prosumers": prosumers})
     assert "is in kWh, so it was converted" in notes(metered)
-    power_mw = metered._contents.data.prosumers.demand_mw[:, 0]
+    power_mw = metered._contents.data.participants.demand_mw[:, 0]
     assert power_mw == pytest.approx([0.04, 0.09, 0.05])
     assert loading(1000 * power_mw.max()) == pytest.approx(131.4, abs=0.05)
     with pytest.raises(gridclear.InfeasibleError):
@@ -86,7 +86,7 @@ def test_energy_per_half_hour_overloads_the_line(case):
 )
 def test_the_unit_of_a_profile(case, header, size, kw, note):
     read = with_column(case, header, [0.02] * 3, {"prosumers": site(**size, demand_profile=header)})
-    assert 1000 * read._contents.data.prosumers.demand_mw[0, 0] == pytest.approx(kw)
+    assert 1000 * read._contents.data.participants.demand_mw[0, 0] == pytest.approx(kw)
     assert f" {note}" in notes(read) if note else not notes(read)
 
 
@@ -100,7 +100,7 @@ def test_the_unit_of_a_profile(case, header, size, kw, note):
 )  # fmt: skip
 def test_the_unit_of_a_price(case, header, per_mwh):
     read = with_column(case, header, [2] * 3, {"tariff": {"buy_per_mwh": header, "sell_per_mwh": 0}})
-    assert read._contents.data.tariff.buy_per_mwh == pytest.approx(per_mwh)
+    assert read._contents.data.market.keywords["tariff"].buy_per_mwh == pytest.approx(per_mwh)
     assert ("converted" in notes(read)) == (per_mwh != 2)
 
 
@@ -113,15 +113,15 @@ def test_units_in_a_row_or_a_column_of_their_own(case, tmp_path):
     text = "time,buy,use,unit\n,ct/kWh,,\n2026-01-15 17:00,30,2,kWh\n2026-01-15 17:15,20,3,kWh\n"
     changes = {"tariff.buy_per_mwh": "buy", "prosumers": site(demand_kw=1, demand_profile="use")}
     data = case.replace({"series": saved(tmp_path, text), **changes})._contents.data
-    assert data.tariff.buy_per_mwh == pytest.approx([300, 200])
-    assert data.prosumers.demand_mw[:, 0] == pytest.approx([0.008, 0.012])
+    assert data.market.keywords["tariff"].buy_per_mwh == pytest.approx([300, 200])
+    assert data.participants.demand_mw[:, 0] == pytest.approx([0.008, 0.012])
     mixed = saved(tmp_path, text.replace("3,kWh", "3,Wh"))
     assert "several units" in refusal(case.replace, {"series": mixed, **changes})
 
 
 def test_a_column_may_be_named_without_its_unit(case):
     read = with_column(case, "Use (kWh)", [2] * 3, {"prosumers": site(demand_kw=1, demand_profile="use")})
-    assert read._contents.data.prosumers.demand_mw == pytest.approx(0.004)
+    assert read._contents.data.participants.demand_mw == pytest.approx(0.004)
 
 
 def test_a_running_total_is_warned_of(case):
@@ -138,7 +138,7 @@ def test_pvgis_output_is_in_the_watts_of_its_legend(case, tmp_path, size):
         "20200615:1210,720.0,21.0\n\nP: output (W)\nT2m: air temperature (degree Celsius)\n\n\nA credit, 2001-2026\n"
     )
     read = case.replace({"series": saved(tmp_path, text), "prosumers": site(**size, renewable_profile="P")})
-    plants = read._contents.data.prosumers
+    plants = read._contents.data.participants
     assert plants.renewables.available_mw[:, 0] == pytest.approx([610e-6, 700e-6, 720e-6])
     assert plants.installed_mw[0] <= plants.renewables.available_mw.max()
 
@@ -208,7 +208,7 @@ def test_only_a_small_draw_at_night_is_clipped(case, values, kw, clipped):
         assert "must not be negative" in refusal(with_column, case, "sun", values, changes)
         return
     read = with_column(case, "sun", values, changes)
-    assert read._contents.data.prosumers.renewables.available_mw[:, 0] == pytest.approx(
+    assert read._contents.data.participants.renewables.available_mw[:, 0] == pytest.approx(
         np.clip(values, 0, None) * kw / 1000
     )
     assert "clipped to 0" in notes(read)

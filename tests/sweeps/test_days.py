@@ -72,6 +72,7 @@ def test_every_mechanism_takes_the_renewable_scale(name):
     def arrays(value):
         if isinstance(value, np.ndarray):
             return [value] * (value.dtype.kind == "f")
+        value = getattr(value, "keywords", value)
         members = value.values() if isinstance(value, dict) else getattr(value, "__dict__", {}).values()
         return [array for member in members for array in arrays(member)]
 
