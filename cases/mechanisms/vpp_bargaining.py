@@ -1,7 +1,7 @@
 """The case of virtual power plants that trade with each other and bargain over the gain."""
 
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Annotated, Any
 
 import numpy as np
@@ -43,6 +43,7 @@ BLANKS = {
     "battery_switches": np.inf,
     "trade_limit_mw": np.inf,
 }
+NO_SESSIONS = Sessions(np.zeros(0, int), np.zeros(0, object), *np.zeros((4, 0)))
 PLANT_COLUMNS = (*DEVICE_COLUMNS, *map(optional_number, BLANKS))
 TURBINE_COLUMNS = (
     OWNER,
@@ -115,7 +116,7 @@ def _read_plants(keys: VppKeys, plants: ParticipantTable, inputs: Inputs) -> Pla
     return Plants(
         **vars(replace(devices, batteries=replace(devices.batteries, most_switches=switches))),
         step_hours=inputs.series.timeline.step_hours,
-        sessions=Sessions.joined(sessions),
+        sessions=reduce(Sessions.followed_by, sessions, NO_SESSIONS),
         **own,
         **_read_turbines(keys.turbines, plants, inputs),
     )

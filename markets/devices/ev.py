@@ -1,7 +1,6 @@
 """Electric vehicles, each of which charges once, at its charger's power and without a break."""
 
 from dataclasses import dataclass
-from functools import reduce
 
 import cvxpy as cp
 import numpy as np
@@ -35,11 +34,6 @@ class Sessions(PerSite):
 
     def __len__(self) -> int:
         return len(self.site)
-
-    @classmethod
-    def joined(cls, parts: list["Sessions"]) -> "Sessions":
-        none = cls(np.zeros(0, int), np.zeros(0, object), *np.zeros((4, 0)))
-        return reduce(cls.followed_by, parts, none)
 
     @property
     def duration_hours(self) -> np.ndarray:
