@@ -51,6 +51,9 @@ def read(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> Draft | None:
         return None
     fixed = devices.read_devices(table, inputs, "fixed")
     users = ElasticParticipants(**vars(fixed), flexible=read_flexible_loads(table, inputs))
+    bounds = read_bounds(keys.envelopes, table, inputs)
+    if inputs.failure():
+        return None
     market = partial(
         EnergySharing,
         users=users,
@@ -59,7 +62,7 @@ def read(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> Draft | None:
         rule=keys.envelopes.rule,
         bidding=Bidding(keys.sensitivity, **keys.negotiation.given()),
     )
-    return Draft(table.sites, users, read_bounds(keys.envelopes, table, inputs), market)
+    return Draft(table.sites, users, bounds, market)
 
 
 def _read_grid(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> tuple[np.ndarray, Tariff]:

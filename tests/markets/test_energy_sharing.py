@@ -135,7 +135,8 @@ def test_what_the_mechanism_cannot_use_is_refused():
         with pytest.raises(InputError, match=f"{key}: energy-sharing does not use it"):
             case.replace({key: value})
     market, cone = market_of(case), market_of(case.replace({"feeder.model": "socp"}))
-    linear = replace(market, loads=replace(market.loads, disutility_quadratic=np.zeros(8)))
+    loads = replace(market.loads, disutility_quadratic=np.zeros(8))
+    linear = replace(market, users=replace(market.users, flexible=loads))
     for refused, message in (
         (lambda: linear.clear(Method("distributed")), "ridge_wind has none"),
         (lambda: cone.clear(Method("distributed")), "socp can only be solved centrally"),
