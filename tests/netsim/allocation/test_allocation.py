@@ -10,7 +10,7 @@ from netsim.errors import ConvergenceError, InputError
 from netsim.solvers import Solver
 from tests.feeders import empty_network, street_feeder
 from tests.markets.envelope_cases import DAY, prosumer_table, random_market, small_case, street_market
-from tests.markets.test_envelope_central import every_corner_is_safe
+from tests.markets.envelope_trading.test_envelope_central import every_corner_is_safe
 
 
 def allocated(market, rule):

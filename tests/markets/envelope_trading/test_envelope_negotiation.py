@@ -4,7 +4,7 @@ import pytest
 from cases.case import load_case, market_of
 from netsim.errors import ConvergenceError
 from tests.markets.envelope_cases import CENTRAL, DAY, DISTRIBUTED, random_market, street_market
-from tests.markets.test_envelope_central import assert_sound, every_corner_is_safe
+from tests.markets.envelope_trading.test_envelope_central import assert_sound, every_corner_is_safe
 from validation.sampling.envelopes import sample_envelopes
 
 CHAIN = pd.DataFrame({"first": ["site0", "site1", "site4"], "second": ["site1", "site2", "site5"]})
