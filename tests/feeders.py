@@ -20,6 +20,13 @@ empty_network = built_once(pp.create_empty_network)
 case33bw = built_once(networks.case33bw)
 
 
+def meshed33():
+    """With its five tie lines closed."""
+    net = case33bw()
+    net.line["in_service"] = True
+    return net
+
+
 @built_once
 def random_feeder(seed, buses=12):
     """A radial 20 kV feeder behind a tapped 150-degree transformer, with cables, a shunt and scattered bus numbers."""

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from netsim.physics.radial import extract_radial
+from netsim.physics import physics_of
 from netsim.physics.radial.ac_flow import AcFlow
+from netsim.schedule import site_index
 from tests.feeders import scaled
 from validation.circuit.grid import Grid, Points
 from validation.engines.fast_engine import solve_with_power_grid_model
@@ -16,8 +17,12 @@ def judges_phasors(feeder):
     return pd.Series(voltage[grid.node_of_bus], grid.buses)[grid.supplied]
 
 
+def radial_of(feeder):
+    return physics_of(feeder, site_index([], [])).radial
+
+
 def optimisers_flow(feeder):
-    radial = extract_radial(feeder)
+    radial = radial_of(feeder)
     return AcFlow(radial, scaled(1), np.zeros((1, len(radial.tree)), complex))
 
 

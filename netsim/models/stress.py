@@ -10,7 +10,7 @@ import numpy as np
 
 from netsim.models.network import ACCURACY, Box, Network
 from netsim.physics import Flow
-from netsim.physics.interface import HIGH, OTHERS_REVERSED
+from netsim.physics.interface import HIGH, OTHERS_REVERSED, Reach
 
 NEAR_VOLTAGE_PU = 0.005
 NEAR_LOADING = 0.05
@@ -82,10 +82,10 @@ def excess_within(network: Network, box: Box) -> np.ndarray:
 
 def _candidates(network: Network, box: Box, corners: list[Flow]) -> np.ndarray:
     limits, room = network.limits, np.minimum(network.allowance + ACCURACY, -network.margin)
-    lowest = highest = corners[0].voltage_pu
-    if len(corners) > 1 and network.model != "dc":
+    lowest, highest, mixed = Reach(corners[0].voltage_pu, corners[0].voltage_pu)
+    if len(corners) > 1:
         idle = network.flow(network.intervals, np.clip(0, box.low_mw, box.high_mw) + 1j * box.q_mvar)
-        lowest, highest = network.physics.voltage_range([*corners, idle])
+        lowest, highest, mixed = network.physics.reach([*corners, idle], box.high_mw - box.low_mw)
     if network.ranges is not None:
         room = room - np.max([flow.excess - flow.nominal.excess for flow in corners], axis=0)
     beyond_pu = limits.sign * (
@@ -96,7 +96,8 @@ def _candidates(network: Network, box: Box, corners: list[Flow]) -> np.ndarray:
     keys = []
     for corner, flow in enumerate(corners):
         # The same power takes more current, and more losses, where other sites pull the voltage down.
-        near_rating = (1 + flow.excess) * (flow.voltage_pu / lowest)[:, limits.node] > rating
+        most = flow.excess + np.maximum(mixed - flow.nominal.excess, 0)
+        near_rating = (1 + most) * (flow.voltage_pu / lowest)[:, limits.node] > rating
         # Voltage is concave in the injections, so it has one peak, and one start finds it.
         near = np.where(limits.on_voltage, near_band & ((corner == HIGH) | (limits.sign < 0)), near_rating)
         interval, limit = np.nonzero(near)

@@ -178,7 +178,7 @@ class TangentProblem:
         stress, passes, price = before.stress, self._losses.passes, np.zeros(self.network.shape)
         per_loss = -stress.tangents.real - self.network.physics.reactive_per_active * stress.tangents.imag
         np.add.at(price, stress.interval, before.duals[:, None] * (1 - stress.share) * np.maximum(per_loss, 0))
-        weight = price @ passes / passes.sum(axis=0) * self._losses.curvature / self.problem.cost_unit
+        weight = price @ abs(passes) / abs(passes).sum(axis=0) * self._losses.curvature / self.problem.cost_unit
         return self.problem.cost_unit * cp.sum_squares(cp.multiply(np.sqrt(abs(weight)), self._changes[1] @ passes))
 
     def _drag(self, stiffness: np.ndarray) -> cp.Expression:

@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from netsim.conditions import Conditions
+from netsim.errors import Fault, InputError
 from netsim.physics.limits import Limits
 
 MODELS = ("dc", "lindistflow", "socp", "ac")
@@ -70,20 +72,39 @@ class Flow(ABC):
         """Of the power that each node's own area is supplied with: the active, or with `part` 1j the reactive."""
 
 
+class Reach(NamedTuple):
+    """Bounds on `voltage_pu` in a box, and on the excess of a rating where sites in a loop pull against each other."""
+
+    lowest_pu: np.ndarray
+    highest_pu: np.ndarray
+    mixed_excess: np.ndarray | float = -np.inf
+
+
 class Physics(ABC):
-    """A feeder with some sites on it. A *node* is a place to inject, and an *area* all that hangs on one connection.
+    """A feeder with some sites on it. A *node* is a place to inject, and an *area* a connected part of the network.
 
     `node_of_bus` holds the supplied buses alone. `area` and `nominal_kv` are by nodes, and `root_buses` by areas.
     """
 
-    limits: Limits
-    node_of_bus: pd.Series
-    site_nodes: np.ndarray
     area: np.ndarray
     nominal_kv: np.ndarray
     root_buses: list[int]
     reactive_per_active: float
     """Of the losses, roughly."""
+
+    def __init__(self, name: str, limits: Limits, node_of_bus: pd.Series, sites: pd.MultiIndex) -> None:
+        if faults := [
+            Fault(name, f"bus {bus}", f"{participant} is connected here, but no path leads to a slack")
+            for participant, bus in sites
+            if bus not in node_of_bus.index
+        ]:
+            raise InputError(faults)
+        self.name, self.limits, self.node_of_bus = name, limits, node_of_bus
+        self.site_nodes: np.ndarray = node_of_bus[sites.get_level_values("bus")].to_numpy()
+
+    @cached_property
+    def site_to_node(self) -> sparse.csr_array:
+        return sparse.eye_array(len(self.area), format="csr")[self.site_nodes]
 
     @cached_property
     def site_area(self) -> np.ndarray:
@@ -120,8 +141,8 @@ class Physics(ABC):
         """By limits. Those of one kind and group rise and fall together, so that only the tightest needs a search."""
 
     @abstractmethod
-    def voltage_range(self, flows: Sequence[Flow]) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds on `voltage_pu` in a box, from its two extreme corners and its idle point."""
+    def reach(self, flows: Sequence[Flow], width_mw: np.ndarray) -> Reach:
+        """From the flows at a box's two extreme corners and at its idle point."""
 
     @property
     @abstractmethod

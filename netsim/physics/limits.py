@@ -1,6 +1,6 @@
 """The limits that a market must keep, as one list."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
@@ -42,6 +42,9 @@ class Limits:
 
     def __len__(self) -> int:
         return len(self.kind)
+
+    def __getitem__(self, kept: np.ndarray) -> "Limits":
+        return Limits(*(getattr(self, field.name)[kept] for field in fields(self)))
 
     @cached_property
     def on_voltage(self) -> np.ndarray:

@@ -12,9 +12,8 @@ from pandapower.control import Characteristic
 from cases.feeders import load_feeder
 from netsim.errors import InputError
 from netsim.feeder import Feeder
-from netsim.physics.radial import extract_radial
 from tests.feeders import empty_network
-from tests.solving import judges_phasors, optimisers_voltages
+from tests.solving import judges_phasors, optimisers_voltages, radial_of
 from validation.circuit.grid import Grid
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -205,7 +204,7 @@ def test_shunt_steps():
     )
     feeder, expected = load_feeder(net), [0.02 + 0.7j, 0.01 + 0.25j, 0, 0.3j, 0.05j]
     assert Grid.from_feeder(feeder).circuit.node_shunt == pytest.approx(expected)
-    assert extract_radial(feeder).node_shunt == pytest.approx(expected)
+    assert radial_of(feeder).node_shunt == pytest.approx(expected)
     feeder.net.shunt.loc[1, "step"] = 4
     with pytest.raises(
         InputError, match="shunt 1: shunt_characteristic_table has no row for id_characteristic 7 at step 4"
@@ -240,7 +239,7 @@ def test_what_cannot_be_resolved_is_refused(plain, message):
     net, (settings, table) = copy.copy(plain), REFUSALS[message]
     net.trafo, net["trafo_characteristic_table"] = plain.trafo.assign(**settings), TABLE.assign(**table)
     with pytest.raises(InputError, match=f"trafo 0: .*{message}"):
-        extract_radial(Feeder("feeder", net))
+        radial_of(Feeder("feeder", net))
 
 
 def test_a_second_changer_on_three_windings_is_refused():

@@ -9,8 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from netsim.conditions import Conditions
-from netsim.errors import Fault, InputError
-from netsim.physics.interface import HIGH, OTHERS_REVERSED, Flow, Physics
+from netsim.physics.interface import HIGH, OTHERS_REVERSED, Flow, Physics, Reach
 from netsim.physics.radial.ac_flow import AcFlow
 from netsim.physics.radial.flow import RadialFlow
 from netsim.physics.radial.linear_flow import DcFlow, LinDistFlow
@@ -23,18 +22,10 @@ FLOWS: dict[str, type[RadialFlow]] = {"dc": DcFlow, "lindistflow": LinDistFlow, 
 class RadialPhysics(Physics):
     def __init__(self, radial: RadialFeeder, sites: pd.MultiIndex, name: str) -> None:
         tree, nodes, impedance = radial.tree, radial.node_of_bus, radial.impedance
-        if faults := [
-            Fault(name, f"bus {bus}", f"{participant} is connected here, but no path leads to a slack")
-            for participant, bus in sites
-            if bus not in nodes.index
-        ]:
-            raise InputError(faults)
-        self.radial, self._name, self.limits, self.node_of_bus = radial, name, radial.limits, nodes
-        self.site_nodes = nodes[sites.get_level_values("bus")].to_numpy()
-        self.area, self.nominal_kv = tree.root_number, radial.nominal_kv
+        super().__init__(name, radial.limits, nodes, sites)
+        self.radial, self.area, self.nominal_kv = radial, tree.root_number, radial.nominal_kv
         self.root_buses = [int(nodes.index[nodes == root][0]) for root in tree.roots]
         self.reactive_per_active = float(abs(impedance.imag).sum() / max(abs(impedance.real).sum(), 1e-12))
-        self.site_to_node = sparse.eye_array(len(tree), format="csr")[self.site_nodes]
 
     def flow(self, model: str, conditions: Conditions, injection: np.ndarray) -> RadialFlow:
         return FLOWS[model](self.radial, conditions, np.ascontiguousarray(injection @ self.site_to_node, complex))
@@ -44,7 +35,7 @@ class RadialPhysics(Physics):
         return conditions.load_scale[:, None] * by_area[conditions.row]
 
     def one_area(self, area: int, sites: pd.MultiIndex) -> "RadialPhysics":
-        return RadialPhysics(self.radial.one_tree(area), sites, self._name)
+        return RadialPhysics(self.radial.one_tree(area), sites, self.name)
 
     def passes(self, limits: np.ndarray) -> np.ndarray:
         return self._downstream(self.limits.branch[limits])
@@ -57,12 +48,13 @@ class RadialPhysics(Physics):
     def groups(self) -> np.ndarray:
         return (2 * self._segment + (self._carried > 0))[self.limits.branch]
 
-    def voltage_range(self, flows: Sequence[Flow]) -> tuple[np.ndarray, np.ndarray]:
+    def reach(self, flows: Sequence[Flow], width_mw: np.ndarray) -> Reach:
         """From each branch's largest drop and rise."""
         tree, nominal = self.radial.tree, [cast(RadialFlow, flow.nominal) for flow in flows]
         state, rises = nominal[0].state, np.array([flow.voltage - flow.voltage[:, tree.parent] for flow in nominal])
-        lowest, highest = (state.slack_voltage + tree.sum_from_root(rise) for rise in (rises.min(0), rises.max(0)))
-        return np.maximum(lowest, 0.1) * state.ratio, highest * state.ratio
+        at_root = nominal[0].voltage[:, tree.roots[self.area]]
+        lowest, highest = (at_root + tree.sum_from_root(rise) for rise in (rises.min(0), rises.max(0)))
+        return Reach(np.maximum(lowest, 0.1) * state.ratio, highest * state.ratio)
 
     @cached_property
     def loss_paths(self) -> tuple[sparse.csr_array, sparse.csr_array]:

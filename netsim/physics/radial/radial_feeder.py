@@ -47,9 +47,7 @@ class RadialFeeder:
     the child's voltage to the parent's. The ideal transformer is at the child's end unless `ratio_at_parent`.
     `tapped` gives the same for points with taps of their own.
 
-    `slack_voltage`, `load[k]` and `other_demand` have a row for each row of the profiles. `load[k]` varies with voltage
-    to the power k and follows the load scale; `other_demand` (generators, storage, motors and wards) does neither.
-    `node_of_bus` holds the supplied buses alone.
+    `slack_voltage` has a row for each row of the profiles. `load` and `other_demand` are those of `Converted.demand`.
     """
 
     tree: Tree
@@ -97,8 +95,7 @@ class RadialFeeder:
     def one_tree(self, number: int) -> "RadialFeeder":
         """Each tree is a run of nodes."""
         nodes = np.flatnonzero(self.tree.root_number == number)
-        first, kept, tapped = nodes[0], np.isin(self.limits.node, nodes), self.tapped
-        limits = Limits(*(getattr(self.limits, name)[kept] for name in Limits.__dataclass_fields__))
+        first, limits, tapped = nodes[0], self.limits[np.isin(self.limits.node, nodes)], self.tapped
         return replace(
             self,
             **{name: values[..., nodes] for name, values in vars(self).items() if isinstance(values, np.ndarray)},

@@ -8,10 +8,7 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from netsim.errors import InputError
-
 GRID = -1
-MOST_NAMED = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,34 +60,20 @@ class Tree:
         return by_end, np.searchsorted(self.subtree_end[by_end], np.arange(len(self)), side="right")
 
 
-def grow_tree(
-    name: str, slacks: Sequence[int], ends: np.ndarray, elements: Sequence[str], buses: Sequence[str]
-) -> tuple[Tree, np.ndarray, np.ndarray]:
-    """The tree of all that a slack supplies, each node's number in `ends`, and its branch's row (-1 at a root)."""
+def grow_tree(slacks: Sequence[int], ends: np.ndarray) -> tuple[Tree, np.ndarray, np.ndarray] | None:
+    """The tree of all that a slack supplies, each node's number in `ends`, and its branch's row (-1 at a root).
+
+    None with a loop, which includes two slacks that are joined.
+    """
     graph = nx.MultiGraph()
     graph.add_edges_from((GRID, slack, -1) for slack in slacks)
     graph.add_edges_from((start, end, row) for row, (start, end) in enumerate(ends.tolist()))
     steps = list(nx.dfs_edges(graph, GRID))
     if sum(degree for _, degree in graph.degree([GRID, *(node for _, node in steps)])) > 2 * len(steps):
-        raise InputError(_describe_loop(name, nx.find_cycle(graph, GRID), elements, buses))
+        return None
     position = {node: number for number, (_, node) in enumerate(steps)}
     parent = np.array([position[node if above == GRID else above] for above, node in steps])
     return Tree(parent), np.array(list(position)), np.array([next(iter(graph[above][node])) for above, node in steps])
-
-
-def _describe_loop(name: str, loop: list[tuple[int, int, int]], elements: Sequence[str], buses: Sequence[str]) -> str:
-    passed = [buses[start] if start != GRID else "the external grid" for start, _, _ in loop]
-    branches = [elements[row] for _, _, row in loop if row >= 0]
-    advice = "Make them one element with parallel = 2, or open one" if len(loop) == 2 else "Open one of these"
-    return (
-        f"{name}: markets need a radial feeder, but there is a loop through {_listed(passed)}, made of "
-        f"{_listed(branches)}. {advice}; `check` takes a meshed network as it is"
-    )
-
-
-def _listed(names: list[str]) -> str:
-    names = [name for name in names if name]
-    return ", ".join(names[:MOST_NAMED]) + (f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else "")
 
 
 def _running_total(values: np.ndarray) -> np.ndarray:

@@ -6,14 +6,14 @@ import pytest
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.physics import Kind
-from netsim.physics.radial import extract_radial
 from netsim.physics.radial.ac_flow import AcFlow
 from netsim.physics.radial.linear_flow import DcFlow, LinDistFlow
 from tests.feeders import case33bw, random_feeder, scaled, street_feeder
+from tests.solving import radial_of
 
 
 def own_flow(net, physics=AcFlow):
-    radial = extract_radial(Feeder.from_net(net))
+    radial = radial_of(Feeder.from_net(net))
     return physics(radial, scaled(1), np.zeros((1, len(radial.tree)), complex))
 
 
@@ -85,7 +85,7 @@ def test_sweep_agrees_with_pandapower(name):
 def test_tangents_match_finite_differences(physics, direction):
     net = mixed_feeder()
     net.line["rating_mva"] = 4.0
-    radial = extract_radial(Feeder.from_net(net))
+    radial = radial_of(Feeder.from_net(net))
     size, step = len(radial.tree), 1e-5
     base = np.random.default_rng(0).uniform(0.05, 0.3, (1, size)) + 0j
     flow = physics(radial, scaled(1), base)
@@ -108,30 +108,17 @@ def test_lindistflow_is_close_to_ac_and_optimistic():
 
 
 def test_a_point_with_no_solution_leaves_the_others_alone():
-    radial = extract_radial(Feeder.from_net(case33bw()))
+    radial = radial_of(Feeder.from_net(case33bw()))
     flow = AcFlow(radial, scaled(20, 1), np.zeros((2, 33), complex))
     assert flow.solved.tolist() == [False, True]
     assert flow.voltage[1].min() == pytest.approx(0.91309, abs=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        (
-            lambda net: pp.create_line(net, 2, 4, 0.1, "NAYY 4x50 SE"),
-            "bus 2, bus 3, bus 4, made of line 1, line 2, line 8",
-        ),
-        (lambda net: pp.create_line(net, 2, 3, 0.1, "NAYY 4x50 SE"), "made of line 1, line 8"),
-        (lambda net: pp.create_ext_grid(net, 2), "the external grid, bus 0, bus 1, bus 2"),
-        (lambda net: pp.create_gen(net, 3, 0.01), "gen 0: markets cannot model"),
-        (lambda net: pp.create_xward(net, 3, 0, 0, 0, 0, 1, 1, 1.0), "xward 0: markets cannot model"),
-    ],
-)
-def test_what_is_not_radial_or_not_modelled_is_named(change, message):
+def test_what_is_not_modelled_is_named():
     net = street_feeder()
-    change(net)
-    with pytest.raises(InputError, match=message):
-        extract_radial(Feeder.from_net(net))
+    pp.create_xward(net, 3, 0, 0, 0, 0, 1, 1, 1.0)
+    with pytest.raises(InputError, match="xward 0: markets cannot model"):
+        radial_of(Feeder.from_net(net))
 
 
 @pytest.mark.parametrize("second", ["0.25 MVA 20/0.4 kV", "0.63 MVA 20/0.4 kV"])
@@ -144,6 +131,3 @@ def test_parallel_transformers_are_one_branch_that_is_not_optimistic_at_full_loa
     assert flow.voltage_pu[0] == pytest.approx(net.res_bus.vm_pu, abs=1e-8)
     loading = 100 + 100 * flow.excess[0, flow.radial.limits.element == "trafo 0 and trafo 1"].max()
     assert -1e-6 < loading - net.res_trafo.loading_percent.max() < 0.1
-    net.trafo.loc[1, "tap_pos"] = 1
-    with pytest.raises(InputError, match="made of trafo 0, trafo 1"):
-        own_flow(net)

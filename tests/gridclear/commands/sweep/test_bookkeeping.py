@@ -3,6 +3,7 @@
 import json
 import pickle
 
+import pandapower as pp
 import pandas as pd
 import polars as pl
 import pytest
@@ -138,9 +139,8 @@ def test_bad_input_is_refused_before_any_run(three_days, stand_in, tmp_path, opt
 
 def test_what_every_run_refuses_is_bad_input(three_days):
     net = street_feeder(houses=3)
-    net.line.loc[9] = net.line.loc[0].copy()
-    net.line.loc[9, "to_bus"] = 4
-    with pytest.raises(InputError, match=r"loop|mesh|radial"):
+    pp.create_xward(net, 3, 0, 0, 0, 0, 1, 1, 1.0)
+    with pytest.raises(InputError, match="markets cannot model"):
         sweep(three_days.replace({"feeder.source": net}))
 
 

@@ -1,4 +1,4 @@
-"""What the feeder's own elements draw at each node of a radial feeder."""
+"""What the feeder's own elements draw at each node."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from netsim.profiles import Profiles
 
 
 def own_demand(profiles: Profiles, steady: Any, node_of_bus: pd.Series, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The loads as `RadialFeeder.load`, and what the profiles of other elements add to `other_demand`.
+    """The loads as in `Converted.demand`, and what the converter leaves out of the other elements' demand.
 
     `steady` is the network without the powers that follow a profile.
     """
@@ -25,7 +25,10 @@ def own_demand(profiles: Profiles, steady: Any, node_of_bus: pd.Series, size: in
     drawn = drawn + (loads.p_mw.to_numpy(float) + 1j * loads.q_mvar.to_numpy(float)) * loads.scaling.to_numpy(float)
     parts = zip(_shares(loads, "p"), _shares(loads, "q"), strict=True)
     load = np.array([(drawn.real * active + 1j * drawn.imag * reactive) @ to_nodes for active, reactive in parts])
-    return load, np.add(*(power @ to_nodes for _, power, to_nodes in map(profiled, ("sgen", "storage"))))
+    other = np.add(*(power @ to_nodes for _, power, to_nodes in map(profiled, ("sgen", "storage"))))
+    generators, drawn, to_nodes = profiled("gen")
+    drawn = drawn - (generators.p_mw * generators.scaling).to_numpy(float)
+    return load, other + np.where(generators.slack.astype(bool), 0, drawn) @ to_nodes
 
 
 def _shares(loads: pd.DataFrame, power: str) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""What both physics read from a balanced pandapower network."""
