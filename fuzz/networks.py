@@ -24,7 +24,8 @@ import openpyxl
 
 from cases.feeders import load_feeder, network_json
 from netsim.errors import GridclearError
-from netsim.radial import extract_radial
+from netsim.physics import physics_of
+from netsim.schedule import site_index
 from validation.circuit.grid import Grid
 
 Sheets = dict[str, list[list[Any]]]
@@ -180,7 +181,7 @@ def attempt(seed: int) -> str:
             except GridclearError:
                 return "refused"
             with suppress(GridclearError):
-                extract_radial(feeder)
+                physics_of(feeder, site_index([], []))
             with suppress(GridclearError):
                 Grid.from_feeder(feeder).notes  # noqa: B018
             stored = Path(folder) / "network.json"

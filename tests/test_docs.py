@@ -47,6 +47,7 @@ def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
     assert (regimes.cost.idxmin(), regimes.curtailed_mwh.idxmax()) == ("unconstrained", "static_limit")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name for name in PAGES if name not in RUN_ELSEWHERE and "```python" in PAGES[name].read_text("utf-8")]
 )

@@ -143,6 +143,7 @@ def test_pvgis_output_is_in_the_watts_of_its_legend(case, tmp_path, size):
     assert plants.installed_mw[0] <= plants.renewables.available_mw.max()
 
 
+@pytest.mark.slow
 def test_one_day_of_a_download_with_both_clock_changes_and_days_to_come(case, tmp_path):
     days = [pd.date_range(first, periods=72, freq="h") for first in ("2026-03-28", "2026-06-14", "2026-10-24")]
     wall = pd.DatetimeIndex(["2026-10-25 02:00"]).append(days)

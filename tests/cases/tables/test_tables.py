@@ -89,7 +89,7 @@ def test_the_right_worksheet_is_found_wherever_the_table_starts(tmp_path):
     table = read(path)
     assert table.frame.to_dict("list") == EXPECTED
     assert "only the sheet Data" in table.notes[0]
-    with pd.ExcelWriter(path, mode="a") as book:
+    with pd.ExcelWriter(path, mode="a", engine="openpyxl") as book:
         pd.DataFrame(EXPECTED).to_excel(book, sheet_name="Copy")
     assert "Data, Copy could each be the table" in refusal(read, path)
 

@@ -7,6 +7,7 @@ from markets.market import Method
 from validation.replay import replay
 
 
+@pytest.mark.slow
 def test_the_bundled_case_needs_its_envelopes():
     market = market_of(load_case("flexibility33").replace({"tariff.buy_per_mwh": 110}))
     outcomes = {outcome.regime: outcome for outcome in market.compare(Method())}

@@ -69,6 +69,7 @@ def test_check_repeats_a_regime(manual):
     assert [again[key] for key in keys] == pytest.approx([stored[key] for key in keys], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_relaxation_that_invents_losses_is_refuted(case):
     done = command("run", case, "--model", "socp", "--set", "tariff.loss_per_mwh=0", "--max-rounds", 5)
     assert done.exit_code == 1
@@ -83,6 +84,7 @@ def test_a_negotiation_stopped_at_its_round_limit_writes_nothing(case, tmp_path)
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_rules_stand_side_by_side_within_their_caps(case, tmp_path, monkeypatch):
     monkeypatch.setattr(issuing, "RULES", ("equal", "max-total"))
     done = command("envelopes", case, "--export-cap-mw", 0.025, "--import-floor-mw", 0.002, "--out", tmp_path)

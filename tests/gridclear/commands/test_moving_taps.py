@@ -42,10 +42,10 @@ def case(net, mechanism="envelope-trading", table=None, **keys):
 @pytest.mark.parametrize(
     ("control", "side", "engine"),
     [
-        ("discrete", "hv", "pypsa"),
+        pytest.param("discrete", "hv", "pypsa", marks=pytest.mark.slow),
         ("discrete", "lv", "fast"),
         ("continuous", "hv", "fast"),
-        ("continuous", "lv", "pypsa"),
+        pytest.param("continuous", "lv", "pypsa", marks=pytest.mark.slow),
     ],
 )
 def test_taps_go_where_pandapower_takes_them(control, side, engine, tmp_path):
@@ -143,6 +143,7 @@ def test_the_judge_refutes_envelopes_that_are_safe_only_at_the_stored_tap():
     assert verdict.figures["v_min_pu"] == pytest.approx(found.v_min_pu.min(), abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("control", "solve"),
     [
@@ -160,6 +161,7 @@ def test_envelopes_hold_on_every_path_of_the_taps(control, solve):
     assert result.envelopes.groupby("time").export_limit_mw.sum().iloc[1:3].min() > 0.04
 
 
+@pytest.mark.slow
 def test_a_dispatch_is_safe_before_the_taps_react_and_after():
     net = village("discrete")
     result = gridclear.run(case(net, "dispatch"), engine="fast")
@@ -174,6 +176,7 @@ def test_a_dispatch_is_safe_before_the_taps_react_and_after():
     assert result.verdict == "safe" and result.taps.tap_pos.nunique() > 1
 
 
+@pytest.mark.slow
 def test_noon_may_not_leave_the_tap_where_it_harms_the_evening():
     net, table = village(), profiles(evening_kw=6.0).assign(**{"load.3.p_mw": [0.003, 0.001, 0.002, 0.034]})
     DiscreteTapControl(net, 0, 0.96, 1.01)
@@ -190,7 +193,7 @@ def test_noon_may_not_leave_the_tap_where_it_harms_the_evening():
         (lambda net: setattr(net.controller.object[0], "element_index", 7), "it controls trafo 7, which is not in"),
         (lambda net: setattr(net.controller.object[0], "vm_lower_pu", 1.2), "needs vm_lower_pu below vm_upper_pu"),
         (lambda net: setattr(net.controller.object[0], "side", "mv"), "its side must be one of hv, lv"),
-        (lambda net: net.trafo.__setitem__("tap_max", np.nan), "needs a tap_min, a tap_max"),
+        (lambda net: net.update(trafo=net.trafo.assign(tap_max=np.nan)), "needs a tap_min, a tap_max"),
         (lambda net: DiscreteTapControl(net, 0, 0.9, 1.1), "has another tap controller already"),
     ],
 )

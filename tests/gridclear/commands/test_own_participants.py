@@ -49,6 +49,7 @@ def test_generation_takes_each_bus_with_a_plant_or_storage():
     assert set(result.schedule.query("participant == 'background'").bus) == {2, 5}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mechanism", ["energy-sharing", "dispatch", "vpp-bargaining"])
 def test_participants_with_no_choice_leave_the_feeder_as_it_was(mechanism):
     net = village()

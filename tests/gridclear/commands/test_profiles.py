@@ -223,6 +223,7 @@ def test_envelopes_hold_at_their_corners_under_the_true_profiles():
     assert found.v_min_pu.to_numpy() == pytest.approx(0.95, abs=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mechanism", "keys"),
     [

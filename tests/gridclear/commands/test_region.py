@@ -78,6 +78,7 @@ def test_an_ac_region_of_a_street_is_safe_at_the_chosen_time():
             gridclear.region(case, **options)
 
 
+@pytest.mark.slow
 def test_too_many_axes_leave_ranges_and_membership():
     result = gridclear.region(street_case("lindistflow"), axes=[f"house{k}" for k in range(8)], **QUICK)
     assert result.documents["region"]["volume"] is None

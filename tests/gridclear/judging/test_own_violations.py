@@ -43,6 +43,7 @@ def case(mechanism="envelope-trading", sites=(ROOF | BATTERY,), **keys):
     )
 
 
+@pytest.mark.slow
 def test_every_rule_leaves_the_limit_no_worse_and_the_other_intervals_alone(own_lowest):
     result = gridclear.envelopes(case(sites=[ROOF, ROOF | {"name": "other", "bus": 3}]), engine="fast")
     assert result.verdict == "violations" and result.summary["worsened_violations"] == 0
@@ -71,6 +72,7 @@ def test_a_battery_bridges_the_bad_interval(mechanism, solve, own_lowest):
     assert abs(result.summary["participants_cost"]) < 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mechanism", "solve"),
     [
@@ -123,6 +125,7 @@ def test_a_region_that_cannot_mend_the_limit_makes_it_no_worse():
     assert result.region.contains([0.005]) and not result.region.contains([0.02])
 
 
+@pytest.mark.slow
 def test_microgrids_carry_on_too(own_lowest):
     net = village()
     other = pp.create_bus(net, 0.4)
@@ -170,6 +173,7 @@ def test_demand_that_participants_took_over_is_still_the_feeders_own(own_lowest)
     assert 0 < summary["participants_cost"] < 2 * summary["cost"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mechanism", ["envelope-trading", "vpp-bargaining", "dispatch"])
 def test_an_interval_that_firm_demand_takes_over_the_edge_does_not_stop_such_a_day_either(mechanism):
     near = EVENING.assign(**{"load.3.p_mw": [0.028, 0.001, 0.002, 0.027]})

@@ -130,6 +130,7 @@ def in_browser(made_up, saved, tmp_path_factory):
     return use_in_browser(pages | {"made up": report_html(made_up[2])}, tmp_path_factory.mktemp("browser"))
 
 
+@pytest.mark.slow
 @needs_chromium
 def test_the_report_works_in_a_browser(in_browser):
     found = in_browser["made up"]
@@ -143,6 +144,7 @@ def test_the_report_works_in_a_browser(in_browser):
     assert first_colours != last_colours
 
 
+@pytest.mark.slow
 @needs_chromium
 @pytest.mark.parametrize("heading", STUDY_BY_HEADING)
 def test_every_mechanism_draws_and_keeps_names_as_text(heading, saved, in_browser):

@@ -134,7 +134,7 @@ def test_a_confidence_out_of_reach_names_the_interval_and_the_shortfall():
         clear(hedged(generators=[ENGINE | {"p_max_mw": 0.15}]).replace(keys))
     weak = hedged(feeder={"v_min_pu": 0.994}, grid_reserve_mw=1, generators=[ENGINE | {"p_max_mw": 0.45}])
     with pytest.raises(InfeasibleError, match=r"95 % cannot be met.*T01:00 with load \+9\.8 %.*0\.9935 pu"):
-        clear(weak.replace(keys))
+        clear(weak.replace(keys | {"feeder.own_violations": "refuse"}))
 
 
 def test_errors_wider_than_their_model_are_never_called_safe(tmp_path, rechecked):

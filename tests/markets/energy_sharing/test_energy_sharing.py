@@ -42,6 +42,7 @@ def test_a_low_sensitivity_oscillates_and_a_round_limit_stops_the_game():
         clear(bundled("sharing200").replace({"negotiation.max_rounds": 3}), "distributed")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "model"), [(0, "dc"), (2, "lindistflow"), (1, "ac")])
 def test_the_game_reaches_the_optimum_inside_the_region_and_has_no_equilibrium_outside(seed, model):
     case = random_case(seed, model)

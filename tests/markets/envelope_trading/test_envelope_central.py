@@ -99,6 +99,7 @@ def test_static_limit_is_the_largest_safe_one(rooftop141):
     assert replay(market.network.feeder, raised, "fast").status == "violations"
 
 
+@pytest.mark.slow
 def test_rooftop141_with_current_ratings_is_safe_in_mixed_corners():
     case = load_case("rooftop141")
     net = market_of(case).network.feeder.net

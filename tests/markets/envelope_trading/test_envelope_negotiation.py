@@ -21,6 +21,7 @@ MARKETS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MARKETS)
 def test_negotiation_reaches_the_central_optimum_and_issues_safe_envelopes(name):
     market = MARKETS[name]()
@@ -44,6 +45,7 @@ def test_negotiated_trade_prices_are_the_central_ones():
     assert negotiated[negotiated.time == noon].price_per_mwh.to_numpy() == pytest.approx(DAY.sell[noon], abs=0.05)
 
 
+@pytest.mark.slow
 def test_censoring_on_rooftop141_saves_most_messages():
     case = load_case("rooftop141")
     market = market_of(case)

@@ -67,7 +67,8 @@ def test_reactive_support_is_what_holds_the_voltage(regimes):
     support = [outcomes[name].schedule.q_mvar[terminal].iloc[2] for name in list(outcomes)[1:]]
     assert support[0] == 0 and 0.01 < support[1] < support[2]
     without = replay(market.network.feeder, Schedule.at_unity_power_factor(planned.p_mw), "fast")
-    assert set(without.violations.kind) == {"undervoltage"}
+    # The converter's losses fall with its reactive power, so its planned powers no longer balance either.
+    assert set(without.violations.kind) == {"undervoltage", "power imbalance"}
 
 
 def test_costs_are_those_of_pandapowers_flows_and_savings_are_equal(regimes):
@@ -99,6 +100,7 @@ def test_negotiation_reaches_the_central_cost(regimes):
     assert set(outcome.tables["convergence"].topic) == {"power through link", "payments"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 3])
 def test_negotiation_among_random_microgrids(seed):
     case = random_microgrids(seed, count=2, intervals=6)
@@ -112,6 +114,7 @@ def test_a_trial_bargain_tells_the_joint_gain():
     assert trials.joint_gain(np.array([5.0, -7.0, 1.9])) == pytest.approx(-0.1, abs=1e-4) and trials.messages > 0
 
 
+@pytest.mark.slow
 def test_a_microgrid_with_no_terminal_and_no_device_stands_alone():
     cuts = [{"from_bus": 2, "to_bus": 3}, {"from_bus": 0, "to_bus": 1}]
     microgrids = [{"name": "lone", "bus": 0}, {"name": "west", "bus": 1}, {"name": "east", "bus": 5}]
@@ -177,6 +180,7 @@ def with_surplus(mw):
     return {"feeder.source": net, "feeder.v_min_pu": 0.9, "participants": SMALL_STORE}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prices", "solve"),
     [
@@ -194,6 +198,7 @@ def test_nothing_burns_a_surplus_at_negative_prices(prices, solve):
     assert judged(market, outcome.schedule).status == "safe"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["ac", "socp"])
 def test_no_converter_heats_the_lines_to_earn_a_negative_price(model):
     """Even a lossless one, whose own cone shows nothing. The first hour imports, and the second must export."""
@@ -207,6 +212,7 @@ def test_no_converter_heats_the_lines_to_earn_a_negative_price(model):
     assert bought.to_numpy() == pytest.approx(verdict.slack_p_mw.to_numpy(), abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "cause"),
     [
@@ -236,6 +242,7 @@ def test_a_charge_that_cannot_rise_far_enough_is_an_error(monkeypatch, bound, er
         Planner(west, CONSTRAINED, Method()).refine(shut)
 
 
+@pytest.mark.slow
 def test_a_unit_that_would_idle_by_burning_stops_alone_and_runs_on_in_trade():
     """Its minimum is just above the load of the second hour, and a second start is dear."""
     engine = {"name": "engine", "bus": 1, "p_min_mw": 0.16, "p_max_mw": 0.5, "cost_per_mwh": 50, "start_cost": 30}
@@ -274,6 +281,7 @@ def test_too_little_reserve_is_named():
         cleared(pair().replace({"generators": None}))
 
 
+@pytest.mark.slow
 def test_a_full_converter_and_a_grid_limit_are_kept_in_negotiation():
     limited = [{"name": "west", "bus": 0, "export_limit_mw": 0.1}, {"name": "east", "bus": 5}]
     case = certain(microgrids=limited, soft_open_points=[LINK | {"rating_mva": 0.2, "q_limit_mvar": 0.15}])
@@ -291,6 +299,7 @@ def test_an_envelope_rule_holds_the_terminals_too():
     assert outcome.schedule.p_mw["link", 3].max() == pytest.approx(0.1, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_separate_random_feeders_give_a_safe_schedule():
     first, second = random_feeder(1, 6), random_feeder(2, 6)
     ends = [int(first.bus.index[-1]), int(second.bus.index[-1]) + 100]

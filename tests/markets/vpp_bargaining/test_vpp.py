@@ -26,6 +26,7 @@ def savings(outcome):
     return outcome.tables["settlement_methods"].groupby("method").saving.agg(list).to_dict()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "step_hours"), [(12, 0.5), (1, 1.0)])
 def test_both_solves_keep_every_rule_and_agree(seed, step_hours):
     """Two seeds chosen as quick ones that agree. Not all do: the manual gives the share.

@@ -5,6 +5,7 @@ import pytest
 
 from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.microgrid_connections import MicrogridConnection, store_connections
 from netsim.physics import Kind
 from netsim.physics.radial import extract_radial
 from netsim.physics.radial.ac_flow import AcFlow
@@ -85,6 +86,7 @@ def test_sweep_agrees_with_pandapower(name):
 def test_tangents_match_finite_differences(physics, direction):
     net = mixed_feeder()
     net.line["rating_mva"] = 4.0
+    store_connections(net, [MicrogridConnection("", int(net.ext_grid.bus[0]), 1, 2, 3, 4)])
     radial = extract_radial(Feeder.from_net(net))
     size, step = len(radial.tree), 1e-5
     base = np.random.default_rng(0).uniform(0.05, 0.3, (1, size)) + 0j

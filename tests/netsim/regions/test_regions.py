@@ -33,8 +33,8 @@ def has_dc_dispatch(market, output_mw):
     spare_mw = -market.users.demand_mw[0]
     spare_mw[market.users.installed_mw > 0] += output_mw
     flow, rated = network.flow(network.intervals, spare_mw[None]), np.flatnonzero(~limits.on_voltage)
-    rows = np.vstack([network.sites_downstream(limits.branch[rated]), np.ones(len(spare_mw))]).astype(float)
-    flow_mw = np.r_[flow.series_power[0, limits.branch[rated]].real, flow.supply_mw[0]]
+    rows = np.vstack([network.physics.passes(rated), np.ones(len(spare_mw))]).astype(float)
+    flow_mw = np.r_[flow.series_power[0, limits.branch[rated]].real, flow.supply_mva.real[0]]
     most_mw = np.r_[limits.bound[rated], market.exchange_limit_mw]
     bounds = np.column_stack([market.loads.min_mw[0], market.loads.max_mw[0]])
     return linprog(
@@ -99,7 +99,7 @@ def test_an_ac_region_passes_the_judge_at_new_points_and_is_tight(seed):
 def test_an_ac_region_holds_the_real_exchange_to_its_limit():
     case = street_case(exchange_limit_mw=0.01)
     survey, network = survey_of(case), market_of(case).network
-    supply_mw = network.flow(np.zeros(len(survey.output_mw), int), survey.injection_mw).supply_mw
+    supply_mw = network.flow(np.zeros(len(survey.output_mw), int), survey.injection_mw).supply_mva.real
     assert 0.0099 < abs(supply_mw).max() <= 0.01
 
 

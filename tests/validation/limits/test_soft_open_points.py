@@ -70,7 +70,7 @@ def test_a_rating_that_stands_for_no_limit_excuses_no_imbalance():
         ({("link", 1): 0, ("link", 2): 0, ("solar", 2): 0.1, ("Link", 3): 0.1}, "safe", True, ""),
     ],
 )
-def test_terminals_are_found_by_name_or_else_idle_or_unjudged(feeder, safe, p_mw, status, judged, said):
+def test_terminals_are_found_by_name_or_else_idle_or_unjudged(feeder, p_mw, status, judged, said):
     verdict = replay(feeder, schedule_of({site: [value] for site, value in p_mw.items()}), "fast")
     assert (verdict.status, verdict.figures["converter_imbalance_mw"] is not None) == (status, judged)
     assert said in "".join(verdict.notes) if said else not verdict.notes

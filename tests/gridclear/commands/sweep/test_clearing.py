@@ -60,9 +60,10 @@ def test_a_day_is_as_if_cleared_alone_and_an_infeasible_one_is_a_row(week, seria
     assert (runs.cost[4], runs.loss_mwh[4]) == pytest.approx((alone["cost"], alone["loss_mwh"]), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_serial_table(week, serial, tmp_path):
     week.to_csv(tmp_path / "series.csv")
-    case = gridclear.Case(**dispatch_keys(tmp_path / "series.csv"))
+    case = refusing(tmp_path / "series.csv")
     (tmp_path / "series.csv").unlink()
     with local_cluster(2) as cluster, dispatching._connected(cluster.address) as watcher:
         watcher.wait_for_workers(2)
@@ -78,6 +79,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_serial_table(week, serial, tmp_
     pd.testing.assert_frame_equal(result.runs, serial.runs, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_guard_listens_on_loopback_and_leaves_no_worker(tmp_path):
     (tmp_path / "study.py").write_text(UNGUARDED_SCRIPT)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "env": os.environ | {"TMPDIR": str(tmp_path)}}
@@ -93,6 +95,7 @@ def test_a_script_needs_no_guard_listens_on_loopback_and_leaves_no_worker(tmp_pa
         assert worker.status() == psutil.STATUS_ZOMBIE
 
 
+@pytest.mark.slow
 def test_a_run_that_ends_its_workers_is_a_failed_row(monkeypatch):
     class Fatal:
         def __reduce__(self):
