@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from netsim.allocation.connections import LARGEST_CONNECTION_KA, Connections, LimitBounds
-from netsim.allocation.levels import box_overshoot, granting, require_safe
+from netsim.allocation.levels import box_overshoot, granting, largest_level, require_safe
 from netsim.allocation.rules import ELBOW_ROOM, RULES, SHARE_OUT, Room
 from netsim.envelopes import Envelopes
 from netsim.errors import InputError
@@ -47,9 +47,9 @@ def allocate(
     network = granting_floors(network, connections)
     floors = require_safe_floors(network, connections)
     room = Room(network, imports, lambda limit: (-limit, floors.high_mw), typical_mw, solver)
-    import_mw, raised = _share_imports(room, rule), np.zeros(network.shape, bool)
+    import_mw, raised = _share_imports(room, rule, exports), np.zeros(network.shape, bool)
     for need_mw in needs_mw:
-        import_mw, short = _serve_first(room, rule, import_mw, need_mw)
+        import_mw, short = _serve_first(room, rule, exports, import_mw, need_mw)
         raised |= short
     export_mw = SHARE_OUT[rule](Room(network, exports, lambda limit: (-import_mw, limit), typical_mw, solver))
     figures: dict[str, Any] = {"rule": rule}
@@ -63,13 +63,29 @@ def allocate(
     return Allocation(envelopes, box, figures, binding_limits(network, box), tuple(notes))
 
 
-def _share_imports(room: Room, rule: str) -> np.ndarray:
+def _leaving_export(room: Room, exports: LimitBounds) -> Room:
+    """With as much export set aside as every site can have in both directions at once."""
+    sides = [(bounds.floor_mw, bounds.most_mw(room.network)) for bounds in (room.bounds, exports)]
+
+    def box_at(level: np.ndarray) -> Box:
+        return Box.of_limits(*(np.clip(level[:, None], *side) for side in sides))
+
+    top = max(most_mw.max(initial=0) for _, most_mw in sides)
+    export_mw = box_at((1 - ELBOW_ROOM) * largest_level(room.network, box_at, room.typical_mw, top)).high_mw
+    return replace(room, ends=lambda limit: (-limit, export_mw))
+
+
+def _share_imports(room: Room, rule: str, exports: LimitBounds) -> np.ndarray:
+    if room.network.physics.directions_compete:
+        room = _leaving_export(room, exports)
     import_mw, bounds = SHARE_OUT[rule](room), room.bounds
     at_cap = (import_mw >= (1 - ELBOW_ROOM / 10) * bounds.most_mw(room.network)).all(axis=1, keepdims=True)
     return np.where(at_cap, import_mw, np.maximum((1 - ELBOW_ROOM) * import_mw, bounds.floor_mw))
 
 
-def _serve_first(room: Room, rule: str, import_mw: np.ndarray, need_mw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _serve_first(
+    room: Room, rule: str, exports: LimitBounds, import_mw: np.ndarray, need_mw: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The limits, shared anew in the intervals where they fall short, and which of them did."""
     bounds = room.bounds
     short = import_mw < np.minimum(need_mw, bounds.cap_mw)
@@ -79,7 +95,7 @@ def _serve_first(room: Room, rule: str, import_mw: np.ndarray, need_mw: np.ndarr
     if not (anew := short.any(axis=1, keepdims=True)).any():
         return import_mw, short
     room = replace(room, bounds=replace(bounds, floor_mw=np.where(anew, floor_mw, bounds.floor_mw)))
-    return np.where(anew, _share_imports(room, rule), import_mw), short
+    return np.where(anew, _share_imports(room, rule, exports), import_mw), short
 
 
 def _notes_on_needs(network: Network, rule: str, raised: np.ndarray) -> list[str]:

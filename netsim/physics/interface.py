@@ -91,6 +91,8 @@ class Physics(ABC):
     root_buses: list[int]
     reactive_per_active: float
     """Of the losses, roughly."""
+    directions_compete = False
+    """Whether one site's import can load a limit as another's export does, so that they share the same room."""
 
     def __init__(self, name: str, limits: Limits, node_of_bus: pd.Series, sites: pd.MultiIndex) -> None:
         if faults := [

@@ -26,6 +26,8 @@ MOST_KEPT_SETTINGS = 256
 
 
 class NodalPhysics(Physics):
+    directions_compete = True
+
     def __init__(self, circuit: Circuit, sites: pd.MultiIndex, name: str) -> None:
         nodes, impedance = circuit.node_of_bus, circuit.branches[0]
         super().__init__(name, circuit.limits, nodes, sites)

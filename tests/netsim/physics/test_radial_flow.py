@@ -5,7 +5,6 @@ import pytest
 
 from netsim.errors import InputError
 from netsim.feeder import Feeder
-from netsim.microgrid_connections import MicrogridConnection, store_connections
 from netsim.physics import Kind
 from netsim.physics.radial.ac_flow import AcFlow
 from netsim.physics.radial.linear_flow import DcFlow, LinDistFlow
