@@ -95,6 +95,9 @@ class TapControl:
         for interval, others in enumerate(planned):
             points = interval * probes + np.arange(probes)
             vm_pu = np.nan_to_num(voltages(points, self.placed(ends[[0] * probes], others)), nan=1.0)
+            if len(self) > 1:
+                # In a loop, controllers whose voltages differ drive each other further apart.
+                vm_pu = np.hstack([vm_pu, vm_pu - vm_pu.mean(axis=1, keepdims=True)])
             extreme = points[np.unique([vm_pu.argmin(axis=0), vm_pu.argmax(axis=0)])]
             starts, found = ends, []
             for _ in range(1 + self.continuous.any()):

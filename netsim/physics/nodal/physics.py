@@ -72,7 +72,7 @@ class NodalPhysics(Physics):
         high, low = nominal[:2]
         above, below = np.full((2, *high.voltage_pu.shape), np.nan)
         swing = np.zeros(high.end_powers.shape)
-        for point in np.flatnonzero(high.solved & low.solved):
+        for point in np.flatnonzero(high.solved & low.solved).tolist():
             squared, power = map(
                 np.array, zip(*(flow.response(point, self.site_nodes) for flow in (high, low)), strict=True)
             )

@@ -4,9 +4,13 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from pandapower.control import DiscreteTapControl
 
 import gridclear
+from cases.feeders import load_feeder
 from gridclear import Case, InputError
+from netsim.envelopes import Envelopes
+from netsim.schedule import site_index
 from tests.feeders import meshed33
 from tests.villages import (
     HOURS,
@@ -21,6 +25,7 @@ from tests.villages import (
     village,
     voltages_of,
 )
+from validation.sampling.envelopes import sample_envelopes
 
 ROOFS = [
     {"name": "end", "bus": 5, "renewable_kw": 150, "renewable_profile": "sun"},
@@ -142,3 +147,20 @@ def test_a_region_on_a_ring_reaches_its_limits(model):
 def test_the_cone_model_says_which_models_serve():
     with pytest.raises(InputError, match=r"socp model needs a radial feeder.*choose ac, lindistflow or dc"):
         gridclear.run(case(ring(), "dispatch"), model="socp")
+
+
+def test_the_judge_sets_two_taps_in_a_loop_against_each_other():
+    """A site can reverse at once, and then adds to the current that the taps it left behind drive over the tie."""
+    net = village("discrete")
+    other = pp.create_bus(net, 0.4)
+    net.trafo = pd.concat([net.trafo, net.trafo.assign(lv_bus=other)], ignore_index=True)
+    DiscreteTapControl(net, 1, 0.992, 1.008)
+    tie = pp.create_line(net, 1, other, 0.3, "NAYY 4x50 SE", df=0.5)
+    limits = pd.DataFrame(0.08, HOURS[:2], site_index(["here", "there"], [1, other]))
+    verdict = sample_envelopes(load_feeder(net), Envelopes(limits, limits))
+    one_way = [(1, -0.08, 0), (other, 0.08, 0)]
+    settled = solved(net, one_way, control=True)[1]
+    assert net.trafo.tap_pos[0] < 0 < net.trafo.tap_pos[1]
+    solved(net, [(bus, -p_mw, 0) for bus, p_mw, _ in one_way])
+    assert settled < 100 < net.res_line.loading_percent[tie] <= verdict.figures["max_loading_percent"] + 1e-3
+    assert verdict.status == "violations"
