@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from cases.bundled import CASE_FILE, bundled_folder
-from cases.case_feeder import on_intervals, read_feeder, same_network
+from cases.case_feeder import on_intervals, read_feeder, same_network, with_taps_of_the_day
 from cases.days import Day, describe_days, split_days
 from cases.documents import find_case_file, locate, read_document
 from cases.inputs import Inputs
@@ -207,13 +207,15 @@ def _read(
     feeder = read_feeder(keys.feeder, inputs, reusable)
     if feeder or keys.series is not None:
         inputs.choose_day(keys.day, keys.day_start_hour)
-    feeder = left = feeder and on_intervals(feeder, keys.feeder, inputs)
+    feeder = left = feeder and on_intervals(with_taps_of_the_day(feeder, keys.feeder, inputs), keys.feeder, inputs)
     key, table = keys.participants_given
     if feeder and (selection := as_selection(table)):
         left = None
         with inputs.gathering(key):
             if not inputs.failure():
-                inputs.taken = take_elements(feeder, selection, inputs.series.timeline.times, mechanism.has_batteries)
+                inputs.taken = take_elements(
+                    feeder, selection, inputs.series.timeline.times, mechanism.controls_devices
+                )
                 inputs.note(*inputs.taken.notes)
                 left = inputs.taken.leaving(feeder)
     data = mechanism.read(keys, inputs, left) if left else None

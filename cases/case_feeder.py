@@ -22,6 +22,10 @@ from cases.tables import read_table
 from cases.varying import OVERSIZED_FACTOR
 from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.schedule import site_index
+
+# Taps that have not been forced to move for this long are taken to be where they were stored.
+LEAD_IN_DAYS = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +91,31 @@ def on_intervals(feeder: Feeder, keys: FeederKeys, inputs: Inputs) -> Feeder | N
         if inputs.failure():
             return None
     return replace(feeder, load_scale=_load_scale(feeder.net, keys.load_scale, inputs))
+
+
+def with_taps_of_the_day(feeder: Feeder, keys: FeederKeys, inputs: Inputs) -> Feeder:
+    """A day that is cut from a longer series starts where the feeder by itself leaves its controlled taps."""
+    if not len(feeder.control) or inputs.failure():
+        return feeder
+    before, start = inputs.over_whole_series(), inputs.series.frame.index[0]
+    before.series = before.series.between(start - pd.Timedelta(days=LEAD_IN_DAYS), 24 * LEAD_IN_DAYS)
+    if not len(before.series.frame):
+        return feeder
+    from netsim.models import Network
+
+    last = len(before.series.after_gaps) and before.series.after_gaps[-1]
+    before.series = replace(before.series, frame=before.series.frame.iloc[last:])
+    earlier = on_intervals(feeder, keys, before)
+    if earlier is None or before.failure():
+        inputs.note("The days before cannot be followed, so the controlled taps start at their stored positions.")
+        return feeder
+    inputs.note(
+        f"The controlled taps start where the feeder by itself leaves them after up to {LEAD_IN_DAYS} days before. "
+        "Where participants would have left them is not judged."
+    )
+    with inputs.gathering("day"):
+        return feeder.starting_from(Network(earlier, before.series.timeline, site_index([], [])).conditions.taps[-1])
+    return feeder
 
 
 def _open(keys: FeederKeys, inputs: Inputs) -> Feeder:

@@ -25,13 +25,17 @@ from netsim.schedule import BACKGROUND, Schedule, site_index
 
 @dataclass(frozen=True, eq=False)
 class Checked:
-    """`unjudged` is what the case puts on the feeder, but neither the feeder nor the schedule holds."""
+    """`unjudged` is what the case puts on the feeder, but neither the feeder nor the schedule holds.
+
+    Where days were chosen on a feeder with tap controllers, `earlier` has all the intervals before the first of them.
+    """
 
     name: str
     feeder: Feeder
     schedule: Schedule
     notes: tuple[str, ...]
     unjudged: tuple[str, ...] = ()
+    earlier: "Checked | None" = None
 
 
 def read_checked(
@@ -53,8 +57,18 @@ def read_checked(
     if ranges is not None:
         found = choose_days(split_days(given, 0), ranges, "the feeder" if schedule is None else "the schedule")
         chosen = np.concatenate([np.arange(day.first, day.end) for day in found])
+    if len(checked.feeder.control):
+        if chosen[0]:
+            checked = replace(checked, earlier=_on_rows(checked, own, given, np.arange(chosen[0])))
+        if (np.diff(chosen) > 1).any():
+            checked = replace(checked, unjudged=(*checked.unjudged, "how the taps move on the days left out"))
+    return _on_rows(checked, own, given, chosen)
+
+
+def _on_rows(checked: Checked, own: Series, given: Series, chosen: np.ndarray) -> Checked:
+    """`given` are the intervals of the schedule, or with none the feeder's `own`."""
     feeder, times, notes = checked.feeder, given.frame.index[chosen], checked.notes
-    if schedule is None:
+    if given is own:
         return replace(checked, feeder=feeder.on_intervals(times, chosen), schedule=_idle(feeder, times))
     if feeder.profiles or isinstance(feeder.load_scale, pd.Series) or feeder.inherited:
         aligned = align(own, given.refined(times, chosen), "the schedule")

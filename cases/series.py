@@ -110,7 +110,7 @@ def find_column(series: pd.DataFrame, name: str) -> pd.Series | None:
     headers = [*series.columns, *unusable]
     matches = [name] if name in headers else [header for header in headers if _key(header) == _key(name)]
     if not matches and name[:1].isalpha():
-        matches = [header for header in headers if _key(str(header).rpartition("(")[0]) == _key(name)]
+        matches = [header for header in headers if _key(str(header).replace("[", "(").rpartition("(")[0]) == _key(name)]
     if len(matches) > 1:
         raise InputError(f"{name!r} could be any of the series columns {', '.join(matches)}; spell it exactly")
     if not matches:

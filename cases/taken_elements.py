@@ -34,6 +34,7 @@ class TakenElements:
     available_mw: np.ndarray
     installed_mw: np.ndarray
     q_mvar: pd.DataFrame
+    curtailable: bool
     notes: tuple[str, ...]
 
     def leaving(self, feeder: Feeder, names: Any = None) -> Feeder:
@@ -43,12 +44,14 @@ class TakenElements:
         for table, ids in self.elements.items():
             ids = ids[net[table].bus[ids].isin(self.rows.bus[chosen])]
             net[table], terms = net[table].drop(ids), terms[~((terms.element == table) & terms.id.isin(ids))]
-        firm_mw = pd.DataFrame(np.minimum(self.available_mw - self.demand_mw, 0), *self.q_mvar.axes)
+        most_mw = 0 if self.curtailable else np.inf
+        firm_mw = pd.DataFrame(np.minimum(self.available_mw - self.demand_mw, most_mw), *self.q_mvar.axes)
         inherited = Schedule(firm_mw.loc[:, chosen], self.q_mvar.loc[:, chosen]) if chosen.any() else None
         return replace(feeder, net=net, profiles=replace(feeder.profiles, terms=terms), inherited=inherited)
 
 
-def take_elements(feeder: Feeder, selection: str, times: pd.DatetimeIndex, with_batteries: bool) -> TakenElements:
+def take_elements(feeder: Feeder, selection: str, times: pd.DatetimeIndex, with_control: bool) -> TakenElements:
+    """Without control, batteries stay the feeder's own, and the plants' output is as firm as demand."""
     net, conditions = feeder.net, feeder.conditions_at(times)
     live = {table: supplied_rows(net, table) for table in ("load", "sgen", "storage")}
     batteries = _batteries(live["storage"])
@@ -56,7 +59,7 @@ def take_elements(feeder: Feeder, selection: str, times: pd.DatetimeIndex, with_
     usable = {
         "load": live["load"][~dependent],
         "sgen": live["sgen"],
-        "storage": live["storage"].loc[batteries.index if with_batteries else []],
+        "storage": live["storage"].loc[batteries.index if with_control else []],
     }
     owning = usable if selection == ALL else {table: usable[table] for table in ("sgen", "storage")}
     buses = pd.Index(sorted({int(bus) for rows in owning.values() for bus in rows.bus}))
@@ -87,7 +90,7 @@ def take_elements(feeder: Feeder, selection: str, times: pd.DatetimeIndex, with_
     left = {
         "their power depends on voltage": ("load", live["load"].index[dependent & live["load"].bus.isin(buses)]),
         "they lack max_e_mwh or a power": ("storage", live["storage"].index.difference(batteries.index)),
-        "this mechanism has no batteries": ("storage", batteries.index[:0] if with_batteries else batteries.index),
+        "this mechanism has no batteries": ("storage", batteries.index[:0] if with_control else batteries.index),
     }
     return TakenElements(
         rows,
@@ -96,6 +99,7 @@ def take_elements(feeder: Feeder, selection: str, times: pd.DatetimeIndex, with_
         available_mw,
         np.maximum(size_mw.to_numpy(float), available_mw.max(axis=0)),
         pd.DataFrame(loads.imag + plants.imag, times, site_index(rows["name"], buses)),
+        with_control,
         tuple(
             f"These stay the feeder's own, since {reason}: "
             f"{table} {', '.join(map(str, ids[:10]))}{', ...' * (len(ids) > 10)}."

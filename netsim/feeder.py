@@ -37,7 +37,7 @@ class Feeder:
     `load_scale` multiplies `net.load` alone. `notes` are warnings that the user must see.
 
     Its elements follow `profiles`. `stored_profiles` are those that came with it, or the reason that they are unusable.
-    `inherited` is the firm demand of elements that became participants: what that breaks is still the feeder's own.
+    `inherited` is the firm power of elements that became participants: what that breaks is still the feeder's own.
     With `before_taps`, an interval must be safe before the tap controllers react as well as after.
     """
 

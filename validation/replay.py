@@ -31,9 +31,7 @@ def replay(feeder: Feeder, schedule: Schedule, engine: str = "pypsa") -> Verdict
     if engine not in ENGINES:
         raise InputError(f"unknown engine {engine!r}; choose {' or '.join(ENGINES)}")
     grid = Grid.from_feeder(feeder)
-    p_mw, q_mvar = site_values(feeder, "schedule", p_mw=schedule.p_mw, q_mvar=schedule.q_mvar)
-    times, (participants, buses) = schedule.p_mw.index, sites(schedule.p_mw)
-    motion = follow_taps(grid, Points(feeder.conditions_at(times), buses, p_mw + 1j * q_mvar))
+    times, participants, motion = schedule.p_mw.index, sites(schedule.p_mw)[0], _motion(grid, schedule)
     converters = ConverterLimits(feeder, schedule, motion.after)
     limits = Limits(grid, [ConnectionLimits(grid, connections_of(feeder.net, feeder.name)), converters])
     points, interval = motion.both() if feeder.before_taps else (motion.after, np.arange(len(times)))
@@ -56,6 +54,16 @@ def replay(feeder: Feeder, schedule: Schedule, engine: str = "pypsa") -> Verdict
         pd.DataFrame(each.conditions.taps + 0.0, times, changers) for each in (motion.before, motion.after)
     )
     return replace(verdict, taps=long_table(tap_pos=after, tap_pos_before=before))
+
+
+def taps_left_by(feeder: Feeder, schedule: Schedule) -> np.ndarray:
+    return _motion(Grid.from_feeder(feeder), schedule).after.conditions.taps[-1]
+
+
+def _motion(grid: Grid, schedule: Schedule) -> Motion:
+    p_mw, q_mvar = site_values(grid.feeder, "schedule", p_mw=schedule.p_mw, q_mvar=schedule.q_mvar)
+    conditions = grid.feeder.conditions_at(schedule.p_mw.index)
+    return follow_taps(grid, Points(conditions, sites(schedule.p_mw)[1], p_mw + 1j * q_mvar))
 
 
 def judge(

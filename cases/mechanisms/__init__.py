@@ -32,7 +32,8 @@ class Mechanism:
     keys: "type[CaseKeys]"
     read: "Callable[[Any, Inputs, Feeder], Any]"
     build: "Callable[[Any, Any, Feeder, Timeline], Market]"
-    has_batteries: bool = True
+    controls_devices: bool = True
+    """Whether it runs batteries and curtails plants."""
 
 
 def find_mechanism(name: str) -> Mechanism:

@@ -81,4 +81,4 @@ def _read_grid(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> tuple[np.nd
     return limit_mw, Tariff(zero, zero)
 
 
-MECHANISM = Mechanism(SharingKeys, read, build, has_batteries=False)
+MECHANISM = Mechanism(SharingKeys, read, build, controls_devices=False)

@@ -70,6 +70,8 @@ def align(feeders: Series, given: Series, what: str) -> Aligned:
             f"the interval {format_time(times[across][0])} of {what} runs across two of the feeder's profiles; its "
             f"step of {step / NS_PER_MINUTE:g} min and theirs of {own_step / NS_PER_MINUTE:g} min must nest"
         )
+    if len(times) == 1 < len(own):
+        notes += (f"The one interval of {what} has no length, so it meets only that row of the feeder's profiles.",)
     if parts > 1:
         notes += (
             f"The feeder's profiles have a step of {own_step / NS_PER_MINUTE:g} min, so each interval of {what} is "

@@ -15,17 +15,24 @@ PER_BEFORE = re.compile(rf"{PER}$|^per[\s_]+$")
 PER_AFTER = re.compile(rf"{PER}([^\s_)\]]+)")
 PER_INTERVAL = re.compile(r"hh|half.*|interval|period|step|slot|\d+(min.*)?")
 HUNDREDTHS = re.compile(
-    r"(?:(?<![^\W_])(?:euro?|us)?(?:c|cts?|cents?|centimes?|p|pence|öre|øre|ore|rp|rappen|gr)|¢)\.?(?:€|eur|\$)?"
+    r"(?:(?<![^\W_])(?:euro?|us)?(?:c|cts?|cents?|centimes?|p|pence|öre|øre|ore|rp|rappen|gr|grosz[ey]?"
+    r"|pais[ae]|centavos?|c[eé]ntimos?|centesimi|fen|sen|kopecks?|kuru[sş])|¢)\.?(?:€|eur|\$)?"
     rf"[)\]]?(?:{PER}|[\s_]+)$"
 )
+THOUSANDTHS = re.compile(rf"(?<![^\W_])mills?[)\]]?(?:{PER}|[\s_]+)$")
+# A unit that is run into the word before it, as in consumptionKwh.
+RUN_IN = re.compile(r"(?<=[a-z])(?=[kKM]W|Per[A-Z]|[KM]w(?![a-gi-z]))|(?<=Per)(?=[A-Z])|(?i:(?<=[a-z]{3})(?=[km]wh))")
 # Power per installed power is what a profile should be.
 RELATIVE = re.compile(r"(?<![a-z])(p\.?u|per.unit|normali[sz]ed|norm|relative|factor|share)(?![a-z])")
-OTHER = re.compile(r"%|(?<![a-z])(percent|pct|[km]va|[km]?varh?)(?![a-z])|(?<=[(\[])k?[av](?=[)\]])")
+OTHER = re.compile(
+    r"%|(?<![a-z])(percent|pct|[km]va|[km]?varh?|(mm)?btu|therms|kcal)(?![a-z])"
+    r"|(?<=[(\[])(k?[av]|[kmg]?j|hp|ah)(?=[)\]])|(?<![a-z])[kmg]j(?![a-z])"
+)
 
 
 @dataclass(frozen=True)
 class Unit:
-    """One of it is `size` MW, MWh, or units of money per MWh. `in_hundredths` is for a price in cents or pence."""
+    """One of it is `size` MW, MWh, or units of money per MWh. `in_hundredths` is for a price in small coin."""
 
     kind: Literal["power", "energy", "price", "other"]
     name: str
@@ -36,7 +43,7 @@ class Unit:
 def unit_in_header(header: str) -> Unit | None:
     """None where it names no unit, or a plain ratio such as kW/kWp."""
     header = unicodedata.normalize("NFKC", header)
-    header = re.sub(r"(?<=[a-z])(?=[kKM]W|Per[A-Z])|(?<=Per)(?=[A-Z])", " ", header.replace("GBp", "pence"))
+    header = RUN_IN.sub(" ", header.replace("GBp", "pence"))
     text = PREFIX_APART.sub("", header.casefold())
     # What stands in brackets is the unit; elsewhere, it may be part of a name.
     for part in [*re.findall(r"[(\[]([^()\[\]]*)[)\]]", text)[::-1], text]:
@@ -56,6 +63,8 @@ def _unit(text: str, matches: list[re.Match[str]]) -> Unit | None:
         if found["hours"] and per[1] in ("h", "hour"):
             return Unit("power", f"{name}/h", size)
         return None if per[1].removesuffix("p") == name.casefold() else Unit("other", f"{name}/{per[1]}")
+    if found["hours"] and THOUSANDTHS.search(before):
+        return Unit("price", f"mills per {name}", 0.001 / size, True)
     hundredths = bool(found["hours"] and HUNDREDTHS.search(before))
     if PER_BEFORE.search(before):
         if not found["hours"]:

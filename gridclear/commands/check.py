@@ -20,7 +20,7 @@ from gridclear.results.result import Result
 from markets.outcome import Outcome
 from netsim.errors import InputError
 from validation.limits.terminals import find_terminals
-from validation.replay import ENGINES
+from validation.replay import ENGINES, taps_left_by
 
 # With profiles of more intervals than this, PyPSA would take minutes, so by default it only repeats the worst.
 MOST_INTERVALS_FOR_PYPSA = 1000
@@ -82,6 +82,9 @@ def check(
         feeder, schedule, days, stamps, {key: value for key, value in keys.items() if value is not None}
     )
     loaded, notes = replace(checked.feeder, load_scale=checked.feeder.load_scale * float(load_scale)), checked.notes
+    if earlier := checked.earlier:
+        scaled = replace(earlier.feeder, load_scale=earlier.feeder.load_scale * float(load_scale))
+        loaded = loaded.starting_from(taps_left_by(scaled, earlier.schedule))
     # Here a misplaced terminal is refused by its file's name, and before any power flow.
     find_terminals(loaded, checked.schedule, str(schedule) if isinstance(schedule, str | PathLike) else "schedule")
     if load_scale != 1 and loaded.net.load.empty:

@@ -13,6 +13,7 @@ from markets.market import Market, Method, RegionRequest, Regions
 from markets.outcome import Outcome
 from netsim.allocation import Allocation, allocate
 from netsim.allocation.levels import granting
+from netsim.allocation.tap_room import with_tap_room_at_any_size
 from netsim.errors import InfeasibleError, InputError
 from netsim.models import Box
 from netsim.regions.absorption import Absorption
@@ -68,7 +69,8 @@ class EnergySharing(Microgrid, Market):
         base_mw = self.spare_mw[interval].copy()
         base_mw[axes] = -self.users.demand_mw[interval, axes]
         limits = self._caps if self.rule is None else allocate(self.network, self.connections, self.rule, Solver()).box
-        coupling = self.coupling(interval, limits)
+        market = replace(self, network=with_tap_room_at_any_size(self.network, self.connections, axes))
+        coupling = market.coupling(interval, limits)
         ends = (self.loads.min_mw[interval], self.loads.max_mw[interval])
         absorption = Absorption(coupling, axes, base_mw, *ends, self.power_unit_mw)
         notes = self._notes_on_region(interval)
@@ -77,7 +79,7 @@ class EnergySharing(Microgrid, Market):
         except InfeasibleError:
             if not self.network.stressed[interval]:
                 raise
-            coupling = replace(coupling, network=granting(self.network))
+            coupling = replace(coupling, network=granting(market.network))
             absorption, notes = replace(absorption, coupling=coupling), (*notes, NO_WORSE)
             central = absorption.dispatchable(request.search)
         surveys = {"central": central, "sharing": central, "self_serving": absorption.self_serving(request.search)}

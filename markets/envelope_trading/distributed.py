@@ -24,6 +24,10 @@ CUSHION = 20
 LIMIT_PENALTY, TRADE_PENALTY_PER_PARTNER = 1.0, 4.0
 
 
+def cushion_of(terms: Terms) -> float:
+    return CUSHION * terms.negotiation.tolerance * terms.power_unit_mw
+
+
 def negotiate_envelopes(terms: Terms, method: Method) -> Clearing:
     network, request_mw = terms.network, terms.import_request_mw
     floors = require_safe_floors(network, terms.connections)
@@ -31,11 +35,14 @@ def negotiate_envelopes(terms: Terms, method: Method) -> Clearing:
     tight = tight_intervals(network, request_mw, floors)
     least = replace(floors, low_mw=np.where(tight[:, None], floors.low_mw, -request_mw))
     loss_price = terms.optimised_loss_per_mwh / terms.tariff.typical_per_mwh
-    operator = OperatorAgent(network, least, most, tight, loss_price, terms.loss_scenarios, terms.power_unit_mw)
+    # A site that needs all that it requests asks for its cushion on top, which is not issued.
+    cushioned = replace(most, low_mw=most.low_mw - cushion_of(terms) * tight[:, None])
+    operator = OperatorAgent(network, least, cushioned, tight, loss_price, terms.loss_scenarios, terms.power_unit_mw)
     usable = replace(most, high_mw=np.minimum(terms.prosumers.most_export_mw, most.high_mw))
     limits_topic = HubTopic(LIMITS, operator.grant, operator.rows(usable), LIMIT_PENALTY)
     trades, record = _negotiate(terms, method, most, tight, limits_topic)
     limits, (export, imported) = operator.issue()
+    limits = replace(limits, low_mw=np.maximum(limits.low_mw, most.low_mw))
     costs = tuple(MarginalCosts(*np.multiply(terms.cost_unit_per_mw, astuple(each))) for each in (export, imported))
     notes = ("The operator of a negotiation uses the ac model in place of socp.",) if network.model == "socp" else ()
     clearing = _carry_out(terms, method, limits, trades, record)
@@ -54,7 +61,7 @@ def _negotiate(
     tariff, allowed, unit = terms.tariff, terms.trading_partners.allowed, terms.power_unit_mw
     # Each site checks for itself that it can live within the most it could be given, and chooses its directions.
     selling = operate(terms, Partners.nobody(len(allowed)), method.solver, limits).selling
-    notice = Notice(tariff, terms.step_hours, unit, tight, CUSHION * terms.negotiation.tolerance * unit)
+    notice = Notice(tariff, terms.step_hours, unit, tight, cushion_of(terms))
     agents = [
         ProsumerAgent(
             terms.prosumers[[site]],

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from markets.envelope_trading.central import Clearing, clear_centrally, trade_within
-from markets.envelope_trading.distributed import negotiate_envelopes, negotiate_trades
+from markets.envelope_trading.distributed import cushion_of, negotiate_envelopes, negotiate_trades
 from markets.envelope_trading.outcomes import grid_costs, outcome_of
 from markets.envelope_trading.terms import Terms
 from markets.market import FIRM_DEMAND_ADDS, Market, Method
@@ -62,6 +62,9 @@ class EnvelopeTrading(Terms, Market):
         least_mw = np.maximum(imports.floor_mw, -network.inherited_mva.real)
         firm_mw = np.clip(self.import_needs_mw()[0], least_mw, imports.cap_mw)
 
+        # A prosumer asks for a cushion on top of what it needs, so a negotiation must have room for that too.
+        cushion_mw = 2 * cushion_of(self) * (method.solve != "central")
+
         def box(share: np.ndarray) -> Box:
             return Box.of_limits(least_mw + share[:, None] * (firm_mw - least_mw), 0 * firm_mw)
 
@@ -70,8 +73,8 @@ class EnvelopeTrading(Terms, Market):
             try:
                 trade_within(self, Partners.nobody(len(network.sites)), method, Box.of_limits(import_mw, 0 * import_mw))
             except InfeasibleError:
-                return replace(self, network=granting(network, firm_mw)), (FIRM_DEMAND_ADDS,)
-        return replace(self, network=network), ()
+                return replace(self, network=granting(network, firm_mw + cushion_mw)), (FIRM_DEMAND_ADDS,)
+        return replace(self, network=granting(network, least_mw + cushion_mw) if cushion_mw else network), ()
 
     def _within(self, method: Method, allocation: Allocation) -> Clearing:
         limits = allocation.box

@@ -11,13 +11,18 @@ import numpy as np
 from netsim.allocation.connections import Connections
 from netsim.allocation.levels import granting, largest_level
 from netsim.models import Box, Network
-from netsim.models.network import ACCURACY
+from netsim.models.network import ACCURACY, MARGIN_GROWTH
 from netsim.tap_changers.ranges import TapRanges, padded
+from netsim.uncertainty import LOAD
 
 MOST_WIDENINGS = 6
 PROBE_SHARES = np.array([0, 0.5, 1])
 # As a share of the sites' sizes. It keeps an interval with no room from deciding all by itself.
 LEAST_LEVEL = 0.01
+# The margins for an error are a little more than its own effect.
+ERROR_ROOM = 1.1 * MARGIN_GROWTH
+# Moving the taps makes room, so a plant of no fixed size is taken as this many times what fits at the feeder's own.
+AMPLE = 3
 
 
 def with_tap_room(network: Network, connections: Connections) -> Network:
@@ -25,8 +30,7 @@ def with_tap_room(network: Network, connections: Connections) -> Network:
         return network
     exact, control = network.changed(model="ac", uncertainty=None), network.feeder.control
     planned = network.feeder.conditions_at(network.timeline.times).taps
-    idle = control.lift * exact.conditions.taps[:, : len(control)]
-    least, most = narrowest = padded(control, idle, idle)
+    least, most = narrowest = padded(control, *_own_lifts(network, planned))
     tried = []
     for _ in range(MOST_WIDENINGS + 1):
         ranges = TapRanges.of(control, planned, least, most)
@@ -40,6 +44,39 @@ def with_tap_room(network: Network, connections: Connections) -> Network:
             break
         least, most = wider
     return network.changed(tap_ranges=max(tried, key=lambda each: each[0])[1])
+
+
+def with_tap_room_at_any_size(network: Network, connections: Connections, axes: np.ndarray) -> Network:
+    """As if the plants of these sites were as large as the feeder can take at some position of the taps."""
+    if network.ranges is None:
+        return network
+    exports, nowhere = connections.exports, np.full(network.ranges.floor_pu.shape, np.nan)
+    exact = _at(network.changed(model="ac"), replace(network.ranges, ceiling_pu=nowhere, floor_pu=nowhere))
+    chosen, most_mw = np.isin(np.arange(len(exports.size_mw)), axes), exports.most_mw(network)
+
+    def box(level: np.ndarray) -> Box:
+        return Box.of_limits(np.zeros(network.shape), np.outer(level, chosen))
+
+    fits_mw = largest_level(exact, box, connections.typical_mw, most_mw[axes].min()).max()
+    size_mw = np.where(chosen, AMPLE * fits_mw, exports.size_mw)
+    return with_tap_room(network, replace(connections, exports=replace(exports, size_mw=size_mw)))
+
+
+def _own_lifts(network: Network, planned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the most that the feeder takes by itself, with any error in its load that must be covered."""
+    control = network.feeder.control
+    idle = control.lift * network.conditions.taps[:, : len(control)]
+    if network.uncertainty is None:
+        return idle, idle
+    factors = 1 + ERROR_ROOM * np.r_[0, network.uncertainty.band[:, LOAD]]
+
+    def voltages(points: np.ndarray, taps: np.ndarray) -> np.ndarray:
+        interval, factor = points // len(factors), factors[points % len(factors)]
+        conditions = network.conditions[interval].scaled(factor).tapped(taps)
+        return network.controlled_voltages(conditions, network.inherited_mva[interval] * factor[:, None])
+
+    least, most, _ = control.reach(voltages, planned, len(factors))
+    return np.minimum(least, idle), np.maximum(most, idle)
 
 
 def _at(network: Network, ranges: TapRanges) -> Network:

@@ -32,8 +32,10 @@ def infeasibility(network: Network, stress: Stress, overshoot: np.ndarray, what:
             f"{_own_violation(network, own)} The participants cannot mend it: the nearest {what} leaves "
             f"{limits.name(limit)} at about {reading}."
         )
+    margin = " with the margin for forecast errors" if network.margin[interval, limit] > 0 else ""
     return InfeasibleError(
-        f"{_when(network, broken)}: no {what} meets {limits.name(limit)}; the nearest leaves it at about {reading}. "
+        f"{_when(network, broken)}: no {what} meets {limits.name(limit)}{margin}; the nearest leaves it at about "
+        f"{reading}. "
         "The feeder's own load is within its limits there."
     )
 

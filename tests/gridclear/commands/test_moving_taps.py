@@ -218,3 +218,46 @@ def test_parallel_transformers_must_move_together_for_a_market():
         gridclear.run(case(net))
     DiscreteTapControl(net, 1, 0.992, 1.008)
     assert gridclear.envelopes(case(net), rule="equal", engine="fast").verdict == "safe"
+
+
+def two_days():
+    """The first day leaves the tap low, where the second day's first load meets it."""
+    times = pd.date_range("2026-06-01", periods=8, freq="6h")
+    table = pd.DataFrame({"ext_grid.0.vm_pu": [1, 1, 1.02, 1.012, 1.012, 1, 1, 1], "load.3.p_kw": 1.0}, times)
+    table.loc[times[4], "load.3.p_kw"] = 27.0
+    net = village()
+    net.sgen["p_mw"] = 0.0
+    DiscreteTapControl(net, 0, 0.985, 1.015)
+    return net, table
+
+
+def test_a_day_starts_with_the_taps_that_the_day_before_left():
+    net, table = two_days()
+    voltages, taps = through_the_day(net, table, control=True)
+    assert taps[3] == taps[4] == 1
+    study = case(net, "dispatch", table, series=None, participants=[{"name": "idle", "bus": 2}])
+    for result in (
+        gridclear.check(net, profiles=table, days="2026-06-02", engine="fast"),
+        gridclear.check(study.replace({"day": "2026-06-02"}), engine="fast"),
+        gridclear.run(study.replace({"day": "2026-06-02"}), engine="fast"),
+    ):
+        assert voltages_of(result) == pytest.approx(voltages[4:], abs=1e-7)
+
+
+def test_days_left_out_between_others_stand_in_the_headline():
+    net, table = two_days()
+    table = pd.concat([table, table.shift(2, "D")])
+    result = gridclear.check(net, profiles=table, days="2026-06-01,2026-06-03", engine="fast")
+    assert "how the taps move on the days left out" in result.summary["headline"]
+
+
+@pytest.mark.slow
+def test_a_region_does_not_depend_on_the_size_of_its_plant():
+    def absorbed(plant_kw):
+        user = {"name": "barn", "bus": 2, "renewable_kw": plant_kw, "elastic_max_kw": 5, "disutility_quadratic": 1e3}
+        study = case(village("continuous"), "energy-sharing", participants=[user])
+        result = gridclear.region(study, time=HOURS[1], engine="fast", samples=30)
+        assert result.verdict == "safe"
+        return result.region.ranges.to_numpy().max()
+
+    assert absorbed(1) == pytest.approx(absorbed(150), rel=1e-3)

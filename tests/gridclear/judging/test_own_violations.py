@@ -12,6 +12,7 @@ from netsim.envelopes import Envelopes
 from tests.villages import (
     HOURS,
     SUN,
+    TARIFF,
     at_time,
     extremes_in_envelopes,
     profiles,
@@ -182,3 +183,22 @@ def test_an_interval_that_firm_demand_takes_over_the_edge_does_not_stop_such_a_d
     assert not found[found.time == HOURS[0]].without_schedule.any() and set(found.time) == {HOURS[0], HOURS[-1]}
     with pytest.raises(InfeasibleError):
         gridclear.run(case(mechanism, home, series=pd.DataFrame({"sun": 0}, HOURS[:2]), feeder={"profiles": near}))
+
+
+@pytest.mark.slow
+def test_a_negotiation_carries_on_where_firm_demand_leaves_no_room():
+    sites = [{"name": "firm", "bus": 5, "demand_kw": 5}, {"name": "roof", "bus": 4, "renewable_kw": 3, "demand_kw": 2}]
+    feeder = {"source": village(), "profiles": profiles(evening_kw=30)}
+    study = gridclear.Case(mechanism="envelope-trading", feeder=feeder, participants=sites, tariff=TARIFF)
+    central, negotiated = (gridclear.run(study, solve=way, engine="fast").summary for way in ("central", "distributed"))
+    assert central["verdict"] == negotiated["verdict"] == "violations"
+    assert (negotiated["cost"], negotiated["v_min_pu"]) == pytest.approx((central["cost"], central["v_min_pu"]), 1e-3)
+
+
+def test_plants_that_energy_sharing_cannot_curtail_are_still_the_feeders_own():
+    net = village()
+    net.sgen["p_mw"] = 0.08
+    study = gridclear.Case(mechanism="energy-sharing", feeder=net, participants="generation", tariff=TARIFF)
+    summary = gridclear.run(study, engine="fast").summary
+    assert (summary["verdict"], summary["worsened_violations"]) == ("violations", 0)
+    assert summary["v_max_pu"] == pytest.approx(solved(net)[0].max(), abs=1e-7)
