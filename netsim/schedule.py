@@ -1,19 +1,36 @@
 """Who injects how much, where and when."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from netsim.phases import ALL_PHASES
 from netsim.timeline import Timeline
 
 BACKGROUND = "background"
 
 
-def site_index(participants: Sequence[str], buses: Sequence[int]) -> pd.MultiIndex:
-    """Column labels of a schedule or of envelopes. A site is one participant at one bus."""
-    return pd.MultiIndex.from_arrays([list(participants), list(buses)], names=["participant", "bus"])
+def site_index(
+    participants: Iterable[str], buses: Iterable[int | str], phases: Iterable[str] | None = None
+) -> pd.MultiIndex:
+    """Column labels of a schedule or of envelopes. A site is one participant at one bus, and on its phases.
+
+    The level `phase` is there only if some site is not on all three.
+    """
+    levels: dict[str, list[Any]] = {"participant": list(participants), "bus": list(buses)}
+    if phases is not None and set(named := list(phases)) - {ALL_PHASES}:
+        levels["phase"] = named
+    return pd.MultiIndex.from_arrays(list(levels.values()), names=list(levels))
+
+
+def site_phases(sites: pd.Index) -> np.ndarray:
+    """The phase of each label that `site_index` made."""
+    if "phase" in sites.names:
+        return sites.get_level_values("phase").to_numpy(object)
+    return np.full(len(sites), ALL_PHASES, object)
 
 
 def long_table(**tables: pd.DataFrame) -> pd.DataFrame:
@@ -43,6 +60,14 @@ class Schedule:
     @property
     def buses(self) -> np.ndarray:
         return self.p_mw.columns.get_level_values("bus").to_numpy()
+
+    @property
+    def phases(self) -> np.ndarray:
+        return site_phases(self.p_mw.columns)
+
+    @property
+    def names_phases(self) -> bool:
+        return bool((self.phases != ALL_PHASES).any())
 
     def to_table(self) -> pd.DataFrame:
         return long_table(p_mw=self.p_mw, q_mvar=self.q_mvar)

@@ -1,0 +1,18 @@
+"""The phases that a site may be connected to."""
+
+import re
+
+ALL_PHASES = "abc"
+SINGLE_PHASES = ("a", "b", "c")
+PAIRS = ("ab", "bc", "ca")
+PHASES = (*SINGLE_PHASES, *PAIRS, ALL_PHASES)
+NEUTRAL = "n"
+_BY_LETTERS = {"".join(sorted(phase)): phase for phase in PHASES}
+
+
+def as_phase(text: str) -> str | None:
+    """One of `PHASES` for such as "A", "ac", "2", "L1" or "1.2.3"; None for anything else. Blank is all three."""
+    letters = re.sub(r"l(?=[123])|[\s.,+/_-]", "", text.strip().lower().removesuffix(".0"))
+    if not letters:
+        return None if text.strip() else ALL_PHASES
+    return _BY_LETTERS.get("".join(sorted(letters.translate(str.maketrans("123", "abc")))))
