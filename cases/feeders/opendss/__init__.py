@@ -1,0 +1,1 @@
+"""OpenDSS models, which are scripts, read without running anything but what builds their circuit."""

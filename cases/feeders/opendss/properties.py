@@ -1,0 +1,96 @@
+"""The properties of an element that may reach the engine, with the data of their files in place."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from cases.feeders.opendss.data_files import TABLE_FILES, TABLES, is_number, read_array, read_table, whole_number
+from cases.feeders.opendss.files import Files
+from cases.feeders.opendss.names import vocabulary
+from cases.feeders.opendss.words import ScriptError, Word, shown, written
+
+# They write a trace, map a file, or are handed to a library.
+LEFT_OUT = frozenset({"debugtrace", "memorymapping", "userdata", "shaftdata", "dynadata"})
+# For these, `action` opens or closes. For the others it saves a file, unless it is a shape's "normalize".
+SWITCHES = frozenset({"swtcontrol", "fuse", "relay", "recloser"})
+INTERVALS = ("interval", "minterval", "sinterval")
+# The engine allocates by these at once, some of them squared.
+MOST = dict.fromkeys(("phases", "nphases", "nconds", "windings", "numsteps", "seasons"), 100) | {
+    "npts": 40_000_000,
+    "numharm": 10_000,
+}
+
+
+@dataclass
+class Shape:
+    """What a curve has been told so far, which decides how its file is read."""
+
+    points: int = 0
+    timed: bool = False
+
+
+class Properties:
+    def __init__(self, files: Files) -> None:
+        self._files, self._shapes = files, dict[tuple[str, str], Shape]()
+
+    def passed_on(self, kind: str, element: str, words: Sequence[Word], folder: Path) -> list[Word]:
+        shape = self._shapes.setdefault((kind, element.lower()), Shape()) if kind in TABLES else Shape()
+        named = vocabulary().properties[kind].of(words)
+        return [passed for word in named for passed in self._passed_on(kind, word, shape, folder)]
+
+    def _passed_on(self, kind: str, word: Word, shape: Shape, folder: Path) -> Iterator[Word]:
+        name, value = word.name, word.value
+        if kind in TABLES and name in TABLE_FILES:
+            yield from _filled(kind, shape, read_table(kind, word, shape.timed, self._files, folder))
+        elif (kind, name) in vocabulary().files:
+            if value.strip().lower() not in ("", "none"):
+                raise ScriptError(f"{name} would load the library {shown(value)}, which is never done")
+        elif name == "action" and kind not in SWITCHES:
+            yield from _action(kind, value)
+        elif name in LEFT_OUT:
+            return
+        elif "=" in value:
+            items = read_array(value, self._files, folder, numeric=kind in TABLES)
+            yield from _filled(kind, shape, {name: items}) if kind in TABLES else [_array(name, items)]
+        else:
+            self._remember(kind, word, shape)
+            yield word
+
+    def _remember(self, kind: str, word: Word, shape: Shape) -> None:
+        if word.name in MOST and is_number(word.value) and not 0 <= whole_number(word.value) <= MOST[word.name]:
+            raise ScriptError(f"{word.name} is {word.value}, but must be from 0 to {MOST[word.name]:,}")
+        if kind not in TABLES:
+            return
+        if word.name == TABLES[kind][0]:
+            # A count that is worked out in the script stays the engine's to apply.
+            shape.points = whole_number(word.value) if is_number(word.value) else -1
+        elif word.name in INTERVALS:
+            shape.timed = is_number(word.value) and float(word.value) == 0
+        elif word.name == "like":
+            vars(shape).update(vars(self._shapes.get((kind, word.value.lower()), Shape())))
+
+
+def _action(kind: str, value: str) -> Iterator[Word]:
+    letter = value[:1].lower()
+    if kind == "loadshape" and letter == "n":
+        yield Word("action", "normalize")
+    elif kind == "energymeter" and letter in "ar":
+        raise ScriptError(f"action={value} changes the circuit in a way that is not supported; save the changed one")
+
+
+def _filled(kind: str, shape: Shape, arrays: dict[str, list[str]]) -> Iterator[Word]:
+    """A short file shortens its curve, where a short list would be padded with zeros."""
+    count = min(map(len, arrays.values()))
+    if shape.points == 0 or count < shape.points:
+        shape.points = count
+        yield Word(TABLES[kind][0], str(count))
+    for name, items in arrays.items():
+        yield _array(name, items[: shape.points] if shape.points > 0 else items)
+
+
+def _array(name: str, items: list[str]) -> Word:
+    return Word(name, " ".join(items), quoted=True)
+
+
+def as_text(words: Sequence[Word]) -> str:
+    return "".join(f" {name}={written(value, quoted)}" for name, value, quoted in words)
