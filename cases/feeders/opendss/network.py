@@ -1,0 +1,53 @@
+"""The tables that outline an OpenDSS model. See `netsim.opendss.outline`."""
+
+import json
+import math
+from typing import Any
+
+import pandas as pd
+
+from cases.feeders.empty_network import empty_network
+from cases.feeders.opendss.script import Script
+from netsim.opendss.bases import source_volts
+from netsim.opendss.outline import SCRIPT, TABLES
+from netsim.opendss.survey import Survey
+from netsim.opendss.wiring import Wiring
+
+
+def outline(name: str, script: Script, survey: Survey, wiring: Wiring) -> Any:
+    net = empty_network()
+    net.name, net.f_hz, net[SCRIPT] = name, survey.frequency_hz, pd.DataFrame({"command": script.lines})
+    label = {bus: script.spellings.get(bus, bus) for bus in wiring.base_volts}
+    rows: dict[str, list[dict[str, Any]]] = {table: [] for table in ("bus", "line", "trafo", *TABLES.values())}
+    for bus, volts in wiring.base_volts.items():
+        place = script.coordinates.get(label[bus].lower())
+        geo = place and json.dumps({"coordinates": place, "type": "Point"})
+        rows["bus"].append({"name": label[bus], "engine_name": bus, "vn_kv": _kv(volts), "type": "b", "geo": geo})
+    for branch in survey.branches:
+        first = branch.ends[0]
+        shared = {"name": branch.name, "in_service": any(branch.closed), "df": 1.0, "parallel": 1}
+        shared["rating_mva"] = math.nan
+        if not branch.has_windings:
+            ends = {"from_bus": label[first.bus], "to_bus": label[branch.ends[1].bus]}
+            rows["line"].append(shared | ends | {"max_i_ka": branch.amps / 1000})
+            continue
+        for bus in dict.fromkeys(end.bus for end in branch.ends[1:]):
+            rows["trafo"].append(shared | {"hv_bus": label[first.bus], "lv_bus": label[bus], "sn_mva": first.kva / 1000})
+    for device in survey.of_kind(*TABLES):
+        row: dict[str, Any] = {"name": device.label, "bus": label[device.end.bus]}
+        if device.kind == "vsource":
+            row["vm_pu"] = device.pu * source_volts(device.end, device.phases) / wiring.base_volts[device.end.bus]
+        else:
+            row |= {"p_mw": device.kw / 1000, "q_mvar": device.kvar / 1000, "scaling": 1.0, "type": device.kind}
+        rows[TABLES[device.kind]].append(row)
+    for table, given in rows.items():
+        frame = pd.DataFrame([{"in_service": True} | row for row in given])
+        net[table] = frame.reindex(columns=list(dict.fromkeys([*net[table], *frame]))) if given else net[table]
+    for table in ("line", "trafo"):
+        net[table]["rating_mva"] = math.nan
+    net.bus.index = pd.Index(list(label.values()), dtype=object)
+    return net
+
+
+def _kv(volts: float) -> float:
+    return float(f"{volts * math.sqrt(3) / 1000:.12g}")

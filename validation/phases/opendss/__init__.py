@@ -1,0 +1,1 @@
+"""OpenDSS as the three-phase engine of its own models."""

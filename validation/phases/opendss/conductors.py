@@ -1,0 +1,135 @@
+"""The conductors of a model's branches, with their ratings, and their currents as sums over its voltages."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from netsim.opendss.survey import EARTH, Branch, End, Survey
+from netsim.opendss.wiring import Wiring
+from netsim.phases import NEUTRAL
+
+
+class Side(NamedTuple):
+    """A conductor at one end: the branch's currents that it carries, with `sign`, its node, and its limit."""
+
+    currents: tuple[int, ...] = ()
+    node: int = EARTH
+    ka: float = math.nan
+    sign: float = 1.0
+
+
+class Conductor(NamedTuple):
+    to_bus: str
+    phase: str
+    start: Side
+    end: Side
+
+
+@dataclass(frozen=True, eq=False)
+class Conductors:
+    """Rows of `of_volts`, `of_tapped` and `nodes` are all from ends and then all to ends.
+
+    Asking the engine for every current would cost as much as the power flow. A branch's admittances give the same
+    numbers from the voltages, so only transformers whose taps move are read from it.
+    """
+
+    table: pd.DataFrame
+    of_volts: sparse.csr_array
+    of_tapped: sparse.csr_array
+    nodes: np.ndarray
+
+
+def conductors_of(survey: Survey, wiring: Wiring, tapped: list[str], net: Any, buses: dict[str, str]) -> Conductors:
+    """The ratings of lines are those in `net`, where a user's table may have changed them."""
+    line_ka = dict(zip(net.line.name, net.line.max_i_ka, strict=True))
+    rating_mva = {row.name: row.rating_mva for table in (net.line, net.trafo) for row in table.itertuples()}
+    by_name = {branch.name: branch for branch in survey.branches}
+    sizes = [len(by_name[name].admittance) for name in tapped]
+    offsets = dict(zip(tapped, np.cumsum([0, *sizes]).tolist(), strict=False))
+    rows, sides = [], list[tuple[Branch, Conductor]]()
+    for branch in survey.branches:
+        if branch.has_windings:
+            found = list(_of_windings(branch, wiring))
+        else:
+            found = list(_of_line(branch, wiring, line_ka[branch.name]))
+        phases = [each for each in found if each.phase != NEUTRAL]
+        if not any(wiring.live[side.node] for each in phases for side in (each.start, each.end)):
+            continue
+        share = rating_mva[branch.name] / len(phases)
+        for each in found:
+            limits = [each.start.ka, each.end.ka]
+            if each.phase == NEUTRAL and not branch.has_windings:
+                as_a_phase = share * 1000 / wiring.base_volts[each.to_bus]
+                limits = [as_a_phase if math.isnan(limit) else limit for limit in limits]
+            ends = buses[branch.ends[0].bus], buses[each.to_bus]
+            rows.append((branch.name, *ends, each.phase, *limits, math.nan if each.phase == NEUTRAL else share))
+            sides.append((branch, each))
+    table = pd.DataFrame(rows, columns=["element", "from_bus", "to_bus", "phase", "from_ka", "to_ka", "rating_mva"])
+    ordered = [(branch, each.start) for branch, each in sides] + [(branch, each.end) for branch, each in sides]
+    return Conductors(
+        table.astype({"from_ka": float, "to_ka": float, "rating_mva": float}),
+        *_matrices(ordered, offsets, len(survey.nodes) + 1, sum(sizes)),
+        np.array([side.node for _, side in ordered], int),
+    )
+
+
+def _matrices(
+    sides: list[tuple[Branch, Side]], offsets: dict[str, int], nodes: int, tapped: int
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    fixed, read = (list[int](), list[int](), list[complex]()), (list[int](), list[int](), list[complex]())
+    for row, (branch, side) in enumerate(sides):
+        if branch.name in offsets:
+            into, columns = read, [offsets[branch.name] + current for current in side.currents]
+            values = [side.sign] * len(columns)
+        elif side.currents:
+            into, columns = fixed, [node % nodes for end in branch.ends for node in end.nodes]
+            first, *others = side.currents
+            values = (side.sign * sum((branch.admittance[k] for k in others), branch.admittance[first])).tolist()
+        else:
+            continue
+        for part, added in zip(into, ([row] * len(columns), columns, values), strict=True):
+            part.extend(added)  # type: ignore[attr-defined]
+    of_volts, of_tapped = (
+        sparse.csr_array((np.array(values, complex) / 1000, (rows, columns)), shape=(len(sides), width))
+        for (rows, columns, values), width in ((fixed, nodes), (read, tapped))
+    )
+    return of_volts, of_tapped
+
+
+def _of_line(branch: Branch, wiring: Wiring, ka: float) -> Iterator[Conductor]:
+    (start, end), count, phases = branch.ends, len(branch.closed), []
+    for k, (first, second) in enumerate(zip(start.nodes, end.nodes, strict=True)):
+        letter = wiring.letters[first] if wiring.letters[first] != NEUTRAL else wiring.letters[second]
+        own = branch.wire_amps[k] / 1000 if letter == NEUTRAL and k < len(branch.wire_amps) else math.nan
+        limit = ka if math.isnan(own) else own
+        phases += [k] * (letter != NEUTRAL)
+        yield Conductor(end.bus, letter, Side((k,), first, limit), Side((count + k,), second, limit))
+    # A neutral that was folded into the phases' impedances still carries what they do not return themselves.
+    if 1 < len(phases) == count and end.bus not in wiring.three_wire:
+        sides = (Side(tuple(offset + k for k in phases), EARTH, ka, -1.0) for offset in (0, count))
+        yield Conductor(end.bus, NEUTRAL, *sides)
+
+
+def _of_windings(branch: Branch, wiring: Wiring) -> Iterator[Conductor]:
+    """The first winding faces the second. A further one has no from end, so that no power counts twice."""
+    count = len(branch.closed)
+    first, *others = (_winding(end, at * count, branch.phases, wiring) for at, end in enumerate(branch.ends))
+    for end, winding in zip(branch.ends[1:], others, strict=True):
+        for starts, ends in zip(first, winding, strict=True):
+            for start, finish in zip_longest(starts, ends, fillvalue=Side()):
+                yield Conductor(end.bus, wiring.letters[(finish if finish.currents else start).node], start, finish)
+        first = ([], [])
+
+
+def _winding(end: End, offset: int, phases: int, wiring: Wiring) -> tuple[list[Side], list[Side]]:
+    """Its phases, held to their nameplate current, and its neutrals."""
+    ka = end.kva / end.kv / 1000 / (1 if phases == 1 else phases / math.sqrt(3))
+    sides = [Side((offset + k,), node, ka) for k, node in enumerate(end.nodes) if node != EARTH]
+    neutrals = [side._replace(ka=math.nan) for side in sides if wiring.letters[side.node] == NEUTRAL]
+    return [side for side in sides if wiring.letters[side.node] != NEUTRAL], neutrals
