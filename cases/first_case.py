@@ -22,6 +22,7 @@ from cases.profiles.bundled import typical_day
 from cases.taken_elements import WIND_TYPES, supplied_rows
 from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.opendss.outline import refuse_opendss
 from netsim.profiles import Profiles
 
 USUAL_DAY = datetime.date(2026, 6, 21)
@@ -72,6 +73,7 @@ def first_case_files(source: Any, day: Any) -> dict[str, bytes]:
     except ValueError as error:
         raise InputError(f"day: {error}") from None
     feeder, draft = _load(source), _Draft()
+    refuse_opendss(feeder.net, feeder.name, "a first case for a market")
     draft.feeder_keys.append(f"source = {json.dumps(_keep_source(source, feeder, draft))}")
     if isinstance(feeder.stored_profiles, str):
         raise InputError(feeder.stored_profiles)

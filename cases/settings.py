@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Mapping
 from os import PathLike
+from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, Field, field_validator
@@ -39,6 +40,7 @@ def as_feeder_keys(value: Any) -> Any:
 
 class FeederKeys(Section):
     source: Any
+    allow_root: str | Path | None = None
     ratings: TableKey = None
     slack_vm_pu: Annotated[Number, Field(ge=SLACK_RANGE_PU[0], le=SLACK_RANGE_PU[1])] | None = None
     v_min_pu: PerUnit | None = None

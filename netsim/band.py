@@ -18,7 +18,9 @@ MOST_NAMED = 5
 
 
 def store_band(net: Any) -> None:
-    net[STORED_BAND] = [[int(bus), float(low), float(high)] for bus, low, high in net.bus[COLUMNS].itertuples()]
+    # Buses with names for identifiers come from a script, so none can have been added since.
+    if not any(isinstance(bus, str) for bus in net.bus.index[:1]):
+        net[STORED_BAND] = [[int(bus), float(low), float(high)] for bus, low, high in net.bus[COLUMNS].itertuples()]
 
 
 def settle_band(net: Any, name: str, stored: bool, v_min_pu: float | None, v_max_pu: float | None) -> tuple[str, ...]:

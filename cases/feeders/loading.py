@@ -15,6 +15,8 @@ from cases.feeders.controllers import store_tap_controllers, take_controllers
 from cases.feeders.csv_folder import read_csv_folder
 from cases.feeders.matpower import read_matpower
 from cases.feeders.network_checks import CHECKED, check_network
+from cases.feeders.opendss.reading import SUFFIXES, read_opendss, reopen_opendss
+from cases.feeders.opendss.stored import with_stored_profiles
 from cases.feeders.pandapower_excel import read_pandapower_excel
 from cases.feeders.pandapower_json import read_pandapower_json
 from cases.feeders.ratings import apply_ratings
@@ -26,11 +28,12 @@ from cases.tables import TableSource
 from cases.tables.workbook import is_workbook
 from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.opendss.outline import is_opendss
 from netsim.profiles import Profiles
 
 ACCEPTED = (
-    "a bundled name, simbench:CODE, a pandapower .json or .xlsx, a MATPOWER .m, or a folder with buses.csv and "
-    "branches.csv"
+    "a bundled name, simbench:CODE, a pandapower .json or .xlsx, a MATPOWER .m, an OpenDSS master file, or a "
+    "folder with buses.csv and branches.csv"
 )
 
 
@@ -41,14 +44,14 @@ def load_feeder(
     v_max_pu: float | None = None,
     slack_vm_pu: float | None = None,
     ratings: TableSource | None = None,
+    allow_root: str | PathLike[str] | None = None,
 ) -> Feeder:
-    """Read and check a feeder. A pandapower network passed as `source` is copied, never changed."""
-    name, net, notes = _open(source)
+    """Read and check a feeder. A pandapower network passed as `source` is copied, never changed.
+
+    An OpenDSS model may read files under `allow_root`, besides those in its own folder tree.
+    """
+    name, net, notes, stored = _checked(source, allow_root)
     place = str(source) if isinstance(source, str | PathLike) else name
-    notes += check_network(net, place)
-    controllers = take_controllers(net)
-    notes += store_tap_controllers(net, controllers, place)
-    stored = take_stored_profiles(net, controllers, place)
     if slack_vm_pu is not None:
         _set_slack_voltage(net, slack_vm_pu)
     if ratings is not None:
@@ -57,7 +60,23 @@ def load_feeder(
     feeder = replace(feeder, notes=(*notes, *feeder.notes), stored_profiles=stored)
     if simbench_code(source) and isinstance(stored, Profiles):
         return replace(feeder, profiles=stored)
-    return as_its_result_had_it(feeder, place)
+    return with_stored_profiles(as_its_result_had_it(feeder, place), place)
+
+
+def _checked(source: Any, allow_root: str | PathLike[str] | None) -> tuple[str, Any, list[str], Profiles | str | None]:
+    """The name, the network, notes, and the profiles that came with it."""
+    is_path = isinstance(source, str | PathLike)
+    if is_path and Path(source).suffix.lower() in SUFFIXES and Path(source).is_file():
+        model = read_opendss(Path(source), allow_root)
+        return model.net.name, *model
+    name, net, notes = _open(source)
+    place = str(source) if is_path else name
+    if is_opendss(net):
+        return name, *reopen_opendss(net, place)
+    notes += check_network(net, place)
+    controllers = take_controllers(net)
+    notes += store_tap_controllers(net, controllers, place)
+    return name, net, notes, take_stored_profiles(net, controllers, place)
 
 
 def _open(source: Any) -> tuple[str, Any, list[str]]:

@@ -5,12 +5,14 @@ from typing import Any
 
 import pandas as pd
 
+from cases.feeders.opendss.stored import stored_network
 from cases.feeders.pandapower_json import network_json
 from cases.profiles.table import profiles_of_table
 from cases.series import read_series
 from cases.varying import Series
 from netsim import tap_changers
 from netsim.feeder import Feeder
+from netsim.opendss.outline import is_opendss
 from netsim.profiles import POWER_PARTS
 from netsim.timeline import format_time
 
@@ -20,6 +22,8 @@ BEFORE_TAPS = "judged_before"
 
 
 def result_network_json(feeder: Feeder) -> str:
+    if is_opendss(feeder.net):
+        return network_json(stored_network(feeder))
     profiles = feeder.profiles
     net = profiles.steady_part(feeder.net_without_loads())
     cells = profiles.terms[~profiles.terms.variable.isin(list(POWER_PARTS))][["element", "variable"]].drop_duplicates()

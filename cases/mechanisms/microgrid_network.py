@@ -20,6 +20,7 @@ from cases.mechanisms.participants import Participants, read_participants
 from cases.settings import FeederKeys
 from cases.tables import Column
 from netsim.feeder import Feeder
+from netsim.opendss.outline import refuse_opendss
 
 END_COLUMNS = (Column("from_bus", "bus", aliases=("from",)), Column("to_bus", "bus", aliases=("to",)))
 MICROGRID_COLUMNS = tuple(
@@ -82,7 +83,7 @@ def _joined(net: Any, keys: FeederKeys, added: tuple[AddedFeeder, ...], inputs: 
             inputs.report(key, str(own.failure()).removeprefix(f"{inputs.source}, key feeder."))
             return None
         kept.append({name: own.kept.get(f"feeder.{name}") for name in given} | {"bus_offset": each.bus_offset})
-        other = feeder.net
+        refuse_opendss(other := feeder.net, feeder.name, "a market")
         if len(clash := net.bus.index.intersection(other.bus.index + each.bus_offset)):
             free = 10 ** len(str(max(net.bus.index.max(), other.bus.index.max())))
             inputs.report(f"{key}.bus_offset", f"there is a bus {clash[0]} already; give an offset such as {free}")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cases.days import describe_days, split_days
+from cases.size_limits import MOST_INTERVALS, require_at_most
 from cases.varying import SINGLE_INTERVAL, Series
 from netsim.errors import InputError
 from netsim.profiles import Profiles
@@ -33,6 +34,8 @@ def dated(profiles: Profiles, times: pd.DatetimeIndex | None, what: str) -> tupl
     steps = profiles.shapes.index
     if isinstance(steps, pd.DatetimeIndex):
         return profiles, ()
+    if isinstance(steps, pd.TimedeltaIndex):
+        return _repeated(profiles, times, what)
     if times is None:
         hours = pd.date_range(SINGLE_INTERVAL[0], periods=len(steps), freq="h", name="time")
         return replace(profiles, shapes=profiles.shapes.set_axis(hours)), (UNDATED,)
@@ -42,6 +45,22 @@ def dated(profiles: Profiles, times: pd.DatetimeIndex | None, what: str) -> tupl
             f"{len(times):,} intervals of {what}; give it as many, or give the profiles a DatetimeIndex"
         )
     return replace(profiles, shapes=profiles.shapes.set_axis(times)), ()
+
+
+def _repeated(profiles: Profiles, times: pd.DatetimeIndex | None, what: str) -> tuple[Profiles, tuple[str, ...]]:
+    """Load shapes have a step but no dates. They start at midnight of 1 January on the local clock, and repeat."""
+    shapes, steps = profiles.shapes, profiles.shapes.index
+    if times is None:
+        starts = pd.DatetimeIndex(SINGLE_INTERVAL[0] + steps, name="time")
+        note = f"The load shapes have no dates, so they start on {starts[0].date()}; a schedule would date them."
+        return replace(profiles, shapes=shapes.set_axis(starts)), (note,)
+    step = steps[1] if len(steps) > 1 else pd.Timedelta(days=1)
+    end = times[-1] + pd.Timedelta(hours=Timeline(times).step_hours) + step
+    require_at_most((end - times[0]) // step, MOST_INTERVALS, "steps of the load shapes", what)
+    starts = pd.date_range(times[0].normalize(), end, freq=step, name="time")
+    clock = starts.tz_localize(None)
+    rows = (clock - clock.to_period("Y").to_timestamp()) // step % len(steps)
+    return replace(profiles, shapes=shapes.iloc[rows].set_axis(starts)), ()
 
 
 def series_of(profiles: Profiles) -> Series:

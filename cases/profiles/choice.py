@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 from typing import Any
 
+from cases.feeders.opendss.stored import frozen
 from cases.profiles.stored import CONTROLLERS
 from cases.profiles.table import profiles_of_table
 from cases.profiles.terms import without_scaling
@@ -11,6 +12,7 @@ from cases.varying import Series
 from netsim import tap_changers
 from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.opendss.outline import is_opendss
 from netsim.profiles import Profiles
 
 OWN, NONE = "own", "none"
@@ -23,6 +25,8 @@ def as_word(given: Any) -> str | None:
 
 
 def with_controllers(feeder: Feeder, choice: str) -> Feeder:
+    if choice != "run" and is_opendss(feeder.net):
+        return replace(feeder, net=frozen(feeder.net))
     if choice == "run" or tap_changers.TABLE not in feeder.net:
         return feeder
     net = copy.copy(feeder.net)

@@ -18,6 +18,8 @@ class BusFinder:
 
     def __init__(self, buses: pd.DataFrame) -> None:
         self._identifiers = set(buses.index)
+        self.names = list(buses.index) if any(isinstance(bus, str) for bus in buses.index[:1]) else []
+        self._by_case = {name.lower(): position for position, name in enumerate(self.names)}
         self._exact: dict[str, list[int]] = defaultdict(list)
         self._loose: dict[tuple[str, ...], list[int]] = defaultdict(list)
         for bus, name in buses.get("name", pd.Series()).items():
@@ -34,6 +36,8 @@ class BusFinder:
     def find(self, text: str, by_name: bool = False) -> int | str:
         """The identifier, or why there is none. With `by_name`, the header has said that numbers are names too."""
         text = unprotect_text(text)
+        if self.names:
+            return self._find_name(text.strip())
         match = IDENTIFIER.fullmatch(text)
         number = int(match[1]) if match and int(match[1]) in self._identifiers else None
         named = self._exact.get(text) or (None if text[:1] in "+-" else self._loose.get(tuple(header_words(text))))
@@ -50,6 +54,20 @@ class BusFinder:
                 return f"{text!r} could be identifier {number} or the name of bus {named[0]}; give the bare identifier"
             self.doubts.append(f"{text!r} was read as the name of bus {named[0]}, not as identifier {number}")
         return named[0]
+
+    def identifier(self, found: int) -> int | str:
+        """Where the identifiers are `names`, as in OpenDSS, `find` gives a position among them."""
+        return self.names[found] if self.names else found
+
+    def _find_name(self, text: str) -> int | str:
+        match = IDENTIFIER.fullmatch(text)
+        # A spreadsheet makes 632.0 of 632, and a wide table's header says "bus 632".
+        for name in (text, *([match[1]] if match else []), re.sub(r"(?i)^bus\s+", "", text)):
+            if name.lower() in self._by_case:
+                return self._by_case[name.lower()]
+        if (bus := text.partition(".")[0]).lower() in self._by_case:
+            return f"{text[:60]!r} names nodes of the bus {bus}; give the bus alone, and the nodes in a column phase"
+        return f"the feeder has no bus {text[:60]!r}"
 
     def _find_number(self, text: str, number: int | None, named: list[int]) -> int | str:
         if number is not None:

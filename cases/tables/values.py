@@ -88,9 +88,10 @@ def read_words(sheet: Sheet, position: int, column: Column, buses: BusFinder | N
         elif isinstance(found := buses.find(text, by_name), str):
             causes[code] = found
         else:
-            values[code] = found
+            values[code] = buses.identifier(found)
     faulty = np.flatnonzero(np.isin(codes, list(causes)))
     sheet.report(faulty, sheet.label(position), lambda row: causes[codes[row]], codes)
     complete = None not in values
     dtype = {"bus": "int64" if complete else "Int64", "flag": bool if complete else object}.get(column.kind, object)
+    dtype = object if column.kind == "bus" and buses and buses.names else dtype
     return pd.Series(pd.Series(values, dtype=dtype).array.take(codes), dtype=dtype, copy=False)
