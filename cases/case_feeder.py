@@ -102,7 +102,9 @@ def _open(keys: FeederKeys, inputs: Inputs) -> Feeder:
     if isinstance(source, str | PathLike) and simbench_code(source) is None:
         source = locate(source, inputs.folder)
     try:
-        return load_feeder(source, allow_root=None if keys.allow_root is None else locate(keys.allow_root, inputs.folder))
+        return load_feeder(
+            source, allow_root=None if keys.allow_root is None else locate(keys.allow_root, inputs.folder)
+        )
     except InputError as error:
         if "voltage band" not in str(error):
             raise

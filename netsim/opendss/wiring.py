@@ -56,7 +56,7 @@ def wiring_of(survey: Survey) -> Wiring:
     letters = _letters(survey, at_bus, conductor)
     live = _live(survey, letters, conductor)
     buses = {bus: at for at, bus in enumerate(at_bus)}
-    joined = [[buses[end.bus] for end in branch.ends[:2]] for branch in survey.branches if _same_level(branch)]
+    joined = [[buses[end.bus] for end in each.ends] for each in survey.branches if _same_level(each, letters)]
     level = dict(zip(buses, _groups(len(buses), joined).tolist(), strict=True))
     returns = _returns(survey, at_bus, letters, conductor)
     earthed = {level[bus] for bus in _with_neutral(survey, letters, returns)}
@@ -81,14 +81,16 @@ def _groups(count: int, pairs: Iterable[Iterable[int]]) -> np.ndarray:
     return connected_components(sparse.coo_array((np.ones(len(starts)), (starts, ends)), (count, count)))[1]
 
 
-def _same_level(branch: Branch) -> bool:
-    """A line does not change the voltage level, and nor does a regulator."""
+def _same_level(branch: Branch, letters: list[str]) -> bool:
+    """A line does not change the voltage level, and nor does a regulator. A jumper between neutrals says nothing."""
     first, second = branch.ends[:2]
-    return len(branch.ends) == 2 and (first.kv, first.delta) == (second.kv, second.delta)
+    has_phase = any(letters[node] != NEUTRAL for node in first.nodes)
+    return has_phase and len(branch.ends) == 2 and (first.kv, first.delta) == (second.kv, second.delta)
 
 
 def _letters(survey: Survey, at_bus: dict[str, list[int]], conductor: np.ndarray) -> list[str]:
-    """Nodes 1, 2 and 3 are phases even when dead, unless they are near earth and a load's current returns by them."""
+    """A node near earth is a neutral if a load's current returns by it, or if it is past 3 and feeds no load."""
+    feeding = {node for load in survey.of_kind("load") for node in load.end.nodes[: load.phases]}
     stars = [device.end.nodes[-1] for device in survey.of_kind("load") if not device.end.delta]
     returning = {conductor[node] for node in stars if node != EARTH}
     letters = [NEUTRAL] * (len(survey.nodes) + 1)
@@ -96,10 +98,14 @@ def _letters(survey: Survey, at_bus: dict[str, list[int]], conductor: np.ndarray
         highest, others = survey.idle_volts[nodes].max(), 0
         for node in nodes:
             number, low = survey.nodes[node][1], survey.idle_volts[node] <= NEUTRAL_SHARE * highest
-            if not (low and (number > 3 or (highest > 1 and conductor[node] in returning))):
+            returns = conductor[node] in returning and (highest > 1 or number > 3)
+            if not (low and (returns or (number > 3 and node not in feeding))):
                 # Several circuits on one pole are numbered 11, 12, 13, 21 and so on, or else simply in turn.
                 regular = 1 <= number % 10 <= 3
-                letters[node], others = SINGLE_PHASES[number % 10 - 1 if regular else others % 3], others + (not regular)
+                letters[node], others = (
+                    SINGLE_PHASES[number % 10 - 1 if regular else others % 3],
+                    others + (not regular),
+                )
     return letters
 
 

@@ -24,7 +24,9 @@ NEED_MW = 0.05 * stats.norm.ppf(0.975)
 def rechecked(monkeypatch):
     """PyPSA's second look takes a second each time and has its own tests, so here it only notes its points."""
     counts = []
-    monkeypatch.setattr("validation.sampling.out_of_sample_draws.recheck", lambda _, points, *rest: counts.append(len(points)))
+    monkeypatch.setattr(
+        "validation.sampling.out_of_sample_draws.recheck", lambda _, points, *rest: counts.append(len(points))
+    )
     return counts
 
 
@@ -150,7 +152,9 @@ def test_errors_wider_than_their_model_are_never_called_safe(tmp_path, rechecked
 
 def test_samples_with_no_power_flow_are_never_called_safe(monkeypatch):
     # PyPSA is slow to give up.
-    monkeypatch.setattr("validation.limits.recheck.solve_with_pypsa", lambda _, points: np.full((len(points), 2), np.nan))
+    monkeypatch.setattr(
+        "validation.limits.recheck.solve_with_pypsa", lambda _, points: np.full((len(points), 2), np.nan)
+    )
     # This line carries at most 20.7 MW.
     case = hedged(two_buses(19, max_i_ka=np.nan), "dc", feeder={"v_min_pu": 0.01}, grid_reserve_mw=10)
     case = case.replace({"uncertainty.test": history([0.2] * 20 + [-0.1] * 20)})

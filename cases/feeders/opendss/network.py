@@ -32,7 +32,9 @@ def outline(name: str, script: Script, survey: Survey, wiring: Wiring) -> Any:
             rows["line"].append(shared | ends | {"max_i_ka": branch.amps / 1000})
             continue
         for bus in dict.fromkeys(end.bus for end in branch.ends[1:]):
-            rows["trafo"].append(shared | {"hv_bus": label[first.bus], "lv_bus": label[bus], "sn_mva": first.kva / 1000})
+            rows["trafo"].append(
+                shared | {"hv_bus": label[first.bus], "lv_bus": label[bus], "sn_mva": first.kva / 1000}
+            )
     for device in survey.of_kind(*TABLES):
         row: dict[str, Any] = {"name": device.label, "bus": label[device.end.bus]}
         if device.kind == "vsource":

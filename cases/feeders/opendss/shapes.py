@@ -23,7 +23,9 @@ KINDS = ("daily", "yearly", "duty")
 def own_profiles(circuit: Remote, survey: Survey, net: Any, kind: str | None, source: str) -> Profiles | str | None:
     """Indexed by the time since midnight of 1 January. If they are unusable, the reason."""
     kind = kind or _usual_kind(survey)
-    followed = {each.name: name for each in survey.devices if (name := each.shapes[KINDS.index(kind)] or each.shapes[0])}
+    followed = {
+        each.name: name for each in survey.devices if (name := each.shapes[KINDS.index(kind)] or each.shapes[0])
+    }
     if not followed:
         return None
     try:
@@ -60,7 +62,9 @@ def _intervals(shapes: dict[str, Shape]) -> tuple[int, int]:
     step = math.gcd(*np.concatenate(seconds).astype(int).tolist())
     if step == 0 or any(shape.regular and shape.seconds[0] < 0.5 for shape in shapes.values()):
         raise InputError("their step is under a second")
-    spans = [round(each.seconds[0]) * len(each.seconds) if each.regular else each.seconds[-1] for each in shapes.values()]
+    spans = [
+        round(each.seconds[0]) * len(each.seconds) if each.regular else each.seconds[-1] for each in shapes.values()
+    ]
     count = round(max(spans) / step)
     size_limits.require_at_most(count, size_limits.MOST_INTERVALS, "intervals", "together")
     size_limits.require_at_most(count * len(shapes), size_limits.MOST_CELLS, "values", "together")

@@ -90,6 +90,10 @@ def with_stored_profiles(feeder: Feeder, source: str) -> Feeder:
         if not all(each.variable in VARIABLES[each.element] for each in listed):
             raise KeyError(TERMS)
         columns = [f"shape{at}" for at in range(shapes.shape[1])]
-        return replace(feeder, profiles=checked_profiles(feeder.net, shapes[columns], listed, source)) if listed else feeder
+        return (
+            replace(feeder, profiles=checked_profiles(feeder.net, shapes[columns], listed, source))
+            if listed
+            else feeder
+        )
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"{source}: {TERMS} or {SHAPES} is damaged") from error

@@ -95,7 +95,9 @@ class OpenDssEngine:
         seen = volts.take(self._nodes, axis=1)
         seen -= volts.take(self._backs, axis=1)
         np.multiply(seen, self._per_volt, out=solution.voltage_pu[rows])
-        current_ka, power_mva = (each[rows].reshape(len(volts), -1) for each in (solution.current_ka, solution.power_mva))
+        current_ka, power_mva = (
+            each[rows].reshape(len(volts), -1) for each in (solution.current_ka, solution.power_mva)
+        )
         current_ka[:] = (conductors.of_volts @ volts.T).T
         if conductors.of_tapped.nnz:
             current_ka += (conductors.of_tapped @ flows.tapped_amps.T).T
@@ -107,7 +109,9 @@ def _caveats(feeder: Feeder, survey: Survey, planned_storage: bool) -> Iterator[
     buses = feeder.net.bus.set_index("engine_name")
     low, high = buses.min_vm_pu.to_dict(), buses.max_vm_pu.to_dict()
     loads = survey.of_kind("load")
-    if soft := [load for load in loads if load.steady_pu[0] > low[load.end.bus] or load.steady_pu[1] < high[load.end.bus]]:
+    if soft := [
+        load for load in loads if load.steady_pu[0] > low[load.end.bus] or load.steady_pu[1] < high[load.end.bus]
+    ]:
         yield (
             f"{len(soft):,} of the model's loads turn into impedances inside the voltage band, such as {soft[0].name} "
             f"outside {soft[0].steady_pu[0]:g} to {soft[0].steady_pu[1]:g} pu of its own rating. They then draw less at "

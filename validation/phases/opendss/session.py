@@ -66,7 +66,9 @@ class Session(Circuit):
         self._is_load = np.array([device.kind == "load" for device in self._devices])
         self._load_numbers = np.array([load.idx for load in self._circuit.Loads], int)
         # What the engine holds now, which is without the multipliers that were taken out of it above.
-        self._own = np.array([each.pu if each.kind == "vsource" else each.kw + 1j * each.kvar for each in self._devices])
+        self._own = np.array(
+            [each.pu if each.kind == "vsource" else each.kw + 1j * each.kvar for each in self._devices]
+        )
         self._own = np.where([device.multiplier == 1 for device in self._devices], self._own, np.nan).astype(complex)
         self._ports: dict[Port, int] = {}
         self._order: np.ndarray | None = None
