@@ -34,6 +34,11 @@ class Circuit:
         solution.MaxIterations = max(solution.MaxIterations, LEAST_ITERATIONS)
         solution.MaxControlIterations = max(solution.MaxControlIterations, LEAST_ITERATIONS)
 
+    def __del__(self) -> None:
+        # dss-python never lets go of an engine, so at least its circuit is freed.
+        if hasattr(self, "engine"):
+            self.engine.ClearAll()
+
     def survey(self) -> Survey:
         return self._survey
 

@@ -33,7 +33,7 @@ New Loadshape.battery npts=4 interval=6 mult=[-1 -1 1 0]
         "load.house.daily=day status=fixed\nvsource.source.daily=half",
         "New Generator.chp bus1=End kv=0.4 kw=20 pf=0.9 daily=day\nset genmult=0.5",
         "New PVSystem.roof phases=1 bus1=End.1 kv=0.23 pmpp=8 kva=10 irradiance=0.9 daily=day",
-        "New Storage.b phases=1 bus1=End.1 kv=0.23 kwrated=4 kva=4 kwhrated=20 %stored=20 dispmode=follow daily=battery",
+        "New Storage.b phases=1 bus1=End.1 kv=0.23 kwrated=4 kva=4 kwhrated=20 %stored=20 disp=follow daily=battery",
     ],
 )
 def test_profiles_give_the_voltages_of_a_daily_run(tmp_path, added):

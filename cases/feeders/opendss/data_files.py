@@ -67,6 +67,13 @@ def is_number(text: str) -> bool:
         return False
 
 
+def _are_numbers(texts: list[str]) -> bool:
+    try:
+        return bool(texts) and math.isfinite(sum(map(float, texts))) and "_" not in "".join(texts)
+    except ValueError:
+        return False
+
+
 def whole_number(text: str) -> int:
     if not is_number(text):
         raise ScriptError(f"{shown(text)} must be a plain number")
@@ -83,11 +90,13 @@ def _binary(path: Path, files: Files, kind: str, columns: int) -> list[list[str]
 
 def _text(path: Path, files: Files, columns: list[int], header: bool, numeric: bool) -> list[list[str]]:
     lines = files.text(path).rstrip("\x1a \t\n").split("\n")[header:]
+    if numeric and columns == [0] and _are_numbers(lines):  # by far the usual case, and a tenth of the work
+        return [list(map(str.strip, lines))]
     rows = [SEPARATOR.split(line.strip()) if "," in line else line.split() for line in lines]
     rows = rows if numeric else [row for row in rows if row]
     found = [[row[column].strip("\"'") if column < len(row) else "" for row in rows] for column in columns]
     for column, cells in zip(columns, found, strict=True):
-        if numeric and not (cells and all(map(is_number, cells))):
+        if numeric and not _are_numbers(cells):
             line = next((at for at, cell in enumerate(cells) if not is_number(cell)), 0) + 1 + header
             raise ScriptError(f"{path.name} has no number in line {line}, column {column + 1}")
     return found

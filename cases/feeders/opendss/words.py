@@ -9,7 +9,8 @@ QUOTED = "|".join(rf"\{opening}([^\{closing}]*)\{closing}?" for opening, closing
 TOKEN = re.compile(rf"(?:{QUOTED}|((?:[^ \t,=!/]+|/(?!/))*))[ \t]*([,=]?)[ \t]*")
 BARE = re.compile(r"[\w.+\-%*]+", re.ASCII)
 # The engine reads a file wherever it finds `name=` inside a value, and a variable wherever a word begins with @.
-ACTIVE = re.compile(r"[=\x00-\x08\x0a-\x1f]|(?:^|[\s,|\[(\"'{])@")
+ACTIVE = re.compile(r"[=\x00-\x08\x0a-\x1f]")
+VARIABLE_START = re.compile(r"(?:^|[\s,|\[\](){}\"'])@")
 
 
 class ScriptError(Exception):
@@ -49,7 +50,7 @@ def written(value: str, quoted: bool = False) -> str:
     if not quoted and BARE.fullmatch(value):
         return value
     quotes = next((pair for pair in QUOTES if pair[1] not in value), None)
-    if quotes is None or ACTIVE.search(value):
+    if quotes is None or ACTIVE.search(value) or ("@" in value and VARIABLE_START.search(value)):
         raise ScriptError(f"{shown(value)} cannot be used as a value or a name")
     return f"{quotes[0]}{value}{quotes[1]}"
 

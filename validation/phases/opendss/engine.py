@@ -114,8 +114,8 @@ def _caveats(feeder: Feeder, survey: Survey, planned_storage: bool) -> Iterator[
     ]:
         yield (
             f"{len(soft):,} of the model's loads turn into impedances inside the voltage band, such as {soft[0].name} "
-            f"outside {soft[0].steady_pu[0]:g} to {soft[0].steady_pu[1]:g} pu of its own rating. They then draw less at "
-            "low voltage and more at high, so the real feeder may be worse."
+            f"outside {soft[0].steady_pu[0]:g} to {soft[0].steady_pu[1]:g} pu of its own rating. They then draw less "
+            "at low voltage and more at high, so the real feeder may be worse."
         )
     if survey.of_kind("storage"):
         yield (
