@@ -1,32 +1,30 @@
 """The case of elastic users who share their renewable output in a microgrid."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated
+from functools import partial
+from typing import Annotated
 
 import numpy as np
-import pandas as pd
 from pydantic import Field
 
 from cases.inputs import Inputs
 from cases.keys import Number, TableKey, Varying
 from cases.magnitudes import TOO_LARGE, most_total_mw
 from cases.mechanisms import Mechanism, devices
-from cases.mechanisms.connections import Bounds, read_bounds
+from cases.mechanisms.connections import read_bounds
+from cases.mechanisms.draft import Draft, build
 from cases.mechanisms.flexible_loads import FLEXIBLE_COLUMNS, read_flexible_loads
-from cases.mechanisms.participants import read_participants
+from cases.mechanisms.participants import read_participant_table
 from cases.mechanisms.tariff import read_tariff
 from cases.settings import CaseKeys, TariffKeys
-from cases.tables import Column
+from markets.energy_sharing import EnergySharing
+from markets.energy_sharing.game import Bidding
+from markets.participants import ElasticParticipants
 from markets.tariff import Tariff
 from netsim.feeder import Feeder
-from netsim.timeline import Timeline
-
-if TYPE_CHECKING:
-    from markets.market import Market
 
 COLUMNS = (
-    Column("fixed_mw", "number", default=None, minimum=0, blank_ok=True, aliases=("demand_mw", "load_mw")),
-    Column("fixed_profile", "text", default=None, blank_ok=True, aliases=("demand_profile", "load_profile")),
+    devices.optional_number("fixed_mw", "demand_mw", "load_mw"),
+    devices.optional_text("fixed_profile", "demand_profile", "load_profile"),
     *devices.REACTIVE_COLUMNS,
     *FLEXIBLE_COLUMNS,
     *devices.RENEWABLE_COLUMNS,
@@ -43,34 +41,28 @@ class SharingKeys(CaseKeys):
     sensitivity: Annotated[Number, Field(gt=0)] | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class SharingData:
-    sites: pd.MultiIndex
-    fixed: devices.Profiled
-    renewables: devices.Profiled
-    loads: dict[str, np.ndarray]
-    bounds: Bounds
-    exchange_limit_mw: np.ndarray
-    tariff: Tariff
-
-
-def read(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> SharingData | None:
+def read(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> Draft | None:
     for section, key in UNUSED_KEYS:
         if getattr(keys, section) is not None and key in getattr(keys, section).given():
             inputs.report(f"{section}.{key}", "energy-sharing does not use it; leave it out")
     exchange_limit_mw, tariff = _read_grid(keys, inputs, feeder)
-    users = read_participants(inputs, *keys.participants_given, COLUMNS, feeder)
-    if users is None:
+    table = read_participant_table(inputs, *keys.participants_given, COLUMNS, feeder)
+    if table is None:
         return None
-    return SharingData(
-        users.sites,
-        devices.read_demand(users, inputs, "fixed"),
-        devices.read_renewables(users, inputs),
-        read_flexible_loads(users, inputs),
-        read_bounds(keys.envelopes, users, inputs),
-        exchange_limit_mw,
-        tariff,
+    fixed = devices.read_devices(table, inputs, "fixed")
+    users = ElasticParticipants(**vars(fixed), flexible=read_flexible_loads(table, inputs))
+    bounds = read_bounds(keys.envelopes, table, inputs)
+    if inputs.failure():
+        return None
+    market = partial(
+        EnergySharing,
+        users=users,
+        exchange_limit_mw=exchange_limit_mw,
+        tariff=tariff,
+        rule=keys.envelopes.rule,
+        bidding=Bidding(keys.sensitivity, **keys.negotiation.given()),
     )
+    return Draft(table.sites, users, bounds, market)
 
 
 def _read_grid(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> tuple[np.ndarray, Tariff]:
@@ -87,29 +79,6 @@ def _read_grid(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> tuple[np.nd
     if limit_mw.max() > 0:
         inputs.note("The case has no [tariff], so the exchange with the grid is priced at zero.")
     return limit_mw, Tariff(zero, zero)
-
-
-def build(keys: SharingKeys, data: SharingData, feeder: Feeder, timeline: Timeline) -> "Market":
-    # Imported here, so that reading a case loads no solver.
-    from markets.devices.flexible_load import FlexibleLoads
-    from markets.energy_sharing import EnergySharing
-    from markets.energy_sharing.game import Bidding
-    from netsim.models import Network
-
-    loads = FlexibleLoads(**data.loads)
-    installed_mw = np.maximum(data.renewables.size_mw, data.renewables.peak_mw)
-    return EnergySharing(
-        network=Network(feeder, timeline, data.sites, keys.feeder.model),
-        connections=data.bounds.connections((data.fixed.power_mw + loads.max_mw).max(axis=0), installed_mw),
-        fixed_mw=data.fixed.power_mw,
-        renewable_mw=data.renewables.power_mw,
-        loads=loads,
-        exchange_limit_mw=data.exchange_limit_mw,
-        tariff=data.tariff,
-        has_plant=installed_mw > 0,
-        rule=keys.envelopes.rule,
-        bidding=Bidding(keys.sensitivity, **keys.negotiation.given()),
-    )
 
 
 MECHANISM = Mechanism(SharingKeys, read, build, has_batteries=False)

@@ -3,8 +3,8 @@
 import copy
 from dataclasses import replace
 
-from gridclear.commands.case_options import CaseSource, Changes, prepare
-from gridclear.judging.judge import Judge, Progress, require_choice, saved, silent
+from gridclear.commands.options import CaseSource, Changes, prepare, require_choice, saved
+from gridclear.judging.judge import Judge, Progress, silent
 from gridclear.results.destination import Folder
 from gridclear.results.result import Result
 from markets.outcome import Outcome
@@ -17,7 +17,7 @@ EVERY_RULE = "all"
 NO_SCHEDULE = "With no market, the schedule is each interval's worst sampled point inside the envelopes."
 NETWORK_ALONE = (
     "The envelopes keep voltages and branch ratings. With no market, the soft open points and the limits at the "
-    "microgrids' grid connections were not judged."
+    "grid connections were not judged."
 )
 
 

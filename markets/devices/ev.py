@@ -6,6 +6,8 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from markets.devices.per_site import PerSite
+
 # Starts closer together than this many decimals of an hour are the same start.
 DECIMALS = 9
 
@@ -20,7 +22,7 @@ class ChargingPlan:
 
 
 @dataclass(frozen=True, eq=False)
-class Sessions:
+class Sessions(PerSite):
     """A value per stay at a charger. Hours count from the start of the series, and each charge fits its stay."""
 
     site: np.ndarray
@@ -32,14 +34,6 @@ class Sessions:
 
     def __len__(self) -> int:
         return len(self.site)
-
-    def __getitem__(self, sessions: np.ndarray) -> "Sessions":
-        return Sessions(**{name: values[sessions] for name, values in vars(self).items()})
-
-    @classmethod
-    def joined(cls, parts: list["Sessions"]) -> "Sessions":
-        none = cls(np.zeros(0, int), np.zeros(0, object), *np.zeros((4, 0)))
-        return cls(**{name: np.concatenate([vars(part)[name] for part in (none, *parts)]) for name in vars(none)})
 
     @property
     def duration_hours(self) -> np.ndarray:

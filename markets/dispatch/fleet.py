@@ -7,31 +7,20 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from markets.devices import Batteries, Renewables
-from markets.devices.flexible_load import FlexibleLoads
 from markets.devices.generator import Generators
+from markets.participants import RELUCTANCE, ElasticParticipants
 from markets.reserves import Headroom
 from netsim.models import Network
 from netsim.uncertainty import Exposure, Uncertainty
 
-# As a share of a typical price. It settles ties in favour of idle batteries and generators, and is no cost.
-RELUCTANCE = 1e-5
 ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Fleet:
-    """Each device has a value for every site, of zero size where there is none. `demand_mw` is intervals by sites.
+class Fleet(ElasticParticipants):
+    """`plant_source` describes the renewable plants, as in `Exposure`."""
 
-    `installed_mw` and `plant_source` describe the renewable plants, as in `Exposure`.
-    """
-
-    demand_mw: np.ndarray
-    renewables: Renewables
-    batteries: Batteries
     generators: Generators
-    flexible: FlexibleLoads
-    installed_mw: np.ndarray
     plant_source: np.ndarray
 
     @cached_property
@@ -44,12 +33,8 @@ class Fleet:
         return _sites_with(self.batteries.power_mw > 0)
 
     @property
-    def import_size_mw(self) -> np.ndarray:
-        return np.asarray((self.demand_mw + self.flexible.max_mw).max(axis=0) + self.batteries.power_mw)
-
-    @property
-    def export_size_mw(self) -> np.ndarray:
-        return self.installed_mw + self.batteries.power_mw + self.generators.p_max_mw
+    def dispatchable_mw(self) -> np.ndarray:
+        return self.generators.p_max_mw
 
     def without_reactive_control(self) -> "Fleet":
         """Each generator as near to unity power factor as it can be."""
@@ -57,7 +42,6 @@ class Fleet:
         return replace(self, generators=replace(self.generators, q_min_mvar=q_mvar, q_max_mvar=q_mvar))
 
     def exposure(self, network: Network, uncertainty: Uncertainty) -> Exposure:
-        radial = network.radial
         return Exposure(
             uncertainty,
             self.demand_mw,
@@ -65,8 +49,8 @@ class Fleet:
             self.installed_mw,
             self.plant_source,
             network.own_load_mw,
-            radial.tree.root_number[network.site_nodes],
-            tuple(f"bus {bus}" for bus in network.root_buses),
+            network.physics.site_area,
+            tuple(f"bus {bus}" for bus in network.physics.root_buses),
             fixed_mvar=network.fixed_mvar,
         )
 
@@ -137,7 +121,7 @@ class FleetPlan:
         }
 
     def _placed(self, values: cp.Expression, sites: list[int]) -> cp.Expression:
-        return values @ sparse.eye_array(len(self.fleet.installed_mw), format="csr")[sites]
+        return values @ sparse.eye_array(len(self.fleet), format="csr")[sites]
 
 
 def _sites_with(present: np.ndarray) -> list[int]:

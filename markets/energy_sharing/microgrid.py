@@ -9,9 +9,9 @@ import pandas as pd
 
 from markets.connected import Connected
 from markets.devices.flexible_load import FlexibleLoads
+from markets.participants import ElasticParticipants
 from markets.tariff import Tariff
 from netsim.models import Box
-from netsim.radial import AcFlow
 from netsim.regions.limit_rows import Coupling, fed_sites, idle_flow
 
 
@@ -30,16 +30,18 @@ class Dispatch:
 class Microgrid(Connected):
     """Powers are intervals by users. In an interval whose `exchange_limit_mw` is zero, the microgrid stands alone."""
 
-    fixed_mw: np.ndarray
-    renewable_mw: np.ndarray
-    loads: FlexibleLoads
+    users: ElasticParticipants
     exchange_limit_mw: np.ndarray
     tariff: Tariff
+
+    @property
+    def loads(self) -> FlexibleLoads:
+        return self.users.flexible
 
     @cached_property
     def spare_mw(self) -> np.ndarray:
         """What each user has left for its elastic demand and for sharing."""
-        return self.renewable_mw - self.fixed_mw
+        return self.users.renewables.available_mw - self.users.demand_mw
 
     @property
     def stands_alone(self) -> np.ndarray:
@@ -57,7 +59,7 @@ class Microgrid(Connected):
     @cached_property
     def own_demand_mw(self) -> np.ndarray:
         """Intervals by the grid connections that feed a user: the feeder's own load less its own generation."""
-        return idle_flow(self.network, self.network.intervals).supply_mw[:, fed_sites(self.network)[0]]
+        return idle_flow(self.network, self.network.intervals).supply_mva.real[:, fed_sites(self.network)[0]]
 
     def lossless_exchange_mw(self, injection_mw: Any) -> Any:
         """What is drawn from each of those connections."""
@@ -66,7 +68,7 @@ class Microgrid(Connected):
     def billed_exchange_mw(self, injection_mw: np.ndarray) -> np.ndarray:
         """With the losses, where the model has them."""
         network, lossless_mw = self.network, self.lossless_exchange_mw(injection_mw)
-        real_mw = network.flow(network.intervals, injection_mw, AcFlow).supply_mw[:, fed_sites(network)[0]]
+        real_mw = network.flow(network.intervals, injection_mw, "ac").supply_mva.real[:, fed_sites(network)[0]]
         return np.where(np.isfinite(real_mw) & (network.model in ("ac", "socp")), real_mw, lossless_mw)
 
     def disutility_per_hour(self, demand_mw: np.ndarray) -> np.ndarray:

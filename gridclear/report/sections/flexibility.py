@@ -6,12 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from gridclear.judging.headlines import describe, worst_by_limit
+from gridclear.contents.contents import Contents
+from gridclear.contents.figure_labels import count
+from gridclear.contents.violations import describe, worst_by_limit
 from gridclear.report.blocks import MOST_ROWS, Block, Bullets, Table, Text
 from gridclear.report.charts import BLACK, BLUE, GREEN, GREY, PALETTE, as_text, chart, compact, steps
-from gridclear.report.view import MOST_POINTS, View
-from gridclear.results.figure_labels import count
-from gridclear.results.result import Result
+from gridclear.report.view import MOST_POINTS, View, per_regime
 
 TABLES = {
     "leases": "Each microgrid's lease of the shared storage, and the standard deviation of its net load.",
@@ -21,11 +21,8 @@ TABLES = {
 MOST_NAMED = len(PALETTE)
 
 
-def day_ahead(view: View) -> list[Block]:
-    return view.per_regime("tariff", lambda regime: list(_day_ahead(view, regime)))
-
-
-def _day_ahead(view: View, regime: Result) -> Iterator[Block]:
+@per_regime("tariff")
+def day_ahead(view: View, regime: Contents) -> Iterator[Block]:
     tariff = regime.tariff.set_index("time")
     traces = [
         steps("the operator sells at", view.points(tariff.buy_per_mwh), BLUE),
@@ -37,7 +34,7 @@ def _day_ahead(view: View, regime: Result) -> Iterator[Block]:
     if "tariff_search" in regime.tables:
         history = regime.tariff_search
         best = steps("best so far", history.operator_profit, BLUE, x=history.generation.tolist())
-        flat = {regime.summary["flat_tariff_profit"]: "flat"}
+        flat = {regime.facts["flat_tariff_profit"]: "flat"}
         yield Text("The operator's profit during its search, against a flat tariff at the cap.")
         yield chart([best], "Profit (money)", flat, xaxis={"title": {"text": "Generation"}})
     for name, words in TABLES.items():
@@ -46,12 +43,9 @@ def _day_ahead(view: View, regime: Result) -> Iterator[Block]:
             yield Table.of(regime.tables[name], f"{name}.csv")
 
 
-def intraday(view: View) -> list[Block]:
-    return view.per_regime("calls", lambda regime: list(_intraday(regime)))
-
-
-def _intraday(regime: Result) -> Iterator[Block]:
-    requests, verdict = regime.requests, regime.summary["stages"]["intraday"]["verdict"]
+@per_regime("calls")
+def intraday(view: View, regime: Contents) -> Iterator[Block]:
+    requests, verdict = regime.requests, regime.facts["stages"]["intraday"]["verdict"]
     yield Text(f"The AC verdict on the schedule after the calls: {verdict}.")
     if len(violations := regime.intraday_violations):
         yield Bullets([describe(row) for _, row in worst_by_limit(violations).head(MOST_ROWS).iterrows()])
