@@ -19,8 +19,12 @@ from cases.series import read_series
 from cases.tables import TableSource
 from cases.tables.time_columns import Side
 from cases.varying import Series
+from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.opendss.outline import is_opendss
 from netsim.schedule import BACKGROUND, Schedule, site_index
+
+LOADING_KEYS = ("v_min_pu", "v_max_pu", "slack_vm_pu", "ratings", "allow_root")
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +71,7 @@ def read_checked(
 def _of_feeder(
     source: Any, table: TableSource | None, stamps: Side | None, keys: Mapping[str, Any]
 ) -> tuple[Checked, Series]:
-    feeder = load_feeder(source, **{key: keys.get(key) for key in ("v_min_pu", "v_max_pu", "slack_vm_pu", "ratings")})
+    feeder = load_feeder(source, **{key: keys.get(key) for key in LOADING_KEYS})
     given = {"voltage_pu": keys.get("voltage_tolerance_pu"), "loading_percent": keys.get("loading_tolerance_percent")}
     tolerance = replace(feeder.tolerance, **{name: float(value) for name, value in given.items() if value is not None})
     feeder = with_controllers(replace(feeder, tolerance=tolerance), keys.get("controllers", "run"))
@@ -90,6 +94,8 @@ def _of_case(
 ) -> tuple[Checked, Series]:
     """With `whole`, the case's own day gives way to a schedule or to the days asked for."""
     case = load_case(source)
+    if "allow_root" in keys:
+        raise InputError(f"{case.name}: a case names the root that its feeder may read itself, as feeder.allow_root")
     changes = {f"feeder.{key}": value for key, value in keys.items()} | ({"day": None} if whole else {})
     case = case.replace(changes) if changes else case
     feeder, own, complete = feeder_of(case)
@@ -105,5 +111,10 @@ def _of_case(
 
 def _idle(feeder: Feeder, times: pd.DatetimeIndex) -> Schedule:
     """A result's schedule.csv needs a row to carry its times, which the feeder's loads give where it has any."""
+    if is_opendss(feeder.net):
+        source = feeder.net.ext_grid.bus.iloc[0]
+        phases = feeder.net.bus.phases[source].split()
+        site = site_index([BACKGROUND], [source], None if len(phases) == 3 else phases[:1])
+        return Schedule.at_unity_power_factor(pd.DataFrame(0.0, times, site))
     buses = [] if feeder.net.load.in_service.any() else list(feeder.net.bus.index[:1])
     return Schedule.at_unity_power_factor(pd.DataFrame(0.0, times, site_index([BACKGROUND] * len(buses), buses)))

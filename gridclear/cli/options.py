@@ -13,7 +13,7 @@ def flag(metavar: str, text: str) -> Any:
 
 
 CaseName = Annotated[str, Argument(metavar="CASE", help="A bundled name, a case.toml, or the folder that holds one.")]
-FEEDERS = "A bundled feeder, simbench:CODE, a pandapower .json or .xlsx, a MATPOWER .m, or a CSV folder."
+FEEDERS = "A bundled feeder, simbench:CODE, a pandapower .json or .xlsx, MATPOWER .m, OpenDSS .dss, or a CSV folder."
 Days = Annotated[list[str] | None, flag("DATES", "Only these, as in 2016-01-18,2016-07-11..2016-07-17.")]
 Out = Annotated[str | None, flag("DIR", "Write the result folder, with report.html, here.")]
 Solve = Annotated[str, flag("central|distributed", "One optimisation, or a negotiation.")]

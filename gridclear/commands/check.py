@@ -42,6 +42,7 @@ def check(
     loading_tolerance: float | None = None,
     stamps: Side | None = None,
     engine: str | None = None,
+    allow_root: str | PathLike[str] | None = None,
     out: Folder | None = None,
     progress: Progress = silent,
 ) -> Result:
@@ -51,7 +52,8 @@ def check(
     `ratings` are paths or DataFrames; `profiles` may also be "own" or "none". `days` are dates, or ranges such as
     "2016-07-11..2016-07-17". `controllers` is "run" or "frozen". In the schedule, positive is injection.
     Voltages are in pu, and `loading_tolerance` in percentage points. `stamps` is "start" or "end": which end of its
-    interval each stamp of the schedule and of the profiles marks.
+    interval each stamp of the schedule and of the profiles marks. An OpenDSS model may read files under
+    `allow_root`, besides those in its own folder tree.
     """
     require_free(out, inputs=(feeder, schedule, ratings, profiles))
     choices_of = (
@@ -77,6 +79,7 @@ def check(
     keys = {
         "profiles": profiles, "controllers": controllers, "v_min_pu": v_min, "v_max_pu": v_max, "slack_vm_pu": v_slack,
         "ratings": ratings, "voltage_tolerance_pu": v_tolerance, "loading_tolerance_percent": loading_tolerance,
+        "allow_root": allow_root,
     }  # fmt: skip
     checked = read_checked(
         feeder, schedule, days, stamps, {key: value for key, value in keys.items() if value is not None}

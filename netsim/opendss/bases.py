@@ -73,6 +73,6 @@ def _rated(survey: Survey, level: dict[str, int], letters: list[str]) -> dict[in
     while fed := [branch for branch in waiting if any(level[end.bus] in rated for end in branch.ends)]:
         waiting = [branch for branch in waiting if not any(level[end.bus] in rated for end in branch.ends)]
         ends = [(end, branch.phases) for branch in fed for end in branch.ends]
-        for end, phases in sorted(ends, key=lambda each: not _has_neutral(*each, letters)):
+        for end, phases in sorted(ends, key=lambda each: not _has_neutral(each[0], each[1], letters)):
             rated.setdefault(level[end.bus], _to_neutral(end, phases, letters))
     return rated

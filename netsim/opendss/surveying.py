@@ -112,7 +112,7 @@ def _devices(engine: Any, nodes: list[tuple[str, int]]) -> Iterator[Device]:
         end = replace(_ends(element, nodes)[0], kv=load.kV, delta=load.IsDelta)
         variable, fixed = load.Status == 0, load.Status == 1
         factor = circuit.Solution.LoadMult if variable else 1.0
-        shapes = ("", "", "") if fixed else (load.daily.lower(), load.Yearly.lower(), load.duty.lower())
+        shapes = tuple("" if fixed else name.lower() for name in (load.daily, load.Yearly, load.duty))
         steady = (load.Vminpu, load.Vmaxpu) if load.Model == 1 else (0.0, math.inf)
         name = f"load.{load.Name}"
         yield Device(name, element.NumPhases, end, load.kW * factor, load.kvar * factor, 1.0, factor, shapes, steady)

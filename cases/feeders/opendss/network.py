@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import defaultdict
 from typing import Any
 
 import pandas as pd
@@ -19,10 +20,14 @@ def outline(name: str, script: Script, survey: Survey, wiring: Wiring) -> Any:
     net.name, net.f_hz, net[SCRIPT] = name, survey.frequency_hz, pd.DataFrame({"command": script.lines})
     label = {bus: script.spellings.get(bus, bus) for bus in wiring.base_volts}
     rows: dict[str, list[dict[str, Any]]] = {table: [] for table in ("bus", "line", "trafo", *TABLES.values())}
+    phases = defaultdict(list)
+    for terminal in wiring.terminals:
+        phases[terminal.bus].append(terminal.phase)
     for bus, volts in wiring.base_volts.items():
         place = script.coordinates.get(label[bus].lower())
         geo = place and json.dumps({"coordinates": place, "type": "Point"})
         rows["bus"].append({"name": label[bus], "engine_name": bus, "vn_kv": _kv(volts), "type": "b", "geo": geo})
+        rows["bus"][-1]["phases"] = " ".join(phases[bus])
     for branch in survey.branches:
         first = branch.ends[0]
         shared = {"name": branch.name, "in_service": any(branch.closed), "df": 1.0, "parallel": 1}

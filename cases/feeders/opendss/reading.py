@@ -29,9 +29,10 @@ class Model(NamedTuple):
 
 
 def read_opendss(master: Path, allow_root: str | PathLike[str] | None) -> Model:
-    if allow_root is not None and not (allow_root := Path(allow_root).expanduser()).is_dir():
+    root = None if allow_root is None else Path(allow_root).expanduser()
+    if root is not None and not root.is_dir():
         raise InputError(f"{allow_root}: the root to allow must be a folder, and there is none of this name")
-    script = read_script(master, allow_root)
+    script = read_script(master, root)
     # Most are called Master.dss, which tells nothing.
     name = master.resolve().parent.name if master.stem.lower() == "master" else master.stem
     return _model(name or master.stem, script, str(master), with_shapes=True)

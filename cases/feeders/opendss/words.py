@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 QUOTES = ("[]", "()", '""', "''", "{}")
-QUOTED = "|".join(rf"\{opening}([^\{closing}]*)\{closing}?" for opening, closing in QUOTES)
+QUOTED = "|".join(rf"\{pair[0]}([^\{pair[1]}]*)\{pair[1]}?" for pair in QUOTES)
 TOKEN = re.compile(rf"(?:{QUOTED}|((?:[^ \t,=!/]+|/(?!/))*))[ \t]*([,=]?)[ \t]*")
 BARE = re.compile(r"[\w.+\-%*]+", re.ASCII)
 # The engine reads a file wherever it finds `name=` inside a value, and a variable wherever a word begins with @.

@@ -22,7 +22,7 @@ class OwnElements:
         self._shapes, kinds = profiles.values, np.array([device.kind for device in devices])
         self._is_load, self._generates = kinds == "load", np.isin(kinds, ("generator", "pvsystem", "storage"))
         stored = np.array([device.kw + 1j * device.kvar for device in devices])
-        self._steady, places = stored.copy(), {}
+        self._steady, places = stored, dict[tuple[str, int], tuple[int, float]]()
         for table in dict.fromkeys(TABLES.values()):
             at = np.array([k for k, device in enumerate(devices) if TABLES.get(device.kind) == table], int)
             if table == "ext_grid":
@@ -32,7 +32,7 @@ class OwnElements:
             else:
                 unit = 1000 * net[table].scaling.to_numpy(float)
                 self._steady[at] *= unit / 1000
-            places |= {(table, id_): place for id_, *place in zip(net[table].index, at, unit, strict=True)}
+            places |= {(table, id_): (k, by) for id_, k, by in zip(net[table].index, at, unit, strict=True)}
         rows, columns, factors = [], [], []
         for term in profiles.terms.itertuples():
             device, unit = places.get((term.element, term.id), (None, 0))
