@@ -24,6 +24,6 @@ def script_of(net: Any) -> list[str]:
 def refuse_opendss(net: Any, name: str, what: str) -> None:
     if is_opendss(net):
         raise InputError(
-            f"{name} is an OpenDSS model, and {what} cannot use one yet; `gridclear check` judges it phase by phase, "
+            f"{name} is an OpenDSS model, and {what} cannot use one; `gridclear check` judges it phase by phase, "
             "by itself or with a schedule"
         )

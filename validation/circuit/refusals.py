@@ -9,6 +9,7 @@ import pandas as pd
 from netsim.element_tables import SWITCHED_TABLES, acting_switches
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
+from netsim.opendss.outline import refuse_opendss
 from validation.circuit.tables import (
     BRANCH_ENDS,
     BUS_COLUMNS,
@@ -24,6 +25,7 @@ Finding = tuple[str, str]
 
 
 def require_replayable(feeder: Feeder) -> None:
+    refuse_opendss(feeder.net, feeder.name, "a balanced power flow")
     # The later checks rely on unique identifiers and on flags that are true or false.
     for checks in ((_identifiers, _flags), (_unsupported, _parameters, _physics, _limits, _buses, _switches, _slack)):
         faults = [Fault(feeder.name, place, cause) for check in checks for place, cause in check(feeder.net)]
