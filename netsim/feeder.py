@@ -11,6 +11,7 @@ import pandas as pd
 from netsim.band import settle_band, store_band
 from netsim.conditions import Conditions
 from netsim.errors import InputError
+from netsim.phases import PhaseSettings
 from netsim.profiles import Profiles
 from netsim.schedule import Schedule
 from netsim.tap_changers import TapChangers, TapControl
@@ -50,6 +51,7 @@ class Feeder:
     stored_profiles: Profiles | str | None = None
     inherited: Schedule | None = None
     before_taps: bool = False
+    phases: PhaseSettings = PhaseSettings()
 
     @classmethod
     def from_net(

@@ -1,12 +1,15 @@
-"""The phases that a site may be connected to."""
+"""The phases that a site may be connected to, and how a feeder is judged by them."""
 
 import re
+from dataclasses import dataclass
+from typing import Literal
 
 ALL_PHASES = "abc"
 SINGLE_PHASES = ("a", "b", "c")
 PAIRS = ("ab", "bc", "ca")
 PHASES = (*SINGLE_PHASES, *PAIRS, ALL_PHASES)
 NEUTRAL = "n"
+ASYMMETRIC_TABLES = ("asymmetric_load", "asymmetric_sgen")
 _BY_LETTERS = {"".join(sorted(phase)): phase for phase in PHASES}
 
 
@@ -16,3 +19,15 @@ def as_phase(text: str) -> str | None:
     if not letters:
         return None if text.strip() else ALL_PHASES
     return _BY_LETTERS.get("".join(sorted(letters.translate(str.maketrans("123", "abc")))))
+
+
+@dataclass(frozen=True)
+class PhaseSettings:
+    """With `mode` "auto", a feeder is judged in three phases if it or the schedule is unbalanced.
+
+    `typical_zero_sequence` allows typical ratios where the network has no data. None is no limit on unbalance.
+    """
+
+    mode: Literal["auto", "balanced", "three-phase"] = "auto"
+    typical_zero_sequence: bool = False
+    max_unbalance_percent: float | None = None

@@ -10,8 +10,9 @@ import pandas as pd
 from scipy import sparse
 
 # The sign that turns an element's power, as pandapower counts it, into an injection.
-INJECTION_SIGN = {"load": -1, "sgen": 1, "gen": 1, "storage": -1}
-POWER_PARTS = {"p_mw": 1, "q_mvar": 1j}
+INJECTION_SIGN = {"load": -1, "sgen": 1, "gen": 1, "storage": -1, "asymmetric_load": -1, "asymmetric_sgen": 1}
+PHASE_PARTS = {phase: {f"p_{phase}_mw": 1, f"q_{phase}_mvar": 1j} for phase in "abc"}
+POWER_PARTS = {"p_mw": 1, "q_mvar": 1j, **PHASE_PARTS["a"], **PHASE_PARTS["b"], **PHASE_PARTS["c"]}
 TERM_COLUMNS = ["element", "id", "variable", "shape", "factor"]
 
 
@@ -54,10 +55,15 @@ class Profiles:
     def keeping(self, kept: pd.Series | np.ndarray) -> "Profiles":
         return replace(self, terms=self.terms[kept])
 
-    def injection(self, element: str, rows: pd.DataFrame) -> sparse.csr_array:
-        """Shapes by `rows` of that element's table: the complex power that each injects per unit of each shape."""
+    def injection(self, element: str, rows: pd.DataFrame, phase: str | None = None) -> sparse.csr_array:
+        """Shapes by `rows` of that element's table: the complex power that each injects per unit of each shape.
+
+        Of an asymmetric element, that is the power of one `phase`, or by default of all together.
+        """
         total = sparse.csr_array((self.shapes.shape[1], len(rows)), dtype=complex)
-        for variable, part in POWER_PARTS.items():
+        for variable, part in (PHASE_PARTS[phase] if phase else POWER_PARTS).items():
+            if variable not in rows:
+                continue
             terms = self.terms_of(element, variable)
             terms = terms[terms.id.isin(rows.index)]
             if len(terms):

@@ -69,5 +69,23 @@ class Schedule:
     def names_phases(self) -> bool:
         return bool((self.phases != ALL_PHASES).any())
 
+    def balanced(self) -> "Schedule":
+        """With the power of each participant at each bus spread evenly over the phases."""
+        if "phase" not in self.p_mw.columns.names:
+            return self
+        return Schedule(*(_summed(table.droplevel("phase", axis=1)) for table in (self.p_mw, self.q_mvar)))
+
+    def joined(self, other: "Schedule") -> "Schedule":
+        """The sites of both, with the power of one that is in both added up."""
+        parts = [part for part in (self, other) if part.p_mw.shape[1]] or [self]
+        levels = ([name for part in parts for name in part.p_mw.columns.get_level_values(level)] for level in (0, 1))
+        sites = site_index(next(levels), next(levels), np.concatenate([part.phases for part in parts]))
+        tables = ([part.p_mw for part in parts], [part.q_mvar for part in parts])
+        return Schedule(*(_summed(pd.DataFrame(np.hstack(each), self.p_mw.index, sites)) for each in tables))
+
     def to_table(self) -> pd.DataFrame:
         return long_table(p_mw=self.p_mw, q_mvar=self.q_mvar)
+
+
+def _summed(table: pd.DataFrame) -> pd.DataFrame:
+    return table if table.columns.is_unique else table.T.groupby(level=list(table.columns.names), sort=False).sum().T

@@ -13,6 +13,7 @@ from validation.circuit.grid import Grid, Points, blocks
 from validation.engines.fallback import solve_fast
 from validation.engines.pypsa_engine import solve_with_pypsa
 from validation.engines.tap_motion import Motion, follow_taps
+from validation.findings import branch_rows, notes_on_taps, notes_on_time, totals
 from validation.inputs import site_values, sites
 from validation.limits.recheck import recheck, worst_points
 from validation.limits.screening import screen_at_taps
@@ -79,23 +80,19 @@ def judge(
     vm_pu, loading, loss, slack = vm_pu[after], loading[after], loss[after], slack[after]
     resolved = np.ones(len(times), bool)
     resolved[solved.interval[~summary.resolved]] = False
-    power_mw = {"loss": loss.sum(axis=1), "slack_import": np.maximum(slack, 0), "slack_export": np.maximum(-slack, 0)}
-    energies = {
-        f"{name}_mwh": float(power[resolved].sum() * timeline.step_hours) if resolved.any() else None
-        for name, power in power_mw.items()
-    }
-    counts = {
-        "violation_count": len(violations),
-        "intervals_in_violation": len(pd.unique(solved.interval[rows])),
-        "unrated_branches": len(grid.branches) - len(limits.rated),
-        "unresolved_intervals": int(np.count_nonzero(~resolved)),
-    }
+    figures = totals(timeline, resolved, loss, slack, violations, len(grid.branches) - len(limits.rated))
     if len(grid.feeder.control):
-        counts["hunting_intervals"] = int(np.count_nonzero(hunting))
+        figures["hunting_intervals"] = int(np.count_nonzero(hunting))
     elements = pd.Index(grid.branches.element, name="element")
+
+    def branch_table(intervals: slice = slice(None)) -> pd.DataFrame:
+        ends = grid.branch_power(conditions[intervals], voltage[after][intervals])
+        return branch_rows(times[intervals], grid.branches, *ends, loss[intervals], loading[intervals])
+
+    conditions = points.conditions[after]
     return Verdict(
         status=status_of(summary),
-        figures=extremes(summary) | energies | counts,
+        figures=extremes(summary) | figures,
         voltages=pd.DataFrame(vm_pu, times, grid.buses),
         loading_percent=pd.DataFrame(loading, times, elements),
         loss_mw=pd.DataFrame(loss, times, elements),
@@ -103,11 +100,9 @@ def judge(
         violations=violations,
         unresolved_times=times[~resolved],
         background=_background(grid, times, points[after], voltage[after]),
-        notes=tuple(dict.fromkeys((*grid.notes, *notes, *said, *_notes_on_time(timeline, resolved | hunting)))),
+        notes=tuple(dict.fromkeys((*grid.notes, *notes, *said, *notes_on_time(timeline, resolved | hunting)))),
         engine=engine,
-        _grid=grid,
-        _conditions=points.conditions[after],
-        _node_voltage=voltage[after],
+        branch_table=branch_table,
     )
 
 
@@ -124,30 +119,7 @@ def _background(grid: Grid, times: pd.DatetimeIndex, points: Points, voltage: np
 
 
 def _notes_on_taps(limits: Limits, times: pd.DatetimeIndex, motion: Motion) -> tuple[str, ...]:
-    notes = []
-    if motion.hunting.any():
-        notes.append(
-            f"A tap controller hunts in {np.count_nonzero(motion.hunting)} of {len(times)} intervals, first at "
-            f"{format_time(times[motion.hunting][0])}: it steps to and fro, and no position ends that. The figures "
-            "leave them out. Widen its band to more than one step, or use --controllers frozen."
-        )
+    failing = np.zeros(0, int)
     if not limits.grid.feeder.before_taps and len(moved := motion.moved):
         failing = moved[screen_at_taps(limits, motion.before[moved]).summary.failing]
-        if len(failing):
-            notes.append(
-                f"The verdict is on each interval after the taps have reacted. Until they do, a limit is broken in "
-                f"{len(failing)} of {len(times)} intervals, first at {format_time(times[failing[0]])}."
-            )
-    return tuple(notes)
-
-
-def _notes_on_time(timeline: Timeline, resolved: np.ndarray) -> list[str]:
-    times, notes = timeline.times, []
-    if not resolved.all():
-        notes.append(
-            f"No trustworthy power flow was found in {np.count_nonzero(~resolved)} of {len(times)} intervals, first at "
-            f"{format_time(times[~resolved][0])}; the figures leave them out. The feeder may not carry that much power."
-        )
-    if (times[1:] - times[:-1]).nunique() > 1:
-        notes.append(f"The intervals are not evenly spaced; energies count each as {timeline.step_hours:g} h.")
-    return notes
+    return notes_on_taps(times, motion.hunting, failing)

@@ -1,14 +1,21 @@
 """What an AC replay finds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from netsim.conditions import Conditions
 from netsim.schedule import Schedule
-from validation.circuit.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseTables:
+    """`voltages` is time by bus and phase. `branch_table` has a row for each of `conductors` in each interval."""
+
+    voltages: pd.DataFrame
+    branch_table: Callable[..., pd.DataFrame]
+    conductors: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +26,8 @@ class Verdict:
     Branch tables hold the energised branches; `loading_percent` is NaN for one without a rating.
     `unjudged` names the elements that could not be held to their limits. They turn "safe" into "unresolved".
     `taps` has a row for each interval and tap changer that can move.
+    `branch_table` gives a row for each branch in a slice of the intervals, by default all.
+    With `phases`, the other tables show the phase of each bus and branch that is nearest to or furthest past a limit.
     """
 
     status: str
@@ -32,29 +41,10 @@ class Verdict:
     background: Schedule = field(repr=False)
     notes: tuple[str, ...]
     engine: str
-    _grid: Grid = field(repr=False)
-    _conditions: Conditions = field(repr=False)
-    _node_voltage: np.ndarray = field(repr=False)
+    branch_table: Callable[..., pd.DataFrame] = field(repr=False)
     unjudged: tuple[str, ...] = ()
     taps: pd.DataFrame | None = field(default=None, repr=False)
-
-    def branch_table(self, intervals: slice = slice(None)) -> pd.DataFrame:
-        """A row per interval and branch. Power is positive into the branch. A star point has no bus id."""
-        times, branches = self.voltages.index[intervals], self._grid.branches
-        at_start, at_end = self._grid.branch_power(self._conditions[intervals], self._node_voltage[intervals])
-        repeated = np.tile(np.arange(len(branches)), len(times))
-        return pd.DataFrame(
-            {
-                "time": times.repeat(len(branches)),
-                **{label: branches[label].array.take(repeated) for label in ("element", "from_bus", "to_bus")},
-                "p_from_mw": at_start.real.ravel(),
-                "q_from_mvar": at_start.imag.ravel(),
-                "p_to_mw": at_end.real.ravel(),
-                "q_to_mvar": at_end.imag.ravel(),
-                "loss_mw": self.loss_mw.to_numpy()[intervals].ravel(),
-                "loading_percent": self.loading_percent.to_numpy()[intervals].ravel(),
-            }
-        )
+    phases: PhaseTables | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)

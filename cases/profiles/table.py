@@ -12,13 +12,16 @@ from cases.series import UNUSABLE
 from cases.tables.columns import UNITS, squash
 from cases.varying import Series
 from netsim.errors import Fault, InputError
-from netsim.profiles import Profiles
+from netsim.profiles import POWER_PARTS, Profiles
 
 # Names may have dots in them, as SimBench's do.
 HEADER = re.compile(r"\s*(?P<element>[^.]+?)\s*\.\s*(?P<id>.+?)\s*\.\s*(?P<variable>[^.]+?)\s*")
 SPELLINGS = {
-    **{f"p{unit}": ("p_mw", 1 / count) for unit, count in UNITS["mw"].items()},
-    **{f"q{unit}": ("q_mvar", 1 / count) for unit, count in UNITS["mvar"].items()},
+    **{
+        squash(name.rpartition("_")[0]) + unit: (name, 1 / count)
+        for name in POWER_PARTS
+        for unit, count in UNITS[name.rpartition("_")[2]].items()
+    },
     **{squash(name): (name, 1.0) for name in ("scaling", "vm_pu", "tap_pos")},
 }
 EXAMPLES = "load.3.p_kw, sgen.0.p_mw or ext_grid.0.vm_pu"

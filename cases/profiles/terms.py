@@ -10,14 +10,17 @@ import pandas as pd
 from cases.feeders.controllers import why_tap_is_stuck
 from cases.magnitudes import TOO_LARGE, most_power_mw
 from netsim.errors import Fault, InputError
-from netsim.profiles import POWER_PARTS, TERM_COLUMNS, Profiles
+from netsim.profiles import PHASE_PARTS, POWER_PARTS, TERM_COLUMNS, Profiles
 from netsim.timeline import format_time
 
 POWER = ("p_mw", "q_mvar", "scaling")
+PHASE_POWER = (*(name for parts in PHASE_PARTS.values() for name in parts), "scaling")
 VARIABLES = {
     "load": POWER,
     "sgen": POWER,
     "storage": POWER,
+    "asymmetric_load": PHASE_POWER,
+    "asymmetric_sgen": PHASE_POWER,
     "gen": ("p_mw", "scaling"),
     "ext_grid": ("vm_pu",),
     "trafo": ("tap_pos",),

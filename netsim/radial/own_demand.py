@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from netsim.phases import ASYMMETRIC_TABLES
 from netsim.profiles import Profiles
 
 
@@ -23,9 +24,10 @@ def own_demand(profiles: Profiles, steady: Any, node_of_bus: pd.Series, size: in
 
     loads, drawn, to_nodes = profiled("load")
     drawn = drawn + (loads.p_mw.to_numpy(float) + 1j * loads.q_mvar.to_numpy(float)) * loads.scaling.to_numpy(float)
+    others = ["sgen", "storage", *(table for table in ASYMMETRIC_TABLES if len(steady[table]))]
     parts = zip(_shares(loads, "p"), _shares(loads, "q"), strict=True)
     load = np.array([(drawn.real * active + 1j * drawn.imag * reactive) @ to_nodes for active, reactive in parts])
-    return load, np.add(*(power @ to_nodes for _, power, to_nodes in map(profiled, ("sgen", "storage"))))
+    return load, np.sum([power @ to_nodes for _, power, to_nodes in map(profiled, others)], axis=0)
 
 
 def _shares(loads: pd.DataFrame, power: str) -> np.ndarray:

@@ -12,6 +12,7 @@ from netsim.taps import CHANGERS, SIDES, ignored_because
 from validation.circuit.tables import BRANCH_ENDS, FACTS_AND_DC, PARAMETERS, flags, in_service, named, numbers
 
 REFERENCE_TEMPERATURE_CELSIUS = 20
+SPREAD_EVENLY = "the model is balanced, so the power is spread evenly over the phases and one phase may be worse off"
 
 Caveat = tuple[str, pd.Index, str]
 
@@ -37,9 +38,8 @@ def _left_out(net: Any) -> Iterator[Caveat]:
 
 
 def _simplified(net: Any) -> Iterator[Caveat]:
-    balanced = "the model is balanced, so the power is spread evenly over the phases and one phase may be worse off"
     for table in ("asymmetric_load", "asymmetric_sgen"):
-        yield table, in_service(net, table).index, balanced
+        yield table, in_service(net, table).index, SPREAD_EVENLY
     loads = in_service(net, "load")
     for old in ("const_z_percent", "const_i_percent"):
         new = " and ".join(old.replace("_percent", f"_{power}_percent") for power in "pq")

@@ -7,7 +7,10 @@ import pandas as pd
 from scipy import sparse
 
 from netsim.feeder import Feeder
+from netsim.profiles import POWER_PARTS
 from validation.circuit.tables import in_service, numbers
+
+_ACTIVE = [name for name, part in POWER_PARTS.items() if part == 1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,7 @@ def read_own_power(feeder: Feeder) -> OwnPower:
         return sparse.csr_array((share * 1.0, places), shape=(len(rows), len(net.bus)))
 
     rows = in_service(net, "load")
-    power, listed = by_shape("load", rows, -_scaled(rows)), [net.bus.index.get_indexer(rows.bus)]
+    power, listed = by_shape("load", rows, -scaled_power(rows)), [net.bus.index.get_indexer(rows.bus)]
     loads = tuple(
         power.real @ at_buses(rows, active) + 1j * power.imag @ at_buses(rows, reactive)
         for active, reactive in zip(_shares(rows, "p"), _shares(rows, "q"), strict=True)
@@ -49,7 +52,7 @@ def read_own_power(feeder: Feeder) -> OwnPower:
             power = by_shape(table, rows, read(rows))
             # Each varying power has one shape, so its least is at one end of that shape's range.
             least = np.minimum(*(np.r_[1, end(shapes, axis=0)] @ power.real for end in (np.min, np.max)))
-            varies = rows.index.isin(profiles.terms_of(table, "p_mw").id)
+            varies = rows.index.isin([id_ for name in _ACTIVE for id_ in profiles.terms_of(table, name).id])
             generates = (least > 0) | (((least == 0) | varies) & table.endswith("gen"))
             generation = generation + power @ at_buses(rows, generates)
             demand = demand + power @ at_buses(rows, ~generates)
@@ -64,12 +67,12 @@ def _shares(loads: pd.DataFrame, power: str) -> np.ndarray:
     return np.array([1 - current - impedance, current, impedance])
 
 
-def _scaled(rows: pd.DataFrame, phase: str = "") -> np.ndarray:
+def scaled_power(rows: pd.DataFrame, phase: str = "") -> np.ndarray:
     return (numbers(rows, f"p{phase}_mw") + 1j * numbers(rows, f"q{phase}_mvar")) * numbers(rows, "scaling")
 
 
 def _all_phases(rows: pd.DataFrame) -> np.ndarray:
-    return _scaled(rows, "_a") + _scaled(rows, "_b") + _scaled(rows, "_c")
+    return scaled_power(rows, "_a") + scaled_power(rows, "_b") + scaled_power(rows, "_c")
 
 
 def _motor(rows: pd.DataFrame) -> np.ndarray:
@@ -87,9 +90,9 @@ def _generator(rows: pd.DataFrame) -> np.ndarray:
 
 
 _INJECTIONS = {
-    "sgen": _scaled,
+    "sgen": scaled_power,
     "gen": _generator,
-    "storage": lambda rows: -_scaled(rows),
+    "storage": lambda rows: -scaled_power(rows),
     "motor": _motor,
     "ward": _ward,
     "xward": _ward,

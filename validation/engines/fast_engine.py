@@ -109,7 +109,7 @@ class _Model:
                 "type": np.r_[np.full(len(nodes), LoadGenType.const_power), dependence],
             },
         }  # fmt: skip
-        self._model: Any = PowerGridModel(_input_arrays(components))
+        self._model: Any = PowerGridModel(input_arrays(components))
 
     def solve(self, grid: Grid, constant_power: np.ndarray, conditions: Conditions, method: str) -> np.ndarray:
         watts = constant_power[:, self._nodes] * WATTS
@@ -135,7 +135,7 @@ class _Model:
         return nodes["u_pu"] * np.exp(1j * nodes["u_angle"])
 
 
-def _input_arrays(components: dict[str, dict[str, Any]]) -> Any:
+def input_arrays(components: dict[str, dict[str, Any]]) -> Any:
     """Ids run on through all components, so a node's id is its position. The first attribute sets the count."""
     from power_grid_model import initialize_array
 

@@ -42,8 +42,8 @@ def contributors(
         else:
             response = model.vm_response(grid.node_of_bus[[position]])[0]
             push = sources.push(direction / span * response[:, grid.node_of_bus], at)
-        codes[found] = _leaders(push)
-    return _as_text(codes, sources.names)
+        codes[found] = leaders(push)
+    return leaders_as_text(codes, sources.names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +127,7 @@ def _flow_push(
     return sources.push(response.real, at) * along.real - sources.push(response.imag, at) * along.imag
 
 
-def _leaders(push: np.ndarray) -> np.ndarray:
+def leaders(push: np.ndarray) -> np.ndarray:
     """For each row, its largest pushes as participant * 101 + percent of all wrong-way push; 0 where there is none."""
     np.maximum(push, 0, out=push)
     total, rows = np.maximum(push.sum(axis=1), NEGLIGIBLE_PUSH), np.arange(len(push))
@@ -141,7 +141,7 @@ def _leaders(push: np.ndarray) -> np.ndarray:
     return codes
 
 
-def _as_text(codes: np.ndarray, names: np.ndarray) -> np.ndarray:
+def leaders_as_text(codes: np.ndarray, names: np.ndarray) -> np.ndarray:
     """Each distinct text is built once and shared, which keeps millions of rows cheap."""
     texts, text_of_row = np.array([""], object), np.zeros(len(codes), np.int64)
     count = len(names) * _SHARES

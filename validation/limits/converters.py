@@ -32,7 +32,8 @@ def with_soft_open_points(verdict: Verdict, feeder: Feeder, schedule: Schedule) 
     found = [table for check in checks for table in check.violations() if len(table)]
     violations = verdict.violations
     if found:
-        violations = pd.concat([violations, *found] if len(violations) else found)[violations.columns]
+        violations = pd.concat([violations, *found] if len(violations) else found)
+        violations = violations.reindex(columns=verdict.violations.columns)
         violations = violations.sort_values("time", kind="stable", ignore_index=True)
     figures = {
         "converter_loss_mwh": schedule.timeline.step_hours * sum(float(check.loss_mw.sum()) for check in checks),

@@ -59,7 +59,7 @@ class Limits:
         kinds = [
             ("overvoltage", buses, self._live, high, "pu", 1, tolerance.voltage_pu, half_band),
             ("undervoltage", buses, self._live, low, "pu", -1, tolerance.voltage_pu, half_band),
-            ("overload", _branch_names(grid), self.rated, full, "%", 1, tolerance.loading_percent, full),
+            ("overload", branch_names(grid.branches), self.rated, full, "%", 1, tolerance.loading_percent, full),
             ("unsupplied", buses, self._dead, 0.0, "MVA", 1, NEGLIGIBLE_MVA, 1.0),
         ]
         columns = ["kind", "element", "position", "limit", "unit", "direction", "tolerance", "span"]
@@ -149,8 +149,8 @@ class Limits:
         return lost + np.abs(background)
 
 
-def _branch_names(grid: Grid) -> np.ndarray:
-    rows = grid.branches[["element", "from_bus", "to_bus"]].itertuples(index=False)
+def branch_names(branches: pd.DataFrame) -> np.ndarray:
+    rows = branches[["element", "from_bus", "to_bus"]].itertuples(index=False)
     return np.array([f"{name} ({'-'.join(str(bus) for bus in ends if pd.notna(bus))})" for name, *ends in rows], object)
 
 

@@ -1,6 +1,7 @@
 """The table of violations: when, where, how far, and whose."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -27,38 +28,79 @@ class Solved:
     is_sample: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Breaches:
+    """For each violation: its point, the interval of that point, its row of the table of limits, and its value."""
+
+    point: np.ndarray
+    interval: np.ndarray
+    limit: np.ndarray
+    value: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.point)
+
+    def __getitem__(self, rows: np.ndarray) -> "Breaches":
+        return Breaches(*(values[rows] for values in vars(self).values()))
+
+    def worst_of_each(self, direction: np.ndarray) -> np.ndarray:
+        """The rows to keep: a limit counts once in an interval, whether it is broken before the taps react or after."""
+        order = np.lexsort((-self.value * direction[self.limit], self.limit, self.interval))
+        return order[np.diff(np.c_[self.interval, self.limit][order], axis=0, prepend=-1).any(axis=1)]
+
+
+class LimitTable(Protocol):
+    """Balanced or by phase."""
+
+    table: pd.DataFrame
+
+    def worse(self, limits: np.ndarray, values: np.ndarray, than: np.ndarray) -> np.ndarray: ...
+
+
 def violation_table(
     limits: Limits, solved: Solved, rows: np.ndarray, broken: np.ndarray, values: np.ndarray
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """The table and its notes, from the point, the row of `limits` and the value of each violation."""
     times, points, participants = solved.times, solved.points, solved.participants
+    found, blamed, by_itself = Breaches(rows, solved.interval[rows], broken, values), np.zeros(0, object), None
     if len(points) > len(times):
-        order = np.lexsort((-values * limits.direction[broken], broken, solved.interval[rows]))
-        worst = order[np.diff(np.c_[solved.interval[rows], broken][order], axis=0, prepend=-1).any(axis=1)]
-        rows, broken, values = rows[worst], broken[worst], values[worst]
-    intervals, own_value, own, blamed = solved.interval[rows], values, np.ones(len(rows), bool), np.zeros(0, object)
-    if len(rows):
-        blamed = contributors(limits, points, participants, solved.voltage, rows, broken)
+        found = found[found.worst_of_each(limits.direction)]
+    if len(found):
+        blamed = contributors(limits, points, participants, solved.voltage, found.point, found.limit)
         if solved.is_sample or points.power_mva[:, participants != BACKGROUND].any():
-            own_value, own = Baseline(limits, times, points[: len(times)], participants).read(intervals, broken)
+            by_itself = Baseline(limits, times, points[: len(times)], participants).read(found.interval, found.limit)
+    return tabulate(limits, times, found, blamed, by_itself)
+
+
+def tabulate(
+    limits: LimitTable,
+    times: pd.DatetimeIndex,
+    found: Breaches,
+    blamed: np.ndarray,
+    by_itself: tuple[np.ndarray, np.ndarray] | None,
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """`by_itself` is the feeder's own value of each limit and whether that breaks it, or None if all are its own."""
+    own_value, own = by_itself or (found.value, np.ones(len(found), bool))
     kind, element, limit, unit = (
-        limits.table[name].to_numpy()[broken] for name in ("kind", "element", "limit", "unit")
+        limits.table[name].to_numpy()[found.limit] for name in ("kind", "element", "limit", "unit")
     )
     columns = {
-        "time": times[intervals],
+        "time": times[found.interval],
         "kind": kind,
         "element": element,
-        "value": values,
+        "value": found.value,
         "limit": limit,
-        "excess": np.abs(values - limit),
+        "excess": np.abs(found.value - limit),
         "unit": unit,
         "without_schedule": own,
         "contributors": blamed,
         "own_value": own_value,
-        "worsened": ~own | limits.worse(broken, values, own_value),
-        "before_taps": rows >= len(times),
+        "worsened": ~own | limits.worse(found.limit, found.value, own_value),
+        "before_taps": found.point >= len(times),
     }
-    unknown = len(pd.unique(intervals[np.isnan(own_value)]))
+    if "phase" in limits.table:
+        columns["phase"] = limits.table.phase.to_numpy()[found.limit]
+    unknown = len(pd.unique(found.interval[np.isnan(own_value)]))
     note = (
         f"The feeder's own load alone has no power flow solution in {unknown} of the intervals with violations, "
         "so without_schedule is false there although the schedule may not be the cause."

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from netsim.conditions import Conditions
+from netsim.schedule import Schedule
 
 # "follow": consecutive intervals, each of which starts with the taps that the last one left.
 # "settle": unrelated points, at each of which the controls act from its own `conditions.taps`.
@@ -85,6 +86,9 @@ class PhaseEngine(Protocol):
 
     def conditions_at(self, times: pd.DatetimeIndex) -> Conditions:
         """With each controlled tap at its stored position."""
+
+    def background(self, times: pd.DatetimeIndex, conditions: Conditions, voltage_pu: np.ndarray) -> Schedule:
+        """The feeder's own power that a result folder holds in its schedule, and not in its network."""
 
     def solve(self, points: PhasePoints, controls: Controls) -> Solution:
         """Never raises for a point without a solution. Long series come in blocks, each with its starting taps."""
