@@ -6,10 +6,10 @@ import typer
 
 import gridclear
 from gridclear.cli import options, terminal
-from gridclear.cli.exits import compute, guarded
-from gridclear.cli.options import number, parse_assignments
-from gridclear.cli.reproducing import reproduce
-from gridclear.cli.sweeping import sweep
+from gridclear.cli.exits import compute, conclude, guarded
+from gridclear.cli.options import flag, parse_lists, parse_values
+
+PAPERS = "envelope-trading, energy-sharing, vpp-bargaining, microgrid-bargaining or flexibility-trading"
 
 app = typer.Typer(
     help="Local energy markets on distribution feeders, judged by AC power flow.",
@@ -49,9 +49,7 @@ def cases(debug: options.Debug = False) -> None:
 def init(
     case: Annotated[str, typer.Argument(metavar="FEEDER|CASE", help=f"{options.FEEDERS} Or a bundled case.")],
     folder: Annotated[str, typer.Argument(metavar="DIR", help="A new or empty folder.")],
-    day: Annotated[
-        str | None, typer.Option(metavar="DATE", help="The day to study (the sunniest, or a June day).")
-    ] = None,
+    day: Annotated[str | None, flag("DATE", "The day to study (the sunniest, or a June day).")] = None,
     debug: options.Debug = False,
 ) -> None:
     """Write a case for your own feeder, or copy a bundled one, to edit."""
@@ -65,8 +63,8 @@ def init(
         terminal.say("\n".join([*assumed, "", f"Wrote {written / 'case.toml'}. Next: gridclear compare {written}"]))
 
 
-def _add_clearing_command(name: str, summary: str) -> None:
-    @app.command(name, help=summary)
+def _add_clearing_command(command: str, summary: str) -> None:
+    @app.command(command, help=summary)
     def clear(
         case: options.CaseName,
         out: options.Out = None,
@@ -79,16 +77,68 @@ def _add_clearing_command(name: str, summary: str) -> None:
         engine: options.Engine = "pypsa",
         debug: options.Debug = False,
     ) -> None:
-        compute(
-            name, case, out=out, solve=solve, solver=solver, model=model, set=parse_assignments(assignments),
-            censoring=censoring, max_rounds=max_rounds, engine=engine, debug=debug,
-        )  # fmt: skip
+        compute(command, locals())
 
 
 _add_clearing_command("run", "Clear a market and replay it in AC.")
 _add_clearing_command("compare", "Clear a market with and without the network, side by side.")
-app.command()(sweep)
-app.command()(reproduce)
+
+
+@app.command()
+def sweep(
+    case: options.CaseName,
+    out: Annotated[
+        str | None, flag("DIR", "Write the result here. The same command then resumes after a stop.")
+    ] = None,
+    command: Annotated[str, flag("compare|run", "What to do in each run.")] = "compare",
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=A,B,C", help="Values of a case key. If repeated, every combination is run."),
+    ] = None,
+    renewable_scale: Annotated[
+        list[str] | None, flag("A,B,C", "Factors on installed renewables, as in 1,1.5,2.")
+    ] = None,
+    days: options.Days = None,
+    workers: Annotated[int | None, flag("N", "Local processes (one for each core). 1 is serial.")] = None,
+    scheduler: Annotated[str | None, flag("ADDRESS", "A Dask scheduler to send the runs to.")] = None,
+    solve: options.Solve = "central",
+    solver: options.Solver = "clarabel",
+    engine: options.Engine = "pypsa",
+    debug: options.Debug = False,
+) -> None:
+    """Clear many days and values of case keys, on Dask."""
+    changes = parse_lists(assignments)
+    scales = parse_values(",".join(renewable_scale), "--renewable-scale") if renewable_scale else None
+    with guarded(debug):
+        if out is None:
+            terminal.warn("Without --out DIR, no run is kept if the sweep is stopped.")
+        try:
+            with terminal.progress() as progress:
+                result = gridclear.sweep(
+                    case, command=command, set=changes, renewable_scale=scales, days=days or None, workers=workers,
+                    scheduler=scheduler, solve=solve, solver=solver, engine=engine, out=out, progress=progress,
+                )  # fmt: skip
+        except BaseException:
+            from gridclear.results.destination import unfinished_beside
+
+            if out is not None and any((folder := unfinished_beside(out)).glob("run-*.json")):
+                terminal.warn(f"Finished runs are kept in {folder}. The same command does the missing ones.")
+            raise
+        status = conclude(result, out)
+    raise typer.Exit(status)
+
+
+@app.command()
+def reproduce(
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help=f"{PAPERS}. All five take a few minutes.")
+    ] = None,
+    out: options.Out = None,
+    engine: options.Engine = "pypsa",
+    debug: options.Debug = False,
+) -> None:
+    """Set the papers' figures beside ours."""
+    compute("reproduce", locals())
 
 
 @app.command()
@@ -99,37 +149,24 @@ def check(
         typer.Argument(metavar="[SCHEDULE]", help="CSV or Excel with time, bus and p_mw. Positive is injection."),
     ] = None,
     out: options.Out = None,
-    profiles: Annotated[
-        str | None, typer.Option(metavar="FILE|own|none", help="Profiles of the feeder's own elements.")
-    ] = None,
+    profiles: Annotated[str | None, flag("FILE|own|none", "Profiles of the feeder's own elements.")] = None,
     days: options.Days = None,
-    controllers: Annotated[
-        str | None, typer.Option(metavar="run|frozen", help="Whether tap controllers act (run).")
-    ] = None,
-    load_scale: Annotated[float, number("X", "Multiply the feeder's own loads.")] = 1.0,
-    v_min: Annotated[float | None, number("PU", "Lowest voltage allowed (0.95, or the feeder's if tighter).")] = None,
-    v_max: Annotated[float | None, number("PU", "Highest voltage allowed (1.05, or the feeder's if tighter).")] = None,
-    v_slack: Annotated[float | None, number("PU", "Voltage at the external grid, in place of the feeder's.")] = None,
-    ratings: Annotated[
-        str | None, typer.Option(metavar="FILE", help="A table of from_bus, to_bus and rating_mva or max_i_ka.")
-    ] = None,
-    v_tolerance: Annotated[float | None, number("PU", "How far outside the band is a violation (0.0001).")] = None,
-    loading_tolerance: Annotated[float | None, number("PERCENT", "How far above 100 % is a violation (0.1).")] = None,
+    controllers: Annotated[str | None, flag("run|frozen", "Whether tap controllers act (run).")] = None,
+    load_scale: Annotated[float, flag("X", "Multiply the feeder's own loads.")] = 1.0,
+    v_min: Annotated[float | None, flag("PU", "Lowest voltage allowed (0.95, or the feeder's if tighter).")] = None,
+    v_max: Annotated[float | None, flag("PU", "Highest voltage allowed (1.05, or the feeder's if tighter).")] = None,
+    v_slack: Annotated[float | None, flag("PU", "Voltage at the external grid, in place of the feeder's.")] = None,
+    ratings: Annotated[str | None, flag("FILE", "A table of from_bus, to_bus and rating_mva or max_i_ka.")] = None,
+    v_tolerance: Annotated[float | None, flag("PU", "How far outside the band is a violation (0.0001).")] = None,
+    loading_tolerance: Annotated[float | None, flag("PERCENT", "How far above 100 % is a violation (0.1).")] = None,
     stamps: Annotated[
-        str | None,
-        typer.Option(metavar="start|end", help="Which end of its interval a stamp marks (as the file shows)."),
+        str | None, flag("start|end", "Which end of its interval a stamp marks (as the file shows).")
     ] = None,
-    engine: Annotated[
-        str | None, typer.Option(metavar="pypsa|fast", help="The AC power flow (pypsa, or fast for long profiles).")
-    ] = None,
+    engine: Annotated[str | None, flag("pypsa|fast", "The AC power flow (pypsa, or fast for long profiles).")] = None,
     debug: options.Debug = False,
 ) -> None:
     """Judge a feeder by AC power flow, by itself or with your own schedule."""
-    compute(
-        "check", feeder, schedule, out=out, load_scale=load_scale, v_min=v_min, v_max=v_max, v_slack=v_slack,
-        ratings=ratings, v_tolerance=v_tolerance, loading_tolerance=loading_tolerance, engine=engine, debug=debug,
-        profiles=profiles, days=days or None, controllers=controllers, stamps=stamps,
-    )  # fmt: skip
+    compute("check", locals())
 
 
 @app.command()
@@ -142,10 +179,10 @@ def envelopes(
         ),
     ] = "all",
     out: options.Out = None,
-    export_floor_mw: Annotated[float | None, number("MW", "The least export limit of any site.")] = None,
-    export_cap_mw: Annotated[float | None, number("MW", "The largest export limit of any site.")] = None,
-    import_floor_mw: Annotated[float | None, number("MW", "The least import limit of any site.")] = None,
-    import_cap_mw: Annotated[float | None, number("MW", "The largest import limit of any site.")] = None,
+    export_floor_mw: Annotated[float | None, flag("MW", "The least export limit of any site.")] = None,
+    export_cap_mw: Annotated[float | None, flag("MW", "The largest export limit of any site.")] = None,
+    import_floor_mw: Annotated[float | None, flag("MW", "The least import limit of any site.")] = None,
+    import_cap_mw: Annotated[float | None, flag("MW", "The largest import limit of any site.")] = None,
     solver: options.Solver = "clarabel",
     model: options.Model = None,
     assignments: options.Assignments = None,
@@ -153,11 +190,7 @@ def envelopes(
     debug: options.Debug = False,
 ) -> None:
     """Issue import and export limits by a rule, with no market."""
-    compute(
-        "envelopes", case, rule=rule, out=out, export_floor_mw=export_floor_mw, export_cap_mw=export_cap_mw,
-        import_floor_mw=import_floor_mw, import_cap_mw=import_cap_mw, solver=solver, model=model,
-        set=parse_assignments(assignments), engine=engine, debug=debug,
-    )  # fmt: skip
+    compute("envelopes", locals())
 
 
 @app.command()
@@ -168,23 +201,14 @@ def region(
         list[str] | None,
         typer.Option("--axis", metavar="USER", help="A user whose output varies (all with a plant). May be repeated."),
     ] = None,
-    time: Annotated[
-        str | None, typer.Option(metavar="START", help="The interval of a series (the one with the most output).")
-    ] = None,
-    method: Annotated[
-        str, typer.Option(metavar="rays|paper", help="Both give the same region. paper is the slower Algorithm 2.")
-    ] = "rays",
-    samples: Annotated[int, number("N", "How many random points of the region to replay in AC.")] = 500,
-    seed: Annotated[int, number("N", "Of those random points.")] = 0,
-    model: Annotated[
-        str | None, typer.Option(metavar="dc|lindistflow|ac", help="The network model, in place of the case's own.")
-    ] = None,
+    time: Annotated[str | None, flag("START", "The interval of a series (the one with the most output).")] = None,
+    method: Annotated[str, flag("rays|paper", "Both give the same region. paper is the slower Algorithm 2.")] = "rays",
+    samples: Annotated[int, flag("N", "How many random points of the region to replay in AC.")] = 500,
+    seed: Annotated[int, flag("N", "Of those random points.")] = 0,
+    model: Annotated[str | None, flag("dc|lindistflow|ac", "The network model, in place of the case's own.")] = None,
     assignments: options.Assignments = None,
     engine: options.Engine = "pypsa",
     debug: options.Debug = False,
 ) -> None:
     """Find the renewable outputs that can be absorbed."""
-    compute(
-        "region", case, out=out, axes=axes or None, time=time, method=method, samples=samples, seed=seed, model=model,
-        set=parse_assignments(assignments), engine=engine, debug=debug,
-    )  # fmt: skip
+    compute("region", locals())

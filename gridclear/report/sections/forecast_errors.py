@@ -2,10 +2,10 @@
 
 from itertools import cycle
 
+from gridclear.contents.contents import Contents
 from gridclear.report.blocks import Block, Table, Text
 from gridclear.report.charts import PALETTE, chart, steps
-from gridclear.report.view import View
-from gridclear.results.result import Result
+from gridclear.report.view import View, per_regime
 
 DRAWN_FROM = {
     "test": "the test table",
@@ -14,12 +14,9 @@ DRAWN_FROM = {
 }
 
 
-def rates(view: View) -> list[Block]:
-    return view.per_regime("violation_rates", lambda regime: _rates(view, regime))
-
-
-def _rates(view: View, regime: Result) -> list[Block]:
-    figures, table = regime.summary["chance_figures"], regime.tables["violation_rates"]
+@per_regime("violation_rates")
+def rates(view: View, regime: Contents) -> list[Block]:
+    figures, table = regime.facts["chance_figures"], regime.tables["violation_rates"]
     found = "No sample broke a limit." if table.empty else "Each limit is listed in its worst interval."
     blocks: list[Block] = [
         Text(
@@ -31,7 +28,7 @@ def _rates(view: View, regime: Result) -> list[Block]:
         worst = table.pivot_table("rate_percent", "time", "kind", "max", observed=True).reindex(view.times).fillna(0)
         kinds = zip(worst.items(), cycle(PALETTE), strict=False)
         traces = [steps(str(kind), view.points(rate, "max"), colour) for (kind, rate), colour in kinds]
-        promise = {regime.summary["promised_rate_percent"]: "promised"}
+        promise = {regime.facts["promised_rate_percent"]: "promised"}
         if len(view.times) > 1:
             blocks.append(chart(traces, "Highest rate of any limit (%)", promise, yaxis={"rangemode": "tozero"}))
         blocks.append(Table.of(table.drop_duplicates(["kind", "element"]), "violation_rates.csv"))
