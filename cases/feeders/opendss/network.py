@@ -2,7 +2,6 @@
 
 import json
 import math
-from collections import defaultdict
 from typing import Any
 
 import pandas as pd
@@ -20,18 +19,13 @@ def outline(name: str, script: Script, survey: Survey, wiring: Wiring) -> Any:
     net.name, net.f_hz, net[SCRIPT] = name, survey.frequency_hz, pd.DataFrame({"command": script.lines})
     label = {bus: script.spellings.get(bus, bus) for bus in wiring.base_volts}
     rows: dict[str, list[dict[str, Any]]] = {table: [] for table in ("bus", "line", "trafo", *TABLES.values())}
-    phases = defaultdict(list)
-    for terminal in wiring.terminals:
-        phases[terminal.bus].append(terminal.phase)
     for bus, volts in wiring.base_volts.items():
         place = script.coordinates.get(label[bus].lower())
         geo = place and json.dumps({"coordinates": place, "type": "Point"})
         rows["bus"].append({"name": label[bus], "engine_name": bus, "vn_kv": _kv(volts), "type": "b", "geo": geo})
-        rows["bus"][-1]["phases"] = " ".join(phases[bus])
     for branch in survey.branches:
         first = branch.ends[0]
         shared = {"name": branch.name, "in_service": any(branch.closed), "df": 1.0, "parallel": 1}
-        shared["rating_mva"] = math.nan
         if not branch.has_windings:
             ends = {"from_bus": label[first.bus], "to_bus": label[branch.ends[1].bus]}
             rows["line"].append(shared | ends | {"max_i_ka": branch.amps / 1000})
@@ -52,6 +46,7 @@ def outline(name: str, script: Script, survey: Survey, wiring: Wiring) -> Any:
         net[table] = frame.reindex(columns=list(dict.fromkeys([*net[table], *frame]))) if given else net[table]
     for table in ("line", "trafo"):
         net[table]["rating_mva"] = math.nan
+    net.line["neutral_max_i_ka"] = math.nan
     net.bus.index = pd.Index(list(label.values()), dtype=object)
     return net
 

@@ -19,12 +19,12 @@ SHAPES, TERMS, LOAD_SCALE = "opendss_shapes", "opendss_terms", "load_scale"
 FROZEN = ("batchedit regcontrol..* enabled=no", "batchedit capcontrol..* enabled=no")
 SETTINGS = {
     "bus": ("min_vm_pu", "max_vm_pu"),
-    "line": ("max_i_ka", "rating_mva"),
+    "line": ("max_i_ka", "neutral_max_i_ka", "rating_mva"),
     "trafo": ("rating_mva",),
     "ext_grid": ("vm_pu",),
     **dict.fromkeys(("load", "sgen", "storage"), ("scaling",)),
 }
-MAY_BE_EMPTY = ("max_i_ka", "rating_mva")
+MAY_BE_EMPTY = SETTINGS["line"]
 
 
 def frozen(net: Any) -> Any:

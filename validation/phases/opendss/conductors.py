@@ -47,7 +47,7 @@ class Conductors:
 
 def conductors_of(survey: Survey, wiring: Wiring, tapped: list[str], net: Any, buses: dict[str, str]) -> Conductors:
     """The ratings of lines are those in `net`, where a user's table may have changed them."""
-    line_ka = dict(zip(net.line.name, net.line.max_i_ka, strict=True))
+    line_ka = {row.name: (row.max_i_ka, row.neutral_max_i_ka) for row in net.line.itertuples()}
     rating_mva = {row.name: row.rating_mva for table in (net.line, net.trafo) for row in table.itertuples()}
     by_name = {branch.name: branch for branch in survey.branches}
     sizes = [len(by_name[name].admittance) for name in tapped]
@@ -57,7 +57,7 @@ def conductors_of(survey: Survey, wiring: Wiring, tapped: list[str], net: Any, b
         if branch.has_windings:
             found = list(_of_windings(branch, wiring))
         else:
-            found = list(_of_line(branch, wiring, line_ka[branch.name]))
+            found = list(_of_line(branch, wiring, *line_ka[branch.name]))
         phases = [each for each in found if each.phase != NEUTRAL]
         if not any(wiring.live[side.node] for each in phases for side in (each.start, each.end)):
             continue
@@ -66,7 +66,7 @@ def conductors_of(survey: Survey, wiring: Wiring, tapped: list[str], net: Any, b
             limits = [each.start.ka, each.end.ka]
             if each.phase == NEUTRAL and not branch.has_windings:
                 as_a_phase = share * 1000 / wiring.base_volts[each.to_bus]
-                limits = [as_a_phase if math.isnan(limit) else limit for limit in limits]
+                limits = [_first_given(limit, as_a_phase) for limit in limits]
             ends = buses[branch.ends[0].bus], buses[each.to_bus]
             rows.append((branch.name, *ends, each.phase, *limits, math.nan if each.phase == NEUTRAL else share))
             sides.append((branch, each))
@@ -102,17 +102,21 @@ def _matrices(
     return of_volts, of_tapped
 
 
-def _of_line(branch: Branch, wiring: Wiring, ka: float) -> Iterator[Conductor]:
+def _first_given(*ratings: float) -> float:
+    return next((rating for rating in ratings if not math.isnan(rating)), math.nan)
+
+
+def _of_line(branch: Branch, wiring: Wiring, ka: float, neutral_ka: float) -> Iterator[Conductor]:
     (start, end), count, phases = branch.ends, len(branch.closed), []
     for k, (first, second) in enumerate(zip(start.nodes, end.nodes, strict=True)):
         letter = wiring.letters[first] if wiring.letters[first] != NEUTRAL else wiring.letters[second]
-        own = branch.wire_amps[k] / 1000 if letter == NEUTRAL and k < len(branch.wire_amps) else math.nan
-        limit = ka if math.isnan(own) else own
+        own = branch.wire_amps[k] / 1000 if k < len(branch.wire_amps) else math.nan
+        limit = _first_given(neutral_ka, own, ka) if letter == NEUTRAL else ka
         phases += [k] * (letter != NEUTRAL)
         yield Conductor(end.bus, letter, Side((k,), first, limit), Side((count + k,), second, limit))
     # A neutral that was folded into the phases' impedances still carries what they do not return themselves.
     if 1 < len(phases) == count and end.bus not in wiring.three_wire:
-        sides = (Side(tuple(offset + k for k in phases), EARTH, ka, -1.0) for offset in (0, count))
+        sides = (Side(tuple(offset + k for k in phases), EARTH, _first_given(neutral_ka, ka), -1.0) for offset in (0, count))
         yield Conductor(end.bus, NEUTRAL, *sides)
 
 

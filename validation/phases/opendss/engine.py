@@ -53,7 +53,7 @@ class OpenDssEngine:
     def conditions_at(self, times: pd.DatetimeIndex) -> Conditions:
         return self._feeder.conditions_at(times).tapped(np.tile(self._stored_taps, (len(times), 1)))
 
-    def background(self, times: pd.DatetimeIndex, conditions: Conditions, vm_pu: np.ndarray) -> Schedule:
+    def background(self, times: pd.DatetimeIndex, conditions: Conditions, voltage_pu: np.ndarray) -> Schedule:
         """None: a result keeps the model's own elements in the model, where their voltage dependence is."""
         return Schedule.at_unity_power_factor(pd.DataFrame(np.zeros((len(times), 0)), times, site_index([], [])))
 
