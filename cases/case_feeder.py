@@ -10,6 +10,7 @@ import pandas as pd
 
 from cases.documents import locate
 from cases.feeders import bundled_feeders, load_feeder
+from cases.feeders.phase_keys import with_phase_keys
 from cases.feeders.ratings import COLUMNS, apply_ratings
 from cases.feeders.simbench_grids import simbench_code
 from cases.inputs import Inputs
@@ -59,6 +60,8 @@ def read_feeder(keys: FeederKeys, inputs: Inputs, reusable: Feeder | None) -> Fe
     tolerance = replace(original.tolerance, **{name: value for name, value in tolerances.items() if value is not None})
     inputs.network = replace(original, net=net, tolerance=tolerance, notes=notes, before_taps=False)
     feeder = with_controllers(inputs.network, keys.controllers)
+    with inputs.gathering("feeder"):
+        feeder = with_phase_keys(feeder, vars(keys))
     with inputs.gathering("feeder.profiles"):
         choice = (
             None if keys.profiles is None else as_word(keys.profiles) or inputs.timed("feeder.profiles", keys.profiles)

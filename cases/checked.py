@@ -12,6 +12,7 @@ import pandas as pd
 from cases.case import feeder_of, is_case, load_case, notes_of
 from cases.days import choose_days, date_ranges, split_days
 from cases.feeders import load_feeder
+from cases.feeders.phase_keys import with_phase_keys
 from cases.profiles.alignment import align, dated, series_of
 from cases.profiles.choice import as_word, with_controllers, with_profiles
 from cases.schedules import read_schedule
@@ -48,6 +49,8 @@ def read_checked(
         if is_case(source):
             unused = f"{source} was read as a feeder; to use the case in it, name its case.toml."
             checked = replace(checked, notes=(*checked.notes, unused))
+    if checked.schedule.names_phases and checked.feeder.phases.mode == "balanced":
+        checked = _in_balance(checked)
     given = own if schedule is None else Series(checked.schedule.p_mw.iloc[:, :0], "the schedule")
     chosen = np.arange(len(given.frame))
     if ranges is not None:
@@ -64,6 +67,11 @@ def read_checked(
     return replace(checked, feeder=feeder, schedule=Schedule(*tables), notes=notes)
 
 
+def _in_balance(checked: Checked) -> Checked:
+    note = "The schedule's phases were not used: each site is spread evenly over all three, and one may be worse off."
+    return replace(checked, schedule=checked.schedule.balanced(), notes=(*checked.notes, note))
+
+
 def _of_feeder(
     source: Any, table: TableSource | None, stamps: Side | None, keys: Mapping[str, Any]
 ) -> tuple[Checked, Series]:
@@ -71,6 +79,7 @@ def _of_feeder(
     given = {"voltage_pu": keys.get("voltage_tolerance_pu"), "loading_percent": keys.get("loading_tolerance_percent")}
     tolerance = replace(feeder.tolerance, **{name: float(value) for name, value in given.items() if value is not None})
     feeder = with_controllers(replace(feeder, tolerance=tolerance), keys.get("controllers", "run"))
+    feeder = with_phase_keys(feeder, keys)
     choice = profiles = keys.get("profiles")
     if profiles is not None:
         name = str(profiles) if isinstance(profiles, str | PathLike) else "profiles"

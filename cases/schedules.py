@@ -19,13 +19,14 @@ from cases.tables.matching import is_filler
 from cases.tables.numbers import decimal_marks, scan_numbers
 from cases.tables.sheet import Sheet, input_error
 from cases.tables.sources import open_sheet
-from cases.tables.table import parse_table
+from cases.tables.table import Table, parse_table
 from cases.tables.time_columns import Side
 from cases.tables.times import read_clock
 from cases.tables.units import unit_in_header
 from cases.tables.values import read_numbers
 from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.phases import ALL_PHASES, PHASES, as_phase
 from netsim.schedule import Schedule, site_index
 from netsim.timeline import format_time
 
@@ -40,17 +41,20 @@ PARTICIPANT_HEADERS = (
 LONG_FORM = (
     Column("participant", "text", default=None, aliases=PARTICIPANT_HEADERS),
     BUS,
+    Column("phase", "text", default=None, blank_ok=True, aliases=("phases", "connected_phase")),
     ACTIVE,
     Column("q_mvar", "number", default=0.0, aliases=("reactive_mvar", "reactive_power_mvar"), sign=SIGN),
 )
 UNIT_IN_HEADER = re.compile(r"(?:\sin\s+|(?<![^\W\d_]))([mk]?(?:w|var))(?![^\W_])", re.IGNORECASE)
 ENERGY_HEADER = re.compile(r"(?<!/)(?<!per_)[km]wh\W*$", re.IGNORECASE)
+PHASE_IN_HEADER = re.compile(r"(.+?)[\W_]+(?:phases?[\W_]*)?([abc]{1,3}|l?[123](?:\.[123]){0,2})\W*", re.IGNORECASE)
 QUANTITY_LETTER = re.compile(r"^[pq][\W_]+|[\W_]+[pq]$|^[pq](?=\d)", re.IGNORECASE)
+_Site = tuple[int | str, str]
 
 
 @dataclass(frozen=True, eq=False)
 class _Powers:
-    """One quantity as read: a value per row of the sheet, with its bus and the header it stood under."""
+    """One quantity as read: a value per row of the sheet, with the position of its bus and the header it stood under."""
 
     quantity: str
     header: str
@@ -106,12 +110,14 @@ def _read_long(sheet: Sheet, clock: Clock, feeder: Feeder, check_units: bool) ->
     table = parse_table(sheet, LONG_FORM, buses=BusFinder(feeder.net.bus), strict=False, taken=taken)
     sheet.cells.clear()  # the texts are the bulk of a long file's memory
     frame = table.frame
-    buses = frame.bus.to_numpy(np.int64, na_value=-1)
-    codes, sites = _number_sites(frame.participant if "participant" in table.headers else None, buses)
+    buses = feeder.net.bus.index.get_indexer(frame.bus)
+    participants = frame.participant if "participant" in table.headers else None
+    codes, sites = _number_sites(participants, buses, _read_phases(table), feeder.net.bus.index)
 
     def site_name(code: int) -> str:
-        participant, bus = sites[code]
-        return f"{participant} at bus {bus}" if "participant" in table.headers else participant
+        participant, bus, *phase = sites[code]
+        name = f"{participant} at bus {bus}" if "participant" in table.headers else participant
+        return f"{name} on phase {phase[0]}" if phase else name
 
     times, positions = place_rows(sheet, clock, codes, site_name, stretches=not check_units)
     given = [name for name in ("p_mw", "q_mvar") if name in table.headers]
@@ -128,15 +134,32 @@ def _read_long(sheet: Sheet, clock: Clock, feeder: Feeder, check_units: bool) ->
     return Schedule(*tables)
 
 
-def _number_sites(participants: pd.Series | None, buses: np.ndarray) -> tuple[np.ndarray, pd.MultiIndex]:
-    """Each row's site in order of appearance, or -1 where its participant or bus is faulty, and the sites."""
+def _read_phases(table: Table) -> np.ndarray:
+    """Each row's position in `PHASES`, or -1 where its cell is faulty."""
+    if "phase" not in table.headers:
+        return np.full(len(table.frame), PHASES.index(ALL_PHASES), np.int8)
+    codes, texts = pd.factorize(table.frame.phase.fillna(""))
+    phases = pd.Index(PHASES).get_indexer([as_phase(text) for text in texts])[codes]
+
+    def cause(row: int) -> str:
+        return f"{texts[codes[row]][:60]!r} is no phase; give a, b, c, a pair such as ab, or abc; 1, 2, 3 do too"
+
+    table.sheet.report(np.flatnonzero(phases < 0), table.headers["phase"], cause, codes)
+    return phases
+
+
+def _number_sites(
+    participants: pd.Series | None, buses: np.ndarray, phases: np.ndarray, identifiers: pd.Index
+) -> tuple[np.ndarray, pd.MultiIndex]:
+    """Each row's site in order of appearance, or -1 where its participant, bus or phase is faulty, and the sites."""
     name_codes, names = (np.zeros(len(buses), int), None) if participants is None else pd.factorize(participants)
-    span = max(int(buses.max()) + 1, 1)
-    sound = (name_codes >= 0) & (buses >= 0)
+    sound = (name_codes >= 0) & (buses >= 0) & (phases >= 0)
     codes = np.full(len(buses), -1)
-    codes[sound], pairs = pd.factorize((name_codes * span + buses)[sound])
-    labels = [f"bus {bus}" for bus in pairs] if names is None else names[pairs // span]
-    return codes, site_index(labels, pairs % span)
+    codes[sound], found = pd.factorize(((name_codes * len(identifiers) + buses) * len(PHASES) + phases)[sound])
+    pairs, phase = np.divmod(found, len(PHASES))
+    at = identifiers[pairs % len(identifiers)]
+    labels = [f"bus {bus}" for bus in at] if names is None else names[pairs // len(identifiers)]
+    return codes, site_index(labels, at, [PHASES[each] for each in phase])
 
 
 def _read_wide(sheet: Sheet, clock: Clock, feeder: Feeder, check_units: bool) -> Schedule:
@@ -145,27 +168,30 @@ def _read_wide(sheet: Sheet, clock: Clock, feeder: Feeder, check_units: bool) ->
     scans = {key: scan_numbers(sheet.cells[position].texts) for key, (position, _) in places.items()}
     marks = decimal_marks(scans.values())
     powers = {}
-    for (quantity, bus), (position, per_unit) in places.items():
-        values = read_numbers(sheet, position, Column("value", "number"), scans[quantity, bus], marks) / per_unit
-        powers[quantity, bus] = _Powers(quantity, sheet.label(position), np.broadcast_to(bus, len(values)), values)
-        if ("p_mw", bus) not in places:
-            sheet.report_column(position, f"bus {bus} has reactive power but no column of active power")
+    for (quantity, site), (position, per_unit) in places.items():
+        values = read_numbers(sheet, position, Column("value", "number"), scans[quantity, site], marks) / per_unit
+        at = np.broadcast_to(feeder.net.bus.index.get_loc(site[0]), len(values))
+        powers[quantity, site] = _Powers(quantity, sheet.label(position), at, values)
+        if ("p_mw", site) not in places:
+            sheet.report_column(position, f"{_named(site)} has reactive power but no column of active power")
     if check_units:
         _report_oversized(sheet, feeder, list(powers.values()), times, positions)
     if sheet.faults or not powers:
         raise input_error(sheet.faults or [sheet.missing_column("bus, or one per bus such as 5_kw,")])
-    buses = [bus for quantity, bus in powers if quantity == "p_mw"]
-    sites, order, zero = site_index([f"bus {bus}" for bus in buses], buses), np.argsort(positions), np.zeros(len(times))
+    found = [site for quantity, site in powers if quantity == "p_mw"]
+    buses, phases = zip(*found, strict=True)
+    sites = site_index([f"bus {bus}" for bus in buses], buses, phases)
+    order, zero = np.argsort(positions), np.zeros(len(times))
     tables = [
-        np.column_stack([powers[name, bus].values[order] if (name, bus) in powers else zero for bus in buses])
+        np.column_stack([powers[name, site].values[order] if (name, site) in powers else zero for site in found])
         for name in ("p_mw", "q_mvar")
     ]
     return Schedule(*(pd.DataFrame(values, times, sites) for values in tables))
 
 
-def _wide_columns(sheet: Sheet, buses: BusFinder, skipped: list[int]) -> dict[tuple[str, int], tuple[int, float]]:
-    """For each quantity and bus, its column and the number to divide that by."""
-    places: dict[tuple[str, int], tuple[int, float]] = {}
+def _wide_columns(sheet: Sheet, buses: BusFinder, skipped: list[int]) -> dict[tuple[str, _Site], tuple[int, float]]:
+    """For each quantity and site, its column and the number to divide that by."""
+    places: dict[tuple[str, _Site], tuple[int, float]] = {}
     for position, header in enumerate(sheet.headers):
         if position in skipped or is_filler(sheet, position):
             continue
@@ -178,16 +204,29 @@ def _wide_columns(sheet: Sheet, buses: BusFinder, skipped: list[int]) -> dict[tu
             continue
         unit = units[-1][1].lower()
         quantity, per_unit = ("p_mw", UNITS["mw"][unit]) if unit in UNITS["mw"] else ("q_mvar", UNITS["mvar"][unit])
-        found = [buses.find(label) for label in _bus_labels(header, units[-1])]
-        bus = next((bus for bus in found if not isinstance(bus, str)), found[-1])
-        if isinstance(bus, str):
-            sheet.report_column(position, bus)
-        elif (quantity, bus) in places:
-            sheet.report_column(position, f"bus {bus} is already in column {sheet.label(places[quantity, bus][0])}")
+        site = _find_site(list(_bus_labels(header, units[-1])), buses)
+        if isinstance(site, str):
+            sheet.report_column(position, site)
+        elif (quantity, site) in places:
+            first = sheet.label(places[quantity, site][0])
+            sheet.report_column(position, f"{_named(site)} is already in column {first}")
         else:
-            places[quantity, bus] = position, per_unit
+            places[quantity, site] = position, per_unit
     sheet.notes += [f"{sheet.source}: {doubt}" for doubt in buses.doubts[:1]]
     return places
+
+
+def _find_site(labels: list[str], buses: BusFinder) -> _Site | str:
+    """A label is a bus if it can be, and else a bus and a phase. If it is neither, the reason."""
+    splits = [(match[1], as_phase(match[2])) for label in labels if (match := PHASE_IN_HEADER.fullmatch(label))]
+    for label, phase in [*((label, ALL_PHASES) for label in labels), *splits]:
+        if phase and not isinstance(bus := buses.find(label), str):
+            return bus, phase
+    return str(buses.find(labels[-1]))
+
+
+def _named(site: _Site) -> str:
+    return f"bus {site[0]}" if site[1] == ALL_PHASES else f"phase {site[1]} of bus {site[0]}"
 
 
 def _bus_labels(header: str, unit: re.Match[str]) -> Iterator[str]:
@@ -208,7 +247,7 @@ def _report_oversized(
         return
     _note_large_values(sheet, feeder, powers)
     for vn_kv, limit in most_total.items():
-        level = feeder.net.bus.index[feeder.net.bus.vn_kv == vn_kv]
+        level = np.flatnonzero(feeder.net.bus.vn_kv == vn_kv)
         total = np.zeros(len(times))
         for power in powers:
             rows = np.isin(power.buses, level) & (positions >= 0) & (power.quantity == "p_mw")
@@ -235,13 +274,13 @@ def _note_large_values(sheet: Sheet, feeder: Feeder, powers: list[_Powers]) -> N
 
 
 def _report_oversized_values(sheet: Sheet, power: _Powers, most: pd.Series) -> None:
-    limits = most.reindex(power.buses).to_numpy()
+    limits = np.append(most.to_numpy(), np.nan)[power.buses]
     unit = "MW" if power.quantity == "p_mw" else "Mvar"
 
     def cause(row: int) -> str:
         return (
-            f"{power.values[row]:g} {unit} {TOO_LARGE} for bus {power.buses[row]} (over {limits[row]:.3g} {unit}); "
-            "check the unit in the header"
+            f"{power.values[row]:g} {unit} {TOO_LARGE} for bus {most.index[power.buses[row]]} "
+            f"(over {limits[row]:.3g} {unit}); check the unit in the header"
         )
 
     sheet.report(np.flatnonzero(np.abs(power.values) > limits), power.header, cause)

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, field_validator
 
 from cases.days import as_date
 from cases.feeders.loading import ACCEPTED
+from cases.feeders.phase_keys import MOST_UNBALANCE_PERCENT, ZERO_SEQUENCE_CHOICES
 from cases.keys import Kept, Number, Section, TableKey, Varying, WholeNumber, as_choice, one_of, shown
 from cases.profiles.choice import CONTROLLER_CHOICES
 from cases.profiles.terms import SLACK_RANGE_PU
@@ -23,6 +24,7 @@ MOST_LOSS_SCENARIOS = 100
 MOST_RENEWABLE_SCALE = 100
 
 PerUnit = Annotated[Number, Field(ge=0, le=2)]
+Volts = Annotated[Number, Field(gt=0)] | None
 Power = Annotated[Number, Field(ge=0)]
 Stamps = Annotated[Side, one_of(SIDES)] | None
 
@@ -43,6 +45,11 @@ class FeederKeys(Section):
     slack_vm_pu: Annotated[Number, Field(ge=SLACK_RANGE_PU[0], le=SLACK_RANGE_PU[1])] | None = None
     v_min_pu: PerUnit | None = None
     v_max_pu: PerUnit | None = None
+    v_min_volts: Volts = None
+    v_max_volts: Volts = None
+    balanced: bool | None = None
+    zero_sequence: Annotated[str, one_of(ZERO_SEQUENCE_CHOICES)] | None = None
+    max_unbalance_percent: Annotated[Number, Field(gt=0, le=MOST_UNBALANCE_PERCENT)] | None = None
     load_scale: Varying = 1.0
     profiles: TableKey = None
     controllers: Annotated[str, one_of(CONTROLLER_CHOICES)] = "run"

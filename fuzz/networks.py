@@ -21,10 +21,10 @@ from pathlib import Path
 from typing import Any
 
 import openpyxl
+from netsim.radial import extract_radial
 
 from cases.feeders import load_feeder, network_json
 from netsim.errors import GridclearError
-from netsim.radial import extract_radial
 from validation.circuit.grid import Grid
 
 Sheets = dict[str, list[list[Any]]]

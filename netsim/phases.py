@@ -25,9 +25,10 @@ def as_phase(text: str) -> str | None:
 class PhaseSettings:
     """With `mode` "auto", a feeder is judged in three phases if it or the schedule is unbalanced.
 
+    The network of a result that "was-balanced" by choice is judged so again, unless the schedule names phases.
     `typical_zero_sequence` allows typical ratios where the network has no data. None is no limit on unbalance.
     """
 
-    mode: Literal["auto", "balanced", "three-phase"] = "auto"
+    mode: Literal["auto", "balanced", "was-balanced", "three-phase"] = "auto"
     typical_zero_sequence: bool = False
     max_unbalance_percent: float | None = None

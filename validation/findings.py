@@ -9,10 +9,19 @@ from netsim.timeline import Timeline, format_time
 
 
 def totals(
-    timeline: Timeline, resolved: np.ndarray, loss_mw: np.ndarray, slack_mw: np.ndarray, violations: pd.DataFrame, unrated: int
+    timeline: Timeline,
+    resolved: np.ndarray,
+    loss_mw: np.ndarray,
+    slack_mw: np.ndarray,
+    violations: pd.DataFrame,
+    unrated: int,
 ) -> dict[str, Any]:
     """Energies over the resolved intervals, and counts. `loss_mw` is intervals by branches."""
-    power_mw = {"loss": loss_mw.sum(axis=1), "slack_import": np.maximum(slack_mw, 0), "slack_export": np.maximum(-slack_mw, 0)}
+    power_mw = {
+        "loss": loss_mw.sum(axis=1),
+        "slack_import": np.maximum(slack_mw, 0),
+        "slack_export": np.maximum(-slack_mw, 0),
+    }
     energies = {
         f"{name}_mwh": float(power[resolved].sum() * timeline.step_hours) if resolved.any() else None
         for name, power in power_mw.items()
@@ -26,7 +35,12 @@ def totals(
 
 
 def branch_rows(
-    times: pd.DatetimeIndex, branches: pd.DataFrame, at_start: np.ndarray, at_end: np.ndarray, loss_mw: np.ndarray, loading: np.ndarray
+    times: pd.DatetimeIndex,
+    branches: pd.DataFrame,
+    at_start: np.ndarray,
+    at_end: np.ndarray,
+    loss_mw: np.ndarray,
+    loading: np.ndarray,
 ) -> pd.DataFrame:
     """A row per interval and branch. Power is positive into the branch. A star point has no bus id."""
     repeated = np.tile(np.arange(len(branches)), len(times))

@@ -9,7 +9,7 @@ from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import connections_of
 from netsim.schedule import BACKGROUND, Schedule, long_table, site_index
-from netsim.timeline import Timeline, format_time
+from netsim.timeline import Timeline
 from validation.circuit.grid import Grid, Points, blocks
 from validation.engines.fallback import solve_fast
 from validation.engines.pypsa_engine import solve_with_pypsa

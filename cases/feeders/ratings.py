@@ -17,14 +17,22 @@ RATING_COLUMNS = (
     Column("rating_mva", "number", default=np.nan, above=0, blank_ok=True, missing_ok=True),
     Column("max_i_ka", "number", default=np.nan, above=0, blank_ok=True, missing_ok=True),
 )
-COLUMNS = (Column("from_bus", "bus", aliases=("from",)), Column("to_bus", "bus", aliases=("to",)), *RATING_COLUMNS)
+NEUTRAL = Column(
+    "neutral_max_i_ka", "number", default=np.nan, above=0, blank_ok=True, missing_ok=True, seldom_given=True
+)
+COLUMNS = (
+    Column("from_bus", "bus", aliases=("from",)),
+    Column("to_bus", "bus", aliases=("to",)),
+    *RATING_COLUMNS,
+    NEUTRAL,
+)
 BRANCH_ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "impedance": ("from_bus", "to_bus")}
 
 
 def apply_ratings(net: Any, source: TableSource) -> tuple[str, ...]:
     """Set the limits that the table gives, keep all others, and return notes for the user."""
     table = parse_table(open_sheet(source, COLUMNS, "ratings"), COLUMNS, buses=BusFinder(net.bus))
-    given = [column.name for column in RATING_COLUMNS if column.name in table.headers]
+    given = [column.name for column in (*RATING_COLUMNS, NEUTRAL) if column.name in table.headers]
     if not given:
         raise InputError(table.sheet.faults or [table.sheet.missing_column("rating_mva or max_i_ka")])
     frame = table.frame
@@ -34,6 +42,7 @@ def apply_ratings(net: Any, source: TableSource) -> tuple[str, ...]:
     report_oversized_ratings(
         table, np.fmin(*(frame[end].map(net.bus.vn_kv).astype(float) for end in BRANCH_ENDS["line"]))
     )
+    table.report(frame[NEUTRAL.name] > MOST_RATING_KA, NEUTRAL.name, f"the rating {TOO_LARGE}; check the unit")
     between = _branches_between(net)
     first_rows: dict[frozenset[int], int] = {}
     for row in frame.dropna(subset=["from_bus", "to_bus"]).itertuples():
@@ -75,6 +84,7 @@ def _problem(net: Any, branches: list[tuple[str, int]], row: Any, earlier_row: i
     live = [(element, net[element].loc[index]) for element, index in branches if net[element].in_service[index]]
     if len(live) > 1 or any(element != "impedance" and branch.parallel > 1 for element, branch in live):
         return f"several branches join {ends}, so the rating could be each one's or their sum; set it in the network"
-    if not np.isnan(row.max_i_ka) and any(element != "line" for element, _ in live):
-        return f"max_i_ka applies to lines only; give rating_mva for the branch between {ends}"
+    for column in ("max_i_ka", NEUTRAL.name):
+        if not np.isnan(getattr(row, column)) and any(element != "line" for element, _ in live):
+            return f"{column} applies to lines only; give rating_mva for the branch between {ends}"
     return None

@@ -1,6 +1,6 @@
 """The network of a result folder, which repeats the folder's verdict together with its schedule."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import pandas as pd
@@ -10,18 +10,24 @@ from cases.profiles.table import profiles_of_table
 from cases.series import read_series
 from cases.varying import Series
 from netsim import tap_changers
+from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.phases import PhaseSettings
 from netsim.profiles import POWER_PARTS
 from netsim.timeline import format_time
 
 # The profiles of slack voltages and taps, in the form of a user's table. Those of power are in the schedule.
 SET_POINTS = "gridclear_set_points"
+PHASES = "gridclear_phases"
 BEFORE_TAPS = "judged_before"
 
 
 def result_network_json(feeder: Feeder) -> str:
     profiles = feeder.profiles
     net = profiles.steady_part(feeder.net_without_loads())
+    if feeder.phases.mode == "three-phase":
+        net.asymmetric_load = net.asymmetric_load.iloc[:0]
+    _store_phases(net, feeder.phases)
     cells = profiles.terms[~profiles.terms.variable.isin(list(POWER_PARTS))][["element", "variable"]].drop_duplicates()
     if len(cells):
         tables = [
@@ -35,8 +41,10 @@ def result_network_json(feeder: Feeder) -> str:
 
 
 def as_its_result_had_it(feeder: Feeder, source: str) -> Feeder:
-    """Takes both marks out of the feeder's network."""
+    """Takes the marks out of the feeder's network."""
     net: Any = feeder.net
+    if (stored := net.pop(PHASES, None)) is not None:
+        feeder = replace(feeder, phases=_stored_phases(stored, source))
     if BEFORE_TAPS in net.get(tap_changers.TABLE, ()):
         feeder = replace(feeder, before_taps=bool(net[tap_changers.TABLE].pop(BEFORE_TAPS).any()))
     if (table := net.pop(SET_POINTS, None)) is None:
@@ -46,3 +54,24 @@ def as_its_result_had_it(feeder: Feeder, source: str) -> Feeder:
         feeder,
         profiles=profiles_of_table(net, Series(read_series(table, name, stretches=True, stamps="start"), name))[0],
     )
+
+
+def _store_phases(net: Any, settings: PhaseSettings) -> None:
+    if settings != PhaseSettings():
+        net[PHASES] = pd.DataFrame([asdict(settings)])
+
+
+def _stored_phases(table: Any, source: str) -> PhaseSettings:
+    try:
+        ((mode, typical, most),) = table[list(asdict(PhaseSettings()))].itertuples(index=False)
+        most = None if pd.isna(most) else float(most)
+        if (
+            mode in ("auto", "balanced", "was-balanced", "three-phase")
+            and typical in (True, False)
+            and (most is None or 0 < most <= 100)
+        ):
+            # Being judged in balance was a choice for that result's schedule, and holds only while no phase is named.
+            return PhaseSettings("was-balanced" if mode == "balanced" else mode, bool(typical), most)
+    except (LookupError, TypeError, ValueError):
+        pass
+    raise InputError(f"{source}: {PHASES} is damaged; delete it")

@@ -7,6 +7,7 @@ from os import PathLike
 from typing import Any
 
 from cases.checked import read_checked
+from cases.feeders.phase_keys import MOST_UNBALANCE_PERCENT, ZERO_SEQUENCE_CHOICES
 from cases.profiles.choice import CONTROLLER_CHOICES
 from cases.settings import MOST_LOADING_TOLERANCE_PERCENT, MOST_VOLTAGE_TOLERANCE_PU
 from cases.tables import TableSource
@@ -20,6 +21,7 @@ from gridclear.results.result import Result
 from markets.outcome import Outcome
 from netsim.errors import InputError
 from validation.limits.terminals import find_terminals
+from validation.phases.choice import choose_phases
 from validation.replay import ENGINES
 
 # With profiles of more intervals than this, PyPSA would take minutes, so by default it only repeats the worst.
@@ -36,10 +38,15 @@ def check(
     load_scale: float = 1.0,
     v_min: float | None = None,
     v_max: float | None = None,
+    v_min_volts: float | None = None,
+    v_max_volts: float | None = None,
     v_slack: float | None = None,
     ratings: TableSource | None = None,
     v_tolerance: float | None = None,
     loading_tolerance: float | None = None,
+    balanced: bool = False,
+    zero_sequence: str | None = None,
+    max_unbalance: float | None = None,
     stamps: Side | None = None,
     engine: str | None = None,
     out: Folder | None = None,
@@ -52,12 +59,16 @@ def check(
     "2016-07-11..2016-07-17". `controllers` is "run" or "frozen". In the schedule, positive is injection.
     Voltages are in pu, and `loading_tolerance` in percentage points. `stamps` is "start" or "end": which end of its
     interval each stamp of the schedule and of the profiles marks.
+
+    A feeder with asymmetric elements, or a schedule with phases, is judged in three phases unless `balanced`.
+    `zero_sequence` is "own", or "typical" to fill in what the network lacks. `max_unbalance` is in percent.
     """
     require_free(out, inputs=(feeder, schedule, ratings, profiles))
     choices_of = (
         ("engine", engine, ENGINES),
         ("controllers", controllers, CONTROLLER_CHOICES),
         ("stamps", stamps, SIDES),
+        ("zero_sequence", zero_sequence, ZERO_SEQUENCE_CHOICES),
     )
     for name, choice, choices in choices_of:
         if choice is not None:
@@ -66,29 +77,40 @@ def check(
     for name, value, most in (
         ("v_min", v_min, 2.0),
         ("v_max", v_max, 2.0),
+        ("v_min_volts", v_min_volts, math.inf),
+        ("v_max_volts", v_max_volts, math.inf),
+        ("max_unbalance", max_unbalance, MOST_UNBALANCE_PERCENT),
         ("v_slack", v_slack, 2.0),
         ("v_tolerance", v_tolerance, MOST_VOLTAGE_TOLERANCE_PU),
         ("loading_tolerance", loading_tolerance, MOST_LOADING_TOLERANCE_PERCENT),
     ):
         if value is not None:
             _require_between(name, value, 0, most)
+    if 0 in (v_min_volts, v_max_volts, max_unbalance):
+        raise InputError("v_min_volts, v_max_volts and max_unbalance must be above 0")
 
     progress("Reading the feeder" + (" and the schedule" if schedule is not None else ""))
     keys = {
         "profiles": profiles, "controllers": controllers, "v_min_pu": v_min, "v_max_pu": v_max, "slack_vm_pu": v_slack,
         "ratings": ratings, "voltage_tolerance_pu": v_tolerance, "loading_tolerance_percent": loading_tolerance,
+        "v_min_volts": v_min_volts, "v_max_volts": v_max_volts, "balanced": bool(balanced) or None,
+        "zero_sequence": zero_sequence, "max_unbalance_percent": max_unbalance,
     }  # fmt: skip
     checked = read_checked(
         feeder, schedule, days, stamps, {key: value for key, value in keys.items() if value is not None}
     )
     loaded, notes = replace(checked.feeder, load_scale=checked.feeder.load_scale * float(load_scale)), checked.notes
     # Here a misplaced terminal is refused by its file's name, and before any power flow.
-    find_terminals(loaded, checked.schedule, str(schedule) if isinstance(schedule, str | PathLike) else "schedule")
-    if load_scale != 1 and loaded.net.load.empty:
+    source = str(schedule) if isinstance(schedule, str | PathLike) else "schedule"
+    find_terminals(loaded, checked.schedule, source)
+    phases = choose_phases(loaded, checked.schedule.names_phases)
+    if load_scale != 1 and loaded.net.load.empty and (phases.engine is None or loaded.net.asymmetric_load.empty):
         notes += ("The load scale has no effect: the feeder has no loads of its own, and a schedule is never scaled.",)
     is_long = len(checked.schedule.p_mw) > MOST_INTERVALS_FOR_PYPSA and (loaded.profiles or schedule is None)
     engine, settings = engine or ("fast" if is_long else "pypsa"), {"load_scale": float(load_scale)}
-    judge = Judge("check", checked.name, loaded, engine, progress, notes, settings, unjudged=checked.unjudged)
+    judge = Judge(
+        "check", checked.name, loaded, engine, progress, notes, settings, None, checked.unjudged, phases, source
+    )
     regime = UNSCHEDULED if schedule is None else "schedule"
     return saved(judge.result(Outcome(regime, checked.schedule, {})), out, progress)
 

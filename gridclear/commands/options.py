@@ -11,6 +11,7 @@ from gridclear.results.destination import Folder, require_free
 from gridclear.results.result import Result
 from markets.market import Market
 from netsim.errors import InputError
+from validation.phases.choice import choose_phases
 from validation.replay import ENGINES
 
 CaseSource = str | PathLike[str] | Case
@@ -54,7 +55,8 @@ def prepare(
     if changes:
         settings["changes"] = ", ".join(f"{key} = {_brief(value)}" for key, value in changes.items())
     feeder, uncertainty = replace(market.network.feeder, before_taps=True), market.network.uncertainty
-    return market, Judge(command, case.name, feeder, engine, progress, notes_of(case), settings, uncertainty)
+    judge = Judge(command, case.name, feeder, engine, progress, notes_of(case), settings, uncertainty)
+    return market, replace(judge, phases=choose_phases(feeder, names_phases=False))
 
 
 def _brief(value: Any) -> str:

@@ -1,7 +1,6 @@
 """The renewable outputs that a feeder can absorb."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from gridclear.commands.options import CaseSource, Changes, prepare, require_cho
 from gridclear.contents.figure_labels import count
 from gridclear.contents.region_files import DOCUMENTS
 from gridclear.contents.summary import json_text, worst_verdict
+from gridclear.contents.violations import phase_caveat
 from gridclear.judging.judge import Judge, Progress, silent
 from gridclear.judging.region_summary import region_figures, region_headline, region_notes, region_tables
 from gridclear.results.destination import Folder
@@ -98,12 +98,14 @@ def _judged(judge: Judge, network: Network, regions: Regions) -> Result:
         tables=region_tables(regions, verdict, network.sites),
         notes=(*regions.notes, *region_notes(survey.region, network, regions.interval), *verdict.notes),
     )
-    started = replace(judge, feeder=judge.feeder.starting_from(at.taps[0]))
+    started = judge.on(judge.feeder.starting_from(at.taps[0]))
     replayed = started.result(outcome.with_reactive(network.reactive_mvar))
     in_full = worst_verdict([replayed.verdict, verdict.status])
     statuses = {name: in_full if each is survey else verdicts[each].status for name, each in regions.surveys.items()}
     summary = replayed.facts | {"verdict": statuses[first], "region_verdicts": statuses}
-    summary["headline"] = region_headline(summary, survey.region, verdict)
+    if judge.phases.is_unbalanced:
+        summary["balanced_only"] = ["the region"]
+    summary["headline"] = region_headline(summary, survey.region, verdict) + phase_caveat(summary)
     documents = {}
     for name, each in regions.surveys.items():
         opening = {"scheme": name, "verdict": statuses[name]}

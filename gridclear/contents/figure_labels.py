@@ -12,6 +12,7 @@ REPLAY_LABELS = {
     "v_min_pu": "Lowest voltage",
     "v_max_pu": "Highest voltage",
     "max_loading_percent": "Highest loading",
+    "max_unbalance_percent": "Highest unbalance",
     "violation_count": "Violations",
     "violations_without_schedule": "  the feeder's own",
     "worsened_violations": "  caused or worsened",

@@ -27,6 +27,7 @@ class Settings(TypedDict, total=False):
     step_hours: float
     model: str
     engine: str
+    unbalance_limit_percent: float
     tolerance_voltage_pu: float
     tolerance_loading_percent: float
 
@@ -52,6 +53,8 @@ class Summary(TypedDict, total=False):
     unresolved_intervals: int
     hunting_intervals: int
     unrated_branches: int
+    max_unbalance_percent: float | None
+    balanced_only: list[str]
     stages: dict[str, "Summary"]
     envelope_verdict: str
     envelope_figures: dict[str, Any]

@@ -4,20 +4,35 @@ import numpy as np
 import pandas as pd
 
 from gridclear.contents.figure_labels import number
+from gridclear.contents.summary import Summary
 from netsim.microgrid_connections import SIDES
+from netsim.phases import ALL_PHASES, NEUTRAL
 from netsim.timeline import format_time
 
 # The excess that counts as equally bad in each unit: a usual half band, a whole rating, any lost load at all.
 SEVERE_EXCESS = {"pu": 0.05, "%": 100.0, "MVA": 1e-12, "MW": 1e-12, "Mvar": 1e-12}
 UNSCHEDULED = "feeder"
+PARTLY_IN_BALANCE = "The feeder is unbalanced, but some or all of this result was judged by a balanced power flow"
+
+
+def limit_columns(violations: pd.DataFrame) -> list[str]:
+    """Those that tell one limit from another."""
+    return [name for name in ("kind", "element", "phase") if name in violations]
+
+
+def place(violation: pd.Series) -> str:
+    phase = violation.get("phase", ALL_PHASES)
+    on = "" if phase == ALL_PHASES else " in the neutral" if phase == NEUTRAL else f" on phase {phase}"
+    return f"{violation.element}{on}"
 
 
 def worst_by_limit(violations: pd.DataFrame) -> pd.DataFrame:
     """Each broken limit at its worst, the gravest first, with the number of `intervals` in which it is broken."""
-    groups = violations.groupby(["kind", "element"], sort=False).excess
+    groups = violations.groupby(limit_columns(violations), sort=False).excess
     worst = violations.loc[groups.idxmax()].assign(intervals=groups.size().to_numpy())
     # A grid connection's limit may be zero, so its excess counts as a share of the power that passes.
     severe = worst.unit.map(SEVERE_EXCESS).where(~worst.kind.isin(list(SIDES)), worst.value)
+    severe = severe.where(worst.kind != "unbalance", worst.limit)
     severity = (worst.excess / severe).to_numpy(float)
     return worst.iloc[np.argsort(-severity, kind="stable")].reset_index(drop=True)
 
@@ -33,6 +48,17 @@ def added_first(violations: pd.DataFrame) -> pd.DataFrame:
 def describe(violation: pd.Series) -> str:
     value, time = f"{number(violation.value, violation.unit)} {violation.unit}", format_time(violation.time)
     if violation.kind == "unsupplied":
-        return f"{value} unsupplied at {violation.element} at {time}"
+        return f"{value} unsupplied at {place(violation)} at {time}"
+    if violation.kind == "undelivered":
+        return f"{value} not delivered by {place(violation)} at {time}"
     time += " before the taps react" if violation.get("before_taps") else ""
-    return f"{violation.kind} of {violation.element} at {time}, {value} against a limit of {violation.limit:g}"
+    return f"{violation.kind} of {place(violation)} at {time}, {value} against a limit of {violation.limit:g}"
+
+
+def phase_caveat(summary: Summary) -> str:
+    """For the end of a headline, where a balanced power flow judged an unbalanced feeder."""
+    if not (parts := summary.get("balanced_only")):
+        return ""
+    return (
+        f" Not judged: the phases of {' and '.join(parts)}; the feeder is unbalanced, and one phase may be worse off."
+    )

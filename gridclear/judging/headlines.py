@@ -8,7 +8,7 @@ import pandas as pd
 
 from gridclear.contents.figure_labels import count, number
 from gridclear.contents.summary import Summary, overall_verdict, worst_verdict
-from gridclear.contents.violations import UNSCHEDULED, describe, worst_by_limit
+from gridclear.contents.violations import UNSCHEDULED, describe, phase_caveat, worst_by_limit
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import SIDES
 from validation.limits.connections import NOT_IN_ENVELOPES
@@ -69,14 +69,16 @@ def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> 
     summary = summaries[name]
     if verdict != "safe":
         return f"{verdict.capitalize()}: under {name}, {summary['headline'].partition(': ')[2]}"
+    caveat = phase_caveat(summary)
     if len(judged) > 1:
-        return f"Safe: under each of the {len(judged)} compared, {_stays_within(summary)}{_answer(summaries)}."
+        return f"Safe: under each of the {len(judged)} compared, {_stays_within(summary)}{_answer(summaries)}.{caveat}"
     costed = [other for other, each in summaries.items() if each.get(BILLS) is not None]
     rivals = sorted(set(costed) - {name} if name in costed else (), key=lambda other: (summaries[other][BILLS], other))
     # The cheapest regime that fails shows what safety costs, and the cheapest safe one what this regime gains.
     groups = [[other for other in rivals if (overall_verdict(summaries[other]) == "safe") == safe] for safe in (0, 1)]
     gaps = " and ".join(_against(summary[BILLS], group[0], summaries[group[0]]) for group in groups if group)
-    return f"Safe: under {name}, {_stays_within(summary)}{_answer({name: summary})}{gaps and f', which is {gaps}'}."
+    answer = f"{_answer({name: summary})}{gaps and f', which is {gaps}'}"
+    return f"Safe: under {name}, {_stays_within(summary)}{answer}.{caveat}"
 
 
 def notes_on_replay(summary: Summary, feeder: Feeder, violations: pd.DataFrame) -> Iterator[str]:
@@ -131,10 +133,11 @@ def _feeder(summary: Summary) -> str:
 
 def _stays_within(summary: Summary) -> str:
     unrated, branches = summary["unrated_branches"], summary["settings"]["branches"]
+    where = " in every phase" if "max_unbalance_percent" in summary and "balanced_only" not in summary else ""
     if unrated == branches:
-        return f"{_feeder(summary)} stays within its voltage limits (no branch is rated)"
+        return f"{_feeder(summary)} stays within its voltage limits{where} (no branch is rated)"
     unchecked = f" ({unrated:,} of {branches:,} branches unrated)" if unrated else ""
-    return f"{_feeder(summary)} stays within its limits{unchecked}"
+    return f"{_feeder(summary)} stays within its limits{where}{unchecked}"
 
 
 def _answer(summaries: Mapping[str, Summary]) -> str:

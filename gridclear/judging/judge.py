@@ -11,6 +11,7 @@ from cases.feeders.result_network import result_network_json
 from gridclear.contents.figure_labels import count, envelope_extremes, numbers_of
 from gridclear.contents.long_table import LongTable
 from gridclear.contents.summary import OVERALL, Summary, further_verdicts, opening, worst_verdict
+from gridclear.contents.violations import PARTLY_IN_BALANCE, limit_columns, phase_caveat
 from gridclear.judging.forecast_errors import judge_chances, with_chances
 from gridclear.judging.headlines import comparison_headline, headline, notes_on_replay, refuted_claims
 from gridclear.judging.stages import with_stage
@@ -19,10 +20,12 @@ from gridclear.results.result import Result
 from markets.outcome import Outcome
 from netsim.envelopes import Envelopes
 from netsim.feeder import Feeder
-from netsim.schedule import Schedule
+from netsim.schedule import BACKGROUND, Schedule, site_index
 from netsim.uncertainty import Uncertainty
 from validation.circuit.caveats import idle_controllers
 from validation.limits.terminals import with_idle_terminals
+from validation.phases.choice import PhaseChoice, choose_phases
+from validation.phases.replay import replay_phases
 from validation.replay import replay
 from validation.sampling.envelopes import sample_envelopes
 from validation.verdict import EnvelopeVerdict, Verdict
@@ -38,7 +41,8 @@ def silent(_: str) -> None:
 class Judge:
     """All that the results of one command share. `name` is the case's, or the feeder's where there is no case.
 
-    `unjudged` is what the command leaves out, for the headline.
+    `unjudged` is what the command leaves out, for the headline. `phases` may hold a three-phase engine, which then
+    replays every schedule in place of `engine`. `source` is where the schedule came from.
     """
 
     command: str
@@ -50,12 +54,17 @@ class Judge:
     settings: Mapping[str, Any] = field(default_factory=dict)
     uncertainty: Uncertainty | None = None
     unjudged: tuple[str, ...] = ()
+    phases: PhaseChoice = field(default_factory=PhaseChoice)
+    source: str = "schedule"
 
     def result(self, outcome: Outcome, sampled: EnvelopeVerdict | None = None) -> Result:
         """Replay the schedule and sample the envelopes, unless `sampled` holds the verdict on them already."""
         self.progress(f"Replaying {outcome.regime}: {count(len(outcome.schedule.p_mw), 'interval')} of AC power flow")
         schedule = outcome.schedule if self.command == "check" else with_idle_terminals(self.feeder, outcome.schedule)
-        verdict = replay(self.feeder, schedule, self.engine)
+        if self.phases.engine is None:
+            verdict = replay(self.feeder, schedule, self.engine)
+        else:
+            verdict = replay_phases(self.feeder, self.phases.engine, schedule, self.source)
         summary = self._summary(outcome, verdict)
         tables = _replay_tables(schedule, verdict)
         refuted = refuted_claims(summary, self.feeder, verdict.violations, verdict.figures, "for the schedule")
@@ -63,6 +72,7 @@ class Judge:
             *self.feeder.notes,
             *self.notes,
             *outcome.notes,
+            *self.phases.notes,
             *verdict.notes,
             *notes_on_replay(summary, self.feeder, verdict.violations),
         ]
@@ -78,13 +88,17 @@ class Judge:
             inside = refuted_claims(summary, self.feeder, sampled.violations, sampled.figures, "inside the envelopes")
             refuted = inside | refuted
             notes += sampled.notes
+        uncertainty = outcome.exposure.uncertainty if outcome.exposure else self.uncertainty if sampled else None
+        in_balance = {"the schedule": verdict.phases is None, "the envelopes": sampled, "forecast errors": uncertainty}
+        if self.phases.is_unbalanced and (parts := [part for part, judged in in_balance.items() if judged]):
+            summary["balanced_only"] = parts
+            notes.append(f"{PARTLY_IN_BALANCE}: {' and '.join(parts)}.")
         summary |= {
-            "headline": headline(summary, verdict, sampled, self.left_out),
+            "headline": headline(summary, verdict, sampled, self.left_out) + phase_caveat(summary),
             "refuted": list(refuted.values()),
             "notes": list(dict.fromkeys([*refuted.values(), *notes])),
         }
         tables |= {name: LongTable.of(table) for name, table in outcome.tables.items() if name not in tables}
-        uncertainty = outcome.exposure.uncertainty if outcome.exposure else self.uncertainty if sampled else None
         if uncertainty is not None:
             self.progress(f"Replaying {outcome.regime}: forecast errors")
             chances = judge_chances(self.feeder, outcome, uncertainty, sampled.worst if sampled else None)
@@ -94,12 +108,15 @@ class Judge:
                 "error_fits": LongTable.of(uncertainty.fit_table()),
             }
         for name, schedule in outcome.stages.items():
-            stage = replace(self, feeder=self.feeder.on_intervals(schedule.p_mw.index)).result(
-                Outcome(name, schedule, {})
-            )
+            stage = self.on(self.feeder.on_intervals(schedule.p_mw.index)).result(Outcome(name, schedule, {}))
             tables |= {f"{name}_{key}": table for key, table in stage.tables.stored.items()}
             summary = with_stage(summary, stage.facts)
         return Result(summary, tables, {"network": self._network}, {})
+
+    def on(self, feeder: Feeder) -> "Judge":
+        """For the same network on other intervals or taps."""
+        phases = self.phases if self.phases.engine is None else choose_phases(feeder, names_phases=True)
+        return replace(self, feeder=feeder, phases=phases)
 
     def sample(self, regime: str, envelopes: Envelopes) -> EnvelopeVerdict:
         self.progress(f"Replaying {regime}: points inside its envelopes")
@@ -110,6 +127,7 @@ class Judge:
         regimes = {result.facts["regime"]: result for result in results}
         summaries = {name: result.facts for name, result in regimes.items()}
         names = [result.facts["regime"] for result in judged]
+        partly = list(dict.fromkeys(part for name in names for part in summaries[name].get("balanced_only", ())))
         summary: Summary = {
             **opening(self.command, self.name),
             "verdict": worst_verdict(result.verdict for result in judged),
@@ -121,6 +139,8 @@ class Judge:
             "settings": summaries[names[0]]["settings"],
             "regimes": summaries,
         }
+        if partly:
+            summary["balanced_only"] = partly
         further = (key for each in summaries.values() for key in further_verdicts(each))
         verdicts = dict.fromkeys(["verdict", "envelope_verdict", *further, OVERALL])
         rows = [
@@ -139,10 +159,12 @@ class Judge:
 
     @cached_property
     def _network(self) -> str:
-        return result_network_json(self.feeder)
+        if self.phases.engine is None:
+            return result_network_json(self.feeder)
+        return result_network_json(replace(self.feeder, phases=replace(self.feeder.phases, mode="three-phase")))
 
     def _summary(self, outcome: Outcome, verdict: Verdict) -> Summary:
-        timeline = outcome.schedule.timeline
+        timeline, most = outcome.schedule.timeline, self.feeder.phases.max_unbalance_percent
         settings = {
             "feeder": self.feeder.name,
             "buses": verdict.voltages.shape[1],
@@ -151,7 +173,8 @@ class Judge:
             "intervals": len(timeline),
             "step_hours": timeline.step_hours,
             **self.settings,
-            "engine": self.engine,
+            "engine": verdict.engine,
+            **({} if most is None else {"unbalance_limit_percent": most}),
             **{f"tolerance_{name}": value for name, value in asdict(self.feeder.tolerance).items()},
         }
         judged = {
@@ -168,13 +191,22 @@ class Judge:
 
 
 def _replay_tables(schedule: Schedule, verdict: Verdict) -> dict[str, LongTable]:
-    own = verdict.background
+    whole, by_phase = schedule.joined(verdict.background), {}
+    if (phases := verdict.phases) is not None:
+        by_phase["phase_voltages"] = LongTable.from_wide(vm_pu=phases.voltages)
+        by_phase["phase_branches"] = LongTable(phases.branch_table, len(phases.voltages), phases.conductors)
+        if whole.p_mw.columns.empty:
+            # schedule.csv needs a row to carry its times.
+            bus, phase = phases.voltages.columns[0]
+            idle = pd.DataFrame(0.0, whole.p_mw.index, site_index([BACKGROUND], [bus], [phase]))
+            whole = Schedule.at_unity_power_factor(idle)
     return {
-        "schedule": LongTable.from_wide(p_mw=_join(schedule.p_mw, own.p_mw), q_mvar=_join(schedule.q_mvar, own.q_mvar)),
+        "schedule": LongTable.from_wide(p_mw=whole.p_mw, q_mvar=whole.q_mvar),
         "voltages": LongTable.from_wide(vm_pu=verdict.voltages),
         "branches": LongTable(verdict.branch_table, *verdict.loading_percent.shape),
         "violations": LongTable.of(verdict.violations),
         **({} if verdict.taps is None else {"taps": LongTable.of(verdict.taps)}),
+        **by_phase,
     }
 
 
@@ -184,15 +216,9 @@ def _worsened(*violations: pd.DataFrame) -> int:
         {
             row
             for table in violations
-            for row in table[table.worsened][["time", "kind", "element"]].itertuples(index=False)
+            for row in table[table.worsened][["time", *limit_columns(table)]].itertuples(index=False)
         }
     )
-
-
-def _join(participants: pd.DataFrame, background: pd.DataFrame) -> pd.DataFrame:
-    """A schedule may bring background of its own, at a bus that has some already."""
-    joined = pd.concat([participants, background], axis=1)
-    return joined if joined.columns.is_unique else joined.T.groupby(level=[0, 1], sort=False).sum().T
 
 
 def _merged(notes: Mapping[str, list[str]]) -> list[str]:

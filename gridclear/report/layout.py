@@ -1,5 +1,6 @@
 """Where to draw each bus: at its geodata, or on a tree laid out like a line diagram."""
 
+import itertools
 import json
 import math
 from collections import defaultdict
@@ -12,17 +13,22 @@ import pandas as pd
 
 Positions = dict[Hashable, tuple[float, float]]
 ARC_POINTS = 21
+LEAST_PLACED = 0.75
 
 
 def geographic_positions(graph: nx.Graph, buses: pd.DataFrame) -> Positions | None:
-    """None unless the geodata places every bus that has a branch, and not all on one spot."""
+    """None unless the geodata places most buses, and not all on one spot. The others go beside their neighbours."""
     points = {bus: _point(geo) for bus, geo in buses.get("geo", pd.Series()).items()}
     positions: Positions = {bus: point for bus, point in points.items() if point}
-    if len(set(positions.values())) < 2 or any(bus not in positions and graph.degree[bus] for bus in buses.index):
+    if len(set(positions.values())) < 2 or len(positions) < LEAST_PLACED * sum(
+        graph.degree[bus] > 0 for bus in buses.index
+    ):
         return None
-    for star_point in [node for node in graph if node not in positions and graph.degree[node]]:
-        x, y = np.mean([positions[bus] for bus in graph[star_point]], axis=0)
-        positions[star_point] = (x, y)
+    for layer in itertools.islice(nx.bfs_layers(graph, list(positions)), 1, None):
+        means = {node: np.mean([positions[bus] for bus in graph[node] if bus in positions], axis=0) for node in layer}
+        positions |= {node: (x, y) for node, (x, y) in means.items()}
+    if any(node not in positions and graph.degree[node] for node in graph):
+        return None
     corners = np.array(list(positions.values()))
     (left, bottom), size = corners.min(axis=0), np.ptp(corners, axis=0).max()
     in_degrees = size < 2 and abs(left) <= 180 and abs(bottom) < 85

@@ -32,6 +32,20 @@ class View:
         return {name: regime.tables.stored["voltages"].wide("vm_pu", "bus") for name, regime in self.regimes.items()}
 
     @cached_property
+    def terminal_voltages(self) -> dict[str, pd.DataFrame]:
+        """Time by voltages among which are the lowest and the highest. A bus's own is that of one phase only."""
+        tables = dict(self.voltages)
+        for name in self.regimes if self.in_three_phases else ():
+            blocks = self.regimes[name].tables.stored["phase_voltages"].blocks()
+            tables[name] = pd.concat([block.groupby("time").vm_pu.agg(["min", "max"]) for block in blocks])
+            tables[name] = tables[name].groupby(level=0).agg({"min": "min", "max": "max"})
+        return tables
+
+    @property
+    def in_three_phases(self) -> bool:
+        return "phase_voltages" in self.regimes[self.main].tables
+
+    @cached_property
     def loadings(self) -> dict[str, pd.DataFrame]:
         tables = {name: regime.tables.stored["branches"] for name, regime in self.regimes.items()}
         return {name: table.wide("loading_percent", "element").reindex(self.times) for name, table in tables.items()}
@@ -52,7 +66,9 @@ class View:
 
     @cached_property
     def buses(self) -> pd.DataFrame:
-        return self.network_table("bus").loc[self.voltages[self.main].columns]
+        table, labels = self.network_table("bus"), self.voltages[self.main].columns
+        # JSON does not keep apart the number 632 and a bus of that name.
+        return table.set_axis(table.index.astype(str)).loc[labels.astype(str)].set_axis(labels)
 
     @property
     def times(self) -> pd.DatetimeIndex:

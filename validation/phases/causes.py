@@ -50,7 +50,9 @@ def contributors(
     return leaders_as_text(codes, names)
 
 
-def by_itself(limits: PhaseLimits, series: PhasePoints, times: pd.DatetimeIndex, found: Breaches) -> tuple[np.ndarray, np.ndarray]:
+def by_itself(
+    limits: PhaseLimits, series: PhasePoints, times: pd.DatetimeIndex, found: Breaches
+) -> tuple[np.ndarray, np.ndarray]:
     """As `Baseline.read`: with no participant, and with only the firm demand that they took over, taps moving."""
     feeder, engine = limits.feeder, limits.engine
     states = [(limits, replace(series, power_mva=series.power_mva * (limits.participants == BACKGROUND)))]

@@ -11,6 +11,7 @@ from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import connections_of
 from netsim.phases import ASYMMETRIC_TABLES
+from netsim.soft_open_points import soft_open_points_of
 from validation.circuit.tables import in_service, named, numbers
 from validation.phases.engine import PhaseEngine
 from validation.phases.pandapower_engine import PandapowerEngine
@@ -32,11 +33,16 @@ class PhaseChoice:
     obstacles: tuple[Fault, ...] = ()
 
     @property
+    def is_unbalanced(self) -> bool:
+        """Whether a balanced power flow leaves something out, which the user has not asked it to."""
+        return self.engine is not None or bool(self.obstacles)
+
+    @property
     def notes(self) -> tuple[str, ...]:
         return tuple(f"Not judged in three phases. {fault.place}: {fault.cause}." for fault in self.obstacles)
 
 
-def is_unbalanced(net: Any) -> bool:
+def _has_asymmetric(net: Any) -> bool:
     return any(len(in_service(net, table)) for table in ASYMMETRIC_TABLES)
 
 
@@ -44,7 +50,7 @@ def choose_phases(feeder: Feeder, names_phases: bool) -> PhaseChoice:
     """`InputError` if the schedule `names_phases`, or unbalance is limited, and the network cannot be so judged."""
     settings = feeder.phases
     asked = names_phases or settings.mode == "three-phase"
-    if settings.mode == "balanced" or not (asked or is_unbalanced(feeder.net)):
+    if settings.mode == "balanced" or not (asked or (settings.mode == "auto" and _has_asymmetric(feeder.net))):
         return PhaseChoice()
     obstacles = list(_unmodelled(feeder))
     if not obstacles:
@@ -63,6 +69,8 @@ def _unmodelled(feeder: Feeder) -> Iterator[tuple[str, str]]:
             yield named(table, rows.index), cause
     if connections := connections_of(feeder.net, feeder.name):
         yield named("microgrid", (each.name for each in connections)), "its grid connection is judged in balance only"
+    if points := soft_open_points_of(feeder.net, feeder.name):
+        yield named("soft open point", (each.name for each in points)), "its converters are judged in balance only"
 
 
 def _lacking(engine: PandapowerEngine) -> Iterator[tuple[str, str]]:
@@ -87,7 +95,10 @@ def _impossible(engine: PandapowerEngine) -> Iterator[tuple[str, str]]:
         if len(rows := in_service(net, table)):
             wrong = (words(rows, "type") != "delta") & ~engine.has_neutral[grid.buses.get_indexer(rows.bus)]
             if wrong.any():
-                yield named(table, rows.index[wrong]), "its bus has no neutral; set its type to delta, or earth a winding"
+                yield (
+                    named(table, rows.index[wrong]),
+                    "its bus has no neutral; set its type to delta, or earth a winding",
+                )
     if "neutral_max_i_ka" in (lines := in_service(net, "line")):
         if (wrong := lines.neutral_max_i_ka.notna() & ~(numbers(lines, "neutral_max_i_ka") > 0)).any():
             yield named("line", lines.index[wrong]), "neutral_max_i_ka must be above zero, or empty for that of a phase"

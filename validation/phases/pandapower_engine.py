@@ -1,6 +1,5 @@
 """A pandapower network as a three-phase engine."""
 
-from dataclasses import replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -10,16 +9,24 @@ from scipy import sparse
 
 from netsim.conditions import Conditions
 from netsim.feeder import Feeder
-from netsim.phases import ALL_PHASES, NEUTRAL, PAIRS, SINGLE_PHASES
-from netsim.schedule import BACKGROUND, Schedule, site_index
+from netsim.phases import NEUTRAL, PAIRS, SINGLE_PHASES
+from netsim.schedule import Schedule
 from validation.circuit.admittances import Circuit
 from validation.circuit.caveats import SPREAD_EVENLY
 from validation.circuit.conversion import UNSUPPLIED
 from validation.circuit.grid import Grid
 from validation.circuit.tables import named, numbers
 from validation.phases.engine import Controls, PhasePoints, Solution
-from validation.phases.ports import ACROSS, ON_PHASES, PORTS, as_background, injection_at, read_own_ports, spread_over_ports
-from validation.phases.sequences import TO_PHASES, TO_SEQUENCES, SequenceCircuit
+from validation.phases.ports import (
+    ACROSS,
+    ON_PHASES,
+    PORTS,
+    as_background,
+    injection_at,
+    read_own_ports,
+    spread_over_ports,
+)
+from validation.phases.sequences import TO_SEQUENCES, SequenceCircuit
 from validation.phases.zero_sequence import TYPICAL, ZeroSequence
 
 # The power that may be unaccounted for at a node, as a share of all that is injected.

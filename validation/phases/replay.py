@@ -53,7 +53,11 @@ def replay_phases(feeder: Feeder, engine: PhaseEngine, schedule: Schedule, sourc
     figures |= totals(schedule.timeline, resolved, record.loss_mw, record.slack_mw, violations, unrated)
     if engine.changers or hunting.any():
         figures["hunting_intervals"] = int(np.count_nonzero(hunting))
-    notes = (*notes_on_taps(times, hunting, moved[failing]), *said, *notes_on_time(schedule.timeline, resolved | hunting))
+    notes = (
+        *notes_on_taps(times, hunting, moved[failing]),
+        *said,
+        *notes_on_time(schedule.timeline, resolved | hunting),
+    )
     elements, changers = (pd.Index(names, name="element") for names in (record.branches.element, engine.changers))
     taps = {"tap_pos": after, "tap_pos_before": before}
     return Verdict(

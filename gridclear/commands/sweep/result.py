@@ -14,6 +14,7 @@ from gridclear.contents.figure_labels import count
 from gridclear.contents.long_table import LongTable
 from gridclear.contents.summary import Settings, Summary, opening, worst_verdict
 from gridclear.contents.sweep_tables import JUDGED, SCALE, describe
+from gridclear.contents.violations import PARTLY_IN_BALANCE, phase_caveat
 from gridclear.results.result import Result
 
 MOST_NOTES = 30
@@ -42,6 +43,8 @@ def sweep_result(plan: Plan, records: Mapping[str, Record], options: Mapping[str
         "parameters": plan.parameters,
         "settings": cast(Settings, {**options, **({"changes": describe(plan.fixed)} if plan.fixed else {})}),
     }
+    if any(PARTLY_IN_BALANCE in note for note in summary["notes"]):
+        summary["headline"] += phase_caveat({"balanced_only": ["some runs"]})
     in_order = {run.fingerprint: records[run.fingerprint] for run in plan.runs}
     stored = {name: LongTable.of(table) for name, table in tables.items()}
     return Result(summary, stored, {DOCUMENT: sealed(in_order)}, {})

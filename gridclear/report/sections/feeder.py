@@ -56,14 +56,16 @@ def drawing(view: View) -> list[Block]:
     thinned = (
         f" It stops at the worst interval of each of {len(frames)} periods." if len(frames) < len(view.times) else ""
     )
-    return [Text(f"Buses are drawn {place}. The slider starts at the most stressed interval.{thinned}"), Drawing(data)]
+    phases = " Each bus and branch shows its phase nearest to or furthest past a limit." if view.in_three_phases else ""
+    text = f"Buses are drawn {place}.{phases} The slider starts at the most stressed interval.{thinned}"
+    return [Text(text), Drawing(data)]
 
 
 def _topology(view: View) -> tuple[nx.Graph, list[tuple], list[tuple]]:
     """The graph, the ends of each branch, and the ends of each closed switch between buses."""
     ends = [
         # The windings of a three-winding transformer meet at a star point, which has no bus.
-        tuple(" ".join(element.split()[:2]) if pd.isna(bus) else int(bus) for bus in buses)
+        tuple(" ".join(element.split()[:2]) if pd.isna(bus) or bus == "" else bus for bus in buses)
         for element, *buses in view.branches.itertuples()
     ]
     table = view.network_table("switch")
@@ -103,13 +105,13 @@ def _links(view: View, positions: Positions) -> list[dict[str, Any]]:
     return links
 
 
-def _participants(view: View) -> dict[int, list[str]]:
+def _participants(view: View) -> dict[Hashable, list[str]]:
     first = next(view.regimes[view.main].tables.stored["schedule"].blocks())
     sites = first.loc[first.participant != BACKGROUND, ["participant", "bus"]].drop_duplicates()
-    return {int(bus): list(names) for bus, names in sites.groupby("bus").participant}
+    return {bus: list(names) for bus, names in sites.groupby("bus").participant}
 
 
-def _bus_name(bus: int, name: Any, sites: dict[int, list[str]]) -> str:
+def _bus_name(bus: Hashable, name: Any, sites: dict[Hashable, list[str]]) -> str:
     own = "" if pd.isna(name) or str(name) in ("", str(bus)) else f" ({name})"
     names = [participant for participant in sites.get(bus, []) if participant != f"bus {bus}"]
     return f"bus {bus}{own}{': ' if names else ''}{', '.join(names[:3])}{' and more' if len(names) > 3 else ''}"

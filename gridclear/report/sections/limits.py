@@ -6,7 +6,7 @@ import pandas as pd
 
 from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import count, number
-from gridclear.contents.violations import added_first
+from gridclear.contents.violations import added_first, limit_columns
 from gridclear.report.blocks import Block, Table, Text
 from gridclear.report.charts import DASHES, PALETTE, SHADE, chart, steps
 from gridclear.report.view import View, per_regime
@@ -14,14 +14,14 @@ from gridclear.report.view import View, per_regime
 
 def voltage(view: View) -> list[Block]:
     traces = []
-    for name, table in view.voltages.items():
+    for name, table in view.terminal_voltages.items():
         style: dict[str, Any] = {**_style(view, name), "legendgroup": name}
         traces.append(steps(name, view.points(table.max(axis=1), "max"), **style))
         # Plotly would shade straight across an unresolved interval.
         shade = SHADE if name == view.main and not view.summaries[name]["unresolved_intervals"] else {}
         traces.append(steps(name, view.points(table.min(axis=1), "min"), **style, **shade, showlegend=False))
     low, high = view.buses.min_vm_pu, view.buses.max_vm_pu
-    limits = {level: f"limit {level:g}" for level in (low.min(), low.max(), high.min(), high.max())}
+    limits = {level: f"limit {level:.4g}" for level in (low.min(), low.max(), high.min(), high.max())}
     bands = " Buses have different bands; the tightest and the widest are drawn." if len(limits) > 2 else ""
     return [
         Text(f"The highest and the lowest voltage of any bus, in each {_span(view)}.{bands}"),
@@ -74,7 +74,7 @@ def _broken_limits(view: View, regime: Contents) -> list[Block]:
         if name in regime.tables and len(found := regime.tables[name]):
             worst = added_first(found)
             blocks.append(
-                Text(f"{count(len(worst.groupby(['kind', 'element'])), 'limit')} broken {where}, each at its worst:")
+                Text(f"{count(len(worst.groupby(limit_columns(worst))), 'limit')} broken {where}, each at its worst:")
             )
             blocks.append(Table.of(_readable(worst), f"{name}.csv"))
     return blocks
@@ -88,8 +88,7 @@ def _readable(worst: pd.DataFrame) -> pd.DataFrame:
         added |= {"before_taps": worst.before_taps} if worst.before_taps.any() else {}
     return pd.DataFrame(
         {
-            "kind": worst.kind,
-            "element": worst.element,
+            **worst[limit_columns(worst)],
             "worst": [f"{number(value, unit)} {unit}" for value, unit in zip(worst.value, worst.unit, strict=True)],
             "limit": [f"{limit:g} {unit}" for limit, unit in zip(worst.limit, worst.unit, strict=True)],
             "time": worst.time,

@@ -39,12 +39,14 @@ def convergence(view: View, regime: Contents) -> list[Block]:
 
 def assumptions(view: View) -> list[Block]:
     settings, summary = view.summary["settings"], view.summaries[view.main]
+    kind, unbalance = ("three-phase", "") if view.in_three_phases else ("balanced", "unbalance between phases, ")
+    engine = ENGINES.get(settings["engine"], settings["engine"])
     lines = [
-        f"Each interval is one balanced, steady-state AC power flow, solved by {ENGINES[settings['engine']]}.",
+        f"Each interval is one {kind}, steady-state AC power flow, solved by {engine}.",
         f"A violation is a voltage more than {settings['tolerance_voltage_pu']:g} pu outside its band, a loading above "
         f"{100 + settings['tolerance_loading_percent']:g} %, or power at a bus with no supply.",
         f"A branch with no rating has no limit; that is {summary['unrated_branches']:,} of {settings['branches']:,}.",
-        "Not checked: unbalance between phases, swings within an interval, outages, fault currents, protection "
+        f"Not checked: {unbalance}swings within an interval, outages, fault currents, protection "
         "and harmonics. Switches stay as the network stores them, and so do taps with no controller or profile.",
     ]
     if (
@@ -54,6 +56,10 @@ def assumptions(view: View) -> list[Block]:
         .any(axis=None)
     ):
         lines.insert(2, "So is power past a limit of a grid connection, losses included.")
+    if view.in_three_phases:
+        most = summary["settings"].get("unbalance_limit_percent")
+        limit = "has no limit" if most is None else f"is limited to {most:g} %"
+        lines.insert(2, f"Every phase and the neutral are judged by themselves. Voltage unbalance {limit}.")
     if any("envelope_verdict" in each for each in view.summaries.values()):
         lines.append(
             "Envelopes are searched at their corners and at points inside, with no reactive power but that of each "
