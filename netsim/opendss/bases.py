@@ -19,7 +19,7 @@ def voltage_bases(
     """Volts from phase to neutral by bus, and notes. `level` numbers the groups of buses that lines join."""
     rated, of_loads = _rated(survey, level, letters), defaultdict(list)
     for load in survey.of_kind("load"):
-        of_loads[level[load.end.bus]].append(_to_neutral(load.end, load.phases, letters))
+        of_loads[level[load.end.bus]].append(rated_volts(load.end, load.phases, letters))
     usual = {group: statistics.median_low(volts) for group, volts in of_loads.items()}
     declared_in = {level[bus]: volts for bus, volts in survey.declared_volts.items() if volts > 0}
     bases, remarks = {}, defaultdict(list)
@@ -61,8 +61,8 @@ def _has_neutral(end: End, phases: int, letters: list[str]) -> bool:
     return phases == 1 and any(letters[node] == NEUTRAL for node in end.nodes[:2])
 
 
-def _to_neutral(end: End, phases: int, letters: list[str]) -> float:
-    """OpenDSS rates one phase by the voltage across it, and more by that between them."""
+def rated_volts(end: End, phases: int, letters: list[str]) -> float:
+    """Phase to neutral. OpenDSS rates one phase by the voltage across it, and more by that between them."""
     return 1000 * end.kv / (1 if _has_neutral(end, phases, letters) else ROOT_3)
 
 
@@ -74,5 +74,5 @@ def _rated(survey: Survey, level: dict[str, int], letters: list[str]) -> dict[in
         waiting = [branch for branch in waiting if not any(level[end.bus] in rated for end in branch.ends)]
         ends = [(end, branch.phases) for branch in fed for end in branch.ends]
         for end, phases in sorted(ends, key=lambda each: not _has_neutral(each[0], each[1], letters)):
-            rated.setdefault(level[end.bus], _to_neutral(end, phases, letters))
+            rated.setdefault(level[end.bus], rated_volts(end, phases, letters))
     return rated

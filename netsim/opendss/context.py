@@ -10,7 +10,7 @@ CONTROLS_NEVER_REST = 485
 # OpenDSS reports 400 A for a line with no rating. Every rating that the script gives is moved by a hair, which tells
 # a given 400 A from that default however it is handed down: by a line code, a geometry, a wire or `like`.
 DEFAULT_AMPS, HAIR = 400.0, 1 + 1e-10
-GIVEN_AMPS = re.compile(r""" normamps=(?:[\[("'{]([^=]*?)[\])"'}]|(\S+))(?= \S+=|$)""")
+GIVEN_AMPS = re.compile(r""" normamps=(?:[\[("'{]([\w\s.,+\-*/^]+)[\])"'}]|([\w.+\-]+))(?= \S+=|$)""")
 
 
 class LineError(GridclearError):

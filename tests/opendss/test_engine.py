@@ -80,6 +80,12 @@ def test_what_is_behind_an_open_switch_is_not_supplied(tmp_path, opening):
     assert solution.unserved_mva.sum() == pytest.approx(0.005 / 0.95)
 
 
+@pytest.mark.parametrize(("kv", "said"), [(0.23094, False), (0.22, True)])
+def test_loads_that_turn_into_impedances_inside_the_band_get_a_note(tmp_path, kv, said):
+    engine = engine_of(tmp_path, STREET + f"load.house.kv={kv} vminpu=0.95 vmaxpu=1.05")
+    assert any("turn into impedances" in note for note in engine.notes) == said
+
+
 def test_a_fuse_does_not_blow_and_hide_its_overload(tmp_path):
     engine = engine_of(tmp_path, STREET + "New Fuse.f Line.main 1 ratedcurrent=10")
     assert solve(engine, {("End", "b"): [-30, -30]}).delivered_mva[:, 0] == pytest.approx([-0.03, -0.03])
@@ -204,7 +210,8 @@ def test_controls_that_hunt_are_unresolved(tmp_path):
     engine = engine_of(tmp_path, REGULATED + bank + control + "Solve")
     solution = solve(engine)
     assert (solution.hunting.item(), solution.resolved.item()) == (True, False)
-    assert solve(engine, controls="hold").resolved.item()
+    light, heavy = voltages(engine, solve(engine, {("far", "a"): [0, -300]}, "hold"))["far", "a"]
+    assert light > heavy + 0.01
 
 
 def test_a_switched_capacitor_is_carried_and_can_be_held(tmp_path):

@@ -8,10 +8,11 @@ import pandas as pd
 
 from netsim.conditions import Conditions
 from netsim.feeder import Feeder
+from netsim.opendss.bases import rated_volts
 from netsim.opendss.outline import script_of
 from netsim.opendss.process import Remote
 from netsim.opendss.survey import Survey
-from netsim.opendss.wiring import wiring_of
+from netsim.opendss.wiring import Wiring, wiring_of
 from netsim.schedule import Schedule, site_index
 from validation.phases.engine import Controls, PhasePoints, Solution
 from validation.phases.opendss.conductors import conductors_of
@@ -21,6 +22,7 @@ from validation.phases.opendss.session import Flows, Request, Session
 
 # Of voltages in one answer from the engine's process: few enough to be worked on while they are in the cache.
 CELLS_AT_ONCE = 100_000
+WELL_INSIDE_PU = 0.005
 WITHOUT_STORAGE_CONTROL = "batchedit storagecontroller..* enabled=no"
 
 
@@ -48,7 +50,7 @@ class OpenDssEngine:
         self.terminals = terminals.assign(
             bus=terminals.bus.map(buses), node=numbers[self._nodes], back=numbers[self._backs]
         )
-        self.notes = (*self._session.call("caveats"), *_caveats(feeder, survey, bool(planned)))
+        self.notes = (*self._session.call("caveats"), *_caveats(feeder, survey, wiring, bool(planned)))
 
     def conditions_at(self, times: pd.DatetimeIndex) -> Conditions:
         return self._feeder.conditions_at(times).tapped(np.tile(self._stored_taps, (len(times), 1)))
@@ -105,13 +107,15 @@ class OpenDssEngine:
         power_mva *= (volts * 1e-3).take(conductors.nodes, axis=1)
 
 
-def _caveats(feeder: Feeder, survey: Survey, planned_storage: bool) -> Iterator[str]:
+def _caveats(feeder: Feeder, survey: Survey, wiring: Wiring, planned_storage: bool) -> Iterator[str]:
     buses = feeder.net.bus.set_index("engine_name")
     low, high = buses.min_vm_pu.to_dict(), buses.max_vm_pu.to_dict()
-    loads = survey.of_kind("load")
-    if soft := [
-        load for load in loads if load.steady_pu[0] > low[load.end.bus] or load.steady_pu[1] < high[load.end.bus]
-    ]:
+    soft = []
+    for load in survey.of_kind("load"):
+        bus, rated = load.end.bus, rated_volts(load.end, load.phases, wiring.letters)
+        least, most = (each * rated / wiring.base_volts[bus] for each in load.steady_pu)
+        soft += [load] * (least > low[bus] + WELL_INSIDE_PU or most < high[bus] - WELL_INSIDE_PU)
+    if soft:
         yield (
             f"{len(soft):,} of the model's loads turn into impedances inside the voltage band, such as {soft[0].name} "
             f"outside {soft[0].steady_pu[0]:g} to {soft[0].steady_pu[1]:g} pu of its own rating. They then draw less "
