@@ -47,14 +47,17 @@ LONG_FORM = (
 )
 UNIT_IN_HEADER = re.compile(r"(?:\sin\s+|(?<![^\W\d_]))([mk]?(?:w|var))(?![^\W_])", re.IGNORECASE)
 ENERGY_HEADER = re.compile(r"(?<!/)(?<!per_)[km]wh\W*$", re.IGNORECASE)
-PHASE_IN_HEADER = re.compile(r"(.+?)[\W_]+(?:phases?[\W_]*)?([abc]{1,3}|l?[123](?:\.[123]){0,2})\W*", re.IGNORECASE)
+# A bare number after the bus is no phase: it may count houses, or mark a repeated header.
+PHASE_IN_HEADER = re.compile(
+    r"(.+?)(?:[\W_]+phases?[\W_]*|[\W_]+(?=[abcl])|\.)([abc]{1,3}|l?[123](?:\.[123]){0,2})\W*", re.IGNORECASE
+)
 QUANTITY_LETTER = re.compile(r"^[pq][\W_]+|[\W_]+[pq]$|^[pq](?=\d)", re.IGNORECASE)
 _Site = tuple[int | str, str]
 
 
 @dataclass(frozen=True, eq=False)
 class _Powers:
-    """One quantity as read: a value per row of the sheet, with the position of its bus and the header it stood under."""
+    """One quantity as read: a value per row of the sheet, with the position of its bus, and its header."""
 
     quantity: str
     header: str

@@ -51,7 +51,7 @@ class Feeder:
     stored_profiles: Profiles | str | None = None
     inherited: Schedule | None = None
     before_taps: bool = False
-    phases: PhaseSettings = PhaseSettings()
+    phases: PhaseSettings = field(default_factory=PhaseSettings)
 
     @classmethod
     def from_net(

@@ -59,6 +59,4 @@ def phase_caveat(summary: Summary) -> str:
     """For the end of a headline, where a balanced power flow judged an unbalanced feeder."""
     if not (parts := summary.get("balanced_only")):
         return ""
-    return (
-        f" Not judged: the phases of {' and '.join(parts)}; the feeder is unbalanced, and one phase may be worse off."
-    )
+    return f" Not judged: the phases of {' and '.join(parts)}; the feeder is unbalanced, and a phase may be worse off."

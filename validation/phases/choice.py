@@ -99,6 +99,6 @@ def _impossible(engine: PandapowerEngine) -> Iterator[tuple[str, str]]:
                     named(table, rows.index[wrong]),
                     "its bus has no neutral; set its type to delta, or earth a winding",
                 )
-    if "neutral_max_i_ka" in (lines := in_service(net, "line")):
-        if (wrong := lines.neutral_max_i_ka.notna() & ~(numbers(lines, "neutral_max_i_ka") > 0)).any():
-            yield named("line", lines.index[wrong]), "neutral_max_i_ka must be above zero, or empty for that of a phase"
+    lines = in_service(net, "line").reindex(columns=["neutral_max_i_ka"])
+    if (wrong := lines.neutral_max_i_ka.notna() & ~(numbers(lines, "neutral_max_i_ka") > 0)).any():
+        yield named("line", lines.index[wrong]), "neutral_max_i_ka must be above zero, or empty for that of a phase"

@@ -31,6 +31,8 @@ def test_phases_are_read_in_long_and_wide_form():
         assert dict(zip(found.phase, found.p_mw, strict=True)) == {"a": 0.001, "b": 0.002, "ca": 0.003, "abc": 0.004}
     with pytest.raises(gridclear.InputError, match="column phase: 'aa' is no phase"):
         gridclear.check(one_line(), sites(("p", 1, "aa", 1)))
+    with pytest.raises(gridclear.InputError, match="the feeder has no bus"):
+        gridclear.check(one_line(), wide.rename(columns={"1_a_kw": "1_kw.1"}))
 
 
 def test_lacking_data_is_refused_or_typical_or_in_the_headline():
