@@ -29,8 +29,9 @@ class PhaseRecord:
     def keep(self, block: slice, solution: Solution, readings: PhaseReadings) -> None:
         blank = np.where(readings.summary.resolved, 1.0, np.nan)
         self.voltage_pu[block] = np.where(np.isnan(readings.vm_pu), np.nan, solution.voltage_pu)
-        self._power_mva[block] = solution.power_mva * blank[:, None, None]
-        self._current_ka[block] = np.abs(solution.current_ka) * blank[:, None, None]
+        self._power_mva[block] = solution.power_mva
+        np.abs(solution.current_ka, out=self._current_ka[block])
+        self._power_mva[block][np.isnan(blank)], self._current_ka[block][np.isnan(blank)] = complex("nan+nanj"), np.nan
         self._loading[block], self.slack_mw[block] = readings.loading_percent, solution.slack_mva.real * blank
         low, high = self._limits.band
         beyond = _grouped(np.maximum(readings.vm_pu - high, low - readings.vm_pu), self._of_bus, np.nan)
@@ -66,4 +67,6 @@ def _members(group: np.ndarray, count: int) -> np.ndarray:
 
 
 def _grouped(values: np.ndarray, members: np.ndarray, fill: float) -> np.ndarray:
-    return np.where(members >= 0, values[..., members], fill)
+    grouped = values.take(members, axis=-1)
+    grouped[..., members < 0] = fill
+    return grouped
