@@ -4,7 +4,6 @@ import copy
 from dataclasses import replace
 from typing import Any
 
-from cases.feeders.opendss.stored import frozen
 from cases.profiles.stored import CONTROLLERS
 from cases.profiles.table import profiles_of_table
 from cases.profiles.terms import without_scaling
@@ -12,7 +11,7 @@ from cases.varying import Series
 from netsim import tap_changers
 from netsim.errors import InputError
 from netsim.feeder import Feeder
-from netsim.opendss.outline import is_opendss
+from netsim.opendss.outline import frozen, is_opendss
 from netsim.profiles import Profiles
 
 OWN, NONE = "own", "none"

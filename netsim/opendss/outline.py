@@ -4,11 +4,15 @@ Its tables only outline the model: buses by name, what joins them, ratings and t
 They hold no impedances, so nothing can solve them in the model's place. The model itself is the table `SCRIPT`.
 """
 
+import copy
 from typing import Any
+
+import pandas as pd
 
 from netsim.errors import InputError
 
 SCRIPT = "opendss_script"
+FROZEN = ("batchedit regcontrol..* enabled=no", "batchedit capcontrol..* enabled=no")
 # The table that lists each class of device, by name and in the engine's order.
 TABLES = {"load": "load", "generator": "sgen", "pvsystem": "sgen", "storage": "storage", "vsource": "ext_grid"}
 
@@ -19,6 +23,13 @@ def is_opendss(net: Any) -> bool:
 
 def script_of(net: Any) -> list[str]:
     return list(net[SCRIPT].command)
+
+
+def frozen(net: Any) -> Any:
+    """With taps and capacitors as the script leaves them. That is part of the script, and so of a result."""
+    net = copy.copy(net)
+    net[SCRIPT] = pd.DataFrame({"command": [*net[SCRIPT].command, *FROZEN]})
+    return net
 
 
 def refuse_opendss(net: Any, name: str, what: str) -> None:

@@ -41,6 +41,7 @@ def test_one_phase_is_found_over_its_limit_under_any_name(tmp_path):
     assert gridclear.check(tmp_path / "Master.dss", schedule("End", "abc", 5, 30)).verdict == "safe"
 
 
+@pytest.mark.slow
 def test_numbers_are_names_and_never_positions(tmp_path):
     master = write(tmp_path, STREET.replace("Grid", "2").replace("Board", "007").replace("End", "0"))
     wide = pd.DataFrame({"time": ["2026-01-01 12:00"], "bus 0 kW": [150]})
@@ -60,6 +61,7 @@ def test_a_site_that_cannot_deliver_is_never_safe(tmp_path):
         gridclear.check(spur, schedule("Barn", "a", 1))
 
 
+@pytest.mark.slow
 def test_days_scale_slack_and_ratings_act(tmp_path):
     master = write(tmp_path, DAY)
 
@@ -82,8 +84,10 @@ def test_days_scale_slack_and_ratings_act(tmp_path):
     ("text", "table", "keys"),
     [
         (DAY, schedule("End", "ab", 3, -4), {"profiles": "own", "load_scale": 1.2, "v_slack": 1.01, "v_min": 0.97}),
-        (REGULATED, schedule("far", "a", 0, -400), {"controllers": "frozen", "v_min": 0.97}),
-        (REGULATED, None, {"v_min": 0.99}),
+        pytest.param(
+            REGULATED, schedule("far", "a", 0, -400), {"controllers": "frozen", "v_min": 0.97}, marks=pytest.mark.slow
+        ),
+        pytest.param(REGULATED, None, {"v_min": 0.99}, marks=pytest.mark.slow),
     ],
 )
 def test_a_result_folder_repeats_its_verdict_without_the_model(tmp_path, text, table, keys):
@@ -103,10 +107,13 @@ def test_frozen_regulators_stay(tmp_path):
     assert "taps" not in frozen.tables
 
 
+@pytest.mark.slow
 def test_a_case_needs_no_file_afterwards_and_refuses_markets(tmp_path):
     write(tmp_path, STREET, "common.dss")
     master = write(tmp_path, "redirect ../common.dss", "model/Master.dss")
-    statuses = [CliRunner().invoke(app, ["check", str(master), *more]) for more in ([], ["--allow-root", str(tmp_path)])]
+    statuses = [
+        CliRunner().invoke(app, ["check", str(master), *more]) for more in ([], ["--allow-root", str(tmp_path)])
+    ]
     assert [each.exit_code for each in statuses] == [2, 0]
     case = gridclear.load_case(write(tmp_path, CASE, "case.toml"))
     with pytest.raises(InputError, match="OpenDSS model, and a first case"):

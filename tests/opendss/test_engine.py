@@ -205,7 +205,7 @@ def test_taps_are_carried_from_interval_to_interval(tmp_path, monkeypatch, cells
 
 
 def test_controls_that_hunt_are_unresolved(tmp_path):
-    bank = "New Capacitor.c bus1=mid kv=12.47 kvar=3000\n"
+    bank = "New Capacitor.c bus1=mid kv=12.47 kvar=6000\n"
     control = "New Capcontrol.c element=line.up terminal=2 capacitor=c type=voltage ptratio=60 on=119 off=121\n"
     engine = engine_of(tmp_path, REGULATED + bank + control + "Solve")
     solution = solve(engine)

@@ -16,7 +16,6 @@ from netsim.profiles import TERM_COLUMNS
 from netsim.timeline import format_time
 
 SHAPES, TERMS, LOAD_SCALE = "opendss_shapes", "opendss_terms", "load_scale"
-FROZEN = ("batchedit regcontrol..* enabled=no", "batchedit capcontrol..* enabled=no")
 SETTINGS = {
     "bus": ("min_vm_pu", "max_vm_pu"),
     "line": ("max_i_ka", "neutral_max_i_ka", "rating_mva"),
@@ -25,13 +24,6 @@ SETTINGS = {
     **dict.fromkeys(("load", "sgen", "storage"), ("scaling",)),
 }
 MAY_BE_EMPTY = SETTINGS["line"]
-
-
-def frozen(net: Any) -> Any:
-    """With taps and capacitors as the script leaves them. That is part of the script, and so of a result."""
-    net = copy.copy(net)
-    net[SCRIPT] = pd.DataFrame({"command": [*net[SCRIPT].command, *FROZEN]})
-    return net
 
 
 def stored_network(feeder: Feeder) -> Any:

@@ -116,7 +116,9 @@ def _of_line(branch: Branch, wiring: Wiring, ka: float, neutral_ka: float) -> It
         yield Conductor(end.bus, letter, Side((k,), first, limit), Side((count + k,), second, limit))
     # A neutral that was folded into the phases' impedances still carries what they do not return themselves.
     if 1 < len(phases) == count and end.bus not in wiring.three_wire:
-        sides = (Side(tuple(offset + k for k in phases), EARTH, _first_given(neutral_ka, ka), -1.0) for offset in (0, count))
+        sides = (
+            Side(tuple(offset + k for k in phases), EARTH, _first_given(neutral_ka, ka), -1.0) for offset in (0, count)
+        )
         yield Conductor(end.bus, NEUTRAL, *sides)
 
 
