@@ -30,7 +30,7 @@ def contributors(
     used, at = np.unique(found.point, return_inverse=True)
     points, codes = points[used], np.zeros((len(found), MOST_CONTRIBUTORS), np.int64)
     columns, which = np.unique(column, return_inverse=True)
-    response = _response(limits, points, np.bincount(at, column >= 0).argmax(), columns)
+    response = _response(limits, points, int(np.bincount(at, column >= 0).argmax()), columns)
     unloaded, idle = replace(points, conditions=points.conditions.scaled(0.0)), replace(points, own_generation=False)
     own = np.column_stack([phasor - _phasors(limits, without, at, column) for without in (unloaded, idle)])
     along = limits.direction[found.limit] / np.where(phasor == 0, np.inf, phasor)

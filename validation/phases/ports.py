@@ -73,8 +73,8 @@ def as_background(times: pd.DatetimeIndex, buses: pd.Index, phases: np.ndarray, 
     """Equal power on the three phases of a bus is one site."""
     columns: dict[tuple[int, str], np.ndarray] = dict(zip(zip(buses, phases, strict=True), power.T, strict=True))
     for bus in buses.unique():
-        found = [columns.get((bus, phase)) for phase in SINGLE_PHASES]
-        if all(each is not None and np.array_equal(each, found[0]) for each in found):
+        found = [columns[bus, phase] for phase in SINGLE_PHASES if (bus, phase) in columns]
+        if len(found) == len(SINGLE_PHASES) and (found == found[0]).all():
             columns[bus, ALL_PHASES] = np.sum([columns.pop((bus, phase)) for phase in SINGLE_PHASES], axis=0)
     sites = site_index([BACKGROUND] * len(columns), [bus for bus, _ in columns], [phase for _, phase in columns])
     values = np.array(list(columns.values()), complex).reshape(-1, len(times)).T

@@ -82,6 +82,7 @@ def test_profiles_and_the_load_scale_reach_asymmetric_elements():
     assert by_phase(result, TIMES[2]).to_numpy() == pytest.approx(runpp_3ph(net), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"max_unbalance": 0.5, "zero_sequence": "typical"}, {"balanced": True}])
 def test_a_folder_repeats_its_verdict(tmp_path, options):
     net = without_data(unbalanced_street())
@@ -107,6 +108,7 @@ def test_a_folder_repeats_its_verdict(tmp_path, options):
         assert (tmp_path / "a/phase_voltages.csv").read_text().startswith("time,bus,phase,vm_pu\n")
 
 
+@pytest.mark.slow
 def test_the_flags(tmp_path):
     pp.to_json(without_data(street()), net := str(tmp_path / "street.json"))
     sites(("roof", 3, "a", 12)).to_csv(schedule := tmp_path / "roof.csv", index=False)
@@ -125,6 +127,7 @@ def test_markets_replay_in_three_phases_and_say_what_was_balanced(tmp_path):
     assert all("phase_voltages" in regime.tables for regime in compared.regimes.values())
     assert f"{CAVEAT} the envelopes" in compared.summary["headline"]
     assert f"{CAVEAT} the envelopes" in gridclear.envelopes(case, engine="fast").summary["headline"]
+    assert f"{CAVEAT} the region" in gridclear.region(case, engine="fast").summary["headline"]
     assert CAVEAT in gridclear.sweep(case, command="run").summary["headline"]
     balanced = gridclear.run(case, engine="fast", set={"feeder.balanced": True})
     assert "phase_voltages" not in balanced.tables and CAVEAT not in balanced.summary["headline"]

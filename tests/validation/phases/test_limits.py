@@ -8,8 +8,11 @@ import pandas as pd
 import pytest
 
 import gridclear
+from cases.feeders import load_feeder
+from netsim.schedule import Schedule, site_index
 from tests.unbalanced import TIMES, by_phase, one_line, runpp_3ph, sites, street
 from validation.phases.pandapower_engine import PandapowerEngine
+from validation.phases.replay import replay_phases
 from validation.phases.sequences import SequenceCircuit
 
 WIDE = {"v_min": 0.5, "v_max": 1.5}
@@ -38,6 +41,23 @@ def test_a_violation_that_the_schedule_eases_is_the_feeders_own():
     assert (found.kind, found.phase, found.contributors) == ("undervoltage", "c", "background 100 %")
     assert found.without_schedule and not found.worsened and found.own_value < found.value
     assert result.voltages.vm_pu[3] == found.value
+
+
+def test_a_market_must_hold_before_the_taps_react_too():
+    net = street()
+    net.trafo.df = 2.0
+    pp.control.DiscreteTapControl(net, 0, 0.99, 1.01)
+    feeder = load_feeder(net, v_min_pu=0.985)
+    columns = site_index(["mill"] * 3, [1] * 3, "abc")
+    schedule = Schedule.at_unity_power_factor(pd.DataFrame([[0.0] * 3, [-0.07] * 3], TIMES[:2], columns))
+    after, both = (
+        replay_phases(each, PandapowerEngine(each), schedule) for each in (feeder, replace(feeder, before_taps=True))
+    )
+    assert after.status == "safe" and any("Until they do" in note for note in after.notes)
+    pp.create_load(net, 1, 0.21)
+    pp.runpp(net, numba=False)
+    assert both.violations.before_taps.all() and set(both.violations.time) == {TIMES[1]}
+    assert both.violations.value.min() == pytest.approx(net.res_bus.vm_pu.min(), abs=1e-6)
 
 
 def test_the_neutral_is_overloaded_while_no_phase_is():
