@@ -3,6 +3,8 @@
 import pandapower as pp
 import pandas as pd
 
+from cases.feeders.empty_network import empty_network
+
 TIMES = pd.date_range("2026-06-01 12:00", periods=3, freq="30min")
 STIFF = {"s_sc_max_mva": 1e12, "rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1}
 Z1_OHM, Z0_OHM = 0.1 + 0.03j, 0.4 + 0.1j
@@ -17,7 +19,7 @@ def add_line(net, start, end, nanofarad=0.0):
 
 def one_line():
     """A stiff 400 V source at bus 0, and a 100 A line to bus 1."""
-    net = pp.create_empty_network()
+    net = empty_network()
     pp.create_buses(net, 2, 0.4)
     pp.create_ext_grid(net, 0, **STIFF)
     add_line(net, 0, 1)
@@ -26,7 +28,7 @@ def one_line():
 
 def street(vector_group="Dyn", shift_degree=150):
     """A weak 10 kV source at bus 0, a transformer to bus 1, and lines on to buses 2 and 3."""
-    net = pp.create_empty_network()
+    net = empty_network()
     pp.create_bus(net, 10.0)
     pp.create_buses(net, 3, 0.4)
     pp.create_ext_grid(net, 0, s_sc_max_mva=5.0, rx_max=0.4, x0x_max=2.0, r0x0_max=0.2)

@@ -1,10 +1,12 @@
 """Judge a schedule by AC power flow."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from netsim.conditions import Conditions
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import connections_of
@@ -96,12 +98,6 @@ def judge(
     if len(grid.feeder.control):
         figures["hunting_intervals"] = int(np.count_nonzero(hunting))
     elements = pd.Index(grid.branches.element, name="element")
-
-    def branch_table(intervals: slice = slice(None)) -> pd.DataFrame:
-        ends = grid.branch_power(conditions[intervals], voltage[after][intervals])
-        return branch_rows(times[intervals], grid.branches, *ends, loss[intervals], loading[intervals])
-
-    conditions = points.conditions[after]
     return Verdict(
         status=status_of(summary),
         figures=extremes(summary) | figures,
@@ -114,8 +110,21 @@ def judge(
         background=_background(grid, times, points[after], voltage[after]),
         notes=tuple(dict.fromkeys((*grid.notes, *notes, *said, *notes_on_time(timeline, resolved | hunting)))),
         engine=engine,
-        branch_table=branch_table,
+        branch_table=partial(_branch_table, grid, times, points.conditions[after], voltage[after], loss, loading),
     )
+
+
+def _branch_table(
+    grid: Grid,
+    times: pd.DatetimeIndex,
+    conditions: Conditions,
+    voltage: np.ndarray,
+    loss_mw: np.ndarray,
+    loading: np.ndarray,
+    intervals: slice = slice(None),
+) -> pd.DataFrame:
+    ends = grid.branch_power(conditions[intervals], voltage[intervals])
+    return branch_rows(times[intervals], grid.branches, *ends, loss_mw[intervals], loading[intervals])
 
 
 def _slack_p_mw(grid: Grid, points: Points, voltage: np.ndarray) -> np.ndarray:

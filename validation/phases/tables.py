@@ -12,8 +12,10 @@ class PhaseRecord:
     """Arrays have a row per interval. A bus or branch stands for its phase nearest to or furthest past a limit."""
 
     def __init__(self, limits: PhaseLimits, times: pd.DatetimeIndex) -> None:
-        self._limits, self._times = limits, times
+        # A result keeps this and may be pickled, so it holds nothing of the engine.
+        self._band, self._times = limits.band, times
         terminals, self._conductors = limits.engine.terminals, limits.engine.conductors
+        self._labels = pd.MultiIndex.from_frame(terminals[["bus", "phase"]])
         self.buses = limits.feeder.net.bus.index.rename("bus")
         self.branches = self._conductors.drop_duplicates("element")[["element", "from_bus", "to_bus"]]
         self._of_bus = _members(self.buses.get_indexer(terminals.bus), len(self.buses))
@@ -32,7 +34,7 @@ class PhaseRecord:
         self._power_mva[block] = solution.power_mva * blank[:, None, None]
         self._current_ka[block] = np.abs(solution.current_ka) * blank[:, None, None]
         self._loading[block], self.slack_mw[block] = readings.loading_percent, solution.slack_mva.real * blank
-        low, high = self._limits.band
+        low, high = self._band
         beyond = _grouped(np.maximum(readings.vm_pu - high, low - readings.vm_pu), self._of_bus, np.nan)
         worst = np.nan_to_num(beyond, nan=-np.inf).argmax(axis=-1, keepdims=True)
         self.vm_pu[block] = np.take_along_axis(_grouped(readings.vm_pu, self._of_bus, np.nan), worst, -1)[..., 0]
@@ -40,8 +42,7 @@ class PhaseRecord:
         self.loss_mw[block] = self._branch_power(block).real.sum(axis=1)
 
     def phase_voltages(self) -> pd.DataFrame:
-        labels = pd.MultiIndex.from_frame(self._limits.engine.terminals[["bus", "phase"]])
-        return pd.DataFrame(np.abs(self.voltage_pu), self._times, labels)
+        return pd.DataFrame(np.abs(self.voltage_pu), self._times, self._labels)
 
     def branch_table(self, intervals: slice = slice(None)) -> pd.DataFrame:
         power, loss, loading = self._branch_power(intervals), self.loss_mw[intervals], self.loading_percent[intervals]

@@ -70,6 +70,7 @@ def test_what_has_no_three_phase_model_is_refused_by_name(change, words):
         gridclear.check(net, sites(("roof", 3, "ab", 1)))
 
 
+@pytest.mark.slow
 def test_profiles_and_the_load_scale_reach_asymmetric_elements():
     net = unbalanced_street()
     profiles = pd.DataFrame({"time": TIMES, "asymmetric_load.0.p_a_kw": [0, 1, 3], "asymmetric_sgen.0.scaling": 2.0})

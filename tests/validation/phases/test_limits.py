@@ -1,5 +1,6 @@
 """Each limit in three phases is broken once, and each guard tripped."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +23,7 @@ def test_a_violation_names_its_phase_and_those_who_push_it():
     net = street()
     pp.create_asymmetric_sgen(net, 3, p_a_mw=0.002)
     schedule = sites(("big", 3, "a", 6), ("small", 3, "a", 2), ("helper", 3, "a", -1))
-    result = gridclear.check(net, schedule)
+    result = pickle.loads(pickle.dumps(gridclear.check(net, schedule)))
     (found,) = result.violations.itertuples()
     assert (found.kind, found.element, found.phase) == ("overvoltage", "bus 3", "a")
     assert found.contributors == "big 60 %, background generation 20 %, small 20 %"
@@ -43,6 +44,7 @@ def test_a_violation_that_the_schedule_eases_is_the_feeders_own():
     assert result.voltages.vm_pu[3] == found.value
 
 
+@pytest.mark.slow
 def test_a_market_must_hold_before_the_taps_react_too():
     net = street()
     net.trafo.df = 2.0
@@ -87,6 +89,7 @@ def test_unbalance_is_limited_only_if_asked():
         gridclear.check(one_line(), schedule, max_unbalance=2, balanced=True)
 
 
+@pytest.mark.slow
 def test_a_band_in_volts_holds_at_its_own_voltage_level():
     net, schedule = street(), sites(("roof", 3, "a", 10))
     volts = by_phase(gridclear.check(net, schedule)).a[3] * 400 / np.sqrt(3)

@@ -67,6 +67,7 @@ def test_a_delta_secondary_is_judged_between_the_phases():
         gridclear.check(net, sites(("pump", 3, "a", -10)))
 
 
+@pytest.mark.slow
 def test_a_balanced_network_is_the_same_in_one_phase_and_in_three():
     net = street()
     net.trafo[["pfe_kw", "i0_percent"]] = 0.4, 0.5
@@ -85,6 +86,7 @@ def test_a_balanced_network_is_the_same_in_one_phase_and_in_three():
     assert set(three.violations.element) == set(one.violations.element) != set()
 
 
+@pytest.mark.slow
 def test_taps_follow_the_positive_sequence_through_a_series(monkeypatch):
     monkeypatch.setattr("validation.circuit.grid.BLOCK_CELLS", 1)
     net = street()
