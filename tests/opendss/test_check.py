@@ -100,6 +100,7 @@ def test_a_result_folder_repeats_its_verdict_without_the_model(tmp_path, text, t
         assert again.summary[name] == pytest.approx(first.summary[name], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_frozen_regulators_stay(tmp_path):
     master, table = write(tmp_path, REGULATED), schedule("far", "a", 0, -400)
     run, frozen = (gridclear.check(master, table, controllers=choice) for choice in ("run", "frozen"))

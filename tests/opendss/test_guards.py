@@ -154,6 +154,7 @@ def test_a_stored_script_is_checked_again(model, monkeypatch, line, cause):
         load_feeder(net)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no limit on the size of a process's files")
 def test_the_engine_could_not_write_even_if_it_were_told_to(model):
     try:
