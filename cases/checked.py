@@ -12,6 +12,7 @@ import pandas as pd
 from cases.case import feeder_of, is_case, load_case, notes_of
 from cases.days import choose_days, date_ranges, split_days
 from cases.feeders import load_feeder
+from cases.feeders.phase_keys import with_phase_keys
 from cases.profiles.alignment import align, dated, series_of
 from cases.profiles.choice import as_word, with_controllers, with_profiles
 from cases.schedules import read_schedule
@@ -19,8 +20,12 @@ from cases.series import read_series
 from cases.tables import TableSource
 from cases.tables.time_columns import Side
 from cases.varying import Series
+from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.opendss.outline import is_opendss
 from netsim.schedule import BACKGROUND, Schedule, site_index
+
+LOADING_KEYS = ("v_min_pu", "v_max_pu", "slack_vm_pu", "ratings", "allow_root")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +57,8 @@ def read_checked(
         if is_case(source):
             unused = f"{source} was read as a feeder; to use the case in it, name its case.toml."
             checked = replace(checked, notes=(*checked.notes, unused))
+    if checked.schedule.names_phases and checked.feeder.phases.mode == "balanced":
+        checked = _in_balance(checked)
     given = own if schedule is None else Series(checked.schedule.p_mw.iloc[:, :0], "the schedule")
     chosen = np.arange(len(given.frame))
     if ranges is not None:
@@ -78,13 +85,19 @@ def _on_rows(checked: Checked, own: Series, given: Series, chosen: np.ndarray) -
     return replace(checked, feeder=feeder, schedule=Schedule(*tables), notes=notes)
 
 
+def _in_balance(checked: Checked) -> Checked:
+    note = "The schedule's phases were not used: each site is spread evenly over all three, and one may be worse off."
+    return replace(checked, schedule=checked.schedule.balanced(), notes=(*checked.notes, note))
+
+
 def _of_feeder(
     source: Any, table: TableSource | None, stamps: Side | None, keys: Mapping[str, Any]
 ) -> tuple[Checked, Series]:
-    feeder = load_feeder(source, **{key: keys.get(key) for key in ("v_min_pu", "v_max_pu", "slack_vm_pu", "ratings")})
+    feeder = load_feeder(source, **{key: keys.get(key) for key in LOADING_KEYS})
     given = {"voltage_pu": keys.get("voltage_tolerance_pu"), "loading_percent": keys.get("loading_tolerance_percent")}
     tolerance = replace(feeder.tolerance, **{name: float(value) for name, value in given.items() if value is not None})
     feeder = with_controllers(replace(feeder, tolerance=tolerance), keys.get("controllers", "run"))
+    feeder = with_phase_keys(feeder, keys)
     choice = profiles = keys.get("profiles")
     if profiles is not None:
         name = str(profiles) if isinstance(profiles, str | PathLike) else "profiles"
@@ -104,6 +117,8 @@ def _of_case(
 ) -> tuple[Checked, Series]:
     """With `whole`, the case's own day gives way to a schedule or to the days asked for."""
     case = load_case(source)
+    if "allow_root" in keys:
+        raise InputError(f"{case.name}: a case names the root that its feeder may read itself, as feeder.allow_root")
     changes = {f"feeder.{key}": value for key, value in keys.items()} | ({"day": None} if whole else {})
     case = case.replace(changes) if changes else case
     feeder, own, complete = feeder_of(case)
@@ -119,5 +134,5 @@ def _of_case(
 
 def _idle(feeder: Feeder, times: pd.DatetimeIndex) -> Schedule:
     """A result's schedule.csv needs a row to carry its times, which the feeder's loads give where it has any."""
-    buses = [] if feeder.net.load.in_service.any() else list(feeder.net.bus.index[:1])
+    buses = [] if feeder.net.load.in_service.any() or is_opendss(feeder.net) else list(feeder.net.bus.index[:1])
     return Schedule.at_unity_power_factor(pd.DataFrame(0.0, times, site_index([BACKGROUND] * len(buses), buses)))

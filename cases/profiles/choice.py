@@ -11,6 +11,7 @@ from cases.varying import Series
 from netsim import tap_changers
 from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.opendss.outline import frozen, is_opendss
 from netsim.profiles import Profiles
 
 OWN, NONE = "own", "none"
@@ -23,6 +24,8 @@ def as_word(given: Any) -> str | None:
 
 
 def with_controllers(feeder: Feeder, choice: str) -> Feeder:
+    if choice != "run" and is_opendss(feeder.net):
+        return replace(feeder, net=frozen(feeder.net))
     if choice == "run" or tap_changers.TABLE not in feeder.net:
         return feeder
     net = copy.copy(feeder.net)

@@ -45,9 +45,9 @@ def contributors(
         else:
             response = model.vm_response(grid.node_of_bus[[position]])[0]
             push = sources.push(direction / span * response[:, grid.node_of_bus], at)
-        codes[found] = _leaders(push)
+        codes[found] = leaders(push)
     owner = limits.table.reindex(columns=["owner"]).owner.to_numpy(object)[broken]
-    return np.where(pd.isna(owner), _as_text(codes, sources.names), owner)
+    return np.where(pd.isna(owner), leaders_as_text(codes, sources.names), owner)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +131,7 @@ def _flow_push(
     return sources.push(response.real, at) * along.real - sources.push(response.imag, at) * along.imag
 
 
-def _leaders(push: np.ndarray) -> np.ndarray:
+def leaders(push: np.ndarray) -> np.ndarray:
     """For each row, its largest pushes as participant * 101 + percent of all wrong-way push; 0 where there is none."""
     np.maximum(push, 0, out=push)
     total, rows = np.maximum(push.sum(axis=1), NEGLIGIBLE_PUSH), np.arange(len(push))
@@ -145,7 +145,7 @@ def _leaders(push: np.ndarray) -> np.ndarray:
     return codes
 
 
-def _as_text(codes: np.ndarray, names: np.ndarray) -> np.ndarray:
+def leaders_as_text(codes: np.ndarray, names: np.ndarray) -> np.ndarray:
     """Each distinct text is built once and shared, which keeps millions of rows cheap."""
     texts, text_of_row = np.array([""], object), np.zeros(len(codes), np.int64)
     count = len(names) * _SHARES
