@@ -74,7 +74,7 @@ def as_background(times: pd.DatetimeIndex, buses: pd.Index, phases: np.ndarray, 
     columns: dict[tuple[int, str], np.ndarray] = dict(zip(zip(buses, phases, strict=True), power.T, strict=True))
     for bus in buses.unique():
         found = [columns[bus, phase] for phase in SINGLE_PHASES if (bus, phase) in columns]
-        if len(found) == len(SINGLE_PHASES) and (found == found[0]).all():
+        if len(found) == len(SINGLE_PHASES) and np.equal(found, found[0]).all():
             columns[bus, ALL_PHASES] = np.sum([columns.pop((bus, phase)) for phase in SINGLE_PHASES], axis=0)
     sites = site_index([BACKGROUND] * len(columns), [bus for bus, _ in columns], [phase for _, phase in columns])
     values = np.array(list(columns.values()), complex).reshape(-1, len(times)).T

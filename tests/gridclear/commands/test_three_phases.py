@@ -128,7 +128,21 @@ def test_markets_replay_in_three_phases_and_say_what_was_balanced(tmp_path):
     assert all("phase_voltages" in regime.tables for regime in compared.regimes.values())
     assert f"{CAVEAT} the envelopes" in compared.summary["headline"]
     assert f"{CAVEAT} the envelopes" in gridclear.envelopes(case, engine="fast").summary["headline"]
-    assert f"{CAVEAT} the region" in gridclear.region(case, engine="fast").summary["headline"]
     assert CAVEAT in gridclear.sweep(case, command="run").summary["headline"]
     balanced = gridclear.run(case, engine="fast", set={"feeder.balanced": True})
     assert "phase_voltages" not in balanced.tables and CAVEAT not in balanced.summary["headline"]
+
+
+@pytest.mark.slow
+def test_a_region_says_that_it_was_tried_in_balance():
+    user = {
+        "name": "farm",
+        "bus": 3,
+        "fixed_kw": 2,
+        "elastic_max_kw": 5,
+        "disutility_quadratic": 200,
+        "renewable_kw": 4,
+    }
+    case = gridclear.Case(mechanism="energy-sharing", feeder=unbalanced_street(), users=[user])
+    found = gridclear.region(case, samples=10, engine="fast")
+    assert f"{CAVEAT} the region" in found.summary["headline"] and "phase_voltages" in found.tables
