@@ -33,6 +33,7 @@ class Checked:
     """`unjudged` is what the case puts on the feeder, but neither the feeder nor the schedule holds.
 
     Where days were chosen on a feeder with tap controllers, `earlier` has all the intervals before the first of them.
+    `skips_days` says that some before the last are in neither.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Checked:
     notes: tuple[str, ...]
     unjudged: tuple[str, ...] = ()
     earlier: "Checked | None" = None
+    skips_days: bool = False
 
 
 def read_checked(
@@ -64,12 +66,10 @@ def read_checked(
     if ranges is not None:
         found = choose_days(split_days(given, 0), ranges, "the feeder" if schedule is None else "the schedule")
         chosen = np.concatenate([np.arange(day.first, day.end) for day in found])
-    if len(checked.feeder.control):
-        if chosen[0]:
-            checked = replace(checked, earlier=_on_rows(checked, own, given, np.arange(chosen[0])))
-        if (np.diff(chosen) > 1).any():
-            checked = replace(checked, unjudged=(*checked.unjudged, "how the taps move on the days left out"))
-    return _on_rows(checked, own, given, chosen)
+    if chosen[0] and len(checked.feeder.control):
+        checked = replace(checked, earlier=_on_rows(checked, own, given, np.arange(chosen[0])))
+    skips_days = bool((np.diff(chosen) > 1).any() or (chosen[0] and checked.earlier is None))
+    return replace(_on_rows(checked, own, given, chosen), skips_days=skips_days)
 
 
 def _on_rows(checked: Checked, own: Series, given: Series, chosen: np.ndarray) -> Checked:

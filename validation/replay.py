@@ -60,11 +60,12 @@ def replay(feeder: Feeder, schedule: Schedule, engine: str = "pypsa") -> Verdict
 
 
 def taps_left_by(feeder: Feeder, schedule: Schedule) -> np.ndarray:
-    return _motion(Grid.from_feeder(feeder), schedule).after.conditions.taps[-1]
+    """In balance, as controllers measure the positive sequence."""
+    return _motion(Grid.from_feeder(feeder), schedule, by_phase=True).after.conditions.taps[-1]
 
 
-def _motion(grid: Grid, schedule: Schedule) -> Motion:
-    p_mw, q_mvar = site_values(grid.feeder, "schedule", p_mw=schedule.p_mw, q_mvar=schedule.q_mvar)
+def _motion(grid: Grid, schedule: Schedule, by_phase: bool = False) -> Motion:
+    p_mw, q_mvar = site_values(grid.feeder, "schedule", by_phase, p_mw=schedule.p_mw, q_mvar=schedule.q_mvar)
     conditions = grid.feeder.conditions_at(schedule.p_mw.index)
     return follow_taps(grid, Points(conditions, sites(schedule.p_mw)[1], p_mw + 1j * q_mvar))
 

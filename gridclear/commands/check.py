@@ -113,9 +113,11 @@ def check(
         notes += ("The load scale has no effect: the feeder has no loads of its own, and a schedule is never scaled.",)
     is_long = len(checked.schedule.p_mw) > MOST_INTERVALS_FOR_PYPSA and (loaded.profiles or schedule is None)
     engine, settings = engine or ("fast" if is_long else "pypsa"), {"load_scale": float(load_scale)}
-    judge = Judge(
-        "check", checked.name, loaded, engine, progress, notes, settings, None, checked.unjudged, phases, source
+    is_regulated = len(loaded.control) or (phases.engine and len(phases.engine.changers) > len(loaded.changers))
+    unjudged = checked.unjudged + ("how the taps move on the days left out",) * bool(
+        checked.skips_days and is_regulated
     )
+    judge = Judge("check", checked.name, loaded, engine, progress, notes, settings, None, unjudged, phases, source)
     regime = UNSCHEDULED if schedule is None else "schedule"
     return saved(judge.result(Outcome(regime, checked.schedule, {})), out, progress)
 

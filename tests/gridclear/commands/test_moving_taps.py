@@ -261,3 +261,10 @@ def test_a_region_does_not_depend_on_the_size_of_its_plant():
         return result.region.ranges.to_numpy().max()
 
     assert absorbed(1) == pytest.approx(absorbed(150), rel=1e-3)
+
+
+def test_earlier_days_are_followed_for_a_schedule_with_phases_too():
+    net, table = two_days()
+    roof = pd.DataFrame({"time": table.index, "bus": 2, "phase": "a", "p_kw": 1.0})
+    result = gridclear.check(net, roof, profiles=table, days="2026-06-02", zero_sequence="typical")
+    assert result.taps.tap_pos_before.iloc[0] == 1
