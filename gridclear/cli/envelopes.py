@@ -1,0 +1,32 @@
+"""The flags of `gridclear envelopes`."""
+
+from typing import Annotated
+
+import typer
+
+from gridclear.cli import options
+from gridclear.cli.exits import compute
+from gridclear.cli.options import flag
+
+
+def envelopes(
+    case: options.CaseName,
+    rule: Annotated[
+        str,
+        typer.Option(
+            "--rule", metavar="RULE", help="equal, proportional, max-total, max-min, proportional-fair, or all."
+        ),
+    ] = "all",
+    out: options.Out = None,
+    export_floor_mw: Annotated[float | None, flag("MW", "The least export limit of any site.")] = None,
+    export_cap_mw: Annotated[float | None, flag("MW", "The largest export limit of any site.")] = None,
+    import_floor_mw: Annotated[float | None, flag("MW", "The least import limit of any site.")] = None,
+    import_cap_mw: Annotated[float | None, flag("MW", "The largest import limit of any site.")] = None,
+    solver: options.Solver = "clarabel",
+    model: options.Model = None,
+    assignments: options.Assignments = None,
+    engine: options.Engine = "pypsa",
+    debug: options.Debug = False,
+) -> None:
+    """Issue import and export limits by a rule, with no market."""
+    compute("envelopes", locals())
