@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from netsim.errors import InputError
-from netsim.opendss.context import activated, built, names_of, text_of
-from netsim.opendss.survey import Survey
+from netsim.opendss.context import activated, assign, built, names_of, number_of, text_of
+from netsim.opendss.survey import Device, Survey
 from netsim.opendss.surveying import surveyed
 
 LEAST_ITERATIONS = 200
@@ -74,3 +75,17 @@ class Circuit:
                 break
             drawn[step] = [activated(self.engine, name).TotalPowers[0] for name in names]
         return drawn
+
+
+def set_device(element: Any, device: Device, value: complex) -> None:
+    if device.kind == "vsource":
+        assign(element, pu=value.real)
+    elif device.kind == "pvsystem":
+        assign(element, irradiance=value.real / (number_of(element, "pmpp") or 1))
+    elif device.kind == "generator":
+        # Setting its power would also reset the reactive range in which it holds its voltage.
+        kept = {name: number_of(element, name) for name in ("maxkvar", "minkvar")}
+        assign(element, kw=value.real, kvar=value.imag, **kept)
+    elif device.kind == "storage":
+        # Its profile has taken account of its energy, and takes the place of its own dispatch.
+        assign(element, **{"dispmode": "external", "%reserve": 0, "%stored": 50, "kw": -value.real})

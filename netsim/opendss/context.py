@@ -7,6 +7,7 @@ from typing import Any
 from netsim.errors import GridclearError
 
 CONTROLS_NEVER_REST = 485
+CONTROLS_OFF, STATIC_CONTROLS = -1, 0
 # OpenDSS reports 400 A for a line with no rating. Every rating that the script gives is moved by a hair, which tells
 # a given 400 A from that default however it is handed down: by a line code, a geometry, a wire or `like`.
 DEFAULT_AMPS, HAIR = 400.0, 1 + 1e-10

@@ -9,15 +9,15 @@ import pandas as pd
 from netsim.conditions import Conditions
 from netsim.feeder import Feeder
 from netsim.opendss.bases import rated_volts
+from netsim.opendss.conductors import conductors_of
 from netsim.opendss.outline import script_of
+from netsim.opendss.own_elements import OwnElements
+from netsim.opendss.ports import Ports
 from netsim.opendss.process import Remote
 from netsim.opendss.survey import Survey
 from netsim.opendss.wiring import Wiring, wiring_of
 from netsim.schedule import Schedule, site_index
 from validation.phases.engine import Controls, PhasePoints, Solution
-from validation.phases.opendss.conductors import conductors_of
-from validation.phases.opendss.own_elements import OwnElements
-from validation.phases.opendss.ports import Ports
 from validation.phases.opendss.session import Flows, Request, Session
 
 # Of voltages in one answer from the engine's process: few enough to be worked on while they are in the cache.

@@ -2,29 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from netsim.opendss.circuit import Circuit
-from netsim.opendss.context import CONTROLS_NEVER_REST, activated, assign, names_of, number_of, text_of
-from netsim.opendss.survey import EARTH, Device
+from netsim.opendss.circuit import Circuit, set_device
+from netsim.opendss.context import (
+    CONTROLS_NEVER_REST,
+    CONTROLS_OFF,
+    STATIC_CONTROLS,
+    activated,
+    names_of,
+    text_of,
+)
+from netsim.opendss.ports import Port
+from netsim.opendss.regulation import Tap, changers_of
+from netsim.opendss.survey import EARTH
 from netsim.opendss.surveying import SLOW_CONTROLS, node_names
 from validation.phases.opendss.load_access import LoadAccess
-from validation.phases.opendss.regulation import Tap, changers_of
 
 # Of the change in any voltage between iterations. OpenDSS's own 1e-4 is as large as the tolerance of a violation.
 TOLERANCE_PU = 1e-7
-CONTROLS_OFF, STATIC_CONTROLS = -1, 0
 SITE = "phases=1 conn=wye model=1 status=fixed kw=0 kvar=0 vminpu=1e-3 vlowpu=1e-4 vmaxpu=1e3"
-
-
-class Port(NamedTuple):
-    """Where power of the schedule enters: between two nodes."""
-
-    node: int
-    back: int
-    volts: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,19 +206,5 @@ class Session(Circuit):
         loads = changed[self._is_load]
         self._loads.set(self._load_numbers[loads], values[self._is_load][loads])
         for at in np.flatnonzero(changed & ~self._is_load):
-            _set_device(activated(self.engine, self._devices[at].name), self._devices[at], complex(values[at]))
+            set_device(activated(self.engine, self._devices[at].name), self._devices[at], complex(values[at]))
         self._own = values
-
-
-def _set_device(element: Any, device: Device, value: complex) -> None:
-    if device.kind == "vsource":
-        assign(element, pu=value.real)
-    elif device.kind == "pvsystem":
-        assign(element, irradiance=value.real / (number_of(element, "pmpp") or 1))
-    elif device.kind == "generator":
-        # Setting its power would also reset the reactive range in which it holds its voltage.
-        kept = {name: number_of(element, name) for name in ("maxkvar", "minkvar")}
-        assign(element, kw=value.real, kvar=value.imag, **kept)
-    elif device.kind == "storage":
-        # Its profile has taken account of its energy, and takes the place of its own dispatch.
-        assign(element, **{"dispmode": "external", "%reserve": 0, "%stored": 50, "kw": -value.real})

@@ -1,6 +1,7 @@
 """Between which nodes the power of each site enters."""
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -8,7 +9,14 @@ from scipy import sparse
 from netsim.opendss.survey import EARTH
 from netsim.opendss.wiring import Terminal, Wiring
 from netsim.phases import ALL_PHASES, PAIRS, SINGLE_PHASES
-from validation.phases.opendss.session import Port
+
+
+class Port(NamedTuple):
+    """Where power of the schedule enters: between two nodes."""
+
+    node: int
+    back: int
+    volts: float
 
 
 class Ports:

@@ -15,7 +15,7 @@ from netsim.profiles import POWER_PARTS
 
 
 class OwnElements:
-    """Values are as `Request.own` has them: `steady` plus the profiles' shapes times `shaped`."""
+    """A value is kVA as in `Device`, or a source's voltage in its own pu: `steady` plus the shapes times `shaped`."""
 
     def __init__(self, feeder: Feeder, survey: Survey, wiring: Wiring) -> None:
         net, devices, profiles = feeder.net, survey.devices, feeder.profiles
