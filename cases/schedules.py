@@ -17,9 +17,10 @@ from cases.tables.columns import UNITS, squash
 from cases.tables.intervals import place_rows
 from cases.tables.matching import is_filler
 from cases.tables.numbers import decimal_marks, scan_numbers
+from cases.tables.phase_column import PHASE, read_phases, refuse_unread_phases
 from cases.tables.sheet import Sheet, input_error
 from cases.tables.sources import open_sheet
-from cases.tables.table import Table, parse_table
+from cases.tables.table import parse_table
 from cases.tables.time_columns import Side
 from cases.tables.times import read_clock
 from cases.tables.units import unit_in_header
@@ -41,7 +42,7 @@ PARTICIPANT_HEADERS = (
 LONG_FORM = (
     Column("participant", "text", default=None, aliases=PARTICIPANT_HEADERS),
     BUS,
-    Column("phase", "text", default=None, blank_ok=True, aliases=("phases", "connected_phase")),
+    PHASE,
     ACTIVE,
     Column("q_mvar", "number", default=0.0, aliases=("reactive_mvar", "reactive_power_mvar"), sign=SIGN),
 )
@@ -49,7 +50,8 @@ UNIT_IN_HEADER = re.compile(r"(?:\sin\s+|(?<![^\W\d_]))([mk]?(?:w|var))(?![^\W_]
 ENERGY_HEADER = re.compile(r"(?<!/)(?<!per_)[km]wh\W*$", re.IGNORECASE)
 # A bare number after the bus is no phase: it may count houses, or mark a repeated header.
 PHASE_IN_HEADER = re.compile(
-    r"(.+?)(?:[\W_]+phases?[\W_]*|[\W_]+(?=[abcl])|\.)([abc]{1,3}|l?[123](?:\.[123]){0,2})\W*", re.IGNORECASE
+    r"(.+?)(?:[\W_]+phases?[\W_]*|[\W_]+(?=[abcl]|3ph)|\.)((?:[abc]{1,3}|l?[123](?:\.[123]){0,2})(?:-?n)?|3ph)\W*",
+    re.IGNORECASE,
 )
 QUANTITY_LETTER = re.compile(r"^[pq][\W_]+|[\W_]+[pq]$|^[pq](?=\d)", re.IGNORECASE)
 _Site = tuple[int | str, str]
@@ -111,11 +113,12 @@ def _in_result_folder(source: TableSource) -> bool:
 def _read_long(sheet: Sheet, clock: Clock, feeder: Feeder, check_units: bool) -> Schedule:
     taken = [*clock.columns.used, *clock.columns.spare]
     table = parse_table(sheet, LONG_FORM, buses=BusFinder(feeder.net.bus), strict=False, taken=taken)
+    phases = read_phases(table, feeder, taken)
     sheet.cells.clear()  # the texts are the bulk of a long file's memory
     frame = table.frame
     buses = feeder.net.bus.index.get_indexer(frame.bus)
     participants = frame.participant if "participant" in table.headers else None
-    codes, sites = _number_sites(participants, buses, _read_phases(table), feeder.net.bus.index)
+    codes, sites = _number_sites(participants, buses, phases, feeder.net.bus.index)
 
     def site_name(code: int) -> str:
         participant, bus, *phase = sites[code]
@@ -137,20 +140,6 @@ def _read_long(sheet: Sheet, clock: Clock, feeder: Feeder, check_units: bool) ->
     return Schedule(*tables)
 
 
-def _read_phases(table: Table) -> np.ndarray:
-    """Each row's position in `PHASES`, or -1 where its cell is faulty."""
-    if "phase" not in table.headers:
-        return np.full(len(table.frame), PHASES.index(ALL_PHASES), np.int8)
-    codes, texts = pd.factorize(table.frame.phase.fillna(""))
-    phases = pd.Index(PHASES).get_indexer([as_phase(text) for text in texts])[codes]
-
-    def cause(row: int) -> str:
-        return f"{texts[codes[row]][:60]!r} is no phase; give a, b, c, a pair such as ab, or abc; 1, 2, 3 do too"
-
-    table.sheet.report(np.flatnonzero(phases < 0), table.headers["phase"], cause, codes)
-    return phases
-
-
 def _number_sites(
     participants: pd.Series | None, buses: np.ndarray, phases: np.ndarray, identifiers: pd.Index
 ) -> tuple[np.ndarray, pd.MultiIndex]:
@@ -167,7 +156,7 @@ def _number_sites(
 
 def _read_wide(sheet: Sheet, clock: Clock, feeder: Feeder, check_units: bool) -> Schedule:
     times, positions = place_rows(sheet, clock)
-    places = _wide_columns(sheet, BusFinder(feeder.net.bus), [*clock.columns.used, *clock.columns.spare])
+    places = _wide_columns(sheet, feeder, [*clock.columns.used, *clock.columns.spare])
     scans = {key: scan_numbers(sheet.cells[position].texts) for key, (position, _) in places.items()}
     marks = decimal_marks(scans.values())
     powers = {}
@@ -192,9 +181,10 @@ def _read_wide(sheet: Sheet, clock: Clock, feeder: Feeder, check_units: bool) ->
     return Schedule(*(pd.DataFrame(values, times, sites) for values in tables))
 
 
-def _wide_columns(sheet: Sheet, buses: BusFinder, skipped: list[int]) -> dict[tuple[str, _Site], tuple[int, float]]:
+def _wide_columns(sheet: Sheet, feeder: Feeder, skipped: list[int]) -> dict[tuple[str, _Site], tuple[int, float]]:
     """For each quantity and site, its column and the number to divide that by."""
     places: dict[tuple[str, _Site], tuple[int, float]] = {}
+    buses = BusFinder(feeder.net.bus)
     for position, header in enumerate(sheet.headers):
         if position in skipped or is_filler(sheet, position):
             continue
@@ -204,6 +194,7 @@ def _wide_columns(sheet: Sheet, buses: BusFinder, skipped: list[int]) -> dict[tu
                 sheet.report_column(position, _not_a_power(header))
             else:
                 sheet.notes.append(f"{sheet.source}: the column {sheet.label(position)} was not used")
+                refuse_unread_phases(sheet, position, feeder, "put each in its site's header, as in 5_a_kw")
             continue
         unit = units[-1][1].lower()
         quantity, per_unit = ("p_mw", UNITS["mw"][unit]) if unit in UNITS["mw"] else ("q_mvar", UNITS["mvar"][unit])

@@ -11,14 +11,17 @@ PHASES = (*SINGLE_PHASES, *PAIRS, ALL_PHASES)
 NEUTRAL = "n"
 ASYMMETRIC_TABLES = ("asymmetric_load", "asymmetric_sgen")
 _BY_LETTERS = {"".join(sorted(phase)): phase for phase in PHASES}
+_THREE_PHASE = re.compile(r"(3|three)(p|ph|phase|phases|~|φ|ø)n?")
 
 
 def as_phase(text: str) -> str | None:
-    """One of `PHASES` for such as "A", "ac", "2", "L1" or "1.2.3"; None for anything else. Blank is all three."""
-    letters = re.sub(r"l(?=[123])|[\s.,+/_-]", "", text.strip().lower().removesuffix(".0"))
-    if not letters:
-        return None if text.strip() else ALL_PHASES
-    return _BY_LETTERS.get("".join(sorted(letters.translate(str.maketrans("123", "abc")))))
+    """One of `PHASES` for such as "A", "ac", "2", "L1-N", "3ph" or "1.2.3", or else None. Blank is all three."""
+    letters = re.sub(r"^ph(ase)?|l(?=[123])|[\s.,+/_-]", "", text.strip().lower().removesuffix(".0"))
+    if not text.strip() or _THREE_PHASE.fullmatch(letters):
+        return ALL_PHASES
+    phase = _BY_LETTERS.get("".join(sorted(letters.removesuffix("n").translate(str.maketrans("123", "abc")))))
+    # Two phases and a neutral do not say how the power is shared.
+    return None if phase in PAIRS and letters.endswith("n") else phase
 
 
 @dataclass(frozen=True)
