@@ -91,7 +91,7 @@ function busTraces(feeder, voltage) {
   // Sources come last, so that no neighbour covers them.
   const live = where((value) => value !== null).sort((a, b) => sources.has(a) - sources.has(b));
   return [
-    trace(where((value) => value < 0), { symbol: "circle-open", size: size * 1.9, color: "#1c1c1c", line: { width: size / 7 } }, { name: "outside its band" }),
+    trace(where((value) => value < 0), { symbol: "circle-open", size: size * 1.9, color: "#1c1c1c", line: { width: size / 7 } }, { name: feeder.ringed }),
     trace(where((value) => value === null), { symbol: "x", size, color: "#7a7a7a" }, { name: "off, unsupplied or unresolved" }),
     trace(live, {
       ...colours, colorbar, opacity: 1, line: { color: "#555", width: size / 14 },

@@ -29,7 +29,8 @@ def drawing(view: View) -> list[Block]:
     sources = [*grids.bus[grids.in_service.astype(bool)], *generators.bus[generators.slack.astype(bool)]]
     mapped = geographic_positions(graph, view.buses)
     positions = mapped or tree_positions(graph, sources)
-    stress = {name: _stress(view, name) for name in view.regimes}
+    unbalance = {name: _unbalance(view, name) for name in view.regimes}
+    stress = {name: _stress(view, name, unbalance[name]) for name in view.regimes}
     frames = _frames(view, np.max(list(stress.values()), axis=0))
     places = np.array([positions.get(bus, (np.nan, np.nan)) for bus in view.buses.index])
     sites = _participants(view)
@@ -41,6 +42,7 @@ def drawing(view: View) -> list[Block]:
         "sites": np.flatnonzero(view.buses.index.isin(list(sites))),
         "sources": np.flatnonzero(view.buses.index.isin(sources)),
         "band": [view.buses.min_vm_pu.min(), view.buses.max_vm_pu.max()],
+        "ringed": "outside its band" + " or unbalanced" * ("unbalance_limit_percent" in view.summary["settings"]),
         "branches": [as_text(element) for element in view.branches.index],
         "paths": [_path(positions, pair, mapped is not None) for pair in ends],
         "switches": [_path(positions, pair, mapped is not None) for pair in switches],
@@ -48,7 +50,7 @@ def drawing(view: View) -> list[Block]:
         "links": _links(view, positions),
         "times": [format_time(time).replace("T", " ") for time in view.times[frames]],
         "steps": {"voltage": VOLTAGE_STEP_PU, "loading": LOADING_STEP_PERCENT},
-        "regimes": [{"name": name, **_states(view, name, frames)} for name in view.regimes],
+        "regimes": [{"name": name, **_states(view, name, frames, unbalance[name])} for name in view.regimes],
         "regime": list(view.regimes).index(view.main),
         "frame": int(stress[view.main][frames].argmax()),
     }
@@ -117,11 +119,24 @@ def _bus_name(bus: Hashable, name: Any, sites: dict[Hashable, list[str]]) -> str
     return f"bus {bus}{own}{': ' if names else ''}{', '.join(names[:3])}{' and more' if len(names) > 3 else ''}"
 
 
-def _stress(view: View, regime: str) -> np.ndarray:
+def _unbalance(view: View, regime: str) -> pd.DataFrame:
+    """The violations of the limit on unbalance: the positions of `interval` and `bus`, and the `share` of the limit."""
+    found = pd.DataFrame(columns=["time", "element", "value", "limit"])
+    if "unbalance_limit_percent" in view.summary["settings"]:
+        blocks = view.regimes[regime].tables.stored["violations"].blocks()
+        found = pd.concat(block.loc[block.kind == "unbalance", found.columns] for block in blocks)
+    buses = ("bus " + view.buses.index.astype(str)).get_indexer(found.element)
+    share = found.value.to_numpy(float) / found.limit.to_numpy(float)
+    return pd.DataFrame({"interval": view.times.get_indexer(found.time), "bus": buses, "share": share})
+
+
+def _stress(view: View, regime: str, unbalance: pd.DataFrame) -> np.ndarray:
     """For each interval, how far its worst value is past its limit, in half bands or ratings."""
     low, high = view.buses.min_vm_pu, view.buses.max_vm_pu
     voltage = ((view.voltages[regime] - (low + high) / 2).abs() / ((high - low) / 2)).max(axis=1)
-    return np.nan_to_num(np.fmax(voltage.to_numpy(), view.loadings[regime].max(axis=1).to_numpy(float) / 100)) - 1
+    worst = np.nan_to_num(np.fmax(voltage.to_numpy(), view.loadings[regime].max(axis=1).to_numpy(float) / 100))
+    np.maximum.at(worst, unbalance.interval.to_numpy(), unbalance.share.to_numpy())
+    return worst - 1
 
 
 def _frames(view: View, stress: np.ndarray) -> np.ndarray:
@@ -130,10 +145,12 @@ def _frames(view: View, stress: np.ndarray) -> np.ndarray:
     return np.array([period[stress[period].argmax()] for period in np.array_split(np.arange(len(stress)), count)])
 
 
-def _states(view: View, regime: str, frames: np.ndarray) -> dict[str, Any]:
+def _states(view: View, regime: str, frames: np.ndarray, unbalance: pd.DataFrame) -> dict[str, Any]:
     settings = view.summary["settings"]
     voltage, loading = view.voltages[regime].to_numpy()[frames], view.loadings[regime].to_numpy(float)[frames]
     outside = np.maximum(view.buses.min_vm_pu.to_numpy() - voltage, voltage - view.buses.max_vm_pu.to_numpy())
+    shown = unbalance[unbalance.interval.isin(frames)]
+    outside[np.searchsorted(frames, shown.interval), shown.bus] = np.inf
     return {
         "voltage": _packed(voltage / VOLTAGE_STEP_PU, outside > settings["tolerance_voltage_pu"]),
         "loading": _packed(loading / LOADING_STEP_PERCENT, loading - 100 > settings["tolerance_loading_percent"]),

@@ -11,6 +11,7 @@ from gridclear.report.page import report_html
 from gridclear.report.sections import feeder, limits, money
 from gridclear.report.view import View
 from tests.gridclear.support import street_schedule
+from tests.unbalanced import TIMES, one_line, sites
 
 
 def test_names_stay_text_in_the_page_and_the_notebook(made_up):
@@ -54,3 +55,12 @@ def test_geodata_is_used_only_where_it_places_every_bus():
     assert geographic_positions(graph, pd.DataFrame({"geo": points})) == {0: (0, 0), 1: (1, 0), 2: (1, 0.5)}
     assert geographic_positions(graph, pd.DataFrame({"geo": [*points[:2], None]})) is None
     assert geographic_positions(graph, pd.DataFrame({"geo": points[:1] * 3})) is None
+
+
+def test_the_drawing_marks_unbalance_and_starts_at_it():
+    schedule = sites(("roof", 1, "a", [0, 4, 0]), ("shop", 1, "abc", [-50, 0, 0]), times=TIMES[:3])
+    result = gridclear.check(one_line(), schedule, max_unbalance=0.1)
+    assert result.violations[["kind", "element"]].to_numpy().tolist() == [["unbalance", "bus 1"]]
+    drawing = feeder.drawing(View(result))[1].data
+    assert (np.array(drawing["regimes"][0]["voltage"]) < 0).tolist() == [[False, False], [False, True], [False, False]]
+    assert (drawing["frame"], drawing["ringed"]) == (1, "outside its band or unbalanced")
