@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 from typing import Any
 
+from cases.feeders.opendss.shapes import CAVEATS
 from cases.profiles.stored import CONTROLLERS
 from cases.profiles.table import profiles_of_table
 from cases.profiles.terms import without_scaling
@@ -40,10 +41,8 @@ def with_profiles(feeder: Feeder, choice: str | Series | None, fixed_slack: bool
         profiles, notes = profiles_of_table(feeder.net, choice)
     elif choice == OWN:
         if not isinstance(stored, Profiles):
-            raise InputError(
-                stored or f"{feeder.name} has no stored profiles, such as SimBench's or ConstControl's; give a table"
-            )
-        profiles = stored
+            raise InputError(stored or f"{feeder.name} has no {_lacking(feeder.net)}; give a table")
+        profiles, notes = stored, list(stored.shapes.attrs.get(CAVEATS, ()))
     else:
         profiles = feeder.profiles if choice is None else Profiles()
     if stored is not None and profiles is not stored:
@@ -63,6 +62,12 @@ def with_profiles(feeder: Feeder, choice: str | Series | None, fixed_slack: bool
             "controllers to frozen"
         )
     return feeder
+
+
+def _lacking(net: Any) -> str:
+    if is_opendss(net):
+        return "element that follows a load shape, by daily=, yearly= or duty=, in the mode that its script sets"
+    return "stored profiles, such as SimBench's or ConstControl's"
 
 
 def _without_controllers(net: Any, followed: list[Any]) -> Any:

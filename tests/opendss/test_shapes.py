@@ -8,6 +8,8 @@ import pytest
 
 from cases.feeders import load_feeder
 from cases.profiles.alignment import dated
+from cases.profiles.choice import with_profiles
+from netsim.errors import InputError
 from tests.opendss.models import STREET, needs_engine, plain, voltages, volts_at, write
 from validation.phases.engine import PhasePoints
 from validation.phases.opendss.engine import OpenDssEngine
@@ -61,3 +63,16 @@ def test_the_mode_of_the_script_chooses_among_shapes(tmp_path):
     text = STREET + SHAPES + "load.house.daily=day yearly=both\n"
     found = [load_feeder(write(tmp_path, text + mode)).stored_profiles for mode in ("", "set mode=daily")]
     assert [each.table("load", "p_mw").iloc[0, 0] for each in found] == pytest.approx([0.015, 0.002])
+
+
+def test_a_shape_of_another_kind_is_left_out_with_a_note(tmp_path):
+    text = STREET + SHAPES + "load.house.daily=day\nNew Load.pump bus1=End kv=0.4 kw=1 duty=both"
+    feeder = load_feeder(write(tmp_path, text))
+    used, unused = (" ".join(with_profiles(feeder, choice, False, "").notes) for choice in ("own", None))
+    assert "load.pump has none, so it stays constant and its duty shape is left out" in used
+    assert "load.pump" not in unused
+
+
+def test_a_model_with_no_shapes_is_told_what_it_lacks(tmp_path):
+    with pytest.raises(InputError, match="has no element that follows a load shape, by daily="):
+        with_profiles(load_feeder(write(tmp_path, STREET)), "own", False, "")

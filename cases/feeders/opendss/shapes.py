@@ -18,6 +18,8 @@ from netsim.opendss.survey import Device, Survey
 from netsim.profiles import Profiles
 
 KINDS = ("daily", "yearly", "duty")
+# The attribute of the shapes that holds notes for whoever uses them.
+CAVEATS = "caveats"
 
 
 def own_profiles(circuit: Remote, survey: Survey, net: Any, kind: str | None, source: str) -> Profiles | str | None:
@@ -44,7 +46,9 @@ def own_profiles(circuit: Remote, survey: Survey, net: Any, kind: str | None, so
             columns |= {(each.name, "drawn"): values for each, values in zip(storage, drawn.T, strict=True)}
         terms = list(_terms(survey, net, followed, shapes, {key: at for at, key in enumerate(columns)}))
         times = pd.to_timedelta(step * np.arange(count), unit="s")
-        return checked_profiles(net, pd.DataFrame(np.column_stack(list(columns.values())), times), terms, source)
+        table = pd.DataFrame(np.column_stack(list(columns.values())), times)
+        table.attrs[CAVEATS] = list(_left_out(survey, followed, kind))
+        return checked_profiles(net, table, terms, source)
     except InputError as error:
         return str(error) if error.faults else f"{source}: its {kind} shapes cannot be used as profiles: {error}"
 
@@ -54,6 +58,17 @@ def _usual_kind(survey: Survey) -> str:
     if any(device.shapes[1] not in ("", device.shapes[0]) for device in survey.devices):
         return "yearly"
     return "daily" if any(device.shapes[0] for device in survey.devices) else "duty"
+
+
+def _left_out(survey: Survey, followed: dict[str, str], kind: str) -> Iterator[str]:
+    """OpenDSS follows one kind of shape at a time."""
+    if steady := [each for each in survey.devices if any(each.shapes) and each.name not in followed]:
+        other = next(name for name, shape in zip(KINDS, steady[0].shapes, strict=True) if shape)
+        more = f", and {len(steady) - 1:,} more likewise" if len(steady) > 1 else ""
+        yield (
+            f"The model's {kind} shapes are followed. {steady[0].name} has none, so it stays constant and its {other} "
+            f"shape is left out{more}. Give that shape as {kind}=, or choose with Set Mode={other} in the script."
+        )
 
 
 def _intervals(shapes: dict[str, Shape]) -> tuple[int, int]:
