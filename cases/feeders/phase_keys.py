@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from netsim.band import COLUMNS, DEFAULT_BAND_PU
 from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.opendss.outline import is_opendss
 
 ZERO_SEQUENCE_CHOICES = ("own", "typical")
 MOST_UNBALANCE_PERCENT = 100
@@ -36,10 +38,14 @@ def with_phase_keys(feeder: Feeder, keys: Mapping[str, Any]) -> Feeder:
 
 
 def _with_volts(feeder: Feeder, volts: dict[str, float]) -> Feeder:
-    """They may be phase to neutral or between phases. Buses of other voltage levels keep their band."""
-    net, middle = copy.copy(feeder.net), float(np.mean(list(volts.values())))
+    """They may be phase to neutral, or between phases or legs. Buses of other voltage levels keep their band."""
+    # A limit by itself lies to one side of its level: 220 V is a lower limit for 240 V, and an upper one for 208 V.
+    usual = dict(zip(COLUMNS, DEFAULT_BAND_PU, strict=True))
+    net, middle = copy.copy(feeder.net), sum(volts.values()) / sum(usual[column] for column in volts)
     net["bus"] = buses = net.bus.copy()
     nominal = 1e3 * buses.vn_kv.to_numpy(float)[:, None] / [np.sqrt(3), 1]
+    if is_opendss(net):
+        nominal[:, 1] = np.where(buses.centre_tapped, 2 * nominal[:, 0], nominal[:, 1])
     nearest = nominal.flat[np.nanargmin(np.abs(nominal / middle - 1))]
     asked = " to ".join(f"{value:g}" for value in volts.values())
     if max(abs(value / nearest - 1) for value in volts.values()) > NEAREST_LEVEL:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from netsim.opendss.survey import EARTH, Branch, End, Survey
+from netsim.opendss.survey import EARTH, Branch, Survey
 from netsim.opendss.wiring import Wiring
 from netsim.phases import NEUTRAL
 
@@ -52,16 +52,19 @@ def conductors_of(survey: Survey, wiring: Wiring, tapped: list[str], net: Any, b
     by_name = {branch.name: branch for branch in survey.branches}
     sizes = [len(by_name[name].admittance) for name in tapped]
     offsets = dict(zip(tapped, np.cumsum([0, *sizes]).tolist(), strict=False))
+    supplied = {terminal.bus for terminal in wiring.terminals if terminal.supplied}
     rows, sides = [], list[tuple[Branch, Conductor]]()
     for branch in survey.branches:
         if branch.has_windings:
-            found = list(_of_windings(branch, wiring))
+            found = list(_of_windings(branch, wiring, branch.name in offsets))
         else:
             found = list(_of_line(branch, wiring, *line_ka[branch.name]))
         phases = [each for each in found if each.phase != NEUTRAL]
-        if not any(wiring.live[side.node] for each in phases for side in (each.start, each.end)):
+        at_buses = {end.bus for end in branch.ends}
+        neutral_wire = not phases and branch.name.startswith("line.") and len(at_buses & supplied) == 2
+        if not (neutral_wire or any(wiring.live[side.node] for each in phases for side in (each.start, each.end))):
             continue
-        share = rating_mva[branch.name] / len(phases)
+        share = rating_mva[branch.name] / max(len(phases), 1)
         for each in found:
             limits = [each.start.ka, each.end.ka]
             if each.phase == NEUTRAL and not branch.has_windings:
@@ -107,25 +110,41 @@ def _first_given(*ratings: float) -> float:
 
 
 def _of_line(branch: Branch, wiring: Wiring, ka: float, neutral_ka: float) -> Iterator[Conductor]:
-    (start, end), count, phases = branch.ends, len(branch.closed), []
+    (start, end), count, phases = branch.ends, len(branch.closed), dict[int, float]()
+    wire_ka = [amps / 1000 for amps in branch.wire_amps] or [math.nan] * count
     for k, (first, second) in enumerate(zip(start.nodes, end.nodes, strict=True)):
         letter = wiring.letters[first] if wiring.letters[first] != NEUTRAL else wiring.letters[second]
-        own = branch.wire_amps[k] / 1000 if k < len(branch.wire_amps) else math.nan
-        limit = _first_given(neutral_ka, own, ka) if letter == NEUTRAL else ka
-        phases += [k] * (letter != NEUTRAL)
+        if letter == NEUTRAL:
+            limit = _first_given(neutral_ka, wire_ka[k], ka)
+        else:
+            limit = phases[k] = _phase_ka(ka, branch.amps / 1000, wire_ka[0], wire_ka[k])
         yield Conductor(end.bus, letter, Side((k,), first, limit), Side((count + k,), second, limit))
     # A neutral that was folded into the phases' impedances still carries what they do not return themselves.
-    if 1 < len(phases) == count and end.bus not in wiring.three_wire:
-        sides = (
-            Side(tuple(offset + k for k in phases), EARTH, _first_given(neutral_ka, ka), -1.0) for offset in (0, count)
-        )
+    folded = [each for each in wire_ka[count:] if not math.isnan(each)]
+    if len(phases) == count and (count > 1 or folded) and end.bus not in wiring.three_wire:
+        limit = _first_given(neutral_ka, max(folded, default=math.nan), np.fmin.reduce(list(phases.values())))
+        sides = (Side(tuple(offset + k for k in phases), EARTH, limit, -1.0) for offset in (0, count))
         yield Conductor(end.bus, NEUTRAL, *sides)
 
 
-def _of_windings(branch: Branch, wiring: Wiring) -> Iterator[Conductor]:
+def _phase_ka(ka: float, in_model: float, first_wire: float, own_wire: float) -> float:
+    """OpenDSS rates a line by its first wire, unless it is given a rating. A user's table overrules both."""
+    by_table = not (math.isnan(ka) or math.isclose(ka, in_model, rel_tol=1e-6))
+    if by_table or math.isnan(own_wire) or own_wire == first_wire:
+        return ka
+    return own_wire if in_model == first_wire else float(np.fmin(ka, own_wire))
+
+
+def _of_windings(branch: Branch, wiring: Wiring, tapped: bool) -> Iterator[Conductor]:
     """The first winding faces the second. A further one has no from end, so that no power counts twice."""
     count = len(branch.closed)
-    first, *others = (_winding(end, at * count, branch.phases, wiring) for at, end in enumerate(branch.ends))
+    first, *others = (_winding(branch, at, wiring) for at in range(len(branch.ends)))
+    if branch.is_autotransformer:
+        # What leaves its second end comes from both windings. The engine's own currents, if tapped, are that sum.
+        series = {node: (k,) for k, node in enumerate(branch.ends[0].nodes) if k >= count // 2}
+        first = ([side for side in first[0] if side.node not in series], first[1])
+        for at, side in enumerate(() if tapped else others[0][0]):
+            others[0][0][at] = side._replace(currents=side.currents + series.get(side.node, ()))
     for end, winding in zip(branch.ends[1:], others, strict=True):
         for starts, ends in zip(first, winding, strict=True):
             for start, finish in zip_longest(starts, ends, fillvalue=Side()):
@@ -133,9 +152,13 @@ def _of_windings(branch: Branch, wiring: Wiring) -> Iterator[Conductor]:
         first = ([], [])
 
 
-def _winding(end: End, offset: int, phases: int, wiring: Wiring) -> tuple[list[Side], list[Side]]:
+def _winding(branch: Branch, at: int, wiring: Wiring) -> tuple[list[Side], list[Side]]:
     """Its phases, held to their nameplate current, and its neutrals."""
-    ka = end.kva / end.kv / 1000 / (1 if phases == 1 else phases / math.sqrt(3))
-    sides = [Side((offset + k,), node, ka) for k, node in enumerate(end.nodes) if node != EARTH]
+    end, (primary, *halves) = branch.ends[at], branch.ends
+    ka = end.kva / end.kv / 1000 / (1 if branch.phases == 1 else branch.phases / math.sqrt(3))
+    if at and branch.phases == 1 and len(halves) == 2 and halves[0].bus == halves[1].bus:
+        # Models give each half of a centre tap the whole kVA, as the base of its impedances.
+        ka = min(ka, primary.kva / (halves[0].kv + halves[1].kv) / 1000)
+    sides = [Side((at * len(end.nodes) + k,), node, ka) for k, node in enumerate(end.nodes) if node != EARTH]
     neutrals = [side._replace(ka=math.nan) for side in sides if wiring.letters[side.node] == NEUTRAL]
     return [side for side in sides if wiring.letters[side.node] != NEUTRAL], neutrals

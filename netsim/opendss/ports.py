@@ -51,4 +51,5 @@ class Ports:
         ends = [[node for node in nodes if wiring.letters[node] == letter] for letter in phase]
         if [len(end) for end in ends] != [1, 1] or not all(wiring.live[end[0]] for end in ends):
             return None
-        return Port(ends[0][0], ends[1][0], 3**0.5 * wiring.base_volts[terminals[0].bus])
+        bus = terminals[0].bus
+        return Port(ends[0][0], ends[1][0], (2 if bus in wiring.centre_tapped else 3**0.5) * wiring.base_volts[bus])

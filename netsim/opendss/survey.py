@@ -23,6 +23,7 @@ class Branch:
     """A line, a transformer, or a reactor or capacitor in series.
 
     `admittance` gives the amperes into all its conductors, end after end, from their volts. NaN is no rating.
+    `wire_amps` rates the wires of a geometry or a spacing: its conductors, and then the neutrals folded into them.
     """
 
     name: str
@@ -37,13 +38,19 @@ class Branch:
     def has_windings(self) -> bool:
         return self.ends[0].kv > 0
 
+    @property
+    def is_autotransformer(self) -> bool:
+        """Its first end is the series winding, whose far nodes are those of the second end."""
+        return self.name.startswith("autotrans.")
+
 
 @dataclass(frozen=True)
 class Device:
     """A load, generator, solar plant, storage or source.
 
-    `kw` and `kvar` have pandapower's signs and include the model's multipliers; a solar plant's is that of its panels.
-    `shapes` are its daily, yearly and duty shape. Outside `steady_pu`, a load of constant power becomes an impedance.
+    `kw` and `kvar` have pandapower's signs and include the model's multipliers and growth; a solar plant's is that of
+    its panels. `shapes` are its daily, yearly and duty shape. Outside `steady_pu`, a load of constant power becomes
+    an impedance.
     """
 
     name: str
@@ -67,7 +74,7 @@ class Device:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """`nodes` are bus and number. `idle_volts` is each one's voltage with no load.
+    """`nodes` are bus and number. `idle_volts` is each one's voltage with no load, and `idle_radians` its angle.
 
     `declared_volts` are the script's bases by bus, phase to neutral, and `listed_volts` those it offers for any bus.
     """
@@ -79,6 +86,7 @@ class Survey:
     branches: list[Branch]
     devices: list[Device]
     frequency_hz: float
+    idle_radians: np.ndarray
 
     def of_kind(self, *kinds: str) -> list[Device]:
         return [device for device in self.devices if device.kind in kinds]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from netsim.opendss.context import DEFAULT_AMPS, HAIR, activated, items_of, names_of, number_of, text_of
+from netsim.opendss.growth import FIXED_REACTIVE, fold_growth
 from netsim.opendss.survey import EARTH, Branch, Device, End, Survey
 
 SLOW_CONTROLS = ("regcontrol", "capcontrol")
@@ -18,8 +19,9 @@ RATED_BY_NAME = re.compile(r"(?:new|edit) \W?((?:reactor|capacitor)\.[^=]*?)[\])
 
 
 def surveyed(engine: Any, lines: Sequence[str]) -> Survey:
-    """It leaves the engine with its switches thrown, its protection off and its own voltage bases replaced."""
+    """It leaves the engine with its switches thrown, its protection off, its loads grown and its bases replaced."""
     circuit = engine.ActiveCircuit
+    fold_growth(engine)
     _fix_switches(engine)
     engine.Text.Command = "makebuslist"
     has_list = any(line.startswith("set voltagebases=") for line in lines)
@@ -28,12 +30,12 @@ def surveyed(engine: Any, lines: Sequence[str]) -> Survey:
         declared = {bus.Name: 1000 * bus.kVBase for bus in circuit.ActiveBus}
     listed = [1000 * kv / math.sqrt(3) for kv in circuit.Settings.VoltageBases] if has_list else []
     engine.Text.Command = "calcvoltagebases"  # which solves with no load
-    idle = np.nan_to_num(np.abs(circuit.YNodeVarray.view(complex)))
+    idle = np.nan_to_num(circuit.YNodeVarray.view(complex))
     nodes = [(bus, int(number)) for bus, _, number in (name.rpartition(".") for name in node_names(engine))]
     engine.YMatrix.BuildYMatrixD(2, False)
     rated = {match[1].lower() for line in lines if (match := RATED_BY_NAME.match(line))}
     branches, devices = list(_branches(engine, nodes, rated)), list(_devices(engine, nodes))
-    return Survey(nodes, idle, declared, listed, branches, devices, circuit.Solution.Frequency)
+    return Survey(nodes, np.abs(idle), declared, listed, branches, devices, circuit.Solution.Frequency, np.angle(idle))
 
 
 def node_names(engine: Any) -> list[str]:
@@ -62,13 +64,15 @@ def _ends(element: Any, nodes: list[tuple[str, int]]) -> list[End]:
     numbers, count = (element.NodeRef - 1).tolist(), element.NumConductors
     ends = [tuple(numbers[start : start + count]) for start in range(0, len(numbers), count)]
     return [
-        End(nodes[max(end)][0] if max(end) != EARTH else element.BusNames[at].partition(".")[0], end)
+        End(next((nodes[node][0] for node in end if node != EARTH), "") or element.BusNames[at].partition(".")[0], end)
         for at, end in enumerate(ends)
     ]
 
 
 def _branches(engine: Any, nodes: list[tuple[str, int]], rated: set[str]) -> Iterator[Branch]:
-    circuit, wires = engine.ActiveCircuit, dict[str, tuple[float, ...]]()
+    circuit = engine.ActiveCircuit
+    kinds = (circuit.WireData, circuit.CNData, circuit.TSData)
+    wire_amps = {wire.Name.lower(): _rating(wire.NormAmps) for wires in kinds for wire in wires}
     element = circuit.ActiveCktElement
     for _ in circuit.PDElements:
         name, ends = element.Name.lower(), _ends(element, nodes)
@@ -89,20 +93,20 @@ def _branches(engine: Any, nodes: list[tuple[str, int]], rated: set[str]) -> Ite
             yield replace(branch, ends=tuple(ends))
             continue
         amps = _rating(element.NormalAmps) if kind == "line" or name in rated else math.nan
-        geometry = text_of(element, "geometry") if kind == "line" and count > 1 else ""
-        if geometry and geometry not in wires:
-            wires[geometry] = _wire_amps(circuit, geometry)
-        yield replace(branch, amps=amps, wire_amps=wires.get(geometry, ()))
+        wires = _wires(circuit, element) if kind == "line" and wire_amps else []
+        yield replace(branch, amps=amps, wire_amps=tuple(wire_amps.get(wire.lower(), math.nan) for wire in wires))
 
 
 def _rating(amps: float) -> float:
     return round(amps / HAIR, 6) if amps > 0 and amps != DEFAULT_AMPS else math.nan
 
 
-def _wire_amps(circuit: Any, geometry: str) -> tuple[float, ...]:
-    circuit.LineGeometries.Name = geometry
-    known = {wire.Name.lower(): _rating(wire.NormAmps) for wire in circuit.WireData}
-    return tuple(known.get(name.lower(), math.nan) for name in circuit.LineGeometries.Conductors)
+def _wires(circuit: Any, line: Any) -> list[str]:
+    """Cables too. A line that has a code or impedances has none."""
+    if geometry := text_of(line, "geometry"):
+        circuit.LineGeometries.Name = geometry
+        return list(circuit.LineGeometries.Conductors)
+    return items_of(line, "wires") if text_of(line, "spacing") else []
 
 
 def _devices(engine: Any, nodes: list[tuple[str, int]]) -> Iterator[Device]:
@@ -114,8 +118,8 @@ def _devices(engine: Any, nodes: list[tuple[str, int]]) -> Iterator[Device]:
         factor = circuit.Solution.LoadMult if variable else 1.0
         shapes = tuple("" if fixed else name.lower() for name in (load.daily, load.Yearly, load.duty))
         steady = (load.Vminpu, load.Vmaxpu) if load.Model == 1 else (0.0, math.inf)
-        name = f"load.{load.Name}"
-        yield Device(name, element.NumPhases, end, load.kW * factor, load.kvar * factor, 1.0, factor, shapes, steady)
+        name, kvar = f"load.{load.Name}", load.kvar * (1.0 if load.Model in FIXED_REACTIVE else factor)
+        yield Device(name, element.NumPhases, end, load.kW * factor, kvar, 1.0, factor, shapes, steady)
     for kind in ("vsource", "isource", "generator", "pvsystem", "storage", "indmach012"):
         for name in names_of(engine, kind):
             element = activated(engine, name)

@@ -7,6 +7,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,9 @@ from netsim.phases import NEUTRAL, PAIRS, SINGLE_PHASES
 NEUTRAL_SHARE = 0.3
 # The third phase of a delta that is earthed at the middle of one winding has root three times the others' voltage.
 HIGH_LEG = (1.6, 1.87)
+# The cosine of the angle between the legs of a centre tap is below this.
+OPPOSED = -0.95
+MOST_NAMED = 5
 
 
 class Terminal(NamedTuple):
@@ -36,7 +40,10 @@ class Terminal(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
-    """`letters` and `live` are by node, with the earth last. The bases are phase to neutral."""
+    """`letters` and `live` are by node, with the earth last. The bases are phase to neutral.
+
+    On a bus that is `centre_tapped`, the voltage between phases is twice the base.
+    """
 
     letters: list[str]
     live: np.ndarray
@@ -44,6 +51,7 @@ class Wiring:
     three_wire: frozenset[str]
     terminals: list[Terminal]
     notes: tuple[str, ...]
+    centre_tapped: frozenset[str] = frozenset()
 
 
 def wiring_of(survey: Survey) -> Wiring:
@@ -53,12 +61,13 @@ def wiring_of(survey: Survey) -> Wiring:
     at_bus = {bus: at_bus[bus] for bus, _ in survey.nodes}
     wires = [pair for branch in survey.branches if not branch.has_windings for pair in _conducting(branch)]
     conductor = _groups(len(survey.nodes), wires)
-    letters = _letters(survey, at_bus, conductor)
+    to_earth = {conductor[node] for node in _tied_to_earth(survey)}
+    letters = _letters(survey, at_bus, conductor, to_earth)
     live = _live(survey, letters, conductor)
     buses = {bus: at for at, bus in enumerate(at_bus)}
     joined = [[buses[end.bus] for end in each.ends] for each in survey.branches if _same_level(each, letters)]
     level = dict(zip(buses, _groups(len(buses), joined).tolist(), strict=True))
-    returns = _returns(survey, at_bus, letters, conductor)
+    returns = _returns(survey, at_bus, letters, conductor, to_earth)
     earthed = {level[bus] for bus in _with_neutral(survey, letters, returns)}
     bases, notes = voltage_bases(survey, level, letters)
     three_wire = frozenset(bus for bus in buses if level[bus] not in earthed)
@@ -68,12 +77,22 @@ def wiring_of(survey: Survey) -> Wiring:
         for phase, node, back, size in _seen(phases, None if bus in three_wire else returns[bus], letters, survey):
             supplied = live[node] and (letters[back] == NEUTRAL or live[back])
             terminals.append(Terminal(bus, phase, node, back, size * bases[bus], bool(supplied)))
-    return Wiring(letters, live, bases, three_wire, terminals, notes)
+    split = {level[bus] for bus, nodes in at_bus.items() if _has_opposed_legs(survey, nodes, letters, live)}
+    centre_tapped = frozenset(bus for bus in buses if level[bus] in split and bus not in three_wire)
+    notes += tuple(_stranded_plants(survey, letters, live))
+    return Wiring(letters, live, bases, three_wire, terminals, notes, centre_tapped)
 
 
 def _conducting(branch: Branch) -> Iterator[tuple[int, int]]:
     pairs = zip(branch.ends[0].nodes, branch.ends[1].nodes, branch.closed, strict=True)
     return ((start, end) for start, end, closed in pairs if closed and EARTH not in (start, end))
+
+
+def _tied_to_earth(survey: Survey) -> Iterator[int]:
+    """Nodes that a wire or an earthing impedance joins to the earth."""
+    for branch in survey.branches:
+        pairs = () if branch.has_windings else zip(*(end.nodes for end in branch.ends[:2]), branch.closed, strict=True)
+        yield from (max(start, end) for start, end, closed in pairs if closed and (start == EARTH) != (end == EARTH))
 
 
 def _groups(count: int, pairs: Iterable[Iterable[int]]) -> np.ndarray:
@@ -88,8 +107,8 @@ def _same_level(branch: Branch, letters: list[str]) -> bool:
     return has_phase and len(branch.ends) == 2 and (first.kv, first.delta) == (second.kv, second.delta)
 
 
-def _letters(survey: Survey, at_bus: dict[str, list[int]], conductor: np.ndarray) -> list[str]:
-    """A node near earth is a neutral if a load's current returns by it, or if it is past 3 and feeds no load."""
+def _letters(survey: Survey, at_bus: dict[str, list[int]], conductor: np.ndarray, to_earth: set[int]) -> list[str]:
+    """A node near earth is a neutral if a load's current returns by it, or it feeds none and is earthed or past 3."""
     feeding = {node for load in survey.of_kind("load") for node in load.end.nodes[: load.phases]}
     stars = [device.end.nodes[-1] for device in survey.of_kind("load") if not device.end.delta]
     returning = {conductor[node] for node in stars if node != EARTH}
@@ -98,7 +117,8 @@ def _letters(survey: Survey, at_bus: dict[str, list[int]], conductor: np.ndarray
         highest, others = survey.idle_volts[nodes].max(), 0
         for node in nodes:
             number, low = survey.nodes[node][1], survey.idle_volts[node] <= NEUTRAL_SHARE * highest
-            returns = conductor[node] in returning and (highest > 1 or number > 3)
+            leads_back = conductor[node] in returning or (conductor[node] in to_earth and node not in feeding)
+            returns = leads_back and (highest > 1 or number > 3)
             if not (low and (returns or (number > 3 and node not in feeding))):
                 # Several circuits on one pole are numbered 11, 12, 13, 21 and so on, or else simply in turn.
                 regular = 1 <= number % 10 <= 3
@@ -122,24 +142,37 @@ def _live(survey: Survey, letters: list[str], conductor: np.ndarray) -> np.ndarr
     return np.append(np.isin(island, fed), False)
 
 
-def _returns(survey: Survey, at_bus: dict[str, list[int]], letters: list[str], conductor: np.ndarray) -> dict[str, int]:
-    """The neutral of each bus: that of its loads, else its first that leads anywhere, else the earth."""
+def _returns(
+    survey: Survey, at_bus: dict[str, list[int]], letters: list[str], conductor: np.ndarray, to_earth: set[int]
+) -> dict[str, int]:
+    """The neutral of each bus: its loads', else a wire from a star or the earth, else its loads' earth, else any."""
     shared = np.bincount(conductor) > 1
-    returns = {
-        bus: next((node for node in nodes if letters[node] == NEUTRAL and shared[conductor[node]]), EARTH)
-        for bus, nodes in at_bus.items()
+    rooted = to_earth | {
+        conductor[node]
+        for branch in survey.branches
+        for end in (branch.ends if branch.has_windings else ())
+        for node in end.nodes
+        if node != EARTH
     }
-    used = [device.end for device in survey.of_kind("load") if not device.end.delta]
-    for end in sorted(used, key=lambda end: end.nodes[-1] != EARTH):
-        if letters[end.nodes[-1]] == NEUTRAL:
-            returns[end.bus] = end.nodes[-1]
-    # A star that is earthed through an impedance, with nothing else on it.
-    for branch in survey.branches:
-        star, other = branch.ends[0].nodes[0], branch.ends[1].nodes[0]
-        if not branch.has_windings and star != other == EARTH and letters[star] == NEUTRAL:
-            bus = branch.ends[0].bus
-            if returns[bus] == EARTH and not any(end.bus == bus for end in used):
-                returns[bus] = star
+    neutrals = [node for nodes in at_bus.values() for node in reversed(nodes) if letters[node] == NEUTRAL]
+    of_loads = [load.end for load in survey.of_kind("load") if not load.end.delta]
+    # A wire that is open still is its customers' neutral, and the earth is not.
+    brought = {
+        node
+        for branch in survey.branches
+        if branch.name.startswith("line.") and any(branch.closed) and branch.ends[0].bus != branch.ends[1].bus
+        for end in branch.ends
+        for node in end.nodes
+    }
+    returns = dict.fromkeys(at_bus, EARTH)
+
+    def prefer(nodes: Iterable[int]) -> None:
+        returns.update((survey.nodes[node][0], node) for node in nodes)
+
+    prefer(node for node in neutrals if node in brought or shared[conductor[node]] or conductor[node] in to_earth)
+    returns.update((end.bus, EARTH) for end in of_loads if end.nodes[-1] == EARTH)
+    prefer(node for node in neutrals if node in brought and conductor[node] in rooted)
+    prefer(end.nodes[-1] for end in of_loads if end.nodes[-1] != EARTH and letters[end.nodes[-1]] == NEUTRAL)
     return returns
 
 
@@ -150,7 +183,25 @@ def _with_neutral(survey: Survey, letters: list[str], returns: dict[str, int]) -
         for end in branch.ends if branch.has_windings else ():
             stars = end.nodes[:2] if branch.phases == 1 else () if end.delta else end.nodes[-1:]
             if any(node == EARTH or (letters[node] == NEUTRAL and returns[end.bus] != EARTH) for node in stars):
-                yield end.bus
+                yield from (each.bus for each in (branch.ends[:2] if branch.is_autotransformer else (end,)))
+
+
+def _has_opposed_legs(survey: Survey, nodes: list[int], letters: list[str], live: np.ndarray) -> bool:
+    """Two legs of a 120/208 V service are 120° apart, and those of a 120/240 V one 180°."""
+    return any(
+        math.cos(survey.idle_radians[one] - survey.idle_radians[other]) < OPPOSED
+        for one, other in combinations((node for node in nodes if letters[node] != NEUTRAL and live[node]), 2)
+        if survey.nodes[one][1] // 10 == survey.nodes[other][1] // 10
+    )
+
+
+def _stranded_plants(survey: Survey, letters: list[str], live: np.ndarray) -> Iterator[str]:
+    """A misspelt bus is a new one to OpenDSS. A load there is unserved, but a plant would just be missing."""
+    plants = survey.of_kind("generator", "pvsystem", "storage", "indmach012", "isource")
+    if lost := [each for each in plants if any(letters[node] != NEUTRAL and not live[node] for node in each.end.nodes)]:
+        named = ", ".join(f"{each.name} at bus {each.end.bus}" for each in lost[:MOST_NAMED])
+        more = f" and {len(lost) - MOST_NAMED:,} more" if len(lost) > MOST_NAMED else ""
+        yield f"No source reaches {named}{more}, on one phase or all, so that power is left out; check the bus."
 
 
 def _seen(

@@ -8,9 +8,11 @@ import pytest
 from typer.testing import CliRunner
 
 import gridclear
+from cases.feeders import load_feeder
+from cases.feeders.phase_keys import with_phase_keys
 from gridclear.cli.commands import app
 from netsim.errors import InputError
-from tests.opendss.models import REGULATED, STREET, needs_engine, write
+from tests.opendss.models import REGULATED, STREET, needs_engine, plain, volts_at, write
 
 pytestmark = needs_engine
 DAY = STREET + "New Loadshape.day npts=48 interval=1 mult=[" + "1 " * 24 + "4 " * 24 + "]\nload.house.daily=day\n"
@@ -128,3 +130,38 @@ def test_a_case_needs_no_file_afterwards_and_refuses_markets(tmp_path):
             command(case)
     with pytest.raises(InputError, match="OpenDSS model"):
         gridclear.check(tmp_path / "plain.dss", balanced=True)
+
+
+SERVICES = """\
+New Circuit.c basekv=12.47 pu=1.04 bus1=pole
+New Transformer.can phases=1 windings=3 buses=[pole.2 x.1.0 x.0.2] kvs=[7.2 0.12 0.12] kvas=[25 25 25]
+~ xhl=2 xht=2 xlt=1.4 %rs=[0.6 1.2 1.2]
+New Line.drop x.1.2 home.1.2 phases=2 rmatrix=[0.08|0.02 0.08] xmatrix=[0.03|0.02 0.03] cmatrix=[0|0 0]
+New Transformer.pad buses=[pole block] conns=[delta wye] kvs=[12.47 0.208] kvas=[150 150]
+New Line.riser block.1.2 flat.1.2 phases=2 r1=0.01 x1=0 r0=0.01 x0=0
+"""
+
+
+def test_limits_in_volts_tell_the_two_kinds_of_120_volt_service_apart(tmp_path):
+    feeder = load_feeder(write(tmp_path, SERVICES), v_min_pu=0.8, v_max_pu=1.2)
+
+    def limited(**keys):
+        band = with_phase_keys(feeder, keys).net.bus[["min_vm_pu", "max_vm_pu"]]
+        return {bus: (round(low, 2), round(high, 2)) for bus, low, high in band.itertuples() if high - low < 0.39}
+
+    assert limited(v_min_volts=228, v_max_volts=252) == dict.fromkeys(["x", "home"], (0.95, 1.05))
+    assert limited(v_min_volts=197, v_max_volts=218) == dict.fromkeys(["block", "flat"], (0.95, 1.05))
+    assert limited(v_min_volts=114, v_max_volts=126) == dict.fromkeys(["x", "home", "block", "flat"], (0.95, 1.05))
+    assert limited(v_min_volts=220) == dict.fromkeys(["x", "home"], (0.92, 1.2))
+    assert limited(v_max_volts=226) == dict.fromkeys(["block", "flat"], (0.8, 1.09))
+
+
+@pytest.mark.slow
+def test_a_limit_between_legs_holds_and_its_folder_repeats_it(tmp_path):
+    legs = volts_at(plain(SERVICES + "new load.x phases=1 bus1=home.1.2 kv=0.24 kw=-20 kvar=0 vmaxpu=2"), "home")
+    volts, master, out = abs(legs[1] - legs[2]), write(tmp_path, SERVICES), tmp_path / "out"
+    table = schedule("home", "ab", 20)
+    first = gridclear.check(master, table, v_min_volts=228, v_max_volts=volts - 0.1, out=out)
+    files = out / "network.json", out / "schedule.csv"
+    assert set(first.violations.element) == set(gridclear.check(*files).violations.element) == {"bus home"}
+    assert gridclear.check(*files, v_max_volts=volts + 0.1).verdict == "safe"

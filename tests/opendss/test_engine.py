@@ -174,7 +174,7 @@ def test_a_centre_tap_has_two_legs_and_the_voltage_across_both(tmp_path):
     engine = engine_of(tmp_path, CENTRE_TAP)
     solution = solve(engine, {("x", "ab"): [-12, 0], ("x", "b"): [0, -12]})
     assert engine.terminals[engine.terminals.bus == "x"].base_volts.tolist() == pytest.approx([120, 120])
-    assert engine.conductors.to_ka.tolist() == pytest.approx([0.2, 0.2])
+    assert engine.conductors.to_ka.tolist() == pytest.approx([24 / 240] * 2)
     assert np.abs(solution.current_ka[:, 1]) == pytest.approx(np.array([[0.05, 0.05], [0, 0.1]]), abs=2e-3)
     assert solution.power_mva.sum(axis=(1, 2)) == pytest.approx(solution.slack_mva - 0.012, abs=1e-7)
 
@@ -242,3 +242,29 @@ def test_inverter_controls_act_even_while_taps_wait(tmp_path):
     dark = free.solve(replace(points_of(free), own_generation=False), "hold")
     assert dark.slack_mva.real == pytest.approx(0.005, rel=0.02)
     assert voltages(free, solve(free))["End", "b"].item() == pytest.approx(high, abs=1e-6)
+
+
+@pytest.mark.parametrize("growth", ["set year=3", "set %growth=10 year=6 loadmult=1.5"])
+def test_the_models_loads_grow_and_sites_do_not(tmp_path, growth):
+    text = STREET + (
+        "New Growthshape.boom npts=3 year=[2 4 9] mult=[1.1 1.3 2]\n"
+        f"New Load.shop phases=1 bus1=End.2 kv=0.23 kw=2 kvar=1 growth=boom status=fixed {STEADY}\n"
+        f"New Load.pump phases=1 bus1=End.3 kv=0.23 kw=2 kvar=1 model=6 {STEADY}\n{growth}\n"
+    )
+    engine = engine_of(tmp_path, text)
+    solution = solve(engine, {("End", "c"): [5]})
+    site = "New Growthshape.flat npts=1 year=[1] mult=[1]\nNew Load.x phases=1 bus1=End.3 kv=0.23 kw=-5 kvar=0"
+    theirs = plain(f"{text}{site} growth=flat status=fixed {STEADY}")
+    assert solution.delivered_mva.item() == pytest.approx(0.005, rel=1e-6)
+    expected = [abs(volts) / NOMINAL for volts in volts_at(theirs, "End").values()]
+    assert voltages(engine, solution)["End"].iloc[0].tolist() == pytest.approx(expected, abs=1e-6)
+    drawn = [theirs.ActiveCircuit.ActiveCktElement.TotalPowers.copy() for _ in theirs.ActiveCircuit.Loads]
+    assert 1000 * engine._feeder.net.load[["p_mw", "q_mvar"]].to_numpy() == pytest.approx(np.array(drawn[:3]))
+
+
+def test_a_plant_that_no_source_reaches_gets_a_note(tmp_path):
+    plants = {"PVSystem.typo": "Emd.1", "Generator.fine": "End.1", "Storage.astray": "Barn.3"}
+    text = STREET + "New Line.spur phases=1 bus1=End.2 bus2=Barn.2\n"
+    text += "".join(f"New {name} phases=1 bus1={bus} kv=0.23\n" for name, bus in plants.items())
+    (note,) = (note for note in engine_of(tmp_path, text)._feeder.notes if "No source reaches" in note)
+    assert "pvsystem.typo at bus emd, storage.astray at bus barn" in note and "fine" not in note

@@ -47,6 +47,7 @@ def outline(name: str, script: Script, survey: Survey, wiring: Wiring) -> Any:
     for table in ("line", "trafo"):
         net[table]["rating_mva"] = math.nan
     net.line["neutral_max_i_ka"] = math.nan
+    net.bus["centre_tapped"] = [bus in wiring.centre_tapped for bus in wiring.base_volts]
     net.bus.index = pd.Index(list(label.values()), dtype=object)
     return net
 
