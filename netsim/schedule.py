@@ -33,6 +33,10 @@ def site_phases(sites: pd.Index) -> np.ndarray:
     return np.full(len(sites), ALL_PHASES, object)
 
 
+def without_phases(sites: pd.MultiIndex) -> pd.MultiIndex:
+    return sites.droplevel("phase") if "phase" in sites.names else sites
+
+
 def long_table(**tables: pd.DataFrame) -> pd.DataFrame:
     """Time-by-component tables with equal labels as one table: a row per time and component, a column per table."""
     first = next(iter(tables.values()))

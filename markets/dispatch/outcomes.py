@@ -69,8 +69,8 @@ def cone_notes(terms: Terms, cone_gap_mw: float) -> tuple[str, ...]:
 
 
 def price_table(network: Network, demand_costs: MarginalCosts) -> pd.DataFrame:
-    """A row for each interval and supplied bus."""
-    nodes = network.physics.node_of_bus.sort_index().rename_axis("bus")
+    """A row for each interval and supplied bus, and on an unbalanced feeder for each of its phases."""
+    nodes = network.physics.places
     costs = {"price_per_mwh": demand_costs.total}
     costs |= {f"{part}_price_per_mwh": getattr(demand_costs, part) for part in PRICE_PARTS}
     hours, times = network.timeline.step_hours, network.timeline.times

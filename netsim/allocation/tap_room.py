@@ -12,6 +12,7 @@ from netsim.allocation.connections import Connections
 from netsim.allocation.levels import granting, largest_level
 from netsim.models import Box, Network
 from netsim.models.network import ACCURACY, MARGIN_GROWTH
+from netsim.tap_changers.control import MOST_STEPS
 from netsim.tap_changers.ranges import TapRanges, padded
 from netsim.uncertainty import LOAD
 
@@ -26,11 +27,11 @@ AMPLE = 3
 
 
 def with_tap_room(network: Network, connections: Connections) -> Network:
-    if not len(network.feeder.control) or network.ranges is None:
+    if network.ranges is None:
         return network
-    exact, control = network.changed(model="ac", uncertainty=None), network.feeder.control
-    planned = network.feeder.conditions_at(network.timeline.times).taps
-    least, most = narrowest = padded(control, *_own_lifts(network, planned))
+    exact, control = network.changed(model="ac", uncertainty=None), network.control
+    planned = network.planned.taps
+    least, most = narrowest = _guarded(exact, *padded(control, *_own_lifts(network, planned)))
     tried = []
     for _ in range(MOST_WIDENINGS + 1):
         ranges = TapRanges.of(control, planned, least, most)
@@ -39,7 +40,8 @@ def with_tap_room(network: Network, connections: Connections) -> Network:
         unguarded = replace(ranges, ceiling_pu=np.nan * least, floor_pu=np.nan * most)
         wanted = _reach(exact, planned, _box(connections, *_levels(_at(exact, unguarded), connections)))
         wider = np.clip(wanted[0], least - 1, narrowest[0]), np.clip(wanted[1], narrowest[1], most + 1)
-        wider = _harmless(exact, planned, (least, most), (np.minimum(wider[0], least), np.maximum(wider[1], most)))
+        wider = _guarded(exact, np.minimum(wider[0], least), np.maximum(wider[1], most))
+        wider = _guarded(exact, *_harmless(exact, planned, (least, most), wider))
         if np.allclose(wider, (least, most), atol=0.01):
             break
         least, most = wider
@@ -64,7 +66,7 @@ def with_tap_room_at_any_size(network: Network, connections: Connections, axes: 
 
 def _own_lifts(network: Network, planned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least and the most that the feeder takes by itself, with any error in its load that must be covered."""
-    control = network.feeder.control
+    control = network.control
     idle = control.lift * network.conditions.taps[:, : len(control)]
     if network.uncertainty is None:
         return idle, idle
@@ -77,6 +79,26 @@ def _own_lifts(network: Network, planned: np.ndarray) -> tuple[np.ndarray, np.nd
 
     least, most, _ = control.reach(voltages, planned, len(factors))
     return np.minimum(least, idle), np.maximum(most, idle)
+
+
+def _guarded(network: Network, least: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Widened until no stepping tap can leave them with the sites idle, wherever the others stand in theirs."""
+    limits, control = network.limits, network.control
+    guards = np.flatnonzero(limits.is_guard)
+    guards = guards[~control.continuous[limits.controller[guards]]]
+    for _ in range(MOST_STEPS):
+        trial = network.changed(tap_ranges=TapRanges.of(control, network.planned.taps, least, most))
+        interval, guard = np.nonzero((trial.own_excess > trial.bounds)[:, guards])
+        if not len(guard):
+            break
+        steps = np.zeros((2, *least.shape))
+        steps[(limits.sign[guards[guard]] < 0) * 1, interval, limits.controller[guards[guard]]] = 1
+        bottom, top = control.ends
+        least, most = (
+            np.maximum(least - steps[0], np.minimum(least, bottom)),
+            np.minimum(most + steps[1], np.maximum(most, top)),
+        )
+    return least, most
 
 
 def _at(network: Network, ranges: TapRanges) -> Network:
@@ -96,7 +118,7 @@ def _levels(network: Network, connections: Connections) -> np.ndarray:
 
 def _reach(network: Network, planned: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
     probes_mw = np.stack([share * end for end in (box.low_mw, box.high_mw) for share in PROBE_SHARES], axis=1)
-    count, control = probes_mw.shape[1], network.feeder.control
+    count, control = probes_mw.shape[1], network.control
     injection = (probes_mw + 1j * network.fixed_mvar[:, None]).reshape(-1, len(network.sites))
 
     def voltages(points: np.ndarray, taps: np.ndarray) -> np.ndarray:
@@ -109,7 +131,7 @@ def _harmless(
     network: Network, planned: np.ndarray, known: tuple[np.ndarray, np.ndarray], wider: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """`wider`, but not where a tap could be left at a position that makes the feeder itself worse later."""
-    control, real = network.feeder.control, network.limits.of_feeder
+    control, real = network.control, network.limits.of_feeder
     ends = list(known)
     for side in (0, 1):
         trial = [wider[end] if end == side else known[end] for end in (0, 1)]

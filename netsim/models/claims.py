@@ -3,6 +3,7 @@
 import numpy as np
 
 from netsim.models.network import Network
+from netsim.physics import Kind
 
 
 def claims(network: Network, excess: np.ndarray) -> dict[str, float]:
@@ -13,6 +14,6 @@ def claims(network: Network, excess: np.ndarray) -> dict[str, float]:
     if network.model != "dc":
         voltages = values[:, limits.on_voltage & ~limits.is_guard]
         claimed = {"v_min_pu": float(voltages.min()), "v_max_pu": float(voltages.max())}
-    if limits.is_rating.any():
-        claimed["max_loading_percent"] = float(values[:, limits.is_rating].max())
+    if (rated := limits.is_rating & (limits.kind != Kind.UNBALANCE)).any():
+        claimed["max_loading_percent"] = float(values[:, rated].max())
     return claimed

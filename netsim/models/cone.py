@@ -6,7 +6,6 @@ from typing import cast
 import cvxpy as cp
 import numpy as np
 
-from netsim.errors import InputError
 from netsim.models.claims import claims
 from netsim.models.losses import scenario_shares
 from netsim.models.network import Network
@@ -60,11 +59,8 @@ class BranchFlow:
     """The branch flow equations of one operating point in each interval. Powers are in units of `unit_mw`."""
 
     def __init__(self, network: Network, problem: Problem, p_mw: cp.Expression, q_mvar: cp.Expression) -> None:
-        if not isinstance(physics := network.physics, RadialPhysics):
-            raise InputError(
-                f"{physics.name}: the socp model needs a radial feeder with no generator that holds its voltage; "
-                "choose ac, lindistflow or dc"
-            )
+        physics = network.physics
+        assert isinstance(physics, RadialPhysics)
         idle = network.idle_flow()
         # Other taps than the nominal ones are taken to shift each limit as they do with the sites idle.
         self._idle, self._allowance = (

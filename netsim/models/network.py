@@ -11,9 +11,12 @@ import pandas as pd
 from netsim.conditions import Conditions
 from netsim.errors import ConvergenceError, InfeasibleError, InputError
 from netsim.feeder import Feeder
-from netsim.physics import MODELS, Flow, Physics, physics_of
+from netsim.models.taps_apart import added_by_taps_apart
+from netsim.physics import MODELS, Flow, Kind, Physics, physics_of
 from netsim.physics.limits import Limits
 from netsim.physics.tap_range_flow import TapRangeFlow
+from netsim.schedule import without_phases
+from netsim.tap_changers import TapControl
 from netsim.tap_changers.ranges import TapRanges, padded
 from netsim.timeline import Timeline
 from netsim.uncertainty import LOAD, Uncertainty
@@ -116,26 +119,42 @@ class Network:
 
     @cached_property
     def physics(self) -> Physics:
-        return physics_of(self.feeder, self.sites)
+        physics = physics_of(self.feeder, self.sites)
+        if self.model not in physics.models:
+            raise InputError(
+                f"{physics.name} {physics.nature}, which the {self.model} model cannot serve; "
+                f"choose {' or '.join(reversed(physics.models))}"
+            )
+        return physics
 
     @property
     def limits(self) -> Limits:
         return self.physics.limits
 
+    @property
+    def control(self) -> TapControl:
+        return self.feeder.control if self.physics.regulators is None else self.physics.regulators.control
+
+    @cached_property
+    def planned(self) -> Conditions:
+        """With each controlled tap at its stored position."""
+        planned, regulators = self.feeder.conditions_at(self.timeline.times), self.physics.regulators
+        return planned if regulators is None else planned.tapped(np.tile(regulators.stored, (len(planned), 1)))
+
     @cached_property
     def conditions(self) -> Conditions:
         """At the forecast, with each controlled tap where it comes to rest for the feeder by itself."""
-        planned = self.feeder.conditions_at(self.timeline.times)
-        firm = self.inherited_mva
+        planned, firm = self.planned, self.inherited_mva
 
         def voltages(intervals: np.ndarray, taps: np.ndarray) -> np.ndarray:
             return self.controlled_voltages(planned[intervals].tapped(taps), firm[intervals])
 
-        return planned.tapped(self.feeder.control.follow(voltages, planned.taps)[1])
+        return planned.tapped(self.control.follow(voltages, planned.taps)[1])
 
     def controlled_voltages(self, conditions: Conditions, injection: np.ndarray) -> np.ndarray:
         """Points by tap controllers, in AC whatever the model."""
-        nodes = self.physics.node_of_bus.reindex(self.feeder.control.bus, fill_value=-1).to_numpy()
+        limits, nodes = self.limits, np.full(len(self.control), -1)
+        nodes[limits.controller[limits.is_guard]] = limits.node[limits.is_guard]
         flow = self.physics.flow("ac", conditions, injection)
         return np.where(nodes >= 0, flow.voltage_pu[:, nodes], np.nan)
 
@@ -144,9 +163,9 @@ class Network:
         """None with no tap controller."""
         if self.tap_ranges is not None or not self.limits.is_guard.any():
             return self.tap_ranges
-        control = self.feeder.control
+        control = self.control
         lift = control.lift * self.conditions.taps[:, : len(control)]
-        return TapRanges.of(control, self.feeder.conditions_at(self.timeline.times).taps, *padded(control, lift, lift))
+        return TapRanges.of(control, self.planned.taps, *padded(control, lift, lift))
 
     @cached_property
     def fixed_mvar(self) -> np.ndarray:
@@ -163,7 +182,8 @@ class Network:
     def _by_site(self, table: pd.DataFrame | None) -> np.ndarray:
         if table is None:
             return np.zeros(self.shape)
-        return np.asarray(table.reindex(columns=self.sites, fill_value=0.0).loc[self.timeline.times], float)
+        table = table.set_axis(without_phases(table.columns), axis=1).loc[self.timeline.times]
+        return np.asarray(table.reindex(columns=without_phases(self.sites), fill_value=0.0), float)
 
     @property
     def own_load_mw(self) -> np.ndarray:
@@ -182,9 +202,16 @@ class Network:
         if self.ranges is None:
             return at(own.taps)
         ranges = self.ranges[intervals]
-        return TapRangeFlow(
-            at(own.taps), [at(ranges.low), at(ranges.high)], [at(ranges.ceiling_at), at(ranges.floor_at)]
-        )
+        ends, guarded = [at(ranges.low), at(ranges.high)], [at(ranges.ceiling_at), at(ranges.floor_at)]
+        return TapRangeFlow(at(own.taps), ends, guarded, lambda points, limits: self._apart[intervals[points], limits])
+
+    @cached_property
+    def _apart(self) -> np.ndarray:
+        def idle_at(taps: np.ndarray) -> Flow:
+            return self.physics.flow(self.model, self._erring.tapped(taps), self.inherited_mva)
+
+        assert self.ranges is not None
+        return added_by_taps_apart(self.limits, self.ranges, idle_at)
 
     def idle_flow(self, model: str | None = None) -> Flow:
         return self.flow(self.intervals, np.zeros(self.shape), model)
@@ -236,13 +263,14 @@ class Network:
 
     @property
     def tolerated(self) -> np.ndarray:
-        tolerance = self.feeder.tolerance
-        return np.where(self.limits.on_voltage, tolerance.voltage_pu, tolerance.loading_percent / 100)
+        limits, tolerance = self.limits, self.feeder.tolerance
+        tolerated = np.where(limits.on_voltage, tolerance.voltage_pu, tolerance.loading_percent / 100)
+        return np.divide(tolerance.voltage_pu, limits.bound, tolerated, where=limits.kind == Kind.UNBALANCE)
 
     @cached_property
     def allowance(self) -> np.ndarray:
         """Intervals by limits: the excess that a market may cause. It need not mend what is no violation without it."""
-        aim, guard = self._bounds - ACCURACY - self.margin, self.limits.is_guard
+        aim, guard = self.bounds - ACCURACY - self.margin, self.limits.is_guard
         # A feeder that idles right on a limit gets a sliver of room, since a solver cannot work inside a single point.
         sliver = np.where(guard, SLIVER, np.clip(self.tolerated - self.own_excess - SLIVER, 0, SLIVER))
         kept = self.own_violations | self.limits.on_supply
@@ -250,7 +278,7 @@ class Network:
         return allowance if self.conceded is None else np.maximum(allowance, self.conceded + SLIVER)
 
     @property
-    def _bounds(self) -> np.ndarray:
+    def bounds(self) -> np.ndarray:
         """As an excess: zero, but for a guard, whose bound differs from interval to interval, and for a supply.
 
         At the forecast, the supply is a variable of the problem and has its bounds there. No envelope keeps them.

@@ -10,7 +10,7 @@ import numpy as np
 
 from netsim.models.network import ACCURACY, Box, Network
 from netsim.physics import Flow
-from netsim.physics.interface import HIGH, OTHERS_REVERSED, Reach
+from netsim.physics.interface import Outlook
 
 NEAR_VOLTAGE_PU = 0.005
 NEAR_LOADING = 0.05
@@ -36,6 +36,10 @@ class Stress:
     tangents: np.ndarray
     power_direction: np.ndarray
 
+    @classmethod
+    def joined(cls, parts: list["Stress"]) -> "Stress":
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
     def __len__(self) -> int:
         return len(self.limit)
 
@@ -59,16 +63,15 @@ def find_stress(network: Network, box: Box, watched: np.ndarray = NOTHING_WATCHE
     """The limits near or past their bound, and the `watched` keys. Intervals with an unsolved corner are left out."""
     corners = corner_flows(network, box)
     solved = np.logical_and.reduce([flow.solved for flow in corners])
-    keys = np.vstack([watched[(watched[:, 0] == HIGH) | (len(corners) > 1)], _candidates(network, box, corners)])
-    keys = np.unique(keys[solved[keys[:, 1]]], axis=0)
+    # At a single point all starts are the same.
+    keys = np.vstack([watched * [len(corners) > 1, 1, 1], _candidates(network, box, corners)])
+    keys, step = np.unique(keys[solved[keys[:, 1]]], axis=0), max(1, BLOCK_CELLS // network.physics.cells_per_search)
+    blocks: list[Stress] = []
     while True:
-        step = max(1, BLOCK_CELLS // len(network.physics.area))
-        blocks = [_climb(network, box, keys[start : start + step]) for start in range(0, max(len(keys), 1), step)]
-        stress = Stress(*(np.concatenate([getattr(block, field.name) for block in blocks]) for field in fields(Stress)))
-        missed = _missed(network, box, stress)
-        if not len(missed):
+        new = [_climb(network, box, keys[start : start + step]) for start in range(0, max(len(keys), 1), step)]
+        stress = Stress.joined(blocks := blocks + new)
+        if not len(keys := _missed(network, box, stress, Stress.joined(new))):
             return _without_twins(stress)
-        keys = np.vstack([keys, missed])
 
 
 def excess_within(network: Network, box: Box) -> np.ndarray:
@@ -81,31 +84,22 @@ def excess_within(network: Network, box: Box) -> np.ndarray:
 
 
 def _candidates(network: Network, box: Box, corners: list[Flow]) -> np.ndarray:
-    limits, room = network.limits, np.minimum(network.allowance + ACCURACY, -network.margin)
-    lowest, highest, mixed = Reach(corners[0].voltage_pu, corners[0].voltage_pu)
+    limits, at_point = network.limits, corners[0].nominal.excess
+    outlooks = [Outlook(at_point, at_point, np.ones((1, len(limits)), bool))]
     if len(corners) > 1:
         idle = network.flow(network.intervals, np.clip(0, box.low_mw, box.high_mw) + 1j * box.q_mvar)
-        lowest, highest, mixed = network.physics.reach([*corners, idle], box.high_mw - box.low_mw)
-    if network.ranges is not None:
-        room = room - np.max([flow.excess - flow.nominal.excess for flow in corners], axis=0)
-    beyond_pu = limits.sign * (
-        np.where(limits.sign > 0, highest[:, limits.node], lowest[:, limits.node]) - limits.bound
-    )
-    near_band = (beyond_pu > room - NEAR_VOLTAGE_PU) & (network.model != "dc")
-    rating = np.where(limits.on_supply, network.allowance, -network.margin) + 1 - NEAR_LOADING
+        outlooks = network.physics.outlooks([flow.nominal for flow in (*corners, idle)], box.high_mw - box.low_mw)
+    by_taps = 0 if network.ranges is None else np.max([flow.excess - flow.nominal.excess for flow in corners], axis=0)
+    room = np.minimum(network.allowance + ACCURACY, np.where(limits.on_supply, np.inf, -network.margin))
+    near = room - np.where(limits.on_voltage, -np.inf if network.model == "dc" else NEAR_VOLTAGE_PU, NEAR_LOADING)
     keys = []
-    for corner, flow in enumerate(corners):
-        # The same power takes more current, and more losses, where other sites pull the voltage down.
-        most = flow.excess + np.maximum(mixed - flow.nominal.excess, 0)
-        near_rating = (1 + most) * (flow.voltage_pu / lowest)[:, limits.node] > rating
-        # Voltage is concave in the injections, so it has one peak, and one start finds it.
-        near = np.where(limits.on_voltage, near_band & ((corner == HIGH) | (limits.sign < 0)), near_rating)
-        interval, limit = np.nonzero(near)
-        keys.append(_worst_of_each_group(network, np.full_like(limit, corner), interval, limit, flow.excess[near]))
-    found = np.vstack(keys)
-    if len(corners) == 1:
-        return found
-    return np.vstack([found, found[limits.is_rating[found[:, 2]]] + np.array([OTHERS_REVERSED, 0, 0])])
+    for most, likely, starts in outlooks:
+        chosen = (most + by_taps > near) & starts.any(axis=0)
+        interval, limit = np.nonzero(chosen)
+        found = _worst_of_each_group(network, 0 * limit, interval, limit, (likely + by_taps)[chosen])
+        corner, row = np.nonzero(starts[:, found[:, 2]])
+        keys.append(np.column_stack([corner, found[row, 1:]]))
+    return np.vstack(keys)
 
 
 def _worst_of_each_group(
@@ -131,7 +125,7 @@ def _climb(network: Network, box: Box, keys: np.ndarray) -> Stress:
             break
         flow, points = _flow_at(network, box, interval[rows], share[rows])
         excess[rows] = flow.excess_of(points, limit[rows])
-        tangents[rows] = flow.excess_tangents(points, limit[rows])[:, network.physics.site_nodes]
+        tangents[rows] = flow.excess_tangents(points, limit[rows], network.physics.site_nodes)
         power, rating = flow.rated_power(points, limit[rows])
         direction[rows] = np.exp(1j * np.angle(power)) / rating
         move = (tangents[rows].real > 0) - share[rows]
@@ -154,20 +148,17 @@ def _flow_at(network: Network, box: Box, interval: np.ndarray, share: np.ndarray
     return network.flow(interval[first], box.at(interval[first], share[first])), points
 
 
-def _missed(network: Network, box: Box, stress: Stress) -> np.ndarray:
-    """In intervals that seem safe, the limits that were passed over, yet are broken at another's worst point."""
-    stress, known = (
-        stress[~np.isin(stress.interval, stress.interval[stress.overshoot(network) > ACCURACY])],
-        stress.keys,
-    )
+def _missed(network: Network, box: Box, found: Stress, new: Stress) -> np.ndarray:
+    """In intervals that seem safe, the limits that were passed over, yet are broken at a `new` worst point."""
+    stress, known = new[~np.isin(new.interval, found.interval[found.overshoot(network) > ACCURACY])], found.keys
     if not len(stress):
         return NOTHING_WATCHED
     stress = stress[_distinct(np.column_stack([stress.interval, stress.share]))[0]]
     excess = network.flow(stress.interval, box.at(stress.interval, stress.share)).excess
     row, limit = np.nonzero(excess > network.allowance[stress.interval] + ACCURACY)
-    found = _worst_of_each_group(network, stress.corner[row], stress.interval[row], limit, excess[row, limit])
-    first, _ = _distinct(np.vstack([known, found]))
-    return found[first[first >= len(known)] - len(known)]
+    broken = _worst_of_each_group(network, stress.corner[row], stress.interval[row], limit, excess[row, limit])
+    first, _ = _distinct(np.vstack([known, broken]))
+    return broken[first[first >= len(known)] - len(known)]
 
 
 def _without_twins(stress: Stress) -> Stress:

@@ -190,10 +190,12 @@ class TangentProblem:
         stress, network = self.stress, self.network
         rows = self._rows(stress.tangents, stress, self._thinning)
         overshoot = stress.overshoot(network) + sum(part.value for part in rows)
-        rated = np.flatnonzero(network.limits.is_rating[stress.limit])
-        if self._reactive is not None and len(rated) and network.model != "dc":
+        rated = np.flatnonzero(network.limits.is_rating[stress.limit] & (network.model != "dc"))
+        if self._reactive is None:
+            rated = rated[network.physics.turning(stress.limit[rated])]
+        if len(rated):
             # A rating is a circle in P and Q. Without its curvature, the steps would slide to and fro along it.
-            passes = network.physics.passes(stress.limit[rated])
+            passes = np.conj(network.physics.passes(stress.limit[rated]) * 1.0)
             across = self._rows(1j * stress.power_direction[rated, None] * passes, stress[rated], 0)
             sideways = cp.square(sum(part.value for part in across)) / 2
             overshoot = overshoot + sparse.eye_array(len(stress), format="csc")[:, rated] @ sideways

@@ -12,11 +12,10 @@ from scipy import sparse
 from netsim.conditions import Conditions
 from netsim.errors import Fault, InputError
 from netsim.physics.limits import Limits
+from netsim.tap_changers import TapControl
 
 MODELS = ("dc", "lindistflow", "socp", "ac")
 EVERY = slice(None)
-# Where a search for a limit's worst point starts: with every site at one end, or with only the limit's own sites there.
-HIGH, LOW, OTHERS_REVERSED = 0, 1, 2
 
 
 class Flow(ABC):
@@ -43,13 +42,13 @@ class Flow(ABC):
     @cached_property
     def excess(self) -> np.ndarray:
         """Points by limits."""
-        return self.excess_of(np.arange(len(self.voltage_pu))[:, None], np.arange(len(self.limits)))
+        return self.excess_of(np.arange(len(self.solved))[:, None], np.arange(len(self.limits)))
 
     @abstractmethod
     def excess_of(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def excess_tangents(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    def excess_tangents(self, points: np.ndarray, limits: np.ndarray, nodes: slice | np.ndarray = EVERY) -> np.ndarray:
         """A row for each pair of a point and a limit."""
 
     @abstractmethod
@@ -72,23 +71,39 @@ class Flow(ABC):
         """Of the power that each node's own area is supplied with: the active, or with `part` 1j the reactive."""
 
 
-class Reach(NamedTuple):
-    """Bounds on `voltage_pu` in a box, and on the excess of a rating where sites in a loop pull against each other."""
+class Outlook(NamedTuple):
+    """What a search of a box may find, intervals by limits: an excess that it will not pass, and one that ranks the
+    limits of a group. `starts` is starts by limits: where to search from."""
 
-    lowest_pu: np.ndarray
-    highest_pu: np.ndarray
-    mixed_excess: np.ndarray | float = -np.inf
+    most: np.ndarray
+    likely: np.ndarray
+    starts: np.ndarray
+
+
+class Regulators(NamedTuple):
+    """Tap changers, the controlled ones first, and their stored positions."""
+
+    control: TapControl
+    names: list[str]
+    stored: np.ndarray
 
 
 class Physics(ABC):
     """A feeder with some sites on it. A *node* is a place to inject, and an *area* a connected part of the network.
 
-    `node_of_bus` holds the supplied buses alone. `area` and `nominal_kv` are by nodes, and `root_buses` by areas.
+    `node_of_bus` holds the supplied buses alone, and `places` the node of each bus or phase that has a price.
+    `area` and `nominal_kv` are by nodes, and `root_buses` by areas.
     """
 
     area: np.ndarray
     nominal_kv: np.ndarray
-    root_buses: list[int]
+    root_buses: list[int | str]
+    models: tuple[str, ...] = MODELS
+    nature = ""
+    """Why it has no other models."""
+    notes: tuple[str, ...] = ()
+    regulators: Regulators | None = None
+    """Those of a model that keeps them in itself, and not in the feeder's tables."""
     reactive_per_active: float
     """Of the losses, roughly."""
     directions_compete = False
@@ -97,16 +112,22 @@ class Physics(ABC):
     def __init__(self, name: str, limits: Limits, node_of_bus: pd.Series, sites: pd.MultiIndex) -> None:
         if faults := [
             Fault(name, f"bus {bus}", f"{participant} is connected here, but no path leads to a slack")
-            for participant, bus in sites
+            for participant, bus, *_ in sites
             if bus not in node_of_bus.index
         ]:
             raise InputError(faults)
         self.name, self.limits, self.node_of_bus = name, limits, node_of_bus
+        self.places = node_of_bus.sort_index().rename_axis("bus")
         self.site_nodes: np.ndarray = node_of_bus[sites.get_level_values("bus")].to_numpy()
 
     @cached_property
     def site_to_node(self) -> sparse.csr_array:
         return sparse.eye_array(len(self.area), format="csr")[self.site_nodes]
+
+    @property
+    def cells_per_search(self) -> int:
+        """The length of the arrays that one limit's search works on."""
+        return len(self.area)
 
     @cached_property
     def site_area(self) -> np.ndarray:
@@ -131,7 +152,14 @@ class Physics(ABC):
 
     @abstractmethod
     def passes(self, limits: np.ndarray) -> np.ndarray:
-        """Limits by sites: the share of the site's power that passes the limit's branch."""
+        """Limits by sites: the share of the site's power that passes the limit's branch.
+
+        It is complex where a site's active power arrives turned, as in a neutral.
+        """
+
+    def turning(self, limits: np.ndarray) -> np.ndarray:
+        """Whether active power alone moves each limit's flow in more than one direction."""
+        return np.zeros(len(limits), bool)
 
     @abstractmethod
     def start(self, corner: np.ndarray, limits: np.ndarray) -> np.ndarray:
@@ -143,8 +171,8 @@ class Physics(ABC):
         """By limits. Those of one kind and group rise and fall together, so that only the tightest needs a search."""
 
     @abstractmethod
-    def reach(self, flows: Sequence[Flow], width_mw: np.ndarray) -> Reach:
-        """From the flows at a box's two extreme corners and at its idle point."""
+    def outlooks(self, flows: Sequence[Flow], width_mw: np.ndarray) -> list[Outlook]:
+        """From the flows at a box's high and low corner, and at its idle point."""
 
     @property
     @abstractmethod

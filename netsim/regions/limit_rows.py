@@ -92,7 +92,7 @@ class Coupling:
         flow, nodes, limit = self.flow(distinct), self.network.physics.site_nodes, rows.limit[chosen]
         tangents, own = np.zeros(injection_mw.shape), limit >= 0
         if own.any():
-            tangents[own] = flow.excess_tangents(points[own], limit[own])[:, nodes].real
+            tangents[own] = flow.excess_tangents(points[own], limit[own], nodes).real
         if not own.all():
             fed = self.network.physics.area[nodes] == rows.root[chosen[~own], None]
             supply = flow.supply_tangents()[points[~own]][:, nodes].real

@@ -1,4 +1,4 @@
-"""The rule of pandapower's discrete and continuous tap controllers, on the voltages of any power flow."""
+"""The rule of discrete and continuous tap controllers, on the voltages of any power flow."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +11,8 @@ from netsim.tap_changers.changers import TABLE, TapChangers
 # As in pandapower. A controller that still moves after this many steps is hunting.
 MOST_STEPS = 30
 FIRST_STRIDE = 16
+# Of the way to the middle of its band: how far an OpenDSS regulator moves at once.
+STRIDE_SHARE = 0.7
 
 Voltages = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From some points and their tap positions to each controller's voltage there. NaN where there is none."""
@@ -22,6 +24,8 @@ class TapControl:
 
     `lift` is the way to move for a higher voltage, and `step_pu` about what one step gives.
     A continuous controller aims at `set_pu`, which is NaN for a discrete one. Each `level` acts after those below it.
+    With a `stride` above one, a controller takes up to so many steps at once, as OpenDSS's do. One that `roams` follows
+    a rule that is not known here, and may stand anywhere.
     """
 
     bus: np.ndarray
@@ -33,11 +37,17 @@ class TapControl:
     lowest: np.ndarray
     highest: np.ndarray
     level: np.ndarray
+    stride: np.ndarray
+    roams: np.ndarray
+
+    @classmethod
+    def none(cls) -> "TapControl":
+        return cls(np.zeros(0, int), *np.zeros((9, 0)), np.zeros(0, bool))
 
     @classmethod
     def of(cls, net: Any, changers: TapChangers) -> "TapControl":
         if TABLE not in net or net[TABLE].empty:
-            return cls(np.zeros(0, int), *np.zeros((8, 0)))
+            return cls.none()
         pairs = zip(net[TABLE].itertuples(), changers.table.to_dict("records"), strict=False)
         return cls(*map(np.array, zip(*(_parameters(net, *pair) for pair in pairs), strict=True)))
 
@@ -47,6 +57,11 @@ class TapControl:
     @property
     def continuous(self) -> np.ndarray:
         return np.isfinite(self.set_pu)
+
+    @property
+    def ends(self) -> np.ndarray:
+        """The least and the most lift that each can give."""
+        return np.sort(self.lift * [self.lowest, self.highest], axis=0)
 
     def settle(
         self, voltages: Voltages, points: np.ndarray, taps: np.ndarray, grain: float = 0.0
@@ -131,6 +146,8 @@ class TapControl:
         """After one step of every controller on this level."""
         own = taps[:, : len(self)]
         wanted = (vm_pu < self.lower_pu) * 1.0 - (vm_pu > self.upper_pu)
+        to_middle = np.rint(abs(np.nan_to_num((self.lower_pu + self.upper_pu) / 2 - vm_pu)) / self.step_pu)
+        wanted *= np.clip(np.floor(STRIDE_SHARE * to_middle), 1, self.stride)
         fine = (self.set_pu - vm_pu) / self.step_pu
         steps = np.where(self.continuous & (wanted != 0), np.rint(fine / grain) * grain if grain else fine, wanted)
         moved = np.clip(own + self.lift * steps, np.minimum(self.lowest, own), np.maximum(self.highest, own))
@@ -158,4 +175,6 @@ def _parameters(net: Any, controller: Any, transformer: dict[str, Any]) -> tuple
         float(transformer["tap_min"]) if bounded else -np.inf,
         float(transformer["tap_max"]) if bounded else np.inf,
         float(controller.level),
+        1,
+        False,
     )

@@ -15,7 +15,7 @@ class Circuit:
     """Per unit on 1 MVA. `load` and `other_demand` are those of `Converted.demand`.
 
     `branches` are at the stored taps: the impedance, the shunts at the from and the to end, and the complex ratio of
-    the ideal transformer at the from end. `tapped` gives the same for one set of taps.
+    the ideal transformer at the from end. `tapped` gives the same for one set of taps, and `ratings` names each.
 
     An *end* is where power is read, and is what a limit's `branch` numbers: every from end, then every to end, then
     each slack. `outward` is 1 at an end where power that enters flows away from the grid, and else -1.
@@ -35,6 +35,7 @@ class Circuit:
     load: np.ndarray
     other_demand: np.ndarray
     limits: Limits
+    ratings: pd.DataFrame
     tapped: Callable[[np.ndarray], np.ndarray] | None = None
 
     @property
@@ -67,6 +68,7 @@ class Circuit:
             end_node=new_node[self.end_node[ends]],
             outward=self.outward[ends],
             branches=self.branches[:, branches],
+            ratings=self.ratings[branches],
             slack_voltage=self.slack_voltage[:, nodes[self.slacks]],
             held=new_node[self.held[held]],
             held_pu=self.held_pu[held],

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from netsim.physics.balanced.conversion import Converted
-from netsim.physics.balanced.feeder_limits import end_ratings, feeder_limits
+from netsim.physics.feeder_limits import end_ratings, feeder_limits
 from netsim.physics.nodal.circuit import Circuit
 from netsim.tap_changers import TapCurves
 
@@ -45,6 +45,7 @@ def extract_circuit(converted: Converted) -> Circuit:
         load=load,
         other_demand=other_demand,
         limits=feeder_limits(converted.feeder, node_of_bus, ratings, supply_at.__getitem__),
+        ratings=rated,
         tapped=_tapped(converted, branches),
     )
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from netsim.conditions import Conditions
-from netsim.physics.interface import Flow
+from netsim.physics.interface import EVERY, Flow
 from netsim.physics.nodal.admittances import Admittances, Jacobian
 from netsim.physics.nodal.circuit import Circuit
 
@@ -45,13 +45,13 @@ class NodalFlow(Flow):
         voltage_pu, power = self._readings(points, limits)
         return power, self.limits.rating_mva(limits, voltage_pu)
 
-    def excess_tangents(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    def excess_tangents(self, points: np.ndarray, limits: np.ndarray, nodes: slice | np.ndarray = EVERY) -> np.ndarray:
         voltage_pu, power = self._readings(points, limits)
         per_pu, per_power = self.limits.slopes(limits, voltage_pu, power)
         rows, node, end = np.arange(len(limits)), self.limits.node[limits], self.limits.branch[limits]
         per_phasor, per_end = (np.zeros((len(rows), each.shape[1]), complex) for each in (self.phasor, self.end_powers))
         per_phasor[rows, node], per_end[rows, end] = per_pu * self.phasor[points, node].conj() / voltage_pu, per_power
-        return self._tangents(points, per_phasor, per_end)
+        return self._tangents(points, per_phasor, per_end)[:, nodes]
 
     def response(self, point: int, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A row for a MW at each of `nodes`: the change of every squared voltage, and of the power at every end."""

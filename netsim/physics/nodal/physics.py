@@ -10,14 +10,15 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from netsim.conditions import Conditions
-from netsim.physics.interface import HIGH, OTHERS_REVERSED, Flow, Physics, Reach
+from netsim.physics.balanced.physics import BalancedPhysics, Reach
+from netsim.physics.interface import Flow
 from netsim.physics.nodal.ac_flow import AcFlow
 from netsim.physics.nodal.admittances import Admittances
 from netsim.physics.nodal.circuit import Circuit
 from netsim.physics.nodal.flow import NodalFlow
 from netsim.physics.nodal.linear_flow import DcFlow, LinDistFlow
 
-FLOWS: dict[str, type[NodalFlow]] = {"dc": DcFlow, "lindistflow": LinDistFlow, "socp": AcFlow, "ac": AcFlow}
+FLOWS: dict[str, type[NodalFlow]] = {"dc": DcFlow, "lindistflow": LinDistFlow, "ac": AcFlow}
 # Shares of a site's power are rounded to this many digits, so that branches which carry the same sites look alike.
 SHARE_DIGITS = 9
 # Slopes are read at two corners of a box, and may be this much steeper elsewhere.
@@ -25,7 +26,9 @@ STEEPER = 1.2
 MOST_KEPT_SETTINGS = 256
 
 
-class NodalPhysics(Physics):
+class NodalPhysics(BalancedPhysics):
+    models = ("dc", "lindistflow", "ac")
+    nature = "has a loop, or a generator that holds its voltage"
     directions_compete = True
 
     def __init__(self, circuit: Circuit, sites: pd.MultiIndex, name: str) -> None:
@@ -57,10 +60,6 @@ class NodalPhysics(Physics):
 
     def passes(self, limits: np.ndarray) -> np.ndarray:
         return self._shares[self.limits.branch[limits]]
-
-    def start(self, corner: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        others = (self.passes(limits) <= 0) & (corner >= OTHERS_REVERSED)[:, None]
-        return ((corner % 2 == HIGH)[:, None] ^ others).astype(float)
 
     @property
     def groups(self) -> np.ndarray:

@@ -9,7 +9,7 @@ import pandas as pd
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.physics.balanced.conversion import Converted
-from netsim.physics.balanced.feeder_limits import end_ratings, feeder_limits
+from netsim.physics.feeder_limits import end_ratings, feeder_limits
 from netsim.physics.radial.parallel import merge_banks, parallel_transformers
 from netsim.physics.radial.radial_feeder import RadialFeeder
 from netsim.physics.radial.tree import grow_tree

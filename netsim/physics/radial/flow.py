@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from netsim.conditions import Conditions
-from netsim.physics.interface import Flow
+from netsim.physics.interface import EVERY, Flow
 from netsim.physics.radial.radial_feeder import RadialFeeder, of_cells
 
 
@@ -35,10 +35,10 @@ class RadialFlow(Flow):
         at_parent, at_child = (of_cells(end, points, branch) for end in (state.shunt_at_parent, state.shunt_at_child))
         return np.where(self.limits.node[limits] != branch, at_parent, -at_child)
 
-    def excess_tangents(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    def excess_tangents(self, points: np.ndarray, limits: np.ndarray, nodes: slice | np.ndarray = EVERY) -> np.ndarray:
         node = self.limits.node[limits]
         per_pu, per_power = self.limits.slopes(limits, self.voltage_pu[points, node], self.end_power(points, limits))
-        return self._tangents(points, limits, per_pu * of_cells(self.state.ratio, points, node), per_power)
+        return self._tangents(points, limits, per_pu * of_cells(self.state.ratio, points, node), per_power)[:, nodes]
 
     @abstractmethod
     def end_power(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:

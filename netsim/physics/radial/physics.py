@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from netsim.conditions import Conditions
-from netsim.physics.interface import HIGH, OTHERS_REVERSED, Flow, Physics, Reach
+from netsim.physics.balanced.physics import BalancedPhysics, Reach
+from netsim.physics.interface import Flow
 from netsim.physics.radial.ac_flow import AcFlow
 from netsim.physics.radial.flow import RadialFlow
 from netsim.physics.radial.linear_flow import DcFlow, LinDistFlow
@@ -19,7 +20,7 @@ from netsim.physics.radial.radial_feeder import RadialFeeder
 FLOWS: dict[str, type[RadialFlow]] = {"dc": DcFlow, "lindistflow": LinDistFlow, "socp": AcFlow, "ac": AcFlow}
 
 
-class RadialPhysics(Physics):
+class RadialPhysics(BalancedPhysics):
     def __init__(self, radial: RadialFeeder, sites: pd.MultiIndex, name: str) -> None:
         tree, nodes, impedance = radial.tree, radial.node_of_bus, radial.impedance
         super().__init__(name, radial.limits, nodes, sites)
@@ -39,10 +40,6 @@ class RadialPhysics(Physics):
 
     def passes(self, limits: np.ndarray) -> np.ndarray:
         return self._downstream(self.limits.branch[limits])
-
-    def start(self, corner: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        others = ~self.passes(limits) & (corner >= OTHERS_REVERSED)[:, None]
-        return ((corner % 2 == HIGH)[:, None] ^ others).astype(float)
 
     @cached_property
     def groups(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A balanced feeder's limits, on the nodes and branch ends of a physics."""
+"""A feeder's limits, on the nodes and branch ends of a physics."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -9,6 +9,7 @@ import pandas as pd
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import connections_of
 from netsim.physics.limits import Kind, Limits
+from netsim.tap_changers import TapControl
 
 # A limit on supply counts its excess as a share of itself, or of this if that is more.
 LEAST_SUPPLY_SPAN_MVA = 0.1
@@ -17,11 +18,12 @@ LEAST_SUPPLY_SPAN_MVA = 0.1
 def feeder_limits(
     feeder: Feeder, node_of_bus: pd.Series, ratings: Iterable[pd.DataFrame], supply_at: Callable[[int], int]
 ) -> Limits:
-    """`supply_at` gives the `branch` that stands for the supply at a slack's node."""
+    """Of a balanced one."""
     own = pd.concat([*_voltage_limits(feeder.net.bus, node_of_bus), *ratings])
     own = own[np.isfinite(own.bound) & (own.bound > 0)]
-    limits = pd.concat([own, *_guards(feeder, node_of_bus), *_supply_limits(feeder, node_of_bus, supply_at)])
-    return Limits(**{name: column.to_numpy() for name, column in limits.items()})
+    watched = node_of_bus.reindex(feeder.control.bus, fill_value=-1).to_numpy()
+    guards = guard_limits(feeder.control, feeder.changers.names, watched)
+    return Limits.of([own, *guards, *supply_limits(feeder, node_of_bus, supply_at)])
 
 
 def end_ratings(rated: pd.DataFrame, node: Any, branch: Any, limit_ka: Any, kv: np.ndarray) -> list[pd.DataFrame]:
@@ -41,18 +43,19 @@ def _voltage_limits(buses: pd.DataFrame, node_of_bus: pd.Series) -> list[pd.Data
     ]
 
 
-def _guards(feeder: Feeder, node_of_bus: pd.Series) -> list[pd.DataFrame]:
-    control, names = feeder.control, np.array(feeder.changers.names, object)
-    if not len(live := np.flatnonzero(np.isin(control.bus, node_of_bus.index))):
+def guard_limits(control: TapControl, names: list[str], watched: np.ndarray) -> list[pd.DataFrame]:
+    """`watched` is the node of each controller, or -1."""
+    if not len(live := np.flatnonzero(watched >= 0)):
         return []
-    node = node_of_bus[control.bus[live]].to_numpy()
+    node = watched[live]
     return [
-        Limits.rows(kind, node, node, bound[live], names[live], controller=live)
+        Limits.rows(kind, node, node, bound[live], np.array(names, object)[live], controller=live)
         for kind, bound in ((Kind.OVERVOLTAGE, control.upper_pu), (Kind.UNDERVOLTAGE, control.lower_pu))
     ]
 
 
-def _supply_limits(feeder: Feeder, node_of_bus: pd.Series, supply_at: Callable[[int], int]) -> list[pd.DataFrame]:
+def supply_limits(feeder: Feeder, node_of_bus: pd.Series, supply_at: Callable[[int], int]) -> list[pd.DataFrame]:
+    """`supply_at` gives the `branch` that stands for the supply at a slack's node."""
     tables = []
     for connection in connections_of(feeder.net, feeder.name):
         for kind, limit, unit, along in (
