@@ -174,7 +174,7 @@ class AcFlow(Flow):
         for _ in range(MOST_STEPS):
             per_voltage = weight * along + (weight * crossed).conj()
             before, weight = weight, direct + setting.from_ports(per_voltage)
-            if not (abs((weight - before).view(float)) > accuracy).any():
+            if not (abs(weight - before) > accuracy).any():
                 break
         return weight, per_voltage
 
