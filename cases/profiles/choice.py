@@ -4,7 +4,6 @@ import copy
 from dataclasses import replace
 from typing import Any
 
-from cases.feeders.opendss.shapes import CAVEATS
 from cases.profiles.stored import CONTROLLERS
 from cases.profiles.table import profiles_of_table
 from cases.profiles.terms import without_scaling
@@ -17,6 +16,8 @@ from netsim.profiles import Profiles
 
 OWN, NONE = "own", "none"
 CONTROLLER_CHOICES = ("run", "frozen")
+# The attribute of the shapes that holds notes for whoever uses them.
+CAVEATS = "caveats"
 
 
 def as_word(given: Any) -> str | None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cases import size_limits
+from cases.profiles.choice import CAVEATS
 from cases.profiles.terms import Term, checked_profiles
 from netsim.errors import InputError
 from netsim.opendss.circuit import Shape
@@ -18,8 +19,6 @@ from netsim.opendss.survey import Device, Survey
 from netsim.profiles import Profiles
 
 KINDS = ("daily", "yearly", "duty")
-# The attribute of the shapes that holds notes for whoever uses them.
-CAVEATS = "caveats"
 
 
 def own_profiles(circuit: Remote, survey: Survey, net: Any, kind: str | None, source: str) -> Profiles | str | None:
