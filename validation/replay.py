@@ -43,13 +43,7 @@ def replay(feeder: Feeder, schedule: Schedule, engine: str = "pypsa") -> Verdict
     notes += _notes_on_taps(limits, times, motion)
     solved = Solved(times, participants, points, interval, voltage)
     verdict = judge(limits, solved, engine, notes, recheck_worst=engine == "fast", hunting=motion.hunting)
-    verdict = replace(
-        verdict,
-        status="unresolved" if converters.unjudged and verdict.status == "safe" else verdict.status,
-        figures=verdict.figures | converters.figures(motion.after, schedule.timeline.step_hours),
-        notes=(*verdict.notes, *converters.notes()),
-        unjudged=converters.unjudged,
-    )
+    verdict = converters.added_to(verdict, motion.after, schedule.timeline.step_hours)
     if not len(feeder.changers):
         return verdict
     changers = pd.Index(feeder.changers.names, name="element")

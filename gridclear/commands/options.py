@@ -56,7 +56,7 @@ def prepare(
         settings["changes"] = ", ".join(f"{key} = {_brief(value)}" for key, value in changes.items())
     feeder, uncertainty = replace(market.network.feeder, before_taps=True), market.network.uncertainty
     judge = Judge(command, case.name, feeder, engine, progress, notes_of(case), settings, uncertainty)
-    return market, replace(judge, phases=choose_phases(feeder, names_phases=False))
+    return market, replace(judge, phases=choose_phases(feeder, "phase" in market.network.sites.names))
 
 
 def _brief(value: Any) -> str:

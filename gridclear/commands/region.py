@@ -24,7 +24,7 @@ from netsim.regions.absorption import Search, Survey
 from netsim.regions.methods import METHODS
 from netsim.schedule import Schedule
 from netsim.timeline import Timeline
-from validation.sampling.regions import RegionVerdict, conditions_before, judge_region
+from validation.sampling.regions import RegionJudge, RegionVerdict
 
 MOST_SAMPLES = 100_000
 
@@ -79,13 +79,13 @@ def _interval(timeline: Timeline, time: Any) -> int | None:
 
 def _judged(judge: Judge, network: Network, regions: Regions) -> Result:
     """The verdict is that on the first region. Its worst point is replayed in full, as the result's schedule."""
-    buses, verdicts = network.sites.get_level_values("bus").to_numpy(), dict[Survey, RegionVerdict]()
-    interval = [regions.interval]
-    at, q_mvar = conditions_before(judge.feeder, network.timeline.times)[interval], network.fixed_mvar[interval]
+    verdicts, q_mvar = dict[Survey, RegionVerdict](), network.fixed_mvar[[regions.interval]]
+    judge = judge.of_sites(network.sites)
+    points = RegionJudge(judge.feeder, network.sites, network.timeline.times, regions.interval, judge.phases)
     for name, survey in regions.surveys.items():
         if survey not in verdicts:
             judge.progress(f"Replaying the {name} region: {count(len(survey.output_mw), 'point')} of AC power flow")
-            verdicts[survey] = judge_region(judge.feeder, buses, survey.injection_mw, survey.corners, at, q_mvar)
+            verdicts[survey] = points.verdict(survey.injection_mw, survey.corners, q_mvar)
     first = next(iter(regions.surveys))
     survey, verdict = regions.surveys[first], verdicts[regions.surveys[first]]
     worst = pd.DataFrame(
@@ -98,12 +98,12 @@ def _judged(judge: Judge, network: Network, regions: Regions) -> Result:
         tables=region_tables(regions, verdict, network.sites),
         notes=(*regions.notes, *region_notes(survey.region, network, regions.interval), *verdict.notes),
     )
-    started = judge.on(judge.feeder.starting_from(at.taps[0]))
+    started = judge.starting_from(points.at.taps[0])
     replayed = started.result(outcome.with_reactive(network.reactive_mvar))
     in_full = worst_verdict([replayed.verdict, verdict.status])
     statuses = {name: in_full if each is survey else verdicts[each].status for name, each in regions.surveys.items()}
     summary = replayed.facts | {"verdict": statuses[first], "region_verdicts": statuses}
-    if judge.phases.is_unbalanced:
+    if judge.phases.obstacles:
         summary["balanced_only"] = ["the region"]
     summary["headline"] = region_headline(summary, survey.region, verdict) + phase_caveat(summary)
     documents = {}

@@ -8,13 +8,16 @@ from netsim.feeder import Feeder
 from netsim.schedule import Schedule
 from netsim.timeline import format_time
 from netsim.uncertainty import Exposure, Uncertainty
+from validation.phases.choice import PhaseChoice
 from validation.sampling.out_of_sample import ChanceVerdict, judge_out_of_sample
 
 # These stand among the summary's own figures, so that every table of figures shows them.
 LEADING_FIGURES = ("worst_rate_percent", "promised_rate_percent")
 
 
-def judge_chances(feeder: Feeder, outcome: Outcome, uncertainty: Uncertainty, worst: Schedule | None) -> ChanceVerdict:
+def judge_chances(
+    feeder: Feeder, outcome: Outcome, uncertainty: Uncertainty, worst: Schedule | None, phases: PhaseChoice
+) -> ChanceVerdict:
     """The schedule, if it was made for errors, and the envelopes, of which `worst` is the worst sampled point."""
     trials, in_envelopes = [], []
     if outcome.exposure is not None:
@@ -23,7 +26,7 @@ def judge_chances(feeder: Feeder, outcome: Outcome, uncertainty: Uncertainty, wo
         corners = (-outcome.envelopes.import_limit_mw, outcome.envelopes.export_limit_mw)
         exposure = replace(Exposure.of_own_load(uncertainty, *worst.p_mw.shape), fixed_mvar=worst.q_mvar.to_numpy())
         in_envelopes = [(Schedule(p_mw, worst.q_mvar), exposure, None) for p_mw in (worst.p_mw, *corners)]
-    return judge_out_of_sample(feeder, trials, in_envelopes)
+    return judge_out_of_sample(feeder, trials, in_envelopes, phases)
 
 
 def with_chances(summary: Summary, verdict: ChanceVerdict, feeder: Feeder) -> Summary:

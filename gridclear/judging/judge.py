@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from cases.feeders.result_network import result_network_json
@@ -25,6 +26,7 @@ from netsim.uncertainty import Uncertainty
 from validation.circuit.caveats import idle_controllers
 from validation.limits.terminals import with_idle_terminals
 from validation.phases.choice import PhaseChoice, choose_phases
+from validation.phases.opendss.engine import OpenDssEngine
 from validation.phases.replay import replay_phases
 from validation.replay import replay
 from validation.sampling.envelopes import sample_envelopes
@@ -59,10 +61,16 @@ class Judge:
 
     def result(self, outcome: Outcome, sampled: EnvelopeVerdict | None = None) -> Result:
         """Replay the schedule and sample the envelopes, unless `sampled` holds the verdict on them already."""
+        sites = [
+            outcome.schedule.p_mw.columns,
+            *([outcome.envelopes.export_limit_mw.columns] if outcome.envelopes else []),
+        ]
+        if (judge := self.of_sites(*sites)) is not self:
+            return judge.result(outcome, sampled)
         self.progress(f"Replaying {outcome.regime}: {count(len(outcome.schedule.p_mw), 'interval')} of AC power flow")
         schedule = outcome.schedule if self.command == "check" else with_idle_terminals(self.feeder, outcome.schedule)
         if self.phases.engine is None:
-            verdict = replay(self.feeder, schedule, self.engine)
+            verdict = replay(self.feeder, schedule.balanced(), self.engine)
         else:
             verdict = replay_phases(self.feeder, self.phases.engine, schedule, self.source)
         summary = self._summary(outcome, verdict)
@@ -89,8 +97,8 @@ class Judge:
             refuted = inside | refuted
             notes += sampled.notes
         uncertainty = outcome.exposure.uncertainty if outcome.exposure else self.uncertainty if sampled else None
-        in_balance = {"the schedule": verdict.phases is None, "the envelopes": sampled, "forecast errors": uncertainty}
-        if self.phases.is_unbalanced and (parts := [part for part, judged in in_balance.items() if judged]):
+        in_balance = {"the schedule": True, "the envelopes": sampled, "forecast errors": uncertainty}
+        if self.phases.obstacles and (parts := [part for part, judged in in_balance.items() if judged]):
             summary["balanced_only"] = parts
             notes.append(f"{PARTLY_IN_BALANCE}: {' and '.join(parts)}.")
         summary |= {
@@ -101,7 +109,7 @@ class Judge:
         tables |= {name: LongTable.of(table) for name, table in outcome.tables.items() if name not in tables}
         if uncertainty is not None:
             self.progress(f"Replaying {outcome.regime}: forecast errors")
-            chances = judge_chances(self.feeder, outcome, uncertainty, sampled.worst if sampled else None)
+            chances = judge_chances(self.feeder, outcome, uncertainty, sampled.worst if sampled else None, self.phases)
             summary = with_chances(summary, chances, self.feeder)
             tables |= {
                 "violation_rates": LongTable.of(chances.rates),
@@ -118,9 +126,24 @@ class Judge:
         phases = self.phases if self.phases.engine is None else choose_phases(feeder, names_phases=True)
         return replace(self, feeder=feeder, phases=phases)
 
+    def of_sites(self, *sites: pd.Index) -> "Judge":
+        """In three phases if any of these name theirs, unless the user has asked for balance."""
+        if (
+            self.phases.engine
+            or self.feeder.phases.mode == "balanced"
+            or not any("phase" in each.names for each in sites)
+        ):
+            return self
+        return self._in_phases
+
+    def starting_from(self, taps: np.ndarray) -> "Judge":
+        if isinstance(engine := self.phases.engine, OpenDssEngine):
+            return replace(self, phases=PhaseChoice(engine.starting_from(taps)))
+        return self.on(self.feeder.starting_from(taps))
+
     def sample(self, regime: str, envelopes: Envelopes) -> EnvelopeVerdict:
         self.progress(f"Replaying {regime}: points inside its envelopes")
-        return sample_envelopes(self.feeder, envelopes)
+        return sample_envelopes(self.feeder, envelopes, phases=self.of_sites(envelopes.export_limit_mw.columns).phases)
 
     def comparison(self, results: list[Result], judged: list[Result]) -> Result:
         """Results side by side. The verdict is the worst among `judged`; the others are there for contrast."""
@@ -156,6 +179,10 @@ class Judge:
     def left_out(self) -> tuple[str, ...]:
         idle = len(idle_controllers(self.feeder.net))
         return (*self.unjudged, *([f"what {count(idle, 'controller')} would do"] if idle else []))
+
+    @cached_property
+    def _in_phases(self) -> "Judge":
+        return replace(self, phases=choose_phases(self.feeder, names_phases=True))
 
     @cached_property
     def _network(self) -> str:

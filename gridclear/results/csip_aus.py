@@ -24,6 +24,8 @@ def csip_aus_tables(envelopes: Envelopes) -> dict[str, LongTable]:
         "import_limit_watts": _whole_watts(envelopes.import_limit_mw),
         "export_limit_watts": _whole_watts(envelopes.export_limit_mw),
     }
+    if "phase" in sites:
+        records["phase"] = np.tile(sites.phase.to_numpy(), len(times))
     sites.insert(0, "site_id", site_ids)
     return {"csip_aus": LongTable.of(pd.DataFrame(records)), "csip_aus_sites": LongTable.of(sites)}
 

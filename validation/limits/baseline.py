@@ -42,12 +42,8 @@ class Baseline:
 
     def past(self) -> np.ndarray | None:
         """As `Points.own_past`, for every interval. None if the feeder breaks no limit."""
-        table, count = self._limits.table, len(self._times)
-        worst, broken = self.read(*np.divmod(np.arange(count * len(table)), len(table)))
-        if not broken.any():
-            return None
-        limit, span = (table[name].to_numpy(float) for name in ("limit", "span"))
-        return np.where(broken.reshape(count, -1), abs(worst.reshape(count, -1) - limit) / span, 0.0)
+        table = self._limits.table
+        return own_past(table, *self.read(*np.divmod(np.arange(len(self._times) * len(table)), len(table))))
 
     @cached_property
     def _states(self) -> list[Points]:
@@ -61,6 +57,14 @@ class Baseline:
         motions = [follow_taps(grid, points) for points in series]
         before = [motion.before for motion in motions if grid.feeder.before_taps and len(motion.moved)]
         return [*(motion.after for motion in motions), *before]
+
+
+def own_past(table: pd.DataFrame, worst: np.ndarray, broken: np.ndarray) -> np.ndarray | None:
+    """From the feeder's own value of every limit in one interval after another, and whether that breaks it."""
+    if not broken.any():
+        return None
+    limit, span = (table[name].to_numpy(float) for name in ("limit", "span"))
+    return np.where(broken.reshape(-1, len(table)), abs(worst.reshape(-1, len(table)) - limit) / span, 0.0)
 
 
 def _distinct(points: Points) -> tuple[Points, np.ndarray]:

@@ -1,6 +1,6 @@
 """The limits at grid connections, held against the power that each slack gives in the power flow."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from netsim.errors import InputError
+from netsim.feeder import Feeder
 from netsim.microgrid_connections import SIDES, TABLE, MicrogridConnection
+from validation.circuit.admittances import Circuit
 from validation.circuit.grid import Grid, Points
 
 # The loading tolerance is taken of a limit, or of this share of the microgrid's own power if that is more. By default
@@ -28,42 +30,58 @@ class ConnectionLimits:
 
     def __init__(self, grid: Grid, connections: Sequence[MicrogridConnection]) -> None:
         self._grid = grid
-        rows = [
-            (kind, connection.element, _slack_position(grid, connection), limit, unit)
-            for connection in connections
-            for kind, limit, unit, _ in connection.sides()
-        ]
-        self.table = pd.DataFrame(rows, columns=["kind", "element", "position", "limit", "unit"])
+        self.table = connection_table(connections, lambda connection: _slack_position(grid, connection))
         self._nodes = grid.node_of_bus[self.table.position.to_numpy(int)]
-        self._along = np.array([SIDES[kind][2] for kind in self.table.kind], complex)
 
     @cached_property
     def _behind(self) -> np.ndarray:
-        """Nodes by limits: whether the node is in that connection's microgrid."""
-        circuit = self._grid.circuit
-        branches = coo_array((np.ones(len(circuit.start)), (circuit.start, circuit.end)), shape=(circuit.size,) * 2)
-        _, island = connected_components(branches, directed=False)
-        return np.asarray(island[:, None] == island[self._nodes], float)
+        return behind(self._grid.circuit, self._nodes)
 
     def read(self, points: Points, voltage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points by limits: the power in the limit's direction, and how far that is past it, as in `Readings`."""
-        grid, limit = self._grid, self.table.limit.to_numpy(float)
-        injection = grid.injection(points, voltage)
-        values = (grid.supply(self._nodes, points, voltage, injection) * self._along.conj()).real
-        size = np.maximum(abs(limit), SHARE_OF_OWN_POWER * np.abs(injection) @ self._behind)
-        margin, rounding = (
-            grid.feeder.tolerance.loading_percent / 100,
-            ROUNDING_MVA + grid.circuit.mismatch_tolerance_mva,
-        )
-        # In these spans, a hundredth of a percent is never less than the rounding.
-        return values, (values - limit - margin * size - rounding) / np.maximum(size, 1e4 * rounding)
+        grid, injection = self._grid, self._grid.injection(points, voltage)
+        supply_mva, own_mva = grid.supply(self._nodes, points, voltage, injection), np.abs(injection) @ self._behind
+        return read_supply(grid.feeder, self.table, supply_mva, own_mva, grid.circuit.mismatch_tolerance_mva)
+
+
+def connection_table(
+    connections: Sequence[MicrogridConnection], position: Callable[[MicrogridConnection], int]
+) -> pd.DataFrame:
+    rows = [
+        (kind, connection.element, position(connection), limit, unit)
+        for connection in connections
+        for kind, limit, unit, _ in connection.sides()
+    ]
+    return pd.DataFrame(rows, columns=["kind", "element", "position", "limit", "unit"])
+
+
+def behind(circuit: Circuit, slacks: np.ndarray) -> np.ndarray:
+    """Nodes by `slacks`: whether the node is in that one's microgrid."""
+    branches = coo_array((np.ones(len(circuit.start)), (circuit.start, circuit.end)), shape=(circuit.size,) * 2)
+    _, island = connected_components(branches, directed=False)
+    return np.asarray(island[:, None] == island[slacks], float)
+
+
+def read_supply(
+    feeder: Feeder, table: pd.DataFrame, supply_mva: np.ndarray, own_mva: np.ndarray, mismatch_mva: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """By points and limits, from what each limit's connection gives and the size of all the power behind it."""
+    limit, along = table.limit.to_numpy(float), np.array([SIDES[kind][2] for kind in table.kind], complex)
+    values, size = (supply_mva * along.conj()).real, np.maximum(abs(limit), SHARE_OF_OWN_POWER * own_mva)
+    margin, rounding = feeder.tolerance.loading_percent / 100, ROUNDING_MVA + mismatch_mva
+    # In these spans, a hundredth of a percent is never less than the rounding.
+    return values, (values - limit - margin * size - rounding) / np.maximum(size, 1e4 * rounding)
+
+
+def without_a_source(feeder: Feeder, connection: MicrogridConnection) -> InputError:
+    return InputError(
+        f"{feeder.name}, {TABLE} of {connection.name}: bus {connection.bus} has no external grid or slack "
+        "generator in service, so its limits cannot be judged; give the bus that has, or delete the row"
+    )
 
 
 def _slack_position(grid: Grid, connection: MicrogridConnection) -> int:
     position = int(grid.buses.get_indexer([connection.bus])[0])
     if grid.node_of_bus[position] not in grid.circuit.slack_nodes:
-        raise InputError(
-            f"{grid.feeder.name}, {TABLE} of {connection.name}: bus {connection.bus} has no external grid or slack "
-            "generator in service, so its limits cannot be judged; give the bus that has, or delete the row"
-        )
+        raise without_a_source(grid.feeder, connection)
     return position

@@ -4,14 +4,17 @@ The power flow takes a terminal for any other injection, so it cannot see a conv
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from netsim.feeder import Feeder
+from netsim.phases import SINGLE_PHASES
 from netsim.schedule import Schedule
-from validation.circuit.grid import Points
 from validation.limits.terminals import find_terminals
+from validation.verdict import Verdict
 
 CONVERTER_KINDS = ("converter overload", "reactive overload", "power imbalance")
 # A solver's rounding: as a share of the most power that the terminals carry, and of their rating.
@@ -20,15 +23,27 @@ BALANCE_TOLERANCE, NEGLIGIBLE = 1e-4, 1e-6
 MOST_SCALE_MVA = 100.0
 
 
+class Injections(Protocol):
+    """Points, in balance or in three phases."""
+
+    @property
+    def buses(self) -> np.ndarray: ...
+
+    @property
+    def power_mva(self) -> np.ndarray: ...
+
+
 class ConverterLimits:
     """For points with the `buses` of the schedule's own `points`. Any others leave the converters idle.
 
     A terminal that is not in the schedule is idle, unless it may be hidden among other participants. Then its soft
-    open point is `unjudged`.
+    open point is `unjudged`. Each phase of a terminal has a third of its rating.
     """
 
-    def __init__(self, feeder: Feeder, schedule: Schedule, points: Points) -> None:
+    def __init__(self, feeder: Feeder, schedule: Schedule, points: Injections) -> None:
         self._terminals, self._buses = find_terminals(feeder, schedule), points.buses
+        shares = [[(phase in phases) / len(phases) for phases in schedule.phases] for phase in SINGLE_PHASES]
+        self._on_phases = np.array(shares)[:, None]
         self.unjudged = tuple(f"soft open point {each.point.name}" for each in self._terminals if each.hidden_at)
         margin, rows = feeder.tolerance.loading_percent / 100, []
         for each in self._terminals:
@@ -45,20 +60,34 @@ class ConverterLimits:
             position=0
         )
 
-    def read(self, points: Points, voltage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, points: Injections, voltage: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Points by limits, as in `Readings`. An imbalance is positive where power vanishes, beyond the true losses."""
         columns = []
         for each in self._terminals:
-            power = points.power_mva @ each.sites if points.buses is self._buses else np.zeros((len(points), 2))
-            imbalance_mw = -(power.real + each.point.loss_factor * abs(power)).sum(axis=1, keepdims=True)
-            columns += [100 * abs(power) / each.point.rating_mva, abs(power.imag), imbalance_mw]
+            running = points.buses is self._buses
+            by_phase = (
+                points.power_mva * self._on_phases @ each.sites if running else np.zeros((3, len(points.power_mva), 2))
+            )
+            power = by_phase.sum(axis=0)
+            lost_mw = each.point.loss_factor * abs(by_phase).sum(axis=0)
+            imbalance_mw = -(power.real + lost_mw).sum(axis=1, keepdims=True)
+            columns += [300 * abs(by_phase).max(axis=0) / each.point.rating_mva, abs(power.imag), imbalance_mw]
         values, (limit, tolerance) = np.hstack(columns), self.table[["limit", "tolerance"]].to_numpy(float).T
         return values, np.maximum((abs(values) - limit - tolerance) / np.maximum(limit, 1.0), -1.0)
 
-    def figures(self, points: Points, step_hours: float) -> dict[str, float | None]:
+    def added_to(self, verdict: Verdict, points: Injections, step_hours: float) -> Verdict:
+        return replace(
+            verdict,
+            status="unresolved" if self.unjudged and verdict.status == "safe" else verdict.status,
+            figures=verdict.figures | self._figures(points, step_hours),
+            notes=(*verdict.notes, *self._notes()),
+            unjudged=self.unjudged,
+        )
+
+    def _figures(self, points: Injections, step_hours: float) -> dict[str, float | None]:
         if not self._terminals:
             return {}
-        values, kind = self.read(points, np.zeros(0))[0], self.table.kind.to_numpy()
+        values, kind = self.read(points)[0], self.table.kind.to_numpy()
         lost_mw = sum(each.point.loss_factor * abs(points.power_mva @ each.sites).sum() for each in self._terminals)
         figures = {
             "converter_loss_mwh": step_hours * lost_mw,
@@ -67,7 +96,7 @@ class ConverterLimits:
         }
         return {name: None if self.unjudged else float(value) for name, value in figures.items()}
 
-    def notes(self) -> Iterator[str]:
+    def _notes(self) -> Iterator[str]:
         if idle := [each.point.name for each in self._terminals if not (each.sites.any() or each.hidden_at)]:
             yield (
                 "Soft open points taken as idle, since the schedule has no participant of their name, and no other "

@@ -11,6 +11,7 @@ from scipy import sparse
 from netsim.conditions import Conditions
 from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.phases import ALL_PHASES, NEUTRAL
 from validation.circuit.grid import Grid, Points, blocks
 from validation.engines.fallback import solve_fast
 from validation.engines.tap_motion import settle_taps
@@ -55,6 +56,14 @@ class Screening:
         return extremes(self.summary)
 
 
+def limit_names(limits: pd.DataFrame) -> pd.Series:
+    """Each limit's element, with its phase if it has one."""
+    if "phase" not in limits:
+        return limits.element
+    on = (" on phase " + limits.phase).mask(limits.phase == NEUTRAL, " in the neutral")
+    return limits.element + on.mask(limits.phase == ALL_PHASES, "")
+
+
 def screen_points(
     feeder: Feeder,
     buses: Sequence[int] | np.ndarray,
@@ -94,9 +103,12 @@ def screen(limits: Limits, points: Points) -> Screening:
     motion = settle_taps(limits.grid, points)
     if not (len(motion.moved) or motion.hunting.any()):
         return before
-    after = screen_at_taps(limits, motion.after)
+    return before_and_after(before, screen_at_taps(limits, motion.after), motion.hunting)
+
+
+def before_and_after(before: Screening, after: Screening, hunting: np.ndarray) -> Screening:
     worse = pd.concat([before.summary, after.summary]).groupby(level=0)
-    summary = worse.max().assign(resolved=worse.resolved.min() & ~motion.hunting, v_min_pu=worse.v_min_pu.min())
+    summary = worse.max().assign(resolved=worse.resolved.min() & ~hunting, v_min_pu=worse.v_min_pu.min())
     summary["failing"] |= ~summary.resolved
     taps = np.where((after.summary.severity > before.summary.severity).to_numpy()[:, None], after.taps, before.taps)
     return Screening(summary, before.limits, before.broken + after.broken, (*before.notes, *after.notes), taps)

@@ -156,7 +156,8 @@ def branch_names(branches: pd.DataFrame) -> np.ndarray:
 
 def extremes(summary: pd.DataFrame) -> dict[str, float | None]:
     """The extremes over all resolved points, as plain JSON values."""
-    found = summary.agg({"v_min_pu": "min", "v_max_pu": "max", "max_loading_percent": "max"})
+    ways = {"v_min_pu": "min", "v_max_pu": "max", "max_loading_percent": "max", "max_unbalance_percent": "max"}
+    found = summary.agg({name: way for name, way in ways.items() if name in summary})
     return {name: None if np.isnan(value) else float(value) for name, value in found.items()}
 
 

@@ -8,7 +8,8 @@ import pandas as pd
 
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
-from netsim.schedule import BACKGROUND, Schedule
+from netsim.phases import ALL_PHASES
+from netsim.schedule import BACKGROUND, Schedule, site_index
 from netsim.soft_open_points import SoftOpenPoint, soft_open_points_of
 from validation.inputs import sites
 
@@ -45,9 +46,11 @@ def find_terminals(feeder: Feeder, schedule: Schedule, source: str = "schedule")
 def with_idle_terminals(feeder: Feeder, schedule: Schedule) -> Schedule:
     """For a market's schedule, in which nobody is a terminal in disguise: zeros for those that it does not run."""
     terminals = (site for point in soft_open_points_of(feeder.net, feeder.name) for site in point.sites)
-    if not (absent := [site for site in dict.fromkeys(terminals) if site not in schedule.p_mw.columns]):
+    present = list(zip(*sites(schedule.p_mw), strict=True))
+    if not (absent := [site for site in dict.fromkeys(terminals) if site not in present]):
         return schedule
-    columns = pd.MultiIndex.from_tuples([*schedule.p_mw.columns, *absent], names=schedule.p_mw.columns.names)
+    names, buses = zip(*present, *absent, strict=True)
+    columns = site_index(names, buses, [*schedule.phases, *[ALL_PHASES] * len(absent)])
     return Schedule(*(table.reindex(columns=columns, fill_value=0.0) for table in (schedule.p_mw, schedule.q_mvar)))
 
 

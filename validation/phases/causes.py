@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from netsim.microgrid_connections import SIDES
 from netsim.schedule import BACKGROUND, site_index
 from validation.limits.attribution import MOST_CONTRIBUTORS, OWN_GENERATION, leaders, leaders_as_text
 from validation.limits.violations import Breaches
@@ -35,6 +36,8 @@ def contributors(
     own = np.column_stack([phasor - _phasors(limits, without, at, column) for without in (unloaded, idle)])
     along = limits.direction[found.limit] / np.where(phasor == 0, np.inf, phasor)
     kinds, positions = limits.table.kind.to_numpy(), limits.table.position.to_numpy()
+    for kind, (*_, way) in SIDES.items():
+        along[kinds[found.limit] == kind] = np.conj(way)
     for (limit, place), rows in pd.Series(at).groupby([found.limit, which]).indices.items():
         power = points.power_mva[at[rows]]
         if columns[place] >= 0:
@@ -44,14 +47,17 @@ def contributors(
         elif kinds[limit] == "unsupplied":
             push = np.abs(power) * limits.site_terminals[:, [positions[limit]]].toarray().T @ to_owners
             push[:, 0] += found.value[rows] - push.sum(axis=1)
+        elif kinds[limit] != "undelivered":
+            continue
         else:
             push = np.tile(to_owners[[positions[limit]]].toarray(), (len(rows), 1))
         codes[rows] = leaders(push)
-    return leaders_as_text(codes, names)
+    owner = limits.table.reindex(columns=["owner"]).owner.to_numpy(object)[found.limit]
+    return np.where(pd.isna(owner), leaders_as_text(codes, names), owner)
 
 
 def by_itself(
-    limits: PhaseLimits, series: PhasePoints, times: pd.DatetimeIndex, found: Breaches
+    limits: PhaseLimits, series: PhasePoints, times: pd.DatetimeIndex, intervals: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `Baseline.read`: with no participant, and with only the firm demand that they took over, taps moving."""
     feeder, engine = limits.feeder, limits.engine
@@ -60,26 +66,32 @@ def by_itself(
         buses, phases = np.r_[series.buses, firm.buses], np.r_[series.phases, firm.phases]
         power = np.hstack([states[0][1].power_mva, (firm.p_mw + 1j * firm.q_mvar).loc[times].to_numpy()])
         # Limits of further sites come last in the table, so the others keep their rows.
-        wider = PhaseLimits(feeder, engine, site_index([BACKGROUND] * len(buses), buses, phases))
+        wider = PhaseLimits(
+            feeder,
+            engine,
+            site_index([BACKGROUND] * len(buses), buses, phases),
+            connections=limits.connections,
+            converters=limits.converters,
+        )
         states.append((wider, PhasePoints(series.conditions, buses, phases, power)))
-    direction, worst, broken = limits.direction[found.limit], np.full(len(found), np.nan), np.zeros(len(found), bool)
+    direction, worst, broken = limits.direction[rows], np.full(len(rows), np.nan), np.zeros(len(rows), bool)
 
     def read(table: PhaseLimits, points: PhasePoints, at: np.ndarray, follow: bool) -> np.ndarray:
         taps = []
         for block, solution in solved_blocks(engine, points, "follow" if follow else "hold"):
             taps.append(solution.taps)
             if len(pairs := in_block(at, block)):
-                readings, cells = table.read(points[block], solution), (at[pairs] - block.start, found.limit[pairs])
+                readings, cells = table.read(points[block], solution), (at[pairs] - block.start, rows[pairs])
                 worst[pairs] = np.fmax(worst[pairs], direction[pairs] * readings.values[cells])
                 broken[pairs] |= readings.past[cells] > 0
         return np.vstack(taps)
 
     for table, points in states:
         # Storage and taps carry a state on, so the series is run from its start.
-        points = points[: found.interval.max() + 1]
-        after = read(table, points, found.interval, follow=True)
+        points = points[: intervals.max() + 1]
+        after = read(table, points, intervals, follow=True)
         if feeder.before_taps and after.size:
-            read(table, points.tapped(taps_before(points.conditions.taps, after)), found.interval, follow=False)
+            read(table, points.tapped(taps_before(points.conditions.taps, after)), intervals, follow=False)
     return direction * worst, broken
 
 

@@ -9,10 +9,8 @@ import numpy as np
 from netsim.element_tables import words
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
-from netsim.microgrid_connections import connections_of
 from netsim.opendss.outline import is_opendss, refuse_opendss
 from netsim.phases import ASYMMETRIC_TABLES
-from netsim.soft_open_points import soft_open_points_of
 from validation.circuit.tables import in_service, named, numbers
 from validation.phases.engine import PhaseEngine
 from validation.phases.opendss.engine import OpenDssEngine
@@ -33,11 +31,6 @@ class PhaseChoice:
 
     engine: PhaseEngine | None = None
     obstacles: tuple[Fault, ...] = ()
-
-    @property
-    def is_unbalanced(self) -> bool:
-        """Whether a balanced power flow leaves something out, which the user has not asked it to."""
-        return self.engine is not None or bool(self.obstacles)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -73,10 +66,6 @@ def _unmodelled(feeder: Feeder) -> Iterator[tuple[str, str]]:
     for table, cause in WITHOUT_A_MODEL.items():
         if len(rows := in_service(feeder.net, table)):
             yield named(table, rows.index), cause
-    if connections := connections_of(feeder.net, feeder.name):
-        yield named("microgrid", (each.name for each in connections)), "its grid connection is judged in balance only"
-    if points := soft_open_points_of(feeder.net, feeder.name):
-        yield named("soft open point", (each.name for each in points)), "its converters are judged in balance only"
 
 
 def _lacking(engine: PandapowerEngine) -> Iterator[tuple[str, str]]:

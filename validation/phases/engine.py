@@ -8,6 +8,8 @@ import pandas as pd
 
 from netsim.conditions import Conditions
 from netsim.schedule import Schedule
+from validation.phases.gauging import Gauging
+from validation.ports.model import Reduction
 
 # "follow": consecutive intervals, each of which starts with the taps that the last one left.
 # "settle": unrelated points, at each of which the controls act from its own `conditions.taps`.
@@ -49,10 +51,15 @@ class Solution:
     voltage_pu: np.ndarray  # complex, by terminals, on their `base_volts`
     current_ka: np.ndarray  # complex, by the two ends, by conductors; positive into the element
     power_mva: np.ndarray  # likewise; summed over an element's conductors and ends, its real part is the loss
-    slack_mva: np.ndarray  # complex: what all sources give together
+    source_mva: np.ndarray  # complex, by sources: what each gives
+    behind_mva: np.ndarray  # by sources: the sizes of all other power in its part of the network, summed
     delivered_mva: np.ndarray  # complex, by sites: what each really injected
     unserved_mva: np.ndarray  # by the terminals that are not `supplied`: the size of the feeder's own demand there
     taps: np.ndarray  # by `changers`, after the controls have acted
+
+    @property
+    def slack_mva(self) -> np.ndarray:
+        return self.source_mva.sum(axis=1)
 
 
 class PhaseEngine(Protocol):
@@ -84,6 +91,9 @@ class PhaseEngine(Protocol):
     def changers(self) -> tuple[str, ...]:
         """The name of each column of `Conditions.taps`."""
 
+    def source_at(self, bus: Any) -> int | None:
+        """Which of the sources is there."""
+
     def conditions_at(self, times: pd.DatetimeIndex) -> Conditions:
         """With each controlled tap at its stored position."""
 
@@ -92,3 +102,9 @@ class PhaseEngine(Protocol):
 
     def solve(self, points: PhasePoints, controls: Controls) -> Solution:
         """Never raises for a point without a solution. Long series come in blocks, each with its starting taps."""
+
+    def settled(self, points: PhasePoints) -> tuple[np.ndarray, np.ndarray]:
+        """The `taps` and `hunting` that solving with "settle" would give."""
+
+    def reduction(self, buses: np.ndarray, phases: np.ndarray, gauging: Gauging) -> Reduction:
+        """The same circuit at its ports, with sites at these buses and phases."""

@@ -1,6 +1,6 @@
 """The limits of a feeder phase by phase, and where any solved points stand against them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +9,12 @@ from scipy import sparse
 
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
+from netsim.microgrid_connections import SIDES, MicrogridConnection
 from netsim.phases import ALL_PHASES, PAIRS, SINGLE_PHASES
 from netsim.schedule import site_phases
 from validation.inputs import sites as names_and_buses
+from validation.limits.connections import ROUNDING_MVA, connection_table, read_supply, without_a_source
+from validation.limits.converters import ConverterLimits
 from validation.limits.table import FULL_LOADING_PERCENT, NEGLIGIBLE_MVA, branch_names
 from validation.phases.engine import PhaseEngine, PhasePoints, Solution
 from validation.phases.sequences import TO_SEQUENCES
@@ -36,11 +39,21 @@ class PhaseReadings:
 class PhaseLimits:
     """Every limit is a row of `table`, as in the balanced `Limits`, with a `phase`. It keeps no state between points.
 
-    `sites` labels the columns of the points' power. `position` is that of a terminal, a conductor, a site, or for
-    unbalance a row of `triples`. `InputError` if a site is on a phase that its bus lacks.
+    `sites` labels the columns of the points' power. `position` is that of a terminal, a conductor, a site, a source,
+    or for unbalance a row of `triples`. The first `gauged` limits are those on voltages, ratings and unbalance. A grid
+    connection's are on its three phases together. `InputError` if a site is on a phase that its bus lacks.
     """
 
-    def __init__(self, feeder: Feeder, engine: PhaseEngine, sites: pd.Index, source: str = "schedule") -> None:
+    def __init__(
+        self,
+        feeder: Feeder,
+        engine: PhaseEngine,
+        sites: pd.Index,
+        source: str = "schedule",
+        connections: Sequence[MicrogridConnection] = (),
+        converters: ConverterLimits | None = None,
+    ) -> None:
+        self.connections, self.converters = connections, converters if converters and len(converters.table) else None
         self.feeder, self.engine, self._sites = feeder, engine, sites
         self.participants, self.buses = names_and_buses(pd.DataFrame(columns=sites))
         self.phases = site_phases(sites)
@@ -80,13 +93,24 @@ class PhaseLimits:
             for kind, (names, phases), at, *rest in kinds
             if len(at)
         ]
-        self.table = pd.concat(tables, ignore_index=True)
-        self._bounds = self.table[["limit", "direction", "tolerance", "span"]].to_numpy(float).T
-        self.direction = self._bounds[1]
-        self._of_power = self.table.kind.isin(["unsupplied", "undelivered"]).to_numpy()
+        own = pd.concat(tables, ignore_index=True)
+        self._bounds = own[["limit", "direction", "tolerance", "span"]].to_numpy(float).T
+        self._supplies = connection_table(connections, self._source_of)
+        further = [each for each in (self._supplies, self.converters and self.converters.table) if each is not None]
+        further = [each.assign(phase=ALL_PHASES, direction=1) for each in further if len(each)]
+        # The sites' limits come last, so that the others have the same rows whatever the sites are.
+        self._split = len(own) - len(self._fed)
+        self.table = pd.concat([own[: self._split], *further, own[self._split :]], ignore_index=True)
+        kind = self.table.kind
+        self.direction = self.table.direction.to_numpy(float)
+        self.gauged = 2 * len(self._live) + len(self.rated) + len(self._bounded)
+        self._of_power = np.flatnonzero(kind.isin(["unsupplied", "undelivered"]))
+        self.needs_engine = "its grid connections have limits" if len(self._supplies) else ""
+        sourced = terminals.bus.isin(feeder.net.ext_grid.bus).to_numpy()[self._live]
+        self._at_source = np.flatnonzero(np.tile(sourced, 2))
 
-    def read(self, points: PhasePoints, solution: Solution) -> PhaseReadings:
-        """`summary` holds each point's extremes and its `severity`, which is above zero past a limit."""
+    def read(self, points: PhasePoints, solution: Solution, own_past: np.ndarray | None = None) -> PhaseReadings:
+        """`summary` is as in the balanced `Readings`."""
         vm_pu, (from_ka, to_ka, rating_mva) = np.abs(solution.voltage_pu), self._ratings
         by_end = np.abs(solution.current_ka) / np.array([from_ka, to_ka])
         if np.isfinite(rating_mva).any():
@@ -100,45 +124,108 @@ class PhaseLimits:
         lost = solution.unserved_mva + wanted @ self.site_terminals[:, self._dead]
         short = np.abs(solution.delivered_mva - points.power_mva)
         short = np.where(short <= DELIVERY_SHARE * wanted, 0.0, short)[:, self._fed]
-        live, rated = vm_pu[:, self._live], loading[:, self.rated]
-        values = np.hstack([live, live, rated, unbalance[:, self._bounded], lost, short])
+        live = vm_pu[:, self._live]
+        values = np.hstack([live, live, loading[:, self.rated], unbalance[:, self._bounded], lost, short])
         # A value that is no number would pass every comparison as safe.
         resolved = solution.resolved & np.isfinite(values).all(axis=1)
-        for table in (values, vm_pu, loading, unbalance, live, rated):
+        for table in (vm_pu, loading, unbalance):
             table[~resolved] = np.nan
         vm_pu[:, self._dead] = np.nan
-        limit, direction, tolerance, span = self._bounds
-        past = ((values - limit) * direction - tolerance) / span
-        severity, missing = past[:, ~self._of_power].max(axis=1), np.maximum(past[:, self._of_power], 0).sum(axis=1)
-        summary = {
-            "resolved": resolved,
-            "failing": (past > 0).any(axis=1) | ~resolved,
-            "severity": np.where(missing > 0, np.maximum(severity, 0) + missing, severity),
-            "v_min_pu": live.min(axis=1),
-            "v_max_pu": live.max(axis=1),
-            "max_loading_percent": rated.max(axis=1) if len(self.rated) else np.nan,
-            "max_unbalance_percent": unbalance.max(axis=1) if len(self.triples) else np.nan,
-        }
+        values, past, summary = self._judged(points, values, resolved, own_past, solution)
+        summary["max_unbalance_percent"] = unbalance.max(axis=1) if len(self.triples) else np.nan
         worst_end = np.nan_to_num(by_end[:, 1], nan=-1) > np.nan_to_num(by_end[:, 0], nan=-1)
         return PhaseReadings(vm_pu, loading, values, past, pd.DataFrame(summary), worst_end)
 
+    def read_gauged(
+        self, points: PhasePoints, gauged: np.ndarray, own_past: np.ndarray | None
+    ) -> tuple[np.ndarray, pd.DataFrame]:
+        """`past` and `summary` from the values of the first limits, where all power is known to arrive."""
+        values = np.hstack([gauged, np.zeros((len(gauged), len(self._of_power)))])
+        _, past, summary = self._judged(points, values, np.isfinite(gauged.sum(axis=1)), own_past, None)
+        if len(self._bounded):
+            summary["max_unbalance_percent"] = gauged[:, -len(self._bounded) :].max(axis=1)
+        return past, pd.DataFrame(summary)
+
+    def past_of(self, values: np.ndarray) -> np.ndarray:
+        """For the values of the first limits."""
+        limit, direction, tolerance, span = self._bounds[:, : values.shape[1]]
+        past = values - (limit + direction * tolerance)
+        past *= direction / span
+        return past
+
+    def ranked(self, past: np.ndarray) -> np.ndarray:
+        """A source's voltage hardly moves, so unless it breaks its limit it cannot tell which point is worst."""
+        past, held = past.copy(), past[:, self._at_source]
+        past[:, self._at_source] = np.where(held <= 0, np.minimum(held, -1), held)
+        return past
+
     def worse(self, limits: np.ndarray, values: np.ndarray, than: np.ndarray) -> np.ndarray:
         """Whether the values of these limits are further on than others, by more than the tolerance."""
-        return (values - than) * self.direction[limits] > self._bounds[2][limits]
+        tolerance, share = self.table.tolerance.to_numpy(float)[limits], self.feeder.tolerance.loading_percent / 100
+        tolerance = np.where(np.isnan(tolerance), share * np.abs(than) + ROUNDING_MVA, tolerance)
+        return (values - than) * self.direction[limits] > tolerance
 
     def phasors(self, solution: Solution) -> np.ndarray:
-        """Points by all that limits bound the size of: voltages, currents at both ends, and negative sequences."""
+        """Points by all that limits bound: voltages, currents at both ends, negative sequences and sources' power."""
         voltage, current = solution.voltage_pu, solution.current_ka
-        return np.hstack([voltage, current[:, 0], current[:, 1], voltage[:, self.triples] @ TO_SEQUENCES[:, 2]])
+        negative = voltage[:, self.triples] @ TO_SEQUENCES[:, 2]
+        return np.hstack([voltage, current[:, 0], current[:, 1], negative, solution.source_mva])
 
     def phasor_of(self, readings: PhaseReadings, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        """For pairs of a point and a limit, the column of `phasors`. It is -1 for power that does not arrive."""
+        """For pairs of a point and a limit, the column of `phasors`. It is -1 for a limit on the sites' own power."""
         terminals, conductors = len(self.engine.terminals), len(self.engine.conductors)
         first = {"overvoltage": 0, "undervoltage": 0, "overload": terminals, "unbalance": terminals + 2 * conductors}
+        first |= dict.fromkeys(SIDES, first["unbalance"] + len(self.triples))
         position, flows = self.table.position.to_numpy()[limits], (self.table.kind == "overload").to_numpy()[limits]
-        column = self.table.kind.map(first).fillna(0).to_numpy(int)[limits] + position
+        start = self.table.kind.map(first).fillna(-1).to_numpy(int)[limits]
+        column = start + position
         column[flows] += conductors * readings.worst_end[points[flows], position[flows]]
-        return np.where(self._of_power[limits], -1, column)
+        return np.where(start < 0, -1, column)
+
+    def _judged(
+        self,
+        points: PhasePoints,
+        values: np.ndarray,
+        resolved: np.ndarray,
+        own_past: np.ndarray | None,
+        solution: Solution | None,
+    ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray | float]]:
+        """The values and `past` of all limits, and the summary."""
+        past, further, live = self.past_of(values), [], len(self._live)
+        if solution is not None and len(self._supplies):
+            at = self._supplies.position.to_numpy(int)
+            further.append(
+                read_supply(self.feeder, self._supplies, solution.source_mva[:, at], solution.behind_mva[:, at])
+            )
+        if self.converters:
+            further.append(self.converters.read(points))
+        if further:
+            values, past = (
+                np.hstack([own[:, : self._split], *added, own[:, self._split :]])
+                for own, *added in zip((values, past), *further, strict=True)
+            )
+        values[~resolved] = past[~resolved] = np.nan
+        ranked, missing = self.ranked(past), np.maximum(past[:, self._of_power], 0).sum(axis=1)
+        ranked[:, self._of_power] = -np.inf
+        severity = ranked.max(axis=1)
+        severity = np.where(missing > 0, np.maximum(severity, 0) + missing, severity)
+        rated = values[:, 2 * live : 2 * live + len(self.rated)]
+        summary = {
+            "resolved": resolved,
+            "failing": (severity > 0) | ~resolved,
+            "severity": severity,
+            "added_severity": severity if own_past is None else (ranked - own_past).max(axis=1),
+            "overvoltage_severity": ranked[:, :live].max(axis=1),
+            "v_min_pu": values[:, :live].min(axis=1),
+            "v_max_pu": values[:, :live].max(axis=1),
+            "max_loading_percent": rated.max(axis=1) if len(self.rated) else np.nan,
+        }
+        return values, past, summary
+
+    def _source_of(self, connection: MicrogridConnection) -> int:
+        if (source := self.engine.source_at(connection.bus)) is None:
+            raise without_a_source(self.feeder, connection)
+        return source
 
     def _misplaced(self, source: str) -> Iterator[Fault]:
         labels = self.engine.terminals.phase.to_numpy(object)

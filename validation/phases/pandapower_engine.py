@@ -1,6 +1,7 @@
 """A pandapower network as a three-phase engine."""
 
 from functools import cached_property
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,12 +12,17 @@ from netsim.conditions import Conditions
 from netsim.feeder import Feeder
 from netsim.phases import NEUTRAL, PAIRS, SINGLE_PHASES
 from netsim.schedule import Schedule
+from netsim.tap_changers.control import Voltages
 from validation.circuit.admittances import Circuit
 from validation.circuit.caveats import SPREAD_EVENLY
 from validation.circuit.conversion import UNSUPPLIED
-from validation.circuit.grid import Grid
+from validation.circuit.grid import Grid, blocks
 from validation.circuit.tables import named, numbers
+from validation.engines.tap_motion import SAMPLING_GRAIN
+from validation.limits.connections import behind
 from validation.phases.engine import Controls, PhasePoints, Solution
+from validation.phases.gauging import Gauging
+from validation.phases.pandapower_reduction import PandapowerReduction
 from validation.phases.ports import (
     ACROSS,
     ON_PHASES,
@@ -81,21 +87,37 @@ class PandapowerEngine:
     def conditions_at(self, times: pd.DatetimeIndex) -> Conditions:
         return self.grid.feeder.conditions_at(times)
 
+    def source_at(self, bus: Any) -> int | None:
+        found = np.flatnonzero(self.grid.circuit.slack_nodes == self.grid.nodes_of(np.array([bus]))[0])
+        return int(found[0]) if len(found) else None
+
     def solve(self, points: PhasePoints, controls: Controls) -> Solution:
-        control, hunting = self.grid.feeder.control, np.zeros(len(points), bool)
-        if len(control) and controls != "hold":
-            nodes = self.grid.nodes_of(control.bus)
-
-            def voltages(rows: np.ndarray, taps: np.ndarray) -> np.ndarray:
-                voltage = self._flow(points[rows].tapped(taps))[0][:, nodes]
-                return np.where(nodes == UNSUPPLIED, np.nan, np.abs(voltage @ TO_SEQUENCES[:, 1]))
-
-            if controls == "follow":
-                _, taps, hunting = control.follow(voltages, points.conditions.taps)
-            else:
-                taps, hunting = control.settle(voltages, np.arange(len(points)), points.conditions.taps)
-            points = points.tapped(taps)
+        control, taps, hunting = self.grid.feeder.control, points.conditions.taps, np.zeros(len(points), bool)
+        if len(control) and controls == "follow":
+            _, taps, hunting = control.follow(self.controlled(points), taps)
+        elif controls == "settle":
+            taps, hunting = self.settled(points, grain=0.0)
+        points = points.tapped(taps)
         return self._solution(points, hunting, *self._flow(points))
+
+    def settled(self, points: PhasePoints, grain: float = SAMPLING_GRAIN) -> tuple[np.ndarray, np.ndarray]:
+        every = np.arange(len(points))
+        return self.grid.feeder.control.settle(self.controlled(points), every, points.conditions.taps, grain)
+
+    def controlled(self, points: PhasePoints) -> Voltages:
+        """Controllers measure the positive sequence."""
+        nodes = self.grid.nodes_of(self.grid.feeder.control.bus)
+
+        def voltages(rows: np.ndarray, taps: np.ndarray) -> np.ndarray:
+            parts = blocks(len(rows), self.grid.circuit.size)
+            voltage = np.vstack([self._flow(points[rows[at]].tapped(taps[at]))[0][:, nodes] for at in parts])
+            return np.where(nodes == UNSUPPLIED, np.nan, np.abs(voltage @ TO_SEQUENCES[:, 1]))
+
+        return voltages
+
+    def reduction(self, buses: np.ndarray, phases: np.ndarray, gauging: Gauging) -> PandapowerReduction:
+        sites = self._site_ports(buses, phases)
+        return PandapowerReduction(self.grid, self.zero, self.own, self.has_neutral, self._wires, sites, gauging)
 
     def background(self, times: pd.DatetimeIndex, conditions: Conditions, voltage_pu: np.ndarray) -> Schedule:
         """Loads are as drawn, or at their nominal value where there is no voltage."""
@@ -123,11 +145,18 @@ class PandapowerEngine:
         earthed = self.zero.earthed[self._ends[0]] | self.zero.earthed[self._ends[1]]
         return np.column_stack([np.ones((len(earthed), 3), bool), earthed])
 
+    @cached_property
+    def _behind(self) -> np.ndarray:
+        return behind(self.grid.circuit, self.grid.circuit.slack_nodes)
+
+    def _site_ports(self, buses: np.ndarray, phases: np.ndarray) -> sparse.csr_array:
+        at = self.grid.buses.get_indexer(buses)
+        return spread_over_ports(at, self.has_neutral[at], len(self.grid.buses), phases)
+
     def _port_power(self, points: PhasePoints) -> tuple[np.ndarray, np.ndarray]:
         """The nodes at which power enters, and its parts by exponent of the voltage, points, those nodes and ports."""
         grid, own, width = self.grid, self.own, len(PORTS)
-        at = grid.buses.get_indexer(points.buses)
-        sites = spread_over_ports(at, self.has_neutral[at], len(grid.buses), points.phases)
+        sites = self._site_ports(points.buses, points.phases)
         ports = np.unique(
             np.concatenate([part.nonzero()[1] for part in (*own.loads, own.other_demand, own.generation, sites)])
         )
@@ -144,13 +173,13 @@ class PandapowerEngine:
         return nodes, power.reshape(3, len(points), len(nodes), width)
 
     def _flow(self, points: PhasePoints) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Voltages by node, currents by end and branch, and the sources' power. NaN where they cannot be trusted."""
+        """Voltages by node, currents by end and branch, and each source's power and that behind it. NaN if untrusted."""
         grid, stored = self.grid, self.grid.circuit
         nodes, parts = self._port_power(points)
         held = grid.set_points.slack_vm_pu(points.conditions) * np.exp(1j * np.angle(stored.slack_voltage))
         voltage = np.full((len(points), stored.size, 3), np.nan, complex)
         current = np.full((len(points), 2, len(stored.series), 3), np.nan, complex)
-        supply = np.full(len(points), np.nan, complex)
+        supply = np.full((2, len(points), len(stored.slack_nodes)), np.nan, complex)
         for positive, rows in grid.set_points.groups(points.conditions):
             known = self._circuits.setdefault(positive, {})
             if (key := nodes.tobytes()) not in known:
@@ -164,7 +193,8 @@ class PandapowerEngine:
             allowed = 100 * stored.mismatch_tolerance_mva + MISMATCH_SHARE * np.abs(wanted).sum(axis=(1, 2))
             sound = np.abs(surplus[:, stored.free_nodes]).max(axis=(1, 2), initial=0) <= allowed
             voltage[rows[sound]], current[rows[sound]] = found[sound], np.stack(into_branches, axis=1)[sound]
-            supply[rows[sound]] = surplus[sound][:, stored.slack_nodes].sum(axis=(1, 2))
+            supply[0, rows[sound]] = surplus[sound][:, stored.slack_nodes].sum(axis=2)
+            supply[1, rows[sound]] = np.abs(wanted[sound].sum(axis=2)) @ self._behind[nodes]
         return voltage, current, supply
 
     def _solution(
@@ -178,12 +208,13 @@ class PandapowerEngine:
         current_ka = np.concatenate([current, returning], axis=3) / (np.sqrt(3) * grid.node_kv[ends][..., None])
         power = np.concatenate([voltage[:, ends] * current.conj() / 3, 0 * returning], axis=3)
         return Solution(
-            resolved=np.isfinite(supply) & ~hunting,
+            resolved=np.isfinite(supply[0]).all(axis=1) & ~hunting,
             hunting=hunting,
             voltage_pu=seen.reshape(len(points), -1),
             current_ka=current_ka[:, :, self._wires],
             power_mva=power[:, :, self._wires],
-            slack_mva=supply,
+            source_mva=supply[0],
+            behind_mva=supply[1].real,
             # The balance of power at every node has shown that a site on a live bus delivers.
             delivered_mva=points.power_mva * grid.supplied[grid.buses.get_indexer(points.buses)],
             unserved_mva=self._unserved(points.conditions),

@@ -5,9 +5,11 @@ import pandas as pd
 
 from netsim.conditions import Conditions
 from netsim.feeder import Feeder
+from netsim.microgrid_connections import connections_of
 from netsim.schedule import BACKGROUND, Schedule, long_table
 from validation.findings import notes_on_taps, notes_on_time, totals
-from validation.inputs import site_values
+from validation.inputs import site_values, sites
+from validation.limits.converters import ConverterLimits
 from validation.limits.table import extremes, status_of
 from validation.limits.violations import Breaches, tabulate
 from validation.phases.causes import by_itself, contributors
@@ -21,9 +23,11 @@ from validation.verdict import PhaseTables, Verdict
 def replay_phases(feeder: Feeder, engine: PhaseEngine, schedule: Schedule, source: str = "schedule") -> Verdict:
     """Add the schedule to the feeder's own loads and generators, and hold every phase against the limits."""
     p_mw, q_mvar = site_values(feeder, source, by_phase=True, p_mw=schedule.p_mw, q_mvar=schedule.q_mvar)
-    limits, times = PhaseLimits(feeder, engine, schedule.p_mw.columns, source), schedule.p_mw.index
-    series = PhasePoints(engine.conditions_at(times), limits.buses, limits.phases, p_mw + 1j * q_mvar)
-    record, findings = PhaseRecord(limits, times), _Findings(limits)
+    times = schedule.p_mw.index
+    series = PhasePoints(engine.conditions_at(times), sites(schedule.p_mw)[1], schedule.phases, p_mw + 1j * q_mvar)
+    converters, connections = ConverterLimits(feeder, schedule, series), connections_of(feeder.net, feeder.name)
+    limits = PhaseLimits(feeder, engine, schedule.p_mw.columns, source, connections, converters)
+    record, findings = PhaseRecord(limits, times), Findings(limits)
     after, hunting = series.conditions.taps.astype(float), np.zeros(len(times), bool)
     for block, solution in solved_blocks(engine, series, "follow"):
         readings = limits.read(series[block], solution)
@@ -48,9 +52,9 @@ def replay_phases(feeder: Feeder, engine: PhaseEngine, schedule: Schedule, sourc
     summary, resolved = pd.concat(findings.summaries, ignore_index=True), np.ones(len(times), bool)
     resolved[interval[~summary.resolved]] = False
     unrated = len(record.branches) - engine.conductors.element.iloc[limits.rated].nunique()
-    unbalance = summary.max_unbalance_percent.max()
-    figures = extremes(summary) | {"max_unbalance_percent": None if np.isnan(unbalance) else float(unbalance)}
-    figures |= totals(schedule.timeline, resolved, record.loss_mw, record.slack_mw, violations, unrated)
+    figures = extremes(summary) | totals(
+        schedule.timeline, resolved, record.loss_mw, record.slack_mw, violations, unrated
+    )
     if engine.changers or hunting.any():
         figures["hunting_intervals"] = int(np.count_nonzero(hunting))
     notes = (
@@ -60,7 +64,7 @@ def replay_phases(feeder: Feeder, engine: PhaseEngine, schedule: Schedule, sourc
     )
     elements, changers = (pd.Index(names, name="element") for names in (record.branches.element, engine.changers))
     taps = {"tap_pos": after, "tap_pos_before": before}
-    return Verdict(
+    verdict = Verdict(
         status=status_of(summary),
         figures=figures,
         voltages=pd.DataFrame(record.vm_pu, times, record.buses),
@@ -78,9 +82,10 @@ def replay_phases(feeder: Feeder, engine: PhaseEngine, schedule: Schedule, sourc
         else None,
         phases=PhaseTables(record.phase_voltages(), record.conductor_table, len(engine.conductors)),
     )
+    return converters.added_to(verdict, series, schedule.timeline.step_hours)
 
 
-class _Findings:
+class Findings:
     """The summary and the broken limits of points, which are numbered as they are added."""
 
     def __init__(self, limits: PhaseLimits) -> None:
@@ -95,7 +100,12 @@ class _Findings:
         self.summaries.append(readings.summary)
 
     def violations(
-        self, times: pd.DatetimeIndex, series: PhasePoints, points: PhasePoints, interval: np.ndarray
+        self,
+        times: pd.DatetimeIndex,
+        series: PhasePoints,
+        points: PhasePoints,
+        interval: np.ndarray,
+        is_sample: bool = False,
     ) -> tuple[pd.DataFrame, tuple[str, ...]]:
         limits = self._limits
         point, broken, value, column, phasor = (np.concatenate(part) for part in zip(*self._found, strict=True))
@@ -105,6 +115,6 @@ class _Findings:
             found, column, phasor = found[kept], column[kept], phasor[kept]
         if len(found):
             blamed = contributors(limits, points, found, column, phasor)
-            if series.power_mva[:, limits.participants != BACKGROUND].any():
-                own = by_itself(limits, series, times, found)
+            if is_sample or series.power_mva[:, limits.participants != BACKGROUND].any():
+                own = by_itself(limits, series, times, found.interval, found.limit)
         return tabulate(limits, times, found, blamed, own)

@@ -1,19 +1,13 @@
 """The search for the worst point in each interval's box of injections."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
-from netsim.conditions import Conditions
-from validation.circuit.grid import Points
-from validation.engines.fallback import solve_fast
 from validation.limits.recheck import worst_points
-from validation.limits.screening import screen_at_taps
-from validation.limits.table import Limits
-from validation.sampling.corners import BranchCorners, random_corners
-from validation.sampling.uphill import NEAR, uphill_corners
+from validation.sampling.bench import Bench, Candidates
+from validation.sampling.boxes import Boxes
+from validation.sampling.corners import random_corners
+from validation.sampling.uphill import NEAR
 
 CORNERS_PER_INTERIOR_POINT = 4
 # Voltage is concave in power, so its peak may lie inside the box: a move is tried at several lengths.
@@ -25,48 +19,15 @@ CORNERS_PER_CLIMB = 4
 SCORES = ("severity", "added_severity", "overvoltage_severity")
 
 
-@dataclass(frozen=True, eq=False)
-class Boxes:
-    """Intervals by sites: the least and the most that each may inject, and the reactive power that it injects anyway.
-
-    An interval whose taps can stand at several positions counts as one for each.
-    """
-
-    buses: np.ndarray
-    conditions: Conditions
-    low_mw: np.ndarray
-    high_mw: np.ndarray
-    q_mvar: np.ndarray
-    own_past: np.ndarray | None = None
-
-    def __len__(self) -> int:
-        return len(self.conditions)
-
-    def __getitem__(self, rows: slice | np.ndarray) -> "Boxes":
-        parts = (self.conditions, self.low_mw, self.high_mw, self.q_mvar, self.own_past)
-        return Boxes(self.buses, *(None if part is None else part[rows] for part in parts))  # type: ignore[arg-type]
-
-    def points(self, intervals: np.ndarray, p_mw: np.ndarray) -> Points:
-        own_past = None if self.own_past is None else self.own_past[intervals]
-        return Points(self.conditions[intervals], self.buses, p_mw + 1j * self.q_mvar[intervals], own_past)
-
-    def at(self, interval: int, share: np.ndarray) -> np.ndarray:
-        """A share of 0 (or false) is the import limit, and of 1 (or true) the export limit."""
-        return np.where(share == 1, self.high_mw[interval], self.low_mw[interval] + share * self.width_mw(interval))
-
-    def width_mw(self, interval: int) -> np.ndarray:
-        return self.high_mw[interval] - self.low_mw[interval]
-
-
 class BoxSearch:
     """Tries points, each only once, and keeps each interval's worst.
 
-    `summaries` cover every point tried. `notable` holds the interval, power and summary of those that PyPSA may have
-    to recheck.
+    `summaries` cover every point tried. `notable` holds the interval, power and summary of those that a second
+    engine may have to recheck.
     """
 
-    def __init__(self, limits: Limits, boxes: Boxes) -> None:
-        self._limits, self._boxes = limits, boxes
+    def __init__(self, bench: Bench, boxes: Boxes) -> None:
+        self._bench, self._boxes = bench, boxes
         self._tried: set[tuple[int, int]] = set()
         self._left: set[tuple[int, int]] = set()
         self._record = {score: np.full(len(boxes), -np.inf) for score in SCORES}
@@ -87,20 +48,10 @@ class BoxSearch:
         added, severity = self._record["added_severity"], self._record["severity"]
         return np.where(added > 0, np.pi + np.arctan(added), np.arctan(severity))
 
-    def run(self, branch_corners: BranchCorners, random_count: int, rng: np.random.Generator) -> None:
+    def run(self, random_count: int, rng: np.random.Generator) -> None:
         boxes, intervals = self._boxes, np.arange(len(self._boxes))
-        low, high, centre = (
-            self._solve(intervals, p_mw) for p_mw in (boxes.low_mw, boxes.high_mw, (boxes.low_mw + boxes.high_mw) / 2)
-        )
-        flows = self._limits.grid.branch_power(boxes.conditions, centre)[0]
-        lowest_vm_pu = np.fmin.reduce(np.abs([low, high, centre]))
-        self._try((k, self._spread(k, random_count, rng)) for k in range(len(boxes)))
-        self._try(
-            (k, boxes.at(k, branch_corners.worth_trying(boxes.width_mw(k) / 2, flows[k], lowest_vm_pu[k])))
-            for k in range(len(boxes))
-        )
-        for p_mw, voltage in ((boxes.low_mw, low), (boxes.high_mw, high)):
-            self._try(zip(intervals, self._uphill(intervals, p_mw, voltage), strict=True))
+        spread = [(k, self._spread(k, random_count, rng)) for k in range(len(boxes))]
+        self.try_points([*spread, *self._bench.first_corners(boxes)])
         near = np.flatnonzero(self._record["overvoltage_severity"] > -NEAR)
         self._climb("overvoltage_severity", near)
         self._climb("added_severity", intervals)
@@ -124,27 +75,14 @@ class BoxSearch:
             if not len(intervals):
                 return
             start = self._record_mw[score][intervals]
-            corners = self._uphill(intervals, start, self._solve(intervals, start))
-            self._try(
+            corners = self._bench.uphill(self._boxes, intervals, start)
+            self.try_points(
                 (interval, np.vstack([(1 - step) * here + step * there[:CORNERS_PER_CLIMB] for step in STEP_LENGTHS]))
                 for interval, here, there in zip(intervals, start, corners, strict=True)
             )
             self._left.update(map(_key, intervals, start))
 
-    def _uphill(self, intervals: np.ndarray, p_mw: np.ndarray, voltage: np.ndarray) -> list[np.ndarray]:
-        boxes, corners = self._boxes, []
-        readings = self._limits.read(boxes.points(intervals, p_mw), voltage)
-        for row, interval in enumerate(intervals):
-            room_mw = np.array([p_mw[row] - boxes.low_mw[interval], boxes.high_mw[interval] - p_mw[row]])
-            circuit = self._limits.grid.set_points.circuit_at(boxes.conditions.taps[interval])
-            exports = uphill_corners(self._limits, circuit, boxes.buses, room_mw, voltage, readings, row)
-            corners.append(boxes.at(interval, exports))
-        return corners
-
-    def _solve(self, intervals: np.ndarray, p_mw: np.ndarray) -> np.ndarray:
-        return solve_fast(self._limits.grid, self._boxes.points(intervals, p_mw))[0]
-
-    def _try(self, candidates: Iterable[tuple[int, np.ndarray]]) -> None:
+    def try_points(self, candidates: Candidates) -> None:
         new = []
         for interval, rows in candidates:
             # Adding zero makes -0.0 the same point as 0.0.
@@ -156,7 +94,7 @@ class BoxSearch:
         if not new:
             return
         intervals, p_mw = (np.array(part) for part in zip(*new, strict=True))
-        screening = screen_at_taps(self._limits, self._boxes.points(intervals, p_mw))
+        screening = self._bench.screen_at_taps(self._boxes.points(intervals, p_mw))
         summary, notable = screening.summary, worst_points(screening.summary)
         self.summaries.append(summary)
         self.notable.append((intervals[notable], p_mw[notable], summary.iloc[notable]))

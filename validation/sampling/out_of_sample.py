@@ -10,8 +10,7 @@ from scipy import special
 
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import MicrogridConnection, connections_of
-from validation.circuit.grid import Grid
-from validation.limits.connections import ConnectionLimits
+from validation.phases.choice import PhaseChoice, choose_phases
 from validation.sampling.out_of_sample_draws import Trial, count_violations
 
 INTERVAL_CONFIDENCE = 0.95
@@ -35,7 +34,9 @@ def rate_interval(broken: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, 
     return np.where(broken > 0, low, 0.0), np.where(broken < samples, high, 1.0)
 
 
-def judge_out_of_sample(feeder: Feeder, trials: Sequence[Trial], in_envelopes: Sequence[Trial] = ()) -> ChanceVerdict:
+def judge_out_of_sample(
+    feeder: Feeder, trials: Sequence[Trial], in_envelopes: Sequence[Trial] = (), phases: PhaseChoice | None = None
+) -> ChanceVerdict:
     """Each limit counts in each interval by itself, at the worst of `trials`, which share their times and errors.
 
     `in_envelopes` are further trials, which like all points inside envelopes are not held to the limits of
@@ -43,11 +44,12 @@ def judge_out_of_sample(feeder: Feeder, trials: Sequence[Trial], in_envelopes: S
     The status is "violations" if the whole confidence interval of a rate lies above the promise, and
     "unresolved" if only the measured rate does. There, a sample with no power flow counts as broken.
     """
-    grid, uncertainty = Grid.from_feeder(feeder), [*trials, *in_envelopes][0][1].uncertainty
+    schedule, exposure, _ = [*trials, *in_envelopes][0]
+    phases, uncertainty = phases or choose_phases(feeder, schedule.names_phases), exposure.uncertainty
     connections, promised = connections_of(feeder.net, feeder.name) if trials else [], uncertainty.promised_rate
-    judged = ConnectionLimits(grid, [each.under_errors() for each in connections])
-    counts = [count_violations(grid, trial, judged) for trial in trials]
-    counts += [count_violations(grid, trial, None) for trial in in_envelopes]
+    judged = [each.under_errors() for each in connections]
+    counts = [count_violations(feeder, phases, trial, judged) for trial in trials]
+    counts += [count_violations(feeder, phases, trial, None) for trial in in_envelopes]
     rates = _rate_table(pd.concat([count.broken for count in counts], ignore_index=True), promised)
     samples, unresolved, most = (
         np.concatenate([getattr(count, name) for count in counts]) for name in ("samples", "unresolved", "most_broken")

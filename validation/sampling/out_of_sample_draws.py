@@ -1,22 +1,22 @@
 """Draw forecast errors, call the reserves, run the AC power flow, and count what breaks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from netsim.feeder import Feeder
+from netsim.microgrid_connections import MicrogridConnection
 from netsim.schedule import Schedule
 from netsim.timeline import format_time
 from netsim.uncertainty import LOAD, Exposure, ReservePolicy
-from validation.circuit.grid import Grid, Points, blocks
-from validation.engines.fallback import solve_fast
-from validation.engines.tap_motion import follow_taps
+from validation.circuit.grid import Points, blocks
 from validation.inputs import site_values, sites
-from validation.limits.connections import ConnectionLimits
 from validation.limits.converters import ConverterLimits
-from validation.limits.recheck import recheck, worst_points
-from validation.limits.screening import screen
-from validation.limits.table import Limits
+from validation.limits.recheck import worst_points
+from validation.limits.screening import limit_names
+from validation.phases.choice import PhaseChoice
+from validation.sampling.benches import bench_of
 
 # As a share of the reserve held, and in MW: a solver's rounding.
 RESERVE_TOLERANCE, NEGLIGIBLE_MW = 1e-5, 1e-9
@@ -36,26 +36,33 @@ class Counts:
     notes: list[str]
 
 
-def count_violations(grid: Grid, trial: Trial, connections: ConnectionLimits | None) -> Counts:
-    """The same draws serve every interval in which the same sources can err. PyPSA runs the worst samples again."""
-    (schedule, exposure, _), feeder = trial, grid.feeder
-    p_mw, q_mvar = site_values(feeder, "schedule", p_mw=schedule.p_mw, q_mvar=schedule.q_mvar)
+def count_violations(
+    feeder: Feeder, phases: PhaseChoice, trial: Trial, connections: list[MicrogridConnection] | None
+) -> Counts:
+    """The same draws serve every interval in which the same sources can err. A second engine repeats the worst.
+
+    With None for `connections`, the converters are not judged either.
+    """
+    schedule, exposure, _ = trial
+    p_mw, q_mvar = site_values(feeder, "schedule", True, p_mw=schedule.p_mw, q_mvar=schedule.q_mvar)
     times, buses = schedule.p_mw.index, sites(schedule.p_mw)[1]
-    forecast = follow_taps(grid, Points(feeder.conditions_at(times), buses, p_mw + 1j * q_mvar)).before
-    limits = Limits(grid, [] if connections is None else [connections, ConverterLimits(feeder, schedule, forecast)])
+    planned = Points(feeder.conditions_at(times), buses, p_mw + 1j * q_mvar)
+    converters = None if connections is None else ConverterLimits(feeder, schedule, planned)
+    bench = bench_of(feeder, schedule.p_mw.columns, phases, "schedule", connections, converters)
+    forecast = bench.before_taps(replace(planned, conditions=bench.conditions_at(times)))
     patterns, pattern = np.unique(exposure.active, axis=0, return_inverse=True)
     draws = [exposure.uncertainty.draw(active) for active in patterns]
-    samples, names = np.array([len(errors) for errors in draws])[pattern], _limit_names(limits, exposure)
+    samples, names = np.array([len(errors) for errors in draws])[pattern], _limit_names(bench.table, exposure)
     unresolved, most_broken = np.zeros((2, len(times)), int)
     found, notable, notes = [], [], list[str]()
     for block in blocks(len(times), samples.max() * max(len(buses), 50) // 10):
         intervals = np.arange(len(times))[block].repeat(samples[block])
         errors = np.vstack([draws[number] for number in pattern[block]])
         points, exhausted = _realised(trial, forecast, intervals, errors)
-        screening = screen(limits, points)
+        screening = bench.screen(points)
         notes += screening.notes
         unresolved += np.bincount(intervals[~screening.resolved], minlength=len(times))
-        for flags, first in ((screening.broken, 0), (exhausted, len(limits.table))):
+        for flags, first in ((screening.broken, 0), (exhausted, len(bench.table))):
             point, limit = flags.nonzero()
             found.append(np.unique(intervals[point] * len(names) + first + limit, return_counts=True))
         worst = worst_points(screening.summary)
@@ -65,7 +72,7 @@ def count_violations(grid: Grid, trial: Trial, connections: ConnectionLimits | N
         intervals = np.concatenate(of_intervals)[worst]
         points, _ = _realised(trial, forecast, intervals, np.vstack(of_errors)[worst])
         points = points.tapped(np.vstack(of_taps)[worst])
-        recheck(limits, points, solve_fast(limits.grid, points)[0], lambda row: format_time(times[intervals[row]]))
+        bench.recheck(points, lambda row: format_time(times[intervals[row]]))
     keys, broken = (np.concatenate(parts) for parts in zip(*found, strict=True))
     interval, limit = np.divmod(keys, len(names))
     np.maximum.at(most_broken, interval, broken)
@@ -73,9 +80,9 @@ def count_violations(grid: Grid, trial: Trial, connections: ConnectionLimits | N
     return Counts(table[["time", "kind", "element", "samples", "broken"]], samples, unresolved, most_broken, notes)
 
 
-def _limit_names(limits: Limits, exposure: Exposure) -> pd.DataFrame:
+def _limit_names(limits: pd.DataFrame, exposure: Exposure) -> pd.DataFrame:
     of_reserves = [(kind, area) for kind in ("upward reserve", "downward reserve") for area in exposure.area_names]
-    of_network = limits.table[["kind", "element"]].itertuples(index=False)
+    of_network = zip(limits.kind, limit_names(limits), strict=True)
     return pd.DataFrame([*of_network, *of_reserves], columns=["kind", "element"])
 
 

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netsim.conditions import Conditions
 from netsim.feeder import Feeder
-from validation.circuit.grid import Grid, Points
-from validation.engines.tap_motion import follow_taps
-from validation.limits.screening import screen_points
+from netsim.microgrid_connections import connections_of
+from validation.circuit.grid import Points
+from validation.limits.recheck import worst_points
+from validation.limits.screening import Screening, limit_names
+from validation.phases.choice import PhaseChoice
+from validation.sampling.benches import bench_of
 
 UNRESOLVED = "no trustworthy power flow"
 
@@ -30,23 +32,30 @@ class RegionVerdict:
     notes: tuple[str, ...]
 
 
-def conditions_before(feeder: Feeder, times: pd.DatetimeIndex) -> Conditions:
-    """With each controlled tap where the feeder by itself has it as the interval begins."""
-    planned = feeder.conditions_at(times)
-    if not len(feeder.control):
-        return planned
-    idle = Points(planned, np.zeros(0, int), np.zeros((len(times), 0), complex))
-    return follow_taps(Grid.from_feeder(feeder), idle).before.conditions
+class RegionJudge:
+    """For one of the intervals `times`. `at` has each controlled tap where the feeder by itself has it as that begins."""
+
+    def __init__(
+        self, feeder: Feeder, sites: pd.Index, times: pd.DatetimeIndex, interval: int, phases: PhaseChoice | None = None
+    ) -> None:
+        self._bench = bench = bench_of(feeder, sites, phases, "region", connections_of(feeder.net, feeder.name))
+        self._buses = sites.get_level_values("bus").to_numpy()
+        idle = Points(bench.conditions_at(times), self._buses, np.zeros((len(times), len(sites)), complex))
+        self.at = bench.before_taps(idle).conditions[[interval]]
+
+    def verdict(self, injection_mw: np.ndarray, corners: int, q_mvar: Any = 0.0) -> RegionVerdict:
+        """`injection_mw` is points by sites. Its first `corners` rows are vertices, and the rest are random."""
+        points = Points(self.at[np.zeros(len(injection_mw), int)], self._buses, injection_mw + 1j * q_mvar)
+        found = self._bench.screen(points)
+        worst = worst_points(found.summary)
+        self._bench.recheck(points.tapped(found.taps)[worst], lambda row: f"point {worst[row]}")
+        return _verdict(found, corners)
 
 
-def judge_region(
-    feeder: Feeder, buses: np.ndarray, injection_mw: np.ndarray, corners: int, at: Conditions, q_mvar: Any = 0.0
-) -> RegionVerdict:
-    """`injection_mw` is points by sites. Its first `corners` rows are vertices, and the rest are random."""
-    found = screen_points(feeder, buses, injection_mw, q_mvar, at=at)
-    is_corner, failing = np.arange(len(injection_mw)) < corners, ~found.safe
+def _verdict(found: Screening, corners: int) -> RegionVerdict:
+    is_corner, failing = np.arange(len(found.summary)) < corners, ~found.safe
     involved = np.flatnonzero(found.broken.sum(axis=0))
-    causes = np.array([*(found.limits.kind + " of " + found.limits.element).iloc[involved], UNRESOLVED], object)
+    causes = np.array([*(found.limits.kind + " of " + limit_names(found.limits)).iloc[involved], UNRESOLVED], object)
     broken = np.c_[found.broken[:, involved].toarray(), ~found.resolved]
     commonest = np.argsort(-broken.sum(axis=0), kind="stable")[: np.count_nonzero(broken.any(axis=0))]
     failures = {

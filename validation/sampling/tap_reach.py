@@ -1,19 +1,24 @@
 """The tap positions that envelopes must hold at: all that the sites can drive the controllers to from inside them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from validation.circuit.grid import Grid
+from netsim.tap_changers.control import Voltages
+from validation.circuit.grid import Grid, Points
 from validation.circuit.sensitivity import Linearisation
-from validation.engines.tap_motion import controlled_voltages
-from validation.sampling.box_search import Boxes
+from validation.sampling.boxes import Boxes
 
 # Behind a reactance the voltage peaks on the way to a corner, so that way is tried in steps.
 PROBE_SHARES = np.linspace(0, 1, 9)[1:]
+# Of probing again from the states that the last round reached.
+MOST_ROUNDS = 4
 
 
-def at_reachable_taps(grid: Grid, boxes: Boxes) -> tuple[Boxes, np.ndarray, np.ndarray]:
+def at_reachable_taps(
+    grid: Grid, boxes: Boxes, controlled: Callable[[Points], Voltages]
+) -> tuple[Boxes, np.ndarray, np.ndarray]:
     """Each box with all taps at the lowest voltage that they can give in its interval, and again at the highest.
 
     Also the interval of each, and for each interval whether a controller can hunt there.
@@ -24,12 +29,52 @@ def at_reachable_taps(grid: Grid, boxes: Boxes) -> tuple[Boxes, np.ndarray, np.n
     probes_mw, planned = _probes(grid, boxes), boxes.conditions.taps
     count = probes_mw.shape[1]
     points = boxes.points(every.repeat(count), probes_mw.reshape(len(boxes) * count, -1))
-    least, most, hunting = control.reach(controlled_voltages(grid, points), planned, count)
+    least, most, hunting = control.reach(controlled(points), planned, count)
     low, high = control.held(planned, least, most)
     settings = np.vstack([np.c_[every, np.where(raised, high, low)] for raised in _raised(grid, low, high)])
     settings = settings[np.sort(np.unique(settings, axis=0, return_index=True)[1])]
     intervals, taps = settings[:, 0].astype(int), settings[:, 1:]
-    return replace(boxes[intervals], conditions=boxes.conditions[intervals].tapped(taps)), intervals, hunting
+    return _tapped(boxes, intervals, taps), intervals, hunting
+
+
+def at_settled_taps(
+    boxes: Boxes, exports: np.ndarray, settle: Callable[[Points], tuple[np.ndarray, np.ndarray]]
+) -> tuple[Boxes, np.ndarray, np.ndarray]:
+    """As `at_reachable_taps`, for controls that only an engine knows. `settle` gives their taps and whether they hunt.
+
+    They are let settle at no injection and at the corners `exports`, from wherever they may stand. A box must hold at
+    the outermost states that it leads to, and at those that the interval before it may have left.
+    """
+    left, hunting, states = boxes.conditions.taps[:1], np.zeros(len(boxes), bool), []
+    if not left.size:
+        return boxes, np.arange(len(boxes)), hunting
+    for interval in range(len(boxes)):
+        probes_mw = np.unique(np.vstack([0 * boxes.low_mw[interval], boxes.at(interval, exports)]), axis=0)
+        starts, tried, reached = left, set[bytes](), left[:0]
+        for _ in range(MOST_ROUNDS):
+            tried.update(state.tobytes() for state in starts)
+            points = boxes.points(np.full(len(starts) * len(probes_mw), interval), np.tile(probes_mw, (len(starts), 1)))
+            taps, hunts = settle(points.tapped(starts.repeat(len(probes_mw), axis=0)))
+            hunting[interval] |= hunts.any()
+            reached = _outermost(np.vstack([reached, taps[~hunts] if not hunts.all() else starts]))
+            if not len(starts := reached[[state.tobytes() not in tried for state in reached]]):
+                break
+        states.append(_outermost(np.vstack([left, reached])))
+        left = reached
+    intervals = np.arange(len(boxes)).repeat([len(each) for each in states])
+    return _tapped(boxes, intervals, np.vstack(states)), intervals, hunting
+
+
+def _outermost(states: np.ndarray) -> np.ndarray:
+    """Those in which each changer is at its highest or lowest, with the others as far that way as they go with it."""
+    states = np.unique(states + 0.0, axis=0)
+    total = states.sum(axis=1, keepdims=True)
+    scores = np.hstack([total, states + total / (2 * np.abs(total).max() + 1)])
+    return states[np.unique([scores.argmin(axis=0), scores.argmax(axis=0)])]
+
+
+def _tapped(boxes: Boxes, intervals: np.ndarray, taps: np.ndarray) -> Boxes:
+    return replace(boxes[intervals], conditions=boxes.conditions[intervals].tapped(taps))
 
 
 def _raised(grid: Grid, low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -34,10 +34,15 @@ def uphill_corners(
     count = min(max(ALWAYS_TRIED, np.count_nonzero(past > -NEAR)), MOST_LIMITS, np.count_nonzero(limits.movable))
     rows = np.argsort(-past, kind="stable")[:count]
     slope = _slopes(limits, circuit, rows, limits.grid.nodes_of(buses), voltage[point], readings.values[point, rows])
+    return slope[promising(past[rows], slope, room_mw)] > 0
+
+
+def promising(past: np.ndarray, slope: np.ndarray, room_mw: np.ndarray, always: int = ALWAYS_TRIED) -> np.ndarray:
+    """The limits whose corners are worth trying, by how far past them their slopes (limits by sites) lead."""
     gain = np.maximum(slope * room_mw[1], -slope * room_mw[0]).sum(axis=1)
-    order = np.argsort(-(past[rows] + gain), kind="stable")
-    wanted = (past[rows] + GAIN_ALLOWANCE * gain > 0)[order] | (np.arange(len(rows)) < ALWAYS_TRIED)
-    return slope[order[wanted & (gain[order] > NEGLIGIBLE_GAIN)]] > 0
+    order = np.argsort(-(past + gain), kind="stable")
+    wanted = (past + GAIN_ALLOWANCE * gain > 0)[order] | (np.arange(len(past)) < always)
+    return order[wanted & (gain[order] > NEGLIGIBLE_GAIN)]
 
 
 def _slopes(

@@ -1,7 +1,9 @@
 """An OpenDSS model as a three-phase engine."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +16,13 @@ from netsim.opendss.process import Remote
 from netsim.opendss.survey import Survey
 from netsim.opendss.wiring import Wiring, wiring_of
 from netsim.schedule import Schedule, site_index
+from validation.circuit.grid import blocks
 from validation.phases.engine import Controls, PhasePoints, Solution
+from validation.phases.gauging import Gauging
 from validation.phases.opendss.conductors import conductors_of
 from validation.phases.opendss.own_elements import OwnElements
 from validation.phases.opendss.ports import Ports
+from validation.phases.opendss.reduction import OpenDssReduction
 from validation.phases.opendss.session import Flows, Request, Session
 
 # Of voltages in one answer from the engine's process: few enough to be worked on while they are in the cache.
@@ -39,6 +44,8 @@ class OpenDssEngine:
         names, self._stored_taps, tapped = self._session.call("regulation")
         wiring = wiring_of(survey)
         buses = dict(zip(net.bus.engine_name, net.bus.index, strict=True))
+        self._survey, self._wiring = survey, wiring
+        self._sources = [buses[source.end.bus] for source in survey.of_kind("vsource")]
         self.changers = tuple(names)
         self._own, self._ports = OwnElements(feeder, survey, wiring), Ports(wiring, buses)
         self._conductors = conductors_of(survey, wiring, tapped, net, buses)
@@ -52,6 +59,14 @@ class OpenDssEngine:
         )
         self.notes = (*self._session.call("caveats"), *_caveats(feeder, survey, wiring, bool(planned)))
 
+    def starting_from(self, taps: np.ndarray) -> "OpenDssEngine":
+        moved = copy.copy(self)
+        moved._stored_taps = taps
+        return moved
+
+    def source_at(self, bus: Any) -> int | None:
+        return self._sources.index(bus) if bus in self._sources else None
+
     def conditions_at(self, times: pd.DatetimeIndex) -> Conditions:
         return self._feeder.conditions_at(times).tapped(np.tile(self._stored_taps, (len(times), 1)))
 
@@ -64,13 +79,16 @@ class OpenDssEngine:
         ports, shares = self._ports.of(points.buses, points.phases)
         own = self._own.at(points.conditions, points.own_generation)
         asked_mva = points.power_mva.astype(complex) @ shares
+        # With several sources it is not known which power is whose, so none of it widens a limit's tolerance.
+        alone = [len(self._sources) == 1] * len(self._sources)
         solution = Solution(
             resolved=np.empty(count, bool),
             hunting=np.empty(count, bool),
             voltage_pu=np.empty((count, len(self._nodes)), complex),
             current_ka=np.empty((count, 2, wires), complex),
             power_mva=np.empty((count, 2, wires), complex),
-            slack_mva=np.empty(count, complex),
+            source_mva=np.empty((count, len(self._sources)), complex),
+            behind_mva=np.outer(self._own.size_mva(own) + np.abs(asked_mva).sum(axis=1), alone),
             delivered_mva=np.empty(points.power_mva.shape, complex),
             unserved_mva=self._own.unserved_mva(own),
             taps=points.conditions.taps.astype(float),
@@ -89,11 +107,29 @@ class OpenDssEngine:
         solution.delivered_mva[:] = points.power_mva * shares.sum(axis=1) - short_mva
         return solution
 
+    def settled(self, points: PhasePoints) -> tuple[np.ndarray, np.ndarray]:
+        ports, shares = self._ports.of(points.buses, points.phases)
+        found = []
+        for rows in blocks(len(points), len(self._nodes)):
+            own, kva = (
+                self._own.at(points.conditions[rows], True),
+                1000 * points.power_mva[rows].astype(complex) @ shares,
+            )
+            found.append(
+                self._session.call("settled", Request(own, ports, kva, points.conditions.taps[rows], "settle"))
+            )
+        taps, hunting = map(np.concatenate, zip(*found, strict=True))
+        return np.where(hunting[:, None], points.conditions.taps, taps), hunting
+
+    def reduction(self, buses: np.ndarray, phases: np.ndarray, gauging: Gauging) -> OpenDssReduction:
+        sites = self._ports.of(buses, phases)
+        return OpenDssReduction(self._session, self._survey, self._wiring, self._own, self._conductors, sites, gauging)
+
     def _fill(self, solution: Solution, rows: slice, flows: Flows) -> None:
         volts, conductors = flows.volts, self._conductors
         volts[~flows.resolved] = np.nan
         solution.resolved[rows], solution.hunting[rows], solution.taps[rows] = flows.resolved, flows.hunting, flows.taps
-        solution.slack_mva[rows] = np.where(flows.resolved, flows.supplied_kva / 1000, np.nan)
+        solution.source_mva[rows] = np.where(flows.resolved[:, None], flows.supplied_kva / 1000, np.nan)
         seen = volts.take(self._nodes, axis=1)
         seen -= volts.take(self._backs, axis=1)
         np.multiply(seen, self._per_volt, out=solution.voltage_pu[rows])

@@ -56,6 +56,13 @@ class OwnElements:
             values[:, self._generates] = 0
         return values
 
+    @property
+    def loses_power(self) -> bool:
+        return bool(self._lost.nnz)
+
+    def size_mva(self, values: np.ndarray) -> np.ndarray:
+        return np.abs(values[:, self._is_load | self._generates]).sum(axis=1) / 1000
+
     def unserved_mva(self, values: np.ndarray) -> np.ndarray:
         return np.abs(values) @ self._lost / 1000
 

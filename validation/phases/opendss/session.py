@@ -12,6 +12,7 @@ from netsim.opendss.survey import EARTH, Device
 from netsim.opendss.surveying import SLOW_CONTROLS, node_names
 from validation.phases.opendss.load_access import LoadAccess
 from validation.phases.opendss.regulation import Tap, changers_of
+from validation.phases.opendss.stamps import SUPPLIERS, Behaviour, Stamp, behaviours_of, stamps_of
 
 # Of the change in any voltage between iterations. OpenDSS's own 1e-4 is as large as the tolerance of a violation.
 TOLERANCE_PU = 1e-7
@@ -70,6 +71,7 @@ class Session(Circuit):
             [each.pu if each.kind == "vsource" else each.kw + 1j * each.kvar for each in self._devices]
         )
         self._own = np.where([device.multiplier == 1 for device in self._devices], self._own, np.nan).astype(complex)
+        self._sources = [source.name for source in self._survey.of_kind("vsource")]
         self._ports: dict[Port, int] = {}
         self._order: np.ndarray | None = None
 
@@ -103,7 +105,7 @@ class Session(Circuit):
             np.zeros(count, bool),
             np.zeros((count, len(self._survey.nodes) + 1), complex),
             np.zeros((count, size), complex),
-            np.zeros(count, complex),
+            np.zeros((count, len(self._sources)), complex),
             np.zeros((count, len(numbers)), complex),
             request.taps.astype(float),
         )
@@ -120,19 +122,52 @@ class Session(Circuit):
         self._loads.set(numbers, np.zeros(len(numbers), complex))
         return flows
 
-    def _record(self, flows: Flows, point: int, numbers: np.ndarray) -> None:
+    def settled(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
+        flows = self.solve(request)
+        return flows.taps, flows.hunting
+
+    def behaviours(self) -> tuple[dict[int, Behaviour], list[str]]:
+        return behaviours_of(self.engine, self._devices, self._controls_on)
+
+    def unloaded(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
+        """For one point: the volts, and the kVA that each plant or storage draws. The engine stays at its taps."""
+        flows = self.solve(request)
+        drawn = [self._drawn_kva(each.name) if each.kind in SUPPLIERS else 0j for each in self._devices]
+        return flows.volts[0, :-1] if flows.resolved[0] else flows.volts[0, :-1] * np.nan, np.array(drawn)
+
+    def fixed_stamps(self) -> list[Stamp]:
+        moving = {each.element for each in self._changers}
+        return [stamp for stamp in stamps_of(self.engine, self._node_order(), None) if stamp.name not in moving]
+
+    def moving_stamps(self) -> tuple[list[Stamp], list[Stamp]]:
+        """Of all that controls move, and of the transformers among them."""
+        moving = list(
+            stamps_of(self.engine, self._node_order(), dict.fromkeys(each.element for each in self._changers))
+        )
+        return moving, [stamp for stamp in moving if stamp.name in self._tapped]
+
+    def _drawn_kva(self, name: str) -> complex:
+        return complex(activated(self.engine, name).Powers.view(complex).sum())
+
+    def _node_order(self) -> np.ndarray:
         if self._order is None:
             at = {name: position for position, name in enumerate(node_names(self.engine))}
             self._order = np.array([at[f"{bus}.{number}"] for bus, number in self._survey.nodes])
-        flows.volts[point, :-1] = self._circuit.YNodeVarray.view(complex)[self._order]
+        return self._order
+
+    def _record(self, flows: Flows, point: int, numbers: np.ndarray) -> None:
+        flows.volts[point, :-1] = self._circuit.YNodeVarray.view(complex)[self._node_order()]
         if self._tapped:
             amps = [activated(self.engine, name).Currents.view(complex) for name in self._tapped]
             flows.tapped_amps[point] = np.concatenate(amps)
-        flows.supplied_kva[point] = -complex(*self._circuit.TotalPower)
+        if len(self._sources) == 1:
+            flows.supplied_kva[point] = -complex(*self._circuit.TotalPower)
+        else:
+            flows.supplied_kva[point] = [-self._drawn_kva(name) for name in self._sources]
         flows.delivered_kva[point] = self._loads.drawn_kva(numbers)
         flows.delivered_kva[point] *= -1
         # The engine's test of convergence lets a NaN pass.
-        flows.resolved[point] = np.isfinite(flows.volts[point].sum() + flows.supplied_kva[point])
+        flows.resolved[point] = np.isfinite(flows.volts[point].sum() + flows.supplied_kva[point].sum())
         if not flows.resolved[point]:
             self._start_afresh()
 

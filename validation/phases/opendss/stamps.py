@@ -1,0 +1,66 @@
+"""A circuit's admittances, and how its devices follow the voltage. This runs in the engine's process."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from netsim.opendss.context import activated, names_of, number_of, text_of
+from netsim.opendss.survey import EARTH, Device
+
+# OpenDSS's load models of constant power, impedance and current, by the power of the voltage that they follow.
+EXPONENTS = {1: 0, 2: 2, 5: 1}
+SUPPLIERS = ("generator", "pvsystem", "storage")
+FAST_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher")
+MACHINES = ("indmach012", "upfc", "vccs", "vsconverter")
+
+
+class Stamp(NamedTuple):
+    """The amperes into an element's conductors from their volts, and the node of each as in the survey."""
+
+    name: str
+    nodes: np.ndarray
+    admittance: np.ndarray
+
+
+class Behaviour(NamedTuple):
+    """Between `least_pu` and `most_pu` a device's power follows the voltage to `exponent`. Below `low_pu` it is at
+    its nominal impedance, which only a load has."""
+
+    exponent: int
+    low_pu: float
+    least_pu: float
+    most_pu: float
+
+
+def stamps_of(engine: Any, order: np.ndarray, names: Iterable[str] | None) -> Iterator[Stamp]:
+    """Of these elements, or of all that are linear. `order` has the engine's number for each node of the survey."""
+    circuit = engine.ActiveCircuit
+    in_survey = np.full(circuit.NumNodes + 1, EARTH)
+    in_survey[order + 1] = np.arange(len(order))
+    if names is None:
+        names = [*(circuit.ActiveCktElement.Name.lower() for _ in circuit.PDElements), *names_of(engine, "vsource")]
+    for name in names:
+        element = activated(engine, name)
+        nodes = in_survey[element.NodeRef]
+        yield Stamp(name, nodes, element.Yprim.view(complex).reshape(len(nodes), -1).T)
+
+
+def behaviours_of(engine: Any, devices: list[Device], controls_on: bool) -> tuple[dict[int, Behaviour], list[str]]:
+    """By the position of each device that takes or gives power, and the elements that no `Behaviour` describes."""
+    found = {}
+    others = [name for kind in (*FAST_CONTROLS * controls_on, *MACHINES) for name in names_of(engine, kind)]
+    for at, device in enumerate(devices):
+        if device.kind not in ("load", *SUPPLIERS):
+            continue
+        element, is_load = activated(engine, device.name), device.kind == "load"
+        model, least, most = (number_of(element, name) for name in ("model", "vminpu", "vmaxpu"))
+        if is_load:
+            plain = model in EXPONENTS and (number_of(element, "rneut") < 0 or device.end.nodes[-1] == EARTH)
+        else:
+            options = ("balanced",) if device.kind == "generator" else ("balanced", "limitcurrent")
+            plain = model == 1 and not any(text_of(element, name).startswith(("y", "t")) for name in options)
+        low = number_of(element, "vlowpu") if is_load else 0.0
+        others += [device.name] * (not plain)
+        found[at] = Behaviour(EXPONENTS[round(model)] if plain else 0, low, least, most)
+    return found, others

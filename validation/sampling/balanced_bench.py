@@ -1,0 +1,85 @@
+"""Sampling in balance: on the fast engine, with PyPSA to repeat the worst points."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from netsim.conditions import Conditions
+from validation.circuit.grid import Points
+from validation.engines.fallback import solve_fast
+from validation.engines.tap_motion import controlled_voltages, follow_taps
+from validation.limits.baseline import Baseline
+from validation.limits.recheck import recheck
+from validation.limits.screening import Screening, screen, screen_at_taps
+from validation.limits.table import Limits
+from validation.limits.violations import Solved
+from validation.replay import judge
+from validation.sampling.boxes import Boxes
+from validation.sampling.corners import BranchCorners
+from validation.sampling.tap_reach import at_reachable_taps
+from validation.sampling.uphill import uphill_corners
+
+
+class BalancedBench:
+    def __init__(self, limits: Limits, participants: np.ndarray, buses: np.ndarray) -> None:
+        self._limits, self._grid, self._participants, self._buses = limits, limits.grid, participants, buses
+        self.table, self.size = limits.table, limits.grid.circuit.size
+
+    def conditions_at(self, times: pd.DatetimeIndex) -> Conditions:
+        return self._grid.feeder.conditions_at(times)
+
+    def before_taps(self, series: Points) -> Points:
+        return follow_taps(self._grid, series).before
+
+    def screen(self, points: Points) -> Screening:
+        return screen(self._limits, points)
+
+    def screen_at_taps(self, points: Points) -> Screening:
+        return screen_at_taps(self._limits, points)
+
+    def recheck(self, points: Points, label: Callable[[int], str]) -> None:
+        recheck(self._limits, points, self._solve(points), label)
+
+    def own_past(self, times: pd.DatetimeIndex) -> np.ndarray | None:
+        idle = Points(self.conditions_at(times), self._buses, np.zeros((len(times), len(self._buses)), complex))
+        return Baseline(self._limits, times, idle, self._participants).past()
+
+    def at_reachable_taps(self, boxes: Boxes) -> tuple[Boxes, np.ndarray, np.ndarray]:
+        return at_reachable_taps(self._grid, boxes, lambda points: controlled_voltages(self._grid, points))
+
+    def first_corners(self, boxes: Boxes) -> Iterator[tuple[int, np.ndarray]]:
+        intervals = np.arange(len(boxes))
+        low, high, centre = (
+            self._solve(boxes.points(intervals, p_mw)) for p_mw in (boxes.low_mw, boxes.high_mw, boxes.centre_mw)
+        )
+        flows = self._grid.branch_power(boxes.conditions, centre)[0]
+        lowest_vm_pu = np.fmin.reduce(np.abs([low, high, centre]))
+        for k in range(len(boxes)):
+            yield k, boxes.at(k, self._branch_corners.worth_trying(boxes.width_mw(k) / 2, flows[k], lowest_vm_pu[k]))
+        for p_mw, voltage in ((boxes.low_mw, low), (boxes.high_mw, high)):
+            yield from enumerate(self._uphill(boxes, intervals, p_mw, voltage))
+
+    def uphill(self, boxes: Boxes, intervals: np.ndarray, p_mw: np.ndarray) -> list[np.ndarray]:
+        return self._uphill(boxes, intervals, p_mw, self._solve(boxes.points(intervals, p_mw)))
+
+    def violations(self, times: pd.DatetimeIndex, points: Points) -> pd.DataFrame:
+        solved = Solved(times, self._participants, points, np.arange(len(times)), self._solve(points), True)
+        return judge(self._limits, solved, "fast").violations
+
+    @cached_property
+    def _branch_corners(self) -> BranchCorners:
+        return BranchCorners(self._limits, self._buses)
+
+    def _solve(self, points: Points) -> np.ndarray:
+        return solve_fast(self._grid, points)[0]
+
+    def _uphill(self, boxes: Boxes, intervals: np.ndarray, p_mw: np.ndarray, voltage: np.ndarray) -> list[np.ndarray]:
+        readings, corners = self._limits.read(boxes.points(intervals, p_mw), voltage), []
+        for row, interval in enumerate(intervals):
+            circuit = self._grid.set_points.circuit_at(boxes.conditions.taps[interval])
+            room_mw = boxes.room_mw(interval, p_mw[row])
+            exports = uphill_corners(self._limits, circuit, boxes.buses, room_mw, voltage, readings, row)
+            corners.append(boxes.at(interval, exports))
+        return corners
