@@ -86,8 +86,9 @@ def sample_envelopes(
         )
     if any(any(connection.sides()) for connection in connections_of(feeder.net, feeder.name)):
         notes.append(NOT_IN_ENVELOPES)
+    status = "unresolved" if hunting.any() else status_of(summary)
     return EnvelopeVerdict(
-        status="unresolved" if hunting.any() else status_of(summary),
+        status="violations" if status == "safe" and len(violations) else status,
         figures=extremes(summary) | counts,
         violations=violations,
         worst=Schedule(

@@ -118,7 +118,7 @@ def test_the_flags(tmp_path):
 
 
 @pytest.mark.slow
-def test_markets_replay_in_three_phases_and_say_what_was_balanced(tmp_path):
+def test_markets_and_their_envelopes_are_judged_in_three_phases(tmp_path):
     net = unbalanced_street()
     for bus in (2, 3):
         pp.create_load(net, bus, 0.002)
@@ -126,15 +126,14 @@ def test_markets_replay_in_three_phases_and_say_what_was_balanced(tmp_path):
     case = gridclear.init(tmp_path / "street.json", tmp_path / "case")
     compared = gridclear.compare(case, engine="fast", out=tmp_path / "compared")
     assert all("phase_voltages" in regime.tables for regime in compared.regimes.values())
-    assert f"{CAVEAT} the envelopes" in compared.summary["headline"]
-    assert f"{CAVEAT} the envelopes" in gridclear.envelopes(case, engine="fast").summary["headline"]
-    assert CAVEAT in gridclear.sweep(case, command="run").summary["headline"]
+    assert CAVEAT not in compared.summary["headline"]
+    assert "phase" in compared.regimes[compared.summary["judged"][0]].tables["envelope_violations"]
     balanced = gridclear.run(case, engine="fast", set={"feeder.balanced": True})
     assert "phase_voltages" not in balanced.tables and CAVEAT not in balanced.summary["headline"]
 
 
 @pytest.mark.slow
-def test_a_region_says_that_it_was_tried_in_balance():
+def test_a_region_is_judged_in_three_phases():
     user = {
         "name": "farm",
         "bus": 3,
@@ -145,4 +144,4 @@ def test_a_region_says_that_it_was_tried_in_balance():
     }
     case = gridclear.Case(mechanism="energy-sharing", feeder=unbalanced_street(), users=[user])
     found = gridclear.region(case, samples=10, engine="fast")
-    assert f"{CAVEAT} the region" in found.summary["headline"] and "phase_voltages" in found.tables
+    assert CAVEAT not in found.summary["headline"] and "phase_voltages" in found.tables

@@ -11,7 +11,10 @@ import pandas as pd
 from netsim.conditions import Conditions
 from netsim.feeder import Feeder
 from netsim.opendss.bases import rated_volts
+from netsim.opendss.conductors import conductors_of
 from netsim.opendss.outline import script_of
+from netsim.opendss.own_elements import OwnElements
+from netsim.opendss.ports import Ports
 from netsim.opendss.process import Remote
 from netsim.opendss.survey import Survey
 from netsim.opendss.wiring import Wiring, wiring_of
@@ -19,9 +22,6 @@ from netsim.schedule import Schedule, site_index
 from validation.circuit.grid import blocks
 from validation.phases.engine import Controls, PhasePoints, Solution
 from validation.phases.gauging import Gauging
-from validation.phases.opendss.conductors import conductors_of
-from validation.phases.opendss.own_elements import OwnElements
-from validation.phases.opendss.ports import Ports
 from validation.phases.opendss.reduction import OpenDssReduction
 from validation.phases.opendss.session import Flows, Request, Session
 

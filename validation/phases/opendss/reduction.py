@@ -8,13 +8,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from netsim.conditions import Conditions
+from netsim.opendss.conductors import Conductors
+from netsim.opendss.own_elements import OwnElements
+from netsim.opendss.ports import Port
 from netsim.opendss.process import Remote
 from netsim.opendss.survey import EARTH, Device, Survey
 from netsim.opendss.wiring import Wiring
 from validation.phases.gauging import DEAD_POWER, Gauging, Probes
-from validation.phases.opendss.conductors import Conductors
-from validation.phases.opendss.own_elements import OwnElements
-from validation.phases.opendss.session import Port, Request
+from validation.phases.opendss.session import Request
 from validation.phases.opendss.stamps import Behaviour, Stamp
 from validation.ports.laws import Laws
 from validation.ports.model import PortModel
