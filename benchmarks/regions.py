@@ -1,4 +1,4 @@
-"""The projection of a region against Algorithm 2 as printed, and the bidding game, on feeder69."""
+"""The projection of a region against Algorithm 2, and the bidding game, on feeder69."""
 
 from functools import partial
 
@@ -19,7 +19,7 @@ def region_seconds(axes: int, method: str = "rays", repeats: int = 3, changes: d
 
 
 def measure() -> list[Figure]:
-    three, paper, six = region_seconds(3), region_seconds(3, "paper", 1), region_seconds(6)
+    three, paper, six = region_seconds(3), region_seconds(3, "paper"), region_seconds(6)
     market = market_of(load_case("sharing69"))
     game = seconds(partial(market.clear, Method("distributed")), 3)
     voltage, ac = (
@@ -27,7 +27,7 @@ def measure() -> list[Figure]:
     )
     return [
         Figure(
-            "region, 3 axes: Algorithm 2 as printed over the default (times)",
+            "region, 3 axes: Algorithm 2, each vertex solved once, over the default (times)",
             paper / three,
             ">= 10",
             paper >= 10 * three,

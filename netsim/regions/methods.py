@@ -1,6 +1,7 @@
 """Two ways to cut a box down to a region."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy.optimize import linprog
@@ -29,15 +30,22 @@ def shoot_rays(system: System, frame: Frame) -> Polytope:
 
 
 def cut_worst_vertex(system: System, frame: Frame) -> Polytope:
-    """Algorithm 2 of Chen and others: a dual feasibility problem at every vertex, then one cut for the worst."""
+    """Algorithm 2 of Chen and others: a dual feasibility problem at every vertex, then one cut for the worst.
+
+    A vertex that outlives a cut keeps its answer.
+    """
     rows, bound, lowest, highest = system.scaled()
     count, identity = len(system.axes), np.eye(len(lowest))
     rows, bound = np.vstack([rows, -identity, identity[count:]]), np.r_[bound, -lowest, highest[count:]]
     on_output, on_demand = rows[:, :count] / system.unit_mw, rows[:, count:]
     polytope = frame.box()
+
+    @cache
+    def tested(vertex: tuple[float, ...]) -> tuple[float, np.ndarray]:
+        return _dual_problem(on_demand, bound - on_output @ frame.outputs_mw(np.array([vertex]))[0])
+
     while True:
-        room = bound - frame.outputs_mw(polytope.vertices) @ on_output.T
-        shortfall, duals = max((_dual_problem(on_demand, each) for each in room), key=lambda found: found[0])
+        shortfall, duals = max((tested(tuple(vertex)) for vertex in polytope.vertices), key=lambda found: found[0])
         normal, offset = -duals @ on_output @ frame.from_frame, -duals @ (bound - on_output @ frame.origin_mw)
         if shortfall <= SOLVER_ACCURACY or not polytope.cut(normal, offset):
             return polytope
