@@ -43,7 +43,7 @@ def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
     assert "overload" in set(village["unconstrained"].violations.kind) and village["envelopes"].verdict == "safe"
     assert set(gridclear.load_result("checked").violations.time.dt.hour) == {12}
     regimes = gridclear.load_result("compared").comparison.set_index("regime")
-    assert regimes.verdict.tolist() == ["violations", "violations", "safe", "safe"]
+    assert regimes.verdict.tolist() == ["violations", "violations", "safe", "safe", "safe"]
     assert (regimes.cost.idxmin(), regimes.curtailed_mwh.idxmax()) == ("unconstrained", "static_limit")
 
 

@@ -1,9 +1,10 @@
 """The case of prosumers who trade with each other inside operating envelopes."""
 
 from functools import partial
+from typing import Annotated
 
 from cases.inputs import Inputs
-from cases.keys import TableKey
+from cases.keys import TableKey, one_of
 from cases.mechanisms import Mechanism
 from cases.mechanisms.connections import read_bounds
 from cases.mechanisms.devices import DEVICE_COLUMNS, read_devices
@@ -12,10 +13,15 @@ from cases.mechanisms.participants import read_participant_table
 from cases.mechanisms.partners import read_partners
 from cases.mechanisms.tariff import read_loss_price, read_tariff
 from cases.mechanisms.uncertainty import UncertaintyKeys, read_load_uncertainty
-from cases.settings import CaseKeys, TariffKeys
+from cases.settings import CaseKeys, EnvelopeKeys, TariffKeys
 from markets.admm import Negotiation
 from markets.envelope_trading import EnvelopeTrading, Prosumers
+from markets.envelope_trading.revenue import KEPT, REVENUE_RULES
 from netsim.feeder import Feeder
+
+
+class PricedEnvelopeKeys(EnvelopeKeys):
+    revenue: Annotated[str, one_of(REVENUE_RULES)] = KEPT
 
 
 class TradingKeys(CaseKeys):
@@ -24,6 +30,7 @@ class TradingKeys(CaseKeys):
     prosumers: TableKey = None
     partners: TableKey = None
     tariff: TariffKeys
+    envelopes: PricedEnvelopeKeys = PricedEnvelopeKeys()
     uncertainty: UncertaintyKeys | None = None
 
 
@@ -42,6 +49,7 @@ def read(keys: TradingKeys, inputs: Inputs, feeder: Feeder) -> Draft | None:
         loss_scenarios=keys.envelopes.loss_scenarios,
         partners=read_partners(keys.partners, table, inputs),
         rule=keys.envelopes.rule,
+        revenue=keys.envelopes.revenue,
         negotiation=Negotiation(**keys.negotiation.given()),
     )
     return Draft(table.sites, prosumers, bounds, market, read_load_uncertainty(keys.uncertainty, inputs))

@@ -7,7 +7,10 @@ import numpy as np
 
 from markets.envelope_trading.central import Clearing, clear_centrally, trade_within
 from markets.envelope_trading.distributed import cushion_of, negotiate_envelopes, negotiate_trades
+from markets.envelope_trading.gains import with_gains, with_shares
 from markets.envelope_trading.outcomes import grid_costs, outcome_of
+from markets.envelope_trading.revenue import LOSERS_FIRST
+from markets.envelope_trading.static_limits import StaticLimits
 from markets.envelope_trading.terms import Terms
 from markets.market import FIRM_DEMAND_ADDS, Market, Method
 from markets.outcome import Outcome
@@ -22,28 +25,38 @@ from netsim.models import Box
 @dataclass(frozen=True, eq=False)
 class EnvelopeTrading(Terms, Market):
     def clear(self, method: Method) -> Outcome:
-        clearing = self._under_envelopes(method)
-        return outcome_of(self, "envelopes", clearing, grid_costs(self, self._grid_only(method)))
+        envelopes, cost_alone = self._under_envelopes(method), grid_costs(self, self._grid_only(method))
+        static = None
+        if self.revenue == LOSERS_FIRST:
+            static = outcome_of(self, "static_limit", self._static_limits(method, envelopes).one_for_all, cost_alone)
+        return outcome_of(self, "envelopes", envelopes, cost_alone, static)
 
     def compare(self, method: Method) -> list[Outcome]:
-        """The three baselines are always solved centrally."""
+        """The baselines are always solved centrally."""
         envelopes = self._under_envelopes(method)
-        assert envelopes.limits is not None
         method.progress("the regimes to compare with")
-        regimes = {
+        free, static = trade_within(self, self.trading_partners, method), self._static_limits(method, envelopes)
+        baselines = {
             "grid_only": self._grid_only(method),
-            "unconstrained": trade_within(self, self.trading_partners, method),
-            "static_limit": self._under_static_limit(method, -envelopes.limits.low_mw),
-            "envelopes": envelopes,
+            "unconstrained": free,
+            "static_limit": static.one_for_all,
+            "site_limits": static.best_per_site(free.operation.selling),
         }
-        cost_alone = grid_costs(self, regimes["grid_only"])
-        return [outcome_of(self, regime, clearing, cost_alone) for regime, clearing in regimes.items()]
+        cost_alone = grid_costs(self, baselines["grid_only"])
+        outcomes = {regime: outcome_of(self, regime, clearing, cost_alone) for regime, clearing in baselines.items()}
+        outcomes["envelopes"] = outcome_of(self, "envelopes", envelopes, cost_alone, outcomes["static_limit"])
+        *others, last = (with_shares(outcome, outcomes["unconstrained"]) for outcome in outcomes.values())
+        return [*others, with_gains(last, {name: outcomes[name] for name in ("static_limit", "site_limits")})]
 
     def import_needs_mw(self) -> list[np.ndarray]:
         return [self.prosumers.lacking_mw]
 
     def _grid_only(self, method: Method) -> Clearing:
         return trade_within(self, Partners.nobody(len(self.network.sites)), method)
+
+    def _static_limits(self, method: Method, envelopes: Clearing) -> StaticLimits:
+        assert envelopes.limits is not None
+        return StaticLimits(self, method, -envelopes.limits.low_mw)
 
     def _under_envelopes(self, method: Method) -> Clearing:
         if self.rule is None:
@@ -84,21 +97,3 @@ class EnvelopeTrading(Terms, Market):
             else negotiate_trades(self, method, limits)
         )
         return replace(clearing, figures=allocation.figures | clearing.figures, notes=allocation.notes + clearing.notes)
-
-    def _under_static_limit(self, method: Method, import_limit_mw: np.ndarray) -> Clearing:
-        """One export limit for every site and interval, found in AC whatever the market's model."""
-        network = self.network if self.network.model == "ac" else self.network.changed(model="ac")
-        network = granting(granting_floors(network, self.connections), import_limit_mw * (network is self.network))
-        floor_mw, most_mw = self.connections.exports.floor_mw, self.connections.exports.most_mw(network)
-
-        def box(import_share: np.ndarray, level: np.ndarray) -> Box:
-            return Box.of_limits(import_share[:, None] * import_limit_mw, np.clip(level[:, None], floor_mw, most_mw))
-
-        whole = np.ones(len(network.timeline))
-        # A linear model's import limits may be unsafe by themselves. That is no reason to forbid all export.
-        safe_share = (
-            whole if self.network.model == "ac" else largest_level(network, partial(box, level=0 * whole), 1, 1)
-        )
-        level = float(largest_level(network, partial(box, safe_share), self.power_unit_mw, most_mw.max()).min())
-        clearing = trade_within(self, self.trading_partners, method, box(whole, level * whole))
-        return replace(clearing, figures={"static_limit_mw": level})

@@ -7,6 +7,7 @@ import pandas as pd
 
 from markets.bills import bill_figures, bill_table
 from markets.envelope_trading.central import Clearing
+from markets.envelope_trading.revenue import refunds
 from markets.envelope_trading.terms import Terms
 from markets.outcome import Outcome
 from netsim.envelopes import Envelopes
@@ -21,7 +22,10 @@ def grid_costs(terms: Terms, clearing: Clearing) -> np.ndarray:
     return terms.step_hours * terms.tariff.cost_per_hour(to_grid_mw).sum(axis=0)
 
 
-def outcome_of(terms: Terms, regime: str, clearing: Clearing, cost_alone: np.ndarray) -> Outcome:
+def outcome_of(
+    terms: Terms, regime: str, clearing: Clearing, cost_alone: np.ndarray, static: Outcome | None = None
+) -> Outcome:
+    """`static` is the outcome under the static limit, against which losers may be made good."""
     network, hours, trades = terms.network, terms.step_hours, clearing.trades
     grid_cost, devices = grid_costs(terms, clearing), _device_table(terms, clearing)
     figures = {
@@ -43,9 +47,14 @@ def outcome_of(terms: Terms, regime: str, clearing: Clearing, cost_alone: np.nda
         envelopes = Envelopes(network.table(-limits.low_mw), network.table(limits.high_mw), prices)
     trade_payment = -hours * trades.net_sales(network.shape, trades.price_per_mwh).sum(axis=0)
     items = {"grid_cost": grid_cost, "trade_payment": trade_payment, "envelope_payment": envelope_payment}
+    bill = grid_cost + trade_payment + envelope_payment
+    lost = 0 * bill if static is None else bill - static.tables["settlement"].cost_after.to_numpy()
+    refund = refunds(terms.revenue, envelope_payment, terms.connections.exports.size_mw, lost)
+    if clearing.limit_costs is not None:
+        figures |= {"envelope_payments": float(envelope_payment.sum()), "envelope_refunds": float(refund.sum())}
     tables = {
         "trades": trades.to_table(network),
-        "settlement": bill_table(network, cost_alone, **items),
+        "settlement": bill_table(network, cost_alone, **items, envelope_refund=-refund),
         "devices": devices,
     }
     figures = bill_figures(tables["settlement"]) | figures

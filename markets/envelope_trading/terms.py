@@ -16,6 +16,7 @@ class Terms(Connected):
     """`partners` is a symmetric table of who may trade with whom, or None for everyone.
 
     With a `rule`, the envelopes come from that rule, and only the trades are left to the market.
+    `revenue` is one of `REVENUE_RULES`.
     """
 
     prosumers: Prosumers
@@ -25,6 +26,7 @@ class Terms(Connected):
     partners: np.ndarray | None
     rule: str | None
     negotiation: Negotiation
+    revenue: str
 
     @property
     def cost_unit_per_mw(self) -> float:

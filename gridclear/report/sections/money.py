@@ -1,6 +1,7 @@
 """Prices and payments."""
 
 from collections.abc import Iterator
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import label, stem_of
 from gridclear.contents.long_table import LongTable
 from gridclear.report.blocks import Block, Chart, Choice, Table, Text
-from gridclear.report.charts import BLACK, BLUE, GREY, PURPLE, VERMILION, as_text, chart, compact, steps
+from gridclear.report.charts import BLACK, BLUE, GREY, PALETTE, PURPLE, VERMILION, as_text, chart, compact, steps
 from gridclear.report.view import View, per_regime
 
 PARTS = {"energy": PURPLE, "loss": GREY, "congestion": VERMILION, "voltage": BLUE}
@@ -18,6 +19,7 @@ MOST_POINTS = 2_000
 NEGLIGIBLE_PRICE = 1e-6
 MOST_PAYERS = 30
 LONGEST_TICK = 20
+GAIN = "gain_over_"
 
 
 @per_regime("schedule")
@@ -80,8 +82,24 @@ def payments(view: View, regime: Contents) -> Iterator[Block]:
         yield Text(f"What each buyer paid each seller for energy, over all intervals.{some}")
         yield _matrix(shown)
     if "settlement" in regime.tables:
+        yield from _gains(regime.settlement)
         yield Text("Each participant's bill. A negative cost is income.")
         yield Table.of(regime.settlement, "settlement.csv")
+
+
+def _gains(bills: pd.DataFrame) -> Iterator[Block]:
+    gains = bills.set_index("participant").filter(regex=f"^{GAIN}")
+    if gains.columns.empty:
+        return
+    shown = gains.loc[_largest(gains.abs().max(axis=1))].sort_values(gains.columns[0], kind="stable")
+    some = "" if len(shown) == len(gains) else f" Only the {MOST_PAYERS} largest changes are drawn."
+    bars = [
+        {"type": "bar", "name": f"against {column.removeprefix(GAIN)}", "y": compact(shown[column])}
+        | {"x": [as_text(name) for name in shown.index], "marker": {"color": colour}}
+        for column, colour in zip(shown, cycle(PALETTE), strict=False)
+    ]
+    yield Text(f"Who gains and who loses against a static limit, after all payments and refunds.{some}")
+    yield chart(bars, "Gain (money)", xaxis={"title": {"text": ""}, "tickangle": -45, **_name_axis(shown.index)})
 
 
 def _largest(totals: pd.Series) -> pd.Index:

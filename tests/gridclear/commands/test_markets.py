@@ -47,7 +47,7 @@ def manual(tmp_path_factory):
 def test_compare_writes_a_folder_for_each_regime_and_one_report(manual):
     result, folder = manual[0]["comparison"], manual[1] / "study"
     summary = strict_json(folder / "summary.json")
-    assert list(summary["regimes"]) == ["grid_only", "unconstrained", "static_limit", "envelopes"]
+    assert list(summary["regimes"]) == ["grid_only", "unconstrained", "static_limit", "site_limits", "envelopes"]
     assert all(strict_json(folder / name / "summary.json") == each for name, each in summary["regimes"].items())
     assert (result.verdict, result.regimes["unconstrained"].verdict) == ("safe", "violations")
     assert summary["regimes"]["envelopes"]["v_max_pu"] < 1.0401

@@ -81,8 +81,17 @@ def test_rooftop141_is_safe_only_with_limits(rooftop141):
     feeder = market.network.feeder
     assert set(replay(feeder, outcomes["unconstrained"].schedule).violations.kind) == {"overvoltage", "overload"}
     assert replay(feeder, outcomes["envelopes"].schedule).status == "safe"
-    for regime in ("static_limit", "envelopes"):
+    for regime in ("static_limit", "site_limits", "envelopes"):
         assert sample_envelopes(feeder, outcomes[regime].envelopes).status == "safe"
+
+
+def test_rooftop141_shows_what_is_earned_what_is_kept_and_who_loses(rooftop141):
+    outcomes = rooftop141[1]
+    figures = outcomes["envelopes"].figures
+    assert figures["kept_of_unconstrained_percent"] == pytest.approx(100 * (8722 - 3150) / 9331, abs=0.1)
+    assert "keeps 3,150" in outcomes["envelopes"].notes[-1]
+    assert "earn 93 % and keep 60 %. Of 28 prosumers, 6 do worse than under static_l" in outcomes["envelopes"].notes[-1]
+    assert outcomes["site_limits"].figures["earned_of_unconstrained_percent"] > 75
 
 
 def test_import_limits_cover_demand_and_charging_where_there_is_room(rooftop141):

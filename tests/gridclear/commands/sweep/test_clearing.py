@@ -139,7 +139,8 @@ def test_hours_in_violation_and_the_cost_without_trading(three_days):
     runs = result.runs.set_index("regime")
     # 30 kW of sun at 0.6 and 1.0 less 1 kW is sold, and the rest is bought, for six hours each.
     assert runs.cost.grid_only == pytest.approx(6e-3 * (200 * (2 * 1 + 4 * 2) - 50 * (17 + 29)), rel=1e-6)
-    assert dict(runs.hours_in_violation) == {"grid_only": 6, "unconstrained": 6, "static_limit": 0, "envelopes": 0}
+    limited = dict.fromkeys(["static_limit", "site_limits", "envelopes"], 0)
+    assert dict(runs.hours_in_violation) == {"grid_only": 6, "unconstrained": 6, **limited}
     assert runs.curtailed_mwh.envelopes > 0.01 and result.verdict == "safe"
     assert list(result.safe_scales.largest_safe_scale.fillna(0)) == [0, 0, 3, 3]
 
