@@ -15,9 +15,9 @@ from cases.mechanisms.flexibility_requests import IntradayKeys, read_requests
 from cases.mechanisms.flexibility_sites import Price, StorageKeys, read_sites
 from cases.mechanisms.partners import read_partners
 from cases.mechanisms.tariff import read_tariff
-from cases.settings import CaseKeys, TariffKeys
+from cases.settings import CaseKeys, Power, TariffKeys
 from markets.admm import Negotiation
-from markets.flexibility_trading import Fees, FlexibilityTrading, TariffSearch
+from markets.flexibility_trading import Fees, FlexibilityTrading, LimitedTariff, TariffSearch
 from markets.tariff import Tariff
 from netsim.feeder import Feeder
 
@@ -40,12 +40,18 @@ class OperatorKeys(Section):
     transmission_quadratic: Price = 0.0
 
 
+class ExchangeKeys(Section):
+    export_limit_mw: Power | None = None
+    import_limit_mw: Power | None = None
+
+
 class FlexibilityKeys(CaseKeys):
     OTHER_NAME = "microgrids"
 
     microgrids: TableKey = None
     partners: TableKey = None
     tariff: OperatorKeys
+    exchange: ExchangeKeys = ExchangeKeys()
     storage: StorageKeys | None = None
     intraday: IntradayKeys | None = None
 
@@ -60,10 +66,12 @@ def read(keys: FlexibilityKeys, inputs: Inputs, feeder: Feeder) -> Draft | None:
         return None
     sites, microgrids, everyone = found
     partners, bounds = read_partners(keys.partners, microgrids, inputs), read_bounds(keys.envelopes, everyone, inputs)
+    limits = {key: value for key, value in keys.exchange if value is not None}
+    limits |= {"microgrids": len(microgrids.names), "unit_mw": bounds.connections(sites).typical_mw}
     market = partial(
         FlexibilityTrading,
         sites=sites,
-        tariff=tariff,
+        tariff=LimitedTariff(tariff.buy_per_mwh, tariff.sell_per_mwh, **limits),
         wholesale_per_mwh=wholesale_per_mwh,
         search=_search(keys.tariff, tariff),
         lease_terms=None if keys.storage is None else keys.storage.lease_terms(),

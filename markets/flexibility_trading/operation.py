@@ -18,6 +18,8 @@ SMALLEST_TRADE = 1e-5
 # As shares of a battery's power: charging and discharging at once is of no account below the one, and is done on
 # purpose above the other.
 NEGLIGIBLE, BURNING = 1e-6, 1e-2
+# At this many times the tariff, a site does no more of something than it must.
+PROHIBITIVE = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,8 +106,12 @@ def operate(scenario: Scenario, solver: Solver, agreed: Trades | None = None) ->
     def solved(charging: np.ndarray | cp.Variable | None, selling: np.ndarray | None = None) -> Followers:
         followers = Followers(scenario, charging)
         directions = open_directions(inverted, *reach) if selling is None else selling
-        grid = scenario.tariff.plan(followers.to_operator - sold, directions)
-        cost = followers.cost + terms.step_hours * unit * grid.cost
+        tariff, cost, to_operator = scenario.tariff, followers.cost, followers.to_operator - sold
+        if agreed is not None:
+            # What is left of a negotiation's residual goes to the operator, also past a limit on exchange.
+            tariff, cost = tariff.unlimited(), cost + PROHIBITIVE * terms.cost_unit * cp.sum(tariff.breach(to_operator))
+        grid = tariff.plan(to_operator, directions)
+        cost += terms.step_hours * unit * grid.cost
         optima.append(solver.minimise(cost, [*followers.constraints, *grid.constraints], terms.cost_unit))
         return followers
 
@@ -134,9 +140,30 @@ def trades_of(scenario: Scenario, traded: np.ndarray, first: np.ndarray, second:
     return Trades(interval, seller, buyer, abs(power_mw), tariff.middle_per_mwh[interval])
 
 
+def _exchange_breach(scenario: Scenario, solver: Solver) -> InfeasibleError | None:
+    terms = scenario.terms
+    followers = Followers(scenario, cp.Variable(terms.network.shape, boolean=True))
+    if (breach := scenario.tariff.breach(followers.to_operator)).is_constant():
+        return None
+    try:
+        solver.minimise(cp.sum(breach), followers.constraints)
+    except InfeasibleError:
+        return None
+    interval, site = np.unravel_index(breach.value.argmax(), breach.shape)
+    sold_mw = terms.power_unit_mw * followers.to_operator.value[interval, site]
+    verb, key = ("sell to", "export_limit_mw") if sold_mw > 0 else ("buy from", "import_limit_mw")
+    return InfeasibleError(
+        f"{terms.network.timeline.label(int(interval))}: {terms.site_names[site]} must {verb} the operator "
+        f"{abs(sold_mw):.4g} MW{'' if scenario.trading else ' without trades'}, above its limit of "
+        f"{getattr(scenario.tariff, key):.4g} MW. Raise exchange.{key}."
+    )
+
+
 def _breach(scenario: Scenario, solver: Solver) -> InfeasibleError:
-    """Leases and trades only move money, so the cause is always a site that cannot keep to its envelope."""
+    """The cause is a site that cannot keep to its limits on exchange or, whatever those, to its envelope."""
     terms, limits = scenario.terms, scenario.limits
+    if error := _exchange_breach(scenario, solver):
+        return error
     if limits is None:
         return InfeasibleError("the participants' own limits cannot all be met")
     plan = scenario.sites.plan(terms.step_hours, cp.Variable(terms.network.shape, boolean=True))

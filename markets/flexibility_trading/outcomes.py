@@ -9,20 +9,17 @@ import pandas as pd
 from markets.bills import bill_figures, bill_table
 from markets.flexibility_trading import tables as tabulate
 from markets.flexibility_trading.day_ahead import ASYMMETRIC, DayAhead, clear_day_ahead
+from markets.flexibility_trading.exchange import LimitedTariff
 from markets.flexibility_trading.intraday import answer_calls
-from markets.flexibility_trading.operation import Operation, operate
+from markets.flexibility_trading.operation import PROHIBITIVE, Operation, operate
 from markets.flexibility_trading.scenario import Scenario
 from markets.market import Method
 from markets.outcome import Outcome
 from markets.settlement import method_table
-from markets.tariff import Tariff
 from markets.trades import Trades
 from netsim.envelopes import Envelopes
 from netsim.schedule import Schedule
 from netsim.solvers import Solver
-
-# A purchase price this many times the tariff keeps the storage from buying any more than it must.
-PROHIBITIVE = 100.0
 
 
 def clear_both_stages(regime: str, scenario: Scenario, method: Method) -> Outcome:
@@ -86,7 +83,7 @@ def _figures(day: DayAhead) -> dict[str, Any]:
 def _passive_storage_cost(scenario: Scenario, solver: Solver) -> float:
     """At the real tariff, had the storage paid it no heed and only served the leases."""
     dear = np.full_like(scenario.tariff.buy_per_mwh, PROHIBITIVE * scenario.terms.tariff.typical_per_mwh)
-    passive = operate(replace(scenario, tariff=Tariff(dear, 0 * dear), trading=False), solver)
+    passive = operate(replace(scenario, tariff=LimitedTariff(dear, 0 * dear), trading=False), solver)
     return float(replace(passive, scenario=scenario).cost[-1])
 
 

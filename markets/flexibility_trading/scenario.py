@@ -8,10 +8,10 @@ import cvxpy as cp
 import numpy as np
 
 from markets.connected import ROUNDING
+from markets.flexibility_trading.exchange import LimitedTariff
 from markets.flexibility_trading.lease import Lease
 from markets.flexibility_trading.sites import Sites
 from markets.flexibility_trading.terms import Fees, Terms
-from markets.tariff import Tariff
 from netsim.models import Box
 
 # As a share of the tariff. Where the fees are lower, trades are chosen as if they were this high, which rules out
@@ -24,7 +24,7 @@ class Scenario:
     """Without `leases`, the shared storage stays idle. Without `limits`, the network is ignored."""
 
     terms: Terms
-    tariff: Tariff
+    tariff: LimitedTariff
     limits: Box | None
     leases: Sequence[Lease] = ()
     trading: bool = False

@@ -14,7 +14,8 @@ from netsim.schedule import long_table
 
 def tariff_table(scenario: Scenario) -> pd.DataFrame:
     terms = scenario.terms
-    prices = vars(scenario.tariff) | {"wholesale_per_mwh": terms.wholesale_per_mwh}
+    prices = {name: getattr(scenario.tariff, name) for name in ("buy_per_mwh", "sell_per_mwh")}
+    prices["wholesale_per_mwh"] = terms.wholesale_per_mwh
     return pd.DataFrame({"time": terms.network.timeline.times, **prices})
 
 

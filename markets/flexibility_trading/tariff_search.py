@@ -8,11 +8,11 @@ import pandas as pd
 from scipy.optimize import OptimizeResult, differential_evolution
 
 from markets.admm import LocalProblem
+from markets.flexibility_trading.exchange import LimitedTariff
 from markets.flexibility_trading.operation import Followers, operate
 from markets.flexibility_trading.scenario import Scenario
 from markets.flexibility_trading.terms import TariffSearch
 from markets.market import Method
-from markets.tariff import Tariff
 
 # A price stays above the buy-back price by this share of the way from there to the cap.
 LEAST_MARGIN = 0.01
@@ -26,7 +26,7 @@ FIRST_SPREAD = 0.15
 class SearchedTariff:
     """`history` has the best profit after each generation."""
 
-    tariff: Tariff
+    tariff: LimitedTariff
     flat_profit: float
     history: pd.DataFrame
 
@@ -40,6 +40,7 @@ class Response:
         purchases, bought, sold = cp.Variable(self._terms.network.shape), cp.Variable(intervals), cp.Variable(intervals)
         constraints = [
             *followers.constraints,
+            *scenario.tariff.within_limits(followers.to_operator),
             purchases >= 0,
             purchases >= -followers.to_operator,
             bought == cp.sum(purchases, axis=1),

@@ -7,8 +7,8 @@ import numpy as np
 
 from markets.admm import Negotiation
 from markets.connected import Connected
+from markets.flexibility_trading.exchange import LimitedTariff
 from markets.flexibility_trading.sites import Sites
-from markets.tariff import Tariff
 from netsim.timeline import Timeline
 
 
@@ -58,7 +58,7 @@ class Terms(Connected):
     """
 
     sites: Sites
-    tariff: Tariff
+    tariff: LimitedTariff
     wholesale_per_mwh: np.ndarray
     search: TariffSearch | None
     lease_terms: LeaseTerms | None
