@@ -22,7 +22,6 @@ from cases.taken_elements import TakenElements, as_selection, take_elements
 from cases.varying import Series
 from netsim.errors import InputError
 from netsim.feeder import Feeder
-from netsim.opendss.outline import is_opendss, refuse_opendss
 from netsim.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -122,7 +121,6 @@ def load_case(source: "str | PathLike[str] | Case") -> Case:
 def market_of(case: Case) -> "Market":
     """A new `Market` on each call."""
     contents = case._contents
-    refuse_opendss(contents.feeder.net, contents.feeder.name, "markets, envelopes and regions")
     if contents.keys.day is None and len(_series_of(case).after_gaps):
         days = days_of(case)
         raise InputError(
@@ -211,9 +209,7 @@ def _read(
         inputs.choose_day(keys.day, keys.day_start_hour)
     feeder = left = feeder and on_intervals(with_taps_of_the_day(feeder, keys.feeder, inputs), keys.feeder, inputs)
     key, table = keys.participants_given
-    if feeder and is_opendss(feeder.net):
-        left = None  # only a check can use it, which reads no participants
-    elif feeder and (selection := as_selection(table)):
+    if feeder and (selection := as_selection(table)):
         left = None
         with inputs.gathering(key):
             if not inputs.failure():

@@ -4,7 +4,7 @@ import datetime
 import json
 import os
 import textwrap
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,17 +17,20 @@ from cases.days import as_date, choose_days, describe_days, split_days
 from cases.feeders import bundled_feeders, load_feeder
 from cases.feeders.simbench_grids import PREFIX, simbench_code
 from cases.magnitudes import power_at
+from cases.own_sites import connections, supplied_rows
 from cases.profiles.alignment import dated, series_of
 from cases.profiles.bundled import typical_day
-from cases.taken_elements import WIND_TYPES, supplied_rows
+from cases.taken_elements import WIND_TYPES
 from netsim.errors import InputError
 from netsim.feeder import Feeder
-from netsim.opendss.outline import refuse_opendss
+from netsim.opendss.outline import is_opendss
+from netsim.phases import ALL_PHASES
 from netsim.profiles import Profiles
 from netsim.schedule import site_index
 
 USUAL_DAY = datetime.date(2026, 6, 21)
 MOST_NEW_PLANTS = 20
+MOST_INTERVALS, MEANS_OVER = 300, "30min"
 # Of a new plant: its size over the peak load of its bus, or else its current.
 SOLAR_PER_LOAD, SOLAR_KA = 2.0, 0.02
 STEADY_TYPES = r"(?i)chp|fuel|diesel|bio|hydro|gas|batter"
@@ -63,6 +66,7 @@ class _Draft:
     keys: list[str] = field(default_factory=list)
     feeder_keys: list[str] = field(default_factory=list)
     files: dict[str, bytes] = field(default_factory=dict)
+    times: pd.DatetimeIndex | None = None
 
     def add_table(self, name: str, table: pd.DataFrame) -> None:
         self.files[name] = table.to_csv(index=False, float_format="%.6g", lineterminator="\n").encode()
@@ -74,7 +78,6 @@ def first_case_files(source: Any, day: Any) -> dict[str, bytes]:
     except ValueError as error:
         raise InputError(f"day: {error}") from None
     feeder, draft = _load(source), _Draft()
-    refuse_opendss(feeder.net, feeder.name, "a first case for a market")
     draft.feeder_keys.append(f"source = {json.dumps(_keep_source(source, feeder, draft))}")
     if isinstance(feeder.stored_profiles, str):
         raise InputError(feeder.stored_profiles)
@@ -84,7 +87,7 @@ def first_case_files(source: Any, day: Any) -> dict[str, bytes]:
     else:
         plants = plants[plants.p_mw > 0]
         _follow_typical_day(plants, date := date or USUAL_DAY, draft)
-    if len(plants):
+    if len(plants) or len(supplied_rows(feeder.net, "asymmetric_sgen")):
         draft.keys.append('participants = "generation"  # or "all", or a table')
         draft.assumed.append(
             "Each bus with a plant or storage is a participant, with the loads there. Its plants can be curtailed."
@@ -121,6 +124,9 @@ def _keep_source(source: Any, feeder: Feeder, draft: _Draft) -> str:
         return PREFIX + feeder.name
     if isinstance(source, str) and source.strip().lower() in bundled_feeders():
         return feeder.name
+    if is_opendss(feeder.net):
+        draft.assumed.append("The case reads the OpenDSS model where it is now.")
+        return str(Path(source).expanduser().resolve())
     if (path := Path(source)).is_dir():
         tables = (file for file in path.iterdir() if file.is_file() and file.stem.lower() in ("buses", "branches"))
         draft.files |= {f"feeder/{file.name}": file.read_bytes() for file in tables}
@@ -132,7 +138,6 @@ def _keep_source(source: Any, feeder: Feeder, draft: _Draft) -> str:
 def _follow_own_profiles(stored: Profiles, feeder: Feeder, date: datetime.date | None, draft: _Draft) -> datetime.date:
     profiles, undated = dated(stored, None, "")
     days = split_days(series_of(profiles), None)
-    draft.feeder_keys.append('profiles = "own"  # or a table with columns such as load.3.p_kw')
     draft.assumed += ["The feeder's elements follow the profiles stored with it.", *undated]
     if date is None:
         output = profiles.values @ profiles.injection("sgen", supplied_rows(feeder.net, "sgen")).real.sum(axis=1)
@@ -140,11 +145,28 @@ def _follow_own_profiles(stored: Profiles, feeder: Feeder, date: datetime.date |
         if len(days) > 1:
             draft.assumed.append(f"The day is {date}, which has the most generation of {describe_days(days)}.")
     try:
-        choose_days(days, [(date, date)], f"the profile of {feeder.name}")
+        (day,) = choose_days(days, [(date, date)], f"the profile of {feeder.name}")
     except InputError as error:
         raise InputError(str(error).replace("days: ", "day: ", 1)) from None
+    if day.end - day.first > MOST_INTERVALS:
+        _follow_means(replace(profiles, shapes=profiles.shapes.iloc[day.first : day.end]), draft)
+        return date
+    draft.feeder_keys.append('profiles = "own"  # or a table with columns such as load.3.p_kw')
     draft.keys.append(f"day = {date}  # leave it out for `gridclear sweep` or `gridclear check` over every day")
     return date
+
+
+def _follow_means(profiles: Profiles, draft: _Draft) -> None:
+    means = replace(profiles, shapes=profiles.shapes.resample(MEANS_OVER).mean())
+    columns = {
+        f"{element}.{id_}.{variable}": values.to_numpy()
+        for element, variable in dict.fromkeys(zip(means.terms.element, means.terms.variable, strict=True))
+        for id_, values in means.table(element, variable).items()
+    }
+    draft.times = means.shapes.index
+    draft.add_table("profiles.csv", pd.DataFrame({"time": [time.isoformat() for time in draft.times], **columns}))
+    draft.feeder_keys.append('profiles = "profiles.csv"  # or "own"')
+    draft.assumed.append("They are too fine for a market, so profiles.csv has their half-hourly means. Peaks are lost.")
 
 
 def _follow_typical_day(plants: pd.DataFrame, date: datetime.date, draft: _Draft) -> None:
@@ -174,26 +196,25 @@ def _add_series(date: datetime.date, columns: list[str], draft: _Draft) -> pd.Da
 
 
 def _add_plants(feeder: Feeder, date: datetime.date, draft: _Draft) -> None:
-    net, loads = feeder.net, supplied_rows(feeder.net, "load")
-    size_mw = SOLAR_PER_LOAD * (loads.p_mw * loads.scaling).groupby(loads.bus).sum()
-    # A load right at a transformer or a slack stands for other feeders, which have no place for a plant here.
-    heads = [*net.ext_grid.bus, *net.trafo.lv_bus]
-    size_mw, sized = (
-        size_mw[(size_mw > 0) & ~size_mw.index.isin(heads)],
-        f"{SOLAR_PER_LOAD:g} times the load of its bus",
+    net, first = feeder.net, np.zeros(1, int)
+    loads = pd.concat(
+        [connections(feeder, table, supplied_rows(net, table), first) for table in ("load", "asymmetric_load")]
     )
-    if size_mw.empty:
-        buses = supplied_rows(net, "bus")
-        size_mw, sized = (
-            power_at(buses.vn_kv[~buses.index.isin(heads) | buses.index.isin(heads).all()], SOLAR_KA),
-            f"{1000 * SOLAR_KA:g} A",
-        )
-    size_mw = size_mw.iloc[np.unique(np.linspace(0, len(size_mw) - 1, MOST_NEW_PLANTS).round().astype(int))]
-    size_mw = size_mw.clip(upper=power_at(net.bus.vn_kv[size_mw.index], 1.0))
+    sites = (SOLAR_PER_LOAD * loads.infer_objects().groupby(["bus", "phase"]).size_mw.sum()).reset_index()
+    # A load right at a transformer or a slack stands for other feeders, which have no place for a plant here.
+    heads, sized = [*net.ext_grid.bus, *net.trafo.lv_bus], f"{SOLAR_PER_LOAD:g} times the load of its bus"
+    elsewhere = ~sites.bus.isin(heads) | (sites.phase != ALL_PHASES)
+    if (sites := sites[(sites.size_mw > 0) & elsewhere]).empty:
+        buses, sized = supplied_rows(net, "bus"), f"{1000 * SOLAR_KA:g} A"
+        kv = buses.vn_kv[~buses.index.isin(heads) | buses.index.isin(heads).all()]
+        sites = pd.DataFrame({"bus": kv.index, "phase": ALL_PHASES, "size_mw": power_at(kv.to_numpy(), SOLAR_KA)})
+    sites = sites.iloc[np.unique(np.linspace(0, len(sites) - 1, MOST_NEW_PLANTS).round().astype(int))]
+    size_mw = sites.size_mw.clip(upper=power_at(sites.bus.map(net.bus.vn_kv), 1.0))
     if "series.csv" not in draft.files:
         _add_sun_to_profiles(feeder, date, draft)
-    rows = {"name": [f"solar {bus}" for bus in size_mw.index], "bus": size_mw.index, "renewable_kw": 1000 * size_mw}
-    draft.add_table("participants.csv", pd.DataFrame(rows).assign(renewable_profile="sun"))
+    names = "solar " + sites.bus.astype(str) + np.where(sites.phase == ALL_PHASES, "", " " + sites.phase)
+    rows = site_index(names, sites.bus, sites.phase).to_frame(index=False).rename(columns={"participant": "name"})
+    draft.add_table("participants.csv", rows.assign(renewable_kw=1000 * size_mw.to_numpy(), renewable_profile="sun"))
     draft.keys.append('participants = "participants.csv"')
     draft.assumed.append(
         f"The feeder has no plants, so participants.csv makes up {len(size_mw)} solar ones, each of {sized}."
@@ -204,9 +225,9 @@ def _add_sun_to_profiles(feeder: Feeder, date: datetime.date, draft: _Draft) -> 
     """At the intervals of the feeder's own profiles."""
     assert isinstance(feeder.stored_profiles, Profiles)
     series = series_of(dated(feeder.stored_profiles, None, "")[0])
-    sun = _add_series(date, ["sun"], draft).sun.to_numpy()
-    times = [time.isoformat() for time in series.frame.index]
-    draft.add_table("series.csv", pd.DataFrame({"time": times, "sun": sun[series.clock.hour]}))
+    times, clock = (series.frame.index, series.clock) if draft.times is None else (draft.times, draft.times)
+    sun = _add_series(date, ["sun"], draft).sun.to_numpy()[clock.hour]
+    draft.add_table("series.csv", pd.DataFrame({"time": [time.isoformat() for time in times], "sun": sun}))
 
 
 def _limits(feeder: Feeder) -> list[str]:

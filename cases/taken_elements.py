@@ -1,4 +1,4 @@
-"""Participants made of a feeder's own elements, one for each bus."""
+"""Participants made of a feeder's own elements, one for each bus and phase that has any."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -7,9 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cases.own_sites import connections, supplied_rows
+from netsim.element_tables import words
 from netsim.errors import InputError
 from netsim.feeder import Feeder
-from netsim.profiles import INJECTION_SIGN
+from netsim.opendss.outline import is_opendss
+from netsim.phases import ALL_PHASES, ASYMMETRIC_TABLES
+from netsim.profiles import PHASE_PARTS
 from netsim.schedule import Schedule, site_index
 
 GENERATION, ALL = "generation", "all"
@@ -23,13 +27,13 @@ def as_selection(given: Any) -> str | None:
 
 @dataclass(frozen=True, eq=False)
 class TakenElements:
-    """`rows` is a table of participants, and `elements` has the rows of each pandapower table that it stands for.
+    """`rows` is a table of participants, and `elements` has the `table`, `id` and `part` that each `site` stands for.
 
     Powers are intervals by participants. `q_mvar` is an injection, of the loads and the plants together.
     """
 
     rows: pd.DataFrame
-    elements: dict[str, pd.Index]
+    elements: pd.DataFrame
     demand_mw: np.ndarray
     available_mw: np.ndarray
     installed_mw: np.ndarray
@@ -41,9 +45,12 @@ class TakenElements:
         """The feeder without the elements of these participants, or of all."""
         chosen = np.full(len(self.rows), True) if names is None else self.rows["name"].isin(names).to_numpy()
         net, terms = copy.copy(feeder.net), feeder.profiles.terms
-        for table, ids in self.elements.items():
-            ids = ids[net[table].bus[ids].isin(self.rows.bus[chosen])]
-            net[table], terms = net[table].drop(ids), terms[~((terms.element == table) & terms.id.isin(ids))]
+        for (table, part), ids in self.elements[chosen[self.elements.site]].groupby(["table", "part"]).id:
+            rows, powers = net[table].copy(), list(PHASE_PARTS.get(part, ()))
+            gone = (terms.element == table) & terms.id.isin(ids) & (terms.variable.isin(powers) | (not part))
+            # The tables of an OpenDSS model must go on matching its script.
+            rows.loc[ids, powers or ["scaling"]] = 0.0
+            net[table], terms = rows if part or is_opendss(net) else rows.drop(ids), terms[~gone]
         most_mw = 0 if self.curtailable else np.inf
         firm_mw = pd.DataFrame(np.minimum(self.available_mw - self.demand_mw, most_mw), *self.q_mvar.axes)
         inherited = Schedule(firm_mw.loc[:, chosen], self.q_mvar.loc[:, chosen]) if chosen.any() else None
@@ -53,52 +60,51 @@ class TakenElements:
 def take_elements(feeder: Feeder, selection: str, times: pd.DatetimeIndex, with_control: bool) -> TakenElements:
     """Without control, batteries stay the feeder's own, and the plants' output is as firm as demand."""
     net, conditions = feeder.net, feeder.conditions_at(times)
-    live = {table: supplied_rows(net, table) for table in ("load", "sgen", "storage")}
+    live = {table: supplied_rows(net, table) for table in ("load", "sgen", "storage", *ASYMMETRIC_TABLES)}
     batteries = _batteries(live["storage"])
     dependent = live["load"].filter(regex=r"^const_[zi]_[pq]_percent$").astype(float).fillna(0).ne(0).any(axis=1)
-    usable = {
+    usable = live | {
         "load": live["load"][~dependent],
-        "sgen": live["sgen"],
         "storage": live["storage"].loc[batteries.index if with_control else []],
     }
-    owning = usable if selection == ALL else {table: usable[table] for table in ("sgen", "storage")}
-    buses = pd.Index(sorted({int(bus) for rows in owning.values() for bus in rows.bus}))
-    if buses.empty:
+    parts = pd.concat([connections(feeder, table, rows, conditions.row) for table, rows in usable.items()])
+    is_load = parts.table.str.endswith("load")
+    parts = parts[parts.bus.isin(parts.bus[~is_load | (selection == ALL)])].infer_objects()
+    if parts.empty:
         what = "load, static generator or storage" if selection == ALL else "static generator or storage"
         raise InputError(f"{feeder.name} has no {what} to make a participant of; give a table of participants")
-    taken = {table: rows[rows.bus.isin(buses)] for table, rows in usable.items()}
-    steady = feeder.profiles.steady_part(net)
+    by_site = parts.groupby(["bus", "phase"])
+    parts, rows = parts.assign(site=by_site.ngroup()), by_site.size().index.to_frame(index=False)
+    names = "bus " + rows.bus.astype(str) + np.where(rows.phase == ALL_PHASES, "", " " + rows.phase)
+    demands, sgens, stores = (parts[parts.table.str.endswith(kind)] for kind in ("load", "sgen", "storage"))
 
-    def at_buses(table: str) -> np.ndarray:
-        rows = steady[table].loc[taken[table].index]
-        stored = INJECTION_SIGN[table] * (rows.p_mw.to_numpy(float) + 1j * rows.q_mvar.to_numpy(float)) * rows.scaling
-        to_buses = (rows.bus.to_numpy()[:, None] == buses.to_numpy()) * 1.0
-        varying = feeder.profiles.values[conditions.row] @ (feeder.profiles.injection(table, rows) @ to_buses)
-        return stored.to_numpy(complex) @ to_buses + varying
+    def at_sites(chosen: pd.DataFrame) -> np.ndarray:
+        return np.reshape(chosen.injection.tolist(), (-1, len(times))).T @ np.eye(len(rows))[chosen.site]
 
-    loads, plants = conditions.load_scale[:, None] * at_buses("load"), at_buses("sgen")
+    loads, plants = conditions.load_scale[:, None] * at_sites(demands), at_sites(sgens)
     # A plant that draws at standstill is demand, and a load that feeds in is output.
     demand_mw, available_mw = (np.maximum(way * loads.real, 0) + np.maximum(way * plants.real, 0) for way in (-1, 1))
-    sgens, stores = taken["sgen"], batteries.loc[taken["storage"].index]
-    size_mw = (sgens.p_mw * sgens.scaling).clip(lower=0).groupby(sgens.bus).sum().reindex(buses, fill_value=0.0)
-    is_wind = sgens.get("type", pd.Series("", sgens.index)).astype(str).str.contains(WIND_TYPES)
-    by_bus = stores.groupby(taken["storage"].bus).agg({"mw": "sum", "mwh": "sum", "efficiency": "min"}).reindex(buses)
-    rows = pd.DataFrame({"name": [f"bus {bus}" for bus in buses], "bus": buses})
-    rows["renewable_kind"] = np.where(buses.isin(sgens.bus[is_wind]), "wind", "pv")
-    for name, values in by_bus.items():
+    size_mw = sgens.size_mw.clip(lower=0).groupby(sgens.site).sum().reindex(rows.index, fill_value=0.0)
+    windy = live["sgen"].index[pd.Series(words(live["sgen"], "type"), dtype=str).str.contains(WIND_TYPES)]
+    is_wind = rows.index.isin(sgens.site[(sgens.table == "sgen") & sgens.id.isin(windy)])
+    rows = rows.assign(name=names, renewable_kind=np.where(is_wind, "wind", "pv"))
+    stored = (
+        batteries.loc[stores.id].groupby(stores.site.to_numpy()).agg({"mw": "sum", "mwh": "sum", "efficiency": "min"})
+    )
+    for name, values in stored.reindex(rows.index).items():
         rows[f"battery_{name}"] = values.to_numpy(float)
     left = {
-        "their power depends on voltage": ("load", live["load"].index[dependent & live["load"].bus.isin(buses)]),
+        "their power depends on voltage": ("load", live["load"].index[dependent & live["load"].bus.isin(rows.bus)]),
         "they lack max_e_mwh or a power": ("storage", live["storage"].index.difference(batteries.index)),
         "this mechanism has no batteries": ("storage", batteries.index[:0] if with_control else batteries.index),
     }
     return TakenElements(
         rows,
-        {table: rows.index for table, rows in taken.items()},
+        parts[["table", "id", "part", "site"]].astype({"id": int}),
         demand_mw,
         available_mw,
         np.maximum(size_mw.to_numpy(float), available_mw.max(axis=0)),
-        pd.DataFrame(loads.imag + plants.imag, times, site_index(rows["name"], buses)),
+        pd.DataFrame(loads.imag + plants.imag, times, site_index(names, rows.bus, rows.phase)),
         with_control,
         tuple(
             f"These stay the feeder's own, since {reason}: "
@@ -107,14 +113,6 @@ def take_elements(feeder: Feeder, selection: str, times: pd.DatetimeIndex, with_
             if len(ids)
         ),
     )
-
-
-def supplied_rows(net: Any, table: str) -> pd.DataFrame:
-    """Those in service that have a path to a slack."""
-    from pandapower.topology import unsupplied_buses
-
-    rows, live = net[table], net.bus.index[net.bus.in_service.astype(bool)].difference(list(unsupplied_buses(net)))
-    return rows[rows.in_service.astype(bool) & (rows.index if table == "bus" else rows.bus).isin(live)]
 
 
 def _batteries(storage: pd.DataFrame) -> pd.DataFrame:

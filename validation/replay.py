@@ -34,7 +34,7 @@ def replay(feeder: Feeder, schedule: Schedule, engine: str = "pypsa") -> Verdict
     if engine not in ENGINES:
         raise InputError(f"unknown engine {engine!r}; choose {' or '.join(ENGINES)}")
     grid = Grid.from_feeder(feeder)
-    times, participants, motion = schedule.p_mw.index, sites(schedule.p_mw)[0], _motion(grid, schedule)
+    motion, times, participants = _motion(grid, schedule), schedule.p_mw.index, sites(schedule.p_mw)[0]
     converters = ConverterLimits(feeder, schedule, motion.after)
     limits = Limits(grid, [ConnectionLimits(grid, connections_of(feeder.net, feeder.name)), converters])
     points, interval = motion.both() if feeder.before_taps else (motion.after, np.arange(len(times)))

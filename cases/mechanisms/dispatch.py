@@ -28,7 +28,7 @@ from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import MicrogridConnection, store_connections
 from netsim.models import Network
-from netsim.schedule import BACKGROUND, site_index
+from netsim.schedule import BACKGROUND, site_index, site_phases
 from netsim.timeline import Timeline
 from netsim.uncertainty import CERTAIN, Uncertainty
 
@@ -87,12 +87,13 @@ def read(keys: DispatchKeys, inputs: Inputs, feeder: Feeder) -> DispatchData | N
         return None
     names = [*sites.get_level_values("participant"), *units.generators["name"]]
     buses = [*sites.get_level_values("bus"), *units.generators.bus]
+    phases = [*site_phases(sites), *units.generators.phase]
     if not names:
         # The models need a site. An idle one among the feeder's own loads leaves no trace in the result.
         names, buses = [BACKGROUND], slack_buses(feeder)[:1]
     everyone = read_table({"name": names, "bus": buses}, (NAME, BUS), "sites", feeder=feeder)
     bounds = read_bounds(keys.envelopes, ParticipantTable("participants or generators", everyone, feeder), inputs)
-    return DispatchData(site_index(names, buses), own, sources, units, bounds, tariff, uncertainty)
+    return DispatchData(site_index(names, buses, phases), own, sources, units, bounds, tariff, uncertainty)
 
 
 def build(keys: DispatchKeys, data: DispatchData, feeder: Feeder, timeline: Timeline) -> Dispatch:

@@ -8,8 +8,9 @@ import pandas as pd
 
 from cases.inputs import Inputs
 from cases.mechanisms.generators import GENERATOR_COLUMNS, read_generators
-from cases.mechanisms.participants import BUS, NAME, ParticipantTable
+from cases.mechanisms.participants import BUS, NAME, ParticipantTable, with_phases
 from cases.tables import Column, Table
+from cases.tables.phase_column import PHASE
 from netsim.feeder import Feeder
 from netsim.schedule import BACKGROUND
 
@@ -23,22 +24,22 @@ LOOSER: dict[str, dict[str, Any]] = {
 UNIT_NAME = replace(NAME, default=None, blank_ok=True, aliases=("generator", "unit"))
 KIND = Column("kind", "text", default=None, blank_ok=True)
 NUMBER_COLUMNS = tuple(replace(column, **LOOSER.get(column.name, {})) for column in GENERATOR_COLUMNS)
-COLUMNS = (UNIT_NAME, BUS, KIND, *NUMBER_COLUMNS)
+COLUMNS = (UNIT_NAME, BUS, PHASE, KIND, *NUMBER_COLUMNS)
 NO_LIMITS = {"p_min_mw": -np.inf, "p_max_mw": np.inf, "q_min_mvar": -np.inf, "q_max_mvar": np.inf}
 
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """`generators` has a row per unit: its name, bus and the fields of the device. `grid` is indexed by bus."""
+    """`generators` has a row per unit: its name, bus, phase and the fields of the device. `grid` is indexed by bus."""
 
     generators: pd.DataFrame
     grid: pd.DataFrame
 
 
-def slack_buses(feeder: Feeder) -> list[int]:
+def slack_buses(feeder: Feeder) -> list[int | str]:
     net = feeder.net
     sources = (net.ext_grid, net.gen[net.gen.slack.astype(bool)])
-    buses = (int(bus) for table in sources for bus in table.bus[table.in_service.astype(bool)])
+    buses = (bus for table in sources for bus in table.bus[table.in_service.astype(bool)].tolist())
     return [bus for bus in dict.fromkeys(buses) if net.bus.in_service[bus]]
 
 
@@ -48,7 +49,7 @@ def read_units(given: Any, has_tariff: bool, taken: list[str], inputs: Inputs, f
     if table is None and given is not None:
         return None
     slacks = slack_buses(feeder)
-    units = Units(pd.DataFrame(columns=["name", "bus"]), pd.DataFrame(columns=list(NO_LIMITS), dtype=float))
+    units = Units(pd.DataFrame(columns=["name", "bus", "phase"]), pd.DataFrame(columns=list(NO_LIMITS), dtype=float))
     if table is not None:
         grid = _read_grid(table, grid_rows(table), slacks, has_tariff)
         units = Units(named_generators(table, taken, feeder), grid)
@@ -62,7 +63,7 @@ def grid_rows(table: Table) -> np.ndarray:
     return table.frame.kind.map(lambda kind: str(kind).casefold() in GRID_KINDS).to_numpy(bool)
 
 
-def _read_grid(table: Table, is_grid: np.ndarray, slacks: list[int], has_tariff: bool) -> pd.DataFrame:
+def _read_grid(table: Table, is_grid: np.ndarray, slacks: list[int | str], has_tariff: bool) -> pd.DataFrame:
     frame = table.frame
     elsewhere = is_grid & frame.bus.notna() & ~frame.bus.isin(slacks)
     table.report(elsewhere, "bus", f"a grid connection must be at a slack: bus {', '.join(map(str, slacks))}")
@@ -98,4 +99,4 @@ def named_generators(table: Table, taken: list[str], feeder: Feeder) -> pd.DataF
         names.isin(taken) | names.duplicated(keep=False) & frame["name"].isna() | (names.str.casefold() == BACKGROUND)
     )
     table.report(~is_grid & clash, "name", "this name is taken; give the generator another")
-    return units.assign(name=names, bus=frame.bus)[~is_grid]
+    return units.assign(name=names, bus=frame.bus, phase=with_phases(table, feeder).frame.phase)[~is_grid]

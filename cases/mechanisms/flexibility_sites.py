@@ -33,6 +33,7 @@ COLUMNS = (
 class StorageKeys(Section):
     name: str = "storage"
     bus: Any
+    phase: Any = None
     battery_mw: Annotated[Number, Field(gt=0)]
     battery_mwh: Annotated[Number, Field(gt=0)]
     battery_efficiency: Annotated[Number, Field(gt=0, le=1)] = 1.0
@@ -62,13 +63,13 @@ def read_sites(
         if str(shared.names[0]).casefold() in (str(name).casefold() for name in microgrids.names):
             inputs.report("storage.name", f"{storage.name!r} is the name of a microgrid; choose another")
         groups.append(shared)
-        frame = pd.concat([group.table.frame[["name", "bus"]] for group in groups], ignore_index=True)
+        frame = pd.concat([group.table.frame[["name", "bus", "phase"]] for group in groups], ignore_index=True)
         everyone = ParticipantTable("microgrids or storage", replace(microgrids.table, frame=frame), feeder)
     return reduce(Sites.followed_by, [_read_group(group, inputs) for group in groups]), microgrids, everyone
 
 
 def _read_storage(keys: StorageKeys, inputs: Inputs, feeder: Feeder) -> ParticipantTable | None:
-    row = {name: value for name, value in keys if name.startswith(("name", "bus", "battery_"))}
+    row = {name: value for name, value in keys if name.startswith(("name", "bus", "phase", "battery_"))}
     storage = read_participant_table(inputs, "storage", [row], COLUMNS, feeder)
     # It stays a section in the case, so that each of its keys can be changed alone.
     inputs.kept.pop("storage", None)

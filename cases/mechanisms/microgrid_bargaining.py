@@ -27,7 +27,8 @@ from markets.microgrid_bargaining.fleet import LinkedFleet
 from markets.microgrid_bargaining.market import MicrogridBargaining
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import LIMITS
-from netsim.schedule import BACKGROUND, site_index
+from netsim.phases import ALL_PHASES
+from netsim.schedule import BACKGROUND, site_index, site_phases
 from netsim.soft_open_points import SoftOpenPoint, store_soft_open_points
 from netsim.timeline import Timeline
 
@@ -69,11 +70,12 @@ def read(keys: MicrogridKeys, inputs: Inputs, feeder: Feeder) -> MicrogridData |
         inputs.report("envelopes.loss_scenarios", "this has no effect: a microgrid pays for its own losses; delete it")
     shared = {name: getattr(keys, name) for name in ("participants", "tariff", "uncertainty")}
     devices = dispatch.read(DispatchKeys.model_construct(**shared), inputs, layout.feeder)
-    sites = [site for site in (devices.sites if devices else ()) if site[0] != BACKGROUND]
+    sites = [site[:2] for site in (devices.sites if devices else ()) if site[0] != BACKGROUND]
     generators = _read_generators(keys.generators, [name for name, _ in sites], inputs, layout.feeder)
     named = list(zip(generators["name"], generators.bus, strict=True))
     _report_strays("participants", sites, inputs, layout)
     _report_strays("generators", named, inputs, layout)
+    phases = [*(site_phases(devices.sites)[: len(sites)] if devices else ()), *generators.phase]
     sites += named
     points = read_soft_open_points(keys.soft_open_points, [name for name, _ in sites], inputs, layout)
     if devices is None or inputs.failure():
@@ -85,10 +87,12 @@ def read(keys: MicrogridKeys, inputs: Inputs, feeder: Feeder) -> MicrogridData |
     with_sites = layout.microgrid_of_bus[[bus for _, bus in (*sites, *terminals)]]
     idle = [(BACKGROUND, int(bus)) for bus in layout.microgrids.bus.drop(with_sites)]
     sites += idle
-    generators = generators.reindex(range(len(generators) + len(idle) + len(terminals))).drop(columns=["name", "bus"])
+    phases += [ALL_PHASES] * (len(idle) + len(terminals))
+    generators = generators.drop(columns=["name", "bus", "phase"])
+    generators = generators.reindex(range(len(generators) + len(idle) + len(terminals)))
     units = Units(generators.astype(float).fillna({"ramp_mw_per_hour": np.inf}).fillna(0.0), _grid_limits(layout))
     bounds = _read_bounds(keys, sites, points, inputs, layout.feeder)
-    everyone = site_index(*zip(*sites, *terminals, strict=True))
+    everyone = site_index(*([site[part] for site in (*sites, *terminals)] for part in (0, 1)), phases=phases)
     return MicrogridData(layout, replace(devices, sites=everyone, units=units, bounds=bounds), points)
 
 

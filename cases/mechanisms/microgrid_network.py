@@ -30,6 +30,7 @@ DEVICE_TABLES = (
 )  # fmt: skip
 # Profiles and controllers name elements of the first feeder.
 ADDED_AS_STORED = {"load_scale": 1.0, "profiles": "none", "controllers": "frozen"}
+CUTTING = "microgrid bargaining, which cuts and joins the tables of a pandapower network,"
 
 
 class AddedFeeder(Section):
@@ -51,6 +52,7 @@ def read_layout(
     keys: FeederKeys, added: tuple[AddedFeeder, ...], opened: Any, microgrids: Any, inputs: Inputs, feeder: Feeder
 ) -> Layout | None:
     """None if there is a fault that makes the buses uncertain."""
+    refuse_opendss(feeder.net, feeder.name, CUTTING)
     net = _joined(copy.deepcopy(feeder.net), keys, added, inputs)
     if net is None:
         return None
@@ -81,7 +83,7 @@ def _joined(net: Any, keys: FeederKeys, added: tuple[AddedFeeder, ...], inputs: 
             inputs.report(key, str(own.failure()).removeprefix(f"{inputs.source}, key feeder."))
             return None
         kept.append({name: own.kept.get(f"feeder.{name}") for name in given} | {"bus_offset": each.bus_offset})
-        refuse_opendss(other := feeder.net, feeder.name, "a market")
+        refuse_opendss(other := feeder.net, feeder.name, CUTTING)
         if len(clash := net.bus.index.intersection(other.bus.index + each.bus_offset)):
             free = 10 ** len(str(max(net.bus.index.max(), other.bus.index.max())))
             inputs.report(f"{key}.bus_offset", f"there is a bus {clash[0]} already; give an offset such as {free}")
@@ -183,7 +185,7 @@ def _connect(microgrids: ParticipantTable, slack_vm_pu: float | None) -> None:
     net, slacks = microgrids.feeder.net, slack_buses(microgrids.feeder)
     tables = (table for table in (net.ext_grid, net.gen) if len(table))
     sources = pd.concat([table.vm_pu[(table.bus == slacks[0]) & table.in_service] for table in tables])
-    for name, bus in microgrids.sites:
+    for name, bus, *_ in microgrids.sites:
         if bus not in slacks:
             pp.create_ext_grid(net, bus, vm_pu=slack_vm_pu or float(sources.iloc[0]), name=name)
 

@@ -1,7 +1,7 @@
 """A table with a row per participant, and tables that refer to participants by name."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +12,10 @@ from cases.inputs import Inputs
 from cases.keys import suggest
 from cases.magnitudes import TOO_LARGE, most_power_mw, most_total_mw
 from cases.tables import Column, Table
+from cases.tables.phase_column import PHASE, read_phases
 from cases.taken_elements import TakenElements, as_selection
 from netsim.feeder import Feeder
+from netsim.phases import ALL_PHASES, PHASES
 from netsim.schedule import BACKGROUND, site_index
 
 NAME = Column("name", "text", unique=True, aliases=("participant", "prosumer", "site", "user"))
@@ -35,7 +37,7 @@ class ParticipantTable:
 
     @property
     def sites(self) -> pd.MultiIndex:
-        return site_index(self.names, self.table.frame.bus)
+        return site_index(self.names, self.table.frame.bus, self.table.frame.get("phase"))
 
     @cached_property
     def most_mw(self) -> np.ndarray:
@@ -81,14 +83,14 @@ class ParticipantTable:
         return positions
 
     def _at_buses(self, values: pd.Series) -> np.ndarray:
-        return np.asarray(values.reindex(self.table.frame.bus.to_numpy(np.int64, na_value=-1)), float)
+        return np.asarray(values.reindex(self.table.frame.bus.astype(object).to_numpy(na_value=-1)), float)
 
 
 def read_participant_table(
     inputs: Inputs, key: str, given: Any, columns: Sequence[Column], feeder: Feeder
 ) -> ParticipantTable | None:
-    """`columns` are the mechanism's own, beside name and bus."""
-    columns, taken = (NAME, BUS, *columns), inputs.taken if as_selection(given) else None
+    """`columns` are the mechanism's own, beside name, bus and phase."""
+    columns, taken = (NAME, BUS, PHASE, *columns), inputs.taken if as_selection(given) else None
     if taken is not None:
         given = taken.rows[[column.name for column in columns if column.name in taken.rows]]
     if (table := inputs.table(key, given, columns, feeder)) is None:
@@ -98,4 +100,10 @@ def read_participant_table(
         del inputs.kept[key]
     reserved = np.array([str(name).casefold() == BACKGROUND for name in table.frame["name"]])
     table.report(reserved, "name", f"{BACKGROUND!r} stands for the feeder's own loads in results; choose another name")
-    return ParticipantTable(key, table, feeder, taken)
+    return ParticipantTable(key, with_phases(table, feeder), feeder, taken)
+
+
+def with_phases(table: Table, feeder: Feeder) -> Table:
+    """With each cell of `PHASE` spelt as a schedule's is. A feeder that is taken as balanced has all on three."""
+    phases = np.take(PHASES, read_phases(table, feeder)).astype(object)
+    return replace(table, frame=table.frame.assign(phase=ALL_PHASES if feeder.phases.mode == "balanced" else phases))

@@ -55,8 +55,9 @@ def prepare(
     if changes:
         settings["changes"] = ", ".join(f"{key} = {_brief(value)}" for key, value in changes.items())
     feeder, uncertainty = replace(market.network.feeder, before_taps=True), market.network.uncertainty
-    judge = Judge(command, case.name, feeder, engine, progress, notes_of(case), settings, uncertainty)
-    return market, replace(judge, phases=choose_phases(feeder, "phase" in market.network.sites.names))
+    phases = choose_phases(feeder, "phase" in market.network.sites.names)
+    notes = (*notes_of(case), *market.network.physics.notes)
+    return market, Judge(command, case.name, feeder, engine, progress, notes, settings, uncertainty, phases=phases)
 
 
 def _brief(value: Any) -> str:

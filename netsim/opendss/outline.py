@@ -34,7 +34,4 @@ def frozen(net: Any) -> Any:
 
 def refuse_opendss(net: Any, name: str, what: str) -> None:
     if is_opendss(net):
-        raise InputError(
-            f"{name} is an OpenDSS model, and {what} cannot use one; `gridclear check` judges it phase by phase, "
-            "by itself or with a schedule"
-        )
+        raise InputError(f"{name} is an OpenDSS model, and {what} cannot use one")

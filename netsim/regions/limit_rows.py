@@ -11,6 +11,7 @@ EXCHANGE, EXACT = -1, -2
 USUAL_HALF_BAND_PU = 0.05
 WIDEST_CHORD_PU = (0.85, 1.15)
 ROUNDING = 1e-12
+SECTORS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +19,8 @@ class LimitRows:
     """`matrix @ injection_mw <= bound`, in the units of a limit's excess.
 
     `limit` is a limit of the feeder, or EXCHANGE for the grid connection `root`, or EXACT for a row that no power flow
-    can change. `side` is 1 for a flow away from the root, and -1 for one towards it. `span` is the excess that counts
+    can change. `side` is 1 for a flow away from the root, and -1 for one towards it. A flow that sites on different
+    phases can turn has a row for each of `SECTORS` directions, and `side` is that direction. `span` is the excess that counts
     as a whole margin, and zero for an exact row.
     """
 
@@ -75,12 +77,13 @@ class Coupling:
         points = np.arange(len(flow.voltage_pu))[:, None]
         overshoot = np.full((len(points), len(rows.bound)), -np.inf)
         limit, side = rows.limit[rows.limit >= 0], rows.side[rows.limit >= 0]
-        applies = self.network.limits.on_voltage[limit] | (side * flow.rated_power(points, limit)[0].real >= 0)
+        power, least = flow.rated_power(points, limit)[0], np.cos(np.pi / SECTORS) * self.network.physics.turning(limit)
+        applies = self.network.limits.on_voltage[limit] | ((side.conj() * power).real >= least * abs(power))
         excess = flow.excess[:, limit] - self.network.allowance[self.interval, limit]
         overshoot[:, rows.limit >= 0] = np.where(applies, excess, -np.inf)
         exchange = rows.limit == EXCHANGE
         overshoot[:, exchange] = (
-            rows.side[exchange] * flow.supply_mva.real[:, rows.root[exchange]] / self.exchange_limit_mw - 1
+            rows.side[exchange].real * flow.supply_mva.real[:, rows.root[exchange]] / self.exchange_limit_mw - 1
         )
         return overshoot
 
@@ -96,7 +99,7 @@ class Coupling:
         if not own.all():
             fed = self.network.physics.area[nodes] == rows.root[chosen[~own], None]
             supply = flow.supply_tangents()[points[~own]][:, nodes].real
-            tangents[~own] = rows.side[chosen[~own], None] * fed * supply / self.exchange_limit_mw
+            tangents[~own] = rows.side[chosen[~own], None].real * fed * supply / self.exchange_limit_mw
         overshoot = self.true_overshoot(rows, flow)[points, chosen]
         usable, matrix, bound = np.isfinite(overshoot), rows.matrix.copy(), rows.bound.copy()
         tangents[abs(tangents) < ROUNDING * abs(tangents).max(initial=1, where=np.isfinite(tangents))] = 0
@@ -118,6 +121,8 @@ class Coupling:
         rows = LimitRows.of(weight[:, None] * rise[node], bound, names, span=USUAL_HALF_BAND_PU, limit=band)
 
         rated = np.flatnonzero(limits.is_rating)
+        turning, rated = (rated[network.physics.turning(rated) == turns] for turns in (True, False))
+        rows += self._turning_rows(idle, turning, allowance[turning])
         rating, node, power = (
             limits.bound[rated],
             limits.node[rated],
@@ -126,11 +131,20 @@ class Coupling:
         room, slope = _active_room(network, rated, (1 + allowance[rated]) * rating, power.imag)
         names = [limits.name(limit) for limit in rated.tolist()]
         for side, way in ((1, "away from"), (-1, "towards")):
-            matrix = (-side * network.physics.passes(rated) - slope[:, None] * rise[node]) / rating[:, None]
+            matrix = (-side * np.real(network.physics.passes(rated)) - slope[:, None] * rise[node]) / rating[:, None]
             bound = (room + slope * squared[node] - side * power.real) / rating
             named = [f"{name}, {way} the slack" for name in names]
             rows += LimitRows.of(matrix, bound, named, span=1.0, limit=rated, side=side)
         return rows
+
+    def _turning_rows(self, idle: Flow, limits: np.ndarray, allowance: np.ndarray) -> LimitRows:
+        """The sides of a polygon inside each one's circle."""
+        side, limits = np.exp(2j * np.pi * np.arange(SECTORS) / SECTORS).repeat(len(limits)), np.tile(limits, SECTORS)
+        power, rating = idle.nominal.rated_power(0 * limits, limits)
+        matrix = -(side.conj()[:, None] * self.network.physics.passes(limits)).real / rating[:, None]
+        bound = (1 + np.tile(allowance, SECTORS)) * np.cos(np.pi / SECTORS) - (side.conj() * power).real / rating
+        names = [self.network.limits.name(limit) for limit in limits.tolist()]
+        return LimitRows.of(matrix, bound, names, span=1.0, limit=limits, side=side)
 
     def _exchange_rows(self, idle: Flow) -> LimitRows:
         roots, fed = fed_sites(self.network)

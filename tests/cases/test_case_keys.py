@@ -116,7 +116,7 @@ def test_partners_are_mutual(case, pairs):
         ("feeder.source", 33, "not a feeder"),
         ("feeder.v_max", 1.05, r"did you mean v_max_pu\?"),
         ("feeder.v_max", None, r"did you mean v_max_pu\?"),
-        ("feeder.zzz", 1, "the keys here are source, ratings"),
+        ("feeder.zzz", 1, "the keys here are source, .*ratings"),
         ("v_max_pu", 1.05, r"under \[feeder\]"),
         ("tariff.partners", "p.csv", r"above the first \[section\]"),
         ("feeder.v_max_pu", 1050, "1050.* must be at most 2"),

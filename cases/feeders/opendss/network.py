@@ -10,8 +10,9 @@ from cases.feeders.empty_network import empty_network
 from cases.feeders.opendss.script import Script
 from netsim.opendss.bases import source_volts
 from netsim.opendss.outline import SCRIPT, TABLES
-from netsim.opendss.survey import Survey
+from netsim.opendss.survey import Device, Survey
 from netsim.opendss.wiring import Wiring
+from netsim.phases import NEUTRAL, as_phase
 
 
 def outline(name: str, script: Script, survey: Survey, wiring: Wiring) -> Any:
@@ -40,6 +41,7 @@ def outline(name: str, script: Script, survey: Survey, wiring: Wiring) -> Any:
             row["vm_pu"] = device.pu * source_volts(device.end, device.phases) / wiring.base_volts[device.end.bus]
         else:
             row |= {"p_mw": device.kw / 1000, "q_mvar": device.kvar / 1000, "scaling": 1.0, "type": device.kind}
+            row |= _connection(device, wiring)
         rows[TABLES[device.kind]].append(row)
     for table, given in rows.items():
         frame = pd.DataFrame([{"in_service": True} | row for row in given])
@@ -49,6 +51,13 @@ def outline(name: str, script: Script, survey: Survey, wiring: Wiring) -> Any:
     net.line["neutral_max_i_ka"] = math.nan
     net.bus.index = pd.Index(list(label.values()), dtype=object)
     return net
+
+
+def _connection(device: Device, wiring: Wiring) -> dict[str, Any]:
+    """With no phase where nothing supplies it. The share marks a load whose power follows its voltage in any way."""
+    letters = "".join({wiring.letters[node] for node in device.end.nodes if wiring.live[node]} - {NEUTRAL})
+    dependent = {"const_z_p_percent": 100.0 * (device.steady_pu[1] == math.inf)} if device.kind == "load" else {}
+    return {"phase": as_phase(letters) if letters else None, **dependent}
 
 
 def _kv(volts: float) -> float:

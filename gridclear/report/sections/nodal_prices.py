@@ -1,8 +1,10 @@
 """The price of energy at each bus, and its parts."""
 
 import numpy as np
+import pandas as pd
 
 from gridclear.contents.contents import Contents
+from gridclear.contents.long_table import LongTable
 from gridclear.report.blocks import Block, Choice, Text
 from gridclear.report.charts import BLACK, BLUE, SHADE, chart, compact, steps
 from gridclear.report.sections.money import PARTS
@@ -21,6 +23,9 @@ def prices(view: View, regime: Contents) -> list[Block]:
     columns = {part: f"{part}_price_per_mwh" for part in PARTS}
     if not {"bus", "price_per_mwh", *columns.values()} <= set(table.head().columns):
         return []
+    if "phase" in table.head().columns:
+        rows = pd.concat(table.blocks())
+        table = LongTable.of(rows.assign(bus=rows.bus.astype(str) + " " + rows.phase))
     price = table.wide("price_per_mwh", "bus")
     parts = {part: table.wide(column, "bus") for part, column in columns.items()}
     buses = [str(bus) for bus in price.columns]

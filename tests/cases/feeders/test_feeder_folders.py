@@ -67,7 +67,7 @@ def test_the_faults_of_both_files_come_together(tmp_path):
 def test_sources_that_are_no_feeder(tmp_path):
     assert "did you mean feeder33" in refusal(load_feeder, "feeder_33")
     assert "there is no buses.csv" in refusal(load_feeder, tmp_path)
-    assert "not a known kind of feeder" in refusal(load_feeder, saved(tmp_path, "new circuit", "master.dss"))
+    assert "not a known kind of feeder" in refusal(load_feeder, saved(tmp_path, "new circuit", "feeder.glm"))
     assert "got dict" in refusal(load_feeder, {})
     assert "between 0.5 and 1.5" in refusal(load_feeder, street().net, slack_vm_pu=11)
 

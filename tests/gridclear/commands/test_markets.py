@@ -65,7 +65,7 @@ def test_check_repeats_a_regime(manual):
     again = gridclear.check(folder / "network.json", folder / "schedule.csv").summary
     stored = strict_json(folder / "summary.json")
     assert again["verdict"] == stored["verdict"]
-    keys = REPLAY_LABELS.keys() - {"hunting_intervals"}
+    keys = REPLAY_LABELS.keys() - {"hunting_intervals", "max_unbalance_percent"}
     assert [again[key] for key in keys] == pytest.approx([stored[key] for key in keys], abs=1e-6)
 
 

@@ -134,8 +134,8 @@ def test_init_makes_up_plants_for_a_feeder_that_has_none(tmp_path):
 
 def test_init_says_when_no_market_can_clear_and_writes_nothing_for_bad_input(tmp_path):
     net = village()
-    pp.create_line(net, 2, 5, 0.1, "NAYY 4x50 SE")
-    assert "no market can clear" in (gridclear.init(net, tmp_path / "ring") / "case.toml").read_text()
+    pp.create_xward(net, 2, 0, 0, 0, 0, 0.1, 0.1, 1.0)
+    assert "no market can clear" in (gridclear.init(net, tmp_path / "ward") / "case.toml").read_text()
     for source, day, message in (
         ("rooftop15", "2026-01-01", "day is for a feeder"),
         ("feeder33", "June", "is not a date"),

@@ -91,7 +91,7 @@ def test_tangents_match_finite_differences(physics, direction):
     flow = physics(radial, scaled(1), base)
     up, down = (physics(radial, scaled(*[1] * size), base + sign * step * direction * np.eye(size)) for sign in (1, -1))
     every = np.arange(len(radial.limits))
-    assert set(radial.limits.kind) == set(Kind)
+    assert set(radial.limits.kind) == set(Kind) - {Kind.SUPPLY, Kind.UNBALANCE}
     for tangents, above, below in (
         (flow.excess_tangents(0 * every, every), up.excess.T, down.excess.T),
         (flow.loss_tangents()[0], up.loss_mw(), down.loss_mw()),

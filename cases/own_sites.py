@@ -1,0 +1,47 @@
+"""Where a feeder's own elements are connected."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from netsim.element_tables import numbers, words
+from netsim.feeder import Feeder
+from netsim.opendss.outline import is_opendss
+from netsim.phases import ALL_PHASES, ASYMMETRIC_TABLES, PAIRS, SINGLE_PHASES
+from netsim.profiles import INJECTION_SIGN
+
+
+def supplied_rows(net: Any, table: str) -> pd.DataFrame:
+    """Those in service that have a path to a slack."""
+    from pandapower.topology import unsupplied_buses
+
+    live = net.bus.index[net.bus.in_service.astype(bool)]
+    rows, live = net[table], live if is_opendss(net) else live.difference(list(unsupplied_buses(net)))
+    if is_opendss(net) and table != "bus":
+        rows = rows[words(rows, "phase") != ""]
+    return rows[rows.in_service.astype(bool) & (rows.index if table == "bus" else rows.bus).isin(live)]
+
+
+def connections(feeder: Feeder, table: str, rows: pd.DataFrame, profile_rows: np.ndarray) -> pd.DataFrame:
+    """A row for each of these elements, or for each phase on which an asymmetric one has power: its `id`, `bus`,
+    `phase`, the letter of that `part`, its stored `size_mw`, and as `injection` its complex power in these rows of the profiles."""
+    profiles, parts = feeder.profiles, []
+    steady = profiles.steady_part(feeder.net)[table].loc[rows.index]
+    for letter, pair in zip(SINGLE_PHASES, PAIRS, strict=True) if table in ASYMMETRIC_TABLES else [("", ALL_PHASES)]:
+        active, reactive = (name.format(f"_{letter}" if letter else "") for name in ("p{}_mw", "q{}_mvar"))
+        stored = INJECTION_SIGN[table] * (numbers(steady, active) + 1j * numbers(steady, reactive))
+        injection = stored * numbers(rows, "scaling") + profiles.values[profile_rows] @ profiles.injection(
+            table, steady, letter
+        )
+        phase = (
+            words(rows, "phase")
+            if is_opendss(feeder.net)
+            else np.where(words(rows, "type") == "delta", pair, letter or pair)
+        )
+        size_mw = numbers(rows, active) * numbers(rows, "scaling")
+        found = {"id": rows.index, "bus": rows.bus.to_numpy(), "phase": phase, "part": letter, "size_mw": size_mw}
+        part = pd.DataFrame(found | {"injection": list(injection.T)})
+        parts.append(part[injection.any(axis=0) | (size_mw != 0)] if letter else part)
+    joined = pd.concat(parts, ignore_index=True).assign(table=table)
+    return joined.assign(phase=ALL_PHASES) if feeder.phases.mode == "balanced" else joined
