@@ -4,6 +4,8 @@ import pandapower as pp
 import pandas as pd
 
 from cases.feeders.empty_network import empty_network
+from netsim.envelopes import Envelopes
+from netsim.schedule import site_index
 
 TIMES = pd.date_range("2026-06-01 12:00", periods=3, freq="30min")
 STIFF = {"s_sc_max_mva": 1e12, "rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1}
@@ -56,3 +58,11 @@ def by_phase(result, time=TIMES[0]):
 def runpp_3ph(net):
     pp.runpp_3ph(net, numba=False, tolerance_mva=1e-10, max_iteration=100)
     return net.res_bus_3ph[["vm_a_pu", "vm_b_pu", "vm_c_pu"]].to_numpy()
+
+
+def envelopes_kw(limits, times=TIMES[:1]):
+    """`limits` maps a bus and a phase to the import and the export limit."""
+    columns = site_index([f"site {k}" for k in range(len(limits))], *zip(*limits, strict=True))
+    return Envelopes(
+        *(pd.DataFrame([way] * len(times), times, columns) / 1000 for way in zip(*limits.values(), strict=True))
+    )
