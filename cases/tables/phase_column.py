@@ -33,6 +33,9 @@ def read_phases(table: Table, feeder: Feeder, taken: Collection[int] = ()) -> np
         for position in range(len(sheet.headers)):
             if position not in taken and sheet.label(position) not in table.headers.values():
                 refuse_unread_phases(sheet, position, feeder, "call it phase")
+    if header_words(table.headers.get("phase", "")) == ["phases"] and set(texts) - {""} == {"1", "3"}:
+        doubt = "this may count phases or name them; give a, b, c or abc"
+        sheet.report_column(sheet.headers.index(table.headers["phase"]), doubt)
     phases = pd.Index(PHASES).get_indexer([as_phase(text) for text in texts]).astype(np.int8)[codes]
 
     def cause(row: int) -> str:
@@ -54,7 +57,7 @@ def refuse_unread_phases(sheet: Sheet, position: int, feeder: Feeder, remedy: st
 
 
 def _seems_phases(sheet: Sheet, position: int, feeder: Feeder) -> bool:
-    """Small numbers may count anything, so on a balanced feeder it takes a header that speaks for phases too."""
+    """Letters and small numbers may stand for anything, so on a balanced feeder it takes a header that speaks for phases too."""
     codes, texts = sheet.cells[position].distinct()
     if len(texts) > MOST_SPELLINGS:
         return False
@@ -66,7 +69,7 @@ def _seems_phases(sheet: Sheet, position: int, feeder: Feeder) -> bool:
         return bool(NAMES_A_PHASE.search(header)) and not sheet.holds_numbers(position)
     unbalanced = is_opendss(feeder.net) or any(len(feeder.net.get(table, ())) for table in ASYMMETRIC_TABLES)
     named = NAMES_A_PHASE.search(header) or NAMES_A_CONNECTION.search(header)
-    return bool(unbalanced or named or any(map(_has_letters, read)))
+    return bool(unbalanced or named)
 
 
 def _has_letters(text: str) -> bool:
