@@ -4,7 +4,7 @@ from functools import partial
 from typing import Annotated
 
 from cases.inputs import Inputs
-from cases.keys import TableKey, one_of
+from cases.keys import Flag, TableKey, one_of
 from cases.mechanisms import Mechanism
 from cases.mechanisms.connections import read_bounds
 from cases.mechanisms.devices import DEVICE_COLUMNS, read_devices
@@ -22,6 +22,7 @@ from netsim.feeder import Feeder
 
 class PricedEnvelopeKeys(EnvelopeKeys):
     revenue: Annotated[str, one_of(REVENUE_RULES)] = KEPT
+    balanced_regime: Flag = False
 
 
 class TradingKeys(CaseKeys):
@@ -50,6 +51,7 @@ def read(keys: TradingKeys, inputs: Inputs, feeder: Feeder) -> Draft | None:
         partners=read_partners(keys.partners, table, inputs),
         rule=keys.envelopes.rule,
         revenue=keys.envelopes.revenue,
+        balanced_regime=keys.envelopes.balanced_regime,
         negotiation=Negotiation(**keys.negotiation.given()),
     )
     return Draft(table.sites, prosumers, bounds, market, read_load_uncertainty(keys.uncertainty, inputs))

@@ -33,7 +33,8 @@ def read_phases(table: Table, feeder: Feeder, taken: Collection[int] = ()) -> np
         for position in range(len(sheet.headers)):
             if position not in taken and sheet.label(position) not in table.headers.values():
                 refuse_unread_phases(sheet, position, feeder, "call it phase")
-    if header_words(table.headers.get("phase", "")) == ["phases"] and set(texts) - {""} == {"1", "3"}:
+    counts = header_words(table.headers.get("phase", "")) == ["phases"] and set(texts) - {""} == {"1", "3"}
+    if counts and not sheet.faults:
         doubt = "this may count phases or name them; give a, b, c or abc"
         sheet.report_column(sheet.headers.index(table.headers["phase"]), doubt)
     phases = pd.Index(PHASES).get_indexer([as_phase(text) for text in texts]).astype(np.int8)[codes]
@@ -57,7 +58,7 @@ def refuse_unread_phases(sheet: Sheet, position: int, feeder: Feeder, remedy: st
 
 
 def _seems_phases(sheet: Sheet, position: int, feeder: Feeder) -> bool:
-    """Letters and small numbers may stand for anything, so on a balanced feeder it takes a header that speaks for phases too."""
+    """Single letters and small numbers may stand for anything, so on a balanced feeder it takes a header that speaks for phases too."""
     codes, texts = sheet.cells[position].distinct()
     if len(texts) > MOST_SPELLINGS:
         return False
@@ -69,7 +70,7 @@ def _seems_phases(sheet: Sheet, position: int, feeder: Feeder) -> bool:
         return bool(NAMES_A_PHASE.search(header)) and not sheet.holds_numbers(position)
     unbalanced = is_opendss(feeder.net) or any(len(feeder.net.get(table, ())) for table in ASYMMETRIC_TABLES)
     named = NAMES_A_PHASE.search(header) or NAMES_A_CONNECTION.search(header)
-    return bool(unbalanced or named)
+    return bool(unbalanced or named or any(len(text) > 1 and _has_letters(text) for text in read))
 
 
 def _has_letters(text: str) -> bool:

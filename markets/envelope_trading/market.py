@@ -42,6 +42,10 @@ class EnvelopeTrading(Terms, Market):
             "static_limit": static.one_for_all,
             "site_limits": static.best_per_site(free.operation.selling),
         }
+        if self.balanced_regime:
+            method.progress("the envelopes of a balanced model")
+            blind = replace(self, network=self.network.in_balance()).with_tap_room()
+            baselines["balanced_model"] = blind._under_envelopes(replace(method, solve="central"))
         cost_alone = grid_costs(self, baselines["grid_only"])
         outcomes = {regime: outcome_of(self, regime, clearing, cost_alone) for regime, clearing in baselines.items()}
         outcomes["envelopes"] = outcome_of(self, "envelopes", envelopes, cost_alone, outcomes["static_limit"])

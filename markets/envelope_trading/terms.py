@@ -16,7 +16,7 @@ class Terms(Connected):
     """`partners` is a symmetric table of who may trade with whom, or None for everyone.
 
     With a `rule`, the envelopes come from that rule, and only the trades are left to the market.
-    `revenue` is one of `REVENUE_RULES`.
+    `revenue` is one of `REVENUE_RULES`. With `balanced_regime`, a comparison also clears on a balanced model.
     """
 
     prosumers: Prosumers
@@ -27,6 +27,7 @@ class Terms(Connected):
     rule: str | None
     negotiation: Negotiation
     revenue: str
+    balanced_regime: bool = False
 
     @property
     def cost_unit_per_mw(self) -> float:

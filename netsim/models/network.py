@@ -113,6 +113,11 @@ class Network:
         vars(network).update(physics=self.physics.one_area(area, network.sites), conditions=self.conditions)
         return network
 
+    def in_balance(self) -> "Network":
+        network = replace(self, tap_ranges=None, conceded=None)
+        vars(network).update(physics=self.physics.in_balance(self.sites))
+        return network
+
     def table(self, values: np.ndarray) -> pd.DataFrame:
         """Label an interval-by-site array."""
         return pd.DataFrame(values + 0.0, self.timeline.times, self.sites)

@@ -150,6 +150,10 @@ class Physics(ABC):
     def one_area(self, area: int, sites: pd.MultiIndex) -> "Physics":
         """With nothing left of the others."""
 
+    def in_balance(self, sites: pd.MultiIndex) -> "Physics":
+        """As a model that ignores the phases would have it."""
+        return self
+
     @abstractmethod
     def passes(self, limits: np.ndarray) -> np.ndarray:
         """Limits by sites: the share of the site's power that passes the limit's branch.

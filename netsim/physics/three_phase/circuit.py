@@ -37,10 +37,11 @@ class Circuit:
     `loads` are the feeder's own, plants included: `joint`, `back`, `kv`, the columns of `Loads`, and whether it is
     `scaled` with the load. `load_mva` is what each draws at its `kv`, by rows of the profiles.
     Controller k watches the size of its row of `sensors` times the voltages, followed by the pins' currents.
+    Taken `in_balance`, the voltages of each bus all move together, as in a balanced model.
     """
 
     feeder: Feeder
-    size: int
+    bus_of_joint: np.ndarray
     pins: np.ndarray
     role: np.ndarray
     primitive: Callable[[np.ndarray], sparse.csr_array]
@@ -55,6 +56,11 @@ class Circuit:
     regulators: Regulators
     sensors: sparse.csr_array | None = None
     notes: tuple[str, ...] = ()
+    in_balance: bool = False
+
+    @property
+    def size(self) -> int:
+        return len(self.bus_of_joint)
 
     @cached_property
     def at_pins(self) -> sparse.csr_array:

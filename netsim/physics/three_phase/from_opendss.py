@@ -67,7 +67,7 @@ def circuit_of_opendss(feeder: Feeder) -> Circuit:
     regulators, sensors = _regulators(feeder.name, survey, stamps, first_pin, len(pins))
     return Circuit(
         feeder=feeder,
-        size=size,
+        bus_of_joint=pd.factorize(np.array([bus for bus, _ in survey.nodes]))[0],
         pins=pins,
         role=np.repeat(roles, sizes),
         primitive=_primitive(elements, stamps.moving, first_pin),

@@ -70,7 +70,7 @@ def circuit_of_pandapower(feeder: Feeder) -> Circuit | list[Fault]:
     stored = feeder.changers.planned(np.zeros(1, int))[0]
     return Circuit(
         feeder=feeder,
-        size=3 * size,
+        bus_of_joint=np.arange(size).repeat(3),
         pins=(3 * nodes[:, None] + np.arange(3)).ravel(),
         role=np.repeat(["branch", "shunt", "source"], [6 * count, 3 * len(shunted), 3 * len(slacks)]),
         primitive=primitive,

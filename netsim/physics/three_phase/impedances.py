@@ -12,6 +12,7 @@ from netsim.physics.three_phase.ports import Ports
 # Up to this many meters times inputs, a table of all responses is quicker than the sparse factors.
 MOST_TABULATED = 2_000_000
 MOST_TABULATED_PORTS = 500
+LEAST_PHASE_KV = 0.02
 
 
 class Impedances:
@@ -24,16 +25,20 @@ class Impedances:
     def __init__(self, circuit: Circuit, ports: Ports, taps: np.ndarray) -> None:
         self._circuit, self._ports = circuit, ports
         self.pin_currents = sparse.csr_array(circuit.primitive(taps) @ circuit.at_pins)
-        matrix = circuit.at_pins.T @ self.pin_currents + ports.across.T @ (ports.nominal[:, None] * ports.across)
-        self._factors = splu(sparse.csc_array(matrix + sparse.diags_array(np.where(circuit.area < 0, 1e3 * OPEN, 0))))
+        unloaded = circuit.at_pins.T @ self.pin_currents + sparse.diags_array(np.where(circuit.area < 0, 1e3 * OPEN, 0))
+        matrix = unloaded + ports.across.T @ (ports.nominal[:, None] * ports.across)
+        self._free = (
+            _together(circuit, unloaded) if circuit.in_balance else sparse.eye_array(circuit.size, format="csr")
+        )
+        self._factors = splu(sparse.csc_array(self._free.T.conj() @ matrix @ self._free))
         self._inlets = sparse.vstack([ports.across, sparse.csr_array(circuit.norton)], format="csr")
 
     def voltages(self, drive: np.ndarray) -> np.ndarray:
-        return self._factors.solve(np.asarray(drive @ self._inlets, complex).T).T
+        return (self._free @ self._factors.solve(np.asarray(drive @ self._inlets @ self._free.conj(), complex).T)).T
 
     def per_current(self, per_voltage: np.ndarray) -> np.ndarray:
         """Weights on the joints' voltages, as weights on currents into the joints."""
-        return self._factors.solve(np.asarray(per_voltage, complex).T, "T").T
+        return (self._free.conj() @ self._factors.solve(np.asarray(per_voltage @ self._free, complex).T, "T")).T
 
     def per_drive(self, per_voltage: np.ndarray) -> np.ndarray:
         return np.asarray(self.per_current(per_voltage) @ self._inlets.T)
@@ -72,6 +77,16 @@ class Impedances:
     @cached_property
     def _among_ports(self) -> np.ndarray | None:
         return None if (table := self.tabulated(self._ports.across)) is None else np.ascontiguousarray(table.T)
+
+
+def _together(circuit: Circuit, unloaded: sparse.sparray) -> sparse.csr_array:
+    """Joints by buses: each bus's voltages are one number times those that it has with no load."""
+    voltage = splu(sparse.csc_array(unloaded)).solve(circuit.norton.sum(axis=0))
+    live = np.flatnonzero(abs(voltage) > LEAST_PHASE_KV)
+    return sparse.csr_array(
+        (voltage[live], (live, np.unique(circuit.bus_of_joint[live], return_inverse=True)[1])),
+        (circuit.size, len(set(circuit.bus_of_joint[live]))),
+    )
 
 
 class Metered(Impedances):

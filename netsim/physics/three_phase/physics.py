@@ -1,6 +1,7 @@
 """A circuit behind the seam."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
@@ -64,6 +65,9 @@ class ThreePhasePhysics(Physics):
 
     def one_area(self, area: int, sites: pd.MultiIndex) -> "ThreePhasePhysics":
         return ThreePhasePhysics(self._circuit.one_area(area), sites)
+
+    def in_balance(self, sites: pd.MultiIndex) -> "ThreePhasePhysics":
+        return ThreePhasePhysics(replace(self._circuit, in_balance=True), sites)
 
     def passes(self, limits: np.ndarray) -> np.ndarray:
         return -self._response[limits] * ~self.limits.on_voltage[limits, None]

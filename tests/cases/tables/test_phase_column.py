@@ -56,13 +56,23 @@ def test_an_unused_column_of_phases_is_refused(columns):
     assert f"column {list(columns)[-1]}: unknown column, which seems to hold phases" in refusal(phases, **columns)
 
 
+def test_a_count_of_phases_is_not_taken_for_their_names():
+    assert "may count phases" in refusal(phases, phases=[1, 1, 3])
+
+
 def test_a_wide_schedule_cannot_have_a_column_of_phases():
     wide = [{"time": ROWS["time"], "5_kw": 1, "phase": "a"}]
     assert "5_a_kw" in refusal(read_schedule, wide, feeder33())
 
 
 def test_other_unused_columns_pass():
-    for columns in ({"zone": [1, 2, 2]}, {"notes": list("abc")}, {"kind": ["pv", "ev", "a"]}, {"supply": "3ph"}):
+    for columns in (
+        {"zone": [1, 2, 2]},
+        {"tariff": list("ABA")},
+        {"notes": list("abc")},
+        {"kind": ["pv", "ev", "a"]},
+        {"supply": "3ph"},
+    ):
         assert phases(**columns) == ["abc"] * 3
     assert phases(phase="b", tariff=list("ABA")) == ["b"] * 3
     assert phases(replace(feeder33(), phases=PhaseSettings("balanced")), tariff=list("ABA")) == ["abc"] * 3

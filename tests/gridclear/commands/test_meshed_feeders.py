@@ -145,7 +145,7 @@ def test_a_region_on_a_ring_reaches_its_limits(model):
 
 
 def test_the_cone_model_says_which_models_serve():
-    with pytest.raises(InputError, match=r"socp model needs a radial feeder.*choose ac, lindistflow or dc"):
+    with pytest.raises(InputError, match=r"has a loop.*socp model cannot serve; choose ac or lindistflow or dc"):
         gridclear.run(case(ring(), "dispatch"), model="socp")
 
 

@@ -94,7 +94,7 @@ def test_tangents_match_finite_differences(model, direction):
     up, down = (
         physics.flow(model, scaled(*[1] * size), base + way * step * direction * np.eye(size)) for way in (1, -1)
     )
-    assert set(physics.limits.kind) == set(Kind)
+    assert set(physics.limits.kind) == set(Kind) - {Kind.UNBALANCE}
     for tangents, above, below in (
         (flow.excess_tangents(0 * every, every), up.excess.T, down.excess.T),
         (flow.loss_tangents(), up.loss_mw()[None], down.loss_mw()[None]),
