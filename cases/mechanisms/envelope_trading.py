@@ -4,7 +4,7 @@ from functools import partial
 from typing import Annotated
 
 from cases.inputs import Inputs
-from cases.keys import Flag, TableKey, one_of
+from cases.keys import TableKey, one_of
 from cases.mechanisms import Mechanism
 from cases.mechanisms.connections import read_bounds
 from cases.mechanisms.devices import DEVICE_COLUMNS, read_devices
@@ -22,7 +22,7 @@ from netsim.feeder import Feeder
 
 class PricedEnvelopeKeys(EnvelopeKeys):
     revenue: Annotated[str, one_of(REVENUE_RULES)] = KEPT
-    balanced_regime: Flag = False
+    balanced_regime: bool = False
 
 
 class TradingKeys(CaseKeys):
