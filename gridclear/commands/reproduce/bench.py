@@ -29,8 +29,8 @@ class Bench:
     def run(self, case: str, changes: Changes = None, **options: Any) -> Result:
         return self._once(run, case, changes, options)
 
-    def compare(self, case: str) -> Mapping[str, Result]:
-        return self._once(compare, case, None, {}).regimes
+    def compare(self, case: str, changes: Changes = None) -> Mapping[str, Result]:
+        return self._once(compare, case, changes, {}).regimes
 
     def region(self, case: str, changes: Changes = None, **options: Any) -> Result:
         return self._once(region, case, changes, options)

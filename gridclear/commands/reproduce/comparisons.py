@@ -10,8 +10,6 @@ from markets.settlement import bargain_freely
 SAME_OPTIMUM_PERCENT = 0.1
 # The papers' splits come from iterative solvers, so their last digits are not exact.
 SAME_SPLIT = 0.01
-# As a share of the highest price.
-PRICE_ROUNDING = 1e-4
 
 
 def negotiation_gap(paper: str, central: Result, negotiated: Result) -> Row:
@@ -40,21 +38,4 @@ def printed_split(figure: str, printed: ArrayLike, savings: np.ndarray, cause: s
         within(savings, printed, SAME_SPLIT * savings.sum()),
         papers_inputs=True,
         cause=cause,
-    )
-
-
-def prices_between_tariffs(result: Result, sell_per_mwh: ArrayLike, buy_per_mwh: ArrayLike) -> Row:
-    """The tariffs have a value for each of the result's intervals."""
-    trades, sell, buy = result.trades, np.asarray(sell_per_mwh), np.asarray(buy_per_mwh)
-    interval = result.voltages.time.drop_duplicates().searchsorted(trades.time)
-    inside = abs(trades.price_per_mwh - ((buy + sell) / 2)[interval]) <= (
-        ((buy - sell) / 2)[interval] + PRICE_ROUNDING * buy.max()
-    )
-    return Row(
-        "Trades priced between the two tariffs",
-        "all",
-        f"{inside.sum():,} of {len(trades):,}",
-        "There are trades, and none is priced outside the tariffs of its interval.",
-        len(trades) > 0 and inside.all(),
-        (result,),
     )

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from gridclear.commands.reproduce.bench import Bench, Paper, case_table, trials
-from gridclear.commands.reproduce.rows import Row, listed, rises, within
+from gridclear.commands.reproduce.rows import Row, change, falls, listed, rises, within
 from gridclear.results.result import Result
 from netsim.errors import ConvergenceError, InfeasibleError
 
 GROUPS = "sharing200"
 PRINTED_DEMAND_KW = (0.35, 0.35)
 MISREPORTS = np.arange(1, 21) / 5
+# Disutilities that agree to this many decimals are a tie, which goes to the smallest factor.
+DECIMALS = 5
 RANDOM_OUTPUTS = 40
 RATING_FACTORS = (1, 2)
 # The paper's sensitivities, and the bound of condition C1 in its case.
@@ -38,7 +40,7 @@ def two_groups(bench: Bench) -> Iterator[Row]:
 
 
 def misreporting(bench: Bench) -> Iterator[Row]:
-    """The first group reports both its coefficients times a factor. Its true cost includes what it pays."""
+    """The first group reports both its coefficients times a factor. Only in the market does it pay a price."""
     users, clear = case_table(GROUPS, "users"), trials(GROUPS)
     first = (users.bus == users.bus[0]).to_numpy()
 
@@ -49,14 +51,46 @@ def misreporting(bench: Bench) -> Iterator[Row]:
 
     for limit_kw, printed in ((10, 1.6), (50, 1.0)):
         bench.progress(f"Trying {len(MISREPORTS)} reports on a {limit_kw} kW line")
-        bills = [
-            clear(changes(factor, limit_kw)).tables["settlement"][first].mean(numeric_only=True)
-            for factor in MISREPORTS
-        ]
-        disutility, payment = (np.array([bill[name] for bill in bills]) for name in ("disutility", "sharing_payment"))
-        cost = disutility / MISREPORTS + payment
-        best = int(cost.argmin())
-        yield _best_report(limit_kw, printed, cost, bench.run(GROUPS, changes(MISREPORTS[best], limit_kw)))
+        bills = [clear(changes(factor, limit_kw)).tables["settlement"] for factor in MISREPORTS]
+        own = np.array([bill.disutility[first].mean() for bill in bills]) / MISREPORTS
+        others = np.array([bill.disutility[~first].mean() for bill in bills])
+        cost = own + [bill.sharing_payment[first].mean() for bill in bills]
+        best = [int(own.round(DECIMALS).argmin()), int(cost.argmin())]
+        central, market = (bench.run(GROUPS, changes(MISREPORTS[each], limit_kw)) for each in best)
+        yield _gain_under_dispatch(limit_kw, own, others, best[0], central)
+        yield _best_report(limit_kw, printed, cost, market)
+        yield _harm(limit_kw, own + others, best, central, market)
+
+
+def _gain_under_dispatch(limit_kw: int, own: np.ndarray, others: np.ndarray, best: int, result: Result) -> Row:
+    """The arrays hold the true disutility of a user of each group, by factor."""
+    pair = [_truthful(), best]
+    return Row(
+        f"Each group's disutility under central dispatch, truthful and at group 1's best factor, {limit_kw} kW line",
+        "falls; rises",
+        f"{change(own[pair], '.3f')}; {change(others[pair], '.3f')}, at {MISREPORTS[best]:g}",
+        "Group 1 gains by overstating, and group 2 and the total lose. The paper prints no values.",
+        MISREPORTS[best] > 1 and falls(*own[pair]) and rises(*others[pair]) and rises(*(own + others)[pair]),
+        (result,),
+        papers_inputs=True,
+    )
+
+
+def _harm(limit_kw: int, total: np.ndarray, best: list[int], *results: Result) -> Row:
+    added = 100 * (total[best] / total[_truthful()] - 1)
+    return Row(
+        f"Rise in total disutility (%) at group 1's best factor, central and market, {limit_kw} kW line",
+        "less in the market",
+        change(added, ".1f"),
+        "It is less in the market. The paper prints no values.",
+        falls(*added),
+        results,
+        papers_inputs=True,
+    )
+
+
+def _truthful() -> int:
+    return int(abs(MISREPORTS - 1).argmin())
 
 
 def _line(limit_kw: int) -> list[dict[str, int]]:
@@ -73,7 +107,7 @@ def _best_report(limit_kw: int, printed: float, cost: np.ndarray, result: Result
         "The paper does not list the factors that it tried, so it may have stepped over this one."
     )
     return Row(
-        f"Group 1's best factor on its true coefficients, {limit_kw} kW line",
+        f"Group 1's best factor on its true coefficients in the market, {limit_kw} kW line",
         f"{printed:g}",
         f"{MISREPORTS[best]:g}",
         "Of the factors from 0.2 to 4 in steps of 0.2, the printed one costs group 1 least.",
@@ -142,6 +176,7 @@ def looser_limits(bench: Bench) -> Iterator[Row]:
         "The volume grows.",
         rises(*volumes),
         results,
+        arranged="the ratings are our own, and low enough to bound the region.",
     )
 
 
@@ -199,7 +234,7 @@ PAPER = Paper(
     "Dispatch",
     {
         "Two groups of prosumers (Table I)": two_groups,
-        "Misreporting in the market (Fig. 5)": misreporting,
+        "Misreporting (Fig. 5)": misreporting,
         "The region of five buses (Fig. 7)": region_against_dispatch,
         "Equilibria (Figs. 8, 14 and 15)": equilibria,
         "Looser limits (Fig. 13)": looser_limits,

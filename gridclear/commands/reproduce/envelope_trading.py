@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from gridclear.commands.reproduce.bench import Bench, Paper, case_table
-from gridclear.commands.reproduce.comparisons import negotiation_gap, prices_between_tariffs
+from gridclear.commands.reproduce.bench import Bench, Paper
+from gridclear.commands.reproduce.comparisons import negotiation_gap
 from gridclear.commands.reproduce.rows import Row, change, change_in_percent, falls, listed, rises
 from gridclear.results.result import Result
 
@@ -30,19 +30,26 @@ def small_network(bench: Bench) -> Iterator[Row]:
 
 
 def small_economics(bench: Bench) -> Iterator[Row]:
-    regimes = bench.compare(SMALL)
-    alone, held, series = regimes["grid_only"], regimes["envelopes"], case_table(SMALL, "series")
-    surplus = [-each.summary["cost"] for each in (alone, held)]
-    yield Row(
-        "Prosumers' surplus, without and with trading",
-        "101.73 to 126.38",
-        change(surplus),
-        "The surplus rises, although only the trading prosumers keep to envelopes.",
-        rises(*surplus),
-        (alone, held),
-        note="Our prosumers buy more than they sell, so their surplus is negative." * (max(surplus) < 0),
+    """The paper does not say whether its surplus is net of the payments for envelopes, so both are shown."""
+    alone, held = (bench.compare(SMALL)[regime] for regime in ("grid_only", "envelopes"))
+    before, after = ([-each.summary[key] for each in (alone, held)] for key in ("cost", "participants_cost"))
+    cause = (
+        f"Trading within the envelopes gains {before[1] - before[0]:.2f}, and the operator keeps "
+        f"{held.summary['envelope_payments']:.2f} in payments for them. Without trading our prosumers have no limits, "
+        "pay for none, and break the feeder's."
     )
-    yield prices_between_tariffs(held, series.sell, series.buy)
+    for words, surplus in (("before", before), ("after", after)):
+        yield Row(
+            f"Prosumers' surplus without and with trading, {words} payments for envelopes",
+            "101.73 to 126.38",
+            change(surplus),
+            "The surplus rises, although only the trading prosumers keep to envelopes.",
+            rises(*surplus),
+            (alone, held),
+            cause=cause * (rises(*before) and alone.verdict == "violations"),
+            note="Our prosumers buy more than they sell, so their surplus is negative."
+            * (words == "before" and max(surplus) < 0),
+        )
 
 
 def small_negotiation(bench: Bench) -> Iterator[Row]:
@@ -92,6 +99,7 @@ def _broken_limits(paper: str, free: Result, held: Result) -> Row:
         "In AC, free trading breaks both kinds of limit, and the envelopes are safe.",
         all(broken(free)) and held.verdict == "safe",
         (free, held),
+        arranged="the plants are our own, and large enough for free trading to break the limits.",
     )
 
 

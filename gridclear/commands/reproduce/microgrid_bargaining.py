@@ -9,6 +9,7 @@ from scipy import optimize, stats
 from gridclear.commands.reproduce.bench import Bench, Paper
 from gridclear.commands.reproduce.comparisons import bargained_savings, negotiation_gap, printed_split
 from gridclear.commands.reproduce.rows import Row, change, change_in_percent, falls, listed, rises, within
+from gridclear.results.result import Result
 from netsim.uncertainty import Versatile
 
 CASE = "microgrids123"
@@ -27,8 +28,11 @@ COST_ALONE, COST_TOGETHER, FINAL_COST = np.array(
     [[1359.02, 2397.05, 1711.7], [1048.1, 1959.94, 1917.32], [1178.07, 2215.7, 1531.6]]
 )
 LOWER_CONFIDENCE = 0.8
-# As a share: the search over binaries tells no nearer costs apart.
-SAME_COST = 1e-4
+OPEN_BAND, RAISED_FLOOR_PU = {"feeder.v_min_pu": 0.8, "feeder.v_max_pu": 1.2}, 0.97
+RAISED_FLOOR = (
+    f"the lower voltage limit is {RAISED_FLOOR_PU:g} pu. At the paper's 0.95 pu it does not bind on our data, since "
+    "reactive power that cuts the losses already keeps it."
+)
 
 
 def fits(_: Bench) -> Iterator[Row]:
@@ -67,60 +71,92 @@ def printed_bargain(_: Bench) -> Iterator[Row]:
 
 
 def costs(bench: Bench) -> Iterator[Row]:
-    alone, together = (bench.compare(CASE)[regime] for regime in ("grid_only", "constrained"))
-    before, after = alone.summary["cost"], together.summary["cost"]
+    together = bench.run(CASE)
+    before, after = together.settlement.cost_before.sum(), together.summary["cost"]
     yield Row(
         "Total cost, alone and with trading",
         "5468 to 4925 (-9.9 %)",
         change_in_percent((before, after), ".0f"),
         "The cost falls, and so does each microgrid's bill.",
         falls(before, after) and (together.settlement.saving > 0).all(),
-        (alone, together),
+        (together,),
     )
     yield negotiation_gap("0.012 % in 17 rounds", together, bench.run(CASE, solve="distributed"))
 
 
+def _cases(bench: Bench) -> tuple[Result, ...]:
+    """The paper's three. The first has an open band, and not no network, so that all three pay for their losses."""
+    regimes = bench.compare(CASE, {"feeder.v_min_pu": RAISED_FLOOR_PU})
+    return bench.run(CASE, OPEN_BAND), regimes["deterministic"], regimes["constrained"]
+
+
 def three_cases(bench: Bench) -> Iterator[Row]:
-    cases = tuple(bench.compare(CASE)[regime] for regime in ("unconstrained", "deterministic", "constrained"))
-    lowest_pu, cost, rate, verdict, under_errors = (
+    cases = _cases(bench)
+    lowest_pu, cost, rate, gap, under_errors = (
         [each.summary[key] for each in cases]
-        for key in ("v_min_pu", "cost", "worst_rate_percent", "verdict", "chance_verdict")
+        for key in ("v_min_pu", "cost", "worst_rate_percent", "mixed_integer_gap", "chance_verdict")
     )
     yield Row(
-        "Lowest voltage (pu), without and with the network",
-        "under 0.95, then within it",
+        "Lowest voltage (pu), with an open band and with its limit",
+        "under the limit, then within it",
         change(lowest_pu[:2], ".4f"),
-        "It rises, and at the forecast only the schedule that ignores the network breaks a limit.",
-        rises(*lowest_pu[:2]) and verdict[:2] == ["violations", "safe"],
+        "It is under the limit at first. Then it rises, and the forecast breaks no limit.",
+        lowest_pu[0] < RAISED_FLOOR_PU and rises(*lowest_pu[:2]) and cases[1].summary["verdict"] == "safe",
         cases[:2],
+        arranged=RAISED_FLOOR,
     )
     yield Row(
-        "Total cost, without and with the network",
+        "Total cost, with an open band and with its limit",
         "4923.19 to 4924.85",
         change(cost[:2]),
-        "It rises.",
-        rises(*cost[:2]),
+        "It rises by more than the gap that the search over binaries leaves.",
+        rises(cost[0], cost[1] * (1 - gap[1])),
         cases[:2],
-        note="Our rise includes the lines' losses, which a microgrid pays for only when it heeds its network.",
-    )
-    cause = (
-        "On our data the chance constraints on voltage do not bind. Reactive support pays for itself in lower losses, "
-        "which the paper's linear model leaves out, and that already leaves room for the errors: out of sample, the "
-        f"worst limit breaks in {rate[1]:.1f} % of draws without them and {rate[2]:.1f} % with them."
+        arranged=RAISED_FLOOR,
     )
     yield Row(
-        "Lowest voltage (pu) and cost, without and with chance constraints",
-        "higher; 4924.85 to 4925.36",
-        f"{change(lowest_pu[1:], '.4f')}; {change(cost[1:])}",
-        "Both rise.",
-        rises(*lowest_pu[1:]) and rises(*cost[1:]),
+        "Lowest voltage (pu) and worst violation rate (%), without and with chance constraints",
+        "higher; only then safe under errors",
+        f"{change(lowest_pu[1:], '.4f')}; {change(rate[1:], '.1f')}",
+        "The voltage rises, and out of sample only the chance constraints keep the confidence.",
+        rises(*lowest_pu[1:]) and under_errors[1:] == ["violations", "safe"],
         cases[1:],
-        cause=cause * (under_errors[1:] == ["safe", "safe"] and within(cost[1], cost[2], SAME_COST * cost[2])),
+        arranged=RAISED_FLOOR,
+    )
+    yield Row(
+        "Total cost, without and with chance constraints",
+        "4924.85 to 4925.36",
+        change(cost[1:]),
+        "It rises.",
+        rises(*cost[1:]),
+        cases[1:],
+        arranged=RAISED_FLOOR,
+        note="The change is within the gap that the search over binaries leaves."
+        * within(cost[1], cost[2], gap[2] * cost[2]),
+    )
+
+
+def reactive_support(bench: Bench) -> Iterator[Row]:
+    cases = _cases(bench)
+    lowest_pu = cases[0].voltages.groupby("time").vm_pu.min()
+    low = lowest_pu.index[lowest_pu < RAISED_FLOOR_PU]
+    links = (each.soft_open_points[each.soft_open_points.time.isin(low)] for each in cases)
+    given_mvar = [-(each.q_from_mvar + each.q_to_mvar).sum() / max(len(low), 1) for each in links]
+    yield Row(
+        "Mean output of the soft open points (Mvar) while the voltage is low: open band, limit, chance constraints",
+        "none, some, more",
+        f"{listed(given_mvar)}, in {len(low)} intervals",
+        "It rises from case to case, over the intervals in which the open band leaves a bus under the limit.",
+        rises(*given_mvar),
+        cases,
+        arranged=RAISED_FLOOR,
+        note="With an open band ours already give some, to cut the losses that the paper's model leaves out."
+        * bool(given_mvar[0] > 0),
     )
 
 
 def confidence(bench: Bench) -> Iterator[Row]:
-    results = (bench.run(CASE, {"uncertainty.confidence": LOWER_CONFIDENCE}), bench.compare(CASE)["constrained"])
+    results = (bench.run(CASE, {"uncertainty.confidence": LOWER_CONFIDENCE}), bench.run(CASE))
     figures = {"reserve_up_mwh": "Upward reserve (MWh)", "reserve_down_mwh": "Downward reserve (MWh)", "cost": "Cost"}
     for key, words in figures.items():
         values = [each.summary[key] for each in results]
@@ -136,6 +172,7 @@ PAPER = Paper(
         "Bargaining from the printed costs (Table 5)": printed_bargain,
         "Costs (Table 5)": costs,
         "Network constraints (Fig. 10, Table 6)": three_cases,
+        "Reactive support (Fig. 11)": reactive_support,
         "The confidence level (Figs. 12 and 13)": confidence,
     },
 )

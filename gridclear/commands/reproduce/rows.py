@@ -20,7 +20,8 @@ class Row:
     """`passed` is the result of `test`. `outcomes` are the judged results that `ours` is taken from.
 
     `cause` is why the test would fail, where we know. Give it only while the computed values bear it out, so that a
-    new fault cannot hide behind an old explanation. `note` is shown whatever the result.
+    new fault cannot hide behind an old explanation. `arranged` is what we chose so that the effect could show. It and
+    `note` are shown whatever the result.
     """
 
     figure: str
@@ -32,6 +33,7 @@ class Row:
     papers_inputs: bool = False
     comparable: bool = True
     cause: str = ""
+    arranged: str = ""
     note: str = ""
 
     @property
@@ -49,7 +51,7 @@ class Row:
     @property
     def why(self) -> str:
         cause = "No cause is known." if self.unexplained else "" if self.kind in KINDS[:2] else self.cause
-        return f"{cause} {self.note}".strip()
+        return " ".join(filter(None, [self.arranged and f"Arranged: {self.arranged}", cause, self.note]))
 
 
 def listed(values: Iterable[float], style: str = ".2f", between: str = ", ") -> str:

@@ -3,12 +3,16 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
+from cases.bundled import BUNDLED_FOLDER
+from cases.case import load_case, market_of
 from gridclear.commands.reproduce.bench import Bench, Paper
 from gridclear.commands.reproduce.comparisons import SAME_SPLIT, bargained_savings, negotiation_gap, printed_split
 from gridclear.commands.reproduce.rows import Row, change, change_in_percent, falls, listed, rises, within
 from gridclear.results.result import Result
 from markets.settlement import contribution_factors
+from markets.vpp_bargaining.market import VppBargaining
 
 CASE = "vpp33"
 # Table III: each plant's cost alone, and in the alliance before payments. Table IV: its cost after them.
@@ -60,6 +64,37 @@ def costs(bench: Bench) -> Iterator[Row]:
     )
     negotiated = bench.run(CASE, {"settlement.shapley_samples": 0}, solve="distributed")
     yield negotiation_gap("about 0.1 % in 33 rounds", central, negotiated)
+
+
+def managed_vehicles(bench: Bench) -> Iterator[Row]:
+    """Unmanaged, the same vehicles charge on arrival."""
+    result, market = bench.run(CASE), market_of(load_case(BUNDLED_FOLDER / CASE))
+    assert isinstance(market, VppBargaining)
+    network, price_per_mwh = market.network, market.tariff.buy_per_mwh
+    unmanaged = pd.DataFrame(market.plants.sessions.on_arrival_mw(network.shape, market.step_hours))
+    ways = (
+        unmanaged.set_axis(market.site_names, axis=1),
+        result.devices.pivot(index="time", columns="participant", values="ev_mw"),
+    )
+    peak_kw = [1000 * each.commercial.max() for each in ways]
+    yield Row(
+        "Peak of the commercial plant's charging (kW), unmanaged and managed",
+        "600, then smoother",
+        change(peak_kw, ".0f"),
+        "It falls. Nothing in the cost asks for that.",
+        falls(*peak_kw),
+        (result,),
+    )
+    for plant in ("commercial", "residential"):
+        paid = [np.average(price_per_mwh, weights=each[plant]) for each in ways]
+        yield Row(
+            f"Mean tariff at which the {plant} plant's vehicles charge, unmanaged and managed",
+            "falls",
+            change(paid, ".1f"),
+            "It falls.",
+            falls(*paid),
+            (result,),
+        )
 
 
 def five_settlements(bench: Bench) -> Iterator[Row]:
@@ -117,6 +152,7 @@ PAPER = Paper(
         "Contribution factors (section 6.6)": factors,
         "Bargaining from the printed costs (Table IV)": printed_bargains,
         "Costs (Table III)": costs,
+        "Managed vehicles (Fig. 5)": managed_vehicles,
         "Five ways to share the gain (Fig. 8)": five_settlements,
     },
 )

@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -23,6 +24,7 @@ from gridclear.judging.judge import silent
 from gridclear.results.result import Result
 from netsim.errors import ConvergenceError
 from tests.gridclear.support import FORMULA, MARKUP, command
+from tests.markets import acceptance
 
 ROW = Row("Losses", "2 to 1", "5 to 4", "They fall.", True)
 
@@ -58,6 +60,7 @@ def test_a_kind_follows_from_the_test_and_a_cause_shows_only_with_a_difference()
     assert (ROW.kind, replace(ROW, papers_inputs=True).kind) == ("same effect", "reproduced")
     assert replace(ROW, comparable=False).kind == "not comparable"
     assert replace(ROW, cause="Because.").why == ""
+    assert replace(ROW, arranged="a weak line.").why == "Arranged: a weak line."
     failed = replace(ROW, passed=False, papers_inputs=True)
     assert (failed.kind, failed.unexplained, failed.why) == ("differs", True, "No cause is known.")
     assert not replace(failed, cause="Because.").unexplained
@@ -149,13 +152,17 @@ def test_misreporting_agrees_with_the_closed_form(monkeypatch):
     bench = SimpleNamespace(run=lambda *_: outcome(), progress=silent)
     factors = np.array([1, 1.4, 1.6, 1.8])
     monkeypatch.setattr(energy_sharing, "MISREPORTS", factors)
-    for row, most_kw in zip(energy_sharing.misreporting(bench), (0.35, 0.5), strict=True):
+    rows = list(energy_sharing.misreporting(bench))
+    for central, row, most_kw in zip(rows[::3], rows[1::3], (0.35, 0.5), strict=True):
         # The two demands add up to 0.7 kW, and their reported marginal disutilities are equal unless a limit binds.
         demand_kw = np.minimum((1.56 - 0.42 * factors) / (0.6 * factors + 1.2), most_kw)
         price = -factors * (0.6 * demand_kw + 0.42) if most_kw == 0.35 else -(1.2 * (0.7 - demand_kw) + 0.72)
         cost = 0.3 * demand_kw**2 + 0.42 * demand_kw + price * (demand_kw - 0.25)
         assert float(row.ours) == factors[cost.argmin()]
         assert float(re.search(r"pays (\S+)", row.why)[1]) == pytest.approx(cost.min(), abs=1e-4)
+        own, others = 0.3 * demand_kw**2 + 0.42 * demand_kw, 0.6 * (0.7 - demand_kw) ** 2 + 0.72 * (0.7 - demand_kw)
+        quoted = [float(each) for each in re.findall(r"[\d.]+", central.ours)]
+        assert quoted == pytest.approx([*own[[0, -1]], *others[[0, -1]], 1.8], abs=1e-3)
 
 
 def test_the_printed_bargains_and_a_wrong_settlement(monkeypatch):
@@ -167,6 +174,15 @@ def test_the_printed_bargains_and_a_wrong_settlement(monkeypatch):
         assert kinds(paper.printed_bargain) == ["reproduced"]
         monkeypatch.setattr(paper, "bargained_savings", lambda gain, _: np.asarray(gain))
         assert kinds(paper.printed_bargain) == ["differs"]
+
+
+@pytest.mark.slow
+def test_the_rows_on_network_constraints_fail_where_no_limit_binds(monkeypatch):
+    monkeypatch.setattr(microgrid_bargaining, "CASE", Path(acceptance.__file__).with_name("microgrids2"))
+    monkeypatch.setattr(microgrid_bargaining, "RAISED_FLOOR_PU", 0.8)
+    bench = Bench("fast", silent)
+    rows = [*microgrid_bargaining.three_cases(bench), *microgrid_bargaining.reactive_support(bench)]
+    assert [row.kind for row in rows] == ["differs"] * 5
 
 
 def test_a_known_cause_does_not_cover_a_fit_with_the_wrong_skew(monkeypatch):
