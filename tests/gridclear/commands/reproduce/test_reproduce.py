@@ -162,7 +162,8 @@ def test_misreporting_agrees_with_the_closed_form(monkeypatch):
         assert float(re.search(r"pays (\S+)", row.why)[1]) == pytest.approx(cost.min(), abs=1e-4)
         own, others = 0.3 * demand_kw**2 + 0.42 * demand_kw, 0.6 * (0.7 - demand_kw) ** 2 + 0.72 * (0.7 - demand_kw)
         quoted = [float(each) for each in re.findall(r"[\d.]+", central.ours)]
-        assert quoted == pytest.approx([*own[[0, -1]], *others[[0, -1]], 1.8], abs=1e-3)
+        best = own.argmin()
+        assert quoted == pytest.approx([*own[[0, best]], *others[[0, best]], factors[best]], abs=1e-3)
 
 
 def test_the_printed_bargains_and_a_wrong_settlement(monkeypatch):
