@@ -142,7 +142,7 @@ def test_hours_in_violation_and_the_cost_without_trading(three_days):
     limited = dict.fromkeys(["static_limit", "site_limits", "envelopes"], 0)
     assert dict(runs.hours_in_violation) == {"grid_only": 6, "unconstrained": 6, **limited}
     assert runs.curtailed_mwh.envelopes > 0.01 and result.verdict == "safe"
-    assert list(result.safe_scales.largest_safe_scale.fillna(0)) == [0, 0, 3, 3]
+    assert list(result.safe_scales.largest_safe_scale.fillna(0)) == [0, 0, 3, 3, 3]
 
 
 @pytest.mark.skipif(not OUTSIDE, reason="GRIDCLEAR_OUTSIDE_DATA names no folder of real prices")
