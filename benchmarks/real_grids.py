@@ -27,17 +27,19 @@ def rural_grid(share: float = 1.0) -> Any:
 
 
 def rural_case(net: Any, intervals: int = 24) -> Case:
-    """Its plants are the prosumers, under the sun and the prices of street26."""
+    """Its plants are the prosumers, under the sun and the prices of rooftop141."""
     net, plants = copy.deepcopy(net), net.sgen
     net.sgen = plants.iloc[:0]
     table = pd.DataFrame({"name": [f"plant {index}" for index in plants.index], "bus": plants.bus.to_numpy()})
-    series = pd.read_csv(BUNDLED_FOLDER / "street26" / "series.csv", index_col="time", parse_dates=True)
+    series = pd.read_csv(BUNDLED_FOLDER / "rooftop141" / "series.csv", index_col="time", parse_dates=True)
     times = pd.date_range(series.index[0], periods=intervals, freq=pd.Timedelta(days=1) / intervals, name="time")
-    series = pd.DataFrame({name: np.interp(times.asi8, series.index.asi8, column) for name, column in series.items()}, times)
+    series = pd.DataFrame(
+        {name: np.interp(times.asi8, series.index.asi8, column) for name, column in series.items()}, times
+    )
     return Case(
         mechanism="envelope-trading",
         series=series,
-        participants=table.assign(renewable_mw=SIZE * plants.p_mw.to_numpy(), renewable_profile="pv_pv3"),
+        participants=table.assign(renewable_mw=SIZE * plants.p_mw.to_numpy(), renewable_profile="pv_pv1"),
         feeder={"source": net, "load_scale": LOAD_SCALE, "v_min_pu": BAND[0], "v_max_pu": BAND[1]},
         tariff={"buy_per_mwh": "buy", "sell_per_mwh": "sell", "loss_per_mwh": 100.0},
     )

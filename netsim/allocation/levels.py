@@ -15,9 +15,9 @@ MOST_TRIALS = 100
 LEVEL_ACCURACY = 1e-5
 
 
-def box_overshoot(network: Network, box: Box) -> tuple[np.ndarray, Stress]:
+def box_overshoot(network: Network, box: Box, before: Stress | None = None) -> tuple[np.ndarray, Stress]:
     """For each interval, how far the box goes past its worst limit. Infinite where a corner has no power flow."""
-    stress = find_stress(network, box)
+    stress = find_stress(network, box, before=before)
     solved = np.logical_and.reduce([flow.solved for flow in corner_flows(network, box)])
     return np.where(solved, worst_overshoot(network, stress), np.inf), stress
 
@@ -50,9 +50,9 @@ def largest_level(network: Network, box_at: Callable[[np.ndarray], Box], guess: 
     """
     count = len(network.timeline)
     safe, unsafe, level = np.zeros(count), np.full(count, np.inf), np.full(count, min(guess, top))
-    best = safe
+    best, stress = safe, None
     for _ in range(MOST_TRIALS):
-        overshoot, stress = box_overshoot(network, box_at(level))
+        overshoot, stress = box_overshoot(network, box_at(level), stress)
         passed = overshoot <= ACCURACY
         safe, unsafe = np.where(passed, level, safe), np.where(passed, unsafe, level)
         newton = level + _room(network, stress, box_at, level, LEVEL_ACCURACY * guess)

@@ -8,14 +8,13 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from netsim.models.climb import climb, distinct
 from netsim.models.network import ACCURACY, Box, Network
-from netsim.physics import Flow
+from netsim.physics import Flow, Kind
 from netsim.physics.interface import Outlook
 
 NEAR_VOLTAGE_PU = 0.005
 NEAR_LOADING = 0.05
-MOST_CLIMBS = 8
-NEGLIGIBLE_GAIN = ACCURACY / 10
 BLOCK_CELLS = 100_000
 NOTHING_WATCHED = np.zeros((0, 3), int)
 
@@ -25,7 +24,7 @@ class Stress:
     """A row for each limit in an interval, at its worst point as found from one start.
 
     `share` places each site between its low end (0) and its high end (1). `tangents` are per site.
-    `power_direction` is the end power's direction over the rating.
+    `power_direction` is the end power's direction over the rating, and `bend` and `left` are as in `climb`.
     """
 
     corner: np.ndarray
@@ -35,6 +34,8 @@ class Stress:
     excess: np.ndarray
     tangents: np.ndarray
     power_direction: np.ndarray
+    bend: np.ndarray
+    left: np.ndarray
 
     @classmethod
     def joined(cls, parts: list["Stress"]) -> "Stress":
@@ -59,28 +60,44 @@ def corner_flows(network: Network, box: Box) -> list[Flow]:
     return [network.flow_in(box, share) for share in shares]
 
 
-def find_stress(network: Network, box: Box, watched: np.ndarray = NOTHING_WATCHED) -> Stress:
-    """The limits near or past their bound, and the `watched` keys. Intervals with an unsolved corner are left out."""
+def find_stress(
+    network: Network, box: Box, watched: np.ndarray = NOTHING_WATCHED, before: Stress | None = None
+) -> Stress:
+    """The limits near or past their bound, and the `watched` keys. Intervals with an unsolved corner are left out.
+
+    A voltage has one peak, so the search for it goes on from where it ended `before`, in a box that was much the same.
+    """
     corners = corner_flows(network, box)
     solved = np.logical_and.reduce([flow.solved for flow in corners])
     # At a single point all starts are the same.
-    keys = np.vstack([watched * [len(corners) > 1, 1, 1], _candidates(network, box, corners)])
+    watched = watched * [len(corners) > 1, 1, 1]
+    keys = np.vstack([watched, _candidates(network, box, corners)])
     keys, step = np.unique(keys[solved[keys[:, 1]]], axis=0), max(1, BLOCK_CELLS // network.physics.cells_per_search)
     blocks: list[Stress] = []
     while True:
-        new = [_climb(network, box, keys[start : start + step]) for start in range(0, max(len(keys), 1), step)]
+        new = [_climb(network, box, keys[start : start + step], before) for start in range(0, max(len(keys), 1), step)]
         stress = Stress.joined(blocks := blocks + new)
         if not len(keys := _missed(network, box, stress, Stress.joined(new))):
-            return _without_twins(stress)
+            near = stress.excess > (_nearness(network) - _near_by(network))[stress.interval, stress.limit]
+            return _without_twins(stress[near | np.isnan(stress.excess) | (_find(stress.keys, watched) >= 0)])
 
 
 def excess_within(network: Network, box: Box) -> np.ndarray:
     """Intervals by limits: the largest excess in the box, exact for each limit that is past its allowance."""
     excess = np.max([flow.excess for flow in corner_flows(network, box)], axis=0)
-    if (box.high_mw > box.low_mw).any():
-        stress = find_stress(network, box)
+    if (box.high_mw > box.low_mw).any() and len(stress := find_stress(network, box)):
         np.fmax.at(excess, stress.interval, network.flow(stress.interval, box.at(stress.interval, stress.share)).excess)
     return np.nan_to_num(excess, nan=-np.inf)
+
+
+def _near_by(network: Network) -> np.ndarray:
+    return np.where(network.limits.on_voltage, -np.inf if network.model == "dc" else NEAR_VOLTAGE_PU, NEAR_LOADING)
+
+
+def _nearness(network: Network) -> np.ndarray:
+    """Intervals by limits: the excess from which on a limit is searched."""
+    room = np.minimum(network.allowance + ACCURACY, np.where(network.limits.on_supply, np.inf, -network.margin))
+    return np.asarray(room - _near_by(network))
 
 
 def _candidates(network: Network, box: Box, corners: list[Flow]) -> np.ndarray:
@@ -90,9 +107,7 @@ def _candidates(network: Network, box: Box, corners: list[Flow]) -> np.ndarray:
         idle = network.flow(network.intervals, np.clip(0, box.low_mw, box.high_mw) + 1j * box.q_mvar)
         outlooks = network.physics.outlooks([flow.nominal for flow in (*corners, idle)], box.high_mw - box.low_mw)
     by_taps = 0 if network.ranges is None else np.max([flow.excess - flow.nominal.excess for flow in corners], axis=0)
-    room = np.minimum(network.allowance + ACCURACY, np.where(limits.on_supply, np.inf, -network.margin))
-    near = room - np.where(limits.on_voltage, -np.inf if network.model == "dc" else NEAR_VOLTAGE_PU, NEAR_LOADING)
-    keys = []
+    near, keys = _nearness(network), []
     for most, likely, starts in outlooks:
         chosen = (most + by_taps > near) & starts.any(axis=0)
         interval, limit = np.nonzero(chosen)
@@ -113,39 +128,14 @@ def _worst_of_each_group(
     return np.column_stack([corner, interval, limit])[order[first]]
 
 
-def _climb(network: Network, box: Box, keys: np.ndarray) -> Stress:
-    """Frank-Wolfe: head for the vertex that the tangent favours, and stop at the top of a parabola on the way."""
+def _climb(network: Network, box: Box, keys: np.ndarray, before: Stress | None) -> Stress:
     corner, interval, limit = keys.T
-    width = (box.high_mw - box.low_mw)[interval]
-    share = network.physics.start(corner, limit)
-    excess, tangents, direction = np.zeros(len(keys)), np.zeros(width.shape, complex), np.zeros(len(keys), complex)
-    rows = np.arange(len(keys))
-    for climb in range(MOST_CLIMBS + 1):
-        if not len(rows):
-            break
-        flow, points = _flow_at(network, box, interval[rows], share[rows])
-        excess[rows] = flow.excess_of(points, limit[rows])
-        tangents[rows] = flow.excess_tangents(points, limit[rows], network.physics.site_nodes)
-        power, rating = flow.rated_power(points, limit[rows])
-        direction[rows] = np.exp(1j * np.angle(power)) / rating
-        move = (tangents[rows].real > 0) - share[rows]
-        gain = (tangents[rows].real * width[rows] * move).sum(axis=1)
-        rows, move, gain = (values[gain > NEGLIGIBLE_GAIN] for values in (rows, move, gain))
-        if not len(rows) or climb == MOST_CLIMBS:
-            break
-        flow, points = _flow_at(network, box, interval[rows], share[rows] + move)
-        bend = np.nan_to_num(excess[rows] + gain - flow.excess_of(points, limit[rows]), nan=np.inf)
-        step = gain / np.maximum(2 * bend, gain)
-        rows, move, step = (values[step * gain > NEGLIGIBLE_GAIN] for values in (rows, move, step))
-        share[rows] += step[:, None] * move
-    share = np.where(width > 0, share, tangents.real > 0)
-    return Stress(corner, interval, limit, share, excess, tangents, direction)
-
-
-def _flow_at(network: Network, box: Box, interval: np.ndarray, share: np.ndarray) -> tuple[Flow, np.ndarray]:
-    """Many limits have the same worst point, which is solved once."""
-    first, points = _distinct(np.column_stack([interval, share]))
-    return network.flow(interval[first], box.at(interval[first], share[first])), points
+    share, peaks = network.physics.start(corner, limit), network.limits.kind[limit] == Kind.OVERVOLTAGE
+    bend, left = np.zeros(share.shape), np.zeros(len(keys))
+    if before is not None and (known := peaks & ((earlier := _find(keys, before.keys)) >= 0)).any():
+        last = before[earlier[known]]
+        share[known], bend[known], left[known] = last.share, last.bend, last.left
+    return Stress(corner, interval, limit, *climb(network, box, interval, limit, share, bend, left))
 
 
 def _missed(network: Network, box: Box, found: Stress, new: Stress) -> np.ndarray:
@@ -153,23 +143,22 @@ def _missed(network: Network, box: Box, found: Stress, new: Stress) -> np.ndarra
     stress, known = new[~np.isin(new.interval, found.interval[found.overshoot(network) > ACCURACY])], found.keys
     if not len(stress):
         return NOTHING_WATCHED
-    stress = stress[_distinct(np.column_stack([stress.interval, stress.share]))[0]]
+    stress = stress[distinct(np.column_stack([stress.interval, stress.share]))[0]]
     excess = network.flow(stress.interval, box.at(stress.interval, stress.share)).excess
     row, limit = np.nonzero(excess > network.allowance[stress.interval] + ACCURACY)
     broken = _worst_of_each_group(network, stress.corner[row], stress.interval[row], limit, excess[row, limit])
-    first, _ = _distinct(np.vstack([known, broken]))
-    return broken[first[first >= len(known)] - len(known)]
+    return broken[_find(broken, known) < 0]
 
 
 def _without_twins(stress: Stress) -> Stress:
     """Several starts often lead to the same point."""
     order = np.argsort(-stress.corner, kind="stable")
-    first, _ = _distinct(np.column_stack([stress.interval, stress.limit, stress.share])[order])
+    first, _ = distinct(np.column_stack([stress.interval, stress.limit, stress.share])[order])
     return stress[np.sort(order[first])]
 
 
-def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The position of each distinct row's first copy, and for every row which of those it equals."""
-    packed = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}").ravel()
-    _, first, inverse = np.unique(packed, return_index=True, return_inverse=True)
-    return first, inverse
+def _find(keys: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """The position of each key among others, or -1."""
+    first, which = distinct(np.vstack([among, keys]))
+    found = first[which[len(among) :]]
+    return np.where(found < len(among), found, -1)

@@ -50,9 +50,9 @@ def _minimise(
     watched, infeasible_rounds = NOTHING_WATCHED, 0
     damping = Damping(len(network.timeline))
     steps: list[Step] = []
-    arrived = False
+    arrived, stress = False, None
     for number in range(1, MOST_ROUNDS + 1):
-        stress = find_stress(network, box, watched)
+        stress = find_stress(network, box, watched, stress)
         overshoot = worst_overshoot(network, stress)
         overshoot[steps[-1].yielded if steps else []] = 0
         thin = len(network.sites) > FEW_SITES and number <= THIN_ROUNDS and not (infeasible_rounds or yielding)

@@ -31,7 +31,8 @@ class AcFlow(RadialFlow):
         self.series_power = phasor[:, radial.tree.parent] * current.conj()
 
     def _drawn(self, phasor: np.ndarray) -> np.ndarray:
-        current = self._constant / phasor.conj() + self._admittance * phasor
+        # Dividing by a real number is several times quicker than by a complex one.
+        current = (self._constant * (1 / (phasor.real**2 + phasor.imag**2)) + self._admittance) * phasor
         return current + self._linear * phasor / abs(phasor) if self._by_current else current
 
     def end_power(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:

@@ -77,6 +77,7 @@ def grow_tree(slacks: Sequence[int], ends: np.ndarray) -> tuple[Tree, np.ndarray
 
 
 def _running_total(values: np.ndarray) -> np.ndarray:
-    running = np.zeros((*values.shape[:-1], values.shape[-1] + 1), values.dtype)
+    running = np.empty((*values.shape[:-1], values.shape[-1] + 1), values.dtype)
+    running[..., 0] = 0
     np.cumsum(values, axis=-1, out=running[..., 1:])
     return running

@@ -5,6 +5,7 @@ the corner of that polygon which lies furthest in each of several directions.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -17,7 +18,7 @@ ALL_HIGH, ALL_LOW = len(DIRECTIONS), len(DIRECTIONS) + 1
 # A voltage is searched from the directions within this angle of its own, in degrees.
 SPREAD = {Kind.OVERVOLTAGE: 20, Kind.UNDERVOLTAGE: 50}
 # The responses are those of the unloaded network, and may be out by this share of their size.
-ERROR = 0.3
+ERROR = 0.25
 # A site whose response is below this share of the largest does not tell limits apart.
 SLIGHT = 0.02
 
@@ -31,8 +32,8 @@ class Starts:
         largest = self._size.max(axis=1, initial=0, keepdims=True)
         leading = np.c_[self._size >= 0.99 * largest, np.ones(len(limits), bool)].argmax(axis=1)
         lead = np.c_[response, np.ones(len(limits))][np.arange(len(limits)), leading]
-        self._turned = response * np.where(limits.on_voltage, 1, np.exp(-1j * np.angle(lead)))[:, None]
-        self._slope = np.where(limits.on_voltage[:, None], abs(response.real), self._size)
+        self._turn = np.where(limits.on_voltage, 1, np.exp(-1j * np.angle(lead)))
+        self._turned, self._slope = response * self._turn[:, None], abs(response.real)
         counting, every = self._size > SLIGHT * largest, np.arange(len(limits))
         scatter = np.random.default_rng(0).uniform(size=response.shape[1])
         marks = np.array(
@@ -53,13 +54,20 @@ class Starts:
         return np.where((start < ALL_HIGH)[:, None], along, (start == ALL_HIGH)[:, None]).astype(float)
 
     def outlook(self, corners: Sequence[Flow], width_mw: np.ndarray) -> Outlook:
-        limits, every = self._limits, np.arange(len(width_mw))[:, None]
-        swing, doubt = width_mw / 2 @ self._slope.T, ERROR * width_mw / 2 @ self._size.T
-        likely = (corners[0].excess + corners[1].excess) / 2 + swing
-        if len(others := np.flatnonzero(~limits.on_voltage)):
-            power, rating = np.array([flow.rated_power(every, others) for flow in corners]).mean(axis=0)
-            scale = np.where(limits.is_rating[others], 1 / rating.real, abs(limits.along[others]))
-            middle = np.where(limits.is_rating[others], abs(power) * scale - 1, likely[:, others] - swing[:, others])
-            likely[:, others], doubt[:, others] = middle + swing[:, others] * scale, doubt[:, others] * scale
+        limits, rated, half_mw = self._limits, np.flatnonzero(self._limits.is_rating), width_mw / 2
+        scale = np.where(limits.on_supply, abs(limits.along), 1.0)
+        likely = (corners[0].excess + corners[1].excess) / 2 + scale * (half_mw @ self._slope.T)
+        doubt = ERROR * scale * (half_mw @ self._size.T)
+        if len(rated):
+            power, rating = np.mean([flow.rated_power(np.arange(len(likely))[:, None], rated) for flow in corners], 0)
+            middle = power * self._turn[rated]
+            reaches = [abs((middle * way.conjugate()).real) + half_mw @ swing for way, swing in self._swings]
+            likely[:, rated], doubt[:, rated] = np.max(reaches, axis=0) / rating.real - 1, doubt[:, rated] / rating.real
         likely = np.maximum.reduce([likely, corners[0].excess, corners[1].excess])
         return Outlook(likely + doubt, likely, self._tried)
+
+    @cached_property
+    def _swings(self) -> list[tuple[complex, np.ndarray]]:
+        """For each of six lines through the origin, sites by ratings: how far a MW moves the flow along it."""
+        turned = self._turned[self._limits.is_rating].T
+        return [(way, abs((turned * way.conjugate()).real)) for way in np.exp(1j * np.pi * np.arange(6) / 6)]

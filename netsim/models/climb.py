@@ -1,0 +1,99 @@
+"""From a start in a box, uphill to the point where a limit's excess is largest."""
+
+import numpy as np
+
+from netsim.models.network import ACCURACY, Box, Network
+from netsim.physics import Flow, Kind
+
+MOST_CLIMBS = 8
+NEGLIGIBLE_GAIN = ACCURACY / 10
+# A voltage's peak is found to within this share of the room that it leaves.
+ROUGHLY = 0.3
+WELL_MORE, BISECTIONS = 3, 24
+
+
+def climb(
+    network: Network,
+    box: Box,
+    interval: np.ndarray,
+    limit: np.ndarray,
+    share: np.ndarray,
+    bend: np.ndarray,
+    left: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """Head for the point that the tangent favours, and stop at the top of a parabola on the way.
+
+    Behind a transformer, all sites bend the voltage alike, and heading for vertices would zigzag. So once a row meets
+    a curve, it takes the excess to fall by half the square of `bend` times the change in MW, and aims by that.
+    `left` is the gain that an earlier climb was promised and did not get; a row sets out only for well more than that.
+    Returns the shares, the excess, the tangents, the power's direction over the rating, the bend and what is left.
+    """
+    width, sites = (box.high_mw - box.low_mw)[interval], network.physics.site_nodes
+    excess, tangents, direction = np.zeros(len(limit)), np.zeros(width.shape, complex), np.zeros(len(limit), complex)
+    roughly = ROUGHLY * (network.limits.kind[limit] == Kind.OVERVOLTAGE)
+    rows = moved = np.arange(len(limit))
+    for number in range(MOST_CLIMBS + 1):
+        if len(moved):
+            flow, points = _flow_at(network, box, interval[moved], share[moved])
+            excess[moved] = flow.excess_of(points, limit[moved])
+            tangents[moved] = flow.excess_tangents(points, limit[moved], sites)
+            power, rating = flow.rated_power(points, limit[moved])
+            direction[moved] = np.exp(1j * np.angle(power)) / rating
+        slope, curve = tangents[rows].real * width[rows], bend[rows] * width[rows]
+        move = _aim(slope, curve, share[rows])
+        gain = (slope * move).sum(axis=1)
+        room = network.allowance[interval[rows], limit[rows]] - excess[rows]
+        promised = gain - (curve * move).sum(axis=1) ** 2 / 2
+        worth = promised > np.maximum(roughly[rows] * room, NEGLIGIBLE_GAIN + WELL_MORE * left[rows] * (number == 0))
+        # A row that stopped for the room that it has may have to go on later.
+        left[rows] = np.where(worth, promised, left[rows] * (number == 0))
+        rows, move, gain = rows[worth], move[worth], gain[worth]
+        if not len(rows) or number == MOST_CLIMBS:
+            break
+        flow, points = _flow_at(network, box, interval[rows], share[rows] + move)
+        fall = np.nan_to_num(excess[rows] + gain - flow.excess_of(points, limit[rows]), nan=np.inf)
+        step = gain / np.maximum(2 * fall, gain)
+        if (new := (step < 1) & (step > 0) & ~bend[rows].any(axis=1)).any():
+            turn = (tangents[rows[new]] - flow.excess_tangents(points[new], limit[rows[new]], sites)).real
+            along = (turn * width[rows[new]] * move[new]).sum(axis=1, keepdims=True)
+            bend[rows[new]] = turn / np.sqrt(np.where(along > 0, along, np.inf))
+            new &= bend[rows].any(axis=1)
+        going = ~new & (step * gain > NEGLIGIBLE_GAIN)
+        share[rows[going]] += step[going, None] * move[going]
+        moved, rows = rows[going], rows[going | new]
+    return np.where(width > 0, share, tangents.real > 0), excess, tangents, direction, bend, left
+
+
+def _aim(slope: np.ndarray, curve: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """The move within the box that gains most, by `slope . move - (curve . move)^2 / 2`."""
+    move, curved = (slope > 0) - share, np.flatnonzero(curve.any(axis=1))
+    if not len(curved):
+        return move
+    slope, curve, share = slope[curved], curve[curved], share[curved]
+
+    def at(price: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The vertex that is best at a price on the bend, and by how much it bends more than that price."""
+        vertex = (slope > price * curve) - share
+        return vertex, (curve * vertex).sum(axis=1, keepdims=True) - price
+
+    bent = at(np.zeros((len(curved), 1)))[1]
+    low, high = np.minimum(bent, 0), np.maximum(bent, 0)
+    for _ in range(BISECTIONS):
+        rising = at(middle := (low + high) / 2)[1] > 0
+        low, high = np.where(rising, middle, low), np.where(rising, high, middle)
+    (first, above), (second, below) = at(low), at(high)
+    move[curved] = first + np.clip(above / np.maximum(above - below, 1e-300), 0, 1) * (second - first)
+    return move
+
+
+def _flow_at(network: Network, box: Box, interval: np.ndarray, share: np.ndarray) -> tuple[Flow, np.ndarray]:
+    """Many limits have the same worst point, which is solved once."""
+    first, points = distinct(np.column_stack([interval, share]))
+    return network.flow(interval[first], box.at(interval[first], share[first])), points
+
+
+def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The position of each distinct row's first copy, and for every row which of those it equals."""
+    packed = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}").ravel()
+    _, first, inverse = np.unique(packed, return_index=True, return_inverse=True)
+    return first, inverse
