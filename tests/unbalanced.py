@@ -1,5 +1,7 @@
 """Small networks with zero-sequence data, and schedules with phases."""
 
+from dataclasses import replace
+
 import pandapower as pp
 import pandas as pd
 
@@ -58,6 +60,10 @@ def by_phase(result, time=TIMES[0]):
 def runpp_3ph(net):
     pp.runpp_3ph(net, numba=False, tolerance_mva=1e-10, max_iteration=100)
     return net.res_bus_3ph[["vm_a_pu", "vm_b_pu", "vm_c_pu"]].to_numpy()
+
+
+def unbalance_limited(feeder, percent):
+    return replace(feeder, phases=replace(feeder.phases, max_unbalance_percent=percent))
 
 
 def envelopes_kw(limits, times=TIMES[:1]):

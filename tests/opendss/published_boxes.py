@@ -11,6 +11,7 @@ from netsim.schedule import site_index
 from tests.opendss.models import write
 from tests.opendss.test_real_feeders import FEEDERS
 from tests.unbalanced import TIMES
+from validation.phases.choice import choose_phases
 
 
 def case_of(name):
@@ -18,14 +19,16 @@ def case_of(name):
 
 
 def feeder_of(folder, name):
+    """With its engine."""
     case = case_of(name)
     master, (low, high) = (FEEDERS / case["master"]).resolve(), case["band_pu"]
     script = write(folder, "\n".join([f'redirect "{master}"', *case["commands_after_master"]]))
     feeder = load_feeder(script, allow_root=master.parent, v_min_pu=low, v_max_pu=high)
     buses = feeder.net.bus
     buses.loc[buses.index.str.lower().isin(case["excluded_buses"]), ["min_vm_pu", "max_vm_pu"]] = [0.5, 1.5]
-    feeder.net.line[["max_i_ka", "neutral_max_i_ka"]] = 1e3
-    return feeder
+    phases = choose_phases(feeder, True)
+    phases.engine.conductors[["from_ka", "to_ka"]] = np.nan
+    return feeder, phases
 
 
 def envelopes_of(name, import_kw, export_kw):

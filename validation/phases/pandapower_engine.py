@@ -173,7 +173,7 @@ class PandapowerEngine:
         return nodes, power.reshape(3, len(points), len(nodes), width)
 
     def _flow(self, points: PhasePoints) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Voltages by node, currents by end and branch, and each source's power and that behind it. NaN if untrusted."""
+        """Voltages by node, currents by end and branch, and the power of and behind each source. NaN if unsound."""
         grid, stored = self.grid, self.grid.circuit
         nodes, parts = self._port_power(points)
         held = grid.set_points.slack_vm_pu(points.conditions) * np.exp(1j * np.angle(stored.slack_voltage))

@@ -11,7 +11,8 @@ from scipy import sparse
 class Laws:
     """Each term gives its nominal power times a factor of v, the size of its port's voltage over `nominal`.
 
-    The factor is continuous. Between the rising `edges` (terms by 3) it is a + b v + c v², by `pieces` (terms by 4 by 3).
+    The factor is continuous. Between the rising `edges` (terms by 3) it is a + b v + c v², with the
+    coefficients in `pieces` (terms by 4 by 3).
     """
 
     port: np.ndarray

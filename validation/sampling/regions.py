@@ -33,7 +33,7 @@ class RegionVerdict:
 
 
 class RegionJudge:
-    """For one of the intervals `times`. `at` has each controlled tap where the feeder by itself has it as that begins."""
+    """For one of the intervals `times`. `at` has the taps where the feeder by itself has it as that begins."""
 
     def __init__(
         self, feeder: Feeder, sites: pd.Index, times: pd.DatetimeIndex, interval: int, phases: PhaseChoice | None = None

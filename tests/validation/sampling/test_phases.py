@@ -1,6 +1,7 @@
 """Envelopes, forecast errors, regions, converters and connections in three phases, against the plain engines."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
@@ -11,10 +12,11 @@ from cases.feeders import load_feeder
 from gridclear.judging.judge import Judge, silent
 from markets.outcome import Outcome
 from netsim.microgrid_connections import MicrogridConnection, store_connections
+from netsim.phases import PhaseSettings
 from netsim.schedule import Schedule
 from netsim.soft_open_points import SoftOpenPoint, store_soft_open_points
 from tests.opendss.models import BASES, MAIN, REGULATED, STREET, SUPPLY, needs_engine, plain, volts_at, write
-from tests.unbalanced import TIMES, envelopes_kw, one_line, runpp_3ph, sites, street
+from tests.unbalanced import TIMES, envelopes_kw, one_line, runpp_3ph, sites, street, unbalance_limited
 from validation.phases.choice import choose_phases
 from validation.phases.engine import PhasePoints
 from validation.phases.limits import PhaseLimits
@@ -22,7 +24,7 @@ from validation.phases.reduced import DISAGREEMENT, ReducedFlow
 from validation.sampling.envelopes import sample_envelopes
 from validation.sampling.regions import RegionJudge
 
-HOUSES = {(3, "a"): (1, 5), (3, "b"): (2, 4), (2, "c"): (2, 3), (3, "bc"): (1, 2)}
+HOUSES = {(3, "a"): (1, 6.5), (3, "b"): (3, 5), (2, "c"): (4, 6), (3, "bc"): (1, 2)}
 EVERY_DEVICE = """\
 New Load.soft phases=1 bus1=End.1 kv=0.21 kw=8 pf=0.9
 New Load.sagging phases=1 bus1=End.2 kv=0.26 kw=6 pf=0.9
@@ -50,7 +52,7 @@ def on_ports_and_by_engine(feeder, envelopes):
 @needs_engine
 def test_the_ports_give_what_opendss_gives(tmp_path):
     text = SUPPLY + MAIN.replace("\n", " normamps=200\n") + EVERY_DEVICE + BASES
-    feeder = load_feeder(write(tmp_path, text), max_unbalance_percent=2)
+    feeder = unbalance_limited(load_feeder(write(tmp_path, text)), 2)
     envelopes = envelopes_kw({("End", "a"): (1, 1), ("End", "ca"): (1, 1), ("Board", "abc"): (1, 1)})
     flow, ours, theirs = on_ports_and_by_engine(feeder, envelopes)
     assert not flow.uncovered and (np.abs(ours - theirs) <= flow.allowance / 5).all()
@@ -62,12 +64,12 @@ def test_the_ports_give_what_power_grid_model_gives(windings):
     net.line["rating_mva"] = [0.05, np.nan]
     pp.create_load(net, 2, 0.01, 0.003, const_z_p_percent=30, const_i_p_percent=50, type="delta")
     pp.create_asymmetric_sgen(net, 3, p_b_mw=0.004)
-    flow, ours, theirs = on_ports_and_by_engine(load_feeder(net, max_unbalance_percent=2), envelopes_kw(HOUSES))
+    flow, ours, theirs = on_ports_and_by_engine(unbalance_limited(load_feeder(net), 2), envelopes_kw(HOUSES))
     assert not flow.uncovered and (np.abs(ours - theirs) <= flow.allowance / 50).all()
 
 
 def test_the_search_alone_finds_the_worst_of_all_corners():
-    feeder, envelopes = load_feeder(street(), max_unbalance_percent=5), envelopes_kw(HOUSES)
+    feeder, envelopes = unbalance_limited(load_feeder(street()), 5), envelopes_kw(HOUSES)
     limits = PhaseLimits(feeder, engine := choose_phases(feeder, True).engine, envelopes.export_limit_mw.columns)
     corners = np.array(list(itertools.product(*((-low, high) for low, high in HOUSES.values())))) / 1000
     points = PhasePoints(engine.conditions_at(TIMES[:1])[[0] * 16], limits.buses, limits.phases, corners + 0j)
@@ -124,7 +126,7 @@ def test_the_judge_takes_to_three_phases_by_itself_and_the_tables_carry_them():
     assert (result.summary["verdict"], result.summary["envelope_verdict"]) == ("safe", "violations")
     for table in ("envelopes", "csip_aus", "csip_aus_sites"):
         assert result.tables[table].phase.tolist() == [phase for _, phase in HOUSES]
-    feeder = load_feeder(street(), balanced=True)
+    feeder = replace(load_feeder(street()), phases=PhaseSettings("balanced"))
     assert Judge("run", "street", feeder, "fast", silent).result(outcome).summary["envelope_verdict"] == "safe"
 
 
