@@ -49,10 +49,14 @@ class Verdict:
 
 @dataclass(frozen=True, eq=False)
 class EnvelopeVerdict:
-    """`worst` holds each interval's sampled point nearest to or furthest past a limit; `violations` are its."""
+    """`worst` holds each interval's sampled point nearest to or furthest past a limit; `violations` are its.
+
+    `proofs` has a row per interval: `time`, its `proof`, the `reason` if that is "sampled", and the `steps` it took.
+    """
 
     status: str
     figures: dict[str, Any]
     violations: pd.DataFrame = field(repr=False)
     worst: Schedule = field(repr=False)
     notes: tuple[str, ...]
+    proofs: pd.DataFrame = field(repr=False)

@@ -56,6 +56,9 @@ class SetPoints:
             return np.tile(np.abs(self._circuit.slack_voltage), (len(conditions), 1))
         return self._slack_vm_pu[conditions.row]
 
+    def slack_voltage(self, conditions: Conditions) -> np.ndarray:
+        return self.slack_vm_pu(conditions) * np.exp(1j * np.angle(self._circuit.slack_voltage))
+
     def branch_power(self, conditions: Conditions, voltage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `Circuit.branch_power`."""
         at_start, at_end = self._circuit.branch_power(voltage)

@@ -10,8 +10,6 @@ from validation.limits.table import FULL_LOADING_PERCENT
 from validation.phases.sequences import TO_SEQUENCES
 from validation.ports.gauges import Gauges
 
-DEAD_POWER = "there is power at a bus or phase with no supply"
-
 
 class Probes(NamedTuple):
     """From a circuit's state to the voltage in pu at each terminal, and to the kA and kV of each conductor.

@@ -176,7 +176,7 @@ class PandapowerEngine:
         """Voltages by node, currents by end and branch, and the power of and behind each source. NaN if unsound."""
         grid, stored = self.grid, self.grid.circuit
         nodes, parts = self._port_power(points)
-        held = grid.set_points.slack_vm_pu(points.conditions) * np.exp(1j * np.angle(stored.slack_voltage))
+        held = grid.set_points.slack_voltage(points.conditions)
         voltage = np.full((len(points), stored.size, 3), np.nan, complex)
         current = np.full((len(points), 2, len(stored.series), 3), np.nan, complex)
         supply = np.full((2, len(points), len(stored.slack_nodes)), np.nan, complex)

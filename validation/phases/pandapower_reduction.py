@@ -9,12 +9,12 @@ from scipy import sparse
 from netsim.conditions import Conditions
 from validation.circuit.admittances import Circuit
 from validation.circuit.grid import Grid
-from validation.phases.gauging import DEAD_POWER, Gauging, Probes
+from validation.phases.gauging import Gauging, Probes
 from validation.phases.ports import ACROSS, NOMINAL_PU, PORTS, OwnPorts
 from validation.phases.sequences import TO_PHASES, TO_SEQUENCES
 from validation.phases.zero_sequence import ZeroSequence
 from validation.ports.laws import Laws
-from validation.ports.model import PortModel
+from validation.ports.model import DEAD_POWER, PortModel
 from validation.ports.network import MOST_KEPT, PortNetwork, holding
 
 
@@ -58,8 +58,7 @@ class PandapowerReduction:
             self._network(grid.set_points.circuit_at(conditions.taps[0])),
             np.zeros(3 * circuit.size, complex),
         )
-        held = grid.set_points.slack_vm_pu(conditions[:1])[0] * np.exp(1j * np.angle(circuit.slack_voltage))
-        sources[circuit.size + circuit.slack_nodes] = held
+        sources[circuit.size + circuit.slack_nodes] = grid.set_points.slack_voltage(conditions[:1])[0]
         state, shapes, scale = network.state(sources), self._own.shapes(conditions[:1]), conditions.load_scale[:, None]
         return PortModel(
             network,

@@ -15,6 +15,7 @@ from validation.ports.network import PortNetwork
 MOST_ITERATIONS, LAST_STEP = 100, 1e-11
 # Each round takes in one more turn of the loads' reaction to the voltage. A slope only has to point the way.
 SLOPE_ROUNDS = 4
+DEAD_POWER = "there is power at a bus or phase with no supply"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,17 @@ class PortModel:
     def phasors(self, voltage: np.ndarray, power: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             return self.open_phasors + self.network.phasors((power / voltage).conj())
+
+    def read(self, voltage: np.ndarray, power: np.ndarray, gauges: Gauges) -> np.ndarray:
+        """At one point. A few gauges are read without finding all phasors."""
+        if len(gauges) > len(self.open_phasors) / 8:
+            return gauges.read(self.phasors(voltage, power))
+        gauges, used = gauges.renumbered()
+        return gauges.read(self.open_phasors[used] + self.network.transfer_to(used) @ (power / voltage).conj())
+
+    def weakness(self, voltage: np.ndarray) -> np.ndarray:
+        """By sites: about how far a MW moves the voltage there, as a share of it."""
+        return self.shares @ np.abs(self.network.impedance.diagonal() / voltage**2)
 
     def reaction(self, voltage: np.ndarray) -> np.ndarray:
         """At one point: the change of each port's own power for a relative change of its voltage's size."""

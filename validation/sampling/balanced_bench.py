@@ -11,14 +11,17 @@ from validation.circuit.grid import Points
 from validation.engines.fallback import solve_fast
 from validation.engines.tap_motion import controlled_voltages, follow_taps
 from validation.limits.baseline import Baseline
-from validation.limits.recheck import recheck
+from validation.limits.recheck import AGREEMENT_PERCENT, AGREEMENT_PU, recheck
 from validation.limits.screening import Screening, screen, screen_at_taps
 from validation.limits.table import Limits
 from validation.limits.violations import Solved
+from validation.ports.balanced import BalancedReduction
+from validation.proof.box import Bounds
+from validation.proof.prover import Prover
 from validation.replay import judge
 from validation.sampling.boxes import Boxes
 from validation.sampling.corners import BranchCorners
-from validation.sampling.tap_reach import at_reachable_taps
+from validation.sampling.tap_reach import at_reachable_taps, stepped
 from validation.sampling.uphill import uphill_corners
 
 
@@ -42,8 +45,7 @@ class BalancedBench:
     def recheck(self, points: Points, label: Callable[[int], str]) -> None:
         recheck(self._limits, points, self._solve(points), label)
 
-    def own_past(self, times: pd.DatetimeIndex) -> np.ndarray | None:
-        idle = Points(self.conditions_at(times), self._buses, np.zeros((len(times), len(self._buses)), complex))
+    def own_past(self, times: pd.DatetimeIndex, idle: Points) -> np.ndarray | None:
         return Baseline(self._limits, times, idle, self._participants).past()
 
     def at_reachable_taps(self, boxes: Boxes) -> tuple[Boxes, np.ndarray, np.ndarray]:
@@ -64,9 +66,19 @@ class BalancedBench:
     def uphill(self, boxes: Boxes, intervals: np.ndarray, p_mw: np.ndarray) -> list[np.ndarray]:
         return self._uphill(boxes, intervals, p_mw, self._solve(boxes.points(intervals, p_mw)))
 
+    def prover(self) -> Prover:
+        return self._prover
+
     def violations(self, times: pd.DatetimeIndex, points: Points) -> pd.DataFrame:
         solved = Solved(times, self._participants, points, np.arange(len(times)), self._solve(points), True)
         return judge(self._limits, solved, "fast").violations
+
+    @cached_property
+    def _prover(self) -> Prover:
+        reduction = BalancedReduction(self._limits, self._buses)
+        kinds = self.table.kind[: reduction.gauges.row[-1] + 1]
+        allowance = np.where(kinds == "overload", AGREEMENT_PERCENT, AGREEMENT_PU)
+        return Prover(reduction, Bounds.of(self.table, allowance), reduction.uncovered, stepped(self._grid.feeder))
 
     @cached_property
     def _branch_corners(self) -> BranchCorners:

@@ -9,6 +9,7 @@ import pandas as pd
 from netsim.conditions import Conditions
 from validation.circuit.grid import Points
 from validation.limits.screening import Screening
+from validation.proof.prover import Prover
 from validation.sampling.boxes import Boxes
 
 Candidates = Iterable[tuple[int, np.ndarray]]
@@ -40,8 +41,8 @@ class Bench(Protocol):
     def recheck(self, points: Points, label: Callable[[int], str]) -> None:
         """`ConvergenceError` unless a second engine agrees at these points, which have been screened."""
 
-    def own_past(self, times: pd.DatetimeIndex) -> np.ndarray | None:
-        """As `Points.own_past`, for every interval. None if the feeder breaks no limit by itself."""
+    def own_past(self, times: pd.DatetimeIndex, idle: Points) -> np.ndarray | None:
+        """As `Points.own_past`, for every interval. None if the feeder and the background of `idle` break no limit."""
 
     def at_reachable_taps(self, boxes: Boxes) -> tuple[Boxes, np.ndarray, np.ndarray]:
         """Each box at each state of the taps that it must hold for, the interval of each, and which intervals hunt."""
@@ -51,6 +52,8 @@ class Bench(Protocol):
 
     def uphill(self, boxes: Boxes, intervals: np.ndarray, p_mw: np.ndarray) -> list[np.ndarray]:
         """From a point in each of these boxes, the corners that push its tightest limits further, the best first."""
+
+    def prover(self) -> Prover: ...
 
     def violations(self, times: pd.DatetimeIndex, points: Points) -> pd.DataFrame:
         """The table for one point in each interval, with its taps held."""

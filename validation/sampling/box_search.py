@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from validation.limits.recheck import worst_points
+from validation.proof.box import Proof
 from validation.sampling.bench import Bench, Candidates
 from validation.sampling.boxes import Boxes
 from validation.sampling.corners import random_corners
@@ -23,7 +24,7 @@ class BoxSearch:
     """Tries points, each only once, and keeps each interval's worst.
 
     `summaries` cover every point tried. `notable` holds the interval, power and summary of those that a second
-    engine may have to recheck.
+    engine may have to recheck. `broken` and `unresolved` mark the boxes that have such a point.
     """
 
     def __init__(self, bench: Bench, boxes: Boxes) -> None:
@@ -32,9 +33,13 @@ class BoxSearch:
         self._left: set[tuple[int, int]] = set()
         self._record = {score: np.full(len(boxes), -np.inf) for score in SCORES}
         self._record_mw = {score: np.zeros_like(boxes.low_mw) for score in SCORES}
+        self.broken, self.unresolved = np.zeros((2, len(boxes)), bool)
         self.summaries: list[pd.DataFrame] = []
         self.notable: list[tuple[np.ndarray, np.ndarray, pd.DataFrame]] = []
         self.notes: list[str] = []
+
+    def __len__(self) -> int:
+        return len(self._boxes)
 
     @property
     def worst_mw(self) -> np.ndarray:
@@ -55,6 +60,13 @@ class BoxSearch:
         near = np.flatnonzero(self._record["overvoltage_severity"] > -NEAR)
         self._climb("overvoltage_severity", near)
         self._climb("added_severity", intervals)
+
+    def prove(self) -> list[Proof]:
+        """Each box, whatever the search found. A point that refutes one is tried like any other."""
+        prover = self._bench.prover()
+        proofs = [prover.at_taps(self._boxes, box) for box in range(len(self))]
+        self.try_points((box, each.point_mw[None]) for box, each in enumerate(proofs) if each.point_mw is not None)
+        return proofs
 
     def _spread(self, interval: int, random_count: int, rng: np.random.Generator) -> np.ndarray:
         """Both extreme corners with the ways to them from no injection, random corners, and random interior points."""
@@ -97,6 +109,8 @@ class BoxSearch:
         screening = self._bench.screen_at_taps(self._boxes.points(intervals, p_mw))
         summary, notable = screening.summary, worst_points(screening.summary)
         self.summaries.append(summary)
+        self.broken[intervals[screening.resolved & ~screening.safe]] = True
+        self.unresolved[intervals[~screening.resolved]] = True
         self.notable.append((intervals[notable], p_mw[notable], summary.iloc[notable]))
         self.notes += screening.notes
         # A point with no solution outranks every safe one, but a violation that can be named says more.

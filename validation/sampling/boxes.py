@@ -1,6 +1,6 @@
 """The ranges of injection that envelopes allow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,17 @@ class Boxes:
     def room_mw(self, interval: int, p_mw: np.ndarray) -> np.ndarray:
         """How far each site can move down and up from this point."""
         return np.array([p_mw - self.low_mw[interval], self.high_mw[interval] - p_mw])
+
+    def shrunk(self, factor: float, low_mw: np.ndarray, high_mw: np.ndarray) -> "Boxes":
+        """With this share of the room that they have beyond a smaller box."""
+        return replace(
+            self, low_mw=low_mw + factor * (self.low_mw - low_mw), high_mw=high_mw + factor * (self.high_mw - high_mw)
+        )
+
+    @property
+    def idle_mw(self) -> np.ndarray:
+        """No injection, but at the sites that have no choice."""
+        return np.clip(0.0, self.low_mw, self.high_mw)
 
     @property
     def centre_mw(self) -> np.ndarray:

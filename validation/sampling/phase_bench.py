@@ -20,8 +20,10 @@ from validation.phases.pandapower_engine import PandapowerEngine
 from validation.phases.reduced import ReducedFlow
 from validation.phases.replay import Findings
 from validation.phases.series import solved_blocks, taps_before
+from validation.proof.box import Bounds
+from validation.proof.prover import Prover
 from validation.sampling.boxes import Boxes
-from validation.sampling.tap_reach import at_reachable_taps, at_settled_taps
+from validation.sampling.tap_reach import at_reachable_taps, at_settled_taps, stepped
 from validation.sampling.uphill import NEAR, promising
 
 # From each point: the limits of one kind whose slopes are taken, and the corners that are tried for that kind.
@@ -72,9 +74,9 @@ class PhaseBench:
     def recheck(self, points: Points, label: Callable[[int], str]) -> None:
         """The engine has repeated the worst points already, as they were screened."""
 
-    def own_past(self, times: pd.DatetimeIndex) -> np.ndarray | None:
+    def own_past(self, times: pd.DatetimeIndex, idle: Points) -> np.ndarray | None:
         cells = np.divmod(np.arange(len(times) * len(self.table)), len(self.table))
-        return own_past(self.table, *by_itself(self._limits, self._idle(times), times, *cells))
+        return own_past(self.table, *by_itself(self._limits, self._phased(idle), times, *cells))
 
     def at_reachable_taps(self, boxes: Boxes) -> tuple[Boxes, np.ndarray, np.ndarray]:
         engine = self._engine
@@ -91,6 +93,13 @@ class PhaseBench:
     def uphill(self, boxes: Boxes, intervals: np.ndarray, p_mw: np.ndarray) -> list[np.ndarray]:
         return [self._uphill(boxes, k, start[None])[0] for k, start in zip(intervals, p_mw, strict=True)]
 
+    def prover(self) -> Prover:
+        """The search comes first, as it may show that the engine disagrees with the ports."""
+        flow = self.flow
+        return Prover(
+            flow.reduction, Bounds.of(self.table, flow.allowance), flow.uncovered, stepped(self._limits.feeder)
+        )
+
     def violations(self, times: pd.DatetimeIndex, points: Points) -> pd.DataFrame:
         findings, phased = Findings(self._limits), self._phased(points)
         for block, solution in solved_blocks(self._engine, phased, "hold"):
@@ -100,10 +109,6 @@ class PhaseBench:
 
     def _phased(self, points: Points) -> PhasePoints:
         return PhasePoints(points.conditions, points.buses, self._limits.phases, points.power_mva)
-
-    def _idle(self, times: pd.DatetimeIndex) -> PhasePoints:
-        buses = self._limits.buses
-        return self._phased(Points(self.conditions_at(times), buses, np.zeros((len(times), len(buses)), complex)))
 
     def _phase_corners(self) -> np.ndarray:
         """Each phase exports or imports as one. A site on several phases goes with most of them, or with its first."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from netsim.feeder import Feeder
 from netsim.tap_changers.control import Voltages
 from validation.circuit.grid import Grid, Points
 from validation.circuit.sensitivity import Linearisation
@@ -49,7 +50,7 @@ def at_settled_taps(
     if not left.size:
         return boxes, np.arange(len(boxes)), hunting
     for interval in range(len(boxes)):
-        probes_mw = np.unique(np.vstack([0 * boxes.low_mw[interval], boxes.at(interval, exports)]), axis=0)
+        probes_mw = np.unique(np.vstack([boxes.idle_mw[interval], boxes.at(interval, exports)]), axis=0)
         starts, tried, reached = left, set[bytes](), left[:0]
         for _ in range(MOST_ROUNDS):
             tried.update(state.tobytes() for state in starts)
@@ -63,6 +64,12 @@ def at_settled_taps(
         left = reached
     intervals = np.arange(len(boxes)).repeat([len(each) for each in states])
     return _tapped(boxes, intervals, np.vstack(states)), intervals, hunting
+
+
+def stepped(feeder: Feeder) -> np.ndarray | bool:
+    """For each tap changer, whether it keeps to whole steps."""
+    continuous = feeder.control.continuous
+    return np.r_[~continuous, np.ones(len(feeder.changers) - len(continuous), bool)] if continuous.any() else True
 
 
 def _outermost(states: np.ndarray) -> np.ndarray:
@@ -100,4 +107,5 @@ def _probes(grid: Grid, boxes: Boxes) -> np.ndarray:
     raising = np.vstack([slopes > 0, slopes > slopes.mean(axis=0), np.ones(len(boxes.buses), bool)])
     exports = np.unique(np.vstack([raising, ~raising]), axis=0)
     corners = np.where(exports[None], boxes.high_mw[:, None], boxes.low_mw[:, None])
-    return np.hstack([0 * corners[:, :1], *(share * corners for share in PROBE_SHARES)])
+    idle = boxes.idle_mw[:, None]
+    return np.hstack([idle, *(idle + share * (corners - idle) for share in PROBE_SHARES)])

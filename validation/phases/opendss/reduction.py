@@ -14,11 +14,11 @@ from netsim.opendss.ports import Port
 from netsim.opendss.process import Remote
 from netsim.opendss.survey import EARTH, Device, Survey
 from netsim.opendss.wiring import Wiring
-from validation.phases.gauging import DEAD_POWER, Gauging, Probes
+from validation.phases.gauging import Gauging, Probes
 from validation.phases.opendss.session import Request
 from validation.phases.opendss.stamps import Behaviour, Stamp
 from validation.ports.laws import Laws
-from validation.ports.model import PortModel
+from validation.ports.model import DEAD_POWER, PortModel
 from validation.ports.network import MOST_KEPT, PortNetwork
 
 AMPS_PER_MVA_AND_VOLT = 1e6

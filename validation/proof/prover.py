@@ -1,0 +1,54 @@
+"""The proof of each interval: of its box at every state of the taps that it must hold for."""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from validation.ports.model import Reduction
+from validation.proof.box import PROVED, SAMPLED, Bounds, Proof, prove_box
+from validation.sampling.boxes import Boxes
+
+MOST_TAP_STATES = 32
+MANY_TAP_STATES = f"its taps can stand in more than {MOST_TAP_STATES} ways, and only the outermost were searched"
+BETWEEN_TAP_STATES = "a limit may be broken between the states that its taps were seen to reach"
+
+
+@dataclass(frozen=True, eq=False)
+class Prover:
+    """`uncovered` is why nothing can be proved on this feeder, if so. `stepped` marks the taps that move in steps."""
+
+    reduction: Reduction
+    bounds: Bounds
+    uncovered: str
+    stepped: np.ndarray | bool = True
+
+    def at_taps(self, boxes: Boxes, box: int) -> Proof:
+        if self.uncovered:
+            return Proof(SAMPLED, reason=self.uncovered)
+        model = self.reduction.at(boxes.conditions[[box]])
+        return prove_box(model, self.bounds, boxes.low_mw[box], boxes.high_mw[box], boxes.q_mvar[box])
+
+    def between_taps(self, boxes: Boxes) -> Proof:
+        """For one interval's box at its outermost taps: the proof at all whole steps between those."""
+        taps = boxes.conditions.taps
+        low, steps = taps.min(axis=0), np.ptp(taps, axis=0)
+        whole = (steps == 0) | (self.stepped & (np.abs(steps - np.rint(steps)) < 1e-6))
+        if not whole.all() or np.prod(steps + 1) > MOST_TAP_STATES + 0.5:
+            return Proof(SAMPLED, reason=MANY_TAP_STATES)
+        work = 0
+        for above in itertools.product(*(range(round(count) + 1) for count in steps)):
+            if not np.isclose(taps, low + above).all(axis=1).any():
+                proof = self.at_taps(replace(boxes[:1], conditions=boxes.conditions[:1].tapped((low + above)[None])), 0)
+                work += proof.steps
+                if proof.status != PROVED:
+                    return Proof(SAMPLED, work, proof.reason or BETWEEN_TAP_STATES)
+        return Proof(PROVED, work)
+
+    def of_interval(self, boxes: Boxes, proofs: list[Proof] | None = None) -> Proof:
+        """`proofs` are those of `boxes`, if they are known."""
+        proofs = proofs or [self.at_taps(boxes, box) for box in range(len(boxes))]
+        found = next((proof for proof in proofs if proof.status != PROVED), None)
+        if found is None:
+            proofs = [*proofs, found := self.between_taps(boxes)]
+        return replace(found, steps=sum(proof.steps for proof in proofs))
