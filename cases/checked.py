@@ -1,6 +1,6 @@
 """What a check judges: a feeder or a case's, and a schedule or none, on the same intervals."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -11,6 +11,7 @@ import pandas as pd
 
 from cases.case import feeder_of, is_case, load_case, notes_of
 from cases.days import choose_days, date_ranges, split_days
+from cases.envelope_files import read_envelopes
 from cases.feeders import load_feeder
 from cases.feeders.phase_keys import with_phase_keys
 from cases.profiles.alignment import align, dated, series_of
@@ -20,6 +21,7 @@ from cases.series import read_series
 from cases.tables import TableSource
 from cases.tables.time_columns import Side
 from cases.varying import Series
+from netsim.envelopes import Envelopes
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.opendss.outline import is_opendss
@@ -33,7 +35,7 @@ class Checked:
     """`unjudged` is what the case puts on the feeder, but neither the feeder nor the schedule holds.
 
     Where days were chosen on a feeder with tap controllers, `earlier` has all the intervals before the first of them.
-    `skips_days` says that some before the last are in neither.
+    `skips_days` says that some before the last are in neither. The schedule has every site of `envelopes`.
     """
 
     name: str
@@ -43,28 +45,65 @@ class Checked:
     unjudged: tuple[str, ...] = ()
     earlier: "Checked | None" = None
     skips_days: bool = False
+    envelopes: Envelopes | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Tables:
+    """A schedule, envelopes, or both."""
+
+    schedule: TableSource | None
+    envelopes: TableSource | None
+    stamps: Side | None
+
+    def read(self, feeder: Feeder) -> tuple[Schedule, Envelopes | None, tuple[str, ...]]:
+        if self.envelopes is None:
+            schedule, notes = read_schedule(self.schedule, feeder, self.stamps)
+            return schedule, None, notes
+        envelopes, notes = read_envelopes(self.envelopes, feeder, self.stamps)
+        idle = Schedule.at_unity_power_factor(0 * envelopes.export_limit_mw)
+        if self.schedule is None:
+            return idle, envelopes, notes
+        schedule, said = read_schedule(self.schedule, feeder, self.stamps)
+        if not schedule.p_mw.index.equals(idle.p_mw.index):
+            raise InputError("the schedule and the envelopes must have the same intervals")
+        return schedule.joined(idle), envelopes, said + notes
+
+
+def _each_table(envelopes: Envelopes | None, change: Callable[[pd.DataFrame], pd.DataFrame]) -> Envelopes | None:
+    return envelopes and Envelopes(
+        change(envelopes.import_limit_mw),
+        change(envelopes.export_limit_mw),
+        q_mvar=None if envelopes.q_mvar is None else change(envelopes.q_mvar),
+    )
 
 
 def read_checked(
-    source: Any, schedule: TableSource | None, days: Any, stamps: Side | None, keys: Mapping[str, Any]
+    source: Any,
+    schedule: TableSource | None,
+    days: Any,
+    stamps: Side | None,
+    keys: Mapping[str, Any],
+    envelopes: TableSource | None = None,
 ) -> Checked:
     """`keys` are as under a case's [feeder]."""
+    tables = None if schedule is None and envelopes is None else _Tables(schedule, envelopes, stamps)
     ranges = date_ranges(days)
     # Given with a schedule, a folder of feeder tables has always been a feeder, whatever else is in it.
-    has_tables = schedule is not None and isinstance(source, str | PathLike) and Path(source, "buses.csv").is_file()
+    has_tables = tables is not None and isinstance(source, str | PathLike) and Path(source, "buses.csv").is_file()
     if is_case(source) and not has_tables:
-        checked, own = _of_case(source, schedule, stamps, keys, whole=schedule is not None or ranges is not None)
+        checked, own = _of_case(source, tables, keys, whole=tables is not None or ranges is not None)
     else:
-        checked, own = _of_feeder(source, schedule, stamps, keys)
+        checked, own = _of_feeder(source, tables, stamps, keys)
         if is_case(source):
             unused = f"{source} was read as a feeder; to use the case in it, name its case.toml."
             checked = replace(checked, notes=(*checked.notes, unused))
     if checked.schedule.names_phases and checked.feeder.phases.mode == "balanced":
         checked = _in_balance(checked)
-    given = own if schedule is None else Series(checked.schedule.p_mw.iloc[:, :0], "the schedule")
+    given = own if tables is None else Series(checked.schedule.p_mw.iloc[:, :0], "the schedule")
     chosen = np.arange(len(given.frame))
     if ranges is not None:
-        found = choose_days(split_days(given, 0), ranges, "the feeder" if schedule is None else "the schedule")
+        found = choose_days(split_days(given, 0), ranges, "the feeder" if tables is None else "the schedule")
         chosen = np.concatenate([np.arange(day.first, day.end) for day in found])
     if chosen[0] and len(checked.feeder.control):
         checked = replace(checked, earlier=_on_rows(checked, own, given, np.arange(chosen[0])))
@@ -82,16 +121,23 @@ def _on_rows(checked: Checked, own: Series, given: Series, chosen: np.ndarray) -
         feeder, times = feeder.on_intervals(aligned.times, aligned.rows), aligned.times
         chosen, notes = chosen[aligned.origin], notes + aligned.notes
     tables = (table.iloc[chosen].set_axis(times) for table in vars(checked.schedule).values())
-    return replace(checked, feeder=feeder, schedule=Schedule(*tables), notes=notes)
+    return replace(
+        checked,
+        feeder=feeder,
+        schedule=Schedule(*tables),
+        notes=notes,
+        envelopes=_each_table(checked.envelopes, lambda table: table.iloc[chosen].set_axis(times)),
+    )
 
 
 def _in_balance(checked: Checked) -> Checked:
     note = "The schedule's phases were not used: each site is spread evenly over all three, and one may be worse off."
-    return replace(checked, schedule=checked.schedule.balanced(), notes=(*checked.notes, note))
+    envelopes = _each_table(checked.envelopes, lambda table: Schedule(table, table).balanced().p_mw)
+    return replace(checked, envelopes=envelopes, schedule=checked.schedule.balanced(), notes=(*checked.notes, note))
 
 
 def _of_feeder(
-    source: Any, table: TableSource | None, stamps: Side | None, keys: Mapping[str, Any]
+    source: Any, table: _Tables | None, stamps: Side | None, keys: Mapping[str, Any]
 ) -> tuple[Checked, Series]:
     feeder = load_feeder(source, **{key: keys.get(key) for key in LOADING_KEYS})
     given = {"voltage_pu": keys.get("voltage_tolerance_pu"), "loading_percent": keys.get("loading_tolerance_percent")}
@@ -103,18 +149,18 @@ def _of_feeder(
         name = str(profiles) if isinstance(profiles, str | PathLike) else "profiles"
         choice = as_word(profiles) or Series(read_series(profiles, "profiles", stretches=True, stamps=stamps), name)
     feeder = with_profiles(feeder, choice, "slack_vm_pu" in keys, "--profiles own")
-    schedule, notes = (
-        (_idle(feeder, Series.absent().frame.index), ()) if table is None else read_schedule(table, feeder, stamps)
+    schedule, envelopes, notes = (
+        (_idle(feeder, Series.absent().frame.index), None, ()) if table is None else table.read(feeder)
     )
     if not feeder.profiles:
-        return Checked(feeder.name, feeder, schedule, notes), Series.absent()
+        return Checked(feeder.name, feeder, schedule, notes, envelopes=envelopes), Series.absent()
     profiles, undated = dated(feeder.profiles, None if table is None else schedule.p_mw.index, "the schedule")
-    return Checked(feeder.name, replace(feeder, profiles=profiles), schedule, notes + undated), series_of(profiles)
+    return Checked(
+        feeder.name, replace(feeder, profiles=profiles), schedule, notes + undated, envelopes=envelopes
+    ), series_of(profiles)
 
 
-def _of_case(
-    source: Any, table: TableSource | None, stamps: Side | None, keys: Mapping[str, Any], whole: bool
-) -> tuple[Checked, Series]:
+def _of_case(source: Any, table: _Tables | None, keys: Mapping[str, Any], whole: bool) -> tuple[Checked, Series]:
     """With `whole`, the case's own day gives way to a schedule or to the days asked for."""
     case = load_case(source)
     if "allow_root" in keys:
@@ -125,11 +171,11 @@ def _of_case(
     if table is None:
         unjudged = () if complete else ("the case's participants, for whom there is no schedule",)
         return Checked(case.name, feeder, _idle(feeder, own.frame.index), notes_of(case), unjudged), own
-    schedule, notes = read_schedule(table, feeder, stamps)
+    schedule, envelopes, notes = table.read(feeder)
     feeder = feeder_of(case, schedule.p_mw.columns.get_level_values("participant"))[0]
     if own.source is None:
         feeder = replace(feeder, inherited=None)
-    return Checked(case.name, feeder, schedule, notes_of(case) + notes), own
+    return Checked(case.name, feeder, schedule, notes_of(case) + notes, envelopes=envelopes), own
 
 
 def _idle(feeder: Feeder, times: pd.DatetimeIndex) -> Schedule:

@@ -118,7 +118,7 @@ def _read_long(sheet: Sheet, clock: Clock, feeder: Feeder, check_units: bool) ->
     frame = table.frame
     buses = feeder.net.bus.index.get_indexer(frame.bus)
     participants = frame.participant if "participant" in table.headers else None
-    codes, sites = _number_sites(participants, buses, phases, feeder.net.bus.index)
+    codes, sites = number_sites(participants, buses, phases, feeder.net.bus.index)
 
     def site_name(code: int) -> str:
         participant, bus, *phase = sites[code]
@@ -140,7 +140,7 @@ def _read_long(sheet: Sheet, clock: Clock, feeder: Feeder, check_units: bool) ->
     return Schedule(*tables)
 
 
-def _number_sites(
+def number_sites(
     participants: pd.Series | None, buses: np.ndarray, phases: np.ndarray, identifiers: pd.Index
 ) -> tuple[np.ndarray, pd.MultiIndex]:
     """Each row's site in order of appearance, or -1 where its participant, bus or phase is faulty, and the sites."""

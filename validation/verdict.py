@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from netsim.schedule import Schedule
@@ -52,6 +53,7 @@ class EnvelopeVerdict:
     """`worst` holds each interval's sampled point nearest to or furthest past a limit; `violations` are its.
 
     `proofs` has a row per interval: `time`, its `proof`, the `reason` if that is "sampled", and the `steps` it took.
+    `failing` marks those with a point that breaks a limit or has no power flow.
     """
 
     status: str
@@ -60,3 +62,4 @@ class EnvelopeVerdict:
     worst: Schedule = field(repr=False)
     notes: tuple[str, ...]
     proofs: pd.DataFrame = field(repr=False)
+    failing: np.ndarray = field(repr=False)

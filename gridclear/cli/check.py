@@ -16,6 +16,7 @@ def check(
         typer.Argument(metavar="[SCHEDULE]", help="CSV or Excel with time, bus and p_mw. Positive is injection."),
     ] = None,
     out: options.Out = None,
+    envelopes: Annotated[str | None, flag("FILE", "Limits to judge, as envelopes.csv or csip_aus.csv.")] = None,
     profiles: Annotated[str | None, flag("FILE|own|none", "Profiles of the feeder's own elements.")] = None,
     days: options.Days = None,
     controllers: Annotated[str | None, flag("run|frozen", "Whether tap controllers act (run).")] = None,
@@ -40,5 +41,5 @@ def check(
     allow_root: Annotated[str | None, flag("DIR", "Let an OpenDSS model read files under this folder too.")] = None,
     debug: options.Debug = False,
 ) -> None:
-    """Judge a feeder by AC power flow, by itself or with your own schedule."""
+    """Judge a feeder by AC power flow, by itself or with your own schedule or envelopes."""
     compute("check", locals())

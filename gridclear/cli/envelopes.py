@@ -22,6 +22,7 @@ def envelopes(
     export_cap_mw: Annotated[float | None, flag("MW", "The largest export limit of any site.")] = None,
     import_floor_mw: Annotated[float | None, flag("MW", "The least import limit of any site.")] = None,
     import_cap_mw: Annotated[float | None, flag("MW", "The largest import limit of any site.")] = None,
+    proved: Annotated[bool, typer.Option("--proved", help="Shrink any limits that cannot be proved safe.")] = False,
     solver: options.Solver = "clarabel",
     model: options.Model = None,
     assignments: options.Assignments = None,

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from numbers import Real
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from cases.checked import read_checked
@@ -15,11 +16,14 @@ from cases.tables.clock import SIDES
 from cases.tables.time_columns import Side
 from gridclear.commands.options import require_choice, saved
 from gridclear.contents.violations import UNSCHEDULED
+from gridclear.judging.given_envelopes import judged_envelopes
 from gridclear.judging.judge import Judge, Progress, silent
 from gridclear.results.destination import Folder, require_free
 from gridclear.results.result import Result
 from markets.outcome import Outcome
 from netsim.errors import InputError
+from netsim.feeder import Feeder
+from netsim.opendss.outline import is_opendss
 from validation.limits.terminals import find_terminals
 from validation.phases.choice import choose_phases
 from validation.replay import ENGINES, taps_left_by
@@ -32,6 +36,7 @@ def check(
     feeder: Any,
     schedule: TableSource | None = None,
     *,
+    envelopes: TableSource | None = None,
     profiles: TableSource | None = None,
     days: Any = None,
     controllers: str | None = None,
@@ -61,11 +66,13 @@ def check(
     Voltages are in pu, and `loading_tolerance` in percentage points. `stamps` is "start" or "end": which end of its
     interval each stamp of the schedule and of the profiles marks.
 
+    `envelopes` is a table as envelopes.csv or csip_aus.csv. Every point inside its limits is judged too.
+
     A feeder with asymmetric elements, or a schedule with phases, is judged in three phases unless `balanced`.
     `zero_sequence` is "own", or "typical" to fill in what the network lacks. `max_unbalance` is in percent.
     An OpenDSS model may read files under `allow_root`, besides those in its own folder tree.
     """
-    require_free(out, inputs=(feeder, schedule, ratings, profiles))
+    require_free(out, inputs=(feeder, schedule, ratings, profiles, envelopes))
     choices_of = (
         ("engine", engine, ENGINES),
         ("controllers", controllers, CONTROLLER_CHOICES),
@@ -99,7 +106,7 @@ def check(
         "zero_sequence": zero_sequence, "max_unbalance_percent": max_unbalance, "allow_root": allow_root,
     }  # fmt: skip
     checked = read_checked(
-        feeder, schedule, days, stamps, {key: value for key, value in keys.items() if value is not None}
+        feeder, schedule, days, stamps, {key: value for key, value in keys.items() if value is not None}, envelopes
     )
     loaded, notes = replace(checked.feeder, load_scale=checked.feeder.load_scale * float(load_scale)), checked.notes
     if earlier := checked.earlier:
@@ -117,9 +124,24 @@ def check(
     unjudged = checked.unjudged + ("how the taps move on the days left out",) * bool(
         checked.skips_days and is_regulated
     )
+    if checked.envelopes and schedule is None and _is_results_network(feeder, loaded):
+        unjudged += ("the feeder's own loads, which a result keeps in its schedule.csv; give that as the schedule",)
     judge = Judge("check", checked.name, loaded, engine, progress, notes, settings, None, unjudged, phases, source)
+    if checked.envelopes:
+        return saved(
+            judged_envelopes(judge, checked.envelopes, None if schedule is None else checked.schedule), out, progress
+        )
     regime = UNSCHEDULED if schedule is None else "schedule"
     return saved(judge.result(Outcome(regime, checked.schedule, {})), out, progress)
+
+
+def _is_results_network(source: Any, feeder: Feeder) -> bool:
+    return (
+        isinstance(source, str | PathLike)
+        and not is_opendss(feeder.net)
+        and Path(source).name == "network.json"
+        and Path(source).with_name("summary.json").is_file()
+    )
 
 
 def _require_between(option: str, value: Any, least: float, most: float) -> None:

@@ -16,6 +16,8 @@ from validation.replay import ENGINES
 
 CaseSource = str | PathLike[str] | Case
 Changes = Mapping[str, Any] | None
+# It is set like a key of the case, but is the judge's.
+PROVED_KEY = "envelopes.proved"
 
 
 def require_choice(option: str, value: Any, choices: Iterable[str]) -> None:
@@ -47,17 +49,23 @@ def prepare(
     if not isinstance(set, Mapping | None):
         raise InputError("set takes a dictionary of dotted keys and values, such as {'feeder.v_max_pu': 1.04}")
     changes = {**(set or {}), **{key: value for key, value in keys.items() if value is not None}}
+    if not isinstance(proved := changes.pop(PROVED_KEY, False), bool):
+        raise InputError(f"{PROVED_KEY} is {proved!r}, but must be true or false")
     progress("Reading the case")
     case = load_case(source)
     case = case.replace(changes) if changes else case
     market = market_of(case)
     settings = {"mechanism": case.mechanism, "model": market.network.model, **settings}
+    if proved:
+        settings["envelopes"] = "proved only"
     if changes:
         settings["changes"] = ", ".join(f"{key} = {_brief(value)}" for key, value in changes.items())
     feeder, uncertainty = replace(market.network.feeder, before_taps=True), market.network.uncertainty
     phases = choose_phases(feeder, "phase" in market.network.sites.names)
     notes = (*notes_of(case), *market.network.physics.notes)
-    return market, Judge(command, case.name, feeder, engine, progress, notes, settings, uncertainty, phases=phases)
+    return market, Judge(
+        command, case.name, feeder, engine, progress, notes, settings, uncertainty, phases=phases, proved_only=proved
+    )
 
 
 def _brief(value: Any) -> str:

@@ -72,6 +72,8 @@ def figure_rows(summaries: Mapping[str, Summary], brief: bool = False) -> list[l
     if "envelope_verdict" in further:
         for key, words in ENVELOPE_LABELS.items():
             rows.append(_row(key, words, [summary.get("envelope_figures", {}).get(key) for summary in columns]))
+    if any("envelope_proof" in summary for summary in columns):
+        rows.append(["Envelope proof", *(summary.get("envelope_proof", ABSENT) for summary in columns)])
     return rows
 
 

@@ -57,6 +57,7 @@ class Summary(TypedDict, total=False):
     balanced_only: list[str]
     stages: dict[str, "Summary"]
     envelope_verdict: str
+    envelope_proof: str
     envelope_figures: dict[str, Any]
     chance_verdict: str
     chance_figures: dict[str, Any]

@@ -9,6 +9,7 @@ import pandas as pd
 from gridclear.contents.figure_labels import count, number
 from gridclear.contents.summary import Summary, overall_verdict, worst_verdict
 from gridclear.contents.violations import UNSCHEDULED, describe, phase_caveat, worst_by_limit
+from gridclear.judging.proofs import inside_envelopes, weakest_proof
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import SIDES
 from validation.limits.connections import NOT_IN_ENVELOPES
@@ -16,6 +17,10 @@ from validation.verdict import EnvelopeVerdict, Verdict
 
 # What a headline says the participants pay. `cost` may hold the feeder's own load and losses too.
 BILLS: Final = "participants_cost"
+PROOF_SENTENCES = {
+    "proved": " The envelopes are proved at every point.",
+    "sampled": " The envelopes are sampled, and not all proved.",
+}
 LOSSLESS_MODELS = ("dc", "lindistflow")
 # For each kind of violation: the figure that shows it, its name and its unit.
 CLAIMS = {
@@ -52,7 +57,7 @@ def headline(
         text += _whose(summary, violations, inside)
     else:
         text = f"{_stays_within(summary)} over {intervals}"
-        text += f" and at all {sampled['points']:,} points sampled inside the envelopes" if sampled else ""
+        text += inside_envelopes(summary)
         text += " (grid connections aside)" if inside and NOT_IN_ENVELOPES in inside.notes else ""
         text += _answer({summary["regime"]: summary})
     if unjudged:
@@ -69,7 +74,8 @@ def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> 
     summary = summaries[name]
     if verdict != "safe":
         return f"{verdict.capitalize()}: under {name}, {summary['headline'].partition(': ')[2]}"
-    caveat = phase_caveat(summary)
+    proofs = [summaries[each]["envelope_proof"] for each in judged if "envelope_proof" in summaries[each]]
+    caveat = (PROOF_SENTENCES[weakest_proof(proofs)] if proofs else "") + phase_caveat(summary)
     if len(judged) > 1:
         return f"Safe: under each of the {len(judged)} compared, {_stays_within(summary)}{_answer(summaries)}.{caveat}"
     costed = [other for other, each in summaries.items() if each.get(BILLS) is not None]

@@ -15,6 +15,8 @@ from gridclear.contents.summary import OVERALL, Summary, further_verdicts, openi
 from gridclear.contents.violations import PARTLY_IN_BALANCE, limit_columns, phase_caveat
 from gridclear.judging.forecast_errors import judge_chances, with_chances
 from gridclear.judging.headlines import comparison_headline, headline, notes_on_replay, refuted_claims
+from gridclear.judging.proofs import proof_tables, refutation, weakest_proof
+from gridclear.judging.proved_only import with_proved_envelopes
 from gridclear.judging.stages import with_stage
 from gridclear.results.csip_aus import csip_aus_tables
 from gridclear.results.result import Result
@@ -44,7 +46,8 @@ class Judge:
     """All that the results of one command share. `name` is the case's, or the feeder's where there is no case.
 
     `unjudged` is what the command leaves out, for the headline. `phases` may hold a three-phase engine, which then
-    replays every schedule in place of `engine`. `source` is where the schedule came from.
+    replays every schedule in place of `engine`. `source` is where the schedule came from. With `proved_only`,
+    envelopes are shrunk until they are proved.
     """
 
     command: str
@@ -58,6 +61,7 @@ class Judge:
     unjudged: tuple[str, ...] = ()
     phases: PhaseChoice = field(default_factory=PhaseChoice)
     source: str = "schedule"
+    proved_only: bool = False
 
     def result(self, outcome: Outcome, sampled: EnvelopeVerdict | None = None) -> Result:
         """Replay the schedule and sample the envelopes, unless `sampled` holds the verdict on them already."""
@@ -67,6 +71,8 @@ class Judge:
         ]
         if (judge := self.of_sites(*sites)) is not self:
             return judge.result(outcome, sampled)
+        if self.proved_only and sampled is None:
+            outcome = self.proved(outcome)
         self.progress(f"Replaying {outcome.regime}: {count(len(outcome.schedule.p_mw), 'interval')} of AC power flow")
         schedule = outcome.schedule if self.command == "check" else with_idle_terminals(self.feeder, outcome.schedule)
         if self.phases.engine is None:
@@ -84,13 +90,21 @@ class Judge:
             *verdict.notes,
             *notes_on_replay(summary, self.feeder, verdict.violations),
         ]
+        ending = ""
         if (envelopes := outcome.envelopes) is not None:
             sampled = sampled or self.sample(outcome.regime, envelopes)
-            summary |= {"envelope_verdict": sampled.status, "envelope_figures": sampled.figures}
+            proof = weakest_proof(sampled.proofs.proof)
+            summary |= {
+                "envelope_verdict": sampled.status,
+                "envelope_proof": proof,
+                "envelope_figures": sampled.figures,
+            }
+            ending = refutation(envelopes, sampled)
             summary["worsened_violations"] = _worsened(verdict.violations, sampled.violations)
             tables |= {
                 "envelopes": LongTable.of(envelopes.to_table()),
                 "envelope_violations": LongTable.of(sampled.violations),
+                **{name: LongTable.of(table) for name, table in proof_tables(envelopes, sampled).items()},
                 **csip_aus_tables(envelopes),
             }
             inside = refuted_claims(summary, self.feeder, sampled.violations, sampled.figures, "inside the envelopes")
@@ -102,7 +116,7 @@ class Judge:
             summary["balanced_only"] = parts
             notes.append(f"{PARTLY_IN_BALANCE}: {' and '.join(parts)}.")
         summary |= {
-            "headline": headline(summary, verdict, sampled, self.left_out) + phase_caveat(summary),
+            "headline": headline(summary, verdict, sampled, self.left_out) + ending + phase_caveat(summary),
             "refuted": list(refuted.values()),
             "notes": list(dict.fromkeys([*refuted.values(), *notes])),
         }
@@ -141,6 +155,11 @@ class Judge:
             return replace(self, phases=PhaseChoice(engine.starting_from(taps)))
         return self.on(self.feeder.starting_from(taps))
 
+    def proved(self, outcome: Outcome) -> Outcome:
+        if outcome.envelopes is not None:
+            self.progress(f"Proving the envelopes of {outcome.regime}")
+        return with_proved_envelopes(self.feeder, self.of_sites(outcome.schedule.p_mw.columns).phases, outcome)
+
     def sample(self, regime: str, envelopes: Envelopes) -> EnvelopeVerdict:
         self.progress(f"Replaying {regime}: points inside its envelopes")
         return sample_envelopes(self.feeder, envelopes, phases=self.of_sites(envelopes.export_limit_mw.columns).phases)
@@ -162,6 +181,8 @@ class Judge:
             "settings": summaries[names[0]]["settings"],
             "regimes": summaries,
         }
+        if proofs := [summaries[name]["envelope_proof"] for name in names if "envelope_proof" in summaries[name]]:
+            summary["envelope_proof"] = weakest_proof(proofs)
         if partly:
             summary["balanced_only"] = partly
         further = (key for each in summaries.values() for key in further_verdicts(each))

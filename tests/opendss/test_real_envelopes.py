@@ -19,6 +19,9 @@ def test_the_worst_voltages_are_found(tmp_path, name):
         verdict = sample_envelopes(feeder, envelopes, 0, phases=phases)
         assert [verdict.figures["v_min_pu"], verdict.figures["v_max_pu"]] == pytest.approx(extremes, abs=5e-6)
         assert (verdict.status == "safe") == ("robust" in rule)
+        # The phasors of csiro_n move by a sixth, and the proof's budget does not reach so far.
+        expected = "refuted" if "robust" not in rule else "sampled" if name == "csiro_n" else "proved"
+        assert verdict.proofs.proof[0] == expected
 
 
 def test_the_box_that_traps_a_search_from_the_centre_is_refuted(tmp_path):

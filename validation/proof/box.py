@@ -13,10 +13,10 @@ from validation.proof.goals import Goals, still_open, worst_ends
 
 PROVED, SAMPLED, REFUTED = "proved", "sampled", "refuted"
 # The budget is counted in enclosures, so that a result does not depend on the machine. One costs the cube of the ports.
-MOST_STEPS, MOST_WORK, MOST_PORTS = 300, 5e8, 300
+MOST_STEPS, MOST_WORK, MOST_PORTS = 200, 5e8, 300
 # Limits share a face for as long as it keeps this much of what the worst of them would gain from its own.
 SHARED_GAIN = 0.7
-TOO_LARGE = f"the circuit is too large for the proof, which takes up to {MOST_PORTS} ports"
+TOO_LARGE = f"the circuit is too large for the proof, which takes {MOST_PORTS} ports at most"
 OUT_OF_BUDGET = "the proof's budget of work ran out"
 TOO_CLOSE = "a point is too close to a limit to tell it from rounding"
 NO_FLOW = "the proof finds no power flow at a point"
@@ -54,10 +54,13 @@ class _Part:
     within: Enclosure | None
 
 
+def is_too_large(model: PortModel) -> bool:
+    return model.network.ports > MOST_PORTS or not model.network.is_dense
+
+
 def prove_box(model: PortModel, bounds: Bounds, low_mw: np.ndarray, high_mw: np.ndarray, q_mvar: np.ndarray) -> Proof:
+    """For a model that `is_too_large` has passed."""
     network, gauges = model.network, model.gauges
-    if network.ports > MOST_PORTS or not network.is_dense:
-        return Proof(SAMPLED, 0, TOO_LARGE)
     direction, edge, count = bounds.direction[gauges.row], bounds.edge[gauges.row], len(gauges)
     bound = edge - direction * bounds.allowance[gauges.row]
     every = Goals(np.arange(count), direction, bound, np.ones(count, complex), np.full(count, np.pi))
@@ -79,14 +82,25 @@ def prove_box(model: PortModel, bounds: Bounds, low_mw: np.ndarray, high_mw: np.
         elif (enclosure := enclose(model, site_mva, half_mw, voltage, power)) is None:
             parts += _halves(part, goals, within, int((half_mw * model.weakness(voltage)).argmax()))
         else:
-            if within is None:
-                least, most = enclosure.roughly(gauges[goals.gauge])
-                goals = goals[~np.where(goals.direction > 0, most <= goals.bound, least >= goals.bound)]
-            opened = still_open(goals, enclosure.of(gauges[goals.gauge]))
+            opened = _open_goals(enclosure, goals, is_first=within is None)
             parts += reversed(list(_smaller(part, enclosure, *opened)))
         if not parts:
             return Proof(PROVED, step)
     return Proof(SAMPLED, budget, OUT_OF_BUDGET)
+
+
+def _open_goals(enclosure: Enclosure, goals: Goals, is_first: bool) -> tuple[Goals, Expansion, np.ndarray]:
+    """Each bound is dearer than the one before, and is taken of what that leaves open."""
+    gauges = enclosure.model.gauges
+    if is_first:
+        least, most = enclosure.roughly(gauges[goals.gauge])
+        goals = goals[~np.where(goals.direction > 0, most <= goals.bound, least >= goals.bound)]
+    goals, found, excess = still_open(goals, enclosure.of(gauges[goals.gauge]))
+    if not len(powers := np.flatnonzero(gauges.exponent[goals.gauge] == 1)):
+        return goals, found, excess
+    distinct, first, which = np.unique(goals.gauge[powers], return_index=True, return_inverse=True)
+    found[powers] = enclosure.of_powers(gauges[distinct], found[powers[first]])[which]
+    return still_open(goals, found)
 
 
 def _smaller(part: _Part, enclosure: Enclosure, goals: Goals, found: Expansion, excess: np.ndarray) -> Iterator[_Part]:

@@ -25,7 +25,8 @@ CENTRE_ERROR = 1e-10
 class Enclosure:
     """The sites that can move are the coordinates. `flow` is its `Expansion`, by ports, and `most_shift` bounds shift.
 
-    Each point has one power flow whose remainder is within `remainder`, and no second.
+    Each point has one power flow whose remainder is within `remainder`, and no second. `spread` is how far each
+    port's `reaction` can get from that at the centre.
     """
 
     model: PortModel
@@ -35,6 +36,8 @@ class Enclosure:
     reaction: np.ndarray
     remainder: np.ndarray
     most_shift: np.ndarray
+    spread: np.ndarray
+    coupling: np.ndarray
     flow: Expansion
 
     def holds(self, site_mva: np.ndarray, voltage: np.ndarray, power: np.ndarray) -> bool:
@@ -60,6 +63,36 @@ class Enclosure:
             if len(rows := np.flatnonzero(gauges.exponent == exponent)):
                 found[rows] = found[rows].times(turned(self._phasors(gauges.second[rows], np.ones(len(rows)))))
         return found
+
+    def of_powers(self, gauges: Gauges, found: Expansion) -> Expansion:
+        """Tighter bounds on apparent powers, which `of` has `found`. Each takes the square of the ports.
+
+        Where the voltage rises, the current falls, and a product of the two loses sight of that. So a flow of power is
+        written as the ports' own power, and what the differences between their voltages and its own add to that.
+        """
+        model, flow, voltage, steepest = self.model, self.flow, self.voltage, self.flow.steepest
+        currents, to_current, to_volts = (
+            (self.power / voltage).conj(),
+            *model.network.transfer[[gauges.first, gauges.second]],
+        )
+        amps = model.open_phasors[gauges.first] + to_current @ currents
+        volts = model.open_phasors[gauges.second] + to_volts @ currents
+        share, to_volts = to_current.conj() / voltage, to_volts / voltage.conj()
+        by_flow = np.abs(amps.conj()[:, None] * to_volts - (volts[:, None] * share * self.power) @ self.coupling)
+        by_own, share = np.abs(volts[:, None] * share), np.abs(share)
+        gap, carried = np.empty((2, *share.shape))
+        for row, (through, size) in enumerate(zip(to_volts, volts, strict=True)):
+            apart = np.abs(through - size * self.coupling)
+            gap[row], carried[row] = share[row] * (apart @ flow.swing), (share[row] * flow.swing) @ apart
+        reach, reacting = np.abs(self.coupling), (self.reaction, self.spread, self.most_shift)
+        by_flow += (by_own * np.abs(self.reaction)) @ reach
+        rest = by_flow @ flow.rest + gap @ flow.swing + by_own @ _bend(*reacting)
+        wobble = by_flow @ flow.wobble + (gap + carried + (by_own * _bend_rate(*reacting)) @ reach) @ steepest
+        rest, wobble = (
+            np.minimum(found.rest, gauges.scale * rest),
+            np.minimum(found.wobble, gauges.scale[:, None] * wobble),
+        )
+        return Expansion(found.centre, found.slope, rest, wobble)
 
     def _phasors(self, rows: np.ndarray, scale: np.ndarray) -> Expansion:
         network, flow, size = self.model.network, self.flow, np.abs(self.voltage)
@@ -92,14 +125,16 @@ def enclose(
         flow, shift = flow_swing + flow_rest, shift_swing + reach @ flow_rest
         if not shift.max(initial=0) < 1:
             return None
-        spread = laws.to_ports @ (np.abs(model.varying_mva[0]) * laws.slope_spread(size, shift)) if len(laws) else 0.0
-        needed = flow * shift + spread * shift + np.abs(reaction) * shift**2 / (2 * (1 - shift))
+        spread = (
+            laws.to_ports @ (np.abs(model.varying_mva[0]) * laws.slope_spread(size, shift)) if len(laws) else 0 * size
+        )
+        needed = flow * shift + _bend(reaction, spread, shift)
         if (needed + floor <= remainder).all():
             break
         remainder = WIDENING * (needed + floor)
     else:
         return None
-    by_shift = flow + spread + np.abs(reaction) * np.arcsin(shift)
+    by_shift = flow + _bend_rate(reaction, spread, shift)
     feedback = shift[:, None] * gain + by_shift[:, None] * (reach @ gain)
     direct = shift[:, None] * flow_size + by_shift[:, None] * shift_size
     solved = np.linalg.solve(np.eye(len(voltage)) - feedback, np.c_[np.ones(len(voltage)), direct])
@@ -107,7 +142,17 @@ def enclose(
     if not (solved[:, 0] > 0).all():
         return None
     flows = Expansion(np.zeros(len(voltage), complex), flow_slope, flow_rest, gain @ solved[:, 1:])
-    return Enclosure(model, site_mva, voltage, power, reaction, remainder, shift, flows)
+    return Enclosure(model, site_mva, voltage, power, reaction, remainder, shift, spread, coupling, flows)
+
+
+def _bend(reaction: np.ndarray, spread: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """How far each port's own power can be from `reaction` times the real part of its shift."""
+    return spread * shift + np.abs(reaction) * shift**2 / (2 * (1 - shift))
+
+
+def _bend_rate(reaction: np.ndarray, spread: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """The most that this difference changes for a change of the shift."""
+    return spread + np.abs(reaction) * np.arcsin(shift)
 
 
 def _inverse_jacobian(coupling: np.ndarray, power: np.ndarray, reaction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,28 +6,31 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from validation.ports.model import Reduction
-from validation.proof.box import PROVED, SAMPLED, Bounds, Proof, prove_box
+from validation.proof.box import PROVED, SAMPLED, TOO_LARGE, Bounds, Proof, is_too_large, prove_box
 from validation.sampling.boxes import Boxes
 
 MOST_TAP_STATES = 32
-MANY_TAP_STATES = f"its taps can stand in more than {MOST_TAP_STATES} ways, and only the outermost were searched"
-BETWEEN_TAP_STATES = "a limit may be broken between the states that its taps were seen to reach"
+MANY_TAP_STATES = f"the taps have more than {MOST_TAP_STATES} states in reach, and only the outermost were searched"
+BETWEEN_TAP_STATES = "a limit may be broken between the states that the taps were seen to reach"
 
 
 @dataclass(frozen=True, eq=False)
 class Prover:
-    """`uncovered` is why nothing can be proved on this feeder, if so. `stepped` marks the taps that move in steps."""
+    """`uncovered` is what the ports leave out, if anything. `stepped` marks the taps that move in steps."""
 
     reduction: Reduction
     bounds: Bounds
     uncovered: str
     stepped: np.ndarray | bool = True
 
+    def obstacle(self, boxes: Boxes) -> str:
+        """Why no box can be proved on this feeder, however small."""
+        return self.uncovered or TOO_LARGE * is_too_large(self.reduction.at(boxes.conditions[:1]))
+
     def at_taps(self, boxes: Boxes, box: int) -> Proof:
-        if self.uncovered:
-            return Proof(SAMPLED, reason=self.uncovered)
-        model = self.reduction.at(boxes.conditions[[box]])
-        return prove_box(model, self.bounds, boxes.low_mw[box], boxes.high_mw[box], boxes.q_mvar[box])
+        if reason := self.obstacle(one := boxes[box : box + 1]):
+            return Proof(SAMPLED, reason=reason)
+        return prove_box(self.reduction.at(one.conditions), self.bounds, one.low_mw[0], one.high_mw[0], one.q_mvar[0])
 
     def between_taps(self, boxes: Boxes) -> Proof:
         """For one interval's box at its outermost taps: the proof at all whole steps between those."""

@@ -30,7 +30,7 @@ def sample_envelopes(
     seed: int = 0,
     phases: PhaseChoice | None = None,
 ) -> EnvelopeVerdict:
-    """Search the box from -import_limit to +export_limit of every site for an unsafe point, and prove it if there is none.
+    """Search the box from -import_limit to +export_limit of every site for an unsafe point, and try to prove it.
 
     `mixed_corners` random corners, and a quarter as many interior points, are shared out over the intervals. The
     extreme corners and those that sensitivities point to are tried whatever it is. A second engine repeats the worst.
@@ -61,6 +61,7 @@ def judge_envelopes(
     violations = bench.violations(times, boxes.points(worst, worst_mw[worst]))
     summary = pd.concat([each for search in searches for each in search.summaries], ignore_index=True)
     table = _proof_table(feeder, issued, searches, proofs, times.isin(violations.time))
+    unresolved = np.concatenate([search.unresolved for search in searches])
     counts = {
         "points": len(summary),
         "unsafe_points": int(summary.failing.sum()),
@@ -97,6 +98,7 @@ def judge_envelopes(
         worst=Schedule(*(pd.DataFrame(part[worst] + 0.0, times, issued.sites) for part in (worst_mw, boxes.q_mvar))),
         notes=tuple(dict.fromkeys(notes)),
         proofs=table,
+        failing=(table.proof == REFUTED).to_numpy() | (np.bincount(issued.interval, unresolved) > 0),
     )
 
 
@@ -114,8 +116,8 @@ def _proof_table(
         refuted = violated[interval] or broken[at].any()
         if (refuted and proof.status == PROVED) or any(broken[box] and proofs[box].status == PROVED for box in at):
             raise ConvergenceError(
-                f"{feeder.name}, {format_time(time)}: a point breaks a limit inside envelopes that were proved safe, so "
-                "there is no verdict. This is a fault in gridclear; please report it"
+                f"{feeder.name}, {format_time(time)}: a point breaks a limit inside envelopes that were proved safe, "
+                "so there is no verdict. This is a fault in gridclear; please report it"
             )
         doubt = HUNTS if issued.hunting[interval] else NO_FLOW if unresolved[at].any() else proof.reason
         reason = "" if refuted else doubt or TOO_CLOSE * (proof.status == REFUTED)

@@ -29,6 +29,7 @@ SECTIONS: list[tuple[str, Section]] = [
     ("Violations", limits.violations),
     ("Forecast errors", forecast_errors.rates),
     ("Envelopes", envelopes.ranges),
+    ("Proof of the envelopes", envelopes.proof),
     ("Binding limits", envelopes.binding),
     ("Prices", money.prices),
     ("Nodal prices", nodal_prices.prices),

@@ -3,12 +3,17 @@
 import pandas as pd
 
 from gridclear.contents.contents import Contents
+from gridclear.contents.violations import added_first, describe
 from gridclear.report.blocks import Block, Chart, Choice, Table, Text
 from gridclear.report.charts import BLACK, BLUE, ORANGE, SHADE, chart, steps
 from gridclear.report.view import View, per_regime
 
 # The charts of single participants share this many points in each regime.
 MOST_POINTS = 5_000
+PROOFS = (
+    "Proved: every point inside the envelopes has a power flow that keeps the limits. Sampled: a search found no "
+    "violation, which is no proof. Refuted: a point inside them breaks a limit."
+)
 
 
 def ranges(view: View) -> list[Block]:
@@ -42,6 +47,22 @@ def _range(view: View, imports: pd.Series, exports: pd.Series, injection: pd.Ser
         steps("injection", scale * view.points(injection), BLACK, "dot"),
     ]
     return chart(traces, f"Injection ({unit})")
+
+
+@per_regime("envelope_proofs")
+def proof(view: View, regime: Contents) -> list[Block]:
+    proofs = regime.tables["envelope_proofs"].fillna({"reason": ""})
+    groups = proofs.groupby(["proof", "reason"], sort=False).time
+    table = groups.agg(intervals="size", first="min", last="max").reset_index()
+    blocks: list[Block] = [
+        Text(PROOFS),
+        Table.of(table if table.reason.any() else table.drop(columns="reason"), "envelope_proofs.csv"),
+    ]
+    if "envelope_worst_points" in regime.tables and len(violations := regime.tables["envelope_violations"]):
+        worst, points = added_first(violations).iloc[0], regime.tables["envelope_worst_points"]
+        blocks.append(Text(f"The worst point has {describe(worst)}. Each site stands at this end of its envelope:"))
+        blocks.append(Table.of(points[points.time == worst.time].drop(columns="time"), "envelope_worst_points.csv"))
+    return blocks
 
 
 @per_regime("binding")

@@ -1,0 +1,55 @@
+"""Envelopes with no market behind them: their verdict, and how much of them would be safe."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from gridclear.judging.judge import Judge
+from gridclear.results.result import Result
+from markets.outcome import Outcome
+from netsim import microgrid_connections, soft_open_points
+from netsim.envelopes import Envelopes
+from netsim.schedule import Schedule
+from validation.sampling.envelopes import judge_envelopes
+from validation.sampling.issued import Issued
+from validation.sampling.scaling import safe_factors
+
+NO_SCHEDULE = "With no market, the schedule is each interval's worst sampled point inside the envelopes."
+NETWORK_ALONE = (
+    "The envelopes keep voltages and branch ratings. With no market, the soft open points and the limits at the "
+    "grid connections were not judged."
+)
+
+
+def of_network_alone(judge: Judge) -> Judge:
+    """A point inside the envelopes is no plan of operation: nothing in it balances a converter or limits a supply."""
+    net = copy.copy(judge.feeder.net)
+    if not (tables := {soft_open_points.TABLE, microgrid_connections.TABLE} & set(net)):
+        return judge
+    for table in tables:
+        del net[table]
+    return replace(judge, feeder=replace(judge.feeder, net=net), notes=(*judge.notes, NETWORK_ALONE))
+
+
+def judged_envelopes(judge: Judge, envelopes: Envelopes, schedule: Schedule | None) -> Result:
+    """Sites of the schedule that have no envelope keep to it. With no schedule, the worst points are replayed."""
+    judge = judge if schedule else of_network_alone(judge)
+    judge.progress("Searching and proving the envelopes")
+    issued = Issued.of(judge.feeder, envelopes, judge.phases, schedule)
+    found = judge_envelopes(judge.feeder, issued)
+    if found.failing.any():
+        judge.progress("Finding how much of the envelopes is safe")
+    factors = safe_factors(issued, found.worst.p_mw.to_numpy(), found.failing)
+    least = None if np.isnan(factors).any() else float(factors.min())
+    found = replace(
+        found, figures=found.figures | {"safe_factor": least}, proofs=found.proofs.assign(safe_factor=factors)
+    )
+    outcome = Outcome(
+        regime="envelopes",
+        schedule=schedule or found.worst,
+        figures={},
+        envelopes=envelopes,
+        notes=() if schedule else (NO_SCHEDULE,),
+    )
+    return judge.result(outcome, found)

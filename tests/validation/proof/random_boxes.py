@@ -1,0 +1,244 @@
+"""Seeded random circuits and boxes, and all that is claimed of them held against sampled power flows.
+
+The truth comes from Newton's method on the nodal equations, written here, and from finite differences of it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from validation.ports.gauges import Gauges
+from validation.ports.laws import Laws
+from validation.ports.model import PortModel
+from validation.ports.network import PortNetwork, holding
+
+STEP, SLACK = 1e-5, 1e-7
+
+
+@dataclass
+class Trial:
+    model: PortModel
+    admittance: np.ndarray
+    across: np.ndarray
+    measured: np.ndarray
+    source: np.ndarray
+    centre_mva: np.ndarray
+    half_mw: np.ndarray
+
+
+def random_trial(seed):
+    """One to four buses behind a source, in one phase or three, radial or meshed, resistive or reactive.
+
+    Many are tiny and have one kind of power only, since a term of a bound is needed most where it stands alone.
+    """
+    rng = np.random.default_rng(seed)
+    wires, buses = rng.choice([1, 1, 3]), rng.choice([2, 2, 3, 4, 5])
+    size, currents = wires * buses, []
+    admittance, nodes = np.zeros((size, size), complex), np.eye(size).reshape(buses, wires, size)
+    links = [(rng.integers(bus), bus) for bus in range(1, buses)] + [(0, buses - 1)] * int(
+        buses > 2 and rng.random() < 0.4
+    )
+    angles = rng.choice([0, np.pi / 2, np.nan])
+    for start, end in links:
+        angle = rng.uniform(0, np.pi / 2) if np.isnan(angles) else angles
+        impedance = (
+            rng.uniform(0.02, 0.2) * np.exp(1j * angle) * (np.eye(wires) + rng.uniform(0, 0.8) * (1 - np.eye(wires)))
+        )
+        current = np.linalg.solve(impedance, drop := nodes[start] - nodes[end])
+        admittance += drop.T @ current
+        currents.append((current, np.arange(wires) + wires * rng.choice([start, end])))
+    if rng.random() < 0.3:
+        admittance += np.diag(rng.uniform(0, 0.3, size) * np.exp(1j * rng.uniform(-1.5, 1.5)))
+    across = np.vstack([*nodes[1:], *([nodes[-1, 0] - nodes[-1, 1]] if wires == 3 else [])])
+    ports, turn = len(across), np.exp(2j * np.pi / 3 * np.arange(wires))
+    sequences = (
+        [turn.conj() @ nodes[-1] / 3, turn @ nodes[-1] / 3]
+        if wires == 3
+        else [nodes[-1, 0] - 0.8 * nodes[0, 0], nodes[-1, 0]]
+    )
+    measured = np.vstack([np.eye(size), *(current for current, _ in currents), *sequences])
+    volts, amps = np.arange(wires, size), size + np.arange(wires * len(links))
+    beside, last = np.concatenate([at for _, at in currents]), len(measured) - 1
+    parts = [(volts, volts, 0), (volts, volts, 0), (amps, amps, 0), (amps, beside, 1), (np.array([last - 1]), last, -1)]
+    gauges = Gauges.of([(0, rng.uniform(0.5, 2), *part) for part in parts])
+    gauges = replace(gauges, row=np.arange(len(gauges)))
+
+    weight = rng.choice([0.03, 0.2, 0.6, 1.2]) / (buses - 1)
+
+    def powers(count, chance):
+        angle = rng.uniform(0, 2 * np.pi, count) if rng.random() < 0.6 else np.pi / 2 * rng.integers(4, size=count)
+        return weight * rng.random(count) * np.exp(1j * angle) * (rng.random() < chance)
+
+    laws = Laws.of_exponents(np.arange(ports), ports, np.abs(across).sum(axis=1) ** 0.5, rng.integers(1, 3, ports))
+    if rng.random() < 0.3:
+        knee = rng.uniform(0.95, 1.05, ports)
+        pieces = np.zeros((ports, 4, 3))
+        pieces[:, :3, 0], pieces[:, 3, 2] = 1, knee**-2
+        laws = replace(laws, edges=np.outer(knee, [0, 0, 1]), pieces=pieces)
+    sites = rng.integers(1, 5)
+    shares = np.eye(ports)[rng.integers(ports, size=sites)]
+    shares[0] = np.roll(shares[0], 1) / 2 + shares[0] / 2
+    equations = holding(sparse.csr_array(admittance), sparse.csr_array(across.T), np.arange(wires))
+    network = PortNetwork(*equations, sparse.csr_array(across), sparse.csr_array(measured))
+    state = network.state(np.r_[turn.conj(), np.zeros(size - wires)])
+    fixed, varying = powers(ports, 0.5), 2 * powers(ports, 0.5)
+    model = PortModel(
+        network, gauges, sparse.csr_array(shares), laws, across @ state, measured @ state, fixed[None], varying[None]
+    )
+    half_mw = weight * rng.uniform(0.05, 1, sites) * rng.choice([0.1, 1])
+    return Trial(model, admittance, across, measured, state, powers(sites, 0.5), half_mw)
+
+
+def truth(trial, t):
+    """At these points of the box: the ports' voltages and power, and each gauge's complex quantity."""
+    model, wires = trial.model, len(trial.source) - np.count_nonzero(trial.across.any(axis=0))
+    constant, laws = model.fixed_mva + (trial.centre_mva + t * trial.half_mw) @ model.shares.toarray(), model.laws
+
+    def power(state):
+        v = np.abs(state @ trial.across.T) / laws.nominal
+        a, b, c = np.moveaxis(np.where((v > laws.edges[:, 2])[..., None], laws.pieces[:, 3], laws.pieces[:, 2]), -1, 0)
+        return constant + model.varying_mva * (a + b * v + c * v**2)
+
+    def mismatch(state):
+        return (state @ trial.admittance.T - (power(state) / (state @ trial.across.T)).conj() @ trial.across)[
+            ..., wires:
+        ]
+
+    state, free = np.tile(trial.source, (len(t), 1)), np.eye(len(trial.source))[wires:]
+    moves = np.vstack([free, 1j * free])
+    with np.errstate(all="ignore"):
+        for _ in range(30):
+            off = mismatch(state)
+            jacobian = np.moveaxis(mismatch(state + 1e-7 * moves[:, None]) - off, 0, -1) / 1e-7
+            step = np.linalg.solve(
+                np.hstack([jacobian.real, jacobian.imag]), np.hstack([off.real, off.imag])[..., None]
+            )
+            state = state - step[..., 0] @ moves
+            if np.abs(step).max() < 1e-13:
+                break
+        state[~(np.abs(mismatch(state)).max(axis=1) < 1e-10)] = np.nan
+        gauges, phasors = model.gauges, state @ trial.measured.T
+        second = phasors[:, gauges.second]
+        factor = np.select([gauges.exponent == 1, gauges.exponent == -1], [second.conj(), 1 / second], 1)
+    return state @ trial.across.T, power(state), gauges.scale * phasors[:, gauges.first] * factor
+
+
+@dataclass
+class Sampled:
+    trial: Trial
+    t: np.ndarray
+    voltage: np.ndarray
+    power: np.ndarray
+    values: np.ndarray
+    derivatives: np.ndarray
+
+
+def sampled(seed):
+    """At every corner, and at random points."""
+    trial = random_trial(seed)
+    sites, rng = len(trial.half_mw), np.random.default_rng(seed)
+    corners = 2.0 * ((np.arange(2**sites)[:, None] >> np.arange(sites)) % 2) - 1
+    t = np.vstack(
+        [
+            corners,
+            rng.uniform(-1, 1, (12, sites)),
+            np.where(
+                rng.random((12, sites)) < 0.3, rng.uniform(-1, 1, (12, sites)), corners[rng.integers(2**sites, size=12)]
+            ),
+        ]
+    )
+    nudges = STEP * np.vstack([np.zeros(sites), np.eye(sites), -np.eye(sites)])
+    found = [
+        each.reshape(len(nudges), len(t), -1)
+        for each in truth(trial, (t * (1 - STEP) + nudges[:, None]).reshape(-1, sites))
+    ]
+    derivatives = np.moveaxis(found[2][1 : 1 + sites] - found[2][1 + sites :], 0, -1) / (2 * STEP)
+    return Sampled(trial, t * (1 - STEP), *(each[0] for each in found), derivatives)
+
+
+def broken_claims(found, proof):
+    """The names of the claims that the samples contradict, or None with no enclosure. `proof` has the modules."""
+    trial, model, gauges = found.trial, found.trial.model, found.trial.model.gauges
+    (voltage,), (power,) = model.solve(trial.centre_mva[None])
+    enclosure = np.isfinite(voltage).all() and proof.enclosure.enclose(
+        model, trial.centre_mva, trial.half_mw, voltage, power
+    )
+    if not enclosure:
+        return None
+    plain, powers = enclosure.of(gauges), np.flatnonzero(gauges.exponent == 1)
+    tight, size = enclosure.of(gauges), np.abs(found.values)
+    tight[powers] = enclosure.of_powers(gauges[powers], tight[powers])
+    (least, most), points = enclosure.roughly(gauges), trial.centre_mva + found.t * trial.half_mw
+    claims = {
+        "existence": np.isfinite(found.values).all(),
+        "remainder": all(map(enclosure.holds, points, found.voltage, found.power)),
+        "shift": (np.abs(found.voltage / voltage - 1) <= enclosure.most_shift + SLACK).all(),
+        "rough": ((least - SLACK <= size) & (size <= most + SLACK)).all(),
+    }
+    for name, each in (("plain", plain), ("tight", tight)):
+        claims[f"{name} value"] = not (
+            np.abs(found.values - each.centre - found.t @ each.slope.T) > each.rest + SLACK
+        ).any()
+        claims[f"{name} derivative"] = not (np.abs(found.derivatives - each.slope) > each.wobble + SLACK).any()
+    return [name for name, holds in claims.items() if not holds]
+
+
+def proof_at(found, proof, rows, margin):
+    """With the limits of these gauges at this share beyond their sampled extremes. A negative one makes a violation."""
+    trial, gauges, size = found.trial, found.trial.model.gauges, np.abs(found.values)
+    voltages = np.count_nonzero(gauges.first < len(trial.source)) // 2
+    direction = np.where(np.arange(len(gauges)) < voltages, -1.0, 1.0)
+    edge = np.where(direction > 0, size.max(axis=0) + 1e-9, size.min(axis=0)) * (1 + direction * margin)
+    model, centre = replace(trial.model, gauges=gauges[rows]), trial.centre_mva
+    bounds = proof.box.Bounds(direction, edge, np.zeros(len(edge)))
+    return proof.box.prove_box(model, bounds, centre.real - trial.half_mw, centre.real + trial.half_mw, centre.imag)
+
+
+def wrongly_proved(found, proof, seed, count=3):
+    """Whether a box is proved although one of its samples just breaks a limit, for some limits taken one at a time."""
+    live = np.flatnonzero(np.abs(found.values).max(axis=0) > 1e-3)
+    rows = np.random.default_rng(seed).permutation(live)[:count]
+    return any(proof_at(found, proof, np.array([row]), -1e-5).status == "proved" for row in rows)
+
+
+def wrong_goals(proof, seed):
+    """Whether the step from expansions to goals errs, on made-up quantities whose bounds are as tight as can be.
+
+    Each is a plane in two coordinates, plus a ripple of just the size and steepness that its expansion allows.
+    """
+    rng, count = np.random.default_rng(seed), 200
+    centre, ripple = (rng.random(count) ** power * np.exp(2j * np.pi * rng.random(count)) for power in (1, 3))
+    slope = (rng.random((count, 2)) ** 3 * np.exp(2j * np.pi * rng.random((count, 2)))) * rng.choice(
+        [0.1, 1], (count, 1)
+    )
+    pace, start = rng.uniform(-2, 2, (count, 2)) * rng.choice([0, 0.1, 1], (count, 1)), rng.uniform(0, 7, count)
+    t = np.stack(np.meshgrid(*[np.linspace(-1, 1, 21)] * 2), axis=-1).reshape(-1, 2)
+    values = centre + t @ slope.T + ripple * np.exp(1j * (start + t @ pace.T))
+    direction = rng.choice([1.0, 1.0, -1.0], count)
+    worst, every = (np.abs(values) * direction).argmax(axis=0), np.arange(count)
+    goals = proof.goals.Goals(
+        every,
+        direction,
+        np.abs(values[worst, every]) * (1 - 1e-9 * direction),
+        np.ones(count, complex),
+        np.full(count, np.pi),
+    )
+    made = proof.expansion.Expansion(centre, slope, np.abs(ripple), np.abs(ripple[:, None] * pace))
+    goals, made, _ = proof.goals.still_open(goals, made)
+    in_arc = np.abs(np.angle(values[worst, every][goals.gauge] / goals.axis)) <= goals.spread + 1e-9
+    # The claim is that the size has this sign of slope wherever the quantity points into the arc.
+    ends, at = proof.goals.worst_ends(goals, made), goals.gauge
+    inside = np.abs(np.angle(values[:, at] / goals.axis)) <= goals.spread
+    turning = (1j * ripple[at] * np.exp(1j * (start[at] + t @ pace[at].T)))[..., None] * pace[at]
+    rising = (values[:, at, None].conj() * (slope[at] + turning)).real * goals.direction[:, None]
+    return len(set(at[in_arc])) < count or bool((inside[..., None] & (rising * ends < 0)).any())
+
+
+def wrong_reciprocal(proof):
+    """Whether one over 1 + a t - b t² leaves its bounds, which it meets at an end where a or b is zero."""
+    t, a, b = np.linspace(-1, 1, 21)[:, None], np.array([0.5, 0, 0.3]), np.array([0, 0.5, 0.3])
+    value, slope = 1 + a * t - b * t**2, a - 2 * b * t
+    found = proof.expansion.Expansion(np.ones(3), a[:, None], b, 2 * b[:, None]).reciprocal()
+    strays = np.abs(1 / value - found.centre - t * found.slope.T), np.abs(-slope / value**2 - found.slope.T)
+    return bool((strays[0] > found.rest + SLACK).any() or (strays[1] > found.wobble.T + SLACK).any())

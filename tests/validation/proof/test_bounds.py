@@ -1,0 +1,62 @@
+"""Every bound against sampled truth, and that none of its terms can be spared. benchmarks/proof.py runs thousands."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from tests.validation.proof import random_boxes
+from tests.validation.proof.mutants import MUTANTS, SOUND, mutated
+from tests.validation.proof.random_boxes import broken_claims, proof_at, wrong_goals, wrong_reciprocal, wrongly_proved
+from validation.proof import box, enclosure
+
+# Among these, each term is needed at least once.
+TELLING_SEEDS = (0, 1, 3, 7, 8, 42, 118, 178, 206, 210, 249)
+sampled = cache(random_boxes.sampled)
+
+
+def fails(proof, seeds=TELLING_SEEDS):
+    return wrong_reciprocal(proof) or any(
+        wrong_goals(proof, seed) or broken_claims(sampled(seed), proof) for seed in seeds
+    )
+
+
+def test_no_sample_lies_outside_its_bound():
+    assert not fails(SOUND)
+
+
+@pytest.mark.parametrize(("module", "term", "left"), MUTANTS)
+@pytest.mark.slow
+def test_every_term_is_needed(module, term, left):
+    assert fails(mutated(module, term, left))
+
+
+@pytest.mark.parametrize("seeds", [range(12), pytest.param(range(12, 120), marks=pytest.mark.slow)])
+def test_a_box_is_never_proved_past_a_sample_but_is_just_beyond_them(seeds):
+    proved = []
+    for seed in seeds:
+        claims = broken_claims(found := sampled(seed), SOUND)
+        if claims is not None:
+            assert not claims and not wrongly_proved(found, SOUND, seed)
+            proved.append(proof_at(found, SOUND, np.arange(found.values.shape[1]), 0.01).status == "proved")
+    assert sum(proved) > 0.9 * len(seeds)
+
+
+def centre_of(seed):
+    trial = sampled(seed).trial
+    (voltage,), (power,) = trial.model.solve(trial.centre_mva[None])
+    return trial, voltage, power
+
+
+def test_a_box_past_collapse_has_no_enclosure_and_no_proof():
+    trial, voltage, power = centre_of(0)
+    assert enclosure.enclose(trial.model, trial.centre_mva, 1e4 * trial.half_mw, voltage, power) is None
+    count, wide = len(trial.model.gauges), 1e4 * trial.half_mw
+    no_limits = box.Bounds(np.ones(count), np.full(count, 1e9), np.zeros(count))
+    assert box.prove_box(trial.model, no_limits, -wide, wide, 0 * wide).reason == box.NO_FLOW
+
+
+def test_a_power_flow_of_another_branch_is_not_taken_for_the_enclosed_one():
+    trial, voltage, power = centre_of(0)
+    found = enclosure.enclose(trial.model, trial.centre_mva, trial.half_mw, voltage, power)
+    assert found.holds(trial.centre_mva, voltage, power) and not found.holds(trial.centre_mva, 0.1 * voltage, power)
