@@ -19,6 +19,7 @@ from cases.mechanisms.participants import BUS, NAME, ParticipantTable
 from cases.mechanisms.soft_open_points import read_soft_open_points
 from cases.mechanisms.solver import SolverKeys
 from cases.settings import TariffKeys
+from cases.tables.phase_column import PHASE
 from cases.tables.table import read_table
 from markets.admm import Negotiation
 from markets.devices.soft_open_point import Terminals
@@ -38,6 +39,7 @@ USUAL_TOLERANCE = 1e-4
 UNIT_COLUMNS = (
     replace(UNIT_NAME, aliases=(*NAME.aliases, *UNIT_NAME.aliases)),
     BUS,
+    PHASE,
     replace(KIND, seldom_given=True),
     *NUMBER_COLUMNS,
     *COMMITMENT_COLUMNS,

@@ -10,6 +10,7 @@ NEGLIGIBLE_GAIN = ACCURACY / 10
 # A voltage's peak is found to within this share of the room that it leaves.
 ROUGHLY = 0.3
 WELL_MORE, BISECTIONS = 3, 24
+NEIGHBOURING = np.pi / 4
 
 
 def climb(
@@ -31,6 +32,7 @@ def climb(
     width, sites = (box.high_mw - box.low_mw)[interval], network.physics.site_nodes
     excess, tangents, direction = np.zeros(len(limit)), np.zeros(width.shape, complex), np.zeros(len(limit), complex)
     roughly = ROUGHLY * (network.limits.kind[limit] == Kind.OVERVOLTAGE)
+    turning = network.physics.turning(limit)
     rows = moved = np.arange(len(limit))
     for number in range(MOST_CLIMBS + 1):
         if len(moved):
@@ -44,6 +46,11 @@ def climb(
         gain = (slope * move).sum(axis=1)
         room = network.allowance[interval[rows], limit[rows]] - excess[rows]
         promised = gain - (curve * move).sum(axis=1) ** 2 / 2
+        if (stuck := np.flatnonzero(turning[rows] & (promised <= NEGLIGIBLE_GAIN))).size:
+            at = rows[stuck]
+            sideways = -(direction[at, None].conj() * network.physics.passes(limit[at])).imag * width[at]
+            move[stuck], promised[stuck] = _around(1 + excess[at], slope[stuck] + 1j * sideways, share[at])
+            gain[stuck] = 0
         worth = promised > np.maximum(roughly[rows] * room, NEGLIGIBLE_GAIN + WELL_MORE * left[rows] * (number == 0))
         # A row that stopped for the room that it has may have to go on later.
         left[rows] = np.where(worth, promised, left[rows] * (number == 0))
@@ -52,13 +59,13 @@ def climb(
             break
         flow, points = _flow_at(network, box, interval[rows], share[rows] + move)
         fall = np.nan_to_num(excess[rows] + gain - flow.excess_of(points, limit[rows]), nan=np.inf)
-        step = gain / np.maximum(2 * fall, gain)
+        step = np.divide(gain, np.maximum(2 * fall, gain), (fall < 0) * 1.0, where=gain > 0)
         if (new := (step < 1) & (step > 0) & ~bend[rows].any(axis=1)).any():
             turn = (tangents[rows[new]] - flow.excess_tangents(points[new], limit[rows[new]], sites)).real
             along = (turn * width[rows[new]] * move[new]).sum(axis=1, keepdims=True)
             bend[rows[new]] = turn / np.sqrt(np.where(along > 0, along, np.inf))
             new &= bend[rows].any(axis=1)
-        going = ~new & (step * gain > NEGLIGIBLE_GAIN)
+        going = ~new & (step * np.maximum(gain, -fall) > NEGLIGIBLE_GAIN)
         share[rows[going]] += step[going, None] * move[going]
         moved, rows = rows[going], rows[going | new]
     return np.where(width > 0, share, tangents.real > 0), excess, tangents, direction, bend, left
@@ -84,6 +91,22 @@ def _aim(slope: np.ndarray, curve: np.ndarray, share: np.ndarray) -> np.ndarray:
     (first, above), (second, below) = at(low), at(high)
     move[curved] = first + np.clip(above / np.maximum(above - below, 1e-300), 0, 1) * (second - first)
     return move
+
+
+def _around(radius: np.ndarray, push: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The move to the farthest neighbouring corner of a flow's polygon, and its gain. No tangent sees that gain, since
+    the move is sideways. `push` is complex: each site's effect along the flow and across it."""
+    flip, every = 1 - 2 * np.rint(share), np.arange(len(share))
+    steps, move, best = push * flip, np.zeros(share.shape), np.zeros(len(share))
+    for side in (1, -1):
+        angle = np.where(steps == 0, np.pi, np.arctan2(abs(steps.real), side * steps.imag))
+        order = angle.argsort(axis=1)
+        angles, reach = np.take_along_axis(angle, order, 1), np.take_along_axis(steps, order, 1).cumsum(axis=1)
+        gains = np.where(angles < NEIGHBOURING, abs(radius[:, None] + reach) - radius[:, None], 0)
+        last = gains.argmax(axis=1)
+        better = gains[every, last] > best
+        move[better], best[better] = (flip * (angle <= angles[every, last, None]))[better], gains[every, last][better]
+    return move, best
 
 
 def _flow_at(network: Network, box: Box, interval: np.ndarray, share: np.ndarray) -> tuple[Flow, np.ndarray]:

@@ -111,7 +111,7 @@ def test_frozen_regulators_stay(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_case_needs_no_file_afterwards_and_refuses_markets(tmp_path):
+def test_a_case_needs_no_file_afterwards(tmp_path):
     write(tmp_path, STREET, "common.dss")
     master = write(tmp_path, "redirect ../common.dss", "model/Master.dss")
     statuses = [
@@ -119,17 +119,13 @@ def test_a_case_needs_no_file_afterwards_and_refuses_markets(tmp_path):
     ]
     assert [each.exit_code for each in statuses] == [2, 0]
     case = gridclear.load_case(write(tmp_path, CASE, "case.toml"))
-    with pytest.raises(InputError, match="OpenDSS model, and a first case"):
-        gridclear.init(write(tmp_path, STREET, "plain.dss"), tmp_path / "new")
     shutil.rmtree(tmp_path / "model")
     case = pickle.loads(pickle.dumps(case))
     assert set(gridclear.check(case).violations.kind) == {"undervoltage"}
     assert gridclear.check(case, v_min=0.9).violations.empty
-    for command in (gridclear.compare, gridclear.envelopes, gridclear.region):
-        with pytest.raises(InputError, match="OpenDSS model, and markets"):
-            command(case)
+    assert gridclear.envelopes(case, rule="equal", set={"feeder.v_min_pu": 0.9}).verdict == "safe"
     with pytest.raises(InputError, match="OpenDSS model"):
-        gridclear.check(tmp_path / "plain.dss", balanced=True)
+        gridclear.check(write(tmp_path, STREET, "plain.dss"), balanced=True)
 
 
 SERVICES = """\

@@ -120,6 +120,7 @@ class AcFlow(Flow):
         _, size, power = self._readings(points, limits)
         return power, self.limits.rating_mva(limits, size)
 
+    @np.errstate(invalid="ignore")
     def excess_tangents(self, points: np.ndarray, limits: np.ndarray, nodes: slice | np.ndarray = EVERY) -> np.ndarray:
         table, sites = self.limits, self._meters.site_nodes
         phasor, size, power = self._readings(points, limits)
@@ -161,10 +162,7 @@ class AcFlow(Flow):
     def _following(self) -> tuple[np.ndarray, np.ndarray]:
         """How a port's part of the drive follows its voltage, and the conjugate of that."""
         voltage, half_slope = self._port_kv, self._load_slope.conj() / (2 * abs(self._port_kv))
-        with np.errstate(invalid="ignore"):
-            crossed = (
-                self._drawn_mva(self._every, voltage) / voltage**2
-            ).conj() - half_slope * voltage / voltage.conj()
+        crossed = (self._drawn_mva(self._every, voltage) / voltage**2).conj() - half_slope * voltage / voltage.conj()
         return self._ports.nominal - half_slope, crossed
 
     def _adjoint(self, setting: Metered, points: np.ndarray, direct: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -183,8 +181,7 @@ class AcFlow(Flow):
         meters, tangents = self._meters, np.zeros((len(points), len(self._meters.joint)), complex)
         following = self._adjoint(setting, points, setting.per_drive(per_voltage)[:, : len(self._ports)])[1]
         per_current = setting.per_current(per_voltage + following @ self._ports.across) @ meters.across.T
-        with np.errstate(invalid="ignore"):
-            at_ports = per_current / (self._joint_kv[points] @ meters.across.T).conj()
+        at_ports = per_current / (self._joint_kv[points] @ meters.across.T).conj()
         tangents[:, : meters.inlets.shape[0]] = at_ports @ meters.inlets.T
         return tangents
 
@@ -213,6 +210,7 @@ class AcFlow(Flow):
     def loss_mw(self) -> np.ndarray:
         return self._taken_mva("branches").real.sum(axis=1)
 
+    @np.errstate(invalid="ignore")
     def loss_tangents(self) -> np.ndarray:
         return self._taken_tangents("branches", 1, self._every, 0 * self._port_kv)
 
@@ -225,6 +223,7 @@ class AcFlow(Flow):
         drawn = self._drawn_mva(self._every, self._port_kv)
         return np.asarray(self._taken_mva("passive") @ in_area + drawn @ in_area[self._ports.joint])
 
+    @np.errstate(invalid="ignore")
     def supply_tangents(self, part: complex = 1, points: slice | np.ndarray = EVERY) -> np.ndarray:
         points = self._every[points]
         voltage = self._port_kv[points]

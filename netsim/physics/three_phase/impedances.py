@@ -34,7 +34,16 @@ class Impedances:
         self._inlets = sparse.vstack([ports.across, sparse.csr_array(circuit.norton)], format="csr")
 
     def voltages(self, drive: np.ndarray) -> np.ndarray:
-        return (self._free @ self._factors.solve(np.asarray(drive @ self._inlets @ self._free.conj(), complex).T)).T
+        # A stiff source's current is huge. Solved apart, its rounding does not stir up an iteration.
+        count = len(self._ports)
+        return self._solved(drive[:, :count] @ self._ports.across) + drive[:, count:] @ self._of_sources
+
+    @cached_property
+    def _of_sources(self) -> np.ndarray:
+        return self._solved(self._circuit.norton)
+
+    def _solved(self, currents: np.ndarray) -> np.ndarray:
+        return np.asarray(self._free @ self._factors.solve(np.asarray(currents @ self._free.conj(), complex).T)).T
 
     def per_current(self, per_voltage: np.ndarray) -> np.ndarray:
         """Weights on the joints' voltages, as weights on currents into the joints."""
