@@ -10,6 +10,7 @@ from netsim.conditions import Conditions
 from netsim.schedule import Schedule
 from validation.phases.gauging import Gauging
 from validation.ports.model import Reduction
+from validation.ports.supply import Supply
 
 # "follow": consecutive intervals, each of which starts with the taps that the last one left.
 # "settle": unrelated points, at each of which the controls act from its own `conditions.taps`.
@@ -62,6 +63,11 @@ class Solution:
         return self.source_mva.sum(axis=1)
 
 
+class PhaseReduction(Reduction, Protocol):
+    @property
+    def supply(self) -> Supply: ...
+
+
 class PhaseEngine(Protocol):
     """A feeder made ready for three-phase power flows. Buses are labelled as in the index of `feeder.net.bus`."""
 
@@ -106,5 +112,5 @@ class PhaseEngine(Protocol):
     def settled(self, points: PhasePoints) -> tuple[np.ndarray, np.ndarray]:
         """The `taps` and `hunting` that solving with "settle" would give."""
 
-    def reduction(self, buses: np.ndarray, phases: np.ndarray, gauging: Gauging) -> Reduction:
+    def reduction(self, buses: np.ndarray, phases: np.ndarray, gauging: Gauging) -> PhaseReduction:
         """The same circuit at its ports, with sites at these buses and phases."""

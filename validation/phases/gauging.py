@@ -14,12 +14,13 @@ from validation.ports.gauges import Gauges
 class Probes(NamedTuple):
     """From a circuit's state to the voltage in pu at each terminal, and to the kA and kV of each conductor.
 
-    Conductors come with all their from ends, and then with all their to ends.
+    Conductors come with all their from ends, and then with all their to ends. `at_sources` is as `Supply` has it.
     """
 
     terminal_pu: sparse.csr_array
     conductor_ka: sparse.csr_array
     conductor_kv: sparse.csr_array
+    at_sources: sparse.csr_array
 
 
 class Gauging:
@@ -52,4 +53,5 @@ class Gauging:
         )
 
     def measured(self, probes: Probes) -> sparse.csr_array:
-        return sparse.vstack([*probes, self._to_sequences @ probes.terminal_pu], format="csr")[self._used]
+        every = sparse.vstack([*probes[:3], self._to_sequences @ probes.terminal_pu], format="csr")
+        return sparse.vstack([every[self._used], probes.at_sources], format="csr")

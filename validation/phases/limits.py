@@ -105,7 +105,6 @@ class PhaseLimits:
         self.direction = self.table.direction.to_numpy(float)
         self.gauged = 2 * len(self._live) + len(self.rated) + len(self._bounded)
         self._of_power = np.flatnonzero(kind.isin(["unsupplied", "undelivered"]))
-        self.needs_engine = "its grid connections have limits" if len(self._supplies) else ""
         sourced = terminals.bus.isin(feeder.net.ext_grid.bus).to_numpy()[self._live]
         self._at_source = np.flatnonzero(np.tile(sourced, 2))
 
@@ -131,20 +130,26 @@ class PhaseLimits:
         for table in (vm_pu, loading, unbalance):
             table[~resolved] = np.nan
         vm_pu[:, self._dead] = np.nan
-        values, past, summary = self._judged(points, values, resolved, own_past, solution)
+        values, past, summary = self._judged(
+            points, values, resolved, own_past, (solution.source_mva, solution.behind_mva)
+        )
         summary["max_unbalance_percent"] = unbalance.max(axis=1) if len(self.triples) else np.nan
         worst_end = np.nan_to_num(by_end[:, 1], nan=-1) > np.nan_to_num(by_end[:, 0], nan=-1)
         return PhaseReadings(vm_pu, loading, values, past, pd.DataFrame(summary), worst_end)
 
     def read_gauged(
-        self, points: PhasePoints, gauged: np.ndarray, own_past: np.ndarray | None
-    ) -> tuple[np.ndarray, pd.DataFrame]:
-        """`past` and `summary` from the values of the first limits, where all power is known to arrive."""
+        self,
+        points: PhasePoints,
+        gauged: np.ndarray,
+        supply: tuple[np.ndarray, np.ndarray],
+        own_past: np.ndarray | None,
+    ) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
+        """`values`, `past` and `summary` from the first limits and the `Supply`, where all power is known to arrive."""
         values = np.hstack([gauged, np.zeros((len(gauged), len(self._of_power)))])
-        _, past, summary = self._judged(points, values, np.isfinite(gauged.sum(axis=1)), own_past, None)
+        values, past, summary = self._judged(points, values, np.isfinite(gauged.sum(axis=1)), own_past, supply)
         if len(self._bounded):
             summary["max_unbalance_percent"] = gauged[:, -len(self._bounded) :].max(axis=1)
-        return past, pd.DataFrame(summary)
+        return values, past, pd.DataFrame(summary)
 
     def past_of(self, values: np.ndarray) -> np.ndarray:
         """For the values of the first limits."""
@@ -188,15 +193,13 @@ class PhaseLimits:
         values: np.ndarray,
         resolved: np.ndarray,
         own_past: np.ndarray | None,
-        solution: Solution | None,
+        supply: tuple[np.ndarray, np.ndarray],
     ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray | float]]:
         """The values and `past` of all limits, and the summary."""
         past, further, live = self.past_of(values), [], len(self._live)
-        if solution is not None and len(self._supplies):
+        if len(self._supplies):
             at = self._supplies.position.to_numpy(int)
-            further.append(
-                read_supply(self.feeder, self._supplies, solution.source_mva[:, at], solution.behind_mva[:, at])
-            )
+            further.append(read_supply(self.feeder, self._supplies, supply[0][:, at], supply[1][:, at]))
         if self.converters:
             further.append(self.converters.read(points))
         if further:

@@ -9,6 +9,7 @@ from scipy import sparse
 from netsim.conditions import Conditions
 from validation.circuit.admittances import Circuit
 from validation.circuit.grid import Grid
+from validation.limits.connections import behind
 from validation.phases.gauging import Gauging, Probes
 from validation.phases.ports import ACROSS, NOMINAL_PU, PORTS, OwnPorts
 from validation.phases.sequences import TO_PHASES, TO_SEQUENCES
@@ -16,6 +17,7 @@ from validation.phases.zero_sequence import ZeroSequence
 from validation.ports.laws import Laws
 from validation.ports.model import DEAD_POWER, PortModel
 from validation.ports.network import MOST_KEPT, PortNetwork, holding
+from validation.ports.supply import Supply
 
 
 class PandapowerReduction:
@@ -50,6 +52,9 @@ class PandapowerReduction:
         self._across = self._at_nodes(nodes, (TO_PHASES @ ACROSS).T[kind])
         # A phase's power is a third of its voltage times its current, as both are in pu of three-phase bases.
         self._inject = self._at_nodes(nodes, 3 * (ACROSS.T @ TO_SEQUENCES)[kind]).T.tocsr()
+        slacks = grid.circuit.slack_nodes
+        owner = np.tile(np.eye(len(slacks)), (3, 1))
+        self.supply = Supply(owner, 1.0 * (nodes[:, None] == slacks), behind(grid.circuit, slacks)[nodes])
         self._network = lru_cache(MOST_KEPT)(self._reduced)
 
     def at(self, conditions: Conditions) -> PortModel:
@@ -94,7 +99,15 @@ class PandapowerReduction:
             currents.append([sparse.diags_array(weight) @ getattr(each, matrix)[branch] for weight, each in parts])
             voltages.append(self._at_nodes(nodes[branch], np.vstack([of_phases, np.zeros(3)])[wire] * kv / np.sqrt(3)))
         terminals = self._at_nodes(np.maximum(grid.node_of_bus, 0).repeat(3), seen.reshape(-1, 3))
-        return Probes(terminals, sparse.block_array(currents, format="csr"), sparse.vstack(voltages, format="csr"))
+        slacks, size = grid.circuit.slack_nodes, grid.circuit.size
+        rows = (slacks + size * np.arange(3)[:, None]).ravel()
+        at_sources = sparse.eye_array(3 * size), sparse.block_diag([each.admittance for each in circuits])
+        return Probes(
+            terminals,
+            sparse.block_array(currents, format="csr"),
+            sparse.vstack(voltages, format="csr"),
+            sparse.vstack([sparse.csr_array(each)[rows] for each in at_sources], format="csr"),
+        )
 
     def _at_nodes(self, nodes: np.ndarray, weights: np.ndarray) -> sparse.csr_array:
         """A row for each of `nodes`, with these weights on its three sequences."""

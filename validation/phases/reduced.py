@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from netsim.microgrid_connections import SIDES
+from validation.limits.connections import ROUNDING_MVA
 from validation.limits.recheck import AGREEMENT_PERCENT
 from validation.phases.engine import PhasePoints
 from validation.phases.gauging import Gauging
@@ -24,29 +26,34 @@ class ReducedFlow:
         self._limits, engine = limits, limits.engine
         gauging = Gauging(limits.table, limits.triples, len(engine.terminals), engine.conductors)
         self.reduction = engine.reduction(limits.buses, limits.phases, gauging)
-        self.uncovered = self.reduction.uncovered or limits.needs_engine
+        self.uncovered = self.reduction.uncovered
         gauged = limits.table[: limits.gauged]
         allowed = gauged.kind.map({"overload": AGREEMENT_PERCENT, "unbalance": 100 * AGREEMENT_PU})
         self.allowance = allowed.fillna(AGREEMENT_PU).to_numpy(float)
         self._records: dict[object, float] = {}
-        self.repeated = 0
+        self._of_supply = np.flatnonzero(limits.table.kind.isin(list(SIDES)))
 
     def read(self, points: PhasePoints, own_past: np.ndarray | None) -> tuple[np.ndarray, pd.DataFrame]:
         """`past` and `summary` as in `PhaseReadings`, with the taps held."""
         limits = self._limits
         if not self.uncovered:
-            groups = _groups(points)
-            values = np.empty((len(points), limits.gauged))
+            groups, supply = _groups(points), self.reduction.supply
+            gauged = np.empty((len(points), limits.gauged))
+            source_mva, behind_mva = np.empty((2, len(points), supply.owner.shape[1]), complex)
             for rows in groups.values():
                 model = self.reduction.at(points.conditions[rows])
-                phasors = model.phasors(*model.solve(points.power_mva[rows]))
-                values[rows] = model.gauges.by_limit(model.gauges.read(phasors))
-            past, summary = limits.read_gauged(points, values, own_past)
+                voltage, power = model.solve(points.power_mva[rows])
+                phasors = model.phasors(voltage, power)
+                gauged[rows] = model.gauges.by_limit(model.gauges.read(phasors))
+                source_mva[rows], behind_mva[rows] = supply.of(phasors, power)
+            values, past, summary = limits.read_gauged(points, gauged, (source_mva, behind_mva.real), own_past)
             lost, chosen = np.flatnonzero(~summary.resolved), self._to_repeat(summary, groups)
             if len(chosen):
-                found = self._by_engine(points[chosen], None)[0][:, : limits.gauged]
-                self.repeated += len(chosen)
-                if not (np.abs(found - values[chosen]) <= self.allowance).all():
+                gap = np.abs(self._by_engine(points[chosen], None)[0] - values[chosen])
+                supplied = AGREEMENT_PERCENT / 100 * np.abs(source_mva[chosen]).max() + 10 * ROUNDING_MVA
+                if not (
+                    (gap[:, : limits.gauged] <= self.allowance).all() and (gap[:, self._of_supply] <= supplied).all()
+                ):
                     self.uncovered = DISAGREEMENT
         if self.uncovered:
             return self._by_engine(points, own_past)[1:]

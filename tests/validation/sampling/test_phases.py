@@ -15,13 +15,16 @@ from netsim.microgrid_connections import MicrogridConnection, store_connections
 from netsim.phases import PhaseSettings
 from netsim.schedule import Schedule
 from netsim.soft_open_points import SoftOpenPoint, store_soft_open_points
+from netsim.uncertainty import LOAD, Exposure, Uncertainty
+from netsim.uncertainty.distributions import Gaussian
 from tests.opendss.models import BASES, MAIN, REGULATED, STREET, SUPPLY, needs_engine, plain, volts_at, write
-from tests.unbalanced import TIMES, envelopes_kw, one_line, runpp_3ph, sites, street, unbalance_limited
+from tests.unbalanced import TIMES, Z0_OHM, Z1_OHM, envelopes_kw, one_line, runpp_3ph, sites, street, unbalance_limited
 from validation.phases.choice import choose_phases
 from validation.phases.engine import PhasePoints
 from validation.phases.limits import PhaseLimits
 from validation.phases.reduced import DISAGREEMENT, ReducedFlow
 from validation.sampling.envelopes import sample_envelopes
+from validation.sampling.out_of_sample import judge_out_of_sample
 from validation.sampling.regions import RegionJudge
 
 HOUSES = {(3, "a"): (1, 6.5), (3, "b"): (3, 5), (2, "c"): (4, 6), (3, "bc"): (1, 2)}
@@ -45,15 +48,21 @@ def on_ports_and_by_engine(feeder, envelopes):
     power = rng.uniform(-0.015, 0.015, (6, len(columns), 2)) @ [1, 0.3j]
     flow, points = ReducedFlow(limits), PhasePoints(conditions, limits.buses, limits.phases, power)
     model = flow.reduction.at(conditions)
-    ours = model.gauges.by_limit(model.gauges.read(model.phasors(*model.solve(power))))
-    return flow, ours, limits.read(points, engine.solve(points, "hold")).values[:, : limits.gauged]
+    voltage, power = model.solve(power)
+    phasors, solution = model.phasors(voltage, power), engine.solve(points, "hold")
+    assert flow.uncovered or flow.reduction.supply.of(phasors, power)[0] == pytest.approx(solution.source_mva, abs=1e-7)
+    return (
+        flow,
+        model.gauges.by_limit(model.gauges.read(phasors)),
+        limits.read(points, solution).values[:, : limits.gauged],
+    )
 
 
 @needs_engine
 def test_the_ports_give_what_opendss_gives(tmp_path):
     text = SUPPLY + MAIN.replace("\n", " normamps=200\n") + EVERY_DEVICE + BASES
     feeder = unbalance_limited(load_feeder(write(tmp_path, text)), 2)
-    envelopes = envelopes_kw({("End", "a"): (1, 1), ("End", "ca"): (1, 1), ("Board", "abc"): (1, 1)})
+    envelopes = envelopes_kw({("End", "a"): (1, 1), ("End", "ca"): (1, 1), ("Grid", "abc"): (1, 1)})
     flow, ours, theirs = on_ports_and_by_engine(feeder, envelopes)
     assert not flow.uncovered and (np.abs(ours - theirs) <= flow.allowance / 5).all()
 
@@ -63,6 +72,7 @@ def test_the_ports_give_what_power_grid_model_gives(windings):
     net = street(*windings)
     net.line["rating_mva"] = [0.05, np.nan]
     pp.create_load(net, 2, 0.01, 0.003, const_z_p_percent=30, const_i_p_percent=50, type="delta")
+    pp.create_load(net, 0, 0.02)
     pp.create_asymmetric_sgen(net, 3, p_b_mw=0.004)
     flow, ours, theirs = on_ports_and_by_engine(unbalance_limited(load_feeder(net), 2), envelopes_kw(HOUSES))
     assert not flow.uncovered and (np.abs(ours - theirs) <= flow.allowance / 50).all()
@@ -135,6 +145,27 @@ def test_a_region_names_the_phase_that_fails():
     verdict = RegionJudge(feeder, columns, TIMES, 1).verdict(np.array([[0.002], [0.009]]), 2)
     assert verdict.points.safe.tolist() == [True, False]
     assert verdict.failures.cause.tolist() == ["overvoltage of bus 3 on phase b"]
+
+
+def test_forecast_errors_break_a_phase_and_a_connection_as_often_as_their_thresholds_say():
+    net = one_line()
+    pp.create_asymmetric_load(net, 1, p_b_mw=0.01)
+    store_connections(net, [MicrogridConnection("street", 0, import_limit_mw=0.0105)])
+    feeder, uncertainty = load_feeder(net), Uncertainty({"load": Gaussian(0, 0.2)}, samples=400)
+    idle = Schedule.at_unity_power_factor(envelopes_kw({(1, "a"): (0, 0)}).export_limit_mw)
+    exposure = Exposure.of_own_load(uncertainty, 1, 1)
+    rates = judge_out_of_sample(feeder, [(idle, exposure, None)]).rates.set_index("element").broken
+    # One phase and its return have the impedance (Z0 + 2 Z1) / 3.
+    load_w, ohm, source = (
+        1e4 * (1 + uncertainty.draw(exposure.active[0])[:, LOAD]),
+        (Z0_OHM + 2 * Z1_OHM) / 3,
+        400**2 / 3,
+    )
+    half = source / 2 - ohm.real * load_w
+    square = half + np.sqrt(half**2 - abs(ohm * load_w) ** 2)
+    assert rates["bus 1 on phase b"] == np.count_nonzero(square / source < 0.9499**2) > 0
+    drawn_w = load_w + ohm.real * load_w**2 / square
+    assert rates["microgrid street (bus 0)"] == np.count_nonzero(drawn_w > 10500 * 1.001 + 1) > 0
 
 
 def test_a_grid_connection_is_held_to_the_sum_of_its_phases():

@@ -20,6 +20,7 @@ from validation.phases.opendss.stamps import Behaviour, Stamp
 from validation.ports.laws import Laws
 from validation.ports.model import DEAD_POWER, PortModel
 from validation.ports.network import MOST_KEPT, PortNetwork
+from validation.ports.supply import Supply
 
 AMPS_PER_MVA_AND_VOLT = 1e6
 # Of each node's own admittance. It ties down a winding that only loads would earth.
@@ -62,7 +63,11 @@ class OpenDssReduction:
         self._shares = sites[1].copy()
         self._shares.resize((sites[1].shape[0], len(ports)))
         self._across = self._between(*np.array(list(ports), int).reshape(-1, 2).T)
-        self._fixed: sparse.csr_array | None = None
+        sources = [[node for node in each.end.nodes if node != EARTH] for each in survey.of_kind("vsource")]
+        self._fed, owner = np.concatenate(sources), np.eye(len(sources)).repeat([len(each) for each in sources], axis=0)
+        beside = 1.0 * (abs(self._across)[:, self._fed] @ owner > 0)
+        self.supply = Supply(owner, beside, np.full(beside.shape, float(len(sources) == 1)))
+        self._fixed: list[sparse.csr_array] = []
         self._networks: dict[bytes, PortNetwork] = {}
         self._opened: Callable[..., tuple[PortNetwork, np.ndarray, np.ndarray]] = lru_cache(MOST_KEPT)(self._open)
 
@@ -100,19 +105,25 @@ class OpenDssReduction:
     def _reduced(self) -> PortNetwork:
         """At the taps where the engine stands."""
         moving, tapped = self._session.call("moving_stamps")
-        if self._fixed is None:
-            self._fixed = self._stamped(self._session.call("fixed_stamps"))
-        admittance, survey, conductors = self._fixed + self._stamped(moving), self._survey, self._conductors
-        island = connected_components(abs(admittance), directed=False)[1]
-        fed = [node for source in survey.of_kind("vsource") for node in source.end.nodes if node != EARTH]
+        if not self._fixed:
+            stamps = self._session.call("fixed_stamps")
+            self._fixed = [
+                self._stamped([each for each in stamps if each.name.startswith("vsource.") == kind])
+                for kind in (False, True)
+            ]
+        passive, conductors, fed = self._fixed[0] + self._stamped(moving), self._conductors, self._fed
+        island = connected_components(abs(admittance := passive + self._fixed[1]), directed=False)[1]
         admittance = admittance + sparse.diags_array(1.0 * ~np.isin(island, island[fed]))
+        at_sources = sparse.vstack([self._between(fed), passive[fed] / AMPS_PER_MVA_AND_VOLT], format="csr")
         current_ka = conductors.of_volts[:, :-1]
         if tapped:
             amps = [sparse.csr_array(each.admittance) @ self._between(each.nodes) for each in tapped]
             current_ka = current_ka + conductors.of_tapped @ sparse.vstack(amps)
         _, _, nodes, backs, base_volts, _ = map(np.array, zip(*self._wiring.terminals, strict=True))
         terminals = sparse.diags_array(1 / base_volts) @ self._between(nodes, backs)
-        measured = self._gauging.measured(Probes(terminals, current_ka, self._between(conductors.nodes) / 1000))
+        measured = self._gauging.measured(
+            Probes(terminals, current_ka, self._between(conductors.nodes) / 1000, at_sources)
+        )
         rest = (AMPS_PER_MVA_AND_VOLT * self._across.T.tocsr(), self._across, measured)
         try:
             return PortNetwork(admittance, *rest)
