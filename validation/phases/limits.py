@@ -96,7 +96,7 @@ class PhaseLimits:
         own = pd.concat(tables, ignore_index=True)
         self._bounds = own[["limit", "direction", "tolerance", "span"]].to_numpy(float).T
         self._supplies = connection_table(connections, self._source_of)
-        further = [each for each in (self._supplies, self.converters and self.converters.table) if each is not None]
+        further = [self._supplies, *([self.converters.table] if self.converters else [])]
         further = [each.assign(phase=ALL_PHASES, direction=1) for each in further if len(each)]
         # The sites' limits come last, so that the others have the same rows whatever the sites are.
         self._split = len(own) - len(self._fed)

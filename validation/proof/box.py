@@ -69,7 +69,7 @@ def prove_box(model: PortModel, bounds: Bounds, low_mw: np.ndarray, high_mw: np.
         part = parts.pop()
         centre_mw, half_mw = (part.low_mw + part.high_mw) / 2, (part.high_mw - part.low_mw) / 2
         site_mva, within, goals = centre_mw + 1j * q_mvar, part.within, part.goals
-        (voltage,), (power,) = model.solve(site_mva[None], within and within.voltage)
+        (voltage,), (power,) = model.solve(site_mva[None], within.voltage if within else None)
         if not np.isfinite(voltage).all() or (within and not within.holds(site_mva, voltage, power)):
             return Proof(SAMPLED, step, NO_FLOW)
         readings = model.read(voltage, power, gauges[goals.gauge])
@@ -115,7 +115,7 @@ def _smaller(part: _Part, enclosure: Enclosure, goals: Goals, found: Expansion, 
         agree = ends[pending] == ends[leader]
         order = np.argsort(~agree @ gain, kind="stable")
         common = np.logical_and.accumulate(agree[order])
-        count = max(np.count_nonzero(common @ gain >= SHARED_GAIN * gain.sum()), 1)
+        count = int(np.count_nonzero(common @ gain >= SHARED_GAIN * gain.sum())) or 1
         face = np.zeros(len(part.low_mw))
         face[moving] = ends[leader] * common[count - 1]
         low_mw, high_mw = np.where(face > 0, part.high_mw, part.low_mw), np.where(face < 0, part.low_mw, part.high_mw)

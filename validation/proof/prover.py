@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from validation.circuit.boxes import Boxes
 from validation.ports.model import Reduction
 from validation.proof.box import PROVED, SAMPLED, TOO_LARGE, Bounds, Proof, is_too_large, prove_box
-from validation.sampling.boxes import Boxes
 
 MOST_TAP_STATES = 32
 MANY_TAP_STATES = f"the taps have more than {MOST_TAP_STATES} states in reach, and only the outermost were searched"

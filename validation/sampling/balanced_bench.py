@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from netsim.conditions import Conditions
+from validation.circuit.boxes import Boxes
 from validation.circuit.grid import Points
 from validation.engines.fallback import solve_fast
 from validation.engines.tap_motion import controlled_voltages, follow_taps
@@ -19,7 +20,6 @@ from validation.ports.balanced import BalancedReduction
 from validation.proof.box import Bounds
 from validation.proof.prover import Prover
 from validation.replay import judge
-from validation.sampling.boxes import Boxes
 from validation.sampling.corners import BranchCorners
 from validation.sampling.tap_reach import at_reachable_taps, stepped
 from validation.sampling.uphill import uphill_corners

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from netsim.conditions import Conditions
+from validation.circuit.boxes import Boxes
 from validation.circuit.grid import Points
 from validation.limits.screening import Screening
 from validation.proof.prover import Prover
-from validation.sampling.boxes import Boxes
 
 Candidates = Iterable[tuple[int, np.ndarray]]
 """Pairs of a box and some points in it, by sites."""

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from validation.circuit.boxes import Boxes
 from validation.limits.recheck import worst_points
 from validation.proof.box import Proof
 from validation.sampling.bench import Bench, Candidates
-from validation.sampling.boxes import Boxes
 from validation.sampling.corners import random_corners
 from validation.sampling.uphill import NEAR
 

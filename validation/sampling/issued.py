@@ -9,11 +9,11 @@ from netsim.envelopes import Envelopes
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.schedule import Schedule
+from validation.circuit.boxes import Boxes
 from validation.inputs import cell_faults, site_values, sites
 from validation.phases.choice import PhaseChoice
 from validation.sampling.bench import Bench
 from validation.sampling.benches import bench_of
-from validation.sampling.boxes import Boxes
 
 # A solver may return a limit of zero as slightly less.
 ROUNDING_MW = 1e-9

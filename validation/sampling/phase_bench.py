@@ -10,6 +10,7 @@ from scipy import sparse
 
 from netsim.conditions import Conditions
 from netsim.phases import SINGLE_PHASES
+from validation.circuit.boxes import Boxes
 from validation.circuit.grid import Points, blocks
 from validation.limits.baseline import own_past
 from validation.limits.screening import Screening, before_and_after
@@ -22,7 +23,6 @@ from validation.phases.replay import Findings
 from validation.phases.series import solved_blocks, taps_before
 from validation.proof.box import Bounds
 from validation.proof.prover import Prover
-from validation.sampling.boxes import Boxes
 from validation.sampling.tap_reach import at_reachable_taps, at_settled_taps, stepped
 from validation.sampling.uphill import NEAR, promising
 
@@ -146,5 +146,5 @@ class PhaseBench:
 def _nearest(past: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The tightest of these limits, and a spread of those near it, since neighbours on a line all say the same."""
     rows = rows[np.argsort(-past[rows], kind="stable")]
-    near = max(np.count_nonzero(past[rows] > past[rows[0]] - NEAR), 1)
+    near = int(np.count_nonzero(past[rows] > past[rows[0]] - NEAR)) or 1
     return rows[np.unique(np.rint(np.linspace(0, 1, MOST_LIMITS) ** 2 * (near - 1)).astype(int))]

@@ -16,7 +16,7 @@ def safe_factors(issued: Issued, worst_mw: np.ndarray, unsafe: np.ndarray) -> np
     The taps keep the reach that the whole envelopes give them.
     """
     factors = np.ones(len(issued.times))
-    for interval in np.flatnonzero(unsafe):
+    for interval in np.flatnonzero(unsafe).tolist():
         boxes, rng = issued.boxes[issued.of_interval(interval)], np.random.default_rng(0)
         idle_mw, count, point_mw = boxes.idle_mw[0], WHOLE, worst_mw[interval]
         while True:
@@ -55,7 +55,7 @@ def provable_factors(issued: Issued, kept_mw: tuple[np.ndarray, np.ndarray], wan
     The factor is on the room that the envelopes give beyond the least and the most power `kept_mw`.
     """
     prover, factors = issued.bench.prover(), np.ones(len(issued.times))
-    for interval in np.flatnonzero(wanted):
+    for interval in np.flatnonzero(wanted).tolist():
         boxes, proved, failed = issued.boxes[issued.of_interval(interval)], -1, WHOLE
         while failed - proved > 1:
             count = (proved + failed) // 2 if proved >= 0 else 0

@@ -7,9 +7,9 @@ import numpy as np
 
 from netsim.feeder import Feeder
 from netsim.tap_changers.control import Voltages
+from validation.circuit.boxes import Boxes
 from validation.circuit.grid import Grid, Points
 from validation.circuit.sensitivity import Linearisation
-from validation.sampling.boxes import Boxes
 
 # Behind a reactance the voltage peaks on the way to a corner, so that way is tried in steps.
 PROBE_SHARES = np.linspace(0, 1, 9)[1:]
