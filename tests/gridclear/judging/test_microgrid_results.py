@@ -3,8 +3,8 @@ import pytest
 
 import gridclear
 from cases.case import market_of
-from gridclear.commands.envelopes import _of_network_alone
 from gridclear.contents.violations import worst_by_limit
+from gridclear.judging.given_envelopes import of_network_alone
 from gridclear.judging.judge import Judge, silent
 from gridclear.report.sections.feeder import drawing
 from gridclear.report.view import View
@@ -57,6 +57,6 @@ def test_check_calls_no_converter_safe_that_it_cannot_find(judge, tmp_path):
 
 
 def test_envelopes_without_a_market_judge_the_network_alone(judge):
-    alone = _of_network_alone(judge)
+    alone = of_network_alone(judge)
     assert set(judge.feeder.net) - set(alone.feeder.net) == {"soft_open_point", "microgrid_connection"}
     assert "were not judged" in alone.notes[-1]
