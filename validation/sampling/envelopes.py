@@ -72,6 +72,11 @@ def judge_envelopes(
         **{f"{each}_intervals": int((table.proof == each).sum()) for each in (PROVED, SAMPLED, REFUTED)},
     }
     notes = [note for search in searches for note in search.notes]
+    for reason, rows in table[table.proof == SAMPLED].groupby("reason", sort=False):
+        notes.append(
+            f"The envelopes are sampled but not proved in {len(rows):,} of {len(times):,} intervals, first at "
+            f"{format_time(rows.time.iloc[0])}: {reason}."
+        )
     if counts["unresolved_points"]:
         notes.append(
             f"No trustworthy power flow was found at {counts['unresolved_points']} of {len(summary)} points inside the "
@@ -82,11 +87,6 @@ def judge_envelopes(
         notes.append(
             f"A tap controller hunts at some points inside the envelopes, first at "
             f"{format_time(times[hunting][0])}. Widen its band to more than one step."
-        )
-    for reason, rows in table[table.proof == SAMPLED].groupby("reason", sort=False):
-        notes.append(
-            f"The envelopes are sampled but not proved in {len(rows):,} of {len(times):,} intervals, first at "
-            f"{format_time(rows.time.iloc[0])}: {reason}."
         )
     if any(any(connection.sides()) for connection in connections_of(feeder.net, feeder.name)):
         notes.append(NOT_IN_ENVELOPES)
