@@ -31,8 +31,8 @@ REACTIVE_COLUMNS = (
     Column("power_factor", "number", default=None, above=0, maximum=1, blank_ok=True, seldom_given=True),
 )
 DEMAND_COLUMNS = (
-    optional_number("demand_mw", "load_mw"),
-    optional_text("demand_profile", "load_profile"),
+    optional_number("demand_mw", "load_mw", "fixed_mw"),
+    optional_text("demand_profile", "load_profile", "fixed_profile"),
     *REACTIVE_COLUMNS,
 )
 RENEWABLE_COLUMNS = (optional_number("renewable_mw", "pv_mw"), optional_text("renewable_profile", "pv_profile"))

@@ -1,4 +1,4 @@
-"""Batteries that start and end half full."""
+"""Batteries, which start and end half full unless they are told otherwise."""
 
 from dataclasses import dataclass
 
@@ -38,12 +38,15 @@ class Batteries(PerSite):
     """A value per site, zero where there is none. `efficiency` is one-way.
 
     `most_switches` bounds the changes between charging and discharging in a plan with binaries; infinity is no bound.
+    `start_share` and `end_share` say how full each is before the first interval and after the last.
     """
 
     power_mw: np.ndarray
     energy_mwh: np.ndarray
     efficiency: np.ndarray
     most_switches: np.ndarray | None = None
+    start_share: np.ndarray | float = START_SHARE
+    end_share: np.ndarray | float = START_SHARE
 
     def plan(self, intervals: int, step_hours: float, charging: np.ndarray | cp.Variable | None = None) -> BatteryPlan:
         """`charging` says, as flags or as binaries, where a battery may only charge; elsewhere it may only discharge.
@@ -56,7 +59,8 @@ class Batteries(PerSite):
         efficiency = np.where(present, self.efficiency, 1.0)[None, :]
         energy_mwh = np.where(present, self.energy_mwh, 1.0)[None, :]
         charge, discharge, stored = (cp.Variable(shape) for _ in range(3))
-        constraints = [charge >= 0, discharge >= 0, stored >= 0, stored <= 1, stored[-1] == START_SHARE]
+        start, end = (np.where(present, share, START_SHARE)[None] for share in (self.start_share, self.end_share))
+        constraints = [charge >= 0, discharge >= 0, stored >= 0, stored <= 1, stored[-1] == end[0]]
         if isinstance(charging, cp.Variable):
             constraints += [charge <= charging, discharge <= 1 - charging, *self._switch_limits(charging)]
         else:
@@ -66,7 +70,6 @@ class Batteries(PerSite):
         charge_mw = cp.multiply(power_mw * may_charge, charge)
         discharge_mw = cp.multiply(power_mw * may_discharge, discharge)
         gain_mwh = step_hours * (cp.multiply(efficiency, charge_mw) - cp.multiply(1 / efficiency, discharge_mw))
-        start = np.full((1, shape[1]), START_SHARE)
         before = cp.vstack([start, stored[:-1]]) if intervals > 1 else start
         constraints.append(stored == before + cp.multiply(1 / energy_mwh, gain_mwh))
         return BatteryPlan(charge_mw, discharge_mw, cp.multiply(energy_mwh * present, stored), gain_mwh, constraints)
