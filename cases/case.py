@@ -15,8 +15,8 @@ from cases.case_feeder import on_intervals, read_feeder, same_network, with_taps
 from cases.days import Day, describe_days, split_days
 from cases.documents import find_case_file, locate, read_document
 from cases.inputs import Inputs
-from cases.keys import as_choice, as_number, check_keys, key_fault, spell_key, spell_keys
-from cases.mechanisms import MECHANISMS, find_mechanism
+from cases.keys import as_number, check_keys, key_fault, spell_key, spell_keys
+from cases.mechanisms import as_mechanism, find_mechanism, mechanism_names
 from cases.settings import FORMAT_VERSION, CaseKeys, as_feeder_keys, is_network
 from cases.taken_elements import TakenElements, as_selection, take_elements
 from cases.varying import Series
@@ -60,8 +60,8 @@ class Case:
     """A market on a feeder, made from the keys of a case.toml.
 
     A section is a dictionary. A table is a path, a DataFrame, a list of rows or a dictionary of columns. `feeder` or
-    its `source` may be a pandapower network. All is checked and copied at once, and faults raise one `InputError`.
-    A case never changes and needs no file afterwards.
+    its `source` may be a pandapower network, and `mechanism` a function. All is checked and copied at once, and faults
+    raise one `InputError`. A case never changes and needs no file afterwards.
     """
 
     _contents: _Contents
@@ -76,7 +76,7 @@ class Case:
 
     @property
     def mechanism(self) -> str:
-        return self._contents.keys.mechanism
+        return str(self._contents.keys.mechanism)
 
     @property
     def description(self) -> str:
@@ -86,7 +86,7 @@ class Case:
         """A new case with other values, such as `{"feeder.v_max_pu": 1.04}`.
 
         None removes a key. A section given as a dictionary changes only the keys in it. A path is relative to the
-        working directory.
+        working directory. Another `mechanism` gets the same community, with notes on what it has no place for.
         """
         if not isinstance(changes, Mapping):
             raise InputError("replace takes a dictionary of dotted keys and values, such as {'feeder.v_max_pu': 1.04}")
@@ -94,9 +94,19 @@ class Case:
         names = {"participants", earlier.keys.OTHER_NAME}
         if names & set(map(spell_key, changes)):
             keys = {name: value for name, value in keys.items() if name not in names}
+        changes, notes = dict(changes), earlier.origin_notes
+        for key in [key for key in changes if spell_key(key) == "mechanism"]:
+            chosen = _with_known_mechanism({"mechanism": changes.pop(key)}, self.name)["mechanism"]
+            if chosen != earlier.keys.mechanism:
+                from cases.mechanisms.switching import switched
+
+                keys, said = switched(keys, earlier.keys.mechanism, chosen)
+                notes += said
+                if find_mechanism(chosen).keys.OTHER_NAME in map(spell_key, changes):
+                    keys.pop("participants", None)
         for key, value in changes.items():
             _set_key(keys, key, value, self.name)
-        return _case(_read(self.name, keys, Inputs(self.name, Path()), earlier.origin_notes, earlier))
+        return _case(_read(self.name, keys, Inputs(self.name, Path()), notes, earlier))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("a Case cannot be changed; use its replace method")
@@ -259,8 +269,9 @@ def _with_known_mechanism(given: Mapping[str, Any], source: str) -> dict[str, An
             raise ValueError(f"format {version:g} is newer than format {FORMAT_VERSION}, read here; upgrade gridclear")
         key = "mechanism"
         if keys.get(key) is None:
-            raise ValueError(f"it is required, above the first [section]; the choices are {', '.join(MECHANISMS)}")
-        return keys | {key: as_choice(keys[key], MECHANISMS)}
+            choices = ", ".join(mechanism_names())
+            raise ValueError(f"it is required, above the first [section]; the choices are {choices}")
+        return keys | {key: as_mechanism(keys[key])}
     except ValueError as error:
         raise InputError([key_fault(source, key, str(error))]) from None
 

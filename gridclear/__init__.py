@@ -17,12 +17,17 @@ if TYPE_CHECKING:
     from gridclear.commands.sweep.command import sweep
     from gridclear.results.loading import load_result
     from gridclear.results.result import Result
+    from markets.own.community import Clearing, Community
+    from netsim.envelopes import Envelopes
     from netsim.errors import ConvergenceError, GridclearError, InfeasibleError, InputError
     from netsim.regions.region import Region
 
 __all__ = [
     "Case",
+    "Clearing",
+    "Community",
     "ConvergenceError",
+    "Envelopes",
     "GridclearError",
     "InfeasibleError",
     "InputError",
@@ -54,6 +59,8 @@ _HOMES = {
     "gridclear.results.result": ("Result",),
     "gridclear.commands.reproduce.command": ("reproduce",),
     "gridclear.commands.sweep.command": ("sweep",),
+    "markets.own.community": ("Clearing", "Community"),
+    "netsim.envelopes": ("Envelopes",),
     "netsim.errors": ("ConvergenceError", "GridclearError", "InfeasibleError", "InputError"),
     "netsim.regions.region": ("Region",),
 }

@@ -2,17 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Literal, Self, TypeVar
 
 import numpy as np
 
+from markets.absorbing import choose_axes, survey
 from markets.connected import Connected
 from markets.outcome import Outcome
+from markets.participants import Participants
 from netsim.allocation import Allocation, allocate
 from netsim.allocation.levels import granting
 from netsim.allocation.tap_room import with_tap_room
-from netsim.errors import InfeasibleError, InputError
+from netsim.errors import InfeasibleError
 from netsim.regions.absorption import Search, Survey
 from netsim.solvers import Solver
 
@@ -55,6 +57,11 @@ class Regions:
 class Market(Connected, ABC):
     """A mechanism with all its data."""
 
+    @property
+    def participants(self) -> Participants:
+        """With an entry for each site, under whichever name the mechanism keeps them."""
+        return next(value for each in fields(self) if isinstance(value := getattr(self, each.name), Participants))
+
     def with_tap_room(self) -> Self:
         return replace(self, network=with_tap_room(self.network, self.connections))
 
@@ -93,4 +100,7 @@ class Market(Connected, ABC):
 
     def regions(self, request: RegionRequest) -> Regions:
         """The renewable outputs that can be absorbed in one interval."""
-        raise InputError('this mechanism has no absorbable region; `region` needs mechanism = "energy-sharing"')
+        sites, available_mw = self.participants, self.participants.renewables.available_mw
+        interval = int(available_mw.sum(axis=1).argmax()) if request.interval is None else request.interval
+        axes = choose_axes(self.site_names, sites.installed_mw, request.axes)
+        return Regions(interval, available_mw[interval, axes], *survey(self, sites, interval, axes, request.search))

@@ -1,25 +1,34 @@
-"""The registry of mechanisms. To add one, write a module with a `MECHANISM` and list it here."""
+"""The registry of mechanisms: modules with a `MECHANISM`, and functions on the public interface."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
+from importlib.metadata import EntryPoint, entry_points
 from typing import TYPE_CHECKING, Any
+
+from cases.keys import as_choice, spell_key
 
 if TYPE_CHECKING:
     from cases.inputs import Inputs
     from cases.settings import CaseKeys
     from markets.market import Market
+    from markets.own.rule import Rule
     from netsim.feeder import Feeder
     from netsim.timeline import Timeline
 
 MECHANISMS = {
     "envelope-trading": "cases.mechanisms.envelope_trading",
-    "energy-sharing": "cases.mechanisms.energy_sharing",
+    "energy-sharing": "cases.mechanisms.curtailing",
     "dispatch": "cases.mechanisms.dispatch",
     "vpp-bargaining": "cases.mechanisms.vpp_bargaining",
     "microgrid-bargaining": "cases.mechanisms.microgrid_bargaining",
     "flexibility-trading": "cases.mechanisms.flexibility_trading",
 }
+ENTRY_POINTS = "gridclear.mechanisms"
+BUNDLED_RULES = (EntryPoint("double-auction", "gridclear.double_auction:double_auction", ENTRY_POINTS),)
+# Opens a note that headlines repeat.
+LEFT_OUT = "Left out: the case's"
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,45 @@ class Mechanism:
     """Whether it runs batteries and curtails plants."""
 
 
-def find_mechanism(name: str) -> Mechanism:
-    mechanism: Mechanism = import_module(MECHANISMS[name]).MECHANISM
+def find_mechanism(chosen: "str | Rule") -> Mechanism:
+    """Of what `as_mechanism` returns."""
+    module = MECHANISMS[chosen] if isinstance(chosen, str) else "cases.mechanisms.own"
+    mechanism: Mechanism = import_module(module).MECHANISM
     return mechanism
+
+
+def mechanism_names() -> list[str]:
+    return list(dict.fromkeys([*MECHANISMS, *_registered()]))
+
+
+def as_mechanism(given: Any, name: str | None = None) -> "str | Rule":
+    """From a name or a function, else `ValueError`. Text is only ever looked up, and never imported."""
+    from markets.own.rule import Rule
+
+    if isinstance(given, Rule):
+        return given
+    if callable(given):
+        own = getattr(getattr(given, "func", given), "__name__", type(given).__name__)
+        return Rule(name or "_".join(re.findall(r"[\w-]+", own)) or "own", given)
+    if isinstance(given, str) and _spelt(given) in MECHANISMS:
+        return _spelt(given)
+    entries = _registered()[chosen := as_choice(given, mechanism_names())]
+    if len(targets := sorted({entry.value for entry in entries})) > 1:
+        raise ValueError(f"{chosen} is registered both as {targets[0]} and as {targets[1]}; uninstall one")
+    try:
+        function = entries[0].load()
+    except Exception as error:
+        raise ValueError(f"{chosen} cannot be loaded from {targets[0]} ({type(error).__name__}: {error})") from error
+    return Rule(chosen, function)
+
+
+def _registered() -> dict[str, list[EntryPoint]]:
+    """No installed package can take the place of a bundled mechanism."""
+    found: dict[str, list[EntryPoint]] = {}
+    for entry in entry_points(group=ENTRY_POINTS):
+        found.setdefault(_spelt(entry.name), []).append(entry)
+    return found | {entry.name: [entry] for entry in BUNDLED_RULES}
+
+
+def _spelt(name: str) -> str:
+    return spell_key(name).replace("_", "-")

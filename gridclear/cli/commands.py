@@ -12,6 +12,7 @@ from gridclear.cli.exits import compute, conclude, guarded
 from gridclear.cli.options import flag, parse_lists, parse_values
 
 PAPERS = "envelope-trading, energy-sharing, vpp-bargaining, microgrid-bargaining or flexibility-trading"
+Mechanism = Annotated[str | None, flag("NAME", "Clear the same community under this one, as in double-auction.")]
 
 app = typer.Typer(
     help="Local energy markets on distribution feeders, judged by AC power flow.",
@@ -65,25 +66,43 @@ def init(
         terminal.say("\n".join([*assumed, "", f"Wrote {written / 'case.toml'}. Next: gridclear compare {written}"]))
 
 
-def _add_clearing_command(command: str, summary: str) -> None:
-    @app.command(command, help=summary)
-    def clear(
-        case: options.CaseName,
-        out: options.Out = None,
-        solve: options.Solve = "central",
-        solver: options.Solver = "clarabel",
-        model: options.Model = None,
-        assignments: options.Assignments = None,
-        censoring: options.Censoring = None,
-        max_rounds: options.MaxRounds = None,
-        engine: options.Engine = "pypsa",
-        debug: options.Debug = False,
-    ) -> None:
-        compute(command, locals())
+@app.command()
+def run(
+    case: options.CaseName,
+    out: options.Out = None,
+    mechanism: Mechanism = None,
+    solve: options.Solve = "central",
+    solver: options.Solver = "clarabel",
+    model: options.Model = None,
+    assignments: options.Assignments = None,
+    censoring: options.Censoring = None,
+    max_rounds: options.MaxRounds = None,
+    engine: options.Engine = "pypsa",
+    debug: options.Debug = False,
+) -> None:
+    """Clear a market and replay it in AC."""
+    compute("run", locals())
 
 
-_add_clearing_command("run", "Clear a market and replay it in AC.")
-_add_clearing_command("compare", "Clear a market with and without the network, side by side.")
+@app.command()
+def compare(
+    case: options.CaseName,
+    out: options.Out = None,
+    mechanism: Mechanism = None,
+    mechanisms: Annotated[
+        list[str] | None, flag("A,B,C", "Set these mechanisms side by side, not the regimes.")
+    ] = None,
+    solve: options.Solve = "central",
+    solver: options.Solver = "clarabel",
+    model: options.Model = None,
+    assignments: options.Assignments = None,
+    censoring: options.Censoring = None,
+    max_rounds: options.MaxRounds = None,
+    engine: options.Engine = "pypsa",
+    debug: options.Debug = False,
+) -> None:
+    """Clear a market with and without the network, or several markets, side by side."""
+    compute("compare", locals())
 
 
 @app.command()
@@ -93,6 +112,7 @@ def sweep(
         str | None, flag("DIR", "Write the result here. The same command then resumes after a stop.")
     ] = None,
     command: Annotated[str, flag("compare|run", "What to do in each run.")] = "compare",
+    mechanism: Mechanism = None,
     assignments: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="KEY=A,B,C", help="Values of a case key. If repeated, every combination is run."),
@@ -117,8 +137,9 @@ def sweep(
         try:
             with terminal.progress() as progress:
                 result = gridclear.sweep(
-                    case, command=command, set=changes, renewable_scale=scales, days=days or None, workers=workers,
-                    scheduler=scheduler, solve=solve, solver=solver, engine=engine, out=out, progress=progress,
+                    case, command=command, mechanism=mechanism, set=changes, renewable_scale=scales,
+                    days=days or None, workers=workers, scheduler=scheduler, solve=solve, solver=solver, engine=engine,
+                    out=out, progress=progress,
                 )  # fmt: skip
         except BaseException:
             from gridclear.results.destination import unfinished_beside

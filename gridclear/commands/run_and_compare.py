@@ -3,11 +3,16 @@
 from dataclasses import replace
 from typing import Any
 
+from cases.case import load_case
+from gridclear.commands.mechanisms import Chosen, Several, cases_under, side_by_side, with_left_out
 from gridclear.commands.options import CaseSource, Changes, prepare, require_choice, saved
-from gridclear.judging.judge import Progress, silent
-from gridclear.results.destination import Folder
+from gridclear.contents.summary import Summary
+from gridclear.judging.judge import Judge, Progress, silent
+from gridclear.results.amending import amended
+from gridclear.results.destination import Folder, require_free
 from gridclear.results.result import Result
-from markets.market import Method
+from markets.market import Market, Method
+from netsim.errors import InputError
 from netsim.solvers import Solver
 
 SOLVES = ("central", "distributed")
@@ -16,6 +21,7 @@ SOLVES = ("central", "distributed")
 def run(
     case: CaseSource,
     *,
+    mechanism: Chosen | None = None,
     solve: str = "central",
     solver: str = "clarabel",
     model: str | None = None,
@@ -29,13 +35,16 @@ def run(
     """Clear a case's market within the network's limits, and judge the outcome by AC power flow.
 
     `case` is a bundled name, a path or a `Case`. `set` changes its keys, as in `{"feeder.v_max_pu": 1.04}`.
+    `mechanism` takes the place of the case's own: a name, or a function of yours.
     """
-    return _clear("run", **locals())
+    return _saved(_clear("run", **locals()), out, progress)
 
 
 def compare(
     case: CaseSource,
     *,
+    mechanism: Chosen | None = None,
+    mechanisms: Several | None = None,
     solve: str = "central",
     solver: str = "clarabel",
     model: str | None = None,
@@ -49,20 +58,50 @@ def compare(
     """As `run`, for each regime of the mechanism: no trading, the network ignored, and the network respected.
 
     The result's `regimes` hold them all. Its verdict is that of the last, network-aware one.
+
+    With `mechanisms`, the regimes are the network-aware outcomes of those, and the verdict is the worst of theirs.
+    They are a list of names and functions, or a dictionary of functions by the names to show.
     """
-    return _clear("compare", **locals())
+    options = dict(locals())
+    if options.pop("mechanisms") is None:
+        return _saved(_clear("compare", **options), out, progress)
+    if mechanism is not None:
+        raise InputError("give either mechanism or mechanisms, not both")
+    require_free(out)
+    progress("Reading the case")
+    cases = cases_under(load_case(case), mechanisms, set)
+    return _saved(
+        side_by_side(cases, lambda each: _prepared("compare", **options | {"case": each, "set": None}), set),
+        out,
+        progress,
+    )
 
 
-def _clear(command: str, case: CaseSource, solve: str, solver: str, progress: Progress, **options: Any) -> Result:
+def _clear(command: str, **options: Any) -> Result:
+    market, judge, method = _prepared(command, **options)
+    method.progress(f"Clearing {judge.name}")
+    outcomes = [market.clear(method)] if command == "run" else market.compare(method)
+    results = [judge.result(outcome.with_reactive(market.network.reactive_mvar)) for outcome in outcomes]
+    if command == "run":
+        return results[0]
+    bills: Summary = {"participants_cost": results[-1].facts["participants_cost"]}
+    return amended(judge.comparison(results, results[-1:]), bills)
+
+
+def _prepared(
+    command: str, case: CaseSource, solve: str, solver: str, progress: Progress, **options: Any
+) -> tuple[Market, Judge, Method]:
     require_choice("solve", solve, SOLVES)
     method = Method("central" if solve == "central" else "distributed", Solver(solver), progress)
     negotiation = {f"negotiation.{key}": options.pop(key) for key in ("censoring", "max_rounds")}
-    keys, settings = {"feeder.model": options.pop("model"), **negotiation}, {"solve": solve, "solver": solver}
+    keys = {"mechanism": options.pop("mechanism"), "feeder.model": options.pop("model"), **negotiation}
+    settings = {"solve": solve, "solver": solver}
     market, judge = prepare(command, case, keys=keys, settings=settings, progress=progress, **options)
     if solve == "central" and any(value is not None for value in negotiation.values()):
         unused = "Censoring and the round limit had no effect: they apply to a distributed solve."
         judge = replace(judge, notes=(*judge.notes, unused))
-    progress(f"Clearing {judge.name}")
-    outcomes = [market.clear(method)] if command == "run" else market.compare(method)
-    results = [judge.result(outcome.with_reactive(market.network.reactive_mvar)) for outcome in outcomes]
-    return saved(results[0] if command == "run" else judge.comparison(results, results[-1:]), options["out"], progress)
+    return market, judge, method
+
+
+def _saved(result: Result, out: Folder | None, progress: Progress) -> Result:
+    return saved(with_left_out(result), out, progress)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from cases.feeders.pandapower_json import decode
 from gridclear.contents.contents import Contents
+from gridclear.contents.summary import VERDICTS
 from gridclear.report.blocks import Block, Choice
 
 MOST_POINTS = 384
@@ -25,7 +26,7 @@ class View:
         self.regimes = dict(result.regimes) or {self.summary["regime"]: result}
         self.summaries = {name: regime.facts for name, regime in self.regimes.items()}
         judged = self.summary.get("judged", self.regimes)
-        self.main = next(name for name in judged if self.regimes[name].verdict == result.verdict)
+        self.main = max(judged, key=lambda name: VERDICTS.index(self.regimes[name].verdict))
 
     @cached_property
     def voltages(self) -> dict[str, pd.DataFrame]:

@@ -30,6 +30,7 @@ def sweep(
     case: CaseSource,
     *,
     command: str = "compare",
+    mechanism: Any = None,
     set: Changes = None,
     renewable_scale: Any = None,
     days: Any = None,
@@ -47,6 +48,7 @@ def sweep(
     factors on installed renewables. `days` lists dates, or ranges like "2026-06-01..2026-06-07". The runs go to
     `workers` local processes, or to the Dask `scheduler` at an address. With `out`, finished runs are kept, and the
     same call again does only the missing ones. The result's `runs` has a row for each run and regime.
+    `mechanism` is a name or a function to take the place of the case's own, or a list of those to sweep.
     """
     require_choice("command", command, COMMANDS)
     require_choice("solve", solve, SOLVES)
@@ -54,7 +56,7 @@ def sweep(
     Solver(solver)
     options = {"command": command, "solve": solve, "solver": solver, "engine": engine}
     _require_place(workers, scheduler)
-    changes = gather_changes(set, {SCALE: renewable_scale, "day": days})
+    changes = gather_changes(set, {"mechanism": mechanism, SCALE: renewable_scale, "day": days})
     if SCALE in changes and not is_list(changes[SCALE]):
         changes[SCALE] = [changes[SCALE]]
     if "day" in changes:

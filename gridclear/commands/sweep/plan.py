@@ -134,6 +134,8 @@ def _scale(value: Any) -> float:
 def _text(value: Any, position: int) -> str:
     if value is None:
         return "none"
+    if callable(value):
+        return str(getattr(value, "__name__", "")).replace("<lambda>", "") or f"value {position}"
     return label_text(value) if isinstance(value, str | int | float | PathLike) else f"value {position}"
 
 

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import pandas as pd
 
+from gridclear.commands.mechanisms import left_out_caveat
 from gridclear.commands.sweep.journal import DOCUMENT, sealed
 from gridclear.commands.sweep.plan import Plan
 from gridclear.commands.sweep.records import UNRESOLVED, Record
@@ -45,6 +46,7 @@ def sweep_result(plan: Plan, records: Mapping[str, Record], options: Mapping[str
     }
     if any(PARTLY_IN_BALANCE in note for note in summary["notes"]):
         summary["headline"] += phase_caveat({"balanced_only": ["some runs"]})
+    summary["headline"] += left_out_caveat(summary["notes"])
     in_order = {run.fingerprint: records[run.fingerprint] for run in plan.runs}
     stored = {name: LongTable.of(table) for name, table in tables.items()}
     return Result(summary, stored, {DOCUMENT: sealed(in_order)}, {})

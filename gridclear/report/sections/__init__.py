@@ -6,6 +6,7 @@ from gridclear.report.sections import (
     flexibility,
     forecast_errors,
     limits,
+    mechanisms,
     money,
     nodal_prices,
     overview,
@@ -18,6 +19,8 @@ from gridclear.report.sections import (
 from gridclear.report.view import Section
 
 SECTIONS: list[tuple[str, Section]] = [
+    ("The mechanisms", mechanisms.side_by_side),
+    ("Who gains and who loses", mechanisms.gains),
     ("Figures", overview.figures),
     ("Absorbable region", region.absorbable),
     ("The feeder", feeder.drawing),

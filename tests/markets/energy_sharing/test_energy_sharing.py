@@ -148,7 +148,6 @@ def test_what_the_mechanism_cannot_use_is_refused():
             lambda: replace(market, users=replace(market.users, installed_mw=np.zeros(8))).regions(RegionRequest()),
             "needs an axis",
         ),
-        (lambda: market_of(bundled("rooftop15")).regions(RegionRequest()), "no absorbable region"),
     ):
         with pytest.raises(InputError, match=message):
             refused()

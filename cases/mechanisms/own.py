@@ -1,0 +1,89 @@
+"""The case of a mechanism that is one function: that of envelope trading, with any further columns and terms."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from pydantic import ConfigDict
+
+from cases.inputs import Inputs
+from cases.keys import Section
+from cases.mechanisms import Mechanism, envelope_trading
+from cases.mechanisms.devices import DEVICE_COLUMNS
+from cases.mechanisms.draft import Draft, build
+from cases.mechanisms.participants import BUS, NAME
+from cases.tables import Column
+from cases.tables.columns import UNITS, header_words, squash
+from cases.tables.hints import suspect
+from cases.tables.matching import is_filler
+from cases.tables.sheet import Sheet
+from cases.taken_elements import as_selection
+from markets.own.market import OwnMarket
+from netsim.feeder import Feeder
+
+KNOWN_COLUMNS = (NAME, BUS, Column("phase", "text", aliases=("phases", "connected_phase")), *DEVICE_COLUMNS)
+USUAL_UNIT = {word: unit for unit in ("mw", "mwh", "mvar") for word in list(UNITS[unit])[:2]}
+
+
+class OwnTerms(Section):
+    model_config = ConfigDict(extra="allow", frozen=True)
+
+
+class OwnKeys(envelope_trading.TradingKeys):
+    mechanism: Any
+    terms: OwnTerms = OwnTerms()
+
+
+def read(keys: OwnKeys, inputs: Inputs, feeder: Feeder) -> Draft | None:
+    if keys.partners is not None:
+        inputs.report("partners", f"{keys.mechanism} decides for itself who trades with whom; delete the key")
+    (key, given), columns, sheet = keys.participants_given, pd.DataFrame(), None
+    if not as_selection(given):
+        if (sheet := inputs.sheet(key, given, KNOWN_COLUMNS)) is None:
+            return None
+        own = own_positions(sheet)
+        columns = _read_own(sheet, own, key, inputs) if own else columns
+        keys = keys.model_copy(update={key: without_columns(sheet, own)})
+    draft = envelope_trading.read(keys, inputs, feeder)
+    if sheet is not None:
+        inputs.kept[key] = sheet
+    if draft is None:
+        return None
+    assert isinstance(draft.market, partial)
+    further = {"mechanism": keys.mechanism, "columns": columns, "terms": keys.terms.given()}
+    return replace(draft, market=partial(OwnMarket, **draft.market.keywords, **further))
+
+
+def own_positions(sheet: Sheet) -> list[int]:
+    """The columns that gridclear does not know, but for those that look like a known one misspelt."""
+    present = [squash(header) for header in sheet.headers]
+    known = {spelling for column in KNOWN_COLUMNS for spelling in column.spellings()}
+    absent = [column for column in KNOWN_COLUMNS if column.spellings().keys().isdisjoint(present)]
+    return [
+        position
+        for position, header in enumerate(present)
+        if header not in known and not is_filler(sheet, position) and not suspect(sheet, position, absent, False)
+    ]
+
+
+def without_columns(sheet: Sheet, positions: list[int]) -> Sheet:
+    kept = [position for position in range(len(sheet.headers)) if position not in positions]
+    return replace(sheet, headers=[sheet.headers[at] for at in kept], cells=[sheet.cells[at] for at in kept])
+
+
+def _read_own(sheet: Sheet, positions: list[int], key: str, inputs: Inputs) -> pd.DataFrame:
+    """Named in lower case with underscores. Like all else, those in kW, kWh or kvar are converted."""
+    columns = {}
+    for position in positions:
+        *words, last = header_words(sheet.headers[position]) or [""]
+        is_number = sheet.holds_numbers(position) or not sheet.cells[position].filled().any()
+        name = "_".join([*words, USUAL_UNIT.get(last, last) if words and is_number else last])
+        columns[name] = Column(name, "number" if is_number else "text", default=None, blank_ok=True)
+    others = [position for position in range(len(sheet.headers)) if position not in positions]
+    table = inputs.table(key, without_columns(sheet, others), list(columns.values()))
+    inputs.note(f"{sheet.source}: these columns are left to the mechanism: {', '.join(columns)}")
+    return pd.DataFrame() if table is None else table.frame
+
+
+MECHANISM = Mechanism(OwnKeys, read, build)
