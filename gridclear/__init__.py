@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from gridclear.commands.check import check
     from gridclear.commands.envelopes import envelopes
     from gridclear.commands.region import region
+    from gridclear.commands.repair.command import repair
     from gridclear.commands.reproduce.command import reproduce
     from gridclear.commands.run_and_compare import compare, run
     from gridclear.commands.sweep.command import sweep
@@ -41,6 +42,7 @@ __all__ = [
     "load_case",
     "load_result",
     "region",
+    "repair",
     "reproduce",
     "run",
     "sweep",
@@ -57,6 +59,7 @@ _HOMES = {
     "gridclear.commands.envelopes": ("envelopes",),
     "gridclear.results.loading": ("load_result",),
     "gridclear.results.result": ("Result",),
+    "gridclear.commands.repair.command": ("repair",),
     "gridclear.commands.reproduce.command": ("reproduce",),
     "gridclear.commands.sweep.command": ("sweep",),
     "markets.own.community": ("Clearing", "Community"),

@@ -10,6 +10,7 @@ from gridclear.cli.check import check
 from gridclear.cli.envelopes import envelopes
 from gridclear.cli.exits import compute, conclude, guarded
 from gridclear.cli.options import flag, parse_lists, parse_values
+from gridclear.cli.repair import repair
 
 PAPERS = "envelope-trading, energy-sharing, vpp-bargaining, microgrid-bargaining or flexibility-trading"
 Mechanism = Annotated[str | None, flag("NAME", "Clear the same community under this one, as in double-auction.")]
@@ -165,6 +166,7 @@ def reproduce(
 
 
 app.command()(check)
+app.command()(repair)
 app.command()(envelopes)
 
 

@@ -1,0 +1,43 @@
+"""The flags of `gridclear repair`."""
+
+from typing import Annotated
+
+import typer
+
+from gridclear.cli import options
+from gridclear.cli.exits import compute
+from gridclear.cli.options import flag
+
+
+def repair(
+    feeder: Annotated[str, typer.Argument(metavar="FEEDER|CASE", help=f"{options.FEEDERS} Or a case.")],
+    schedule: Annotated[
+        str, typer.Argument(metavar="SCHEDULE", help="CSV or Excel with time, bus and p_mw. Positive is injection.")
+    ],
+    out: options.Out = None,
+    rule: Annotated[str, flag("least|proportional", "Cut the least energy, or the same share of all.")] = "least",
+    profiles: Annotated[str | None, flag("FILE|own|none", "Profiles of the feeder's own elements.")] = None,
+    controllers: Annotated[str | None, flag("run|frozen", "Whether tap controllers act (run).")] = None,
+    load_scale: Annotated[float, flag("X", "Multiply the feeder's own loads.")] = 1.0,
+    v_min: Annotated[float | None, flag("PU", "Lowest voltage allowed (0.95, or the feeder's if tighter).")] = None,
+    v_max: Annotated[float | None, flag("PU", "Highest voltage allowed (1.05, or the feeder's if tighter).")] = None,
+    v_min_volts: Annotated[float | None, flag("V", "The same in volts, for the buses of that voltage level.")] = None,
+    v_max_volts: Annotated[float | None, flag("V", "Likewise the highest, as in 253.")] = None,
+    v_slack: Annotated[float | None, flag("PU", "Voltage at the external grid, in place of the feeder's.")] = None,
+    ratings: Annotated[str | None, flag("FILE", "A table of from_bus, to_bus and rating_mva or max_i_ka.")] = None,
+    v_tolerance: Annotated[float | None, flag("PU", "How far outside the band is a violation (0.0001).")] = None,
+    loading_tolerance: Annotated[float | None, flag("PERCENT", "How far above 100 % is a violation (0.1).")] = None,
+    balanced: Annotated[bool, typer.Option("--balanced", help="Spread all power evenly over the phases.")] = False,
+    zero_sequence: Annotated[
+        str | None, flag("own|typical", "Whether typical ratios fill in lacking data (own).")
+    ] = None,
+    max_unbalance: Annotated[float | None, flag("PERCENT", "Highest voltage unbalance allowed (no limit).")] = None,
+    stamps: Annotated[
+        str | None, flag("start|end", "Which end of its interval a stamp marks (as the file shows).")
+    ] = None,
+    engine: Annotated[str | None, flag("pypsa|fast", "The AC power flow (pypsa, or fast for long profiles).")] = None,
+    allow_root: Annotated[str | None, flag("DIR", "Let an OpenDSS model read files under this folder too.")] = None,
+    debug: options.Debug = False,
+) -> None:
+    """Make the least change to a schedule that is safe in AC."""
+    compute("repair", locals())

@@ -1,0 +1,1 @@
+"""Mending a schedule that was made elsewhere."""

@@ -1,0 +1,58 @@
+"""What a repair cut, as a table, figures and sentences."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from gridclear.commands.repair.search import Search
+from gridclear.contents.figure_labels import count, number
+from gridclear.results.result import Result
+from netsim.schedule import long_table
+
+
+def change_table(search: Search) -> pd.DataFrame:
+    """A row for each site and interval that was cut."""
+    given, mended = search.schedule, search.mended
+    table = long_table(
+        p_before_mw=given.p_mw,
+        p_mw=mended.p_mw,
+        cut_mw=(given.p_mw - mended.p_mw).abs(),
+        q_before_mvar=given.q_mvar,
+        q_mvar=mended.q_mvar,
+        limit=pd.DataFrame(search.limit, *given.p_mw.axes),
+    )
+    return table[search.share.ravel() > 0].reset_index(drop=True)
+
+
+def change_figures(changes: pd.DataFrame, step_hours: float) -> dict[str, Any]:
+    exported = changes.p_before_mw > 0
+    return {
+        "cut_mwh": step_hours * float(changes.cut_mw.sum()),
+        "export_cut_mwh": step_hours * float(changes.cut_mw[exported].sum()),
+        "import_cut_mwh": step_hours * float(changes.cut_mw[~exported].sum()),
+        "participants_cut": changes.participant.nunique(),
+        "intervals_cut": changes.time.nunique(),
+    }
+
+
+def notes_on_search(search: Search) -> tuple[str, ...]:
+    notes = list(search.notes)
+    if unguided := int((search.unguided & search.share.any(axis=1)).sum()):
+        notes.append(
+            f"In {count(unguided, 'interval')}, everybody was cut until the judge found no fault. "
+            "A smaller cut of only some may do there."
+        )
+    return tuple(notes)
+
+
+def repair_headline(judged: Result, figures: Mapping[str, Any]) -> str:
+    headline = judged.facts["headline"]
+    if figures["intervals_cut"]:
+        headline += (
+            f" The repair cut {number(figures['cut_mwh'])} MWh from "
+            f"{count(figures['participants_cut'], 'participant')} in {count(figures['intervals_cut'], 'interval')}."
+        )
+    else:
+        headline += " Nothing was cut."
+    return headline + " No cut was found that mends what is left." * (judged.verdict != "safe")
