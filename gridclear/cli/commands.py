@@ -153,6 +153,25 @@ def sweep(
 
 
 @app.command()
+def simulate(
+    case: options.CaseName,
+    actual: Annotated[str, flag("FILE", "What really happened, laid out like the case's series of forecasts.")],
+    horizon: Annotated[float, flag("HOURS", "How far ahead each clearing looks.")] = 24.0,
+    out: Annotated[
+        str | None, flag("DIR", "Write the result here. The same command then resumes after a stop.")
+    ] = None,
+    mechanism: Mechanism = None,
+    solver: options.Solver = "clarabel",
+    model: options.Model = None,
+    assignments: options.Assignments = None,
+    engine: options.Engine = "pypsa",
+    debug: options.Debug = False,
+) -> None:
+    """Clear on forecasts, interval by interval, and carry out against what happened."""
+    compute("simulate", locals())
+
+
+@app.command()
 def reproduce(
     name: Annotated[
         str | None, typer.Argument(metavar="[NAME]", help=f"{PAPERS}. All five take a few minutes.")

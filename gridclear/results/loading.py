@@ -19,7 +19,9 @@ def load_result(folder: Folder) -> Result:
     path = Path(folder).expanduser()
     if not (path / SUMMARY).is_file():
         if unfinished_beside(path).is_dir():
-            raise InputError(f"{folder}: this sweep is unfinished; run its command again to do what is missing")
+            raise InputError(
+                f"{folder}: this sweep or simulation is unfinished; run its command again to do what is missing"
+            )
         raise InputError(f"{folder}: this is not a result folder; it has no {SUMMARY}")
     with _reading(path / SUMMARY):
         summary = json.loads((path / SUMMARY).read_bytes())

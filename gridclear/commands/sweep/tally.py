@@ -1,4 +1,4 @@
-"""How far a sweep is, and how long it has to go."""
+"""How far a sweep or a simulation is, and how long it has to go."""
 
 import time
 from collections.abc import Callable
@@ -10,13 +10,18 @@ class Tally:
     """`kept` runs were finished earlier, and say nothing about the pace."""
 
     def __init__(
-        self, total: int, kept: int, progress: Callable[[str], None], clock: Callable[[], float] = time.monotonic
+        self,
+        total: int,
+        kept: int,
+        progress: Callable[[str], None],
+        clock: Callable[[], float] = time.monotonic,
+        noun: str = "runs",
     ) -> None:
         self.total, self.done, self._progress, self._clock = total, kept, progress, clock
         self._start = self._spoke = clock()
         self._ends: list[float] = []
         self._threads = 1
-        self._news = ""
+        self._news, self._noun = "", noun
 
     def finish(self) -> None:
         self.done += 1
@@ -28,7 +33,9 @@ class Tally:
         self._say()
 
     def _say(self) -> None:
-        news = f"{self.done:,} of {self.total:,} runs done" + ("" if self._threads else ", waiting for a worker")
+        news = f"{self.done:,} of {self.total:,} {self._noun} done" + (
+            "" if self._threads else ", waiting for a worker"
+        )
         if news != self._news or self._clock() - self._spoke >= SECONDS_BETWEEN_REPEATS:
             self._news, self._spoke = news, self._clock()
             timed = self._ends and self._threads and self.done < self.total

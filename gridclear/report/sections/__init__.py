@@ -15,6 +15,7 @@ from gridclear.report.sections import (
     repair,
     settlements,
     sharing,
+    simulation,
     soft_open_points,
 )
 from gridclear.report.view import Section
@@ -24,6 +25,7 @@ SECTIONS: list[tuple[str, Section]] = [
     ("Who gains and who loses", mechanisms.gains),
     ("Figures", overview.figures),
     ("What was cut", repair.cuts),
+    ("Planned and realised", simulation.against_plan),
     ("Absorbable region", region.absorbable),
     ("The feeder", feeder.drawing),
     ("Voltage", limits.voltage),

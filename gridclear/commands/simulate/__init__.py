@@ -1,0 +1,1 @@
+"""Running a market through time against what really happened."""

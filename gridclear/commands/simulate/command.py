@@ -1,0 +1,140 @@
+"""A market on a rolling horizon, against what really happened."""
+
+import math
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+from cases.actuals import with_actuals
+from cases.case import Case, keys_of, load_case, market_of
+from cases.tables import TableSource
+from gridclear.commands.mechanisms import Chosen, with_left_out
+from gridclear.commands.options import CaseSource, Changes, prepare, saved
+from gridclear.commands.simulate.journal import Journal
+from gridclear.commands.sweep.fingerprint import fingerprint
+from gridclear.commands.sweep.tally import Tally
+from gridclear.contents.figure_labels import number
+from gridclear.contents.summary import versions
+from gridclear.judging.judge import Progress, silent
+from gridclear.results.amending import amended
+from gridclear.results.destination import Folder, require_free
+from gridclear.results.result import Result
+from markets.market import Method
+from markets.outcome import Outcome
+from markets.rolling.accounts import outcome_of
+from markets.rolling.horizon import Horizon
+from markets.rolling.windows import Rollable
+from netsim.errors import ConvergenceError, InfeasibleError, InputError
+from netsim.solvers import Solver
+
+NOT_ROLLING = {
+    "energy-sharing": "its users bid on output that they already know, and hold nothing over to the next interval",
+    "vpp-bargaining": "its plants bargain once over a whole day's gain, which cannot be settled an interval at a time",
+    "microgrid-bargaining": "its microgrids commit their units and bargain once, over a whole day's gain",
+    "flexibility-trading": "its tariff and leases are set for a whole day, and [intraday] is its own answer to errors",
+}
+# Perfect foresight keeps this much of each plan, and sees a day or the horizon beyond, so that memory stays flat.
+FORESIGHT_HOURS, DAY_HOURS = 48, 24
+
+
+def simulate(
+    case: CaseSource,
+    actual: TableSource,
+    *,
+    horizon: float = DAY_HOURS,
+    mechanism: Chosen | None = None,
+    solver: str = "clarabel",
+    model: str | None = None,
+    set: Changes = None,
+    engine: str = "pypsa",
+    out: Folder | None = None,
+    progress: Progress = silent,
+) -> Result:
+    """At each interval, clear the next `horizon` hours on the case's forecasts, and carry out the first of them.
+
+    `actual` is a path or a DataFrame with the times and columns of the case's series, or with profiles of its feeder.
+    What was carried out is judged by AC power flow. With `out`, the same call goes on where a stopped one left off.
+    """
+    require_free(out, inputs=(actual,))
+    if isinstance(horizon, bool) or not (isinstance(horizon, Real) and horizon > 0):
+        raise InputError(f"horizon is {horizon!r}, but must be a number of hours above 0")
+    method = Method(solver=Solver(solver))
+    keys = {"mechanism": mechanism, "feeder.model": model}
+    forecast, judge = prepare(
+        "simulate", case := load_case(case), set, keys=keys, settings={"solver": solver}, engine=engine, out=out,
+        progress=progress,
+    )  # fmt: skip
+    if reason := NOT_ROLLING.get(name := judge.settings["mechanism"]):
+        raise InputError(f"{name} cannot be simulated: {reason}. Try --mechanism envelope-trading or dispatch.")
+    changes = {**(set or {}), **{key: value for key, value in keys.items() if value is not None}}
+    happened, notes = with_actuals(case := case.replace(changes) if changes else case, actual)
+    real, hours, times = market_of(happened), forecast.step_hours, forecast.network.timeline.times
+    assert isinstance(forecast, Rollable) and isinstance(real, Rollable)
+    if not (real.network.sites.equals(forecast.network.sites) and real.network.timeline.times.equals(times)):
+        raise InputError("the actual values change the case's participants or its intervals; give them its own step")
+    if (length := math.floor(min(horizon / hours, len(times)) + 1e-9)) < 1:
+        raise InputError(f"horizon is {horizon:g} h, but must cover an interval of {hours:g} h")
+
+    rolling = Horizon(forecast, real, method, length)
+    journal = None if out is None else Journal(out, _fingerprint(case, happened, length, solver))
+    _roll(rolling, journal, progress)
+    progress("Clearing with perfect foresight")
+    outcome = _with_foresight(outcome_of(rolling, "realised"), real, method, length)
+    feeder = replace(real.network.feeder, before_taps=True).starting_from(judge.feeder.conditions_at(times[:1]).taps[0])
+    judge = replace(
+        judge.on(feeder),
+        notes=(*judge.notes, *notes),
+        settings={**judge.settings, "horizon_hours": length * hours},
+        unjudged=("the room in the envelopes that was not used",) * ("envelopes" in outcome.tables),
+    )
+    result = judge.result(outcome.with_reactive(real.network.reactive_mvar))
+    result = amended(result, {"headline": result.facts["headline"] + _against_foresight(outcome)})
+    saved(result := with_left_out(result), out, progress)
+    if journal:
+        journal.close()
+    return result
+
+
+def _fingerprint(case: Case, happened: Case, *options: Any) -> str:
+    return fingerprint(keys_of(case), keys_of(happened), options, versions())
+
+
+def _roll(rolling: Horizon, journal: Journal | None, progress: Progress) -> None:
+    if journal:
+        journal.resume(rolling)
+    if rolling.done:
+        progress(f"Resuming at {rolling.done:,} of {rolling.total:,} intervals, kept from before")
+    tally = Tally(rolling.total, rolling.done, progress, noun="intervals")
+    while rolling.done < rolling.total:
+        step = rolling.step()
+        if journal:
+            journal.keep(rolling, step)
+        tally.finish()
+
+
+def _with_foresight(outcome: Outcome, real: Rollable, method: Method, length: int) -> Outcome:
+    """The same market, had its forecasts been what happened."""
+    stride, day = (math.ceil(hours / real.step_hours) for hours in (FORESIGHT_HOURS, DAY_HOURS))
+    knowing = Horizon(real, real, method, stride + max(day, length), stride)
+    figures = {"participants_cost": outcome.figures["participants_cost"], "realised_cost": outcome.figures["cost"]}
+    notes = outcome.notes
+    try:
+        while knowing.done < knowing.total:
+            knowing.step()
+        best = outcome_of(knowing, "foresight").figures
+        figures |= {
+            "perfect_foresight_cost": best["cost"],
+            "cost_of_forecast_errors": outcome.figures["cost"] - best["cost"],
+            "perfect_foresight_participants_cost": best["participants_cost"],
+        }
+    except (InfeasibleError, ConvergenceError) as error:
+        figures["perfect_foresight_cost"] = None
+        notes += (f"With perfect foresight there is no outcome to compare with: {error}",)
+    return replace(outcome, figures=figures | dict(outcome.figures), notes=notes)
+
+
+def _against_foresight(outcome: Outcome) -> str:
+    realised, best = (outcome.figures[name] for name in ("realised_cost", "perfect_foresight_cost"))
+    return f" The realised cost is {number(realised)}" + (
+        "." if best is None else f", against {number(best)} with perfect foresight."
+    )

@@ -1,0 +1,1 @@
+"""A rolling horizon: clear on forecasts, carry out the first interval against what happens, and go on."""
