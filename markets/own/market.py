@@ -29,7 +29,7 @@ from netsim.models import Box
 USUAL_RULE = "proportional"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class OwnMarket(Terms, Market):
     """`columns` are those of the participants' table that only the `mechanism` understands, and so are its `terms`."""
 
