@@ -92,7 +92,7 @@ def _rows_at(actual: Series, wanted: Series) -> np.ndarray:
         raise InputError(f"{actual.source}: its stamps have a zone and the case's have none; write both the same way")
     if ((rows := given.get_indexer(times)) < 0).any():
         raise InputError(
-            f"{actual.source}: it has no row for {format_time(times[rows < 0][0])}, and must cover the case's intervals "
+            f"{actual.source}: it has no row for {format_time(times[rows < 0][0])}, and must cover the intervals "
             f"from {format_time(times[0])} to {format_time(times[-1])}"
         )
     return np.asarray(rows)

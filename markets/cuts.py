@@ -43,13 +43,16 @@ class Cuts:
 class HeldNetwork(Network):
     """With the taps held at `taps`, and with sites whose `fixed_mva` counts as the feeder's own power."""
 
-    taps: np.ndarray | None = None
+    taps: pd.DataFrame | None = None
     fixed_mva: np.ndarray | float = 0.0
 
     @cached_property
     def conditions(self) -> Conditions:
-        planned = self.feeder.conditions_at(self.timeline.times)
-        return planned.tapped(self.taps) if self.taps is not None and self.taps.shape == planned.taps.shape else planned
+        if self.taps is None:
+            return self.planned
+        changers = self.physics.regulators or self.feeder.changers
+        held = self.taps.reindex(columns=changers.names).to_numpy(float)
+        return self.planned.tapped(np.where(np.isnan(held), self.planned.taps, held))
 
     @cached_property
     def ranges(self) -> None:
@@ -63,14 +66,14 @@ class HeldNetwork(Network):
 
 
 def least_cuts(
-    feeder: Feeder, power_mva: pd.DataFrame, movable: np.ndarray, taps: np.ndarray | None, rule: str
+    feeder: Feeder, power_mva: pd.DataFrame, movable: np.ndarray, taps: pd.DataFrame | None, rule: str
 ) -> Cuts:
-    """`power_mva` is complex, times by sites, and `taps` is times by tap changers. Intervals do not affect each other."""
+    """`power_mva` is complex, times by sites, and `taps` is times by tap changers."""
     physics, parts = Network(feeder, Timeline(power_mva.index), power_mva.columns).physics, []
 
     def network_at(rows: np.ndarray) -> Network:
         power = power_mva.iloc[rows]
-        held = {"taps": None if taps is None else taps[rows], "fixed_mva": power.to_numpy() * ~movable}
+        held = {"taps": None if taps is None else taps.iloc[rows], "fixed_mva": power.to_numpy() * ~movable}
         network = HeldNetwork(feeder, Timeline(power.index), power.columns, forecasts=0, **held)
         vars(network)["physics"] = physics
         return network
@@ -97,6 +100,7 @@ def _aiming(network: Network, power_mva: np.ndarray, granted: np.ndarray | float
     tolerated = np.where(network.limits.on_supply, 0, network.tolerated)
     past = np.nan_to_num(network.flow(network.intervals, power_mva).excess, nan=np.inf) - granted - tolerated
     aim = granted + tolerated - np.clip(ROOM * past, 0, tolerated) - SLIVER - ACCURACY
+    aim = np.where(np.asarray(granted) > 0, np.maximum(aim, granted), aim)
     return network.changed(conceded=np.where(network.limits.is_guard, 1.0, aim))
 
 

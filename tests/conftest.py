@@ -5,6 +5,8 @@ import tempfile
 from importlib.util import find_spec
 from pathlib import Path
 
+import pytest
+
 
 def pytest_configure(config):
     gc.set_threshold(20_000)
@@ -24,3 +26,9 @@ def share_bytecode(config):
 def pytest_collection_finish():
     """The libraries' millions of objects would be searched for cycles again and again, a tenth of the suite's time."""
     gc.freeze()
+
+
+@pytest.fixture
+def no_second_engine(monkeypatch):
+    """PyPSA's repeat of the fast engine's worst points takes most of a small replay, and has its own tests."""
+    monkeypatch.setattr("validation.replay.recheck", lambda *_: None)

@@ -17,12 +17,13 @@ from cases.tables import Column
 from cases.tables.columns import UNITS, header_words, squash
 from cases.tables.hints import suspect
 from cases.tables.matching import is_filler
+from cases.tables.phase_column import PHASE, refuse_unread_phases
 from cases.tables.sheet import Sheet
 from cases.taken_elements import as_selection
 from markets.own.market import OwnMarket
 from netsim.feeder import Feeder
 
-KNOWN_COLUMNS = (NAME, BUS, Column("phase", "text", aliases=("phases", "connected_phase")), *DEVICE_COLUMNS)
+KNOWN_COLUMNS = (NAME, BUS, PHASE, *DEVICE_COLUMNS)
 USUAL_UNIT = {word: unit for unit in ("mw", "mwh", "mvar") for word in list(UNITS[unit])[:2]}
 
 
@@ -43,7 +44,7 @@ def read(keys: OwnKeys, inputs: Inputs, feeder: Feeder) -> Draft | None:
         if (sheet := inputs.sheet(key, given, KNOWN_COLUMNS)) is None:
             return None
         own = own_positions(sheet)
-        columns = _read_own(sheet, own, key, inputs) if own else columns
+        columns = _read_own(sheet, own, key, inputs, feeder) if own else columns
         keys = keys.model_copy(update={key: without_columns(sheet, own)})
     draft = envelope_trading.read(keys, inputs, feeder)
     if sheet is not None:
@@ -72,7 +73,7 @@ def without_columns(sheet: Sheet, positions: list[int]) -> Sheet:
     return replace(sheet, headers=[sheet.headers[at] for at in kept], cells=[sheet.cells[at] for at in kept])
 
 
-def _read_own(sheet: Sheet, positions: list[int], key: str, inputs: Inputs) -> pd.DataFrame:
+def _read_own(sheet: Sheet, positions: list[int], key: str, inputs: Inputs, feeder: Feeder) -> pd.DataFrame:
     """Named in lower case with underscores. Like all else, those in kW, kWh or kvar are converted."""
     columns = {}
     for position in positions:
@@ -83,7 +84,12 @@ def _read_own(sheet: Sheet, positions: list[int], key: str, inputs: Inputs) -> p
     others = [position for position in range(len(sheet.headers)) if position not in positions]
     table = inputs.table(key, without_columns(sheet, others), list(columns.values()))
     inputs.note(f"{sheet.source}: these columns are left to the mechanism: {', '.join(columns)}")
-    return pd.DataFrame() if table is None else table.frame
+    if table is None:
+        return pd.DataFrame()
+    if PHASE.spellings().keys().isdisjoint(map(squash, sheet.headers)):
+        for position in range(len(positions)):
+            refuse_unread_phases(table.sheet, position, feeder, "call it phase")
+    return table.frame
 
 
 MECHANISM = Mechanism(OwnKeys, read, build)

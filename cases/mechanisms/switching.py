@@ -27,7 +27,7 @@ UNUSED_KEYS = {
     "envelope-trading": (),
     "energy-sharing": (*LOSS_KEYS, "negotiation.censoring"),
     "dispatch": (*LOSS_KEYS, "negotiation"),
-    OWN: (*LOSS_KEYS, "negotiation", "partners"),
+    OWN: (*LOSS_KEYS, "negotiation", "partners", "envelopes.revenue", "envelopes.balanced_regime"),
 }
 # Without one of these, the community or its network is another.
 PHYSICAL = {

@@ -38,7 +38,7 @@ class Operator:
 
 
 class Plan:
-    """`schedule_mw`, `curtailed_mw`, `charge_mw`, `discharge_mw`, `battery_mw` and `stored_mwh` are times by participants.
+    """Expressions of times by participants, but for the supply.
 
     `supply_mw` is what the wider grid gives, times by grid connections, with the feeder's own load and its losses.
     `supply_cost` is that at the tariff. `constraints` are the devices' own limits.

@@ -7,6 +7,7 @@ import pandas as pd
 
 from markets.bills import bill_figures
 from markets.dispatch.market import Dispatch
+from markets.envelope_trading.revenue import LOSERS_FIRST, refunds
 from markets.outcome import Outcome
 from markets.own.checks import slack_mw
 from markets.rolling.horizon import Horizon
@@ -29,7 +30,8 @@ def outcome_of(horizon: Horizon, regime: str) -> Outcome:
             "trade_payment": -hours * trades.net_sales(network.shape, trades.price_per_mwh).sum(axis=0),
             "envelope_payment": columns["envelope_payment"].sum(axis=0),
         }
-        cost = float(items["grid_cost"].sum())
+        cost, paid = float(items["grid_cost"].sum()), items["envelope_payment"]
+        items["envelope_refund"] = -refunds(market.revenue, paid, market.connections.exports.size_mw, 0 * paid)
     items["cost_after"] = np.sum(list(items.values()), axis=0)
     bills = network.sites.to_frame(index=False).assign(**{name: values + 0.0 for name, values in items.items()})
     slack = slack_mw(market.participants)
@@ -106,5 +108,7 @@ def _notes(horizon: Horizon, outside: np.ndarray, slack: np.ndarray) -> Iterator
         yield "The mechanism planned outside its envelopes. The sites were held to them, as far as their devices allow."
     if (abs(change_mwh := columns["stored_mwh"][-1] - batteries.end_share * batteries.energy_mwh) > slack).any():
         yield f"The batteries end with {change_mwh.sum():+.4g} MWh against their start. No cost counts that."
+    if not isinstance(market, Dispatch) and market.revenue == LOSERS_FIRST:
+        yield "No static limit was simulated to find the losers against, so the revenue was returned in equal shares."
     if isinstance(market, Dispatch) and market.network.uncertainty is not None:
         yield "The reserves were held but not called: the grid made up every error."

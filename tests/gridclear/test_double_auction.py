@@ -11,6 +11,8 @@ from gridclear import double_auction
 from gridclear.double_auction import clear_book
 from tests.communities import street
 
+pytestmark = pytest.mark.usefixtures("no_second_engine")
+
 
 @pytest.mark.parametrize(
     ("asks", "bids", "price", "sold", "bought"),

@@ -149,13 +149,14 @@ class Search:
         return replay_phases(judge.feeder, judge.phases.engine, schedule, judge.source)
 
 
-def _taps(verdict: Verdict, times: pd.DatetimeIndex) -> np.ndarray | None:
+def _taps(verdict: Verdict, times: pd.DatetimeIndex) -> pd.DataFrame | None:
     """Where the judge found them when a limit broke."""
     if verdict.taps is None:
         return None
     after, before = (
-        verdict.taps.pivot(index="time", columns="element", values=name).loc[times, verdict.taps.element.unique()]
+        verdict.taps.pivot(index="time", columns="element", values=name).loc[times]
         for name in ("tap_pos", "tap_pos_before")
     )
     early = times.isin(verdict.violations.time[verdict.violations.before_taps])
-    return np.where(early[:, None], before, after)
+    after[early] = before[early]
+    return after

@@ -12,6 +12,8 @@ from tests import villages
 from tests.communities import clipped, participants, street
 from tests.gridclear.support import FORMULA, MARKUP, command
 
+pytestmark = pytest.mark.usefixtures("no_second_engine")
+
 EVERY = [name for name in mechanism_names() if name != "microgrid-bargaining"]
 
 

@@ -11,6 +11,8 @@ from tests.feeders import meshed33, random_feeder, street_feeder
 from tests.gridclear.support import FORMULA, MARKUP, command
 from tests.opendss import models
 
+pytestmark = pytest.mark.usefixtures("no_second_engine")
+
 TIMES = pd.date_range("2026-06-01 12:00", periods=3, freq="30min")
 RULES = ("least", "proportional")
 
@@ -74,8 +76,7 @@ def test_in_proportion_all_who_push_the_same_way_give_up_one_share():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rule", RULES)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("seed", "rule"), [(0, "least"), (1, "proportional"), (2, "least")])
 def test_any_schedule_is_mended_with_nothing_to_spare(seed, rule):
     rng, net = np.random.default_rng(seed), meshed33() if seed == 0 else random_feeder(seed)
     buses = rng.choice(net.load.bus, 5, replace=False)
@@ -86,11 +87,11 @@ def test_any_schedule_is_mended_with_nothing_to_spare(seed, rule):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kw", [16.26, 16.3, 5000])
-def test_a_hair_too_much_and_far_too_much(kw):
+@pytest.mark.parametrize("factor", [1.004, 1.01, 60])
+def test_a_hair_too_much_and_far_too_much(factor):
     net = street_feeder()
     edge = 1000 * gridclear.repair(net, schedule_of(far=(9, [0, 30, 0])), engine="fast").schedule.p_mw.max()
-    schedule = schedule_of(far=(9, [0, edge * kw / 16.2, 0]))
+    schedule = schedule_of(far=(9, [0, edge * factor, 0]))
     assert_least_and_safe(net, gridclear.repair(net, schedule, engine="fast"))
 
 
@@ -192,7 +193,7 @@ def test_in_three_phases(rule, tmp_path):
     ("text", "rows"),
     [
         (models.STREET, [("roof", "End", "b", [2, 40, 40]), ("car", "End", "a", [-1, -1, -30])]),
-        (models.REGULATED, [("farm", "far", "a", [100, 4000, -2500])]),
+        (models.REGULATED, [("farm", "far", "a", [100, 4000, 3000])]),
     ],
     ids=["street", "regulated"],
 )

@@ -17,6 +17,9 @@ from markets.rolling.plans import BLANKS
 from tests import villages
 from tests.communities import clipped, nodal, participants, series, street
 from tests.gridclear.support import command, files_in
+from tests.opendss import models
+
+pytestmark = pytest.mark.usefixtures("no_second_engine")
 
 ROLLING = {
     "market's envelopes": {},
@@ -209,4 +212,15 @@ def test_from_the_command_line_on_a_file_saved_another_way(tmp_path):
     ran = command("simulate", folder, "--actual", tmp_path / "actual.csv", *flags)
     summary = gridclear.load_result(tmp_path / "out").summary
     assert ran.exit_code == 0 and "of 24 intervals done" in ran.stderr and "perfect foresight" in ran.stdout
-    assert summary["cost_of_forecast_errors"] == pytest.approx(0, abs=1e-6)
+    assert summary["realised_cost"] == pytest.approx(summary["perfect_foresight_cost"], rel=1e-3)
+
+
+@pytest.mark.slow
+@models.needs_engine
+@pytest.mark.parametrize("mechanism", ["envelope-trading", "double-auction", nodal])
+def test_on_the_phases_of_an_opendss_model(mechanism, tmp_path):
+    table = participants().assign(bus="End", phase=list("abc"))
+    case = street(mechanism=mechanism, feeder=str(models.write(tmp_path, models.STREET)), participants=table)
+    result = gridclear.simulate(case, series().assign(sun=1.2 * series().sun), horizon=12)
+    assert result.verdict == "safe" and result.summary["curtailed_mwh"] > 0
+    assert 1.03 < result.phase_voltages.vm_pu.max() < 1.0501

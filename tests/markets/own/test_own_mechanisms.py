@@ -17,9 +17,12 @@ from markets.devices.battery_paths import steer, stored_mwh
 from markets.market import Method
 from markets.own.rule import Rule
 from netsim.models import Box
+from tests import unbalanced
 from tests.communities import clipped, nodal, participants, series, street
 from tests.feeders import meshed33
 from tests.gridclear.support import command
+
+pytestmark = pytest.mark.usefixtures("no_second_engine")
 
 TIMES = series().index
 
@@ -147,6 +150,8 @@ def test_further_columns_and_terms_reach_the_rule_and_a_misspelt_device_does_not
     assert seen[0].participants.street.tolist() == list("aab") and keys_of(case)["terms"] == {"fee": 3}
     with pytest.raises(InputError, match="did you mean renewable_kw"):
         street(mechanism=rule, participants=participants().rename(columns={"renewable_kw": "renewble_kw"}))
+    with pytest.raises(InputError, match="seems to hold phases"):
+        street(mechanism=rule, participants=participants().assign(connection=list("abc")))
     with pytest.raises(InputError, match=r"must take \(community, envelopes\)"):
         street(mechanism=lambda: None)
 
@@ -155,17 +160,20 @@ def test_further_columns_and_terms_reach_the_rule_and_a_misspelt_device_does_not
 def test_a_rule_that_ignores_its_envelopes_gets_a_verdict_and_not_an_error(tmp_path):
     result = gridclear.compare(street(), mechanism=lambda community, envelopes: net(community), out=tmp_path / "own")
     assert list(result.regimes) == ["grid_only", "unconstrained", "envelopes"] and result.verdict == "violations"
-    assert any("leaves its envelope for farm" in note for note in result.summary["notes"])
+    assert any("leaves its envelope for barn at 2026-06-01T08:00" in note for note in result.summary["notes"])
     assert gridclear.load_result(tmp_path / "own").summary["participants_cost"] == result.summary["participants_cost"]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("where", ["street", "mesh", "lindistflow"])
+@pytest.mark.parametrize("where", ["street", "mesh", "lindistflow", "phases"])
 def test_a_problem_on_the_network_is_safe_and_its_prices_are_the_cost_of_more_demand(where):
     costs, table = [], participants()
     keys = {"feeder": {"source": meshed33(), "load_scale": 0.3}} if where == "mesh" else {}
     if where == "mesh":
         table = table.assign(bus=[5, 30, 17], **{name: 200 * table[name] for name in table.filter(like="_kw")})
+    if where == "phases":
+        table = table.assign(bus=[2, 3, 3], phase=list("abc"))
+        keys = {"feeder": {"source": unbalanced.street()}}
 
     def rule(community):
         plan = community.plan()
@@ -182,7 +190,7 @@ def test_a_problem_on_the_network_is_safe_and_its_prices_are_the_cost_of_more_de
     market_of(case.replace({"participants": more})).decide(Method(), None)
     added_mwh = 4 * 0.01 * table.demand_kw[0] / 1000 * series().homes
     assert costs[1][0] - costs[0][0] == pytest.approx(added_mwh @ costs[0][1].shop, rel=2e-3)
-    at_bus = result.prices[result.prices.bus == table.bus[0]].price_per_mwh
+    at_bus = result.prices.merge(table[:1].filter(["bus", "phase"])).price_per_mwh
     assert at_bus.tolist() == pytest.approx(costs[0][1].shop.tolist())
 
 
