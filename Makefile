@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint examples
 
 demo: $(VENV)/has-gridclear
 	$(BIN)/gridclear compare rooftop141 --out results/rooftop141
@@ -14,6 +14,9 @@ test: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal -m slow
+
+examples: $(VENV)/has-examples
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/jupyter-execute --timeout 300 examples/*.ipynb
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -7,7 +7,7 @@ from gridclear.results.destination import Folder
 
 
 class Result(Contents):
-    """What `check`, `run`, `compare`, `envelopes`, `region` and `sweep` return. It never changes, and hands out copies.
+    """What every command that computes returns. It never changes, and hands out copies.
 
     A table is also an attribute: `result.violations` is `result.tables["violations"]`.
     """

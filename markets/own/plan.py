@@ -30,7 +30,8 @@ class Operator:
         network, solver = self.terms.network, self.method.solver
         if self.on_network:
             self.optimum = minimise_on(network, problem, solver, self.method.progress)
-            return -self.optimum.raising_high.total / self.terms.step_hours
+            assert self.optimum.at_nodes is not None
+            return -self.optimum.at_nodes.total[:, network.physics.site_nodes] / self.terms.step_hours
         lossless_mw = network.idle_flow("dc").supply_mva.real - problem.p_mw @ network.physics.in_area
         balance = (lossless_mw - problem.supply_mw) / problem.power_unit_mw == 0
         optimum = solver.minimise(problem.cost, [*problem.constraints, balance], problem.cost_unit)
