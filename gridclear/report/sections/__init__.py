@@ -6,19 +6,26 @@ from gridclear.report.sections import (
     flexibility,
     forecast_errors,
     limits,
+    mechanisms,
     money,
     nodal_prices,
     overview,
     phases,
     region,
+    repair,
     settlements,
     sharing,
+    simulation,
     soft_open_points,
 )
 from gridclear.report.view import Section
 
 SECTIONS: list[tuple[str, Section]] = [
+    ("The mechanisms", mechanisms.side_by_side),
+    ("Who gains and who loses", mechanisms.gains),
     ("Figures", overview.figures),
+    ("What was cut", repair.cuts),
+    ("Planned and realised", simulation.against_plan),
     ("Absorbable region", region.absorbable),
     ("The feeder", feeder.drawing),
     ("Voltage", limits.voltage),
