@@ -25,7 +25,7 @@ def supplied_rows(net: Any, table: str) -> pd.DataFrame:
 
 def connections(feeder: Feeder, table: str, rows: pd.DataFrame, profile_rows: np.ndarray) -> pd.DataFrame:
     """A row for each of these elements, or for each phase on which an asymmetric one has power: its `id`, `bus`,
-    `phase`, the letter of that `part`, its stored `size_mw`, and as `injection` its complex power in these rows of the profiles."""
+    `phase`, the letter of that `part`, its stored `size_mw`, and its complex `injection` in these `profile_rows`."""
     profiles, parts = feeder.profiles, []
     steady = profiles.steady_part(feeder.net)[table].loc[rows.index]
     for letter, pair in zip(SINGLE_PHASES, PAIRS, strict=True) if table in ASYMMETRIC_TABLES else [("", ALL_PHASES)]:

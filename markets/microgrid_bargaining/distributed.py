@@ -170,7 +170,7 @@ def _topics(terms: Microgrids, agents: Sequence[MicrogridAgent]) -> list[PeerTop
 
 def _links(terms: Microgrids) -> list[str]:
     sites = terms.network.sites[terms.fleet.terminal_sites[terms.fleet.outer]]
-    return [f"power through {name}" for name, _ in sites]
+    return [f"power through {name}" for name, *_ in sites]
 
 
 def _carry_out(terms: Microgrids, agents: Sequence[MicrogridAgent], topics: Sequence[PeerTopic]) -> None:

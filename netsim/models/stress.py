@@ -4,7 +4,7 @@ The two extreme corners are not enough. A current is worst when its own sites ex
 behind a reactance export can lower the voltage, so the highest voltage may even lie inside the box.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -70,16 +70,16 @@ def find_stress(
     corners = corner_flows(network, box)
     solved = np.logical_and.reduce([flow.solved for flow in corners])
     # At a single point all starts are the same.
-    watched = watched * [len(corners) > 1, 1, 1]
-    keys = np.vstack([watched, _candidates(network, box, corners)])
-    keys, step = np.unique(keys[solved[keys[:, 1]]], axis=0), max(1, BLOCK_CELLS // network.physics.cells_per_search)
-    blocks: list[Stress] = []
-    while True:
-        new = [_climb(network, box, keys[start : start + step], before) for start in range(0, max(len(keys), 1), step)]
-        stress = Stress.joined(blocks := blocks + new)
-        if not len(keys := _missed(network, box, stress, Stress.joined(new))):
-            near = stress.excess > (_nearness(network) - _near_by(network))[stress.interval, stress.limit]
-            return _without_twins(stress[near | np.isnan(stress.excess) | (_find(stress.keys, watched) >= 0)])
+    watched, outlooks = watched * [len(corners) > 1, 1, 1], _outlooks(network, box, corners)
+    keys = np.vstack([watched, _candidates(network, corners, outlooks)])
+    stress = _climb(network, box, np.unique(keys[solved[keys[:, 1]]], axis=0), before)
+    if len(missed := _missed(network, box, stress)):
+        # From its own starts too, since those are where a later search will look for it.
+        keys = np.unique(np.vstack([_from_starts(missed.keys, each.starts) for each in outlooks]), axis=0)
+        own = _climb(network, box, keys[_find(keys, stress.keys) < 0], None)
+        stress = Stress.joined([stress, own, _climb(network, box, missed.keys, None, missed.share)])
+    near = stress.excess > (_nearness(network) - _near_by(network))[stress.interval, stress.limit]
+    return _without_twins(stress[near | np.isnan(stress.excess) | (_find(stress.keys, watched) >= 0)])
 
 
 def excess_within(network: Network, box: Box) -> np.ndarray:
@@ -100,54 +100,67 @@ def _nearness(network: Network) -> np.ndarray:
     return np.asarray(room - _near_by(network))
 
 
-def _candidates(network: Network, box: Box, corners: list[Flow]) -> np.ndarray:
-    limits, at_point = network.limits, corners[0].nominal.excess
-    outlooks = [Outlook(at_point, at_point, np.ones((1, len(limits)), bool))]
-    if len(corners) > 1:
-        idle = network.flow(network.intervals, np.clip(0, box.low_mw, box.high_mw) + 1j * box.q_mvar)
-        outlooks = network.physics.outlooks([flow.nominal for flow in (*corners, idle)], box.high_mw - box.low_mw)
+def _outlooks(network: Network, box: Box, corners: list[Flow]) -> list[Outlook]:
+    if len(corners) == 1:
+        excess = corners[0].nominal.excess
+        return [Outlook(excess, excess, np.ones((1, len(network.limits)), bool))]
+    idle = network.flow(network.intervals, np.clip(0, box.low_mw, box.high_mw) + 1j * box.q_mvar)
+    return network.physics.outlooks([flow.nominal for flow in (*corners, idle)], box.high_mw - box.low_mw)
+
+
+def _candidates(network: Network, corners: list[Flow], outlooks: list[Outlook]) -> np.ndarray:
     by_taps = 0 if network.ranges is None else np.max([flow.excess - flow.nominal.excess for flow in corners], axis=0)
-    near, keys = _nearness(network), []
+    near, keys = _nearness(network) - by_taps, []
     for most, likely, starts in outlooks:
-        chosen = (most + by_taps > near) & starts.any(axis=0)
+        chosen = (most > near) & starts.any(axis=0)
         interval, limit = np.nonzero(chosen)
-        found = _worst_of_each_group(network, 0 * limit, interval, limit, (likely + by_taps)[chosen])
-        corner, row = np.nonzero(starts[:, found[:, 2]])
-        keys.append(np.column_stack([corner, found[row, 1:]]))
+        worst = _worst_of_each_group(network, 0 * limit, interval, limit, (likely + by_taps)[chosen])
+        keys.append(_from_starts(np.column_stack([0 * limit, interval, limit])[worst], starts))
     return np.vstack(keys)
+
+
+def _from_starts(keys: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    corner, row = np.nonzero(starts[:, keys[:, 2]])
+    return np.column_stack([corner, keys[row, 1:]])
 
 
 def _worst_of_each_group(
     network: Network, corner: np.ndarray, interval: np.ndarray, limit: np.ndarray, excess: np.ndarray
 ) -> np.ndarray:
+    """Their positions."""
     limits = network.limits
     apart = np.where(limits.of_feeder[limit], -1, limit)
     group = np.column_stack([corner, interval, limits.kind[limit], apart, network.physics.groups[limit]])
     order = np.lexsort((network.allowance[interval, limit] - excess, *group.T))
-    first = np.diff(group[order], axis=0, prepend=-2).any(axis=1)
-    return np.column_stack([corner, interval, limit])[order[first]]
+    return order[np.diff(group[order], axis=0, prepend=-2).any(axis=1)]
 
 
-def _climb(network: Network, box: Box, keys: np.ndarray, before: Stress | None) -> Stress:
+def _climb(
+    network: Network, box: Box, keys: np.ndarray, before: Stress | None, share: np.ndarray | None = None
+) -> Stress:
+    """From each key's own start, unless a `share` is given."""
     corner, interval, limit = keys.T
-    share, peaks = network.physics.start(corner, limit), network.limits.kind[limit] == Kind.OVERVOLTAGE
-    bend, left = np.zeros(share.shape), np.zeros(len(keys))
+    share = network.physics.start(corner, limit) if share is None else share
+    bend, left, peaks = np.zeros(share.shape), np.zeros(len(keys)), network.limits.kind[limit] == Kind.OVERVOLTAGE
     if before is not None and (known := peaks & ((earlier := _find(keys, before.keys)) >= 0)).any():
         last = before[earlier[known]]
         share[known], bend[known], left[known] = last.share, last.bend, last.left
-    return Stress(corner, interval, limit, *climb(network, box, interval, limit, share, bend, left))
+    step = max(1, BLOCK_CELLS // network.physics.cells_per_search)
+    blocks = (slice(start, start + step) for start in range(0, max(len(keys), 1), step))
+    found = [climb(network, box, *(each[rows] for each in (interval, limit, share, bend, left))) for rows in blocks]
+    return Stress(corner, interval, limit, *map(np.concatenate, zip(*found, strict=True)))
 
 
-def _missed(network: Network, box: Box, found: Stress, new: Stress) -> np.ndarray:
-    """In intervals that seem safe, the limits that were passed over, yet are broken at a `new` worst point."""
-    stress, known = new[~np.isin(new.interval, found.interval[found.overshoot(network) > ACCURACY])], found.keys
+def _missed(network: Network, box: Box, found: Stress) -> Stress:
+    """In intervals that seem safe, the limits that were passed over, each at another's worst point that breaks it."""
+    stress = found[~np.isin(found.interval, found.interval[found.overshoot(network) > ACCURACY])]
     if not len(stress):
-        return NOTHING_WATCHED
+        return stress
     stress = stress[distinct(np.column_stack([stress.interval, stress.share]))[0]]
     excess = network.flow(stress.interval, box.at(stress.interval, stress.share)).excess
     row, limit = np.nonzero(excess > network.allowance[stress.interval] + ACCURACY)
-    broken = _worst_of_each_group(network, stress.corner[row], stress.interval[row], limit, excess[row, limit])
-    return broken[_find(broken, known) < 0]
+    worst = _worst_of_each_group(network, stress.corner[row], stress.interval[row], limit, excess[row, limit])
+    return replace(stress[row[worst]], limit=limit[worst])
 
 
 def _without_twins(stress: Stress) -> Stress:

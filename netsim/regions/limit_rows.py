@@ -20,8 +20,8 @@ class LimitRows:
 
     `limit` is a limit of the feeder, or EXCHANGE for the grid connection `root`, or EXACT for a row that no power flow
     can change. `side` is 1 for a flow away from the root, and -1 for one towards it. A flow that sites on different
-    phases can turn has a row for each of `SECTORS` directions, and `side` is that direction. `span` is the excess that counts
-    as a whole margin, and zero for an exact row.
+    phases can turn has a row for each of `SECTORS` directions, and `side` is that direction.
+    `span` is the excess that counts as a whole margin, and zero for an exact row.
     """
 
     matrix: np.ndarray

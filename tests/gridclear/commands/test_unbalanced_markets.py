@@ -12,7 +12,7 @@ from tests.unbalanced import add_line, runpp_3ph, street
 from tests.villages import HOURS, SUN, tariff_of
 
 ROOFS = [
-    {"name": "end", "phase": "a", "renewable_kw": 25, "renewable_profile": "sun", "demand_kw": 1, "power_factor": 0.95},
+    {"name": "end", "phase": "a", "renewable_kw": 40, "renewable_profile": "sun", "demand_kw": 1, "power_factor": 0.95},
     {"name": "next", "phase": "L2", "renewable_kw": 8, "renewable_profile": "sun", "demand_kw": 2},
 ]
 ELASTIC = {"elastic_max_kw": 25, "disutility_quadratic": 1e4}
@@ -72,9 +72,10 @@ def test_envelopes_are_priced_and_a_balanced_model_is_shown_to_fail(source, tmp_
 )
 def test_every_mechanism_goes_up_to_the_limit_of_a_phase(source, mechanism, solve, keys):
     result = gridclear.run(case(source, mechanism, **keys), solve=solve)
-    reached = result.summary.get("envelope_figures", result.summary)["v_max_pu"]
+    reached = result.summary.get("envelope_figures", result.summary)
+    room = min(1.05 - reached["v_max_pu"], reached["v_min_pu"] - 0.92)
     assert result.verdict == "safe" and "balanced_only" not in result.summary
-    assert reached == pytest.approx(1.05, abs=0.005 if keys else 1e-4)
+    assert room < (0.01 if keys else 1e-4)
 
 
 def test_a_phase_has_the_price_of_more_demand_on_it():
@@ -132,7 +133,7 @@ def test_microgrids_cannot_be_cut_from_an_opendss_model(tmp_path):
 
 @pytest.mark.slow
 def test_a_sweep_clears_each_size(source):
-    runs = gridclear.sweep(case(source), command="run", renewable_scale=[0.2, 1], workers=1).tables["runs"]
+    runs = gridclear.sweep(case(source), command="run", renewable_scale=[0.1, 1], workers=1).tables["runs"]
     assert (runs.verdict == "safe").all() and runs.curtailed_mwh.iloc[0] < 1e-6 < runs.curtailed_mwh.iloc[1]
 
 

@@ -89,7 +89,7 @@ def test_tangents_match_finite_differences(model, tabulated, monkeypatch):
     net = busy_street()
     net.line["rating_mva"] = 0.06
     store_connections(net, [MicrogridConnection("", 0, 1, 2, 3, 4)])
-    network, step = network_of(unbalance_limited(load_feeder(net), 2.0), model=model), 1e-5
+    network, step = network_of(unbalance_limited(load_feeder(net), 2.0), model=model), 5e-5
     flow, nodes, every = (
         network.flow(network.intervals, POWER_MW),
         network.physics.site_nodes,
