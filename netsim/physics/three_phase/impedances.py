@@ -31,7 +31,6 @@ class Impedances:
             _together(circuit, unloaded) if circuit.in_balance else sparse.eye_array(circuit.size, format="csr")
         )
         self._factors = splu(sparse.csc_array(self._free.T.conj() @ matrix @ self._free))
-        self._inlets = sparse.vstack([ports.across, sparse.csr_array(circuit.norton)], format="csr")
 
     def voltages(self, drive: np.ndarray) -> np.ndarray:
         # A stiff source's current is huge. Solved apart, its rounding does not stir up an iteration.
@@ -50,7 +49,7 @@ class Impedances:
         return (self._free.conj() @ self._factors.solve(np.asarray(per_voltage @ self._free, complex).T, "T")).T
 
     def per_drive(self, per_voltage: np.ndarray) -> np.ndarray:
-        return np.asarray(self.per_current(per_voltage) @ self._inlets.T)
+        return np.hstack([self.per_current(per_voltage) @ self._ports.across.T, per_voltage @ self._of_sources.T])
 
     def at_ports(self, drive: np.ndarray) -> np.ndarray:
         if self._among_ports is None:
@@ -78,7 +77,7 @@ class Impedances:
 
     def tabulated(self, meters: sparse.csr_array) -> np.ndarray | None:
         """Meters by inputs, unless that would be large."""
-        inputs = self._inlets.shape[0]
+        inputs = len(self._ports) + len(self._circuit.norton)
         if max(meters.shape) * inputs > MOST_TABULATED or inputs > MOST_TABULATED_PORTS:
             return None
         return np.ascontiguousarray(meters @ self.voltages(np.eye(inputs)).T)
