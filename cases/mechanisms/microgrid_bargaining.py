@@ -94,7 +94,8 @@ def read(keys: MicrogridKeys, inputs: Inputs, feeder: Feeder) -> MicrogridData |
     generators = generators.reindex(range(len(generators) + len(idle) + len(terminals)))
     units = Units(generators.astype(float).fillna({"ramp_mw_per_hour": np.inf}).fillna(0.0), _grid_limits(layout))
     bounds = _read_bounds(keys, sites, points, inputs, layout.feeder)
-    everyone = site_index(*([site[part] for site in (*sites, *terminals)] for part in (0, 1)), phases=phases)
+    names, buses = zip(*sites, *terminals, strict=True)
+    everyone = site_index(names, buses, phases)
     return MicrogridData(layout, replace(devices, sites=everyone, units=units, bounds=bounds), points)
 
 

@@ -42,7 +42,7 @@ class TapControl:
 
     @classmethod
     def none(cls) -> "TapControl":
-        return cls(np.zeros(0, int), *np.zeros((9, 0)), np.zeros(0, bool))
+        return cls(np.zeros(0, int), *[*np.zeros((9, 0)), np.zeros(0, bool)])
 
     @classmethod
     def of(cls, net: Any, changers: TapChangers) -> "TapControl":

@@ -47,7 +47,7 @@ def circuit_of_opendss(feeder: Feeder) -> Circuit:
         distinct, which = np.unique(values[:, plants], axis=0, return_inverse=True)
         values[:, plants] = engine.call("drawn_by_plants", distinct)[which]
     loads = pd.DataFrame(_loads(survey, stamps, wiring), columns=_LOAD_COLUMNS)
-    power, active, reactive = values[:, loads.device.to_numpy(int)] / 1000, *loads[["p", "q"]].to_numpy(float).T
+    power = values[:, loads.device.to_numpy(int)] / 1000
     sources = [each for each in stamps.others if each.amps is not None]
     norton = np.zeros((len(sources), size + 1), complex)
     for row, source in zip(norton, sources, strict=True):
@@ -78,7 +78,7 @@ def circuit_of_opendss(feeder: Feeder) -> Circuit:
         conductors=ends.assign(joint=joints).iloc[live],
         currents=currents[live],
         loads=loads,
-        load_mva=active * power.real + 1j * reactive * power.imag,
+        load_mva=loads.p.to_numpy(float) * power.real + 1j * loads.q.to_numpy(float) * power.imag,
         regulators=regulators,
         sensors=sensors,
         notes=(INVERTERS_IDLE,) * stamps.has_inverter_controls + (BANKS_ROAM,) * bool(regulators.control.roams.any()),
@@ -147,7 +147,7 @@ def _regulators(
         if each.unmodelled
     ]:
         raise InputError(faults)
-    branches, rows = {branch.name: branch for branch in survey.branches}, []
+    branches, rows = {branch.name: branch for branch in survey.branches}, list[tuple]()
     sensors = sparse.dok_array((len(stamps.moving), size + pins), dtype=complex)
     for number, (changer, position, knots, _) in enumerate(stamps.moving):
         if (relay := relays.get(changer)) is None or not isinstance(changer, Tap):

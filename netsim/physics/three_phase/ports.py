@@ -50,8 +50,8 @@ def _site_ports(circuit: Circuit, sites: pd.MultiIndex) -> list[list[Port]]:
     terminals, buses = circuit.terminals, sites.get_level_values("bus")
     terminals = terminals[terminals.bus.isin(buses)]
     seen: dict[object, list[tuple[str, Port]]] = defaultdict(list)
-    for bus, phase, *port in zip(terminals.bus, terminals.phase, *_ends(terminals), strict=True):
-        seen[bus].append((phase, (port[0], port[1])))
+    for bus, phase, joint, back in zip(terminals.bus, terminals.phase, *_ends(terminals), strict=True):
+        seen[bus].append((phase, (joint, back)))
     found, faults = [], []
     for name, bus, phase in zip(sites.get_level_values("participant"), buses, site_phases(sites), strict=True):
         has = [label for label, _ in seen[bus]]
