@@ -31,7 +31,6 @@ JointGain = Callable[[np.ndarray], float]
 
 def negotiate_with_binaries(runs: Runs, joint_gain: JointGain = np.sum) -> float:
     """It ends in an agreement on the cheapest binaries that it met, and returns the most that others could save."""
-    first_penalties = np.array([topic.penalty for topic in runs.topics])
     turns = _Turns(runs, joint_gain)
     for _ in range(MOST_PASSES):
         if turns.near_enough or not (turns.take(turns.order) and turns.keep_if_cheaper()):
@@ -39,7 +38,7 @@ def negotiate_with_binaries(runs: Runs, joint_gain: JointGain = np.sum) -> float
     for share, turn in product(TRIAL_PENALTIES, turns.order):
         if not turns.near_enough:
             with turns.trial():
-                if turns.take([turn], share * first_penalties):
+                if turns.take([turn], share):
                     turns.take([other for other in turns.order if other != turn])
                     turns.keep_if_cheaper()
     if turns.strayed:
@@ -87,13 +86,13 @@ class _Turns:
         except ConvergenceError:
             self._back_to_best()
 
-    def take(self, turns: Iterable[int], penalties: np.ndarray | None = None) -> bool:
+    def take(self, turns: Iterable[int], share: float | None = None) -> bool:
         """Whether any binaries changed. A trial that was made before is not made again."""
         moved, self.strayed = False, True
         for turn in turns:
             self._runs.progress("negotiation: choosing binaries")
-            if sum(self._choose(index, penalties) for index in range(turn, len(self._agents), MOST_TURNS)):
-                if not self._is_new() and penalties is not None:
+            if sum(self._runs.choose(index, share or 1.0) for index in range(turn, len(self._agents), MOST_TURNS)):
+                if not self._is_new() and share is not None:
                     self._back_to_best()
                     return False
                 moved = True
@@ -124,13 +123,3 @@ class _Turns:
     def _back_to_best(self) -> None:
         self._runs.go_back(self._best.state)
         self.strayed = True
-
-    def _choose(self, index: int, penalties: np.ndarray | None) -> bool:
-        pulls, problem = {}, self._agents[index].problem
-        for number, topic in enumerate(self._runs.topics):
-            adapted = topic.penalty
-            topic.penalty = adapted if penalties is None else float(penalties[number])
-            pulls[topic.name], topic.penalty = topic.pull(index), adapted
-        before, problem.choosing = problem.choice, True
-        self._agents[index].respond(pulls)
-        return before is None or not np.array_equal(before, np.asarray(problem.choice))

@@ -9,6 +9,9 @@ import numpy as np
 from netsim.mixed_integer import Compiled, Programme
 from netsim.mixed_integer.warm import WarmProgramme
 
+# Under a light penalty, a small error in the cost is a large one in the offer.
+ACCURACY = 1e-10
+
 
 class LocalProblem:
     """A convex programme, plus `penalty / 2 * |variable - centre|^2` for each of the `shared` variables.
@@ -21,9 +24,9 @@ class LocalProblem:
     ) -> None:
         self._compiled = Compiled(cost + sum(0 * cp.sum(variable) for variable in shared), constraints)
         self._columns = [self._compiled.columns(variable) for variable in shared]
-        self._warm = WarmProgramme()
+        self._warm = WarmProgramme(ACCURACY)
 
-    def solve(self, centres: Sequence[np.ndarray], penalties: Sequence[float]) -> list[np.ndarray]:
+    def solve(self, centres: Sequence[np.ndarray], penalties: Sequence[np.ndarray | float]) -> list[np.ndarray]:
         values = self._minimise(self._pulled(centres, penalties))
         return [values[columns] for columns in self._columns]
 
@@ -31,7 +34,7 @@ class LocalProblem:
     def _own(self) -> Programme:
         return self._compiled.programme
 
-    def _pulled(self, centres: Sequence[np.ndarray], penalties: Sequence[float]) -> Programme:
+    def _pulled(self, centres: Sequence[np.ndarray], penalties: Sequence[np.ndarray | float]) -> Programme:
         own = self._own
         linear, curvature = own.linear.copy(), own.curvature.copy()
         for columns, centre, penalty in zip(self._columns, centres, penalties, strict=True):

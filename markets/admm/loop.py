@@ -7,13 +7,11 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from markets.admm.topics import HubTopic, PeerTopic, Pull, Residuals, Topic
-from netsim.errors import ConvergenceError
+from markets.admm.stalls import Watch
+from markets.admm.steps import Steps, newsworthy
+from markets.admm.topics import HubTopic, PeerTopic, Pull, Topic
 
-# Convergence is proved for a fixed penalty, so in the end it stays put.
-ADAPT_EVERY, ADAPT_UNTIL = 10, 500
-IMBALANCE, PENALTY_STEP = 5.0, 2.0
-STALL_ROUNDS, STALL_SHARE, STALL_STEP = 20, 0.8, 4.0
+COLUMNS = ["iteration", "topic", "primal_residual", "dual_residual", "penalty", "messages"]
 
 
 @dataclass(frozen=True)
@@ -56,6 +54,66 @@ class Record:
         return self.figures | {name: self.figures.get(name, 0) + count for name, count in paid.items()}
 
 
+class Rounds:
+    """The agreement is left in the topics. `describe` names an agent's entry of a topic, for the error message."""
+
+    def __init__(
+        self,
+        agents: Sequence[Agent],
+        topics: Sequence[Topic],
+        settings: Negotiation,
+        progress: Callable[[str], None],
+        describe: Callable[[Topic, int, int], str] = lambda topic, agent, entry: topic.name,
+    ) -> None:
+        self.agents, self.topics, self.settings, self.progress = agents, topics, settings, progress
+        self._describe, self._count = describe, 0
+        self._rows: list[tuple[int, str, float, float, float, int]] = []
+        self.start_afresh()
+
+    def start_afresh(self) -> None:
+        """Call this when an agent's problem has changed, since its earlier answers then mislead."""
+        self._steps, self._residual = Steps(self.topics), np.inf
+        self._sent: list[np.ndarray] = []
+
+    def agree(self, tolerance: float) -> None:
+        """It goes on from where it last stopped."""
+        watch = Watch(self.topics, self._describe, tolerance, self.settings)
+        while self._residual > tolerance:
+            watch.require_hope()
+            self._play(tolerance)
+            watch.residuals.append(self._residual)
+            self.progress(f"negotiation, round {self._count}: residual {self._residual:.1e}, aiming at {tolerance:.0e}")
+
+    def record(self, above_relaxed: float = 0.0) -> Record:
+        """Of all rounds, even those that came to no agreement."""
+        figures = {"iterations": self._count, "messages": 0}
+        for topic in self.topics:
+            name = "operator_messages" if isinstance(topic, HubTopic) else "messages"
+            figures[name] = figures.get(name, 0) + topic.messages
+        return Record(figures, pd.DataFrame(self._rows, columns=COLUMNS), above_relaxed)
+
+    def _play(self, tolerance: float) -> None:
+        topics = self.topics
+        for topic, position in zip(topics, self._sent, strict=False):
+            topic.settle(position)
+        offers = [
+            agent.respond({topic.name: topic.pull(index) for topic in topics})
+            for index, agent in enumerate(self.agents)
+        ]
+        for topic in topics:
+            topic.hear([offer[topic.name] for offer in offers])
+        self._sent = self._steps.take(tolerance)
+        self._count, self._residual = self._count + 1, 0.0
+        for topic, position, news in zip(topics, self._sent, newsworthy(topics, self._sent), strict=True):
+            if self.settings.censoring:
+                position[~news] = topic.position[~news]
+            sent = news.sum() if self.settings.censoring else len(news)
+            topic.messages += int(sent if isinstance(topic, PeerTopic) else 2 * sent)
+            primal, dual = topic.residuals
+            self._residual = max(self._residual, primal, dual)
+            self._rows.append((self._count, topic.name, primal, dual, float(np.median(topic.penalty)), topic.messages))
+
+
 def negotiate(
     agents: Sequence[Agent],
     topics: Sequence[Topic],
@@ -63,59 +121,7 @@ def negotiate(
     progress: Callable[[str], None],
     describe: Callable[[Topic, int, int], str] = lambda topic, agent, entry: topic.name,
 ) -> Record:
-    """The agreement is left in the topics. `describe` names an agent's entry of a topic, for the error message."""
-    rows, threshold = [], 0.0
-    for number in range(1, settings.max_rounds + 1):
-        offers = [
-            agent.respond({topic.name: topic.pull(index) for topic in topics}) for index, agent in enumerate(agents)
-        ]
-        residuals = [topic.settle([offer[topic.name] for offer in offers], threshold) for topic in topics]
-        worst = max((each.worst for each in residuals), default=0.0)
-        for topic, each in zip(topics, residuals, strict=True):
-            _break_stall(topic, each)
-            rows.append((number, topic.name, each.primal, each.dual + each.withheld, topic.penalty, topic.messages))
-            if number % ADAPT_EVERY == 0 and number <= ADAPT_UNTIL and each.worst > settings.tolerance:
-                _balance(topic, each)
-        progress(f"negotiation, round {number}: residual {worst:.1e}, aiming at {settings.tolerance:.0e}")
-        if worst <= settings.tolerance:
-            columns = ["iteration", "topic", "primal_residual", "dual_residual", "penalty", "messages"]
-            return Record(_figures(number, topics), pd.DataFrame(rows, columns=columns))
-        if settings.censoring:
-            # A change smaller than what is still in dispute is not worth a message.
-            threshold = max(max(each.primal, each.dual) for each in residuals)
-    topic = max(topics, key=lambda topic: topic.mismatch.max(initial=0))
-    place = describe(topic, *map(int, np.unravel_index(topic.mismatch.argmax(), topic.mismatch.shape)))
-    raise ConvergenceError(
-        f"the negotiation stopped at its limit of {settings.max_rounds} rounds with a residual of {worst:.1e}, above "
-        f"the tolerance of {settings.tolerance:.0e}; the sides differ most on {place}. Nothing is issued. "
-        "Raise max_rounds, or solve centrally to see whether the case is feasible"
-    )
-
-
-def _balance(topic: Topic, residuals: Residuals) -> None:
-    dual = residuals.dual + residuals.withheld
-    if residuals.primal > IMBALANCE * dual:
-        topic.penalty *= PENALTY_STEP
-    elif dual > IMBALANCE * residuals.primal:
-        topic.penalty /= PENALTY_STEP
-
-
-def _break_stall(topic: Topic, residuals: Residuals) -> None:
-    """Where costs are nearly flat, amounts or prices creep along at a pace that the penalty sets."""
-    if (recent := topic.recent) is None:
-        return
-    recent.append(residuals.worst)
-    if len(recent) == STALL_ROUNDS:
-        if min(recent) > STALL_SHARE * max(recent):
-            topic.penalty *= STALL_STEP if residuals.primal > residuals.dual else 1 / STALL_STEP
-        recent.clear()
-
-
-def _figures(rounds: int, topics: Sequence[Topic]) -> dict[str, int]:
-    figures = {
-        "iterations": rounds,
-        "messages": sum(topic.messages for topic in topics if isinstance(topic, PeerTopic)),
-    }
-    if hubs := [topic for topic in topics if isinstance(topic, HubTopic)]:
-        figures["operator_messages"] = sum(topic.messages for topic in hubs)
-    return figures
+    """One run of rounds."""
+    rounds = Rounds(agents, topics, settings, progress, describe)
+    rounds.agree(settings.tolerance)
+    return rounds.record()

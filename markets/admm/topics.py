@@ -9,16 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# The hub answers as if each request had moved this many times as far, which saves rounds.
-OVER_RELAXATION = 1.6
-
 
 @dataclass(frozen=True, eq=False)
 class Pull:
-    """All that an agent learns in a round: add `penalty / 2 * |offer - centre|^2` to its cost. A row per link."""
+    """All that an agent learns in a round: add `penalty / 2 * |offer - centre|^2` to its cost. A row per link.
+
+    The penalty differs from entry to entry, and is the same on all of an agent's links.
+    """
 
     centre: np.ndarray
-    penalty: float
+    penalty: np.ndarray
 
     def split(self, total: np.ndarray) -> np.ndarray:
         """The cheapest offers that add up to `total`. They cost as one link with the summed centre and a share of the
@@ -26,107 +26,91 @@ class Pull:
         return self.centre + (total - self.centre.sum(axis=0)) / len(self.centre)
 
 
-@dataclass(frozen=True)
-class Residuals:
-    """Root mean squares over agents and entries: the gap between the two sides, and the price error from moving.
+class Topic(ABC):
+    """Tables are links by entries, and are replaced, never changed. `sender` is each link's agent.
 
-    `withheld` is the price error from changes not yet sent. Without it, silence would look like agreement.
+    It is to get `price` for each unit of `agreed`. Its last answer was `offered`, which suits it at the price `bid`.
+    A message carries a link's `position`, and the agreed amounts and prices follow from the positions.
     """
 
-    primal: float
-    dual: float
-    withheld: float = 0.0
+    def __init__(
+        self, name: str, degree: np.ndarray, agreed: np.ndarray, price: np.ndarray, penalty: np.ndarray
+    ) -> None:
+        self.name, self.degree, self.messages = name, degree, 0
+        self.sender, self._starts = np.repeat(np.arange(len(degree)), degree), np.append(0, np.cumsum(degree))
+        self.agreed = self.offered = agreed
+        self.price = self.bid = price
+        self.penalty = self.first_penalty = penalty
+
+    def pull(self, agent: int, penalty: np.ndarray | None = None) -> Pull:
+        links, penalty = slice(*self._starts[agent : agent + 2]), self.penalty if penalty is None else penalty
+        own = penalty if penalty.ndim == 1 else penalty[agent]
+        return Pull(self.agreed[links] + self.price[links] / own, own)
+
+    def hear(self, offers: Sequence[np.ndarray]) -> None:
+        self.offered = np.vstack(offers)
+        self.bid = self.price - self.penalty * (self.offered - self.agreed)
+
+    def settle(self, position: np.ndarray) -> None:
+        self.agreed = self._agreement(position)
+        self.price = self.penalty * (self.agreed - position)
 
     @property
-    def worst(self) -> float:
-        return max(self.primal, self.dual + self.withheld)
+    def position(self) -> np.ndarray:
+        return self.agreed - self.price / self.penalty
 
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """Agents by entries: the sums over each one's links."""
+        total, linked = np.zeros((len(self.degree), values.shape[1])), self.degree > 0
+        total[linked] = np.add.reduceat(values, self._starts[:-1][linked])
+        return total
 
-class Topic(ABC):
-    name: str
-    penalty: float
-    messages = 0
-    mismatch: np.ndarray
-    """Agents by entries, after the last round."""
-    recent: list[float] | None = None
-    """The last rounds' residuals, if the loop is to watch this topic for a stall."""
+    @property
+    def mismatch(self) -> np.ndarray:
+        """Agents by entries: how far each one's offers are from what is agreed."""
+        return self.totals(abs(self.offered - self.agreed))
+
+    @property
+    def residuals(self) -> tuple[float, float]:
+        """The mean error in an agent's amount, and in a price. A cost is off by about as much for each entry."""
+        return float(self.mismatch.mean()), float(abs(self.bid - self.price).sum() / max(self.price.size, 1))
+
+    def receipts(self) -> np.ndarray:
+        """What each agent would be paid for its last offers. It can tell this by itself."""
+        return np.bincount(self.sender, (self.price * self.offered).sum(axis=1), len(self.degree))
 
     @abstractmethod
-    def pull(self, agent: int) -> Pull: ...
-
-    @abstractmethod
-    def settle(self, offers: Sequence[np.ndarray], threshold: float) -> Residuals:
-        """Take every agent's offer and update the prices. An offer that moved less than `threshold` may go unsent."""
+    def _agreement(self, position: np.ndarray) -> np.ndarray: ...
 
 
 class PeerTopic(Topic):
     """An amount for each pair of partners. An agent offers what it sells, so the two offers must add up to zero.
 
-    Both ends update from the values last sent, so they always hold the same price and the same `agreed` amount.
+    Both ends work from the positions last sent, so they always hold the same price and the same amount.
+    There is one penalty for each entry.
     """
 
     def __init__(self, name: str, partners: np.ndarray, first_price: np.ndarray, penalty: float) -> None:
-        self.name, self.penalty = name, penalty
-        self.sender, self.receiver = np.nonzero(partners)
-        self._reverse = np.lexsort((self.sender, self.receiver))
-        self._starts = np.searchsorted(self.sender, np.arange(len(partners) + 1))
-        self.price = np.tile(first_price, (len(self.sender), 1))
-        self._offered, self._sent, self.agreed = np.zeros((3, *self.price.shape))
-        self._degree = partners.sum(axis=1)
+        price = np.tile(first_price, (partners.sum(), 1))
+        super().__init__(name, partners.sum(axis=1), 0 * price, price, np.full(len(first_price), float(penalty)))
+        self.receiver = np.nonzero(partners)[1]
+        self.reverse = np.lexsort((self.sender, self.receiver))
 
-    def pull(self, agent: int) -> Pull:
-        links = slice(*self._starts[agent : agent + 2])
-        return Pull(self.agreed[links] + self._received_price[links] / self.penalty, self.penalty)
-
-    def receipts(self) -> np.ndarray:
-        """What each agent would be paid for its last offers. It can tell this by itself."""
-        return np.bincount(self.sender, (self._received_price * self._offered).sum(axis=1), len(self._degree))
-
-    @property
-    def _received_price(self) -> np.ndarray:
-        return self.price
-
-    def _agreement(self, halfway: np.ndarray) -> np.ndarray:
-        """The amounts that pairs settle on, from those halfway between their offers."""
-        return halfway
-
-    def settle(self, offers: Sequence[np.ndarray], threshold: float) -> Residuals:
-        self._offered = offered = np.vstack(offers)
-        # Changes held back add up in the sender's total, so more partners make each one count for more.
-        news = self._degree[self.sender] * np.sqrt(((offered - self._sent) ** 2).mean(axis=1)) >= threshold
-        self.messages += int(news.sum())
-        self._sent[news] = offered[news]
-        back = self._sent[self._reverse]
-        self.agreed, before = self._agreement((self._sent - back) / 2), self.agreed
-        self.price -= self.penalty * (self._sent + back) / 2
-        self.mismatch = np.zeros((len(self._degree), offered.shape[1]))
-        np.add.at(self.mismatch, self.sender, abs(offered - self.agreed))
-        moved, withheld = _root_mean_square(self.agreed - before), _root_mean_square(offered - self._sent) / 2
-        return Residuals(_root_mean_square(self.mismatch), self.penalty * moved, self.penalty * withheld)
+    def _agreement(self, position: np.ndarray) -> np.ndarray:
+        return (position - position[self.reverse]) / 2
 
 
 class HubTopic(Topic):
-    """An amount that each agent asks of one hub. The hub answers all the requests of a round at once.
+    """An amount that each agent asks of one hub, which maps a pull with a row per agent to what it grants.
 
-    `hub` maps a pull with a row per agent to what it grants. `price` is what the agent pays.
+    There is a penalty for each agent and entry.
     """
 
-    def __init__(self, name: str, hub: Callable[[Pull], np.ndarray], granted: np.ndarray, penalty: float) -> None:
-        self.name, self.penalty, self._hub = name, penalty, hub
-        self.granted, self.price = granted, np.zeros_like(granted)
+    def __init__(
+        self, name: str, hub: Callable[[Pull], np.ndarray], granted: np.ndarray, penalty: np.ndarray | float
+    ) -> None:
+        super().__init__(name, np.ones(len(granted), int), granted, 0 * granted, penalty + 0 * granted)
+        self._hub = hub
 
-    def pull(self, agent: int) -> Pull:
-        return Pull((self.granted[agent] - self.price[agent] / self.penalty)[None, :], self.penalty)
-
-    def settle(self, offers: Sequence[np.ndarray], threshold: float) -> Residuals:
-        asked, before = np.vstack(offers), self.granted
-        relaxed = before + OVER_RELAXATION * (asked - before)
-        self.granted = self._hub(Pull(relaxed + self.price / self.penalty, self.penalty))
-        self.messages += 2 * len(asked)
-        self.price = self.price + self.penalty * (relaxed - self.granted)
-        self.mismatch = abs(relaxed - self.granted)
-        return Residuals(_root_mean_square(self.mismatch), self.penalty * _root_mean_square(self.granted - before))
-
-
-def _root_mean_square(values: np.ndarray) -> float:
-    return float(np.sqrt((values**2).sum() / max(values.size, 1)))
+    def _agreement(self, position: np.ndarray) -> np.ndarray:
+        return self._hub(Pull(position, self.penalty))

@@ -5,94 +5,123 @@ from functools import partial
 
 import numpy as np
 
-from markets.admm import HubTopic, PeerTopic, Record, negotiate
+from markets.admm import HubTopic, PeerTopic
+from markets.admm.runs import Runs
 from markets.admm.topics import Topic
 from markets.directions import NOT_PROVED
-from markets.envelope_trading.central import Clearing, tight_intervals
+from markets.envelope_trading.central import Clearing
 from markets.envelope_trading.operator_agent import OperatorAgent
-from markets.envelope_trading.prosumer_agent import LIMITS, TRADES, Notice, ProsumerAgent
+from markets.envelope_trading.prosumer_agent import CUSHION, LIMITS, TRADES, Notice, ProsumerAgent
 from markets.envelope_trading.terms import Terms
 from markets.envelope_trading.trading import operate
 from markets.market import Method
 from markets.trades import SMALLEST_TRADE, Partners, Trades
-from netsim.allocation.allocate import require_safe_floors
+from netsim.errors import InfeasibleError
 from netsim.models import Box, MarginalCosts
 
-# In tolerances: how much more import a prosumer asks for than it plans to use, where import is scarce.
-CUSHION = 20
-# Where the penalties start, in typical prices per typical site.
-LIMIT_PENALTY, TRADE_PENALTY_PER_PARTNER = 1.0, 4.0
+# Where the penalties start, in typical prices per typical site. Import that is not scarce is worth little.
+LIMIT_PENALTY, SPARE_IMPORT_PENALTY, TRADE_PENALTY_PER_PARTNER = 0.3, 0.03, 1.0
+# Per site and interval, in typical costs. Where sales offset purchases to less than this, a residual is a larger share
+# of what is left, so the agreement is tightened in proportion, down to a share of the tolerance.
+SMALL_COST, TIGHTEST = 0.02, 0.01
+# Batteries' directions are chosen at this rough an agreement, under this share of the first penalties.
+ROUGH_TOLERANCE, CHOOSING_PENALTY = 1e-3, 0.1
+TURNS = 2
 
 
 def cushion_of(terms: Terms) -> float:
-    return CUSHION * terms.negotiation.tolerance * terms.power_unit_mw
+    return CUSHION * terms.power_unit_mw
 
 
 def negotiate_envelopes(terms: Terms, method: Method) -> Clearing:
-    network, request_mw = terms.network, terms.import_request_mw
-    floors = require_safe_floors(network, terms.connections)
-    most = Box.of_limits(request_mw, np.broadcast_to(terms.connections.exports.most_mw(network), network.shape))
-    tight = tight_intervals(network, request_mw, floors)
-    least = replace(floors, low_mw=np.where(tight[:, None], floors.low_mw, -request_mw))
     loss_price = terms.optimised_loss_per_mwh / terms.tariff.typical_per_mwh
-    # A site that needs all that it requests asks for its cushion on top, which is not issued.
-    cushioned = replace(most, low_mw=most.low_mw - cushion_of(terms) * tight[:, None])
-    operator = OperatorAgent(network, least, cushioned, tight, loss_price, terms.loss_scenarios, terms.power_unit_mw)
-    usable = replace(most, high_mw=np.minimum(terms.prosumers.most_export_mw, most.high_mw))
-    limits_topic = HubTopic(LIMITS, operator.grant, operator.rows(usable), LIMIT_PENALTY)
-    trades, record = _negotiate(terms, method, most, tight, limits_topic)
-    limits, (export, imported) = operator.issue()
-    limits = replace(limits, low_mw=np.maximum(limits.low_mw, most.low_mw))
-    costs = tuple(MarginalCosts(*np.multiply(terms.cost_unit_per_mw, astuple(each))) for each in (export, imported))
-    notes = ("The operator of a negotiation uses the ac model in place of socp.",) if network.model == "socp" else ()
-    clearing = _carry_out(terms, method, limits, trades, record)
-    return replace(clearing, limit_costs=costs, notes=notes + clearing.notes)  # type: ignore[arg-type]
+    operator = OperatorAgent(terms.network, terms.connections, loss_price, terms.loss_scenarios)
+    operator.hear_requests(terms.import_request_mw[operator.crowded])
+    notice = Notice(terms.tariff, terms.step_hours, terms.power_unit_mw, operator.crowded, operator.tight)
+    clearing = _negotiate(terms, method, notice, operator.offer, operator)
+    if terms.network.model == "socp":
+        return replace(clearing, notes=("The operator of a negotiation uses the ac model in place of socp.", *clearing.notes))
+    return clearing
 
 
 def negotiate_trades(terms: Terms, method: Method, limits: Box) -> Clearing:
     """Under envelopes that are already issued."""
-    trades, record = _negotiate(terms, method, limits, np.zeros(len(terms.network.timeline), bool), None)
-    return _carry_out(terms, method, limits, trades, record)
+    never = np.zeros(len(terms.network.timeline), bool)
+    return _negotiate(terms, method, Notice(terms.tariff, terms.step_hours, terms.power_unit_mw, never, never), limits, None)
 
 
-def _negotiate(
-    terms: Terms, method: Method, limits: Box, tight: np.ndarray, limits_topic: HubTopic | None
-) -> tuple[Trades, Record]:
-    tariff, allowed, unit = terms.tariff, terms.trading_partners.allowed, terms.power_unit_mw
-    # Each site checks for itself that it can live within the most it could be given, and chooses its directions.
-    selling = operate(terms, Partners.nobody(len(allowed)), method.solver, limits).selling
-    notice = Notice(tariff, terms.step_hours, unit, tight, cushion_of(terms))
-    agents = [
-        ProsumerAgent(
-            terms.prosumers[[site]],
-            notice,
-            -limits.low_mw[:, site],
-            None if limits_topic else limits.high_mw[:, site],
-            allowed[site].any(),
-            selling[:, [site]],
-        )
-        for site in range(len(allowed))
-    ]
+def _negotiate(terms: Terms, method: Method, notice: Notice, most: Box, operator: OperatorAgent | None) -> Clearing:
+    tariff, allowed, tolerance = terms.tariff, terms.trading_partners.allowed, terms.negotiation.tolerance
     middle = tariff.middle_per_mwh / tariff.typical_per_mwh
     peers = PeerTopic(TRADES, allowed, middle, TRADE_PENALTY_PER_PARTNER * max(allowed.sum(axis=1).mean(), 1))
-    topics = [peers, limits_topic] if limits_topic else [peers]
-    record = negotiate(agents, topics, terms.negotiation, method.progress, partial(_describe, terms, tight))
-    link, interval = np.nonzero((peers.agreed > SMALLEST_TRADE) & ~tariff.inverted)
-    price = tariff.between(tariff.typical_per_mwh * peers.price.T)[interval, link]
-    return Trades(
-        interval, peers.sender[link], peers.receiver[link], unit * peers.agreed[link, interval], price
-    ), record
+    topics: list[Topic] = [peers]
+    if operator:
+        penalty = np.append(np.full(len(middle), LIMIT_PENALTY), np.where(notice.tight, LIMIT_PENALTY, SPARE_IMPORT_PENALTY))
+        topics.append(HubTopic(LIMITS, operator.grant, operator.opening, penalty))
+    try:
+        agents = [
+            ProsumerAgent(
+                terms.prosumers[[site]],
+                notice,
+                -most.low_mw[:, site],
+                most.high_mw[:, site],
+                terms.import_request_mw[:, site] if operator else None,
+                allowed[site].any(),
+                method.solver,
+            )
+            for site in range(len(allowed))
+        ]
+        runs = Runs(agents, topics, terms.negotiation, method.progress, partial(_describe, terms))
+        _choose_directions(runs, agents)
+        runs.agree(tolerance)
+    except InfeasibleError:
+        # Names the site that cannot live within the most it could be given.
+        operate(terms, Partners.nobody(len(allowed)), method.solver, most)
+        raise
+    total = sum(agent.bill for agent in agents) + (operator.loss_cost if operator else 0)
+    aim = tolerance * float(np.clip(abs(total) / np.prod(terms.network.shape) / SMALL_COST, TIGHTEST, 1))
+    runs.tighten(aim)
+    while True:
+        try:
+            return _carry_out(terms, method, runs, peers, most, operator)
+        except InfeasibleError:
+            # A site cannot do without what the residual leaves it short of.
+            if (aim := aim / 4) < CUSHION * TIGHTEST**2:
+                raise
+            runs.agree(aim)
 
 
-def _carry_out(terms: Terms, method: Method, limits: Box, trades: Trades, record: Record) -> Clearing:
+def _choose_directions(runs: Runs, agents: list[ProsumerAgent]) -> None:
+    """Where energy costs less than nothing, a battery would charge and discharge at once."""
+    rough = max(ROUGH_TOLERANCE, runs.settings.tolerance)
+    runs.agree(rough)
+    choosers = [number for number, agent in enumerate(agents) if agent.has_directions]
+    for turn in range(min(TURNS, len(choosers))):
+        for number in choosers[turn::TURNS]:
+            runs.choose(number, CHOOSING_PENALTY)
+        runs.agree(rough)
+
+
+def _carry_out(
+    terms: Terms, method: Method, runs: Runs, peers: PeerTopic, limits: Box, operator: OperatorAgent | None
+) -> Clearing:
     """Each prosumer plans once more, alone, with its limits and trades fixed. The grid takes up any residual."""
-    alone = Partners.nobody(len(terms.network.sites))
+    tariff, costs = terms.tariff, None
+    if operator:
+        limits, scaled = operator.issue()
+        export, imported = (MarginalCosts(*np.multiply(terms.cost_unit_per_mw, astuple(each))) for each in scaled)
+        costs = export, imported
+    link, interval = np.nonzero((peers.agreed > SMALLEST_TRADE / 100) & ~tariff.inverted)
+    price = tariff.between(tariff.typical_per_mwh * peers.price.T)[interval, link]
+    p_mw = terms.power_unit_mw * peers.agreed[link, interval]
+    trades = Trades(interval, peers.sender[link], peers.receiver[link], p_mw, price)
+    alone, record = Partners.nobody(len(terms.network.sites)), runs.record()
     operation = operate(terms, alone, method.solver, limits, trades.net_sales(terms.network.shape))
-    tables, notes = {"convergence": record.history}, (NOT_PROVED,) if terms.tariff.inverted.any() else ()
-    return Clearing(operation, trades, limits, figures=dict(record.figures), tables=tables, notes=notes)
+    tables, notes = {"convergence": record.history}, (NOT_PROVED,) if tariff.inverted.any() else ()
+    return Clearing(operation, trades, limits, costs, dict(record.figures), tables=tables, notes=notes)
 
 
-def _describe(terms: Terms, tight: np.ndarray, topic: Topic, site: int, entry: int) -> str:
-    interval = np.concatenate([terms.network.intervals, np.flatnonzero(tight)])[entry]
-    what = "trades" if topic.name == TRADES else "export limit" if entry < len(tight) else "import limit"
+def _describe(terms: Terms, topic: Topic, site: int, entry: int) -> str:
+    is_import, interval = divmod(entry, len(terms.network.timeline))
+    what = "trades" if topic.name == TRADES else "import limit" if is_import else "export limit"
     return f"the {what} of {terms.site_names[site]} at {terms.network.timeline.label(interval)}"

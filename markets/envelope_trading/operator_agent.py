@@ -1,11 +1,15 @@
-"""The network operator in the negotiation. It sees requests for limits, and never a device or a trade."""
+"""The network operator in the negotiation. It knows the feeder and the connections' sizes, and hears of limits alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import piqp
 
 from markets.admm import Pull
+from markets.envelope_trading.central import tight_intervals
+from markets.envelope_trading.prosumer_agent import CUSHION
+from netsim.allocation import Connections
+from netsim.allocation.allocate import require_safe_floors
 from netsim.errors import ConvergenceError
 from netsim.models import Box, MarginalCosts, Network
 from netsim.models.losses import LossModel
@@ -16,8 +20,9 @@ from netsim.models.successive import step_towards, worst_overshoot
 from netsim.models.tangent_step import row_weights
 
 # Tangents are taken anew once a limit has moved far, or a little if they are stale. Moves are shares of a typical site.
-FAR_MOVE, NEAR_MOVE, STALE_ROUNDS = 0.1, 2e-3, 10
+FAR_MOVE, NEAR_MOVE, STALE_ROUNDS = 0.03, 1e-4, 3
 MOST_CORRECTIONS = 40
+SOLVER_ACCURACY = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,38 +36,56 @@ class IntervalProblem:
     least: np.ndarray
     most: np.ndarray
 
-    def solve(self, centre: np.ndarray, penalty: float) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, centre: np.ndarray, penalty: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The limits and the rows' duals. The bounds' lower end, if misleading tangents leave no solution."""
-        quadratic = np.asfortranarray(self.curvature + penalty * np.eye(len(centre)))
-        rows = (np.asfortranarray(self.matrix), None, self.room) if len(self.room) else (None, None, None)
+        limits, free = self.least.copy(), self.least < self.most
+        if not free.any():
+            return limits, np.zeros(len(self.room))
+        # The solver is given each limit's change from the centre, in units that make its curvature 1.
+        limits[free] = np.clip(centre, self.least, self.most)[free]
+        quadratic = self.curvature + np.diag(penalty)
+        scale = 1 / np.sqrt(quadratic.diagonal()[free])
+        slope = (quadratic @ limits + self.slope - penalty * centre)[free] * scale
+        quadratic = np.asfortranarray(quadratic[np.ix_(free, free)] * np.outer(scale, scale))
+        matrix, room = np.asfortranarray(self.matrix[:, free] * scale), self.room - self.matrix @ limits
+        bounds = ((end - limits)[free] / scale for end in (self.least, self.most))
         solver = piqp.DenseSolver()
-        solver.setup(quadratic, self.slope - penalty * centre, None, None, *rows, self.least, self.most)
+        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = SOLVER_ACCURACY
+        solver.setup(quadratic, slope, None, None, *((matrix, None, room) if len(room) else (None,) * 3), *bounds)
         if solver.solve() != piqp.PIQP_SOLVED:
             return self.least, np.zeros(len(self.room))
-        return np.clip(solver.result.x, self.least, self.most), solver.result.z_u.copy()
+        limits[free] += scale * solver.result.x
+        return np.clip(limits, self.least, self.most), solver.result.z_u.copy()
 
 
 class OperatorAgent:
-    """Grants each site a row of scaled limits: export in every interval, then import in the `tight` ones.
+    """Grants each site a row of scaled limits: export in every interval, and then import.
 
-    `least` and `most` bound the envelopes. `loss_price` is per interval, in units of the typical price.
+    `loss_price` is per interval, in units of the typical price. `offer` is the most that it would issue. In `crowded`
+    intervals the feeder cannot carry every connection's full import, and it must hear the requests before any round.
     """
 
-    def __init__(
-        self,
-        network: Network,
-        least: Box,
-        most: Box,
-        tight: np.ndarray,
-        loss_price: np.ndarray,
-        loss_scenarios: int,
-        unit_mw: float,
-    ) -> None:
-        self._network, self._least, self._most, self._tight = network, least, most, tight
-        self._loss_price, self._scenarios, self._unit = loss_price, loss_scenarios, unit_mw
+    def __init__(self, network: Network, connections: Connections, loss_price: np.ndarray, loss_scenarios: int) -> None:
+        self._network, self._loss_price, self._scenarios = network, loss_price, loss_scenarios
+        self._unit, self._floors = connections.typical_mw, require_safe_floors(network, connections)
+        imports, everywhere = connections.imports, np.ones(network.shape)
+        size_mw = everywhere * np.clip(imports.size_mw, imports.floor_mw, imports.cap_mw)
+        self.offer = Box.of_limits(size_mw, everywhere * connections.exports.most_mw(network))
+        self.crowded = tight_intervals(network, size_mw + CUSHION * self._unit, self._floors)
+
+    def hear_requests(self, request_mw: np.ndarray) -> None:
+        """Crowded intervals by sites. They are granted as they are, except in the intervals that are `tight`."""
+        import_mw = -self.offer.low_mw
+        import_mw[self.crowded] = request_mw
+        self.offer = replace(self.offer, low_mw=-import_mw)
+        self.tight = self.crowded & tight_intervals(self._network, import_mw, self._floors)
+        granted = (self.crowded & ~self.tight)[:, None]
+        least = self._least = replace(self._floors, low_mw=np.where(granted, -import_mw, self._floors.low_mw))
+        self._most = replace(self.offer, low_mw=-import_mw - CUSHION * self._unit * ~granted)
+        self.opening = self.rows(replace(self._most, high_mw=least.high_mw))
         self._watched, self._granted, self._anchor = NOTHING_WATCHED, least, least
-        self._age = 0
         self._linearise()
+        self.grant(Pull(self.opening, np.ones_like(self.opening)))
 
     def grant(self, pull: Pull) -> np.ndarray:
         moved = abs(self.rows(self._granted) - self.rows(self._anchor)).max()
@@ -72,18 +95,24 @@ class OperatorAgent:
         self._respond()
         return self.rows(self._granted)
 
+    @property
+    def loss_cost(self) -> float:
+        """In typical costs, where the tangents were last taken."""
+        return float(self._loss_price @ self._losses.loss_mw) / self._unit
+
     def issue(self) -> tuple[Box, tuple[MarginalCosts, MarginalCosts]]:
         """The last grant, corrected until the power flow confirms it. Its costs are in units of the typical price."""
         for _ in range(MOST_CORRECTIONS):
             stress, duals = self._stress, self._duals
             if self._linearise() and worst_overshoot(self._network, self._stress).max() <= ACCURACY:
                 loss = self._loss_price[:, None] * self._losses.tangents.real
-                return self._granted, marginal_costs(self._network, stress, duals, np.zeros_like(loss), loss)
+                limits = replace(self._granted, low_mw=np.maximum(self._granted.low_mw, self.offer.low_mw))
+                return limits, marginal_costs(self._network, stress, duals, np.zeros_like(loss), loss)
             self._respond()
         raise ConvergenceError("the operator could not confirm the negotiated envelopes in its power flow")
 
     def rows(self, box: Box) -> np.ndarray:
-        return np.vstack([box.high_mw, -box.low_mw[self._tight]]).T / self._unit
+        return np.vstack([box.high_mw, -box.low_mw]).T / self._unit
 
     def _linearise(self) -> bool:
         """Whether the tangents could be taken at the very limits last granted."""
@@ -102,7 +131,7 @@ class OperatorAgent:
             self._entries(self.rows(box), interval) for box in (self._anchor, self._least, self._most)
         )
         tangents = stress.tangents.real * self._unit * self._weights[here, None]
-        matrix = np.hstack([tangents * stress.share, tangents * (stress.share - 1)])[:, : len(anchor)]
+        matrix = np.hstack([tangents * stress.share, tangents * (stress.share - 1)])
         sites, passes = len(self._network.sites), losses.passes.toarray()
         curvature, slope = np.zeros((len(anchor), len(anchor))), np.zeros(len(anchor))
         curvature[:sites, :sites] = 2 * price * self._unit * (passes * losses.curvature[interval]) @ passes.T
@@ -111,18 +140,14 @@ class OperatorAgent:
         return IntervalProblem(curvature, slope - curvature @ anchor, matrix, room, least, most)
 
     def _entries(self, rows: np.ndarray, interval: int) -> np.ndarray:
-        """One interval's export limits, then its import limits if it is tight."""
-        imports = [len(self._tight) + int(self._tight[:interval].sum())] if self._tight[interval] else []
-        return rows[:, [interval, *imports]].ravel(order="F")
+        """One interval's export limits, then its import limits."""
+        return rows[:, interval :: len(self._network.timeline)].ravel(order="F")
 
     def _respond(self) -> None:
-        low_mw, high_mw = self._least.low_mw.copy(), np.empty(self._network.shape)
-        duals = np.zeros(len(self._stress))
+        limits, duals = np.empty((len(self._problems), 2 * len(self._network.sites))), np.zeros(len(self._stress))
         for interval, problem in enumerate(self._problems):
-            centre = self._entries(self._pull.centre, interval)
-            limits, duals[self._stress.interval == interval] = problem.solve(centre, self._pull.penalty)
-            high_mw[interval], import_mw = np.split(self._unit * limits, [high_mw.shape[1]])
-            if self._tight[interval]:
-                low_mw[interval] = -import_mw
-        self._granted, self._duals = Box(low_mw, high_mw, self._least.q_mvar), duals * self._weights * self._unit
+            pull = (self._entries(rows, interval) for rows in (self._pull.centre, self._pull.penalty))
+            limits[interval], duals[self._stress.interval == interval] = problem.solve(*pull)
+        export_mw, import_mw = np.hsplit(self._unit * limits, 2)
+        self._granted, self._duals = Box.of_limits(import_mw, export_mw), duals * self._weights * self._unit
         self._watched = np.unique(np.vstack([self._watched, self._stress.keys[duals > ACCURACY]]), axis=0)

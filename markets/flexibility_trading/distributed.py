@@ -42,7 +42,8 @@ class MicrogridAgent:
         pull = pulls[TRADES]
         if self._problem is None:
             return {TRADES: pull.centre}
-        return {TRADES: self._problem.solve([pull.centre.ravel()], [pull.penalty])[0].reshape(pull.centre.shape)}
+        (offers,) = self._problem.solve([pull.centre.ravel()], [np.tile(pull.penalty, len(pull.centre))])
+        return {TRADES: offers.reshape(pull.centre.shape)}
 
 
 def negotiate_trades(scenario: Scenario, alone: Operation, method: Method) -> tuple[Operation, Record]:

@@ -88,7 +88,7 @@ class MicrogridAgent:
     def renew(self) -> float:
         """Answer the last round again on the exact network, and say how far that moves its offers."""
         centres = np.column_stack([self._pulls[link].centre[0] for link in self.links])
-        weights = np.sqrt([[self._pulls[link].penalty / 2 for link in self.links]])
+        weights = np.sqrt(np.column_stack([self._pulls[link].penalty / 2 for link in self.links]))
 
         def pulled(sent_mw: cp.Expression) -> Model:
             return self._units.cost * cp.sum_squares(cp.multiply(weights, sent_mw / self._units.power_mw - centres)), []
@@ -130,6 +130,7 @@ def _negotiate_in(group: Sequence[Planner], terms: Microgrids, settings: Negotia
     def prepare(choosing: bool) -> None:
         for agent in agents:
             agent.prepare(choosing)
+        runs.start_afresh()
 
     def renew() -> float:
         return max(agent.renew() for agent in agents)

@@ -1,6 +1,6 @@
 """The alliance's optimum by negotiation. A plant tells its partners only what it offers to sell them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +9,7 @@ from markets.admm import PeerTopic, Pull, Record
 from markets.admm.binaries import negotiate_with_binaries
 from markets.admm.mixed_problem import MixedProblem
 from markets.admm.runs import Runs
-from markets.admm.topics import Residuals, Topic
+from markets.admm.topics import Topic
 from markets.vpp_bargaining.central import Clearing, CoalitionProblem
 from markets.vpp_bargaining.plants import Operation
 from markets.vpp_bargaining.terms import Terms
@@ -19,8 +19,6 @@ from netsim.solvers import Solver
 
 TRADES = "trades"
 PENALTY_PER_PARTNER = 1.0
-# With mostly linear costs the residuals fall slowly, and withheld changes as large as they are would keep them up.
-CENSORING_SHARE = 0.1
 # Per plant and interval, in typical costs. Where sales offset purchases to less than this, a residual is a larger share
 # of what is left, so the last agreement is tightened in proportion, down to a share of the tolerance.
 SMALL_COST, TIGHTEST = 0.1, 0.01
@@ -29,25 +27,16 @@ SMALL_COST, TIGHTEST = 0.1, 0.01
 class TradesWithFees(PeerTopic):
     """Each pair allows for its fee when it settles, so that a plant need only plan its total.
 
-    A seller gets `price` less `_charge`, which is half the fee where power flows and anything less where none does.
+    A sender's `price` is after its charge, which is half the fee where power flows and anything less where none does.
     """
 
     def __init__(self, partners: np.ndarray, first_price: np.ndarray, penalty: float, fee: np.ndarray) -> None:
         super().__init__(TRADES, partners, first_price, penalty)
-        self._half_fee, self._charge = fee[self.sender, self.receiver, None] / 2, np.zeros_like(self.price)
-        self.recent = []
+        self._half_fee = fee[self.sender, self.receiver, None] / 2
 
-    @property
-    def _received_price(self) -> np.ndarray:
-        return self.price - self._charge
-
-    def settle(self, offers: Sequence[np.ndarray], threshold: float) -> Residuals:
-        return super().settle(offers, CENSORING_SHARE * threshold)
-
-    def _agreement(self, halfway: np.ndarray) -> np.ndarray:
-        wanted = halfway + self._charge / self.penalty
-        self._charge = np.clip(self.penalty * wanted, -self._half_fee, self._half_fee)
-        return wanted - self._charge / self.penalty
+    def _agreement(self, position: np.ndarray) -> np.ndarray:
+        wanted, reach = super()._agreement(position), self._half_fee / self.penalty
+        return wanted - np.clip(wanted, -reach, reach)
 
 
 class PlantAgent:
@@ -63,7 +52,7 @@ class PlantAgent:
 
     def respond(self, pulls: Mapping[str, Pull]) -> dict[str, np.ndarray]:
         pull = pulls[TRADES]
-        (total,) = self.problem.solve([pull.centre.sum(axis=0)[:, None]], [pull.penalty / len(pull.centre)])
+        (total,) = self.problem.solve([pull.centre.sum(axis=0)[:, None]], [pull.penalty[:, None] / len(pull.centre)])
         return {TRADES: pull.split(total[:, 0])}
 
     def carry_out(self, sold: np.ndarray) -> Operation:
@@ -100,6 +89,7 @@ def negotiate_trades(
         own_mw = operations[site].injection_mw
         position_mw[:, site] = np.clip(terms.power_unit_mw * sold, np.minimum(own_mw, 0), np.maximum(own_mw, 0))
     price = np.zeros(terms.margin_per_mwh.shape)
-    price[:, sites[topic.sender], sites[topic.receiver]] = tariff.between(typical * topic.price.T)
+    halfway = (topic.price + topic.price[topic.reverse]) / 2
+    price[:, sites[topic.sender], sites[topic.receiver]] = tariff.between(typical * halfway.T)
     searches = [search for agent in agents for search in agent.problem.searches]
     return Clearing(operations, searches, match(terms, position_mw, price, solver), runs.record(above_relaxed))

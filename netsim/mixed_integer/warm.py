@@ -11,17 +11,21 @@ from netsim.mixed_integer.programme import Programme, plain_bounds
 class WarmProgramme:
     """PIQP keeps its set-up between solves. Cones, and whatever PIQP cannot solve, go to Clarabel."""
 
-    def __init__(self) -> None:
+    def __init__(self, accuracy: float = 1e-8) -> None:
+        self._accuracy = accuracy
         self._set_up_for: tuple[bytes, bytes | None] | None = None
 
     def solve(self, programme: Programme, fixed: np.ndarray | None) -> np.ndarray:
         if not programme.cone_sizes:
-            key = (programme.curvature.tobytes(), None if fixed is None else fixed.tobytes())
-            if key == self._set_up_for:
-                self._solver.update(c=programme.linear[self._free])
-            else:
+            key = ((programme.curvature != 0).tobytes(), None if fixed is None else fixed.tobytes())
+            if key != self._set_up_for:
                 self._set_up(programme, fixed)
                 self._set_up_for = key
+            elif np.array_equal(curvature := programme.curvature[self._curved], self._quadratic.data):
+                self._solver.update(c=programme.linear[self._free])
+            else:
+                self._quadratic.data[:] = curvature
+                self._solver.update(P=self._quadratic, c=programme.linear[self._free])
             if self._solver.solve() == piqp.PIQP_SOLVED:
                 values = self._values.copy()
                 values[self._free] = self._solver.result.x
@@ -40,9 +44,15 @@ class WarmProgramme:
         equal, other = is_equality & (terms > 0), ~is_equality & (terms > 1)
         # Rows on one variable become bounds, which the solver handles much faster.
         lower, upper = plain_bounds(rows[~is_equality], limit[~is_equality])
+        self._curved = self._free & (programme.curvature != 0)
+        self._quadratic = sparse.diags(programme.curvature[self._free], format="csc")
+        self._quadratic.eliminate_zeros()
         self._solver = piqp.SparseSolver()
+        settings = self._solver.settings
+        settings.eps_abs = settings.eps_duality_gap_abs = self._accuracy
+        settings.eps_rel = settings.eps_duality_gap_rel = self._accuracy / 10
         self._solver.setup(
-            sparse.diags(programme.curvature[self._free], format="csc"),
+            self._quadratic,
             programme.linear[self._free],
             *(sparse.csc_matrix(rows[equal]), limit[equal]),
             *(sparse.csc_matrix(rows[other]), np.full(other.sum(), -np.inf), limit[other]),
