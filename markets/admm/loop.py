@@ -16,7 +16,7 @@ COLUMNS = ["iteration", "topic", "primal_residual", "dual_residual", "penalty", 
 
 @dataclass(frozen=True)
 class Negotiation:
-    """`tolerance` bounds the residuals, as shares of a typical participant's size and of a typical price."""
+    """`tolerance` bounds the mean residuals, as shares of a typical participant's size and of a typical price."""
 
     censoring: bool = True
     max_rounds: int = 1000
@@ -47,6 +47,16 @@ class Record:
             figures[name] = max(figures[name], count) if name == "iterations" else figures.get(name, 0) + count
         history = pd.concat([record.history for record in records] or [pd.DataFrame()], ignore_index=True)
         return cls(figures, history, sum(record.above_relaxed for record in records))
+
+    def followed_by(self, later: "Record | None") -> "Record":
+        if later is None:
+            return self
+        figures = {name: count + later.figures[name] for name, count in self.figures.items()}
+        rounds, messages = later.history.iteration, later.history.messages
+        after = later.history.assign(
+            iteration=rounds + self.figures["iterations"], messages=messages + self.figures["messages"]
+        )
+        return Record(figures, pd.concat([self.history, after], ignore_index=True))
 
     def figures_with(self, payments: "Record | None") -> dict[str, int]:
         """With those of the bargain that followed. Its messages add to those of any trial bargains."""

@@ -10,6 +10,9 @@ from markets.admm.loop import Rounds
 from markets.admm.mixed_problem import MixedAgent
 from netsim.errors import ConvergenceError
 
+# As a share of the tolerance.
+TIGHTEST = 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class State:
@@ -21,6 +24,12 @@ class State:
 
 class Runs(Rounds):
     agents: Sequence[MixedAgent]
+
+    def aim_for(self, net_cost: float, small_cost: float) -> float:
+        """A tolerance. Where sales offset purchases to less than `small_cost` for each agent and interval, a residual
+        is a larger share of what is left, so it must be smaller in proportion."""
+        share = abs(net_cost) / self.topics[0].mismatch.size / small_cost
+        return self.settings.tolerance * float(np.clip(share, TIGHTEST, 1))
 
     def tighten(self, tolerance: float) -> None:
         """From an agreement to a closer one, or back to it if that is out of reach."""

@@ -10,15 +10,17 @@ from markets.admm.topics import PeerTopic, Topic
 # A step goes this share of the way to what the agents' offers ask for. Plain ADMM has a half.
 RELAXATION = 0.8
 # A penalty changes by at most this factor in a round, ever less after so many rounds, and stays this near its first.
-PENALTY_STEP, FADING_ROUNDS, PENALTY_RANGE = 2.0, 100, 1e3
+PENALTY_STEP, FADING_ROUNDS, PENALTY_RANGE = 2.0, 300, 1e3
 # As a share of the mean move: smaller ones say nothing about a penalty.
 FAINT_MOVE = 1e-3
 # The rounds that the acceleration looks back on, and the most numbers in a table of them all.
 MEMORY, MOST_REMEMBERED = 10, 8e6
+# How far its mix is drawn towards a plain step, and the growth of the errors at which it starts again.
 CAUTION, SETBACK = 1e-4, 1.05
 # As a share of the mean squared step: what even a peer with one partner does not send.
 LEAST_NEWS = 0.02
-FLOOR = 1.0
+# As a share of the tolerance: moves smaller than this are of no account.
+FLOOR = 0.5
 
 
 class _Answer(NamedTuple):
@@ -90,7 +92,9 @@ def _adapt(topic: Topic, moved: np.ndarray, repriced: np.ndarray, tolerance: flo
     if not moved.size:
         return
     # How an agent spreads a change over its links says nothing of its costs.
-    moved, repriced = (topic.totals(change)[topic.sender] / topic.degree[topic.sender, None] for change in (moved, repriced))
+    moved, repriced = (
+        topic.totals(change)[topic.sender] / topic.degree[topic.sender, None] for change in (moved, repriced)
+    )
     squares = [change**2 if topic.penalty.ndim == 2 else (change**2).mean(axis=0) for change in (moved, repriced)]
     # Moves within the tolerance count as equal, so that nothing is spent on settling ties.
     amounts = (squares[0] + (tolerance / max(topic.degree.mean(), 1)) ** 2) * topic.penalty
@@ -103,7 +107,9 @@ def _adapt(topic: Topic, moved: np.ndarray, repriced: np.ndarray, tolerance: flo
 
 def newsworthy(topics: Sequence[Topic], positions: Sequence[np.ndarray]) -> list[np.ndarray]:
     """For each topic, the links whose step is large beside the mean one. A hub hears of every step."""
-    steps = [((new - each.position) ** 2 * each.penalty).sum(axis=1) for each, new in zip(topics, positions, strict=True)]
+    steps = [
+        ((new - each.position) ** 2 * each.penalty).sum(axis=1) for each, new in zip(topics, positions, strict=True)
+    ]
     links = sum(len(topic.sender) for topic in topics if isinstance(topic, PeerTopic))
     mean = sum(step.sum() for step in steps) / max(links, 1)
     # Holding back pays most among many partners. The share is under 1, so that something is always sent.

@@ -21,12 +21,12 @@ from netsim.models import Box, MarginalCosts
 
 # Where the penalties start, in typical prices per typical site. Import that is not scarce is worth little.
 LIMIT_PENALTY, SPARE_IMPORT_PENALTY, TRADE_PENALTY_PER_PARTNER = 0.3, 0.03, 1.0
-# Per site and interval, in typical costs. Where sales offset purchases to less than this, a residual is a larger share
-# of what is left, so the agreement is tightened in proportion, down to a share of the tolerance.
-SMALL_COST, TIGHTEST = 0.02, 0.01
+# In typical costs: a net cost below this tightens the last agreement.
+SMALL_COST = 0.01
+# Below this, a residual is not why a site cannot carry out what was agreed.
+LEAST_TOLERANCE = 1e-9
 # Batteries' directions are chosen at this rough an agreement, under this share of the first penalties.
-ROUGH_TOLERANCE, CHOOSING_PENALTY = 1e-3, 0.1
-TURNS = 2
+ROUGH_TOLERANCE, CHOOSING_PENALTY = 3e-3, 0.1
 
 
 def cushion_of(terms: Terms) -> float:
@@ -40,14 +40,18 @@ def negotiate_envelopes(terms: Terms, method: Method) -> Clearing:
     notice = Notice(terms.tariff, terms.step_hours, terms.power_unit_mw, operator.crowded, operator.tight)
     clearing = _negotiate(terms, method, notice, operator.offer, operator)
     if terms.network.model == "socp":
-        return replace(clearing, notes=("The operator of a negotiation uses the ac model in place of socp.", *clearing.notes))
+        return replace(
+            clearing, notes=("The operator of a negotiation uses the ac model in place of socp.", *clearing.notes)
+        )
     return clearing
 
 
 def negotiate_trades(terms: Terms, method: Method, limits: Box) -> Clearing:
     """Under envelopes that are already issued."""
     never = np.zeros(len(terms.network.timeline), bool)
-    return _negotiate(terms, method, Notice(terms.tariff, terms.step_hours, terms.power_unit_mw, never, never), limits, None)
+    return _negotiate(
+        terms, method, Notice(terms.tariff, terms.step_hours, terms.power_unit_mw, never, never), limits, None
+    )
 
 
 def _negotiate(terms: Terms, method: Method, notice: Notice, most: Box, operator: OperatorAgent | None) -> Clearing:
@@ -56,7 +60,9 @@ def _negotiate(terms: Terms, method: Method, notice: Notice, most: Box, operator
     peers = PeerTopic(TRADES, allowed, middle, TRADE_PENALTY_PER_PARTNER * max(allowed.sum(axis=1).mean(), 1))
     topics: list[Topic] = [peers]
     if operator:
-        penalty = np.append(np.full(len(middle), LIMIT_PENALTY), np.where(notice.tight, LIMIT_PENALTY, SPARE_IMPORT_PENALTY))
+        penalty = np.append(
+            np.full(len(middle), LIMIT_PENALTY), np.where(notice.tight, LIMIT_PENALTY, SPARE_IMPORT_PENALTY)
+        )
         topics.append(HubTopic(LIMITS, operator.grant, operator.opening, penalty))
     try:
         agents = [
@@ -79,27 +85,23 @@ def _negotiate(terms: Terms, method: Method, notice: Notice, most: Box, operator
         operate(terms, Partners.nobody(len(allowed)), method.solver, most)
         raise
     total = sum(agent.bill for agent in agents) + (operator.loss_cost if operator else 0)
-    aim = tolerance * float(np.clip(abs(total) / np.prod(terms.network.shape) / SMALL_COST, TIGHTEST, 1))
-    runs.tighten(aim)
+    runs.tighten(aim := runs.aim_for(total, SMALL_COST))
     while True:
         try:
             return _carry_out(terms, method, runs, peers, most, operator)
         except InfeasibleError:
             # A site cannot do without what the residual leaves it short of.
-            if (aim := aim / 4) < CUSHION * TIGHTEST**2:
+            if (aim := aim / 4) < LEAST_TOLERANCE:
                 raise
             runs.agree(aim)
 
 
 def _choose_directions(runs: Runs, agents: list[ProsumerAgent]) -> None:
     """Where energy costs less than nothing, a battery would charge and discharge at once."""
-    rough = max(ROUGH_TOLERANCE, runs.settings.tolerance)
-    runs.agree(rough)
-    choosers = [number for number, agent in enumerate(agents) if agent.has_directions]
-    for turn in range(min(TURNS, len(choosers))):
-        for number in choosers[turn::TURNS]:
+    runs.agree(max(ROUGH_TOLERANCE, runs.settings.tolerance))
+    for number, agent in enumerate(agents):
+        if agent.has_directions:
             runs.choose(number, CHOOSING_PENALTY)
-        runs.agree(rough)
 
 
 def _carry_out(

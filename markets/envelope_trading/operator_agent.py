@@ -1,4 +1,4 @@
-"""The network operator in the negotiation. It knows the feeder and the connections' sizes, and hears of limits alone."""
+"""The operator in the negotiation. It knows the feeder and the connections' sizes, and hears of limits alone."""
 
 from dataclasses import dataclass, replace
 
@@ -15,7 +15,7 @@ from netsim.models import Box, MarginalCosts, Network
 from netsim.models.losses import LossModel
 from netsim.models.network import ACCURACY
 from netsim.models.pricing import marginal_costs
-from netsim.models.stress import NOTHING_WATCHED, find_stress
+from netsim.models.stress import NOTHING_WATCHED, Stress, find_stress
 from netsim.models.successive import step_towards, worst_overshoot
 from netsim.models.tangent_step import row_weights
 
@@ -84,6 +84,7 @@ class OperatorAgent:
         self._most = replace(self.offer, low_mw=-import_mw - CUSHION * self._unit * ~granted)
         self.opening = self.rows(replace(self._most, high_mw=least.high_mw))
         self._watched, self._granted, self._anchor = NOTHING_WATCHED, least, least
+        self._duals = np.zeros(0)
         self._linearise()
         self.grant(Pull(self.opening, np.ones_like(self.opening)))
 
@@ -116,13 +117,32 @@ class OperatorAgent:
 
     def _linearise(self) -> bool:
         """Whether the tangents could be taken at the very limits last granted."""
-        network = self._network
-        self._anchor, arrived = step_towards(network, self._anchor, self._granted)
-        self._stress = find_stress(network, self._anchor, self._watched)
+        network, before = self._network, self._anchor
+        self._anchor, arrived = step_towards(network, before, self._granted)
+        stress, self._bend = find_stress(network, self._anchor, self._watched), np.zeros(len(network.timeline))
+        if (binding := self._duals > 0).any():
+            earlier = self._stress[binding]
+            again = _at_same_points(network, self._anchor, earlier)
+            self._bend = self._measure_bend(before, earlier, again, self._duals[binding])
+            # A limit can have two worst points. Held at one at a time, the envelopes would swing between the two.
+            known = set(_points(stress))
+            stress = Stress.joined([stress, again[np.array([point not in known for point in _points(again)])]])
+        self._stress, self._duals = stress, np.zeros(len(stress))
         self._weights = row_weights(network, self._stress)
         self._losses = LossModel(network, self._anchor, self._scenarios)
         self._problems, self._age = [self._interval_problem(interval) for interval in network.intervals], 0
         return arrived
+
+    def _measure_bend(self, before: Box, earlier: Stress, again: Stress, duals: np.ndarray) -> np.ndarray:
+        """For each interval, how the binding limits curved along the last move. On flat tangents alone, dear room
+        would all go to one site and then all to another."""
+        at, count = (earlier.interval, earlier.share), len(self._network.timeline)
+        shift = (self._anchor.at(*at) - before.at(*at)).real / self._unit
+        turn = np.bincount(
+            earlier.interval, duals * ((again.tangents - earlier.tangents).real * shift).sum(axis=1), count
+        )
+        moved = ((self.rows(self._anchor) - self.rows(before)) ** 2).reshape(-1, count).sum(axis=0)
+        return np.asarray(np.maximum(turn, 0) / (moved + ACCURACY**2))
 
     def _interval_problem(self, interval: int) -> IntervalProblem:
         here = self._stress.interval == interval
@@ -133,8 +153,8 @@ class OperatorAgent:
         tangents = stress.tangents.real * self._unit * self._weights[here, None]
         matrix = np.hstack([tangents * stress.share, tangents * (stress.share - 1)])
         sites, passes = len(self._network.sites), losses.passes.toarray()
-        curvature, slope = np.zeros((len(anchor), len(anchor))), np.zeros(len(anchor))
-        curvature[:sites, :sites] = 2 * price * self._unit * (passes * losses.curvature[interval]) @ passes.T
+        curvature, slope = self._bend[interval] * np.eye(len(anchor)), np.zeros(len(anchor))
+        curvature[:sites, :sites] += 2 * price * self._unit * (passes * losses.curvature[interval]) @ passes.T
         slope[:sites] = price * losses.tangents[interval].real
         room = matrix @ anchor - stress.overshoot(self._network) * self._weights[here]
         return IntervalProblem(curvature, slope - curvature @ anchor, matrix, room, least, most)
@@ -149,5 +169,17 @@ class OperatorAgent:
             pull = (self._entries(rows, interval) for rows in (self._pull.centre, self._pull.penalty))
             limits[interval], duals[self._stress.interval == interval] = problem.solve(*pull)
         export_mw, import_mw = np.hsplit(self._unit * limits, 2)
+        duals[duals <= ACCURACY] = 0
         self._granted, self._duals = Box.of_limits(import_mw, export_mw), duals * self._weights * self._unit
-        self._watched = np.unique(np.vstack([self._watched, self._stress.keys[duals > ACCURACY]]), axis=0)
+        self._watched = np.unique(np.vstack([self._watched, self._stress.keys[duals > 0]]), axis=0)
+
+
+def _at_same_points(network: Network, box: Box, earlier: Stress) -> Stress:
+    """Those rows in another box, whose corners have a power flow."""
+    flow, rows = network.flow(earlier.interval, box.at(earlier.interval, earlier.share)), np.arange(len(earlier))
+    tangents = flow.excess_tangents(rows, earlier.limit, network.physics.site_nodes)
+    return replace(earlier, excess=flow.excess_of(rows, earlier.limit), tangents=tangents)
+
+
+def _points(stress: Stress) -> list[bytes]:
+    return [row.tobytes() for row in np.column_stack([stress.interval, stress.limit, stress.share.round(1) + 0.0])]

@@ -1,7 +1,7 @@
 """One prosumer in the negotiation. It knows its own devices and the notice, and nothing of the network."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -13,7 +13,6 @@ from markets.envelope_trading.preferences import export_distance, import_shortfa
 from markets.envelope_trading.prosumers import Prosumers
 from markets.tariff import Tariff
 from netsim.solvers import Solver
-from dataclasses import replace
 
 TRADES, LIMITS = "trades", "limits"
 # In typical sites: how much more import a prosumer asks for than it needs, so that a residual cannot cut into it.

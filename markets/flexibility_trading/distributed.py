@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from markets.admm import LocalProblem, PeerTopic, Pull, Record, negotiate
+from markets.admm.own_view import own_limits, own_place
 from markets.admm.topics import Topic
 from markets.directions import NOT_PROVED
 from markets.flexibility_trading.operation import SMALLEST_TRADE, Operation, operate, trades_of
@@ -19,22 +20,21 @@ FIRST_PENALTY = 1.0
 
 
 class MicrogridAgent:
-    """`selling` are its directions in inverted intervals."""
+    """The `scenario` is that of its own site alone. `selling` are its directions in inverted intervals."""
 
-    def __init__(self, scenario: Scenario, site: int, selling: np.ndarray) -> None:
-        terms, partners = scenario.terms, np.count_nonzero(scenario.partners[site])
-        self._problem = None
+    def __init__(self, scenario: Scenario, partners: int, selling: np.ndarray) -> None:
+        terms, self._problem = scenario.terms, None
         if partners:
-            plan, count = scenario.sites[[site]].plan(terms.step_hours), len(terms.network.timeline)
+            plan, count = scenario.sites.plan(terms.step_hours), len(terms.network.timeline)
             offers = cp.Variable(partners * count)
             by_partner = cp.reshape(offers, (count, partners), order="F")
             sold = cp.sum(by_partner, axis=1, keepdims=True)
             grid = scenario.tariff.plan(
-                (plan.injection_mw - scenario.deposit_mw[:, [site]]) / terms.power_unit_mw - sold, selling
+                (plan.injection_mw - scenario.deposit_mw[:, :1]) / terms.power_unit_mw - sold, selling
             )
             cost = plan.objective(terms.tariff.typical_per_mwh) + scenario.fee_objective(offers) / 2
             cost += terms.step_hours * terms.power_unit_mw * grid.cost
-            constraints = [*plan.constraints, *grid.constraints, *scenario.within_limits(plan.injection_mw, [site])]
+            constraints = [*plan.constraints, *grid.constraints, *scenario.within_limits(plan.injection_mw)]
             constraints += scenario.no_trade_when_inverted(by_partner)
             self._problem = LocalProblem(cost / terms.cost_unit, constraints, [offers])
 
@@ -46,6 +46,17 @@ class MicrogridAgent:
         return {TRADES: offers.reshape(pull.centre.shape)}
 
 
+def _own_scenario(scenario: Scenario, site: int) -> Scenario:
+    terms = scenario.terms
+    own = replace(
+        terms, network=own_place(terms.network, site), sites=terms.sites[[site]], partners=np.zeros((1, 1), bool)
+    )
+    own = replace(own, wholesale_per_mwh=np.zeros(0), requests=None)
+    return replace(
+        scenario, terms=own, limits=own_limits(scenario.limits, site), leases=scenario.leases[site : site + 1]
+    )
+
+
 def negotiate_trades(scenario: Scenario, alone: Operation, method: Method) -> tuple[Operation, Record]:
     """Each site then plans once more with its trades fixed, so the operator takes up any residual.
 
@@ -53,7 +64,10 @@ def negotiate_trades(scenario: Scenario, alone: Operation, method: Method) -> tu
     """
     terms, tariff = scenario.terms, scenario.tariff
     selling = alone.to_operator_mw[tariff.inverted] > 0
-    agents = [MicrogridAgent(scenario, site, selling[:, [site]]) for site in range(terms.microgrids)]
+    agents = [
+        MicrogridAgent(_own_scenario(scenario, site), int(partners.sum()), selling[:, [site]])
+        for site, partners in enumerate(scenario.partners)
+    ]
     middle = tariff.middle_per_mwh / terms.tariff.typical_per_mwh
     topic = PeerTopic(TRADES, scenario.partners, middle, FIRST_PENALTY)
 

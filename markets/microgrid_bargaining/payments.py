@@ -1,6 +1,6 @@
 """The payment problem: symmetric Nash bargaining among the microgrids that soft open points join."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,6 +40,7 @@ def settle(terms: Microgrids, alone: Operation, together: Operation, bargainer: 
     tariff = Tariff(terms.grid.buy_per_mwh[:, 0], terms.grid.sell_per_mwh[:, 0])
     alliance = Alliance(alone.cost, together.cost, _trades(terms, together, tariff), tariff, terms.step_hours)
     for_energy = mid_market(alliance).payment
+    bargainer = bargainer and replace(bargainer, unit=terms.cost_unit)
     payment, records = share_gain(alliance.gain, partners_of(terms), bargainer)
     return Payments(alliance.trades, for_energy, payment - for_energy, Record.of_groups(records))
 

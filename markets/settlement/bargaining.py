@@ -28,10 +28,14 @@ REACHED = 1e-4
 
 @dataclass(frozen=True)
 class Bargainer:
-    """Given to a bargaining function, it has the members agree by ADMM, each keeping its costs to itself."""
+    """Given to a bargaining function, it has the members agree by ADMM, and none is handed another's costs.
+
+    `unit` is a public amount of money, of which a free bargain's tolerance is a share.
+    """
 
     settings: Negotiation
     progress: Callable[[str], None] = lambda _: None
+    unit: float = 1.0
 
 
 def contribution_factors(sold_mwh: np.ndarray, bought_mwh: np.ndarray) -> np.ndarray:
@@ -63,18 +67,21 @@ def bargain_over_prices(alliance: Alliance, weights: np.ndarray, bargainer: Barg
     if room.any() and bargainer is None:
         received = _solve(gain, _relative(weights), room)
     elif room.any() and bargainer is not None:
+        bargainer = replace(bargainer, unit=float(room.sum(axis=1).mean()))
         received, record = _negotiate(gain, _relative(weights), room, bargainer)
     lean = np.clip(np.divide(received, room, out=np.zeros_like(room), where=room > 0), -1, 1)
     split = alliance.at_prices(middle.price_per_mwh + lean[trades.seller, trades.buyer] * half_spread)
-    return _against_closed_form(alliance, weights, replace(split, record=record))
+    return _against_closed_form(alliance, weights, replace(split, record=record), bargainer)
 
 
-def _against_closed_form(alliance: Alliance, weights: np.ndarray, split: Split) -> Split:
+def _against_closed_form(alliance: Alliance, weights: np.ndarray, split: Split, bargainer: Bargainer | None) -> Split:
     free, whole = bargain_freely(alliance.gain, weights).payment, alliance.gain.sum()
     missed = float(abs(split.payment - free).max())
     if (alliance.gain - split.payment).min() < -alliance.rounding <= whole:
         note = "no prices between the tariffs leave everyone as well off as alone, so lump sums make up the difference"
-        return replace(split, payment=free, limits_bind=True, notes=(note,))
+        lump_sums = bargain_freely(alliance.gain, weights, bargainer)
+        record = split.record.followed_by(lump_sums.record) if split.record else lump_sums.record
+        return replace(split, payment=lump_sums.payment, limits_bind=True, notes=(note,), record=record)
     if missed > max(REACHED * abs(whole), alliance.rounding):
         note = (
             f"prices between the tariffs cannot share the gain by the weights; a saving differs by up to {missed:.4g}"
@@ -124,7 +131,7 @@ class _Member:
 def _negotiate(
     gain: np.ndarray, weights: np.ndarray, room: np.ndarray, bargainer: Bargainer
 ) -> tuple[np.ndarray, Record]:
-    unit, partners = float(abs(gain).mean()) or 1.0, room > 0
+    unit, partners = bargainer.unit, room > 0
     members = [
         _Member(own / unit, max(weight, LEAST_WEIGHT), limits[limits > 0] / unit)
         for own, weight, limits in zip(gain, weights, room, strict=True)

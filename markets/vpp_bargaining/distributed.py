@@ -1,6 +1,7 @@
 """The alliance's optimum by negotiation. A plant tells its partners only what it offers to sell them."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from markets.admm import PeerTopic, Pull, Record
 from markets.admm.binaries import negotiate_with_binaries
 from markets.admm.mixed_problem import MixedProblem
+from markets.admm.own_view import own_limits, own_place
 from markets.admm.runs import Runs
 from markets.admm.topics import Topic
 from markets.vpp_bargaining.central import Clearing, CoalitionProblem
@@ -19,9 +21,8 @@ from netsim.solvers import Solver
 
 TRADES = "trades"
 PENALTY_PER_PARTNER = 1.0
-# Per plant and interval, in typical costs. Where sales offset purchases to less than this, a residual is a larger share
-# of what is left, so the last agreement is tightened in proportion, down to a share of the tolerance.
-SMALL_COST, TIGHTEST = 0.1, 0.01
+# In typical costs: a net cost below this tightens the last agreement.
+SMALL_COST = 0.1
 
 
 class TradesWithFees(PeerTopic):
@@ -40,13 +41,13 @@ class TradesWithFees(PeerTopic):
 
 
 class PlantAgent:
-    """Its problem holds its own devices and envelope, and the tariff."""
+    """`terms` and `limits` are those of its own plant alone."""
 
-    def __init__(self, terms: Terms, site: int, limits: Box | None, solver: Solver) -> None:
+    def __init__(self, terms: Terms, limits: Box | None, solver: Solver) -> None:
         sold = cp.Variable((len(terms.network.timeline), 1))
-        self._own = CoalitionProblem(terms, [site], limits, sold)
+        self._own = CoalitionProblem(terms, [0], limits, sold)
         inverted = terms.tariff.inverted
-        self._most = np.where(inverted, 0, terms.plants.trade_limit_mw[site] / terms.power_unit_mw)
+        self._most = np.where(inverted, 0, terms.plants.trade_limit_mw[0] / terms.power_unit_mw)
         constraints = [*self._own.constraints, *([sold[inverted] == 0] if inverted.any() else [])]
         self.problem = MixedProblem(self._own.cost / terms.cost_unit, constraints, [sold], solver)
 
@@ -60,6 +61,11 @@ class PlantAgent:
         return self._own.operations()[0]
 
 
+def _own_terms(terms: Terms, site: int) -> Terms:
+    place = own_place(terms.network, site)
+    return replace(terms, network=place, plants=terms.plants[[site]], given_distance=np.zeros((1, 1)))
+
+
 def negotiate_trades(
     terms: Terms, limits: Box | None, alone: Clearing, solver: Solver, progress: Callable[[str], None]
 ) -> Clearing:
@@ -69,7 +75,7 @@ def negotiate_trades(
     if not len(sites):
         return Clearing(alone.operations, [], record=Record.of_groups([]))
     pairs, typical = np.ix_(sites, sites), tariff.typical_per_mwh
-    agents = [PlantAgent(terms, site, limits, solver) for site in sites.tolist()]
+    agents = [PlantAgent(_own_terms(terms, site), own_limits(limits, site), solver) for site in sites.tolist()]
     middle = tariff.middle_per_mwh / typical
     penalty = PENALTY_PER_PARTNER * partners.sum() / len(sites)
     topic = TradesWithFees(partners[pairs], middle, penalty, terms.fee_per_mwh[pairs] / typical)
@@ -79,8 +85,7 @@ def negotiate_trades(
 
     runs = Runs(agents, [topic], terms.negotiation, progress, describe)
     above_relaxed = terms.cost_unit * negotiate_with_binaries(runs)
-    if (net_cost := abs(runs.net_costs().sum()) / topic.mismatch.size) < SMALL_COST:
-        runs.tighten(terms.negotiation.tolerance * max(net_cost / SMALL_COST, TIGHTEST))
+    runs.tighten(runs.aim_for(runs.net_costs().sum(), SMALL_COST))
     operations, position_mw = list(alone.operations), np.zeros(terms.network.shape)
     for number, (site, agent) in enumerate(zip(sites, agents, strict=True)):
         sold = topic.agreed[topic.sender == number].sum(axis=0)

@@ -74,9 +74,11 @@ def settle(
 
 
 def _bargain(terms: Terms, alliance: Alliance, weights: np.ndarray, bargainer: Bargainer | None) -> Split:
+    bargainer = bargainer and replace(bargainer, unit=terms.cost_unit)
     priced = settlement.bargain_over_prices(alliance, weights, bargainer)
     if terms.settlement.price_limits or not priced.limits_bind:
         return priced
     # The prices go as far as the tariffs allow, and lump sums do the rest.
     free = settlement.bargain_freely(alliance.gain, weights, bargainer)
-    return replace(free, price_per_mwh=priced.price_per_mwh)
+    record = priced.record.followed_by(free.record) if priced.record else free.record
+    return replace(free, price_per_mwh=priced.price_per_mwh, record=record)

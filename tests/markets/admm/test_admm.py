@@ -1,9 +1,11 @@
+import re
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 from markets.admm import HubTopic, LocalProblem, Negotiation, PeerTopic, negotiate
-from netsim.errors import InfeasibleError
+from netsim.errors import ConvergenceError, InfeasibleError
 
 WISHES, STIFFNESS = np.array([[3.0, -1], [-1, 0.5], [0.5, 2], [1, 1]]), np.array([[1.0], [2], [0.5], [4]])
 
@@ -42,7 +44,7 @@ def test_a_hub_with_a_fixed_total_finds_the_closed_form():
     totals, record = agreed(topic)
     price = (WISHES.sum(axis=0) - 1) / (1 / STIFFNESS).sum()
     assert totals == pytest.approx(WISHES - price / STIFFNESS, abs=1e-3)
-    assert topic.price == pytest.approx(np.tile(price, (4, 1)), abs=1e-3)
+    assert -topic.price == pytest.approx(np.tile(price, (4, 1)), abs=1e-3)
     assert record.figures["operator_messages"] == 8 * record.figures["iterations"]
 
 
@@ -51,3 +53,43 @@ def test_an_agent_with_no_solution_says_so():
     problem = LocalProblem(cp.sum(amounts), [amounts >= 1, cp.sum(amounts) <= 1], [amounts])
     with pytest.raises(InfeasibleError):
         problem.solve([np.zeros(2)], [1.0])
+
+
+class Box:
+    """Its offer is worth `value` a unit, between two bounds, and is off by up to `noise`."""
+
+    def __init__(self, least, most, value=0.0, noise=0.0):
+        self.bounds, self.value, self.noise, self.random = (least, most), value, noise, np.random.default_rng(0)
+
+    def respond(self, pulls):
+        pull = pulls["amount"]
+        offer = np.clip(pull.centre + self.value / pull.penalty, *self.bounds)
+        return {"amount": offer + self.noise * self.random.uniform(-1, 1, offer.shape)}
+
+
+def between(first, second, entries=1, **settings):
+    topic = PeerTopic("amount", ~np.eye(2, dtype=bool), np.zeros(entries), 1.0)
+    return topic, negotiate([first, second], [topic], Negotiation(**settings), lambda _: None).figures["iterations"]
+
+
+def test_an_amount_and_a_price_that_both_have_far_to_creep_get_there():
+    """At the first penalty, the amount would move 0.0005 a round, and so would the price, for 2,000 rounds."""
+    topic, rounds = between(Box([0, 1e-3], [1, 1e-3], np.array([1e-3, 0])), Box(-2, 0, np.array([0, 1.0])), entries=2)
+    assert topic.agreed[0] == pytest.approx([1, 1e-3], abs=1e-4)
+    assert topic.price[0] == pytest.approx([0, -1], abs=1e-4)
+    assert rounds < 60
+
+
+def test_sides_that_cannot_meet_are_told_so_early():
+    with pytest.raises(ConvergenceError, match=r"stalled after [1-4]\d rounds, as no price .* Solve centrally"):
+        between(Box(1, 2), Box(-0.9, 0))
+
+
+def test_a_stall_names_a_tolerance_that_ends_it():
+    def run(**settings):
+        return between(Box(0, 1, 1.0, noise=1e-3), Box(-2, 0), entries=24, **settings)
+
+    with pytest.raises(ConvergenceError, match=r"stalled after 1\d\d rounds.* More rounds will not help") as stall:
+        run()
+    topic, rounds = run(tolerance=float(re.search(r"negotiation.tolerance to (\S+)", str(stall.value))[1]))
+    assert rounds < 30 and topic.agreed[0] == pytest.approx(1, abs=0.05)

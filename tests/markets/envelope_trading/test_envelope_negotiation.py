@@ -1,8 +1,15 @@
+from dataclasses import replace
+
+import numpy as np
 import pandas as pd
 import pytest
 
-from cases.case import load_case, market_of
-from netsim.errors import ConvergenceError
+from benchmarks.negotiation import trial
+from cases.case import Case, load_case, market_of
+from markets.admm import Negotiation
+from markets.tariff import Tariff
+from netsim.errors import ConvergenceError, InfeasibleError
+from tests.feeders import street_feeder
 from tests.markets.envelope_cases import CENTRAL, DAY, DISTRIBUTED, random_market, street_market
 from tests.markets.envelope_trading.test_envelope_central import assert_sound, every_corner_is_safe
 from validation.sampling.envelopes import sample_envelopes
@@ -52,8 +59,8 @@ def test_censoring_on_rooftop141_saves_most_messages():
     censored = market.clear(DISTRIBUTED)
     full = market_of(case.replace({"negotiation.censoring": False})).clear(DISTRIBUTED)
     assert full.figures["messages"] == 28 * 27 * full.figures["iterations"]
-    assert censored.figures["messages"] <= 0.12 * full.figures["messages"]
-    assert censored.figures["iterations"] < 237
+    assert censored.figures["messages"] <= min(0.4 * full.figures["messages"], 11_477)
+    assert censored.figures["iterations"] <= 80
     for outcome in (censored, full):
         assert outcome.figures["objective"] == pytest.approx(-8605.11, rel=1e-4)
     assert sample_envelopes(market.network.feeder, censored.envelopes).status == "safe"
@@ -73,3 +80,46 @@ def test_a_loose_tolerance_still_issues_safe_envelopes():
 def test_the_round_limit_stops_it_with_the_place_of_the_dispute():
     with pytest.raises(ConvergenceError, match=r"limit of 3 rounds .* of site\d at 2026-06-01T"):
         street_market(negotiation__max_rounds=3).clear(DISTRIBUTED)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1, 5, 9, 73])
+def test_seeded_markets_agree_soon_and_near_the_central_cost(seed):
+    """In 73, dear import is shared along one line, which swings from site to site on flat tangents."""
+    rounds, gap, _ = trial(seed)
+    assert rounds <= 200 and abs(gap) < 0.1
+
+
+@pytest.mark.slow
+def test_a_day_with_negative_prices():
+    market = market_of(load_case("rooftop15"))
+    sell = np.r_[180, 150, 110, 140, 170, 170, 150, 20, -30, -40, -50, -60, -70, -60, -50, -20, 110, 220, 240, 200]
+    sell = np.append(sell, [190.0, 180, 180, 170])
+    outcome = replace(market, tariff=Tariff(sell + 20, sell)).clear(DISTRIBUTED)
+    assert outcome.figures["objective"] == pytest.approx(480.336, rel=1e-4) and outcome.figures["iterations"] <= 80
+
+
+def home_and_store(demand_kw):
+    sites = [
+        {"name": "home", "bus": 8, "demand_kw": demand_kw},
+        {"name": "store", "bus": 9, "battery_kw": 60, "battery_kwh": 120},
+    ]
+    keys = {"feeder": street_feeder(), "series": DAY[:2], "tariff": {"buy_per_mwh": "buy", "sell_per_mwh": "sell"}}
+    return market_of(Case(mechanism="envelope-trading", prosumers=sites, **keys))
+
+
+@pytest.mark.parametrize("tolerance", [1e-5, 0.05])
+def test_a_site_that_needs_all_its_request_gets_it_where_import_is_scarce(tolerance):
+    market = replace(home_and_store(3), negotiation=Negotiation(tolerance=tolerance))
+    outcome = market.clear(DISTRIBUTED)
+    import_mw = outcome.envelopes.import_limit_mw.to_numpy()
+    assert import_mw[:, 0] == pytest.approx(0.003, abs=1e-8) and import_mw[:, 1].max() < 0.05
+    assert outcome.figures["objective"] == pytest.approx(market.clear(CENTRAL).figures["objective"], abs=10 * tolerance)
+
+
+@pytest.mark.slow
+def test_demand_that_the_feeder_cannot_carry_ends_it_early_and_the_central_solve_names_the_limit():
+    with pytest.raises(ConvergenceError, match=r"stalled after \d\d rounds, as no price .* import limit of home"):
+        home_and_store(60).clear(DISTRIBUTED)
+    with pytest.raises(InfeasibleError, match="voltage"):
+        home_and_store(60).clear(CENTRAL)
