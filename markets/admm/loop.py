@@ -87,7 +87,7 @@ class Rounds:
 
     def agree(self, tolerance: float) -> None:
         """It goes on from where it last stopped."""
-        watch = Watch(self.topics, self._describe, tolerance, self.settings)
+        watch = Watch(self.topics, self._describe, tolerance, self.settings.tolerance, self.settings.max_rounds)
         while self._residual > tolerance:
             watch.require_hope()
             self._play(tolerance)

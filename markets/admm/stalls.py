@@ -2,15 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from markets.admm.topics import Topic
 from netsim.errors import ConvergenceError
-
-if TYPE_CHECKING:
-    from markets.admm.loop import Negotiation
 
 # A run has stalled if in so many rounds its best residual has not fallen to this share.
 PATIENCE, PROGRESS = 100, 0.8
@@ -20,25 +16,26 @@ RUNAWAY_PRICE, RUNAWAY_PATIENCE = 1e3, 15
 
 @dataclass(frozen=True, eq=False)
 class Watch:
-    """Over one run of rounds, which aims at `tolerance`."""
+    """Over one run of rounds, which aims at `tolerance`. The user sets `case_tolerance`, from which that follows."""
 
     topics: Sequence[Topic]
     describe: Callable[[Topic, int, int], str]
     tolerance: float
-    settings: "Negotiation"
+    case_tolerance: float
+    max_rounds: int
     residuals: list[float] = field(default_factory=list)
 
     def require_hope(self) -> None:
         rounds = len(self.residuals)
         if self._stuck_for(RUNAWAY_PATIENCE) and any((abs(each.price) > RUNAWAY_PRICE).any() for each in self.topics):
             raise self._error(
-                f"stalled after {rounds} rounds, as no price brings the sides together",
-                "The case has most likely no solution, and more rounds will not help. "
-                "Solve centrally, which names the limit that is in the way",
+                f"stalled after {rounds} rounds",
+                "No price brings them together, so the case most likely has no solution, and more rounds will not "
+                "help. Solve centrally, which names the limit that is in the way",
             )
         if self._stuck_for(PATIENCE):
             raise self._error(f"stalled after {rounds} rounds", f"More rounds will not help. Set {self._enough()}")
-        if rounds >= self.settings.max_rounds:
+        if rounds >= self.max_rounds:
             raise self._error(f"stopped at its limit of {rounds} rounds", f"Raise max_rounds, or set {self._enough()}")
 
     def _stuck_for(self, rounds: int) -> bool:
@@ -46,7 +43,8 @@ class Watch:
 
     def _enough(self) -> str:
         """A power of ten, with room to spare, since the rounds under another tolerance are not quite the same."""
-        tolerance = 10 ** np.ceil(np.log10(2 * min(self.residuals) * self.settings.tolerance / self.tolerance))
+        finer = max(self.case_tolerance / self.tolerance, 1)
+        tolerance = 10 ** np.ceil(np.log10(2 * min(self.residuals) * finer))
         if tolerance >= 1:
             return "--solve central"
         return f"negotiation.tolerance to {tolerance:g} for a rougher agreement, or solve centrally"
@@ -55,6 +53,6 @@ class Watch:
         topic = max(self.topics, key=lambda topic: topic.mismatch.max())
         place = self.describe(topic, *map(int, np.unravel_index(topic.mismatch.argmax(), topic.mismatch.shape)))
         return ConvergenceError(
-            f"the negotiation {event}. Its residual came down to {min(self.residuals):.1e} and not to "
+            f"the negotiation {event} with a residual of {min(self.residuals):.1e} at best, aiming at "
             f"{self.tolerance:.0e}; the sides differ most on {place}. Nothing is issued. {remedy}"
         )

@@ -98,10 +98,10 @@ def _negotiate(terms: Terms, method: Method, notice: Notice, most: Box, operator
 
 def _choose_directions(runs: Runs, agents: list[ProsumerAgent]) -> None:
     """Where energy costs less than nothing, a battery would charge and discharge at once."""
-    runs.agree(max(ROUGH_TOLERANCE, runs.settings.tolerance))
-    for number, agent in enumerate(agents):
-        if agent.has_directions:
-            runs.choose(number, CHOOSING_PENALTY)
+    if choosers := [number for number, agent in enumerate(agents) if agent.has_directions]:
+        runs.agree(max(ROUGH_TOLERANCE, runs.settings.tolerance))
+    for number in choosers:
+        runs.choose(number, CHOOSING_PENALTY)
 
 
 def _carry_out(

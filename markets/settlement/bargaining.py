@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import brentq, lsq_linear
 
-from markets.admm import Negotiation, PeerTopic, Pull, Record, negotiate
+from markets.admm import Negotiation, PeerTopic, Pull, Record, Rounds
 from markets.settlement.alliance import Alliance, Split
 from markets.settlement.posted_prices import mid_market
 
@@ -137,8 +137,8 @@ def _negotiate(
         for own, weight, limits in zip(gain, weights, room, strict=True)
     ]
     topic = PeerTopic(PAYMENTS, partners, np.zeros(1), float(partners.sum(axis=1).mean()))
-    settings = replace(bargainer.settings, tolerance=FINER * bargainer.settings.tolerance)
-    record = negotiate(members, [topic], settings, bargainer.progress)
+    rounds = Rounds(members, [topic], bargainer.settings, bargainer.progress)
+    rounds.agree(FINER * bargainer.settings.tolerance)
     received = np.zeros_like(room)
     received[topic.sender, topic.receiver] = unit * topic.agreed[:, 0]
-    return received, record
+    return received, rounds.record()

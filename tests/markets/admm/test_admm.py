@@ -40,7 +40,10 @@ def test_peers_on_a_line_find_the_closed_form_from_any_penalty(penalty, censorin
 
 
 def test_a_hub_with_a_fixed_total_finds_the_closed_form():
-    topic = HubTopic("amount", lambda pull: pull.centre + (1 - pull.centre.sum(axis=0)) / 4, np.zeros((4, 2)), 1.0)
+    def hub(pull):
+        return pull.centre + (1 - pull.centre.sum(axis=0)) / pull.penalty / (1 / pull.penalty).sum(axis=0)
+
+    topic = HubTopic("amount", hub, np.zeros((4, 2)), 1.0)
     totals, record = agreed(topic)
     price = (WISHES.sum(axis=0) - 1) / (1 / STIFFNESS).sum()
     assert totals == pytest.approx(WISHES - price / STIFFNESS, abs=1e-3)
@@ -81,7 +84,7 @@ def test_an_amount_and_a_price_that_both_have_far_to_creep_get_there():
 
 
 def test_sides_that_cannot_meet_are_told_so_early():
-    with pytest.raises(ConvergenceError, match=r"stalled after [1-4]\d rounds, as no price .* Solve centrally"):
+    with pytest.raises(ConvergenceError, match=r"stalled after [1-4]\d rounds .* No price .* Solve centrally"):
         between(Box(1, 2), Box(-0.9, 0))
 
 

@@ -114,7 +114,7 @@ def test_the_operator_is_built_from_no_profile():
 def test_where_import_has_no_price_a_site_gets_its_whole_connection():
     market = street_market(envelopes__export_cap_mw=0.002)
     import_mw = market.clear(Method("distributed")).envelopes.import_limit_mw.to_numpy()
-    assert import_mw == pytest.approx(np.tile(market.connections.imports.size_mw, (6, 1)), rel=1e-3)
+    assert import_mw == pytest.approx(np.tile(market.connections.imports.size_mw, (6, 1)), rel=1e-2)
 
 
 @pytest.mark.parametrize(

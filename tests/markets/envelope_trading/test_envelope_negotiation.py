@@ -119,7 +119,7 @@ def test_a_site_that_needs_all_its_request_gets_it_where_import_is_scarce(tolera
 
 @pytest.mark.slow
 def test_demand_that_the_feeder_cannot_carry_ends_it_early_and_the_central_solve_names_the_limit():
-    with pytest.raises(ConvergenceError, match=r"stalled after \d\d rounds, as no price .* import limit of home"):
+    with pytest.raises(ConvergenceError, match=r"stalled after \d\d rounds .* import limit of home .* No price"):
         home_and_store(60).clear(DISTRIBUTED)
     with pytest.raises(InfeasibleError, match="voltage"):
         home_and_store(60).clear(CENTRAL)
