@@ -1,6 +1,7 @@
 """The alliance's optimum by negotiation. A plant tells its partners only what it offers to sell them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -8,8 +9,9 @@ import numpy as np
 from markets.admm import PeerTopic, Pull, Record
 from markets.admm.binaries import negotiate_with_binaries
 from markets.admm.mixed_problem import MixedProblem
+from markets.admm.own_view import own_limits, own_place
 from markets.admm.runs import Runs
-from markets.admm.topics import Residuals, Topic
+from markets.admm.topics import Topic
 from markets.vpp_bargaining.central import Clearing, CoalitionProblem
 from markets.vpp_bargaining.plants import Operation
 from markets.vpp_bargaining.terms import Terms
@@ -19,56 +21,49 @@ from netsim.solvers import Solver
 
 TRADES = "trades"
 PENALTY_PER_PARTNER = 1.0
-# With mostly linear costs the residuals fall slowly, and withheld changes as large as they are would keep them up.
-CENSORING_SHARE = 0.1
-# Per plant and interval, in typical costs. Where sales offset purchases to less than this, a residual is a larger share
-# of what is left, so the last agreement is tightened in proportion, down to a share of the tolerance.
-SMALL_COST, TIGHTEST = 0.1, 0.01
+# In typical costs: a net cost below this tightens the last agreement.
+SMALL_COST = 0.1
 
 
 class TradesWithFees(PeerTopic):
     """Each pair allows for its fee when it settles, so that a plant need only plan its total.
 
-    A seller gets `price` less `_charge`, which is half the fee where power flows and anything less where none does.
+    A sender's `price` is after its charge, which is half the fee where power flows and anything less where none does.
     """
 
     def __init__(self, partners: np.ndarray, first_price: np.ndarray, penalty: float, fee: np.ndarray) -> None:
         super().__init__(TRADES, partners, first_price, penalty)
-        self._half_fee, self._charge = fee[self.sender, self.receiver, None] / 2, np.zeros_like(self.price)
-        self.recent = []
+        self._half_fee = fee[self.sender, self.receiver, None] / 2
 
-    @property
-    def _received_price(self) -> np.ndarray:
-        return self.price - self._charge
-
-    def settle(self, offers: Sequence[np.ndarray], threshold: float) -> Residuals:
-        return super().settle(offers, CENSORING_SHARE * threshold)
-
-    def _agreement(self, halfway: np.ndarray) -> np.ndarray:
-        wanted = halfway + self._charge / self.penalty
-        self._charge = np.clip(self.penalty * wanted, -self._half_fee, self._half_fee)
-        return wanted - self._charge / self.penalty
+    def _agreement(self, position: np.ndarray) -> np.ndarray:
+        wanted, reach = super()._agreement(position), self._half_fee / self.penalty
+        return wanted - np.clip(wanted, -reach, reach)
 
 
 class PlantAgent:
-    """Its problem holds its own devices and envelope, and the tariff."""
+    """`terms` and `limits` are those of its own plant alone."""
 
-    def __init__(self, terms: Terms, site: int, limits: Box | None, solver: Solver) -> None:
+    def __init__(self, terms: Terms, limits: Box | None, solver: Solver) -> None:
         sold = cp.Variable((len(terms.network.timeline), 1))
-        self._own = CoalitionProblem(terms, [site], limits, sold)
+        self._own = CoalitionProblem(terms, [0], limits, sold)
         inverted = terms.tariff.inverted
-        self._most = np.where(inverted, 0, terms.plants.trade_limit_mw[site] / terms.power_unit_mw)
+        self._most = np.where(inverted, 0, terms.plants.trade_limit_mw[0] / terms.power_unit_mw)
         constraints = [*self._own.constraints, *([sold[inverted] == 0] if inverted.any() else [])]
         self.problem = MixedProblem(self._own.cost / terms.cost_unit, constraints, [sold], solver)
 
     def respond(self, pulls: Mapping[str, Pull]) -> dict[str, np.ndarray]:
         pull = pulls[TRADES]
-        (total,) = self.problem.solve([pull.centre.sum(axis=0)[:, None]], [pull.penalty / len(pull.centre)])
+        (total,) = self.problem.solve([pull.centre.sum(axis=0)[:, None]], [pull.penalty[:, None] / len(pull.centre)])
         return {TRADES: pull.split(total[:, 0])}
 
     def carry_out(self, sold: np.ndarray) -> Operation:
         self.problem.carry_out([np.clip(sold, -self._most, self._most)[:, None]])
         return self._own.operations()[0]
+
+
+def _own_terms(terms: Terms, site: int) -> Terms:
+    place = own_place(terms.network, site)
+    return replace(terms, network=place, plants=terms.plants[[site]], given_distance=np.zeros((1, 1)))
 
 
 def negotiate_trades(
@@ -80,7 +75,7 @@ def negotiate_trades(
     if not len(sites):
         return Clearing(alone.operations, [], record=Record.of_groups([]))
     pairs, typical = np.ix_(sites, sites), tariff.typical_per_mwh
-    agents = [PlantAgent(terms, site, limits, solver) for site in sites.tolist()]
+    agents = [PlantAgent(_own_terms(terms, site), own_limits(limits, site), solver) for site in sites.tolist()]
     middle = tariff.middle_per_mwh / typical
     penalty = PENALTY_PER_PARTNER * partners.sum() / len(sites)
     topic = TradesWithFees(partners[pairs], middle, penalty, terms.fee_per_mwh[pairs] / typical)
@@ -90,8 +85,7 @@ def negotiate_trades(
 
     runs = Runs(agents, [topic], terms.negotiation, progress, describe)
     above_relaxed = terms.cost_unit * negotiate_with_binaries(runs)
-    if (net_cost := abs(runs.net_costs().sum()) / topic.mismatch.size) < SMALL_COST:
-        runs.tighten(terms.negotiation.tolerance * max(net_cost / SMALL_COST, TIGHTEST))
+    runs.tighten(runs.aim_for(runs.net_costs().sum(), SMALL_COST))
     operations, position_mw = list(alone.operations), np.zeros(terms.network.shape)
     for number, (site, agent) in enumerate(zip(sites, agents, strict=True)):
         sold = topic.agreed[topic.sender == number].sum(axis=0)
@@ -100,6 +94,7 @@ def negotiate_trades(
         own_mw = operations[site].injection_mw
         position_mw[:, site] = np.clip(terms.power_unit_mw * sold, np.minimum(own_mw, 0), np.maximum(own_mw, 0))
     price = np.zeros(terms.margin_per_mwh.shape)
-    price[:, sites[topic.sender], sites[topic.receiver]] = tariff.between(typical * topic.price.T)
+    halfway = (topic.price + topic.price[topic.reverse]) / 2
+    price[:, sites[topic.sender], sites[topic.receiver]] = tariff.between(typical * halfway.T)
     searches = [search for agent in agents for search in agent.problem.searches]
     return Clearing(operations, searches, match(terms, position_mw, price, solver), runs.record(above_relaxed))
