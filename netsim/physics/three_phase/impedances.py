@@ -62,18 +62,18 @@ class Impedances:
             return self.per_drive(per_port_voltage @ self._ports.across)[:, : len(self._ports)]
         return per_port_voltage @ self._among_ports[: len(self._ports)].T
 
-    def network(self, *roles: str) -> sparse.csr_array:
+    def _network(self, *roles: str) -> sparse.csr_array:
         """The admittance matrix of the elements in these roles."""
         chosen = np.flatnonzero(np.isin(self._circuit.role, roles))
         return sparse.csr_array(self._circuit.at_pins[chosen].T @ self.pin_currents[chosen])
 
     @cached_property
     def branches(self) -> sparse.csr_array:
-        return self.network("branch")
+        return self._network("branch")
 
     @cached_property
     def passive(self) -> sparse.csr_array:
-        return self.network("branch", "shunt")
+        return self._network("branch", "shunt")
 
     def tabulated(self, meters: sparse.csr_array) -> np.ndarray | None:
         """Meters by inputs, unless that would be large."""
@@ -91,10 +91,8 @@ def _together(circuit: Circuit, unloaded: sparse.sparray) -> sparse.csr_array:
     """Joints by buses: each bus's voltages are one number times those that it has with no load."""
     voltage = splu(sparse.csc_array(unloaded)).solve(circuit.norton.sum(axis=0))
     live = np.flatnonzero(abs(voltage) > LEAST_PHASE_KV)
-    return sparse.csr_array(
-        (voltage[live], (live, np.unique(circuit.bus_of_joint[live], return_inverse=True)[1])),
-        (circuit.size, len(set(circuit.bus_of_joint[live]))),
-    )
+    buses, bus = np.unique(circuit.bus_of_joint[live], return_inverse=True)
+    return sparse.csr_array((voltage[live], (live, bus)), (circuit.size, len(buses)))
 
 
 class Metered(Impedances):

@@ -25,52 +25,36 @@ class Meters:
     """
 
     def __init__(self, circuit: Circuit, ports: Ports) -> None:
-        self._circuit, terminals, size = circuit, circuit.terminals.reset_index(drop=True), circuit.size
-        self._blocks, self._joints = list[sparse.csr_array](), list[np.ndarray]()
-        joint, kv, at_terminals = (
-            terminals.joint.to_numpy(int),
-            terminals.kv.to_numpy(float),
-            terminals.index.to_numpy(),
-        )
-        across = between(joint, terminals.back, size)
-        seen = sparse.csr_array(across / kv[:, None])
-        self.places = pd.Series(self._add(seen, joint), pd.MultiIndex.from_frame(terminals[["bus", "phase"]]))
-        self.node_of_bus = pd.Series(at_terminals, terminals.bus).groupby(level=0, sort=False).first()
-        nearest = np.zeros(size + 1, int)
-        nearest[terminals.back], nearest[joint] = at_terminals, at_terminals
-        site_joints = ports.joint[ports.of_sites.indices[ports.of_sites.indptr[:-1]]]
-        self.site_nodes = self._add(seen[nearest[site_joints]], site_joints)
+        self._circuit, self._blocks, self._joints = circuit, list[sparse.csr_array](), list[np.ndarray]()
+        self._terminals = terminals = circuit.terminals.reset_index(drop=True)
+        joint, across = terminals.joint.to_numpy(int), between(terminals.joint, terminals.back, circuit.size)
+        self._seen = sparse.csr_array(across / terminals.kv.to_numpy(float)[:, None])
         self.across = sparse.vstack([across, ports.across], format="csr")
         self.inlets = sparse.block_diag([sparse.eye_array(len(joint)), ports.of_sites], format="csr")
-
+        self._terminal_at = np.zeros(circuit.size + 1, int)
+        self._terminal_at[terminals.back], self._terminal_at[joint] = terminals.index, terminals.index
         idle = Impedances(circuit, ports, circuit.regulators.stored)
-        no_load = idle.voltages(np.r_[np.zeros(len(ports)), np.ones(len(circuit.norton))][None])[0]
-        guards = self._guards(terminals, seen, no_load)
-        ends = circuit.conductors.assign(row=range(len(circuit.conductors)))
-        ends = ends[(ends[["limit_ka", "rating_mva"]].gt(0).any(axis=1))]
-        node = nearest[ends.joint]
-        ends_kv, by_power = kv[node], (ends.rating_mva > 0).to_numpy()
-        to_earth = between(ends.joint[by_power], np.full(by_power.sum(), EARTH), size) / ends_kv[by_power, None]
-        node[by_power] = self._add(to_earth, ends.joint[by_power].to_numpy(int))
-        most = circuit.feeder.phases.max_unbalance_percent
-        triples = _triples(terminals) if most is not None else _triples(terminals[:0])
-        positive, negative = _sequences(triples, seen, no_load)
-        at_triples = self._add(positive, joint[triples[:, 0]])
-        self.joint = np.concatenate(self._joints)
-        self.kv = (kv * np.where(terminals.phase.str.len() == 1, np.sqrt(3), 1))[nearest[self.joint]]
+        self._no_load = idle.voltages(np.r_[np.zeros(len(ports)), np.ones(len(circuit.norton))][None])[0]
 
-        currents = sparse.csr_array(circuit.currents[ends.row.to_numpy()] * ends_kv[:, None])
-        branch = self._add(sparse.hstack([sparse.csr_array((len(ends), size)), currents]))
-        of_bus, band = "bus " + terminals.bus.astype(str), circuit.feeder.net.bus.loc[terminals.bus]
-        names, wires = (of_bus + ", phase " + terminals.phase).to_numpy(), _wire_names(ends)
+        self.places = pd.Series(self._add(self._seen, joint), pd.MultiIndex.from_frame(terminals[["bus", "phase"]]))
+        self.node_of_bus = self.places.groupby(level="bus", sort=False).first()
+        site_joints = ports.joint[ports.of_sites.indices[ports.of_sites.indptr[:-1]]]
+        self.site_nodes = self._add(self._seen[self._terminal_at[site_joints]], site_joints)
+        guards, (ends, at_ends), (buses, at_buses, negative) = (
+            self._guards(),
+            self._rated_ends(),
+            self._balanced_buses(),
+        )
+        self.joint = np.concatenate(self._joints)
+        self.kv = (terminals.kv * np.where(terminals.phase.str.len() == 1, np.sqrt(3), 1)).to_numpy()[
+            self._terminal_at[self.joint]
+        ]
+
+        most = (circuit.feeder.phases.max_unbalance_percent or 0) / 100
         own = [
-            Limits.rows(Kind.OVERVOLTAGE, at_terminals, at_terminals, band.max_vm_pu.to_numpy(float), names),
-            Limits.rows(Kind.UNDERVOLTAGE, at_terminals, at_terminals, band.min_vm_pu.to_numpy(float), names),
-            Limits.rows(Kind.CURRENT, node, branch, ends_kv * ends.limit_ka.to_numpy(float), wires),
-            Limits.rows(Kind.APPARENT_POWER, node, branch, ends.rating_mva.to_numpy(float), wires),
-            Limits.rows(
-                Kind.UNBALANCE, at_triples, self._add(negative), (most or 0) / 100, of_bus.to_numpy()[triples[:, 0]]
-            ),
+            *self._bands(),
+            *self._ratings(ends, at_ends),
+            Limits.rows(Kind.UNBALANCE, at_buses, self._add(negative), most, buses),
         ]
         self.matrix = sparse.vstack(self._blocks, format="csr")
         kept = self._tightest(pd.concat([each for each in own if len(each)], ignore_index=True), ports)
@@ -84,15 +68,67 @@ class Meters:
         self._joints += [] if joints is None else [joints]
         return first + np.arange(rows.shape[0])
 
-    def _guards(self, terminals: pd.DataFrame, seen: sparse.csr_array, no_load: np.ndarray) -> list[pd.DataFrame]:
-        control, names, _ = self._circuit.regulators
-        if (sensors := self._circuit.sensors) is not None:
-            return guard_limits(control, names, self._add(sensors, abs(sensors[:, : len(no_load)]).argmax(axis=1)))
+    def _bands(self) -> list[pd.DataFrame]:
+        terminals, nodes = self._terminals, self.places.to_numpy()
+        band, names = (
+            self._circuit.feeder.net.bus.loc[terminals.bus],
+            "bus " + terminals.bus.astype(str) + ", phase " + terminals.phase,
+        )
+        return [
+            Limits.rows(kind, nodes, nodes, band[column].to_numpy(float), names.to_numpy())
+            for kind, column in ((Kind.OVERVOLTAGE, "max_vm_pu"), (Kind.UNDERVOLTAGE, "min_vm_pu"))
+        ]
+
+    def _rated_ends(self) -> tuple[pd.DataFrame, np.ndarray]:
+        """With their nodes. A limit on power needs the conductor's own voltage; for one on current, any will do."""
+        ends = self._circuit.conductors.reset_index(drop=True)
+        ends = ends[ends[["limit_ka", "rating_mva"]].gt(0).any(axis=1)]
+        nodes, by_power = self._terminal_at[ends.joint], (ends.rating_mva > 0).to_numpy()
+        ends = ends.assign(kv=self._terminals.kv.to_numpy(float)[nodes])
+        joints, kv = ends.joint.to_numpy(int)[by_power], ends.kv.to_numpy()[by_power, None]
+        nodes[by_power] = self._add(between(joints, np.full(len(joints), EARTH), self._circuit.size) / kv, joints)
+        return ends, nodes
+
+    def _ratings(self, ends: pd.DataFrame, nodes: np.ndarray) -> list[pd.DataFrame]:
+        kv, limit_ka, rating_mva = ends[["kv", "limit_ka", "rating_mva"]].to_numpy(float).T
+        currents = sparse.csr_array(self._circuit.currents[ends.index.to_numpy()] * kv[:, None])
+        meters = self._add(sparse.hstack([sparse.csr_array((len(ends), self._circuit.size)), currents]))
+        names = (ends.element + np.where(ends.phase == NEUTRAL, ", neutral", ", phase " + ends.phase)).to_numpy()
+        return [
+            Limits.rows(kind, nodes, meters, bound, names)
+            for kind, bound in ((Kind.CURRENT, kv * limit_ka), (Kind.APPARENT_POWER, rating_mva))
+        ]
+
+    def _balanced_buses(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+        """Those whose unbalance is limited: their names, their nodes, and the meters of their negative sequence."""
+        limited = self._circuit.feeder.phases.max_unbalance_percent is not None
+        buses, nodes, negative = self._sequences(self._terminals if limited else self._terminals[:0])
+        return np.array([f"bus {bus}" for bus in buses], object), nodes, negative
+
+    def _guards(self) -> list[pd.DataFrame]:
+        (control, names, _), sensors = self._circuit.regulators, self._circuit.sensors
+        if sensors is not None:
+            return guard_limits(
+                control, names, self._add(sensors, abs(sensors[:, : self._circuit.size]).argmax(axis=1))
+            )
         # pandapower's controllers measure the positive sequence.
-        triples = _triples(terminals[terminals.bus.isin(control.bus)])
-        nodes = self._add(_sequences(triples, seen, no_load)[0], terminals.joint.to_numpy(int)[triples[:, 0]])
-        nodes = pd.Series(nodes, terminals.bus.to_numpy()[triples[:, 0]]).reindex(control.bus, fill_value=-1)
-        return guard_limits(control, names, nodes.to_numpy())
+        buses, nodes, _ = self._sequences(self._terminals[self._terminals.bus.isin(control.bus)])
+        return guard_limits(control, names, pd.Series(nodes, buses).reindex(control.bus, fill_value=-1).to_numpy())
+
+    def _sequences(self, terminals: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+        """The buses with three phases, new nodes for their positive sequence, and the meters of the negative."""
+        by_phase = terminals.assign(row=terminals.index).groupby(["bus", "phase"], sort=False).row.first().unstack()
+        triples = np.vstack(
+            [by_phase.reindex(columns=list(three)).dropna().to_numpy(int) for three in (SINGLE_PHASES, PAIRS)]
+        )
+        # A model may name its phases the other way round.
+        voltage, first = (self._seen @ self._no_load)[triples], self._terminals.iloc[triples[:, 0]]
+        turns = np.where((abs(voltage @ TURNS) >= abs(voltage @ TURNS.conj()))[:, None], TURNS, TURNS.conj())
+        cells, shape = (np.arange(len(triples)).repeat(3), triples.ravel()), (len(triples), len(self._terminals))
+        positive, negative = (
+            sparse.csr_array((each.ravel() / 3, cells), shape) @ self._seen for each in (turns, turns.conj())
+        )
+        return first.bus.to_numpy(), self._add(positive, first.joint.to_numpy(int)), negative
 
     def _tightest(self, limits: pd.DataFrame, ports: Ports) -> pd.DataFrame:
         """Of limits that always read the same, as along a cable with nothing on it."""
@@ -112,25 +148,3 @@ class Meters:
         same = np.unique(np.vstack([limits.kind, marks.real, marks.imag]), axis=1, return_inverse=True)[1]
         tightness = limits.bound * np.where(limits.kind == Kind.UNDERVOLTAGE, -1, 1)
         return limits.loc[np.sort(tightness.groupby(same).idxmin())]
-
-
-def _wire_names(ends: pd.DataFrame) -> np.ndarray:
-    return np.asarray(ends.element + np.where(ends.phase == NEUTRAL, ", neutral", ", phase " + ends.phase), object)
-
-
-def _triples(terminals: pd.DataFrame) -> np.ndarray:
-    """The terminals of each bus that has three, in the order of the phases."""
-    by_phase = terminals.assign(row=terminals.index).groupby(["bus", "phase"], sort=False).row.first().unstack()
-    found = [by_phase.reindex(columns=list(three)).dropna().to_numpy(int) for three in (SINGLE_PHASES, PAIRS)]
-    return np.vstack(found)
-
-
-def _sequences(triples: np.ndarray, seen: sparse.csr_array, no_load: np.ndarray) -> list[sparse.csr_array]:
-    """The positive and the negative. A model may name its phases the other way round."""
-    voltage = (seen @ no_load)[triples]
-    turns = np.where((abs(voltage @ TURNS) >= abs(voltage @ TURNS.conj()))[:, None], TURNS, TURNS.conj())
-    cells = np.arange(len(triples)).repeat(3), triples.ravel()
-    return [
-        sparse.csr_array((each.ravel() / 3, cells), (len(triples), seen.shape[0])) @ seen
-        for each in (turns, turns.conj())
-    ]
