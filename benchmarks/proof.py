@@ -22,6 +22,7 @@ CASES = ("rooftop15", "rooftop141", "street26", "european-lv")
 SIMBENCH, DAY = "simbench:1-LV-rural1--0-sw", "2016-06-21"
 # None of these was looked at while the proof or its tests were written.
 SEEDS = range(1000, 4000)
+TIGHTNESS_STRIDE = 10
 
 
 def timed(work: Callable[..., Any], seconds: Counter[str], name: str) -> Callable[..., Any]:
@@ -61,14 +62,18 @@ def soundness() -> Iterator[Figure]:
         claims = broken_claims(found := sampled(seed), SOUND)
         counts.update(enclosed=claims is not None, outside=bool(claims))
         if np.isfinite(found.values).all():
-            counts.update(wrong=wrongly_proved(found, SOUND, seed), solved=1)
-            counts.update(proved=proof_at(found, SOUND, np.arange(found.values.shape[1]), 0.001).status == "proved")
+            counts.update(wrong=wrongly_proved(found, SOUND, seed))
+        if np.isfinite(found.values).all() and seed % TIGHTNESS_STRIDE == 0:
+            proof = proof_at(found, SOUND, np.arange(found.values.shape[1]), 0.001)
+            counts.update(tried=1, proved=proof.status == "proved")
     yield Figure(f"of {len(SEEDS):,} random circuits and boxes, enclosed at once", counts["enclosed"])
     yield Figure(
         "  with a sampled value or derivative outside its bound", counts["outside"], "0", not counts["outside"]
     )
     yield Figure("  proved, with a limit 0.001 % short of a sample", counts["wrong"], "0", not counts["wrong"])
-    yield Figure("  proved, with all limits 0.1 % beyond the samples, %", 100 * counts["proved"] / counts["solved"])
+    yield Figure(
+        "  of every tenth, proved with all limits 0.1 % beyond the samples, %", 100 * counts["proved"] / counts["tried"]
+    )
 
 
 def measure() -> Iterator[Figure]:

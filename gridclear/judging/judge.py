@@ -90,7 +90,6 @@ class Judge:
             *verdict.notes,
             *notes_on_replay(summary, self.feeder, verdict.violations),
         ]
-        ending = ""
         if (envelopes := outcome.envelopes) is not None:
             sampled = sampled or self.sample(outcome.regime, envelopes)
             proof = weakest_proof(sampled.proofs.proof)
@@ -99,7 +98,6 @@ class Judge:
                 "envelope_proof": proof,
                 "envelope_figures": sampled.figures,
             }
-            ending = refutation(envelopes, sampled)
             summary["worsened_violations"] = _worsened(verdict.violations, sampled.violations)
             tables |= {
                 "envelopes": LongTable.of(envelopes.to_table()),
@@ -115,8 +113,10 @@ class Judge:
         if self.phases.obstacles and (parts := [part for part, judged in in_balance.items() if judged]):
             summary["balanced_only"] = parts
             notes.append(f"{PARTLY_IN_BALANCE}: {' and '.join(parts)}.")
+        said = headline(summary, verdict, sampled, self.left_out)
+        said += refutation(envelopes, sampled, said) if envelopes and sampled else ""
         summary |= {
-            "headline": headline(summary, verdict, sampled, self.left_out) + ending + phase_caveat(summary),
+            "headline": said + phase_caveat(summary),
             "refuted": list(refuted.values()),
             "notes": list(dict.fromkeys([*refuted.values(), *notes])),
         }

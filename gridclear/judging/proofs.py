@@ -48,8 +48,8 @@ def inside_envelopes(summary: Summary) -> str:
     return f" and at all {figures['points']:,} points sampled inside the envelopes ({proved} proved)"
 
 
-def refutation(envelopes: Envelopes, found: EnvelopeVerdict) -> str:
-    """For the end of a headline: the worst point, and the factor that would be safe if that is known."""
+def refutation(envelopes: Envelopes, found: EnvelopeVerdict, headline: str) -> str:
+    """For the end of `headline`: the worst point, and the factor that would be safe if that is known."""
     if "safe_factor" not in found.figures or found.status == "safe":
         return ""
     text, factor = "", found.figures["safe_factor"]
@@ -58,9 +58,14 @@ def refutation(envelopes: Envelopes, found: EnvelopeVerdict) -> str:
         points = points[points.time == worst.time]
         groups = {words: points.participant[points.end == end].astype(str).tolist() for end, words in ENDS.items()}
         standing = "; ".join(f"{words}, {_some(names)}" for words, names in groups.items() if names)
-        text = f" The envelopes' worst point has {describe(worst)}{standing and f': {standing}'}."
+        opening = (
+            "The sites stand there"
+            if describe(worst) in headline
+            else f"The envelopes' worst point has {describe(worst)}"
+        )
+        text = f" {opening}: {standing}." if standing else ""
     if factor is None:
-        return f"{text} No factor on the limits is safe, as the feeder is not with no injection."
+        return f"{text} No factor on the limits is safe, since the feeder is unsafe with no injection too."
     return f"{text} All limits times {factor:g} would be safe." if factor < 1 else text
 
 

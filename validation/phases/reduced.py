@@ -10,6 +10,7 @@ from validation.phases.engine import PhasePoints
 from validation.phases.gauging import Gauging
 from validation.phases.limits import PhaseLimits
 from validation.phases.series import solved_blocks
+from validation.proof.box import TOO_LARGE
 
 # OpenDSS stops iterating at steps of 1e-7 pu, and may then be some tens of those from its solution.
 AGREEMENT_PU = 5e-6
@@ -19,7 +20,8 @@ DISAGREEMENT = "the engine finds other voltages or currents than the circuit tha
 class ReducedFlow:
     """The engine repeats each point that is the most severe so far for its interval and taps, or sets an extreme.
 
-    It solves all points where the ports leave something out, or once it has disagreed. `uncovered` then says why.
+    It solves all points where the ports leave something out or are too many to be quicker, or once it has
+    disagreed. `uncovered` then says why.
     """
 
     def __init__(self, limits: PhaseLimits) -> None:
@@ -36,6 +38,8 @@ class ReducedFlow:
     def read(self, points: PhasePoints, own_past: np.ndarray | None) -> tuple[np.ndarray, pd.DataFrame]:
         """`past` and `summary` as in `PhaseReadings`, with the taps held."""
         limits = self._limits
+        if not self.uncovered and not self.reduction.at(points.conditions[:1]).network.is_dense:
+            self.uncovered = TOO_LARGE
         if not self.uncovered:
             groups, supply = _groups(points), self.reduction.supply
             gauged = np.empty((len(points), limits.gauged))

@@ -14,7 +14,7 @@ from validation.ports.network import PortNetwork
 # This iteration is repelled by the low-voltage solutions, so what it settles on is the feeder's real state.
 MOST_ITERATIONS, LAST_STEP = 100, 1e-11
 # Each round takes in one more turn of the loads' reaction to the voltage. A slope only has to point the way.
-SLOPE_ROUNDS = 4
+SLOPE_ROUNDS, SPARSE_SLOPE_ROUNDS = 4, 2
 DEAD_POWER = "there is power at a bus or phase with no supply"
 
 
@@ -35,14 +35,16 @@ class PortModel:
     fixed_mva: np.ndarray
     varying_mva: np.ndarray
 
-    def solve(self, site_mva: np.ndarray, start: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def solve(
+        self, site_mva: np.ndarray, start: np.ndarray | None = None, last_step: float = LAST_STEP
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Points by ports: their voltages, and their power there. NaN where the iteration does not settle."""
         constant = self.fixed_mva + (self.shares.T @ site_mva.T).T
         voltage = np.broadcast_to(self.open_voltage if start is None else start, constant.shape)
         with np.errstate(all="ignore"):
             for _ in range(MOST_ITERATIONS):
                 before, voltage = voltage, self.next_voltage(voltage, self._power(constant, voltage))
-                moving = np.abs(voltage / before - 1).max(axis=1, initial=0.0) > LAST_STEP
+                moving = np.abs(voltage / before - 1).max(axis=1, initial=0.0) > last_step
                 if not moving.any():
                     break
             voltage[moving] = np.nan
@@ -80,7 +82,7 @@ class PortModel:
         half = self.reaction(voltage) / 2
         by_conjugate, by_voltage = (half - power) / voltage**2, half.conj() / np.abs(voltage) ** 2
         weights = direct
-        for _ in range(SLOPE_ROUNDS):
+        for _ in range(SLOPE_ROUNDS if network.is_dense else SPARSE_SLOPE_ROUNDS):
             weights = direct + network.through_impedance(weights.conj() * by_conjugate + weights * by_voltage)
         return (self.shares @ (weights / voltage.conj()).real.T).T
 

@@ -28,6 +28,10 @@ from validation.sampling.uphill import NEAR, promising
 
 # From each point: the limits of one kind whose slopes are taken, and the corners that are tried for that kind.
 MOST_LIMITS, MOST_CORNERS = 48, 3
+# On a large circuit each slope costs sparse solves.
+MOST_SPARSE_LIMITS = 8
+# A power flow that only steers need not be fine.
+STEERING_STEP = 1e-5
 
 
 class PhaseBench:
@@ -121,7 +125,7 @@ class PhaseBench:
     def _uphill(self, boxes: Boxes, box: int, starts_mw: np.ndarray) -> list[np.ndarray]:
         """The ports give the slopes, even where they leave out too much to give the values."""
         model, found = self.flow.reduction.at(boxes.conditions[[box]]), []
-        voltage, power = model.solve(starts_mw + 1j * boxes.q_mvar[box])
+        voltage, power = model.solve(starts_mw + 1j * boxes.q_mvar[box], last_step=STEERING_STEP)
         # With no solution, the slopes at no load still tell which way is worse.
         lost = ~np.isfinite(voltage).all(axis=1)
         voltage[lost], power[lost] = model.open_voltage, 0
@@ -130,8 +134,9 @@ class PhaseBench:
         past = self._limits.ranked(self._limits.past_of(model.gauges.by_limit(readings)))
         if boxes.own_past is not None:
             past = past - boxes.own_past[box, : past.shape[1]]
+        most = MOST_LIMITS if model.network.is_dense else MOST_SPARSE_LIMITS
         for at, p_mw in enumerate(starts_mw):
-            chosen = [_nearest(past[at], rows) for rows in self._kinds]
+            chosen = [_nearest(past[at], rows, most) for rows in self._kinds]
             rows, kind = np.concatenate(chosen), np.arange(len(chosen)).repeat([len(each) for each in chosen])
             gauges = model.gauges[model.gauges.highest(readings[at], rows)]
             slope = model.slopes(voltage[at], power[at], phasors[at], gauges) * self._towards[rows, None]
@@ -143,8 +148,8 @@ class PhaseBench:
         return found
 
 
-def _nearest(past: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _nearest(past: np.ndarray, rows: np.ndarray, most: int) -> np.ndarray:
     """The tightest of these limits, and a spread of those near it, since neighbours on a line all say the same."""
     rows = rows[np.argsort(-past[rows], kind="stable")]
     near = int(np.count_nonzero(past[rows] > past[rows[0]] - NEAR)) or 1
-    return rows[np.unique(np.rint(np.linspace(0, 1, MOST_LIMITS) ** 2 * (near - 1)).astype(int))]
+    return rows[np.unique(np.rint(np.linspace(0, 1, most) ** 2 * (near - 1)).astype(int))]

@@ -13,8 +13,10 @@ from validation.circuit.sensitivity import Linearisation
 
 # Behind a reactance the voltage peaks on the way to a corner, so that way is tried in steps.
 PROBE_SHARES = np.linspace(0, 1, 9)[1:]
-# Of probing again from the states that the last round reached.
+# Of probing again from the states that the last round reached, for as long as that takes any tap further.
 MOST_ROUNDS = 4
+# Of the states in one round. With many regulators, those furthest out stand for the rest.
+MOST_STARTS = 4
 
 
 def at_reachable_taps(
@@ -53,12 +55,14 @@ def at_settled_taps(
         probes_mw = np.unique(np.vstack([boxes.idle_mw[interval], boxes.at(interval, exports)]), axis=0)
         starts, tried, reached = left, set[bytes](), left[:0]
         for _ in range(MOST_ROUNDS):
+            starts = starts[np.argsort(-np.abs(starts - starts.mean(axis=0)).sum(axis=1), kind="stable")[:MOST_STARTS]]
             tried.update(state.tobytes() for state in starts)
             points = boxes.points(np.full(len(starts) * len(probes_mw), interval), np.tile(probes_mw, (len(starts), 1)))
             taps, hunts = settle(points.tapped(starts.repeat(len(probes_mw), axis=0)))
             hunting[interval] |= hunts.any()
-            reached = _outermost(np.vstack([reached, taps[~hunts] if not hunts.all() else starts]))
-            if not len(starts := reached[[state.tobytes() not in tried for state in reached]]):
+            before, reached = reached, _outermost(np.vstack([reached, taps[~hunts] if not hunts.all() else starts]))
+            starts = reached[[state.tobytes() not in tried for state in reached]]
+            if not len(starts) or (len(before) and (np.ptp(reached, axis=0) == np.ptp(before, axis=0)).all()):
                 break
         states.append(_outermost(np.vstack([left, reached])))
         left = reached

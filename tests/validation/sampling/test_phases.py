@@ -78,7 +78,9 @@ def test_the_ports_give_what_power_grid_model_gives(windings):
     assert not flow.uncovered and (np.abs(ours - theirs) <= flow.allowance / 50).all()
 
 
-def test_the_search_alone_finds_the_worst_of_all_corners():
+@pytest.mark.parametrize("dense_ports", [600, 0])
+def test_the_search_alone_finds_the_worst_of_all_corners(monkeypatch, dense_ports):
+    monkeypatch.setattr("validation.ports.network.MOST_DENSE_PORTS", dense_ports)
     feeder, envelopes = unbalance_limited(load_feeder(street()), 5), envelopes_kw(HOUSES)
     limits = PhaseLimits(feeder, engine := choose_phases(feeder, True).engine, envelopes.export_limit_mw.columns)
     corners = np.array(list(itertools.product(*((-low, high) for low, high in HOUSES.values())))) / 1000
