@@ -91,10 +91,9 @@ def _adapt(topic: Topic, moved: np.ndarray, repriced: np.ndarray, tolerance: flo
     or stays at a corner while the price creeps, and the penalty sets the pace of both."""
     if not moved.size:
         return
-    # How an agent spreads a change over its links says nothing of its costs.
-    moved, repriced = (
-        topic.totals(change)[topic.sender] / topic.degree[topic.sender, None] for change in (moved, repriced)
-    )
+    if topic.by_total:
+        # How an agent spreads a change over its links then says nothing of its costs.
+        moved = topic.totals(moved)[topic.sender] / topic.degree[topic.sender, None]
     squares = [change**2 if topic.penalty.ndim == 2 else (change**2).mean(axis=0) for change in (moved, repriced)]
     # Moves within the tolerance count as equal, so that nothing is spent on settling ties.
     amounts = (squares[0] + (tolerance / max(topic.degree.mean(), 1)) ** 2) * topic.penalty

@@ -33,6 +33,8 @@ class Topic(ABC):
     A message carries a link's `position`, and the agreed amounts and prices follow from the positions.
     """
 
+    by_total = False
+
     def __init__(
         self, name: str, degree: np.ndarray, agreed: np.ndarray, price: np.ndarray, penalty: np.ndarray
     ) -> None:
@@ -87,13 +89,15 @@ class PeerTopic(Topic):
     """An amount for each pair of partners. An agent offers what it sells, so the two offers must add up to zero.
 
     Both ends work from the positions last sent, so they always hold the same price and the same amount.
-    There is one penalty for each entry.
+    There is one penalty for each entry. `by_total` says that agents care only for their totals, and `split` them.
     """
 
-    def __init__(self, name: str, partners: np.ndarray, first_price: np.ndarray, penalty: float) -> None:
+    def __init__(
+        self, name: str, partners: np.ndarray, first_price: np.ndarray, penalty: float, by_total: bool = False
+    ) -> None:
         price = np.tile(first_price, (partners.sum(), 1))
         super().__init__(name, partners.sum(axis=1), 0 * price, price, np.full(len(first_price), float(penalty)))
-        self.receiver = np.nonzero(partners)[1]
+        self.receiver, self.by_total = np.nonzero(partners)[1], by_total
         self.reverse = np.lexsort((self.sender, self.receiver))
 
     def _agreement(self, position: np.ndarray) -> np.ndarray:

@@ -57,7 +57,9 @@ def negotiate_trades(terms: Terms, method: Method, limits: Box) -> Clearing:
 def _negotiate(terms: Terms, method: Method, notice: Notice, most: Box, operator: OperatorAgent | None) -> Clearing:
     tariff, allowed, tolerance = terms.tariff, terms.trading_partners.allowed, terms.negotiation.tolerance
     middle = tariff.middle_per_mwh / tariff.typical_per_mwh
-    peers = PeerTopic(TRADES, allowed, middle, TRADE_PENALTY_PER_PARTNER * max(allowed.sum(axis=1).mean(), 1))
+    peers = PeerTopic(
+        TRADES, allowed, middle, TRADE_PENALTY_PER_PARTNER * max(allowed.sum(axis=1).mean(), 1), by_total=True
+    )
     topics: list[Topic] = [peers]
     if operator:
         penalty = np.append(

@@ -32,7 +32,7 @@ class TradesWithFees(PeerTopic):
     """
 
     def __init__(self, partners: np.ndarray, first_price: np.ndarray, penalty: float, fee: np.ndarray) -> None:
-        super().__init__(TRADES, partners, first_price, penalty)
+        super().__init__(TRADES, partners, first_price, penalty, by_total=True)
         self._half_fee = fee[self.sender, self.receiver, None] / 2
 
     def _agreement(self, position: np.ndarray) -> np.ndarray:
