@@ -12,17 +12,24 @@ if TYPE_CHECKING:
     from gridclear.commands.check import check
     from gridclear.commands.envelopes import envelopes
     from gridclear.commands.region import region
+    from gridclear.commands.repair.command import repair
     from gridclear.commands.reproduce.command import reproduce
     from gridclear.commands.run_and_compare import compare, run
+    from gridclear.commands.simulate.command import simulate
     from gridclear.commands.sweep.command import sweep
     from gridclear.results.loading import load_result
     from gridclear.results.result import Result
+    from markets.own.community import Clearing, Community
+    from netsim.envelopes import Envelopes
     from netsim.errors import ConvergenceError, GridclearError, InfeasibleError, InputError
     from netsim.regions.region import Region
 
 __all__ = [
     "Case",
+    "Clearing",
+    "Community",
     "ConvergenceError",
+    "Envelopes",
     "GridclearError",
     "InfeasibleError",
     "InputError",
@@ -36,8 +43,10 @@ __all__ = [
     "load_case",
     "load_result",
     "region",
+    "repair",
     "reproduce",
     "run",
+    "simulate",
     "sweep",
 ]
 
@@ -52,8 +61,12 @@ _HOMES = {
     "gridclear.commands.envelopes": ("envelopes",),
     "gridclear.results.loading": ("load_result",),
     "gridclear.results.result": ("Result",),
+    "gridclear.commands.repair.command": ("repair",),
     "gridclear.commands.reproduce.command": ("reproduce",),
+    "gridclear.commands.simulate.command": ("simulate",),
     "gridclear.commands.sweep.command": ("sweep",),
+    "markets.own.community": ("Clearing", "Community"),
+    "netsim.envelopes": ("Envelopes",),
     "netsim.errors": ("ConvergenceError", "GridclearError", "InfeasibleError", "InputError"),
     "netsim.regions.region": ("Region",),
 }

@@ -19,6 +19,7 @@ from cases.mechanisms.participants import BUS, NAME, ParticipantTable
 from cases.mechanisms.soft_open_points import read_soft_open_points
 from cases.mechanisms.solver import SolverKeys
 from cases.settings import TariffKeys
+from cases.tables.phase_column import PHASE
 from cases.tables.table import read_table
 from markets.admm import Negotiation
 from markets.devices.soft_open_point import Terminals
@@ -38,6 +39,7 @@ USUAL_TOLERANCE = 1e-4
 UNIT_COLUMNS = (
     replace(UNIT_NAME, aliases=(*NAME.aliases, *UNIT_NAME.aliases)),
     BUS,
+    PHASE,
     replace(KIND, seldom_given=True),
     *NUMBER_COLUMNS,
     *COMMITMENT_COLUMNS,
@@ -92,7 +94,8 @@ def read(keys: MicrogridKeys, inputs: Inputs, feeder: Feeder) -> MicrogridData |
     generators = generators.reindex(range(len(generators) + len(idle) + len(terminals)))
     units = Units(generators.astype(float).fillna({"ramp_mw_per_hour": np.inf}).fillna(0.0), _grid_limits(layout))
     bounds = _read_bounds(keys, sites, points, inputs, layout.feeder)
-    everyone = site_index(*([site[part] for site in (*sites, *terminals)] for part in (0, 1)), phases=phases)
+    names, buses = zip(*sites, *terminals, strict=True)
+    everyone = site_index(names, buses, phases)
     return MicrogridData(layout, replace(devices, sites=everyone, units=units, bounds=bounds), points)
 
 
