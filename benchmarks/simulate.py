@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import psutil
 
 import gridclear
 from benchmarks.figures import BYTES_PER_UNIT, Figure, show
@@ -30,35 +31,35 @@ def weather(days: int, seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
     return forecast, actual
 
 
-def peak_mb() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * BYTES_PER_UNIT / 1e6
-
-
 def measure() -> list[Figure]:
     warnings.simplefilter("ignore")
     forecast, actual = weather(DAYS)
     street = gridclear.load_case("street26")
     # The libraries are loaded for neither side.
     gridclear.run(street)
-    peaks: list[float] = []
+    process, resident_mb = psutil.Process(), list[float]()
+
+    def watch(text: str) -> None:
+        if "intervals done" in text:
+            resident_mb.append(process.memory_info().rss / 1e6)
+
     start = time.process_time()
-    week = gridclear.simulate(
-        street.replace({"series": forecast}), actual, progress=lambda text: "done" in text and peaks.append(peak_mb())
-    ).summary
-    rolling, at_end = time.process_time() - start, peak_mb()
+    week = gridclear.simulate(street.replace({"series": forecast}), actual, progress=watch).summary
+    rolling = time.process_time() - start
+    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * BYTES_PER_UNIT / 1e6
 
     firsts, start = range(0, len(forecast) - 1, SAMPLED), time.process_time()
     for first in firsts:
         gridclear.run(street.replace({"series": forecast.iloc[first : first + STEPS_PER_DAY]}))
     separate = (time.process_time() - start) / len(firsts) * len(forecast)
-    share, growth = rolling / separate, peaks[-1] / peaks[STEPS_PER_DAY]
+    share, growth = rolling / separate, max(resident_mb) / max(resident_mb[:STEPS_PER_DAY])
     return [
         Figure(f"simulate, {len(forecast)} intervals, CPU s", rolling),
         Figure(f"as many runs in one process, from {len(firsts)} of them, CPU s", separate),
         Figure("simulate over separate runs", share, "< 0.1", share < 0.1),
-        Figure("peak memory after the last day over that after the first", growth, "< 1.05", growth < 1.05),
-        Figure("peak memory with perfect foresight and the replay, MB", at_end),
-        Figure("  over that after the first day", at_end / peaks[STEPS_PER_DAY]),
+        Figure("most memory while rolling, over that of the first day", growth, "< 1.05", growth < 1.05),
+        Figure("peak memory with perfect foresight and the replay, MB", peak_mb),
+        Figure("  over that of the first day", peak_mb / max(resident_mb[:STEPS_PER_DAY])),
         Figure("realised cost", week["realised_cost"]),
         Figure("with perfect foresight", week["perfect_foresight_cost"]),
         Figure("intervals with a realised violation", week["intervals_in_violation"]),

@@ -21,8 +21,8 @@ from netsim.timeline import Timeline
 RULES = ("least", "proportional")
 # Of how far a limit was broken: the room that the cut leaves to the judge's threshold. It never aims below the limit.
 ROOM = 0.004
-# Beside energy: what reactive power counts, and a preference for spreading a cut over sites that are alike.
-REACTIVE_WEIGHT, EVENNESS = 1e-3, 1e-4
+# Beside energy: a preference for spreading a cut over sites that are alike.
+EVENNESS = 1e-4
 NO_CUT = 1e-5
 BLOCK_INTERVALS = 96
 
@@ -105,7 +105,8 @@ def _aiming(network: Network, power_mva: np.ndarray, granted: np.ndarray | float
 
 
 def _solve(network: Network, power_mva: np.ndarray, movable: np.ndarray, rule: str) -> Cuts:
-    size_mw = (abs(power_mva.real) + REACTIVE_WEIGHT * abs(power_mva.imag)) * movable
+    # By its energy alone, a site that has mostly reactive power would be cut for nothing.
+    size_mw = np.maximum(abs(power_mva.real), abs(power_mva.imag)) * movable
     unit_mw, cells = float(size_mw[size_mw > 0].mean()) if size_mw.any() else 1.0, np.flatnonzero(size_mw)
     group = np.arange(size_mw.size).reshape(size_mw.shape)
     if rule == "proportional":

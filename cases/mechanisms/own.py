@@ -39,6 +39,8 @@ class OwnKeys(envelope_trading.TradingKeys):
 def read(keys: OwnKeys, inputs: Inputs, feeder: Feeder) -> Draft | None:
     if keys.partners is not None:
         inputs.report("partners", f"{keys.mechanism} decides for itself who trades with whom; delete the key")
+    if "loss_per_mwh" in keys.tariff.model_fields_set:
+        inputs.note(f"{keys.mechanism} puts no price on losses, so tariff.loss_per_mwh had no effect.")
     (key, given), columns, sheet = keys.participants_given, pd.DataFrame(), None
     if not as_selection(given):
         if (sheet := inputs.sheet(key, given, KNOWN_COLUMNS)) is None:

@@ -31,8 +31,8 @@ def change_figures(changes: pd.DataFrame, step_hours: float) -> dict[str, Any]:
         "cut_mwh": step_hours * float(changes.cut_mw.sum()),
         "export_cut_mwh": step_hours * float(changes.cut_mw[exported].sum()),
         "import_cut_mwh": step_hours * float(changes.cut_mw[~exported].sum()),
-        "participants_cut": changes.participant.nunique(),
-        "intervals_cut": changes.time.nunique(),
+        "cut_participants": changes.participant.nunique(),
+        "cut_intervals": changes.time.nunique(),
     }
 
 
@@ -48,10 +48,10 @@ def notes_on_search(search: Search) -> tuple[str, ...]:
 
 def repair_headline(judged: Result, figures: Mapping[str, Any]) -> str:
     headline = judged.facts["headline"]
-    if figures["intervals_cut"]:
+    if figures["cut_intervals"]:
         headline += (
             f" The repair cut {number(figures['cut_mwh'])} MWh from "
-            f"{count(figures['participants_cut'], 'participant')} in {count(figures['intervals_cut'], 'interval')}."
+            f"{count(figures['cut_participants'], 'participant')} in {count(figures['cut_intervals'], 'interval')}."
         )
     else:
         headline += " Nothing was cut."

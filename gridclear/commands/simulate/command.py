@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 from cases.actuals import with_actuals
-from cases.case import Case, keys_of, load_case, market_of
+from cases.case import keys_of, load_case, market_of
 from cases.tables import TableSource
 from gridclear.commands.mechanisms import Chosen, with_left_out
 from gridclear.commands.options import CaseSource, Changes, prepare, saved
@@ -76,7 +76,7 @@ def simulate(
         raise InputError(f"horizon is {horizon:g} h, but must cover an interval of {hours:g} h")
 
     rolling = Horizon(forecast, real, method, length)
-    journal = None if out is None else Journal(out, _fingerprint(case, happened, length, solver))
+    journal = _journal(out, progress, keys_of(case), keys_of(happened), length, solver)
     _roll(rolling, journal, progress)
     progress("Clearing with perfect foresight")
     outcome = _with_foresight(outcome_of(rolling, "realised"), real, method, length)
@@ -95,8 +95,12 @@ def simulate(
     return result
 
 
-def _fingerprint(case: Case, happened: Case, *options: Any) -> str:
-    return fingerprint(keys_of(case), keys_of(happened), options, versions())
+def _journal(out: Folder | None, progress: Progress, *inputs: Any) -> Journal | None:
+    try:
+        return None if out is None else Journal(out, fingerprint(inputs, versions()))
+    except InputError as error:
+        progress(f"Nothing is kept to resume from: {error}")
+        return None
 
 
 def _roll(rolling: Horizon, journal: Journal | None, progress: Progress) -> None:
