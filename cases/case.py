@@ -101,7 +101,7 @@ class Case:
 
                 keys, said = switched(keys, earlier.keys.mechanism, chosen)
                 notes += said
-                if find_mechanism(chosen).keys.OTHER_NAME in map(spell_key, changes):
+                if find_mechanism(chosen).keys.OTHER_NAME in [*map(spell_key, changes)]:
                     keys.pop("participants", None)
         for key, value in changes.items():
             _set_key(keys, key, value, self.name)

@@ -129,7 +129,7 @@ def _solve(network: Network, power_mva: np.ndarray, movable: np.ndarray, rule: s
     share = 1 - np.asarray(kept.value)
     share = np.where(share < NO_CUT, 0, np.where(share > 1 - NO_CUT, 1, share))
     mended = (network.flow_in(box).excess <= network.tolerated)[:, ~network.limits.is_guard].all(axis=1)
-    return Cuts(share, _limits_behind(network, box, power_mva), mended)
+    return Cuts(share, _limits_behind(network, box, power_mva), np.asarray(mended))
 
 
 def _point(power_mva: np.ndarray) -> Box:

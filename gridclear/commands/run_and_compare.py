@@ -62,19 +62,17 @@ def compare(
     With `mechanisms`, the regimes are the network-aware outcomes of those, and the verdict is the worst of theirs.
     They are a list of names and functions, or a dictionary of functions by the names to show.
     """
-    options = dict(locals())
+    options: dict[str, Any] = dict(locals())
     if options.pop("mechanisms") is None:
         return _saved(_clear("compare", **options), out, progress)
     if mechanism is not None:
         raise InputError("give either mechanism or mechanisms, not both")
     require_free(out)
     progress("Reading the case")
-    cases = cases_under(load_case(case), mechanisms, set)
-    return _saved(
-        side_by_side(cases, lambda each: _prepared("compare", **options | {"case": each, "set": None}), set),
-        out,
-        progress,
-    )
+    cases = cases_under(load_case(case), mechanisms, options.pop("set"))
+    del options["case"]
+    compared = side_by_side(cases, lambda each: _prepared("compare", each, set=None, **options), set)
+    return _saved(compared, out, progress)
 
 
 def _clear(command: str, **options: Any) -> Result:

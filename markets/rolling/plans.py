@@ -46,7 +46,7 @@ class Plan:
     trades: Trades
 
     @classmethod
-    def of(cls, limits: Box | None, trades: Trades = NO_TRADES, **given: Any) -> "Plan":
+    def of(cls, limits: Box | None, trades: Trades, **given: Any) -> "Plan":
         if limits is not None:
             given |= {"import_limit_mw": -limits.low_mw, "export_limit_mw": limits.high_mw}
         blank = np.zeros(given["p_mw"].shape)
@@ -139,6 +139,7 @@ def _dispatched(market: Dispatch, method: Method, limits: Box | None) -> Plan:
     plan, devices = clearing.problem.plan, clearing.problem.plan.device_columns()
     return Plan.of(
         limits,
+        NO_TRADES,
         p_mw=plan.p_mw.value,
         q_mvar=plan.q_mvar.value,
         battery_mw=devices["discharge_mw"] - devices["charge_mw"],

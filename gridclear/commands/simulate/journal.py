@@ -44,8 +44,7 @@ class Journal:
                     end = file.tell()
                 file.truncate(end)
         if horizon.done == last["done"] > 0:
-            *places, p_mw, price = last["trades"]
-            trades = Trades(*(np.array(each, int) for each in places), np.array(p_mw), np.array(price))
+            trades = Trades(*map(np.array, last["trades"], (int, int, int, float, float)))
             horizon.plan = Plan({name: np.array(values) for name, values in last["columns"].items()}, trades)
             horizon.planned_at = last["planned_at"]
         return None

@@ -19,7 +19,7 @@ def against_plan(view: View) -> list[Block]:
         ("realised", realised, BLACK, "solid"),
         ("curtailed", curtailed, ORANGE, "dot"),
     )
-    traces = [steps(name, scale * view.points(table.sum(axis=1)), *style) for name, table, *style in lines]
+    traces = [steps(name, scale * view.points(table.sum(axis=1)), colour, dash) for name, table, colour, dash in lines]
     blocks: list[Block] = [
         Text("All participants together: what was cleared on the forecasts for each interval, and what they then did."),
         chart(traces, f"Injection ({unit})"),
