@@ -1,6 +1,6 @@
 """The energised network as admittances, per unit on 1 MVA, so that power reads in MW and Mvar."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +40,13 @@ class Circuit:
         changed = self.branch_parameters
         changed[:, branches] = parameters
         return replace(self, series=changed[0], tap=changed[1], start_shunt=changed[2], end_shunt=changed[3])
+
+    def repeated(self, copies: int) -> "Circuit":
+        """Unconnected copies as one circuit, with the nodes of each after those of the one before."""
+        parts = {field.name: np.tile(getattr(self, field.name), (copies, 1)) for field in fields(self)}
+        for name in ("start", "end", "slack_nodes", "pv_nodes"):
+            parts[name] += self.size * np.arange(copies)[:, None]
+        return Circuit(**{name: values.ravel() for name, values in parts.items()})
 
     @cached_property
     def free_nodes(self) -> np.ndarray:

@@ -14,10 +14,13 @@ from validation.engines.trust import trusted
 from validation.quiet import quietly
 
 MOST_LOAD_ITERATIONS = 60
-SLACK = "slack"
+SLACK, ISLAND = "slack", "0"
 RETUNABLE = {"series", "tap", "start_shunt", "end_shunt", "slack_voltage"}
+# A Newton step costs PyPSA as much in bookkeeping as in solving a thousand nodes. So points of a small circuit are
+# solved side by side, on copies of it that share only the slack.
+MOST_COPIES, MOST_COPIED_NODES, FEWEST_POINTS_ON_COPIES = 12, 2000, 4
 # Setting PyPSA up takes longer than a few power flows, and regimes, rechecks and days all share one circuit.
-_last_used: deque["_Network"] = deque(maxlen=1)
+_last_used: dict[bool, deque["_Network"]] = {copied: deque(maxlen=1) for copied in (False, True)}
 
 
 def solve_with_pypsa(grid: Grid, points: Points) -> np.ndarray:
@@ -27,8 +30,8 @@ def solve_with_pypsa(grid: Grid, points: Points) -> np.ndarray:
         voltage[group] = circuit.no_load_voltage
         for block in blocks(len(group) if len(circuit.free_nodes) else 0, circuit.size):
             rows = group[block]
-            with quietly(), _network_of(circuit) as network:
-                solved = _settle_loads(network, grid, points[rows], voltage[rows])
+            with quietly():
+                solved = _settle_loads(grid, circuit, points[rows], voltage[rows])
             voltage[rows] = trusted(grid, circuit, points[rows], solved)
     return voltage
 
@@ -46,30 +49,43 @@ def _circuits(grid: Grid, points: Points) -> Iterator[tuple[Circuit, np.ndarray]
 
 
 @contextmanager
-def _network_of(circuit: Circuit) -> Iterator["_Network"]:
+def _network_of(circuit: Circuit, copies: int) -> Iterator["_Network"]:
     """The last network if it can be set to this circuit, else a new one. One that an error interrupted is not kept."""
-    network = None
+    network, kept, circuit = None, _last_used[copies > 1], circuit.repeated(copies)
     # Taken in one step, so that two threads never share it.
     with suppress(IndexError):
-        network = _last_used.pop()
+        network = kept.pop()
     if network is None or not network.retune(circuit):
         network = _Network(circuit)
     yield network
-    _last_used.append(network)
+    kept.append(network)
 
 
-def _settle_loads(network: "_Network", grid: Grid, points: Points, voltage: np.ndarray) -> np.ndarray:
-    """PyPSA's loads draw constant power, so voltage-dependent ones are updated until they stop changing."""
-    circuit = grid.circuit
+def _settle_loads(grid: Grid, circuit: Circuit, points: Points, voltage: np.ndarray) -> np.ndarray:
+    """PyPSA's power is constant, so voltage-dependent loads are updated until they stop changing."""
     pending, power = np.arange(len(points)), grid.injection(points, voltage)
     for _ in range(MOST_LOAD_ITERATIONS):
-        voltage[pending] = network.solve(power, voltage[pending])
+        voltage[pending] = _solve(circuit, power, voltage[pending])
         drawn = grid.injection(points[pending], voltage[pending])
         allowed = circuit.mismatch_tolerance_mva + 1e-9 * np.abs(drawn).max(axis=1)
         moving = np.abs(drawn - power).max(axis=1) > allowed
         pending, power = pending[moving], drawn[moving]
         if not len(pending):
             break
+    return voltage
+
+
+def _solve(circuit: Circuit, power: np.ndarray, seed: np.ndarray) -> np.ndarray:
+    """Side by side where that pays. A point that fails takes those beside it along, so they are tried again alone."""
+    voltage, copies = np.full_like(seed, np.nan), min(MOST_COPIES, MOST_COPIED_NODES // circuit.size)
+    if min(copies, len(power)) >= FEWEST_POINTS_ON_COPIES:
+        rows = np.minimum(np.arange(len(power) + -len(power) % copies), len(power) - 1).reshape(-1, copies)
+        with _network_of(circuit, copies) as network:
+            solved = network.solve(power[rows].reshape(len(rows), -1), seed[rows].reshape(len(rows), -1))
+        voltage = solved.reshape(-1, circuit.size)[: len(power)]
+    if (pending := np.isnan(voltage[:, 0])).any():
+        with _network_of(circuit, 1) as network:
+            voltage[pending] = network.solve(power[pending], seed[pending])
     return voltage
 
 
@@ -91,15 +107,18 @@ class _Network:
 
         self._network = network = pypsa.Network(ignore_standard_types=True)
         network.add("Bus", [SLACK, *self._free], v_nom=1.0, v_mag_pu_set=np.r_[1.0, set_point[circuit.free_nodes]])
-        regulated = [SLACK, *names[circuit.pv_nodes]]
-        controls = ["Slack"] + ["PV"] * len(circuit.pv_nodes)
-        network.add("Generator", regulated, bus=regulated, control=controls, p_set=0.0)
-        network.add("Load", self._free, bus=self._free)
+        # One generator at every bus, and no loads: a kind that some buses lack is summed bus by bus, in quadratic time.
+        controls = ["Slack", *np.where(np.isin(circuit.free_nodes, circuit.pv_nodes), "PV", "PQ")]
+        network.add("Generator", network.buses.index, bus=network.buses.index, control=controls)
         self._names = names
         if (shunt := circuit.total_shunt[circuit.free_nodes]).any():
             network.add("ShuntImpedance", self._free, bus=self._free, g=shunt.real, b=shunt.imag)
         branches = _branches(circuit, names)
         network.add("Transformer", branches.index, model="pi", s_nom=1.0, **branches)
+        # Every node reaches the slack. PyPSA's own search for islands would fill a table of all nodes by all nodes.
+        network.add("SubNetwork", ISLAND, carrier="AC")
+        network.buses["sub_network"] = network.transformers["sub_network"] = ISLAND
+        self._island = pypsa.SubNetwork(network, ISLAND)
 
     def retune(self, circuit: Circuit) -> bool:
         """Take on another circuit's taps and slack voltages. False if it differs in more than those can change."""
@@ -124,22 +143,23 @@ class _Network:
     def solve(self, power: np.ndarray, seed: np.ndarray) -> np.ndarray:
         network, free = self._network, self._circuit.free_nodes
         network.set_snapshots(pd.RangeIndex(len(power)))
-        loads, buses = network.loads_t, network.buses_t
-        loads["p_set"], loads["q_set"] = self._table(-power.real[:, free]), self._table(-power.imag[:, free])
-        # With the slack's column in place PyPSA adds none, and pandas writes a row at once instead of cell by cell.
-        start = np.column_stack([np.ones(len(seed)), seed[:, free]])
-        for name, values in (("v_mag_pu", np.abs(start)), ("v_ang", np.angle(start))):
-            buses[name] = pd.DataFrame(values, network.snapshots, network.buses.index)
-        result = network.pf(skip_pre=self._prepared, use_seed=True, x_tol=self._circuit.mismatch_tolerance_mva)
+        generators, buses = network.generators_t, network.buses_t
+        generators["p_set"], generators["q_set"] = self._table(power.real, 0), self._table(power.imag, 0)
+        buses["v_mag_pu"], buses["v_ang"] = self._table(np.abs(seed), 1), self._table(np.angle(seed), 0)
+        _, _, converged = self._island.pf(
+            skip_pre=self._prepared, use_seed=True, x_tol=self._circuit.mismatch_tolerance_mva
+        )
         self._prepared = True
         voltage = seed.copy()
         voltage[:, free] = buses.v_mag_pu[self._free].to_numpy() * np.exp(1j * buses.v_ang[self._free].to_numpy())
         # PyPSA does not raise when it fails, and may leave plausible numbers.
-        voltage[~result.converged.to_numpy(bool).all(axis=1)] = np.nan
+        voltage[~converged.to_numpy(bool)] = np.nan
         return voltage
 
-    def _table(self, values: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(values, self._network.snapshots, self._free.rename("name"))
+    def _table(self, by_node: np.ndarray, at_slack: float) -> pd.DataFrame:
+        """With the slack's column in place PyPSA adds none, and pandas writes a row at once, not cell by cell."""
+        values = np.insert(by_node[:, self._circuit.free_nodes], 0, at_slack, axis=1)
+        return pd.DataFrame(values, self._network.snapshots, self._network.buses.index)
 
 
 def _branches(circuit: Circuit, names: np.ndarray) -> pd.DataFrame:

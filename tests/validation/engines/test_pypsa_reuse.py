@@ -1,12 +1,15 @@
 """PyPSA's network is kept from one power flow to the next. Nothing of an earlier one may show in a later one."""
 
+import tracemalloc
 from dataclasses import fields, replace
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pypsa
 import pytest
 
+import gridclear
 from netsim.feeder import Feeder
 from tests.feeders import random_feeder, scaled
 from validation.circuit.admittances import Circuit
@@ -24,8 +27,8 @@ def grid():
 
 @pytest.fixture
 def kept(monkeypatch):
-    monkeypatch.setattr(pypsa_engine, "_last_used", kept := [])
-    return kept
+    monkeypatch.setattr(pypsa_engine, "_last_used", kept := {False: [], True: []})
+    return kept[False]
 
 
 def solve(grid, *p_mw):
@@ -59,7 +62,36 @@ def test_an_interrupted_network_is_not_kept(grid, kept, monkeypatch):
         raise KeyboardInterrupt
 
     solve(grid, 1)
-    monkeypatch.setattr(pypsa.Network, "pf", interrupt)
+    monkeypatch.setattr(pypsa.SubNetwork, "pf", interrupt)
     with pytest.raises(KeyboardInterrupt):
         solve(grid, 1)
     assert not kept
+
+
+def test_points_side_by_side_give_the_voltages_of_each_alone_even_beside_one_with_none(grid, kept):
+    p_mw = np.linspace(-0.5, 1, pypsa_engine.MOST_COPIES + 2)
+    together = solve(grid, *p_mw)
+    assert not kept
+    assert together[[0, 5, -1]] == pytest.approx(solve(grid, *p_mw[[0, 5, -1]]), abs=1e-9)
+    mixed = solve(grid, *p_mw[:-1], -1e4)
+    assert np.isnan(mixed[-1]).all()
+    assert mixed[:-1] == pytest.approx(together[:-1], abs=1e-9)
+
+
+@pytest.mark.slow
+def test_a_large_feeder_needs_no_table_of_all_buses_by_all_buses(tmp_path):
+    buses = np.arange(1, 6001)
+    pd.DataFrame({"bus": buses, "vn_kv": 11, "p_kw": 0.2, "is_slack": buses == 1}).to_csv(
+        tmp_path / "buses.csv", index=False
+    )
+    ends = {"from_bus": buses[1:] // 2, "to_bus": buses[1:]}
+    pd.DataFrame({**ends, "r_ohm": 0.1, "x_ohm": 0.1}).to_csv(tmp_path / "branches.csv", index=False)
+    fast = gridclear.check(tmp_path, engine="fast")
+    pypsa_engine._last_used[False].clear()
+    tracemalloc.start()
+    try:
+        result, peak = gridclear.check(tmp_path), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 4 * len(buses) ** 2
+    assert result.summary["v_min_pu"] == pytest.approx(fast.summary["v_min_pu"], abs=1e-8)
