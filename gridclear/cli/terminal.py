@@ -6,7 +6,7 @@ import sys
 import textwrap
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 SECONDS_BETWEEN_LOGGED_LINES = 2.0
 WIDEST_PROSE = 100
+COUNT = re.compile(r"\b(\d[\d,]*) of (\d[\d,]*)")
+BAR_WIDTH = 40
 
 
 def say(text: str, style: str = "") -> None:
@@ -30,13 +32,44 @@ def warn(text: str) -> None:
 
 @contextmanager
 def progress() -> Iterator[Callable[[str], None]]:
-    """A spinner on a terminal. In a log, plain lines, with those that differ only in their numbers thinned out."""
-    if sys.stderr.isatty():
-        from rich.text import Text
+    """Shows a command's lines of progress, and those of the long loops under it."""
+    from netsim.progress import reporting_to
 
-        with _console(sys.stderr).status("Starting") as status:
-            yield lambda text: status.update(Text(_printable(text)))
-        return
+    with _live() if sys.stderr.isatty() else nullcontext(_logged()) as show, reporting_to(show):
+        yield show
+
+
+@contextmanager
+def _live() -> Iterator[Callable[[str], None]]:
+    """A spinner with the step. A line that counts, as in "3 of 10", gets a bar. A note stays on the screen."""
+    from rich.console import Group
+    from rich.progress_bar import ProgressBar
+    from rich.text import Text
+
+    console, step, noted = _console(sys.stderr), Text("Starting"), False
+
+    def show(line: str) -> None:
+        nonlocal step, noted
+        text, counted = Text(_printable(line)), COUNT.search(line)
+        if line.startswith("Note: "):
+            if not noted:  # each regime of a comparison would say it again
+                console.print(text)
+            noted = True
+            return
+        # A bare count belongs to the step before it.
+        step = step if counted and counted.start() == 0 else text
+        if counted is None:
+            status.update(step)
+            return
+        done, total = (int(number.replace(",", "")) for number in counted.groups())
+        status.update(Group(step, ProgressBar(total, done, BAR_WIDTH), "", *[text] * (text is not step)))
+
+    with console.status(step) as status:
+        yield show
+
+
+def _logged() -> Callable[[str], None]:
+    """Plain lines, with those that differ only in their numbers thinned out."""
     last_logged: dict[str, float] = {}
 
     def log(text: str) -> None:
@@ -45,7 +78,7 @@ def progress() -> Iterator[Callable[[str], None]]:
             last_logged[kind] = now
             warn(text)
 
-    yield log
+    return log
 
 
 def show_catalogue(catalogue: "pd.DataFrame") -> None:

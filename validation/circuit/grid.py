@@ -23,8 +23,8 @@ from validation.circuit.tables import named
 BLOCK_CELLS = 200_000
 
 
-def blocks(count: int, width: int) -> Iterator[slice]:
-    step = max(1, BLOCK_CELLS // max(1, width))
+def blocks(count: int, width: int, most: int = BLOCK_CELLS) -> Iterator[slice]:
+    step = max(1, min(most, BLOCK_CELLS // max(1, width)))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 

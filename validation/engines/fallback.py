@@ -18,7 +18,7 @@ def solve_fast(grid: Grid, points: Points) -> tuple[np.ndarray, tuple[str, ...]]
         return voltage, ()
     failed = failed[np.argsort(np.abs(grid.constant_power(points[failed])).sum(axis=1), kind="stable")]
     for rows in np.split(failed, [FAILURES_PROBED]):
-        voltage[rows] = solve_with_pypsa(grid, points[rows])
+        voltage[rows] = solve_with_pypsa(grid, points[rows], is_chosen=False)
         if np.isnan(voltage[failed, 0]).all():
             return voltage, ()
     return voltage, ("The fast engine could not solve some points of this network; PyPSA solved them instead.",)

@@ -1,5 +1,7 @@
 """AC power flow in batches, by power-grid-model."""
 
+import threading
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -7,9 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from netsim.conditions import Conditions
+from netsim.progress import Meter
 from validation.circuit.admittances import Circuit
 from validation.circuit.grid import Grid, Points, blocks
 from validation.circuit.sensitivity import Linearisation
+from validation.engines.cores import in_parallel
 from validation.engines.trust import trusted
 
 WATTS = 1e6
@@ -27,17 +31,22 @@ _models: WeakKeyDictionary[Circuit, dict[bytes, "_Model"]] = WeakKeyDictionary()
 def solve_with_power_grid_model(grid: Grid, points: Points) -> np.ndarray:
     """Complex voltages, points by nodes. A point without a trustworthy solution is NaN."""
     nodes = grid.injecting_nodes(points.buses)
-    voltage = np.full((len(points), grid.circuit.size), np.nan, complex)
+    voltage, meter = np.empty((len(points), grid.circuit.size), complex), Meter(len(points), "power flows done")
+
+    def solve(circuit: Circuit, model: _Model, rows: np.ndarray) -> int:
+        pending = rows
+        for method in MOST_ITERATIONS:
+            if len(pending):
+                batch = points[pending]
+                solved = _hold_set_points(grid, circuit, model, batch, method)
+                voltage[pending] = trusted(grid, circuit, batch, solved)
+                pending = pending[np.isnan(voltage[pending, 0])]
+        return len(rows)
+
     for circuit, group in grid.set_points.groups(points.conditions):
-        model = _model_of(grid, circuit, nodes)
-        for block in blocks(len(group), circuit.size + len(circuit.pv_nodes) ** 2):
-            pending = group[block]
-            for method in MOST_ITERATIONS:
-                if len(pending):
-                    batch = points[pending]
-                    solved = _hold_set_points(grid, circuit, model, batch, method)
-                    voltage[pending] = trusted(grid, circuit, batch, solved)
-                    pending = pending[np.isnan(voltage[pending, 0])]
+        parts = [group[block] for block in blocks(len(group), circuit.size + len(circuit.pv_nodes) ** 2)]
+        for done in in_parallel(partial(solve, circuit, _model_of(grid, circuit, nodes)), parts):
+            meter.add(done)
     return voltage
 
 
@@ -79,7 +88,7 @@ class _Model:
     """The circuit in power-grid-model, with a generator for each of `nodes` and each voltage-dependent load."""
 
     def __init__(self, grid: Grid, circuit: Circuit, nodes: np.ndarray) -> None:
-        from power_grid_model import LoadGenType, PowerGridModel
+        from power_grid_model import LoadGenType
 
         self._nodes = nodes
         self._holds_set_points = len(circuit.pv_nodes) > 0
@@ -109,7 +118,16 @@ class _Model:
                 "type": np.r_[np.full(len(nodes), LoadGenType.const_power), dependence],
             },
         }  # fmt: skip
-        self._model: Any = PowerGridModel(input_arrays(components))
+        self._input, self._of_thread = input_arrays(components), threading.local()
+
+    @property
+    def _model(self) -> Any:
+        """A model keeps the failures of its last batch, so each thread has its own."""
+        from power_grid_model import PowerGridModel
+
+        if not hasattr(self._of_thread, "model"):
+            self._of_thread.model = PowerGridModel(self._input)
+        return self._of_thread.model
 
     def solve(self, grid: Grid, constant_power: np.ndarray, conditions: Conditions, method: str) -> np.ndarray:
         watts = constant_power[:, self._nodes] * WATTS

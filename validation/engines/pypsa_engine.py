@@ -8,6 +8,7 @@ from dataclasses import fields, replace
 import numpy as np
 import pandas as pd
 
+from netsim.progress import Meter, duration, tell
 from validation.circuit.admittances import Circuit
 from validation.circuit.grid import Grid, Points, blocks
 from validation.engines.trust import trusted
@@ -21,18 +22,33 @@ RETUNABLE = {"series", "tap", "start_shunt", "end_shunt", "slack_voltage"}
 MOST_COPIES, MOST_COPIED_NODES, FEWEST_POINTS_ON_COPIES = 12, 2000, 4
 # Setting PyPSA up takes longer than a few power flows, and regimes, rechecks and days all share one circuit.
 _last_used: dict[bool, deque["_Network"]] = {copied: deque(maxlen=1) for copied in (False, True)}
+# A few seconds' work, so that the time left is known early.
+MOST_POINTS_AT_ONCE = 40 * MOST_COPIES
+# No recheck has as many points, and a comparison spends these seconds on each of its regimes.
+LONG_SERIES, LONG_SECONDS = 20, 30
 
 
-def solve_with_pypsa(grid: Grid, points: Points) -> np.ndarray:
-    """Complex voltages, points by nodes. A point without a trustworthy solution is NaN."""
-    voltage = np.empty((len(points), grid.circuit.size), complex)
+def solve_with_pypsa(grid: Grid, points: Points, is_chosen: bool = True) -> np.ndarray:
+    """Complex voltages, points by nodes. A point without a trustworthy solution is NaN.
+
+    `is_chosen` is false where the fast engine has had its turn, and so cannot be advised.
+    """
+    voltage, meter = np.empty((len(points), grid.circuit.size), complex), Meter(len(points), "power flows done")
+    may_advise = is_chosen and len(points) > LONG_SERIES
     for circuit, group in _circuits(grid, points):
         voltage[group] = circuit.no_load_voltage
-        for block in blocks(len(group) if len(circuit.free_nodes) else 0, circuit.size):
+        for block in blocks(len(group) if len(circuit.free_nodes) else 0, circuit.size, MOST_POINTS_AT_ONCE):
             rows = group[block]
             with quietly():
                 solved = _settle_loads(grid, circuit, points[rows], voltage[rows])
             voltage[rows] = trusted(grid, circuit, points[rows], solved)
+            meter.add(len(rows))
+            if may_advise and meter.seconds_left > LONG_SECONDS:
+                may_advise = False
+                tell(
+                    f"Note: PyPSA needs about {duration(meter.seconds_left)} more for these intervals. --engine fast "
+                    "would save most of that, and PyPSA would still repeat the worst of them."
+                )
     return voltage
 
 
