@@ -105,7 +105,7 @@ def _in_result_folder(source: TableSource) -> bool:
     if not isinstance(source, str | PathLike):
         return False
     path = Path(source)
-    return path.name == "schedule.csv" and all(
+    return path.name in ("schedule.csv", "schedule.parquet") and all(
         (path.parent / name).is_file() for name in ("summary.json", "network.json")
     )
 

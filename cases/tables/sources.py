@@ -15,6 +15,7 @@ from cases.tables.cells import Cells, cell_text
 from cases.tables.columns import Column, squash
 from cases.tables.headers import HEADER_SEARCH_ROWS, find_header, stamp_positions
 from cases.tables.layout import build_sheet
+from cases.tables.parquet import is_parquet, read_parquet_input
 from cases.tables.records import bounded_lines, count_lines, records
 from cases.tables.sheet import Sheet, TableSource
 from cases.tables.text import encoding_notes, open_text
@@ -33,7 +34,10 @@ def open_sheet(source: TableSource, columns: Sequence[Column], name: str, long_f
     if isinstance(source, str | PathLike):
         path = Path(source)
         known = {spelling for column in columns for spelling in column.spellings()}
-        sheet = _from_workbook(path, known, name) if is_workbook(path) else _from_text(path, known, long_form)
+        if is_parquet(path):
+            sheet = _from_frame(read_parquet_input(path), str(path))
+        else:
+            sheet = _from_workbook(path, known, name) if is_workbook(path) else _from_text(path, known, long_form)
     else:
         sheet = _from_frame(source if isinstance(source, pd.DataFrame) else _inline_frame(source, name), name)
     if not len(sheet.rows):
