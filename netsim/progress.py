@@ -30,7 +30,8 @@ class Meter:
     def __init__(self, total: int, what: str) -> None:
         self._total, self._what, self._done, self._spoke = total, what, 0, monotonic()
         self._first: tuple[int, float] | None = None
-        self.seconds_left = 0.0
+        # Taken now, as a library's own thread may do the adding.
+        self._listener, self.seconds_left = _listener.get(), 0.0
 
     def add(self, amount: int) -> None:
         """The first step also loads libraries and builds models, so the pace is that of the later ones."""
@@ -38,10 +39,10 @@ class Meter:
         done, then = self._first = self._first or (self._done, now)
         if self._done > done:
             self.seconds_left = (now - then) / (self._done - done) * (self._total - self._done)
-        if self._done < self._total and now - self._spoke >= SECONDS_BETWEEN_LINES:
+        if self._listener and self._done < self._total and now - self._spoke >= SECONDS_BETWEEN_LINES:
             self._spoke = now
             left = f", about {duration(self.seconds_left)} left" if self.seconds_left else ""
-            tell(f"{self._done:,} of {self._total:,} {self._what}{left}")
+            self._listener(f"{self._done:,} of {self._total:,} {self._what}{left}")
 
 
 def duration(seconds: float) -> str:

@@ -14,11 +14,16 @@ BLOCK_ROWS = 250_000
 
 @dataclass(frozen=True, eq=False)
 class LongTable:
-    """`part` returns the rows of a slice of `count` units, such as intervals, with `rows_each` rows to a unit."""
+    """`part` returns the rows of a slice of `count` units, such as intervals, with `rows_each` rows to a unit.
+
+    Where a unit has several rows, it is an interval, and every interval has the same labels in the same order.
+    `at_hand` are columns that exist as time-by-component tables too, so that `wide` need not build the rows.
+    """
 
     part: Callable[[slice], pd.DataFrame]
     count: int
     rows_each: int = 1
+    at_hand: Mapping[str, pd.DataFrame] | None = None
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> "LongTable":
@@ -30,7 +35,8 @@ class LongTable:
     @classmethod
     def from_wide(cls, **tables: pd.DataFrame) -> "LongTable":
         """From time-by-component tables with equal labels."""
-        return cls(partial(_intervals, tables), *next(iter(tables.values())).shape)
+        count, rows_each = next(iter(tables.values())).shape
+        return cls(partial(_intervals, tables), count, rows_each, tables)
 
     def blocks(self) -> Iterator[pd.DataFrame]:
         """At least one block, so that an empty table keeps its columns. Blocks may be views: do not change them."""
@@ -46,6 +52,11 @@ class LongTable:
 
     def wide(self, value: str, by: str) -> pd.DataFrame:
         """Time by the labels in column `by`. Rows with the same time and label are added up."""
+        if (table := (self.at_hand or {}).get(value)) is not None and table.columns.names == [by]:
+            return table.rename_axis(index=None, columns=None)
+        labels = pd.Index(self.head()[by]).rename(None)
+        if len(labels) > 1 and labels.is_unique:
+            return pd.concat([_folded(block, value, labels) for block in self.blocks()])
         parts = [_spread(block, value, by) for block in self.blocks()]
         joined = pd.concat(parts)
         return joined if joined.index.is_unique else joined.groupby(level=0).sum(min_count=1)
@@ -57,6 +68,11 @@ def _rows(frame: pd.DataFrame, rows: slice) -> pd.DataFrame:
 
 def _intervals(tables: Mapping[str, pd.DataFrame], intervals: slice) -> pd.DataFrame:
     return long_table(**{name: table.iloc[intervals] for name, table in tables.items()})
+
+
+def _folded(block: pd.DataFrame, value: str, labels: pd.Index) -> pd.DataFrame:
+    times = pd.Index(block.time.iloc[:: len(labels)]).rename(None)
+    return pd.DataFrame(block[value].to_numpy(float).reshape(-1, len(labels)), times, labels, copy=True)
 
 
 def _spread(block: pd.DataFrame, value: str, by: str) -> pd.DataFrame:

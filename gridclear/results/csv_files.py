@@ -8,71 +8,36 @@ import pandas as pd
 import polars as pl
 
 from cases.tables import protect_text, unprotect_text
+from cases.tables.parquet import as_pandas, in_zone
 from gridclear.contents.long_table import LongTable
+from gridclear.results.columns import TYPES, Field, describe, encode, encoded_blocks
 from netsim.timeline import format_time
-
-# A column as the Table Schema standard describes it: its name, its type, and here a time column's zone.
-Field = dict[str, str]
-TYPES = {"boolean": pl.Boolean, "integer": pl.Int64, "number": pl.Float64, "datetime": pl.String, "string": pl.String}
 
 
 def write_csv(table: LongTable, path: Path) -> list[Field]:
-    fields = [_describe(column) for _, column in table.head().items()]
     with path.open("wb") as file:
-        for number, block in enumerate(table.blocks()):
-            columns = {
-                protect_text(field["name"]): _encode(block.iloc[:, at], field) for at, field in enumerate(fields)
-            }
-            file.write(pl.DataFrame(columns).write_csv(include_header=number == 0).encode())
-    return fields
+        for number, block in enumerate(encoded_blocks(table, _encode, path.name)):
+            file.write(block.rename(protect_text).write_csv(include_header=number == 0).encode())
+    return describe(table)
 
 
-def read_csv(path: Path, fields: list[Field]) -> LongTable:
+def read_csv(path: Path, fields: list[Field]) -> pd.DataFrame:
     schema = {protect_text(field["name"]): TYPES[field["type"]] for field in fields}
     with path.open("rb") as file:
         stored = pl.read_csv(file, schema_overrides=schema)
     columns = {field["name"]: _decode(stored[protect_text(field["name"])], field) for field in fields}
-    return LongTable.of(pd.DataFrame(columns, copy=False))
-
-
-def _describe(column: pd.Series) -> Field:
-    kinds = {"b": "boolean", "i": "integer", "u": "integer", "f": "number", "M": "datetime"}
-    field = {"name": str(column.name), "type": kinds.get(column.dtype.kind, "string")}
-    if zone := getattr(column.dtype, "tz", None):
-        field["timezone"] = str(zone)
-    return field
+    return pd.DataFrame(columns, copy=False)
 
 
 def _encode(column: pd.Series, field: Field) -> pl.Series:
-    if field["type"] == "number":
-        return pl.Series(column.to_numpy(float, na_value=np.nan), nan_to_null=True)
-    codes, distinct = pd.factorize(column)
-    if field["type"] == "datetime":
-        values: list[Any] = [format_time(time) for time in distinct]
-    elif field["type"] == "string":
-        values = [protect_text(str(text)) or None for text in distinct]
-    else:
-        values = distinct.tolist()
-    # A missing value has the code -1, which picks the null at the end.
-    return pl.Series([*values, None], dtype=TYPES[field["type"]]).gather(codes % (len(values) + 1))
+    return encode(column, field, format_time if field["type"] == "datetime" else lambda text: protect_text(str(text)))
 
 
 def _decode(column: pl.Series, field: Field) -> Any:
-    if field["type"] in ("integer", "boolean") and column.has_nulls():
-        return pd.array(column.to_list(), "Int64" if field["type"] == "integer" else "boolean")
     if column.dtype != pl.String:
-        return column.to_numpy(writable=True)
-    column = column.fill_null("")
-    texts = column.unique().sort()
-    codes = texts.search_sorted(column).to_numpy()
+        return as_pandas(column)
+    codes, texts = pd.factorize(as_pandas(column))
     if field["type"] == "string":
         return np.array([unprotect_text(text) for text in texts], object)[codes]
-    times = pd.to_datetime(texts.to_list(), format="ISO8601", utc="timezone" in field)
-    return _in_zone(times, field.get("timezone"))[codes]
-
-
-def _in_zone(times: pd.DatetimeIndex, zone: str | None) -> pd.DatetimeIndex:
-    try:
-        return times.tz_convert(zone) if zone else times
-    except (KeyError, ValueError):
-        return times  # the same instants in UTC, where this machine does not know the zone
+    times = pd.to_datetime(texts.tolist(), format="ISO8601", utc="timezone" in field)
+    return in_zone(times, field.get("timezone"))[codes]

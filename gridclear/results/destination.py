@@ -16,8 +16,14 @@ SUMMARY, REPORT, CONTENTS = "summary.json", "report.html", "datapackage.json"
 PACKAGE_NAME = "gridclear-result"
 # File browsers leave these in any folder that they have shown.
 LITTER = (".DS_Store", "Thumbs.db")
+FORMATS = ("csv", "parquet")
 
 Folder = str | PathLike[str]
+
+
+def require_format(format: str) -> None:
+    if format not in FORMATS:
+        raise InputError(f"format cannot be {format!r}; choose from {', '.join(FORMATS)}")
 
 
 def require_free(folder: Folder | None, inputs: Iterable[Any] = ()) -> None:

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from polars.exceptions import PolarsError
+from polars.exceptions import PanicException, PolarsError
 
+from gridclear.contents.long_table import LongTable
 from gridclear.contents.summary import FORMAT_VERSION, overall_verdict
 from gridclear.results.csv_files import read_csv
 from gridclear.results.destination import CONTENTS, SUMMARY, Folder, read_contents, unfinished_beside
+from gridclear.results.parquet_files import read_stored_parquet
 from gridclear.results.result import Result
 from netsim.errors import InputError
 
@@ -36,8 +38,10 @@ def load_result(folder: Folder) -> Result:
     for resource in contents["resources"]:
         file = path / resource["path"]
         with _reading(file):
-            if file.suffix == ".csv":
-                tables[file.stem] = read_csv(file, resource["schema"]["fields"])
+            # A Parquet file with no schema is the twin of a CSV file.
+            if file.suffix == ".csv" or "schema" in resource:
+                read = read_csv if file.suffix == ".csv" else read_stored_parquet
+                tables[file.stem] = LongTable.of(read(file, resource["schema"]["fields"]))
             elif file.suffix == ".json" and file.name != SUMMARY:
                 documents[file.stem] = file.read_bytes().decode()
                 json.loads(documents[file.stem])
@@ -48,6 +52,6 @@ def load_result(folder: Folder) -> Result:
 def _reading(file: Path) -> Iterator[None]:
     try:
         yield
-    except (OSError, ValueError, LookupError, TypeError, PolarsError) as error:
+    except (OSError, ValueError, LookupError, TypeError, PolarsError, PanicException) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(f"{file}: this file of the result is missing or damaged ({cause})") from error

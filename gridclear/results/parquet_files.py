@@ -1,21 +1,50 @@
-"""The tables that are also written as Parquet, for other tools. A result is read back from its CSV files."""
+"""A result's tables as Parquet, with times as times, and text as it is, since no spreadsheet runs it."""
 
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 
 import pandas as pd
 import polars as pl
+from polars.io.plugins import register_io_source
 
-PARQUET_TABLES = ("runs",)
+from cases.tables.parquet import ZONE_KEY, read_parquet
+from gridclear.contents.long_table import LongTable
+from gridclear.results.columns import Field, describe, encode, encoded_blocks
+
+ROWS_PER_GROUP = 250_000
 
 
-def write_parquet(table: pd.DataFrame, path: Path) -> None:
+def write_parquet(table: LongTable, path: Path) -> list[Field]:
+    """polars draws the blocks one by one, and packs each while the next is made."""
+    fields, frames = describe(table), encoded_blocks(table, _encode, path.name)
+    first = next(frames)
+
+    def source(*_: object) -> Iterator[pl.DataFrame]:
+        yield from chain([first], frames)
+
+    zones = {ZONE_KEY.format(field["name"]): field["timezone"] for field in fields if "timezone" in field}
     with path.open("wb") as file:
-        pl.DataFrame({str(name): _encode(column) for name, column in table.items()}).write_parquet(file)
+        register_io_source(source, schema=first.schema).sink_parquet(
+            file, compression="zstd", compression_level=1, row_group_size=ROWS_PER_GROUP, metadata=zones
+        )
+    return fields
 
 
-def _encode(column: pd.Series) -> pl.Series:
-    if column.dtype == object:
-        return pl.Series([text or None for text in column], dtype=pl.String)
-    if column.dtype == "Int64":
-        return pl.Series(column.to_numpy(object, na_value=None).tolist(), dtype=pl.Int64)
-    return pl.Series(column.to_numpy(), nan_to_null=True)
+def read_stored_parquet(path: Path, fields: list[Field]) -> pd.DataFrame:
+    table = read_parquet(path)
+    if list(table) != [field["name"] for field in fields]:
+        raise ValueError("it has other columns than were written")
+    return table
+
+
+def _encode(column: pd.Series, field: Field) -> pl.Series:
+    if field["type"] != "datetime":
+        return encode(column, field)
+    times = pl.Series(column.to_numpy("datetime64[us]"))
+    if "timezone" in field:
+        times = times.dt.replace_time_zone("UTC")
+        with suppress(pl.exceptions.PolarsError):
+            times = times.dt.convert_time_zone(field["timezone"])
+    return times

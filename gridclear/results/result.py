@@ -14,11 +14,14 @@ class Result(Contents):
 
     __slots__ = ()
 
-    def save(self, folder: Folder) -> Path:
-        """Write the result folder, in place of an earlier result or an empty folder, and return its path."""
+    def save(self, folder: Folder, format: str = "csv") -> Path:
+        """Write the result folder, in place of an earlier result or an empty folder, and return its path.
+
+        `format` is that of the tables: "csv", or "parquet", which is smaller and faster for a long series.
+        """
         from gridclear.results.saving import save_result
 
-        return save_result(self, folder)
+        return save_result(self, folder, format)
 
     def _repr_html_(self) -> str:
         from gridclear.report.page import notebook_html

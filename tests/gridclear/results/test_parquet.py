@@ -1,0 +1,86 @@
+import datetime
+
+import pandas as pd
+import polars as pl
+import pytest
+
+import gridclear
+from cases import size_limits
+from gridclear.contents import long_table
+from gridclear.contents.long_table import LongTable
+from gridclear.results.result import Result
+from tests.gridclear.results.test_folders import assert_same
+from tests.gridclear.support import FORMULA, files_in, street_schedule
+
+
+@pytest.fixture
+def folder(checked, tmp_path):
+    return checked.save(tmp_path / "[a] result", format="parquet")
+
+
+def test_the_tables_are_those_of_the_csv_files_and_load_back(checked, checked_folder, folder, tmp_path):
+    assert set(map(str, files_in(folder))) == {
+        str(name).replace(".csv", ".parquet") for name in files_in(checked_folder)
+    }
+    schedule = pl.read_parquet(folder / "schedule.parquet", glob=False)
+    assert schedule.row(0) == (datetime.datetime(2026, 6, 1, 10), FORMULA, 9, 0.0, 0.0)
+    loaded = gridclear.load_result(folder)
+    assert_same(loaded, checked)
+    assert files_in(loaded.save(tmp_path / "csv")) == files_in(checked_folder)
+    assert files_in(loaded.save(tmp_path / "again", "parquet")) == files_in(folder)
+
+
+def test_small_blocks_give_the_same_tables_and_one_format_replaces_the_other(
+    checked, checked_folder, folder, monkeypatch
+):
+    monkeypatch.setattr(long_table, "BLOCK_ROWS", 7)
+    assert_same(gridclear.load_result(checked.save(folder, "parquet")), checked)
+    assert files_in(checked.save(folder)) == files_in(checked_folder)
+
+
+def test_a_check_of_the_folder_repeats_its_verdict(checked, folder):
+    again = gridclear.check(folder / "network.json", folder / "schedule.parquet")
+    assert again.verdict == checked.verdict
+    pd.testing.assert_frame_equal(again.schedule, checked.schedule)
+    assert again.violations.value.tolist() == pytest.approx(checked.violations.value.tolist())
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", datetime.timezone(datetime.timedelta(hours=9.5))])
+def test_times_keep_their_zone_and_an_empty_table_its_columns(street, zone, tmp_path):
+    times = pd.date_range("2026-10-25 01:00", periods=4, freq="h", tz=zone)
+    result = gridclear.check(street, street_schedule(0.001, times), engine="fast")
+    assert result.violations.empty
+    assert_same(gridclear.load_result(result.save(tmp_path, "parquet")), result)
+    again = gridclear.check(tmp_path / "network.json", tmp_path / "schedule.parquet", engine="fast")
+    assert again.summary["settings"]["start"] == result.summary["settings"]["start"]
+
+
+def test_a_damaged_or_oversized_file_and_an_unknown_format_are_refused(checked, folder, monkeypatch):
+    file = folder / "schedule.parquet"
+    with pytest.raises(gridclear.InputError, match="choose from csv, parquet"):
+        checked.save(folder, "xlsx")
+    with monkeypatch.context() as patch, pytest.raises(gridclear.InputError, match="cells is over the limit"):
+        patch.setattr(size_limits, "MOST_CELLS", 10)
+        gridclear.check(folder / "network.json", file)
+    file.write_bytes(file.read_bytes()[:-20])
+    with pytest.raises(gridclear.InputError, match=r"schedule\.parquet: .* not a readable Parquet"):
+        gridclear.check(folder / "network.json", file)
+    for content in (file.read_bytes(), (folder / "voltages.parquet").read_bytes()):
+        file.write_bytes(content)
+        with pytest.raises(gridclear.InputError, match=r"schedule\.parquet: .* damaged"):
+            gridclear.load_result(folder)
+
+
+@pytest.mark.parametrize(
+    ("failure", "raised"), [(KeyboardInterrupt(), KeyboardInterrupt), (OSError(28, "full"), gridclear.InputError)]
+)
+def test_a_failure_in_a_later_block_leaves_all_as_it_was(checked, folder, failure, raised):
+    def part(rows):
+        if rows.start:
+            raise failure
+        return pd.DataFrame({"p_mw": [1.0]})
+
+    tables, before = checked.tables.stored | {"more": LongTable(part, 10**6)}, files_in(folder.parent)
+    with pytest.raises(raised):
+        Result(checked.facts, tables, checked.documents.stored, {}).save(folder, "parquet")
+    assert files_in(folder.parent) == before
