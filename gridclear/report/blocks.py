@@ -53,6 +53,13 @@ class Chart:
 
 
 @dataclass(frozen=True)
+class Panels:
+    """Small charts, as many in a row as the page has room for."""
+
+    charts: Sequence[Chart]
+
+
+@dataclass(frozen=True)
 class Drawing:
     """The feeder with its time slider; see `drawFeeder` in report.js."""
 
@@ -68,7 +75,17 @@ class Choice:
     chosen: str = ""
 
 
-Block = Text | Bullets | Table | Chart | Drawing | Choice
+Block = Text | Bullets | Table | Chart | Panels | Drawing | Choice
+
+
+@dataclass(frozen=True)
+class KeyFigure:
+    """One of the few under the verdict. `mark` is the verdict whose colour it takes, if any."""
+
+    label: str
+    value: str
+    remark: str = ""
+    mark: str = ""
 
 
 def _texts(column: pd.Series) -> list[str]:

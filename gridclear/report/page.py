@@ -1,6 +1,8 @@
 """Putting the sections on a page."""
 
 import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -10,40 +12,55 @@ from markupsafe import Markup
 
 from gridclear.contents.contents import Contents
 from gridclear.contents.summary import plain
-from gridclear.report.blocks import Block
-from gridclear.report.sections import SECTIONS
+from gridclear.report.blocks import Block, KeyFigure
+from gridclear.report.sections import FEEDER, FIGURES, SECTIONS
+from gridclear.report.sections.opening import key_figures
 from gridclear.report.sections.studies import study_sections
-from gridclear.report.sections.sweep import sweep_sections
+from gridclear.report.sections.sweep import sweep_key_figures, sweep_sections
 from gridclear.report.view import View
 
-Sections = list[tuple[str, list[Block]]]
+TABLES_OF_FIGURES = (FIGURES, "Totals", "Figures by kind")
+
+
+@dataclass(frozen=True)
+class Page:
+    """The sections that have something to show, by title. `regime` is whose key figures a comparison opens with."""
+
+    sections: dict[str, list[Block]]
+    key_figures: Sequence[KeyFigure] = ()
+    regime: str = ""
+    time: Mapping[str, Any] = field(default_factory=dict)
 
 
 def report_html(result: Contents) -> str:
-    return _report(result, *_contents(result), opening=True)
+    return _report(result, _page(result), opening=True)
 
 
 def notebook_html(result: Contents) -> str:
     """The verdict and figures as plain HTML, which any viewer shows, and the rest of the report in a frame."""
-    ((_, figures), *rest), time = _contents(result)
+    page = _page(result)
+    title = next(title for title in TABLES_OF_FIGURES if title in page.sections)
+    figures = page.sections.pop(title)
     template = _templates().get_template("notebook.html")
-    return template.render(summary=result.facts, figures=figures, report=_report(result, rest, time, opening=False))
+    return template.render(summary=result.facts, figures=figures, report=_report(result, page, opening=False))
 
 
-def _contents(result: Contents) -> tuple[Sections, dict[str, Any]]:
-    """The sections that have something to show, the figures first, and their time axis."""
+def _page(result: Contents) -> Page:
     if "totals" in result.tables:
-        return sweep_sections(result), {}
+        return Page(dict(sweep_sections(result)), sweep_key_figures(result))
     if "studies" in result.tables:
-        return study_sections(result), {}
+        return Page(dict(study_sections(result)))
     view = View(result)
-    return [(title, blocks) for title, section in SECTIONS if (blocks := section(view))], view.time_axis()
+    sections = {title: blocks for title, section in SECTIONS if (blocks := section(view))}
+    if next(iter(sections)) == FIGURES:
+        sections = {"The worst place and time": sections.pop(FEEDER), **sections}
+    return Page(sections, key_figures(view), view.main if result.regimes else "", view.time_axis())
 
 
-def _report(result: Contents, sections: Sections, time: dict[str, Any], opening: bool) -> str:
+def _report(result: Contents, page: Page, opening: bool) -> str:
     # Plotly's own module takes long to import, and only its script is needed.
     plotly = files("plotly").joinpath("package_data", "plotly.min.js").read_text(encoding="utf-8")
-    parts = {"opening": opening, "sections": sections, "time": time, "plotly": plotly}
+    parts = {"opening": opening, "plotly": plotly, **vars(page)}
     return _templates().get_template("report.html").render(summary=result.facts, verdict=result.verdict, **parts)
 
 

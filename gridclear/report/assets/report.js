@@ -1,10 +1,15 @@
 "use strict";
 const TIME = JSON.parse(document.getElementById("time").textContent);
-const CONFIG = { responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]] };
+// On a phone, a finger on a chart scrolls the page, and no margin is spent on labels.
+const NARROW = matchMedia("(max-width: 600px)").matches;
+const CONFIG = { responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "resetScale2d"]], ...(NARROW && { displayModeBar: false }) };
+// The same on any screen: a page's width, or half of it for a panel.
+const SVG_WIDTH = 900;
 const AXIS = { gridcolor: "#ececec", zerolinecolor: "#bdbdbd", automargin: true };
 const STYLE = {
-  font: { family: "system-ui, sans-serif", size: 13, color: "#1c1c1c" },
-  margin: { l: 70, r: 80, t: 30, b: 50 },
+  font: { family: "system-ui, sans-serif", size: NARROW ? 11 : 13, color: "#1c1c1c" },
+  margin: NARROW ? { l: 40, r: 8, t: 30, b: 40 } : { l: 70, r: 80, t: 30, b: 50 },
+  ...(NARROW && { dragmode: false }),
   legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
   hoverlabel: { namelength: -1 },
   showlegend: true,
@@ -20,6 +25,17 @@ const LOADING_CLASSES = [
 const LINK_COLOUR = "#007a59";
 
 const dataOf = (element) => JSON.parse(element.querySelector("script").textContent);
+
+function offerDownload(plot) {
+  const section = plot.closest("section");
+  const plots = [...section.querySelectorAll(".chart, .canvas")];
+  const title = section.querySelector("h2").textContent.toLowerCase().replace(/\W+/g, "-");
+  const filename = plots.length > 1 ? `${title}-${plots.indexOf(plot) + 1}` : title;
+  const width = plot.closest(".panels") ? SVG_WIDTH / 2 : SVG_WIDTH;
+  const button = Object.assign(document.createElement("button"), { type: "button", textContent: "Download SVG" });
+  button.addEventListener("click", () => Plotly.downloadImage(plot, { format: "svg", filename, width, height: plot.layout.height }));
+  plot.after(button);
+}
 
 function barsOverTime() {
   const instants = TIME.edges.map((edge) => Date.parse(`${edge.replace(" ", "T")}Z`));
@@ -37,8 +53,16 @@ function drawChart(element) {
   for (const trace of overTime) Object.assign(trace, trace.type === "bar" ? barsOverTime() : stepsOverTime(trace.y));
   const time = overTime.length ? { title: { text: TIME.title }, range: [TIME.edges[0], TIME.edges.at(-1)] } : {};
   const axes = { xaxis: { ...AXIS, ...time, ...layout.xaxis }, yaxis: { ...AXIS, ...layout.yaxis } };
+  const whole = { ...STYLE, height: 340, hovermode: "x unified", ...layout, ...axes };
+  if (element.closest(".panels")) whole.dragmode = false;
+  if (NARROW) {
+    whole.height = layout.scene ? 400 : whole.height;
+    for (const note of whole.annotations ?? []) if (note.xref === "paper") Object.assign(note, { xanchor: "right", yanchor: "bottom" });
+  }
   element.classList.add("drawn");
-  Plotly.newPlot(element, data, { ...STYLE, height: 340, hovermode: "x unified", ...layout, ...axes }, CONFIG);
+  element.style.height = `${whole.height}px`;
+  Plotly.newPlot(element, data, whole, element.closest(".panels") ? { ...CONFIG, displayModeBar: false } : CONFIG);
+  offerDownload(element);
 }
 
 function drawVisibleCharts() {
@@ -72,13 +96,13 @@ function branchTraces(feeder, loading) {
   ];
 }
 
-const busSize = (feeder) => Math.max(4, Math.min(14, 130 / Math.sqrt(feeder.buses.length)));
+const busSize = (feeder) => Math.max(4, Math.min(14, (NARROW ? 65 : 130) / Math.sqrt(feeder.buses.length)));
 
 function busTraces(feeder, voltage) {
   const size = busSize(feeder);
   const [low, high] = feeder.band;
   const colours = { colorscale: VOLTAGE_COLOURS, cmin: low - (high - low) / 10, cmax: high + (high - low) / 10 };
-  const colorbar = { title: { text: "Voltage (pu)", side: "right" }, thickness: 12, outlinewidth: 0 };
+  const colorbar = { title: { text: "Voltage (pu)", side: "right" }, thickness: 12, outlinewidth: 0, ...(NARROW && { orientation: "h" }) };
   const [sites, sources] = [new Set(feeder.sites), new Set(feeder.sources)];
   const where = (test) => voltage.map((_, at) => at).filter((at) => test(voltage[at], at));
   const trace = (buses, marker, more) => ({
@@ -138,9 +162,9 @@ function drawFeeder(element) {
     return [low - margin, high + margin];
   };
   const layout = {
-    ...STYLE, hovermode: "closest", uirevision: 1, annotations: labels(feeder), margin: { l: 4, r: 80, t: 30, b: 4 },
-    legend: { ...STYLE.legend, itemclick: false, itemdoubleclick: false, font: { size: 12 }, y: 0, yanchor: "top" },
-    height: feeder.mapped ? 620 : Math.max(260, Math.min(860, 110 + 22 * rows)),
+    ...STYLE, hovermode: "closest", uirevision: 1, annotations: labels(feeder), margin: { l: 4, r: NARROW ? 4 : 80, t: NARROW ? 8 : 30, b: 4 },
+    legend: { ...STYLE.legend, itemclick: false, itemdoubleclick: false, font: { size: NARROW ? 9 : 12 }, y: 0, yanchor: "top" },
+    height: feeder.mapped ? (NARROW ? 440 : 620) : Math.max(NARROW ? 340 : 260, Math.min(NARROW ? 560 : 860, 110 + 22 * rows)),
     xaxis: { visible: false, range: padded(withLinks(feeder.x, 0)) },
     yaxis: { visible: false, range: padded(withLinks(feeder.y, 1)), ...(feeder.mapped && { scaleanchor: "x" }) },
   };
@@ -156,6 +180,7 @@ function drawFeeder(element) {
   menu.addEventListener("change", draw);
   slider.addEventListener("input", draw);
   draw();
+  offerDownload(canvas);
 }
 
 for (const choice of document.querySelectorAll(".choice")) {

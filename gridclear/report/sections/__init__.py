@@ -8,6 +8,7 @@ from gridclear.report.sections import (
     limits,
     money,
     nodal_prices,
+    opening,
     overview,
     phases,
     region,
@@ -17,10 +18,14 @@ from gridclear.report.sections import (
 )
 from gridclear.report.view import Section
 
+FIGURES, FEEDER = "Figures", "The feeder"
+# Those before the figures answer a command's question. Where none has anything to show, the feeder takes their place.
 SECTIONS: list[tuple[str, Section]] = [
-    ("Figures", overview.figures),
     ("Absorbable region", region.absorbable),
-    ("The feeder", feeder.drawing),
+    ("Side by side", opening.side_by_side),
+    (FIGURES, overview.figures),
+    ("Edges of the region", region.edges),
+    (FEEDER, feeder.drawing),
     ("Voltage", limits.voltage),
     ("Loading", limits.loading),
     ("Phases", phases.by_phase),

@@ -8,6 +8,8 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from gridclear.contents.figure_labels import number
+from gridclear.contents.violations import describe, worst_by_limit
 from gridclear.report.blocks import Block, Drawing, Text
 from gridclear.report.charts import as_text, compact
 from gridclear.report.layout import Positions, arc, geographic_positions, tree_positions
@@ -21,6 +23,9 @@ MOST_VALUES = 300_000
 FEWEST_FRAMES, MOST_FRAMES = 12, 96
 VOLTAGE_STEP_PU, LOADING_STEP_PERCENT = 1e-4, 0.1
 BEND = 0.08
+DRAWN_KINDS = ("overvoltage", "undervoltage", "overload")
+# Beyond the usual tolerances, in half bands or ratings.
+JUST_PAST = 0.01
 
 
 def drawing(view: View) -> list[Block]:
@@ -29,12 +34,13 @@ def drawing(view: View) -> list[Block]:
     sources = [*grids.bus[grids.in_service.astype(bool)], *generators.bus[generators.slack.astype(bool)]]
     mapped = geographic_positions(graph, view.buses)
     positions = mapped or tree_positions(graph, sources)
-    unbalance = {name: _unbalance(view, name) for name in view.regimes}
-    stress = {name: _stress(view, name, unbalance[name]) for name in view.regimes}
+    undrawn = {name: _undrawn(view, name) for name in view.regimes}
+    unbalance = {name: _unbalance(view, undrawn[name]) for name in view.regimes}
+    stress = {name: _stress(view, name, undrawn[name], unbalance[name]) for name in view.regimes}
     frames = _frames(view, np.max(list(stress.values()), axis=0))
     places = np.array([positions.get(bus, (np.nan, np.nan)) for bus in view.buses.index])
     sites = _participants(view)
-    data = {
+    data: dict[str, Any] = {
         "mapped": mapped is not None,
         "x": compact(places[:, 0]),
         "y": compact(places[:, 1]),
@@ -59,8 +65,23 @@ def drawing(view: View) -> list[Block]:
         f" It stops at the worst interval of each of {len(frames)} periods." if len(frames) < len(view.times) else ""
     )
     phases = " Each bus and branch shows its phase nearest to or furthest past a limit." if view.in_three_phases else ""
-    text = f"Buses are drawn {place}.{phases} The slider starts at the most stressed interval.{thinned}"
+    worst = _at_worst(view, frames[data["frame"]], undrawn[view.main])
+    text = f"{worst} The slider starts there.{thinned} Buses are drawn {place}.{phases}"
     return [Text(text), Drawing(data)]
+
+
+def _at_worst(view: View, interval: int, undrawn: pd.DataFrame) -> str:
+    voltage, loading = (tables[view.main].iloc[interval].dropna() for tables in (view.voltages, view.loadings))
+    found = []
+    if len(voltage):
+        low, high = (f"{number(voltage[bus], 'pu')} pu at bus {bus}" for bus in (voltage.idxmin(), voltage.idxmax()))
+        found.append(f", with voltages from {low} to {high}")
+    if len(loading):
+        found.append(f", and {loading.idxmax()} at {number(loading.max(), '%')} % of its rating")
+    whose = f" under {view.main}" if view.result.regimes else ""
+    others = undrawn[undrawn.time == (time := view.times[interval])]
+    besides = f" There is also {describe(worst_by_limit(others).iloc[0])}." if len(others) else ""
+    return f"The most stressed interval{whose} is {format_time(time)}{''.join(found)}.{besides}"
 
 
 def _topology(view: View) -> tuple[nx.Graph, list[tuple], list[tuple]]:
@@ -119,24 +140,30 @@ def _bus_name(bus: Hashable, name: Any, sites: dict[Hashable, list[str]]) -> str
     return f"bus {bus}{own}{': ' if names else ''}{', '.join(names[:3])}{' and more' if len(names) > 3 else ''}"
 
 
-def _unbalance(view: View, regime: str) -> pd.DataFrame:
+def _undrawn(view: View, regime: str) -> pd.DataFrame:
+    """The violations that the voltages and loadings of their intervals do not show."""
+    found = []
+    for block in view.regimes[regime].tables.stored["violations"].blocks():
+        found.append(block[~block.kind.isin(DRAWN_KINDS) | block.get("before_taps", False)])
+    return pd.concat(found, ignore_index=True)
+
+
+def _unbalance(view: View, undrawn: pd.DataFrame) -> pd.DataFrame:
     """The violations of the limit on unbalance: the positions of `interval` and `bus`, and the `share` of the limit."""
-    found = pd.DataFrame(columns=["time", "element", "value", "limit"])
-    if "unbalance_limit_percent" in view.summary["settings"]:
-        blocks = view.regimes[regime].tables.stored["violations"].blocks()
-        found = pd.concat(block.loc[block.kind == "unbalance", found.columns] for block in blocks)
+    found = undrawn[undrawn.kind == "unbalance"]
     buses = ("bus " + view.buses.index.astype(str)).get_indexer(found.element)
     share = found.value.to_numpy(float) / found.limit.to_numpy(float)
     return pd.DataFrame({"interval": view.times.get_indexer(found.time), "bus": buses, "share": share})
 
 
-def _stress(view: View, regime: str, unbalance: pd.DataFrame) -> np.ndarray:
+def _stress(view: View, regime: str, undrawn: pd.DataFrame, unbalance: pd.DataFrame) -> np.ndarray:
     """For each interval, how far its worst value is past its limit, in half bands or ratings."""
     low, high = view.buses.min_vm_pu, view.buses.max_vm_pu
     voltage = ((view.voltages[regime] - (low + high) / 2).abs() / ((high - low) / 2)).max(axis=1)
     worst = np.nan_to_num(np.fmax(voltage.to_numpy(), view.loadings[regime].max(axis=1).to_numpy(float) / 100))
     np.maximum.at(worst, unbalance.interval.to_numpy(), unbalance.share.to_numpy())
-    return worst - 1
+    # An interval with a violation of any kind comes before all that have none.
+    return np.where(view.times.isin(undrawn.time), np.maximum(worst - 1, JUST_PAST), worst - 1)
 
 
 def _frames(view: View, stress: np.ndarray) -> np.ndarray:

@@ -13,10 +13,14 @@ from gridclear.report.view import View
 
 
 def absorbable(view: View) -> list[Block]:
-    return list(_blocks(view.result)) if "region" in view.result.documents else []
+    return list(_shape(view.result)) if "region" in view.result.documents else []
 
 
-def _blocks(result: Contents) -> Iterator[Block]:
+def edges(view: View) -> list[Block]:
+    return list(_edges(view.result)) if "region" in view.result.documents else []
+
+
+def _shape(result: Contents) -> Iterator[Block]:
     document = result.documents["region"]
     if document["A"] is not None:
         yield Text(
@@ -26,6 +30,10 @@ def _blocks(result: Contents) -> Iterator[Block]:
         yield from _drawn(_picture(result, document), np.array(document["A"]))
     yield Text("The range of each output, the case's own output, and the nearest output that is inside.")
     yield Table.of(result.region_ranges, "region_ranges.csv")
+
+
+def _edges(result: Contents) -> Iterator[Block]:
+    document = result.documents["region"]
     if len(failures := result.region_failures):
         yield Text("Why points fail in AC: the share of the sampled points and of the vertices that break each limit.")
         yield Table.of(failures, "region_failures.csv")

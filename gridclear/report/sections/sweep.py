@@ -11,7 +11,7 @@ import pandas as pd
 from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import label
 from gridclear.contents.sweep_tables import DECIMALS, JUDGED, MEASURES, SCALE, describe, groups, label_text, regimes_of
-from gridclear.report.blocks import Block, Choice, Table, Text
+from gridclear.report.blocks import Block, Choice, KeyFigure, Panels, Table, Text
 from gridclear.report.charts import DASHES, PALETTE, Trace, as_text, chart, compact
 from gridclear.report.sections.overview import small_print
 
@@ -27,14 +27,27 @@ def sweep_sections(result: Contents) -> list[tuple[str, list[Block]]]:
     runs, totals, parameters = result.runs, result.totals, list(result.facts["parameters"])
     regimes = regimes_of(runs)
     sections = {
-        "Totals": [_table(totals, parameters, "totals.csv"), *_on_missing_days(totals)],
         "Largest safe renewable scale": _safe_scales(result, parameters),
         "By parameter": _by_parameter(totals, parameters, regimes),
         "By day": _by_day(runs, parameters, regimes),
+        "Totals": [_table(totals, parameters, "totals.csv"), *_on_missing_days(totals)],
         "Runs that are not safe": _unsafe_runs(runs, parameters),
         "Assumed and not checked": _assumptions(result),
     }
     return [(title, blocks) for title, blocks in sections.items() if blocks]
+
+
+def sweep_key_figures(result: Contents) -> list[KeyFigure]:
+    summary = result.facts
+    return [
+        KeyFigure("Days", f"{summary['days']:,}"),
+        KeyFigure("Runs", f"{summary['runs']:,}"),
+        *(
+            KeyFigure(label(verdict), f"{runs:,}", mark=verdict if verdict in JUDGED else "unresolved")
+            for verdict, runs in summary["verdicts"].items()
+            if runs
+        ),
+    ]
 
 
 def _title(column: str) -> str:
@@ -107,15 +120,14 @@ def _menu(
     table: pd.DataFrame, keys: Sequence[str], regimes: Sequence[str], axis: dict[str, Any], mode: str
 ) -> list[Block]:
     """A chart of each measure, for each combination of `keys`."""
-    options: dict[str, list[Block]] = {
-        describe(labels): [
+    options: dict[str, list[Block]] = {}
+    for labels, rows in islice(groups(table, keys), MOST_CHOICES + 1):
+        charts = [
             chart(_traces(rows, measure, regimes, axis, mode), _title(measure), xaxis=axis, yaxis=FROM_ZERO)
             for measure in _measures(rows)
             if rows[measure].notna().any()
         ]
-        or [Text("No run has a result.")]
-        for labels, rows in islice(groups(table, keys), MOST_CHOICES + 1)
-    }
+        options[describe(labels)] = [Panels(charts) if charts else Text("No run has a result.")]
     if len(options) == 1:
         return list(next(iter(options.values())))
     rest: list[Block] = [Text(f"The first {MOST_CHOICES} combinations are drawn; runs.csv has all.")]

@@ -1,8 +1,9 @@
-"""Reports in headless Chromium."""
+"""Reports in headless Chromium, at the width of a phone."""
 
 import csv
 import html
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -16,7 +17,9 @@ from tests.gridclear.support import FORMULA, MARKUP
 from tests.markets import dispatch_cases, flexibility_cases, microgrid_cases, vpp_cases
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-needs_chromium = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
+# .ci/run sets this, so that there a missing browser is a failure.
+REQUIRED = "GRIDCLEAR_REQUIRE_BROWSER" in os.environ
+needs_chromium = pytest.mark.skipif(CHROMIUM is None and not REQUIRED, reason="Chromium is not installed")
 WATCH = """<script>
 const seen = [];
 console.error = (...parts) => seen.push(parts.join(" "));
@@ -35,17 +38,25 @@ for (const value of [slider.min, slider.max]) {
   const fills = [...document.querySelectorAll(".canvas .scatterlayer .point")].map((point) => point.style.fill);
   frames.push([document.querySelector("output").textContent, fills.join()]);
 }
+let download;
+HTMLAnchorElement.prototype.click = function () { download = this.download; };
+let drawn = "";
+Blob = class extends Blob { constructor(parts, options) { super(parts, options); drawn = parts.join(""); } };
+const voltage = [...document.querySelectorAll("h2")].find((heading) => heading.textContent === "Voltage");
+voltage.parentNode.querySelector("button").click();
 setTimeout(() => {
   const shown = [...document.querySelectorAll(".chart")].filter((chart) => !chart.closest("[hidden]"));
   parent.postMessage([location.pathname.split("/").pop(), {
+    download, svg: [drawn.slice(0, 4), drawn.includes("Voltage (pu)")],
+    overflow: document.documentElement.scrollWidth - innerWidth,
     seen, frames, images: document.images.length, requests: performance.getEntriesByType("resource").length,
     marks: shown.map((chart) => chart.querySelectorAll(".js-line, .point, .hm image").length),
     headings: [...document.querySelectorAll("h2")].map((heading) => heading.textContent),
     ticks: [...document.querySelectorAll(".xtick text")].map((tick) => tick.textContent),
   }], "*");
-}, 200);
+}, 800);
 </script>"""
-GATHER = """<!doctype html><style>iframe { position: absolute; inset: 0; width: 100%; height: 100%; border: 0 }</style>
+GATHER = """<!doctype html><style>iframe { position: absolute; inset: 0; width: 390px; height: 100%; border: 0 }</style>
 <body><pre></pre><script>
 const found = {};
 addEventListener("message", ({ data: [file, findings] }) => {
@@ -142,6 +153,7 @@ def test_the_report_works_in_a_browser(in_browser):
     (first_time, first_colours), (last_time, last_colours) = found["frames"]
     assert (first_time, last_time) == ("2026-06-01 10:00", "2026-06-01 11:00")
     assert first_colours != last_colours
+    assert (found["download"], found["svg"]) == ("voltage.svg", ["<svg", True])
 
 
 @pytest.mark.slow
@@ -151,6 +163,7 @@ def test_every_mechanism_draws_and_keeps_names_as_text(heading, saved, in_browse
     (result, folder), found = saved[heading], in_browser[heading]
     assert (found["seen"], found["images"], found["requests"]) == ([], 0, 0)
     assert heading in found["headings"]
+    assert found["overflow"] <= 0
     assert min(found["marks"]) > 0
     cells = {
         cell

@@ -1,14 +1,18 @@
+import copy
 import json
+import re
+from dataclasses import replace
 
 import networkx as nx
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 
 import gridclear
 from gridclear.report.layout import geographic_positions, tree_positions
 from gridclear.report.page import report_html
-from gridclear.report.sections import feeder, limits, money
+from gridclear.report.sections import feeder, limits, money, opening
 from gridclear.report.view import View
 from tests.gridclear.support import street_schedule
 from tests.unbalanced import TIMES, one_line, sites
@@ -64,3 +68,36 @@ def test_the_drawing_marks_unbalance_and_starts_at_it():
     drawing = feeder.drawing(View(result))[1].data
     assert (np.array(drawing["regimes"][0]["voltage"]) < 0).tolist() == [[False, False], [False, True], [False, False]]
     assert (drawing["frame"], drawing["ringed"]) == (1, "outside its band or unbalanced")
+
+
+def headings(result):
+    return re.findall("<h2>(.*)</h2>", report_html(result))
+
+
+def test_a_check_opens_with_its_key_figures_and_its_worst_place(checked):
+    assert headings(checked)[:2] == ["The worst place and time", "Figures"]
+    view, worst = View(checked), checked.voltages.loc[checked.voltages.vm_pu.idxmax()]
+    shown = {figure.label: (figure.value, figure.mark) for figure in opening.key_figures(view)}
+    assert shown["Highest voltage (pu)"] == (f"{worst.vm_pu:.4f}", "")
+    assert shown["Violations"] == (str(len(checked.violations)), "violations")
+    assert f"{worst.vm_pu:.4f} pu at bus {worst.bus}" in feeder.drawing(view)[0].text
+
+
+def test_a_comparison_opens_with_its_regimes_side_by_side(made_up):
+    judge, outcome, first = made_up
+    second = judge.result(replace(outcome, regime="other", envelopes=None))
+    both = judge.comparison([first, second], [second])
+    assert headings(both)[:2] == ["Side by side", "Figures"]
+    panels = {chart.layout["xaxis"]["title"]["text"]: chart for chart in opening.side_by_side(View(both))[1].charts}
+    dots, rings = panels["Highest loading (%)"].data
+    assert dots["x"] == pytest.approx([each.summary["max_loading_percent"] for each in (first, second)], rel=1e-4)
+    assert rings["x"] == [pytest.approx(first.summary["envelope_figures"]["max_loading_percent"], rel=1e-4), None]
+
+
+def test_the_worst_interval_is_one_with_a_violation_that_no_voltage_shows(street):
+    net, times = copy.deepcopy(street), pd.date_range("2026-06-01", periods=2, freq="h")
+    dead = pp.create_bus(net, 0.4)
+    schedule = pd.DataFrame({"9_kw": [1.0, 0.0], f"{dead}_kw": [0.0, -1.0]}, times.rename("time"))
+    text, drawing = feeder.drawing(View(gridclear.check(net, schedule)))
+    assert drawing.data["frame"] == 1
+    assert f"unsupplied at bus {dead}" in text.text

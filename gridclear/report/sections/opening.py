@@ -1,0 +1,130 @@
+"""What stands under the verdict: a few key figures, and the regimes side by side."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from gridclear.contents.figure_labels import REPLAY_LABELS, label, number, numbers, numbers_of, unit_of
+from gridclear.contents.summary import Summary, further_verdicts, overall_verdict
+from gridclear.report.blocks import Block, Chart, KeyFigure, Panels, Text
+from gridclear.report.charts import BLUE, GREY, ORANGE, VERMILION, Trace, as_text, compact
+from gridclear.report.view import View
+
+# What was gained, in the order of choice.
+GAINS = (
+    "distance_to_edge_mw",
+    "export_capacity_mwh",
+    "import_capacity_mwh",
+    "participants_cost",
+    "cost",
+    "curtailed_mwh",
+    "loss_mwh",
+)
+MOST_GAINS = 2
+KEY = {
+    "safe": (BLUE, "blue is safe"),
+    "violations": (VERMILION, "red has violations"),
+    "unresolved": (ORANGE, "yellow is unresolved"),
+}
+
+
+def key_figures(view: View) -> list[KeyFigure]:
+    """Of the regime that gives the verdict. Whatever makes that verdict worse than safe is among them."""
+    summary = view.summaries[view.main]
+    return [*_limits(summary), *_verdicts(summary), *(_figure(summary, key) for key in _gains(summary)[:1])]
+
+
+def _limits(summary: Summary) -> Iterator[KeyFigure]:
+    inside = summary.get("envelope_figures", {})
+    for key in ("v_min_pu", "v_max_pu", "max_loading_percent", "max_unbalance_percent"):
+        if (value := summary.get(key)) is not None:
+            further = number(inside.get(key), unit_of(key))
+            differs = inside.get(key) is not None and further != number(value, unit_of(key))
+            yield _figure(summary, key, f"{further} inside the envelopes" if differs else "")
+
+
+def _verdicts(summary: Summary) -> Iterator[KeyFigure]:
+    if found := summary["violation_count"]:
+        own = summary["violations_without_schedule"]
+        yield _figure(summary, "violation_count", f"{own:,} are the feeder's own" if own else "", "violations")
+    if unresolved := summary["unresolved_intervals"]:
+        yield _figure(summary, "unresolved_intervals", mark="unresolved")
+    if "unsafe_samples_percent" in summary:
+        yield _figure(summary, "unsafe_samples_percent", mark="violations" * bool(summary["unsafe_samples_percent"]))
+    verdicts = {f"{name.capitalize()} stage": stage["verdict"] for name, stage in summary.get("stages", {}).items()}
+    verdicts |= {label(key): verdict for key, verdict in further_verdicts(summary).items()}
+    for name, verdict in verdicts.items():
+        proof = summary.get("envelope_proof", "") if name == label("envelope_verdict") else ""
+        yield KeyFigure(name, verdict, str(proof), verdict)
+    if not (found or unresolved or verdicts):
+        yield _figure(summary, "violation_count")
+
+
+def _gains(*summaries: Summary) -> list[str]:
+    """`cost` stands in only for a result with no bills."""
+    keys = [key for key in GAINS if any(numbers_of(summary).get(key) for summary in summaries)]
+    return [key for key in keys if key != "cost" or "participants_cost" not in keys]
+
+
+def _figure(summary: Summary, key: str, remark: str = "", mark: str = "") -> KeyFigure:
+    return KeyFigure(label(key, REPLAY_LABELS.get(key)), number(summary.get(key), unit_of(key)), remark, mark)
+
+
+def side_by_side(view: View) -> list[Block]:
+    if len(view.regimes) < 2:
+        return []
+    summaries, band = view.summaries, view.buses[["min_vm_pu", "max_vm_pu"]].agg(["min", "max"]).to_numpy()
+    panels = [
+        _panel(summaries, [_bars(summaries, key)], label(key, REPLAY_LABELS.get(key)))
+        for key in _gains(*summaries.values())[:MOST_GAINS]
+    ]
+    voltages = [*_dots(summaries, "v_min_pu", "top left"), *_dots(summaries, "v_max_pu", "top right")]
+    panels.append(_panel(summaries, voltages, "Lowest and highest voltage (pu)", np.unique(band)))
+    if any(summary.get("max_loading_percent") is not None for summary in summaries.values()):
+        loadings = _dots(summaries, "max_loading_percent", "top right")
+        panels.append(_panel(summaries, loadings, "Highest loading (%)", [100], rangemode="tozero"))
+    found = set(map(overall_verdict, summaries.values()))
+    text = f"{', '.join(words for verdict, (_, words) in KEY.items() if verdict in found)}. A line is a limit."
+    if any("envelope_figures" in summary for summary in summaries.values()):
+        text += " A dot is the schedule, and a ring the worst point tried inside the envelopes."
+    return [Text(text[0].upper() + text[1:]), Panels(panels)]
+
+
+def _bars(summaries: Mapping[str, Summary], key: str) -> Trace:
+    values = [numbers_of(summary).get(key) for summary in summaries.values()]
+    return _trace(summaries, values, key) | {"type": "bar", "orientation": "h"}
+
+
+def _dots(summaries: Mapping[str, Summary], key: str, text_at: str) -> list[Trace]:
+    own = [numbers_of(summary).get(key) for summary in summaries.values()]
+    inside = [summary.get("envelope_figures", {}).get(key) for summary in summaries.values()]
+    traces = [_trace(summaries, own, key, size=9) | {"mode": "markers+text", "textposition": text_at}]
+    if any(value is not None for value in inside):
+        traces.append(_trace(summaries, inside, key, size=13, symbol="circle-open") | {"mode": "markers"})
+    return traces
+
+
+def _trace(summaries: Mapping[str, Summary], values: list[Any], key: str, **marker: Any) -> Trace:
+    marker["color"] = [KEY[overall_verdict(summary)][0] for summary in summaries.values()]
+    texts = numbers(values, unit_of(key))
+    return {"x": compact(values), "marker": marker, "text": texts, "hovertext": texts, "hoverinfo": "text"}
+
+
+def _panel(
+    summaries: Mapping[str, Summary], traces: list[Trace], title: str, limits: Iterable[float] = (), **axis: Any
+) -> Chart:
+    """A row for each regime. One that is not safe says so, for readers who cannot tell the colours apart."""
+    verdicts = {as_text(name): overall_verdict(summary) for name, summary in summaries.items()}
+    names = [name if verdict == "safe" else f"{name}<br>({verdict})" for name, verdict in verdicts.items()]
+    upright = {"type": "line", "yref": "paper", "y0": 0, "y1": 1, "line": {"color": GREY, "width": 1}, "layer": "below"}
+    layout = {
+        "xaxis": {"title": {"text": as_text(title)}, "nticks": 5, "tickangle": 0, **axis},
+        "yaxis": {"type": "category", "range": [len(names) - 0.5, -0.7], "ticklabelstandoff": 6},
+        "shapes": [upright | {"x0": level, "x1": level} for level in limits],
+        "height": 70 + 38 * len(names),
+        "margin": {"l": 10, "r": 30, "t": 8, "b": 46},
+        "showlegend": False,
+        "hovermode": "closest",
+    }
+    return Chart([trace | {"y": names, "cliponaxis": False} for trace in traces], layout)
