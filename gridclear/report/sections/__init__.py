@@ -6,14 +6,17 @@ from gridclear.report.sections import (
     flexibility,
     forecast_errors,
     limits,
+    mechanisms,
     money,
     nodal_prices,
     opening,
     overview,
     phases,
     region,
+    repair,
     settlements,
     sharing,
+    simulation,
     soft_open_points,
 )
 from gridclear.report.view import Section
@@ -21,8 +24,12 @@ from gridclear.report.view import Section
 FIGURES, FEEDER = "Figures", "The feeder"
 # Those before the figures answer a command's question. Where none has anything to show, the feeder takes their place.
 SECTIONS: list[tuple[str, Section]] = [
-    ("Absorbable region", region.absorbable),
+    ("The mechanisms", mechanisms.side_by_side),
     ("Side by side", opening.side_by_side),
+    ("Who gains and who loses", mechanisms.gains),
+    ("What was cut", repair.cuts),
+    ("Planned and realised", simulation.against_plan),
+    ("Absorbable region", region.absorbable),
     (FIGURES, overview.figures),
     ("Edges of the region", region.edges),
     (FEEDER, feeder.drawing),
@@ -34,6 +41,7 @@ SECTIONS: list[tuple[str, Section]] = [
     ("Violations", limits.violations),
     ("Forecast errors", forecast_errors.rates),
     ("Envelopes", envelopes.ranges),
+    ("Proof of the envelopes", envelopes.proof),
     ("Binding limits", envelopes.binding),
     ("Prices", money.prices),
     ("Nodal prices", nodal_prices.prices),
