@@ -104,6 +104,8 @@ def _listed_sites(
 ) -> tuple[pd.Series | None, np.ndarray, np.ndarray]:
     """The same for records with no column bus, from the table of sites beside them."""
     path = Path(source).with_name(SITES_FILE) if isinstance(source, str | PathLike) else None
+    if path is not None and not path.is_file():
+        path = path.with_suffix(".parquet")
     if path is None or not path.is_file():
         raise InputError(
             f"{table.source}: CSIP-AUS records do not say where a site is; add a column bus, or put {SITES_FILE} "
