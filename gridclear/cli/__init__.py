@@ -1,10 +1,14 @@
 """The command line."""
 
+import atexit
+import gc
 import io
 import signal
 import sys
 
 from gridclear.cli.commands import app
+
+OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def main() -> None:
@@ -13,4 +17,7 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     # An exception, unlike the default for this signal, lets a half-written folder be removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # The libraries make half a million lasting objects, which the collector would search over and over, and at exit.
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     app(prog_name="gridclear")
