@@ -17,11 +17,15 @@ class Linearisation:
     def __init__(self, circuit: Circuit, voltage: np.ndarray, pq_nodes: np.ndarray | None = None) -> None:
         self._circuit, self._voltage = circuit, voltage
         self._free, self._pq = circuit.free_nodes, circuit.pq_nodes if pq_nodes is None else pq_nodes
-        by_angle = sparse.diags_array(1j * voltage, format="csc")[:, self._free]
-        by_magnitude = sparse.diags_array(voltage / np.abs(voltage), format="csc")[:, self._pq]
-        self._voltage_change = sparse.hstack([by_angle, by_magnitude], format="csr")
+        # The unknowns are the free angles and then the free magnitudes, and so are the equations for P and for Q.
+        size = len(self._free) + len(self._pq)
+        self._position = np.full((2, circuit.size), -1)
+        self._position[0, self._free], self._position[1, self._pq] = np.split(np.arange(size), [len(self._free)])
+        self._voltage_change = np.array([1j * voltage, voltage / np.abs(voltage)])
         power = self._power_change(np.arange(circuit.size), circuit.admittance)
-        self._factors = splu(sparse.vstack([power[self._free].real, power[self._pq].imag], format="csc"))
+        rows, values = self._position[:, power.row], np.array([power.data.real, power.data.imag])
+        places = rows[rows >= 0], np.array([power.col, power.col])[rows >= 0]
+        self._factors = splu(sparse.csc_array((values[rows >= 0], places), shape=(size, size)))
 
     @property
     def determinant_sign(self) -> int:
@@ -30,8 +34,8 @@ class Linearisation:
         return -1 if (swaps + np.count_nonzero(self._factors.U.diagonal() < 0)) % 2 else 1
 
     def vm_response(self, nodes: np.ndarray) -> np.ndarray:
-        direction = np.exp(-1j * np.angle(self._voltage[nodes]))
-        return self._response((self._voltage_change[nodes].toarray() * direction[:, None]).real)
+        unknowns = np.arange(len(self._free) + len(self._pq))
+        return self._response((self._position[1, nodes, None] == unknowns).astype(float))
 
     def flow_response(self, branches: np.ndarray) -> np.ndarray:
         """Of the complex power that enters each branch at its start."""
@@ -45,10 +49,16 @@ class Linearisation:
         response[:, slack] = -1, -1j
         return response
 
-    def _power_change(self, nodes: np.ndarray, admittance: sparse.csr_array) -> sparse.csr_array:
-        from_voltage = sparse.diags_array((admittance @ self._voltage).conj()) @ self._voltage_change[nodes]
-        from_current = sparse.diags_array(self._voltage[nodes]) @ (admittance @ self._voltage_change).conj()
-        return (from_voltage + from_current).tocsr()
+    def _power_change(self, nodes: np.ndarray, admittance: sparse.csr_array) -> sparse.coo_array:
+        """Rows by unknowns. A row's power is the voltage at its node times the conjugate of its current."""
+        each = np.arange(len(nodes))
+        rows, columns = np.repeat(each, np.diff(admittance.indptr)), admittance.indices
+        from_voltage = (admittance @ self._voltage).conj() * self._voltage_change[:, nodes]
+        from_current = self._voltage[nodes[rows]] * (admittance.data * self._voltage_change[:, columns]).conj()
+        unknowns = self._position[:, np.r_[nodes, columns]]
+        places = np.tile(np.r_[each, rows], (2, 1))[unknowns >= 0], unknowns[unknowns >= 0]
+        shape = len(nodes), len(self._free) + len(self._pq)
+        return sparse.coo_array((np.hstack([from_voltage, from_current])[unknowns >= 0], places), shape=shape)
 
     def _response(self, gradient: np.ndarray) -> np.ndarray:
         # One transposed solve gives a quantity's response to every node.

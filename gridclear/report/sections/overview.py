@@ -63,7 +63,7 @@ def assumptions(view: View) -> list[Block]:
     if any("envelope_verdict" in each for each in view.summaries.values()):
         lines.append(
             "Envelopes are searched at their corners and at points inside, with no reactive power but that of each "
-            "site's own demand: strong evidence, but no proof."
+            "site's own demand. That is strong evidence, and a proof only for the intervals listed as proved."
         )
     if not any("chance_verdict" in each for each in view.summaries.values()):
         lines.append("Loads and renewable output are taken as known: there is no margin for forecast errors.")
