@@ -11,28 +11,46 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.figures import BYTES_PER_UNIT, Figure, show
+from cases.size_limits import MOST_BUSES
+from validation.replay import ENGINES
 
 
 def measure() -> list[Figure]:
     help_seconds = min(_run("--help")[0] for _ in range(5))
     with tempfile.TemporaryDirectory() as folder:
-        compare_seconds, compare_gb = _run("compare", "rooftop141", "--out", f"{folder}/compare")
-        _write_year(Path(folder, "year.csv"))
+        compare_seconds, compare_gb = min(_run("compare", "rooftop141", "--out", f"{folder}/compare") for _ in range(2))
+        over_imports = compare_seconds / min(_python("-c", "import pandapower, pypsa, cvxpy")[0] for _ in range(2))
+        _write_largest_feeder(Path(folder))
+        largest = {engine: _run("check", folder, "--engine", engine) for engine in ENGINES}
+        write_year(Path(folder, "year.csv"))
         year = ("feeder141", f"{folder}/year.csv", "--engine", "fast", "--out", f"{folder}/year")
         year_seconds, year_gb = _run("check", *year)
     return [
         Figure("gridclear --help (s)", help_seconds, "under 0.5", help_seconds < 0.5),
         Figure("compare rooftop141 --out: peak memory (GB)", compare_gb, "under 1", compare_gb < 1),
         Figure("compare rooftop141 --out: time (s)", compare_seconds),
+        Figure("  over the import of pandapower, PyPSA and cvxpy", over_imports, "<= 2", over_imports <= 2),
         Figure("check --out of a year at 15 minutes on feeder141: peak memory (GB)", year_gb, "under 2", year_gb < 2),
         Figure("check --out of a year at 15 minutes on feeder141: time (s)", year_seconds),
+        *(
+            figure
+            for engine, (took, gb) in largest.items()
+            for figure in (
+                Figure(f"check of {MOST_BUSES:,} buses on {engine}: peak memory (GB)", gb, "under 4", gb < 4),
+                Figure(f"check of {MOST_BUSES:,} buses on {engine}: time (s)", took),
+            )
+        ),
     ]
 
 
 def _run(*arguments: str) -> tuple[float, float]:
     """The seconds and the peak gigabytes of a command that reaches a verdict."""
+    return _python("-m", "gridclear", *arguments)
+
+
+def _python(*arguments: str) -> tuple[float, float]:
     start = time.perf_counter()
-    command = [sys.executable, "-m", "gridclear", *arguments]
+    command = [sys.executable, *arguments]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if (code := os.waitstatus_to_exitcode(status)) not in (0, 1):
@@ -40,7 +58,16 @@ def _run(*arguments: str) -> tuple[float, float]:
     return time.perf_counter() - start, usage.ru_maxrss * BYTES_PER_UNIT / 1e9
 
 
-def _write_year(path: Path) -> None:
+def _write_largest_feeder(folder: Path) -> None:
+    """A binary tree at 11 kV, with 20 W at each bus."""
+    bus = np.arange(1, MOST_BUSES + 1)
+    buses = {"bus": bus, "vn_kv": 11, "p_kw": 0.02, "is_slack": bus == 1}
+    branches = {"from_bus": bus[1:] // 2, "to_bus": bus[1:], "r_ohm": 0.1, "x_ohm": 0.1}
+    for name, columns in (("buses", buses), ("branches", branches)):
+        pd.DataFrame(columns).to_csv(folder / f"{name}.csv", index=False)
+
+
+def write_year(path: Path) -> None:
     """Solar plants at 28 buses. The feeder's own full load adds over a million violations."""
     times = pd.date_range("2026-01-01", periods=365 * 96, freq="15min", name="time")
     sun = np.clip(np.sin((np.arange(len(times)) % 96 - 24) / 48 * np.pi), 0, None)

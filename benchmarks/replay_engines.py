@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -50,10 +51,17 @@ def replay_seconds(intervals: int, engine: str) -> float:
     return cpu_seconds(lambda: replay(feeder, schedule, engine))
 
 
+def pypsa_seconds_per_interval() -> float:
+    """The difference of two runs leaves PyPSA's start-up out. The fast engine's start-up and recheck stay in."""
+    _, short, long = (replay_seconds(intervals, "pypsa") for intervals in (DAY // 8, DAY, 3 * DAY))
+    return (long - short) / (2 * DAY)
+
+
 def _measure() -> list[Figure]:
     replay_seconds(1, "fast")  # pays for the imports
-    # The difference of two runs leaves PyPSA's start-up out. The fast engine's start-up and recheck stay in.
-    pypsa = (replay_seconds(3 * DAY, "pypsa") - replay_seconds(DAY, "pypsa")) / (2 * DAY)
+    with patch("validation.engines.pypsa_engine.MOST_COPIES", 1):
+        pypsa = pypsa_seconds_per_interval()
+    side_by_side = pypsa_seconds_per_interval()
     tenth = replay_seconds(YEAR // 10, "fast")
     feeder, schedule = solar_study(YEAR)
     counts = []
@@ -63,10 +71,12 @@ def _measure() -> list[Figure]:
     sampling = cpu_seconds(lambda: sample_envelopes(feeder, Envelopes(export_mw * 0 + 0.05, export_mw)))
     speed_up, growth = pypsa / (year / YEAR), year / tenth
     return [
-        Figure("PyPSA, CPU ms per interval", 1000 * pypsa),
+        Figure("PyPSA on one interval at a time, CPU ms per interval", 1000 * pypsa),
+        Figure("the pypsa engine, with intervals side by side, CPU ms per interval", 1000 * side_by_side),
         Figure("fast engine, CPU s for a year", year),
         Figure("violations found in that year, thousands", counts[0] / 1000),
         Figure("fast engine against PyPSA, times faster per interval", speed_up, ">= 100", speed_up >= 100),
+        Figure("fast engine against the pypsa engine, times faster per interval", side_by_side / (year / YEAR)),
         Figure("peak memory, GB", peak_gb, "< 2", peak_gb < 2),
         Figure("ten times the intervals, times the CPU time", growth, "<= 12", growth <= 12),
         Figure(f"sampling a day of envelopes for {SITES} sites, CPU s", sampling),
