@@ -9,6 +9,7 @@ from gridclear.report.sections import (
     mechanisms,
     money,
     nodal_prices,
+    opening,
     overview,
     phases,
     region,
@@ -20,14 +21,18 @@ from gridclear.report.sections import (
 )
 from gridclear.report.view import Section
 
+FIGURES, FEEDER = "Figures", "The feeder"
+# Those before the figures answer a command's question. Where none has anything to show, the feeder takes their place.
 SECTIONS: list[tuple[str, Section]] = [
     ("The mechanisms", mechanisms.side_by_side),
+    ("Side by side", opening.side_by_side),
     ("Who gains and who loses", mechanisms.gains),
-    ("Figures", overview.figures),
     ("What was cut", repair.cuts),
     ("Planned and realised", simulation.against_plan),
     ("Absorbable region", region.absorbable),
-    ("The feeder", feeder.drawing),
+    (FIGURES, overview.figures),
+    ("Edges of the region", region.edges),
+    (FEEDER, feeder.drawing),
     ("Voltage", limits.voltage),
     ("Loading", limits.loading),
     ("Phases", phases.by_phase),
