@@ -1,0 +1,128 @@
+"""The reference of case keys, from their pydantic models and the docstring under each field."""
+
+import ast
+import inspect
+from collections.abc import Collection, Iterator
+from functools import cache
+from itertools import pairwise
+from typing import Any, get_args
+
+from pydantic.fields import FieldInfo
+
+from cases.keys import Section, TableKey, Varying
+from cases.mechanisms import MECHANISMS, find_mechanism
+from cases.mechanisms.own import OwnKeys
+from cases.mechanisms.solver import SolverKeys
+from cases.mechanisms.switching import LOSS_KEYS, OWN, UNUSED_KEYS
+from cases.mechanisms.uncertainty import UncertaintyKeys
+from cases.settings import CaseKeys, EnvelopeKeys, FeederKeys, NegotiationKeys, TariffKeys
+from docgen.markup import code, table
+
+HEADER = ("Key", "Values", "Default", "Meaning")
+# Each of these is listed once, with the page that says more. Any other section is listed with its mechanism.
+SHARED: dict[type[Section], tuple[str, str]] = {
+    FeederKeys: ("feeder", "[Feeders](feeders.md), [Profiles](../how-to/profiles.md)"),
+    TariffKeys: ("tariff", "[Tariffs](case-files.md#tariffs)"),
+    EnvelopeKeys: ("envelopes", "[Envelopes by rule](../how-to/envelope-rules.md)"),
+    NegotiationKeys: ("negotiation", "[Negotiation](../methods/negotiation.md)"),
+    UncertaintyKeys: ("uncertainty", "[Forecast errors](../methods/uncertainty.md)"),
+    SolverKeys: ("solver", "[Solvers](../methods/solvers.md)"),
+}
+BOUNDS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
+
+
+def case_keys() -> Iterator[str]:
+    yield "## Every mechanism"
+    yield _table_of(CaseKeys)
+    for model, (name, pages) in SHARED.items():
+        yield from (f"## `[{name}]`", f"See {pages}.", _table_of(model))
+    for name in MECHANISMS:
+        yield f"## `{name}`"
+        yield from _mechanism(find_mechanism(name).keys, name, f"../methods/mechanisms/{name}.md")
+    yield "## `double-auction` and your own"
+    yield from _mechanism(OwnKeys, OWN, "../how-to/own-mechanism.md")
+
+
+def _table_of(model: type[Section]) -> str:
+    fields = model.model_fields.items()
+    return table(HEADER, (_row(model, name, field, name) for name, field in fields))
+
+
+def _mechanism(model: type[CaseKeys], kind: str, page: str) -> Iterator[str]:
+    unused = UNUSED_KEYS.get(kind, LOSS_KEYS)
+    yield f"[Its page]({page}) has the tables' columns." + (f" It has no use for {code(unused)}." if unused else "")
+    yield table(HEADER, _own_rows(model, "", unused))
+
+
+def _own_rows(model: type[Section], prefix: str, unused: Collection[str]) -> Iterator[tuple[str, ...]]:
+    shared = {name for base in (CaseKeys, *SHARED) if issubclass(model, base) for name in base.model_fields}
+    for name, field in model.model_fields.items():
+        if prefix + name in unused:
+            continue
+        if name not in shared:
+            yield _row(model, name, field, prefix + name)
+        if section := _section(field):
+            yield from _own_rows(section, f"{prefix}{name}.", unused)
+
+
+def _row(model: type[Section], name: str, field: FieldInfo, key: str) -> tuple[str, ...]:
+    section, meaning = _section(field), _meaning(model, name)
+    if name == getattr(model, "OTHER_NAME", None):
+        return f"`{key}`", "table", "required", "Another name for `participants`"
+    if not meaning and section and issubclass(section, tuple(SHARED)):
+        meaning = f"See [`[{name}]`](#{name})"
+    if not meaning:
+        raise ValueError(f"the key {key} needs a docstring under its field in {model.__name__}")
+    return f"`{key}`", _values(field), _default(field), meaning
+
+
+def _parts(kind: Any) -> Iterator[Any]:
+    """A field's types, validators and bounds, however they are nested."""
+    yield kind
+    for inner in (kind.annotation, *kind.metadata) if isinstance(kind, FieldInfo) else get_args(kind):
+        yield from _parts(inner)
+
+
+def _section(field: FieldInfo) -> type[Section] | None:
+    return next((part for part in _parts(field) if isinstance(part, type) and issubclass(part, Section)), None)
+
+
+def _values(field: FieldInfo) -> str:
+    parts = list(_parts(field))
+    if _section(field):
+        return "list of sections" if Ellipsis in parts else "section"
+    for part in parts:
+        if choices := getattr(getattr(part, "func", None), "keywords", {}).get("choices"):
+            return code(choices)
+    bounds = [
+        f"{sign} {getattr(part, bound):,}" for part in parts for bound, sign in BOUNDS.items() if hasattr(part, bound)
+    ]
+    kinds = {get_args(TableKey)[1]: "table", get_args(Varying)[1]: "varying", bool: "`true`, `false`"}
+    kinds |= {int: "whole number", float: "number", str: "text"}
+    return ", ".join([next((word for kind, word in kinds.items() if kind in parts), "text"), *bounds])
+
+
+def _default(field: FieldInfo) -> str:
+    value = field.default
+    if field.is_required():
+        return "required"
+    if isinstance(value, bool | str):
+        return f"`{str(value).lower()}`" if value != "" else ""
+    return f"{value:g}" if isinstance(value, int | float) else ""
+
+
+def _meaning(model: type[Section], name: str) -> str:
+    owners = (base for base in model.__mro__ if issubclass(base, Section))
+    return next((_docstrings(base)[name] for base in owners if name in _docstrings(base)), "")
+
+
+@cache
+def _docstrings(model: type[Section]) -> dict[str, str]:
+    """Read here, since pydantic's `use_attribute_docstrings` would parse the source at every import."""
+    (definition,) = ast.parse(inspect.getsource(model)).body
+    assert isinstance(definition, ast.ClassDef)
+    return {
+        ast.unparse(field.target): ast.literal_eval(after.value)
+        for field, after in pairwise(definition.body)
+        if isinstance(field, ast.AnnAssign) and isinstance(after, ast.Expr)
+    }
