@@ -12,10 +12,10 @@ import gridclear
 from gridclear.cli.commands import app
 
 ROOT = Path(__file__).parent.parent
-PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+PAGES = {page.relative_to(ROOT).as_posix(): page for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])}
 BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 # Other tests run these pages and check what they give.
-RUN_ELSEWHERE = ("tutorial.md", "python-api.md", "case-files.md")
+RUN_ELSEWHERE = ("docs/tutorials/three-jobs.md", "docs/tutorials/python.md", "docs/reference/case-files.md")
 
 
 def blocks(name):
@@ -31,7 +31,7 @@ def commands(script):
 def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     statuses = []
-    for language, title, text in blocks("tutorial.md"):
+    for language, title, text in blocks("docs/tutorials/three-jobs.md"):
         if title:
             Path(title).write_text(text)
         elif language == "python":
@@ -80,4 +80,4 @@ def test_links_lead_to_a_file_and_heading(name):
 
 
 def test_the_readme_lists_every_page():
-    assert [name for name in PAGES if f"docs/{name}" not in PAGES["README.md"].read_text("utf-8")] == ["README.md"]
+    assert [name for name in PAGES if f"({name})" not in PAGES["README.md"].read_text("utf-8")] == ["README.md"]

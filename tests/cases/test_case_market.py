@@ -61,7 +61,7 @@ def test_a_market_shares_no_array_with_its_case(case):
 
 
 def test_the_documented_example_runs():
-    page = (Path(__file__).parents[2] / "docs" / "case-files.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/case-files.md").read_text("utf-8")
     names = {}
     exec(re.search(r"(?s)```python\n(.*?)```", page)[1], names)
     assert market_of(names["tighter"]).tariff.sell_per_mwh.tolist() == [30] * 3

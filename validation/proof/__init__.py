@@ -1,1 +1,1 @@
-"""The certificate that every point of an envelope is safe. docs/proof.md derives it."""
+"""The certificate that every point of an envelope is safe. docs/methods/proof.md derives it."""

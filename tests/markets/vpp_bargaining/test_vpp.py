@@ -150,5 +150,5 @@ def test_a_negotiation_cut_short_issues_nothing():
 
 
 def test_the_example_in_the_manual_runs():
-    page = (Path(__file__).parents[3] / "docs" / "vpp-bargaining.md").read_text("utf-8")
+    page = (Path(__file__).parents[3] / "docs/methods/mechanisms/vpp-bargaining.md").read_text("utf-8")
     assert cleared(tomllib.loads(page.split("```toml")[1].split("```")[0])).figures["saving"] > 0
