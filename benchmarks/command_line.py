@@ -16,15 +16,17 @@ from validation.replay import ENGINES
 
 
 def measure() -> list[Figure]:
-    help_seconds = min(_run("--help")[0] for _ in range(5))
+    help_seconds = min(run_command("--help")[0] for _ in range(5))
     with tempfile.TemporaryDirectory() as folder:
-        compare_seconds, compare_gb = min(_run("compare", "rooftop141", "--out", f"{folder}/compare") for _ in range(2))
+        compare_seconds, compare_gb = min(
+            run_command("compare", "rooftop141", "--out", f"{folder}/compare") for _ in range(2)
+        )
         over_imports = compare_seconds / min(_python("-c", "import pandapower, pypsa, cvxpy")[0] for _ in range(2))
         _write_largest_feeder(Path(folder))
-        largest = {engine: _run("check", folder, "--engine", engine) for engine in ENGINES}
+        largest = {engine: run_command("check", folder, "--engine", engine) for engine in ENGINES}
         write_year(Path(folder, "year.csv"))
         year = ("feeder141", f"{folder}/year.csv", "--engine", "fast", "--out", f"{folder}/year")
-        year_seconds, year_gb = _run("check", *year)
+        year_seconds, year_gb = run_command("check", *year)
     return [
         Figure("gridclear --help (s)", help_seconds, "under 0.5", help_seconds < 0.5),
         Figure("compare rooftop141 --out: peak memory (GB)", compare_gb, "under 1", compare_gb < 1),
@@ -43,7 +45,7 @@ def measure() -> list[Figure]:
     ]
 
 
-def _run(*arguments: str) -> tuple[float, float]:
+def run_command(*arguments: str) -> tuple[float, float]:
     """The seconds and the peak gigabytes of a command that reaches a verdict."""
     return _python("-m", "gridclear", *arguments)
 

@@ -58,7 +58,7 @@ def refuse_unread_phases(sheet: Sheet, position: int, feeder: Feeder, remedy: st
 
 
 def _seems_phases(sheet: Sheet, position: int, feeder: Feeder) -> bool:
-    """Single letters and small numbers may stand for anything, so on a balanced feeder it takes a header that speaks for phases too."""
+    """Single letters and small numbers may stand for anything, so on a balanced feeder the header must agree."""
     codes, texts = sheet.cells[position].distinct()
     if len(texts) > MOST_SPELLINGS:
         return False

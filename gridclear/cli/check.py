@@ -16,6 +16,7 @@ def check(
         typer.Argument(metavar="[SCHEDULE]", help="CSV or Excel with time, bus and p_mw. Positive is injection."),
     ] = None,
     out: options.Out = None,
+    format: options.Format = "csv",
     envelopes: Annotated[str | None, flag("FILE", "Limits to judge, as envelopes.csv or csip_aus.csv.")] = None,
     profiles: Annotated[str | None, flag("FILE|own|none", "Profiles of the feeder's own elements.")] = None,
     days: options.Days = None,

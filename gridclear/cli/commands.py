@@ -71,6 +71,7 @@ def init(
 def run(
     case: options.CaseName,
     out: options.Out = None,
+    format: options.Format = "csv",
     mechanism: Mechanism = None,
     solve: options.Solve = "central",
     solver: options.Solver = "clarabel",
@@ -89,6 +90,7 @@ def run(
 def compare(
     case: options.CaseName,
     out: options.Out = None,
+    format: options.Format = "csv",
     mechanism: Mechanism = None,
     mechanisms: Annotated[
         list[str] | None, flag("A,B,C", "Set these mechanisms side by side, not the regimes.")
@@ -112,6 +114,7 @@ def sweep(
     out: Annotated[
         str | None, flag("DIR", "Write the result here. The same command then resumes after a stop.")
     ] = None,
+    format: options.Format = "csv",
     command: Annotated[str, flag("compare|run", "What to do in each run.")] = "compare",
     mechanism: Mechanism = None,
     assignments: Annotated[
@@ -140,7 +143,7 @@ def sweep(
                 result = gridclear.sweep(
                     case, command=command, mechanism=mechanism, set=changes, renewable_scale=scales,
                     days=days or None, workers=workers, scheduler=scheduler, solve=solve, solver=solver, engine=engine,
-                    out=out, progress=progress,
+                    out=out, format=format, progress=progress,
                 )  # fmt: skip
         except BaseException:
             from gridclear.results.destination import unfinished_beside
@@ -160,6 +163,7 @@ def simulate(
     out: Annotated[
         str | None, flag("DIR", "Write the result here. The same command then resumes after a stop.")
     ] = None,
+    format: options.Format = "csv",
     mechanism: Mechanism = None,
     solver: options.Solver = "clarabel",
     model: options.Model = None,
@@ -177,6 +181,7 @@ def reproduce(
         str | None, typer.Argument(metavar="[NAME]", help=f"{PAPERS}. All five take a few minutes.")
     ] = None,
     out: options.Out = None,
+    format: options.Format = "csv",
     engine: options.Engine = "pypsa",
     debug: options.Debug = False,
 ) -> None:
@@ -193,6 +198,7 @@ app.command()(envelopes)
 def region(
     case: options.CaseName,
     out: options.Out = None,
+    format: options.Format = "csv",
     axes: Annotated[
         list[str] | None,
         typer.Option("--axis", metavar="USER", help="A user whose output varies (all with a plant). May be repeated."),

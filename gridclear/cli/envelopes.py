@@ -18,6 +18,7 @@ def envelopes(
         ),
     ] = "all",
     out: options.Out = None,
+    format: options.Format = "csv",
     export_floor_mw: Annotated[float | None, flag("MW", "The least export limit of any site.")] = None,
     export_cap_mw: Annotated[float | None, flag("MW", "The largest export limit of any site.")] = None,
     import_floor_mw: Annotated[float | None, flag("MW", "The least import limit of any site.")] = None,

@@ -16,6 +16,7 @@ CaseName = Annotated[str, Argument(metavar="CASE", help="A bundled name, a case.
 FEEDERS = "A bundled feeder, simbench:CODE, a pandapower .json or .xlsx, MATPOWER .m, OpenDSS .dss, or a CSV folder."
 Days = Annotated[list[str] | None, flag("DATES", "Only these, as in 2016-01-18,2016-07-11..2016-07-17.")]
 Out = Annotated[str | None, flag("DIR", "Write the result folder, with report.html, here.")]
+Format = Annotated[str, flag("csv|parquet", "Of the tables in that folder. Parquet suits a long series.")]
 Solve = Annotated[str, flag("central|distributed", "One optimisation, or a negotiation.")]
 Solver = Annotated[str, flag("clarabel|ecos|highs|scip", "By default Clarabel, and HiGHS for binaries.")]
 Model = Annotated[str | None, flag("dc|lindistflow|socp|ac", "The network model, in place of the case's own.")]

@@ -15,6 +15,7 @@ def repair(
         str, typer.Argument(metavar="SCHEDULE", help="CSV or Excel with time, bus and p_mw. Positive is injection.")
     ],
     out: options.Out = None,
+    format: options.Format = "csv",
     rule: Annotated[str, flag("least|proportional", "Cut the least energy, or the same share of all.")] = "least",
     profiles: Annotated[str | None, flag("FILE|own|none", "Profiles of the feeder's own elements.")] = None,
     controllers: Annotated[str | None, flag("run|frozen", "Whether tap controllers act (run).")] = None,

@@ -14,11 +14,11 @@ from cases.settings import MOST_LOADING_TOLERANCE_PERCENT, MOST_VOLTAGE_TOLERANC
 from cases.tables import TableSource
 from cases.tables.clock import SIDES
 from cases.tables.time_columns import Side
-from gridclear.commands.options import require_choice, saved
+from gridclear.commands.options import require_choice, saver
 from gridclear.contents.violations import UNSCHEDULED
 from gridclear.judging.given_envelopes import judged_envelopes
 from gridclear.judging.judge import Judge, Progress, silent
-from gridclear.results.destination import Folder, require_free
+from gridclear.results.destination import Folder
 from gridclear.results.result import Result
 from markets.outcome import Outcome
 from netsim.errors import InputError
@@ -56,6 +56,7 @@ def check(
     engine: str | None = None,
     allow_root: str | PathLike[str] | None = None,
     out: Folder | None = None,
+    format: str = "csv",
     progress: Progress = silent,
 ) -> Result:
     """Add a schedule, if any, to a feeder's own loads and generators, and judge every interval by AC power flow.
@@ -72,7 +73,7 @@ def check(
     `zero_sequence` is "own", or "typical" to fill in what the network lacks. `max_unbalance` is in percent.
     An OpenDSS model may read files under `allow_root`, besides those in its own folder tree.
     """
-    require_free(out, inputs=(feeder, schedule, ratings, profiles, envelopes))
+    saved = saver(out, format, progress, inputs=(feeder, schedule, ratings, profiles, envelopes))
     choices_of = (
         ("engine", engine, ENGINES),
         ("controllers", controllers, CONTROLLER_CHOICES),
@@ -128,11 +129,9 @@ def check(
         unjudged += ("the feeder's own loads, which a result keeps in its schedule.csv; give that as the schedule",)
     judge = Judge("check", checked.name, loaded, engine, progress, notes, settings, None, unjudged, phases, source)
     if checked.envelopes:
-        return saved(
-            judged_envelopes(judge, checked.envelopes, None if schedule is None else checked.schedule), out, progress
-        )
+        return saved(judged_envelopes(judge, checked.envelopes, None if schedule is None else checked.schedule))
     regime = UNSCHEDULED if schedule is None else "schedule"
-    return saved(judge.result(Outcome(regime, checked.schedule, {})), out, progress)
+    return saved(judge.result(Outcome(regime, checked.schedule, {})))
 
 
 def _is_results_network(source: Any, feeder: Feeder) -> bool:

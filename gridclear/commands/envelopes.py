@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from gridclear.commands.options import PROVED_KEY, CaseSource, Changes, prepare, require_choice, saved
+from gridclear.commands.options import PROVED_KEY, CaseSource, Changes, prepare, require_choice, saver
 from gridclear.judging.given_envelopes import NO_SCHEDULE, of_network_alone
 from gridclear.judging.judge import Judge, Progress, silent
 from gridclear.results.destination import Folder
@@ -30,6 +30,7 @@ def envelopes(
     set: Changes = None,
     engine: str = "pypsa",
     out: Folder | None = None,
+    format: str = "csv",
     progress: Progress = silent,
 ) -> Result:
     """Share the feeder's capacity among a case's sites as import and export limits, and judge them by AC power flow.
@@ -39,7 +40,7 @@ def envelopes(
     where they cannot be proved as they are.
     """
     require_choice("rule", rule, (*RULES, EVERY_RULE))
-    chosen = Solver(solver)
+    saved, chosen = saver(out, format, progress), Solver(solver)
     keys = {
         "feeder.model": model,
         PROVED_KEY: proved or None,
@@ -49,14 +50,14 @@ def envelopes(
         "envelopes.import_cap_mw": import_cap_mw,
     }
     market, judge = prepare(
-        "envelopes", case, set, keys=keys, settings={"solver": solver}, engine=engine, out=out, progress=progress
+        "envelopes", case, set, keys=keys, settings={"solver": solver}, engine=engine, progress=progress
     )
     judge, results = of_network_alone(judge), []
     for name in RULES if rule == EVERY_RULE else (rule,):
         progress(f"Allocating by the rule {name}")
         allocation = allocate(market.network, market.connections, name, chosen)
         results.append(_judged(judge, name, allocation, market.network))
-    return saved(judge.comparison(results, judged=results) if rule == EVERY_RULE else results[0], out, progress)
+    return saved(judge.comparison(results, judged=results) if rule == EVERY_RULE else results[0])
 
 
 def _judged(judge: Judge, rule: str, allocation: Allocation, network: Network) -> Result:

@@ -1,13 +1,13 @@
 """The options that commands share, and the market and judge that they make of a case."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from os import PathLike
 from typing import Any
 
 from cases.case import Case, load_case, market_of, notes_of
 from gridclear.judging.judge import Judge, Progress
-from gridclear.results.destination import Folder, require_free
+from gridclear.results.destination import Folder, require_format, require_free
 from gridclear.results.result import Result
 from markets.market import Market
 from netsim.errors import InputError
@@ -25,11 +25,20 @@ def require_choice(option: str, value: Any, choices: Iterable[str]) -> None:
         raise InputError(f"{option} cannot be {value!r}; choose from {', '.join(choices)}")
 
 
-def saved(result: Result, out: Folder | None, progress: Progress) -> Result:
-    if out is not None:
-        progress(f"Writing {out}")
-        result.save(out)
-    return result
+def saver(
+    out: Folder | None, format: str, progress: Progress, inputs: Iterable[Any] = ()
+) -> Callable[[Result], Result]:
+    """What writes a command's result. A destination that will not do is refused now, before the work."""
+    require_format(format)
+    require_free(out, inputs)
+
+    def saved(result: Result) -> Result:
+        if out is not None:
+            progress(f"Writing {out}")
+            result.save(out, format)
+        return result
+
+    return saved
 
 
 def prepare(
@@ -40,11 +49,9 @@ def prepare(
     keys: Mapping[str, Any],
     settings: Mapping[str, Any],
     engine: str,
-    out: Folder | None,
     progress: Progress,
 ) -> tuple[Market, Judge]:
     """`keys` are the case keys that have options of their own, None where the option was not given."""
-    require_free(out)
     require_choice("engine", engine, ENGINES)
     if not isinstance(set, Mapping | None):
         raise InputError("set takes a dictionary of dotted keys and values, such as {'feeder.v_max_pu': 1.04}")

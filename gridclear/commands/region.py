@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cases.tables.stamps import parse_stamps
-from gridclear.commands.options import CaseSource, Changes, prepare, require_choice, saved
+from gridclear.commands.options import CaseSource, Changes, prepare, require_choice, saver
 from gridclear.contents.figure_labels import count
 from gridclear.contents.region_files import DOCUMENTS
 from gridclear.contents.summary import json_text, worst_verdict
@@ -41,6 +41,7 @@ def region(
     set: Changes = None,
     engine: str = "pypsa",
     out: Folder | None = None,
+    format: str = "csv",
     progress: Progress = silent,
 ) -> Result:
     """Find the renewable outputs that a case can absorb, and judge that region by AC power flow.
@@ -52,14 +53,15 @@ def region(
     for name, value, least, most in (("samples", samples, 1, MOST_SAMPLES), ("seed", seed, 0, 2**32)):
         if not isinstance(value, int | np.integer) or not least <= value <= most:
             raise InputError(f"{name} must be a whole number from {least} to {most:,}; got {value!r}")
+    saved = saver(out, format, progress)
     settings = {"method": method, "seed": seed}
     market, judge = prepare(
-        "region", case, set, keys={"feeder.model": model}, settings=settings, engine=engine, out=out, progress=progress
+        "region", case, set, keys={"feeder.model": model}, settings=settings, engine=engine, progress=progress
     )
     names = None if axes is None else (axes,) if isinstance(axes, str) else tuple(map(str, axes))
     request = RegionRequest(_interval(market.network.timeline, time), names, Search(method, samples, seed, progress))
     progress(f"Finding the region of {judge.name}")
-    return saved(_judged(judge, market.network, market.regions(request)), out, progress)
+    return saved(_judged(judge, market.network, market.regions(request)))
 
 
 def _interval(timeline: Timeline, time: Any) -> int | None:

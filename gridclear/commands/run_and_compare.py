@@ -5,11 +5,11 @@ from typing import Any
 
 from cases.case import load_case
 from gridclear.commands.mechanisms import Chosen, Several, cases_under, side_by_side, with_left_out
-from gridclear.commands.options import CaseSource, Changes, prepare, require_choice, saved
+from gridclear.commands.options import CaseSource, Changes, prepare, require_choice, saver
 from gridclear.contents.summary import Summary
 from gridclear.judging.judge import Judge, Progress, silent
 from gridclear.results.amending import amended
-from gridclear.results.destination import Folder, require_free
+from gridclear.results.destination import Folder
 from gridclear.results.result import Result
 from markets.market import Market, Method
 from netsim.errors import InputError
@@ -30,6 +30,7 @@ def run(
     max_rounds: int | None = None,
     engine: str = "pypsa",
     out: Folder | None = None,
+    format: str = "csv",
     progress: Progress = silent,
 ) -> Result:
     """Clear a case's market within the network's limits, and judge the outcome by AC power flow.
@@ -37,7 +38,9 @@ def run(
     `case` is a bundled name, a path or a `Case`. `set` changes its keys, as in `{"feeder.v_max_pu": 1.04}`.
     `mechanism` takes the place of the case's own: a name, or a function of yours.
     """
-    return _saved(_clear("run", **locals()), out, progress)
+    options = _for_clearing(locals())
+    saved = saver(out, format, progress)
+    return saved(with_left_out(_clear("run", **options)))
 
 
 def compare(
@@ -53,6 +56,7 @@ def compare(
     max_rounds: int | None = None,
     engine: str = "pypsa",
     out: Folder | None = None,
+    format: str = "csv",
     progress: Progress = silent,
 ) -> Result:
     """As `run`, for each regime of the mechanism: no trading, the network ignored, and the network respected.
@@ -62,17 +66,21 @@ def compare(
     With `mechanisms`, the regimes are the network-aware outcomes of those, and the verdict is the worst of theirs.
     They are a list of names and functions, or a dictionary of functions by the names to show.
     """
-    options: dict[str, Any] = dict(locals())
-    if options.pop("mechanisms") is None:
-        return _saved(_clear("compare", **options), out, progress)
+    options = _for_clearing(locals())
+    saved = saver(out, format, progress)
+    if mechanisms is None:
+        return saved(with_left_out(_clear("compare", **options)))
     if mechanism is not None:
         raise InputError("give either mechanism or mechanisms, not both")
-    require_free(out)
     progress("Reading the case")
     cases = cases_under(load_case(case), mechanisms, options.pop("set"))
     del options["case"]
     compared = side_by_side(cases, lambda each: _prepared("compare", each, set=None, **options), set)
-    return _saved(compared, out, progress)
+    return saved(with_left_out(compared))
+
+
+def _for_clearing(keywords: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in keywords.items() if name not in ("mechanisms", "out", "format")}
 
 
 def _clear(command: str, **options: Any) -> Result:
@@ -99,7 +107,3 @@ def _prepared(
         unused = "Censoring and the round limit had no effect: they apply to a distributed solve."
         judge = replace(judge, notes=(*judge.notes, unused))
     return market, judge, method
-
-
-def _saved(result: Result, out: Folder | None, progress: Progress) -> Result:
-    return saved(with_left_out(result), out, progress)

@@ -9,12 +9,12 @@ from cases.feeders.whole_network import with_own_power
 from cases.tables import TableSource
 from cases.tables.time_columns import Side
 from gridclear.commands.check import check
-from gridclear.commands.options import require_choice, saved
+from gridclear.commands.options import require_choice, saver
 from gridclear.commands.repair.changes import change_figures, change_table, notes_on_search, repair_headline
 from gridclear.commands.repair.search import Search
 from gridclear.contents.long_table import LongTable
 from gridclear.judging.judge import Judge, Progress, silent
-from gridclear.results.destination import Folder, require_free
+from gridclear.results.destination import Folder
 from gridclear.results.result import Result
 from markets.cuts import RULES
 from markets.outcome import Outcome
@@ -53,6 +53,7 @@ def repair(
     engine: str | None = None,
     allow_root: str | PathLike[str] | None = None,
     out: Folder | None = None,
+    format: str = "csv",
     progress: Progress = silent,
 ) -> Result:
     """Move participants towards zero, no further than the AC power flow needs, and judge the mended schedule.
@@ -60,9 +61,9 @@ def repair(
     `rule` is "least", for the least energy, or "proportional", for the same share of everyone's power. The other
     options are those of `check`. The result's `schedule` is the mended one, and `changes` says who was cut and why.
     """
-    options = {name: value for name, value in locals().items() if name not in ("rule", "out")}
+    options = {name: value for name, value in locals().items() if name not in ("rule", "out", "format")}
     require_choice("rule", rule, RULES)
-    require_free(out, inputs=(feeder, schedule, ratings, profiles))
+    saved = saver(out, format, progress, inputs=(feeder, schedule, ratings, profiles))
     if schedule is None:
         raise InputError("repair needs a schedule; `gridclear check` judges a feeder by itself")
     before = check(**options).facts
@@ -86,4 +87,4 @@ def repair(
     tables = judged.tables.stored | {"schedule": LongTable.from_wide(p_mw=mended.p_mw, q_mvar=mended.q_mvar)}
     network = with_own_power(judged.documents.stored["network"], loaded, mended.p_mw.index, bool(judge.phases.engine))
     summary = judged.facts | {"command": "repair", "headline": repair_headline(judged, figures)}
-    return saved(Result(summary, tables, {"network": network}, {}), out, progress)
+    return saved(Result(summary, tables, {"network": network}, {}))

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from gridclear.commands.options import require_choice, saved
+from gridclear.commands.options import require_choice, saver
 from gridclear.commands.reproduce import (
     energy_sharing,
     envelope_trading,
@@ -19,7 +19,7 @@ from gridclear.contents.figure_labels import count
 from gridclear.contents.long_table import LongTable
 from gridclear.contents.summary import Summary, opening, worst_verdict
 from gridclear.judging.judge import Progress, silent
-from gridclear.results.destination import Folder, require_free
+from gridclear.results.destination import Folder
 from gridclear.results.result import Result
 from netsim.errors import GridclearError
 from validation.replay import ENGINES
@@ -43,7 +43,12 @@ NOTES = (
 
 
 def reproduce(
-    name: str | None = None, *, engine: str = "pypsa", out: Folder | None = None, progress: Progress = silent
+    name: str | None = None,
+    *,
+    engine: str = "pypsa",
+    out: Folder | None = None,
+    format: str = "csv",
+    progress: Progress = silent,
 ) -> Result:
     """Run the studies of a mechanism's paper, or of all five papers.
 
@@ -52,7 +57,7 @@ def reproduce(
     if name is not None:
         require_choice("name", name, PAPERS)
     require_choice("engine", engine, ENGINES)
-    require_free(out)
+    saved = saver(out, format, progress)
     papers = {key: paper for key, paper in PAPERS.items() if name in (None, key)}
     studies = [(key, title, study) for key, paper in papers.items() for title, study in paper.studies.items()]
     bench, rows, quoted = Bench(engine, progress), [], dict[Result, dict[str, Any]]()
@@ -63,7 +68,7 @@ def reproduce(
     summary = _summary(name or "all papers", table, outcomes.astype({"judged": bool}))
     summary |= {"papers": {key: paper.citation for key, paper in papers.items()}, "settings": {"engine": engine}}
     tables = {"studies": LongTable.of(table), "outcomes": LongTable.of(outcomes)}
-    return saved(Result(summary, tables, {}, {}), out, progress)
+    return saved(Result(summary, tables, {}, {}))
 
 
 def _rows(study: Study, bench: Bench, paper: str, quoted: dict[Result, dict[str, Any]]) -> Iterator[dict[str, Any]]:

@@ -9,7 +9,7 @@ from cases.actuals import with_actuals
 from cases.case import keys_of, load_case, market_of
 from cases.tables import TableSource
 from gridclear.commands.mechanisms import Chosen, with_left_out
-from gridclear.commands.options import CaseSource, Changes, prepare, saved
+from gridclear.commands.options import CaseSource, Changes, prepare, saver
 from gridclear.commands.simulate.journal import Journal
 from gridclear.commands.sweep.fingerprint import fingerprint
 from gridclear.commands.sweep.tally import Tally
@@ -17,7 +17,7 @@ from gridclear.contents.figure_labels import number
 from gridclear.contents.summary import versions
 from gridclear.judging.judge import Progress, silent
 from gridclear.results.amending import amended
-from gridclear.results.destination import Folder, require_free
+from gridclear.results.destination import Folder
 from gridclear.results.result import Result
 from markets.market import Method
 from markets.outcome import Outcome
@@ -48,6 +48,7 @@ def simulate(
     set: Changes = None,
     engine: str = "pypsa",
     out: Folder | None = None,
+    format: str = "csv",
     progress: Progress = silent,
 ) -> Result:
     """At each interval, clear the next `horizon` hours on the case's forecasts, and carry out the first of them.
@@ -55,13 +56,13 @@ def simulate(
     `actual` is a path or a DataFrame with the times and columns of the case's series, or with profiles of its feeder.
     What was carried out is judged by AC power flow. With `out`, the same call goes on where a stopped one left off.
     """
-    require_free(out, inputs=(actual,))
+    saved = saver(out, format, progress, inputs=(actual,))
     if isinstance(horizon, bool) or not (isinstance(horizon, Real) and horizon > 0):
         raise InputError(f"horizon is {horizon!r}, but must be a number of hours above 0")
     method = Method(solver=Solver(solver))
     keys = {"mechanism": mechanism, "feeder.model": model}
     forecast, judge = prepare(
-        "simulate", case := load_case(case), set, keys=keys, settings={"solver": solver}, engine=engine, out=out,
+        "simulate", case := load_case(case), set, keys=keys, settings={"solver": solver}, engine=engine,
         progress=progress,
     )  # fmt: skip
     if reason := NOT_ROLLING.get(name := judge.settings["mechanism"]):
@@ -89,7 +90,7 @@ def simulate(
     )
     result = judge.result(outcome.with_reactive(real.network.reactive_mvar))
     result = amended(result, {"headline": result.facts["headline"] + _against_foresight(outcome)})
-    saved(result := with_left_out(result), out, progress)
+    saved(result := with_left_out(result))
     if journal:
         journal.close()
     return result

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cases.case import load_case
-from gridclear.commands.options import CaseSource, Changes, require_choice, saved
+from gridclear.commands.options import CaseSource, Changes, require_choice, saver
 from gridclear.commands.run_and_compare import SOLVES
 from gridclear.commands.sweep.dispatching import perform_all
 from gridclear.commands.sweep.journal import Journal
@@ -17,7 +17,7 @@ from gridclear.commands.sweep.tally import Tally
 from gridclear.contents.figure_labels import count
 from gridclear.contents.sweep_tables import SCALE
 from gridclear.judging.judge import Progress, silent
-from gridclear.results.destination import Folder, require_free
+from gridclear.results.destination import Folder
 from gridclear.results.result import Result
 from netsim.errors import InputError
 from netsim.solvers import Solver
@@ -40,6 +40,7 @@ def sweep(
     solver: str = "clarabel",
     engine: str = "pypsa",
     out: Folder | None = None,
+    format: str = "csv",
     progress: Progress = silent,
 ) -> Result:
     """`compare` or `run` on each day of a case's series, for each combination of values.
@@ -62,7 +63,7 @@ def sweep(
     if "day" in changes:
         days, changes["day"] = changes["day"], None
     files = [value for given in changes.values() for value in (given if is_list(given) else [given])]
-    require_free(out, [file for file in files if isinstance(file, str | PathLike)])
+    saved = saver(out, format, progress, [file for file in files if isinstance(file, str | PathLike)])
     journal = Journal(out)
     kept = journal.read()
     progress("Reading the case")
@@ -80,7 +81,7 @@ def sweep(
     perform_all(missing, workers, scheduler, finished, tally.wait)
     if all(record.get("refused") for record in records.values()):
         raise InputError(records[plan.runs[0].fingerprint]["rows"][0]["cause"])
-    result = saved(sweep_result(plan, records, options), out, progress)
+    result = saved(sweep_result(plan, records, options))
     journal.close()
     return result
 

@@ -10,7 +10,7 @@ from gridclear.contents import long_table
 from gridclear.contents.long_table import LongTable
 from gridclear.results.result import Result
 from tests.gridclear.results.test_folders import assert_same
-from tests.gridclear.support import FORMULA, files_in, street_schedule
+from tests.gridclear.support import FORMULA, command, files_in, street_schedule
 
 
 @pytest.fixture
@@ -28,6 +28,21 @@ def test_the_tables_are_those_of_the_csv_files_and_load_back(checked, checked_fo
     assert_same(loaded, checked)
     assert files_in(loaded.save(tmp_path / "csv")) == files_in(checked_folder)
     assert files_in(loaded.save(tmp_path / "again", "parquet")) == files_in(folder)
+
+
+def test_the_flag_chooses_the_format(checked_folder, tmp_path):
+    inputs = (checked_folder / "network.json", checked_folder / "schedule.csv")
+    command("check", *inputs, "--engine", "fast", "--out", tmp_path, "--format", "parquet")
+    assert (tmp_path / "voltages.parquet").is_file() and not list(tmp_path.glob("*.csv"))
+
+
+@pytest.mark.parametrize(
+    "words", ["check", "repair x", "run", "compare", "envelopes", "region", "sweep", "simulate --actual x", "reproduce"]
+)
+def test_every_command_refuses_an_unknown_format_before_it_reads_anything(words, tmp_path):
+    name, *rest = words.split()
+    ended = command(name, "energy-sharing", *rest, "--out", tmp_path, "--format", "xlsx")
+    assert ended.exit_code == 2 and "format cannot be 'xlsx'; choose from csv, parquet" in ended.output
 
 
 def test_small_blocks_give_the_same_tables_and_one_format_replaces_the_other(
