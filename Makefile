@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint examples
+.PHONY: demo test test-slow lint examples docs
 
 demo: $(VENV)/has-gridclear
 	$(BIN)/gridclear compare rooftop141 --out results/rooftop141
@@ -17,6 +17,9 @@ test-slow: $(VENV)/has-test
 
 examples: $(VENV)/has-examples
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/jupyter-execute --timeout 300 examples/*.ipynb
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

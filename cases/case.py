@@ -75,10 +75,12 @@ class Case:
 
     @property
     def mechanism(self) -> str:
+        """The name of its mechanism."""
         return str(self._contents.keys.mechanism)
 
     @property
     def description(self) -> str:
+        """Its key `description`, or an empty string."""
         return self._contents.keys.description
 
     def replace(self, changes: Mapping[str, Any], /) -> "Case":

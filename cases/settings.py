@@ -42,23 +42,41 @@ def as_feeder_keys(value: Any) -> Any:
 
 class FeederKeys(Section):
     source: Any
+    """A bundled feeder, `simbench:CODE`, or the path of a pandapower, MATPOWER or OpenDSS file or a CSV folder."""
     allow_root: str | Path | None = None
+    """A folder under which an OpenDSS model may read files, besides its own."""
     ratings: TableKey = None
+    """`from_bus`, `to_bus`, and `rating_mva`, `max_i_ka` or `neutral_max_i_ka`. Other branches keep their ratings."""
     slack_vm_pu: Annotated[Number, Field(ge=SLACK_RANGE_PU[0], le=SLACK_RANGE_PU[1])] | None = None
+    """The voltage at every external grid, in place of the feeder's own."""
     v_min_pu: PerUnit | None = None
+    """The lowest voltage allowed. By default 0.95, or a bus's own tighter limit."""
     v_max_pu: PerUnit | None = None
+    """The highest voltage allowed. By default 1.05, or a bus's own tighter limit."""
     v_min_volts: Volts = None
+    """The lowest voltage in volts, for the buses of that voltage level."""
     v_max_volts: Volts = None
+    """The highest voltage in volts, for the buses of that voltage level."""
     balanced: bool | None = None
+    """Spread all power evenly over the phases. By default an unbalanced feeder is judged in three phases."""
     zero_sequence: Annotated[str, one_of(ZERO_SEQUENCE_CHOICES)] | None = None
+    """Whether typical ratios fill in the zero-sequence data that the network lacks. By default `own`."""
     max_unbalance_percent: Annotated[Number, Field(gt=0, le=MOST_UNBALANCE_PERCENT)] | None = None
+    """The highest voltage unbalance allowed. By default there is no limit."""
     load_scale: Varying = 1.0
+    """A factor on the feeder's own loads."""
     profiles: TableKey = None
+    """Profiles of the feeder's own elements, or `own` or `none`. By default `own` for `simbench:`, else `none`."""
     controllers: Annotated[str, one_of(CONTROLLER_CHOICES)] = "run"
+    """`frozen` keeps controlled taps as they are stored."""
     own_violations: Annotated[str, one_of(("carry-on", "refuse"))] = "carry-on"
+    """`refuse` stops with status 3 where the feeder breaks a limit by itself."""
     model: str = "ac"
+    """The network model to clear on: `dc`, `lindistflow`, `socp` or `ac`. The verdict is always from AC power flow."""
     voltage_tolerance_pu: Annotated[Number, Field(ge=0, le=MOST_VOLTAGE_TOLERANCE_PU)] | None = None
+    """How far outside the band is a violation. By default 0.0001."""
     loading_tolerance_percent: Annotated[Number, Field(ge=0, le=MOST_LOADING_TOLERANCE_PERCENT)] | None = None
+    """How far above 100 % is a violation. By default 0.1."""
 
     @field_validator("source")
     @classmethod
@@ -79,18 +97,28 @@ class FeederKeys(Section):
 
 class TariffKeys(Section):
     buy_per_mwh: Varying
+    """What a participant pays the grid."""
     sell_per_mwh: Varying
+    """What the grid pays a participant. It may be above the purchase price."""
     loss_per_mwh: Varying = 0.0
+    """What the feeder's losses cost the operator."""
 
 
 class EnvelopeKeys(Section):
     loss_scenarios: Annotated[WholeNumber, Field(ge=1, le=MOST_LOSS_SCENARIOS)] = 5
+    """Expected losses are the mean over this many even steps of export up to the limits."""
     rule: str | None = None
+    """Clear under the envelopes of `equal`, `proportional`, `max-total`, `max-min` or `proportional-fair`."""
     export_floor_mw: Power = 0.0
+    """The smallest export limit that each participant gets."""
     export_cap_mw: Power | None = None
+    """The largest export limit that each participant gets."""
     import_floor_mw: Power = 0.0
+    """The smallest import limit that each participant gets."""
     import_cap_mw: Power | None = None
+    """The largest import limit that each participant gets."""
     bounds: TableKey = None
+    """`name` and any of those four floors and caps. A filled cell overrides the key for that participant."""
 
     @field_validator("rule", mode="before")
     @classmethod
@@ -104,8 +132,12 @@ class NegotiationKeys(Section):
     """A key left out keeps the default of `markets.admm.Negotiation`."""
 
     censoring: bool | None = None
+    """Hold back a message that differs little from the last one sent. By default `true`."""
     max_rounds: Annotated[WholeNumber, Field(ge=1)] | None = None
+    """A run of rounds that reaches this has not converged. By default 1000; 5000 in the bidding game."""
     tolerance: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    """The residuals at which it ends, as shares of a typical participant's size and of a typical price. By default
+    1e-5; 1e-4 for virtual power plants and microgrid bargaining; 1e-6 in the bidding game."""
 
 
 class CaseKeys(Section):
@@ -114,15 +146,26 @@ class CaseKeys(Section):
     OTHER_NAME: ClassVar[str | None] = None
 
     mechanism: str
+    """A bundled mechanism, or one that an installed package registers. In Python, a function too."""
     format_version: Annotated[WholeNumber, Field(ge=1)] = FORMAT_VERSION
+    """A newer format is refused."""
     description: str = ""
+    """A line about the case."""
     participants: TableKey = None
+    """The mechanism's participants, or `generation` or `all` to take them from the network."""
     series: TableKey = None
+    """A `time` column of evenly spaced stamps, and a column for each profile or price. Without it, the intervals
+    are those of the feeder's profiles, or one hour stamped 2000-01-01T00:00."""
     stamps: Stamps = None
+    """Which end of its interval a stamp of `series` marks. By default as the series shows."""
     day: Annotated[datetime.date, BeforeValidator(as_date)] | None = None
+    """Clear only this date of the series, which may then lack whole days."""
     day_start_hour: Annotated[Number, Field(ge=0, lt=24)] | None = None
+    """The hour at which a day begins, for `day` and for sweeps. By default 0."""
     renewable_scale: Annotated[Number, Field(ge=0, le=MOST_RENEWABLE_SCALE)] | None = None
+    """A factor on every participant's renewable plant. By default 1."""
     feeder: Annotated[FeederKeys, BeforeValidator(as_feeder_keys)]
+    """The section `[feeder]`. `feeder = "feeder33"` is short for one with only a `source`."""
     envelopes: EnvelopeKeys = EnvelopeKeys()
     negotiation: NegotiationKeys = NegotiationKeys()
 

@@ -1,7 +1,9 @@
 """The reference of case keys, from their pydantic models and the docstring under each field."""
 
 import ast
+import datetime
 import inspect
+import textwrap
 from collections.abc import Collection, Iterator
 from functools import cache
 from itertools import pairwise
@@ -33,9 +35,9 @@ BOUNDS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
 
 def case_keys() -> Iterator[str]:
     yield "## Every mechanism"
-    yield _table_of(CaseKeys)
+    yield key_table(CaseKeys)
     for model, (name, pages) in SHARED.items():
-        yield from (f"## `[{name}]`", f"See {pages}.", _table_of(model))
+        yield from (f"## `[{name}]`", f"See {pages}.", key_table(model))
     for name in MECHANISMS:
         yield f"## `{name}`"
         yield from _mechanism(find_mechanism(name).keys, name, f"../methods/mechanisms/{name}.md")
@@ -43,14 +45,16 @@ def case_keys() -> Iterator[str]:
     yield from _mechanism(OwnKeys, OWN, "../how-to/own-mechanism.md")
 
 
-def _table_of(model: type[Section]) -> str:
+def key_table(model: type[Section]) -> str:
     fields = model.model_fields.items()
     return table(HEADER, (_row(model, name, field, name) for name, field in fields))
 
 
 def _mechanism(model: type[CaseKeys], kind: str, page: str) -> Iterator[str]:
     unused = UNUSED_KEYS.get(kind, LOSS_KEYS)
-    yield f"[Its page]({page}) has the tables' columns." + (f" It has no use for {code(unused)}." if unused else "")
+    yield f"[Its page]({page}) has the model and the tables' columns." + (
+        f" It has no use for {code(unused)}." if unused else ""
+    )
     yield table(HEADER, _own_rows(model, "", unused))
 
 
@@ -98,7 +102,7 @@ def _values(field: FieldInfo) -> str:
         f"{sign} {getattr(part, bound):,}" for part in parts for bound, sign in BOUNDS.items() if hasattr(part, bound)
     ]
     kinds = {get_args(TableKey)[1]: "table", get_args(Varying)[1]: "varying", bool: "`true`, `false`"}
-    kinds |= {int: "whole number", float: "number", str: "text"}
+    kinds |= {int: "whole number", float: "number", datetime.date: "date", str: "text"}
     return ", ".join([next((word for kind, word in kinds.items() if kind in parts), "text"), *bounds])
 
 
@@ -119,7 +123,7 @@ def _meaning(model: type[Section], name: str) -> str:
 @cache
 def _docstrings(model: type[Section]) -> dict[str, str]:
     """Read here, since pydantic's `use_attribute_docstrings` would parse the source at every import."""
-    (definition,) = ast.parse(inspect.getsource(model)).body
+    (definition,) = ast.parse(textwrap.dedent(inspect.getsource(model))).body
     assert isinstance(definition, ast.ClassDef)
     return {
         ast.unparse(field.target): ast.literal_eval(after.value)

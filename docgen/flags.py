@@ -31,6 +31,8 @@ def flags() -> Iterator[str]:
 
 def _row(parameter: Any) -> Row:
     # A bar would end a table's cell.
+    if not parameter.help:
+        raise ValueError(f"{parameter.opts[0]} needs a help text")
     value = (parameter.metavar or "").replace("|", "/")
     if parameter.param_type_name == "argument":
         return f"`{value}`", "", parameter.help

@@ -9,6 +9,9 @@ import typer
 from typer.testing import CliRunner
 
 import gridclear
+from cases.keys import Section
+from docgen.case_keys import key_table
+from docgen.reference import GENERATED, refreshed
 from gridclear.cli.commands import app
 
 ROOT = Path(__file__).parent.parent
@@ -81,3 +84,23 @@ def test_links_lead_to_a_file_and_heading(name):
 
 def test_the_readme_lists_every_page():
     assert [name for name in PAGES if f"({name})" not in PAGES["README.md"].read_text("utf-8")] == ["README.md"]
+
+
+@pytest.mark.parametrize("name", GENERATED)
+def test_the_generated_reference_is_fresh_and_describes_everything(name):
+    text = PAGES[name].read_text("utf-8")
+    assert refreshed(name, text) == text, "run `python -m docgen`"
+    assert [row for row in text.splitlines() if row.endswith("|  |")] == []
+
+
+def test_a_key_without_a_docstring_is_refused():
+    class Keys(Section):
+        fee: float = 0
+
+    with pytest.raises(ValueError, match="fee needs a docstring"):
+        key_table(Keys)
+
+
+def test_the_citation_and_the_changelog_have_this_version():
+    assert f"\nversion: {gridclear.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"\n## {gridclear.__version__}\n" in PAGES["CHANGELOG.md"].read_text("utf-8")

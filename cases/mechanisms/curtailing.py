@@ -14,6 +14,7 @@ from netsim.feeder import Feeder
 
 class CurtailingKeys(energy_sharing.SharingKeys):
     curtail: bool = False
+    """Give a user with a plant and no elastic demand one of no worth, as large as its output."""
 
 
 def read(keys: CurtailingKeys, inputs: Inputs, feeder: Feeder) -> Draft | None:

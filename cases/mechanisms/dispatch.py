@@ -49,6 +49,7 @@ UNUSED_KEYS = {
 
 class DispatchKeys(CaseKeys):
     generators: TableKey = None
+    """Generators, with their limits and costs."""
     tariff: TariffKeys | None = None
     uncertainty: ReserveKeys | None = None
 

@@ -37,8 +37,12 @@ class SharingKeys(CaseKeys):
 
     users: TableKey = None
     exchange_limit_mw: Varying | None = None
+    """The most that each grid connection imports or exports. At 0 the microgrid stands alone. By default 0, or no
+    limit if there is a `[tariff]`."""
     tariff: TariffKeys | None = None
+    """The usual `[tariff]`. Without it, the exchange is free."""
     sensitivity: Annotated[Number, Field(gt=0)] | None = None
+    """In the game, the MW by which a bid shrinks for each unit of price per MWh. By default from condition C1."""
 
 
 def read(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> Draft | None:

@@ -22,7 +22,9 @@ from netsim.feeder import Feeder
 
 class PricedEnvelopeKeys(EnvelopeKeys):
     revenue: Annotated[str, one_of(REVENUE_RULES)] = KEPT
+    """How the operator returns the payments for envelopes."""
     balanced_regime: bool = False
+    """Let `compare` also clear an unbalanced feeder on a balanced model."""
 
 
 class TradingKeys(CaseKeys):
@@ -30,6 +32,7 @@ class TradingKeys(CaseKeys):
 
     prosumers: TableKey = None
     partners: TableKey = None
+    """Two columns of names, such as `name,partner`: the pairs that may trade, either way. By default all may."""
     tariff: TariffKeys
     envelopes: PricedEnvelopeKeys = PricedEnvelopeKeys()
     uncertainty: UncertaintyKeys | None = None

@@ -23,10 +23,15 @@ MOST_NAMES_SHOWN = 10
 
 class IntradayKeys(Section):
     request_mw: Varying
+    """The further injection that is asked for: a number, or a column of `intraday.series`."""
     series: TableKey = None
+    """Covers the case's span, in steps that divide the case's step. By default the case's `series`."""
     stamps: Stamps = None
+    """As the case's `stamps`, for that series."""
     links: TableKey = None
+    """The pairs that can talk. By default all can. A disconnected graph is refused."""
     method: Annotated[str, one_of(("newton", "subgradient"))] = "newton"
+    """How `--solve distributed` shares a request."""
 
 
 def read_requests(keys: IntradayKeys, microgrids: ParticipantTable, inputs: Inputs) -> Requests | None:

@@ -32,17 +32,29 @@ COLUMNS = (
 
 class StorageKeys(Section):
     name: str = "storage"
+    """The name of the storage's site."""
     bus: Any
+    """Its bus, by identifier or unique name."""
     phase: Any = None
+    """Its phases. By default all three."""
     battery_mw: Annotated[Number, Field(gt=0)]
+    """Its power."""
     battery_mwh: Annotated[Number, Field(gt=0)]
+    """Its usable energy. It starts and ends half full."""
     battery_efficiency: Annotated[Number, Field(gt=0, le=1)] = 1.0
+    """Its one-way efficiency."""
     battery_cost_per_mwh: Price = 0.0
+    """Its wear, for each MWh charged or discharged."""
     lease_per_mwh_day: Price = 0.0
+    """The daily rent of a leased MWh."""
     lease_per_mw_day: Price = 0.0
+    """The daily rent of a leased MW."""
     lease_throughput_per_mwh: Price = 0.0
+    """The rent for each MWh that a lease charges or discharges."""
     lease_margin: Annotated[Number, Field(ge=1, le=10)] = 1.0
+    """A lease's energy, as a multiple of the range that it uses."""
     smoothing_weight: Annotated[Number, Field(ge=0, le=1)] = 0.4
+    """The weight of a smooth net load against a low rent, in choosing a lease."""
 
     def lease_terms(self) -> LeaseTerms:
         rents = (self.lease_per_mwh_day, self.lease_per_mw_day, self.lease_throughput_per_mwh)

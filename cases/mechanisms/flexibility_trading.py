@@ -29,20 +29,33 @@ class OperatorKeys(Section):
     """Without `buy_per_mwh`, the operator searches for its best prices under the cap."""
 
     wholesale_per_mwh: Varying
+    """What the operator pays upstream."""
     sell_per_mwh: Varying
+    """The price at which the operator buys back."""
     buy_per_mwh: Varying | None = None
+    """A fixed tariff, in place of the search. It must keep to the cap, if there is one."""
     mean_cap_per_mwh: Number | None = None
+    """The most that the mean price may be, above every buy-back price. A search needs it."""
     highest_per_mwh: Number | None = None
+    """The most that one price may be. By default twice the cap, less the mean buy-back price."""
     population: Annotated[WholeNumber, Field(ge=5, le=10_000)] = 24
+    """The candidates in each generation of the search."""
     generations: Annotated[WholeNumber, Field(ge=1)] = 150
+    """The generations of the search."""
     seed: Annotated[WholeNumber, Field(ge=0)] = 0
+    """Of the search."""
     transmission_per_mwh: Price = 0.0
+    """A fee on trades, paid to the operator. Trades are chosen as if fees were at least 0.1 % of the tariff, which
+    rules out trades in circles."""
     transmission_quadratic: Price = 0.0
+    """A fee for each hour on the square of a trade's MW."""
 
 
 class ExchangeKeys(Section):
     export_limit_mw: Power | None = None
+    """The most that each microgrid may sell to the operator a day ahead."""
     import_limit_mw: Power | None = None
+    """The most that each microgrid may buy from the operator a day ahead."""
 
 
 class FlexibilityKeys(CaseKeys):
@@ -50,10 +63,15 @@ class FlexibilityKeys(CaseKeys):
 
     microgrids: TableKey = None
     partners: TableKey = None
+    """Two columns of names: the pairs that may trade. By default all may."""
     tariff: OperatorKeys
+    """The operator's prices, in place of the usual `[tariff]`."""
     exchange: ExchangeKeys = ExchangeKeys()
+    """Limits on the contracts with the operator."""
     storage: StorageKeys | None = None
+    """The shared storage. Without it there are no leases."""
     intraday: IntradayKeys | None = None
+    """The operator's calls. Without it there is no second stage."""
 
 
 def read(keys: FlexibilityKeys, inputs: Inputs, feeder: Feeder) -> Draft | None:

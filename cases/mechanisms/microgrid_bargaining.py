@@ -48,9 +48,13 @@ UNIT_COLUMNS = (
 
 class MicrogridKeys(DispatchKeys):
     microgrids: TableKey
+    """Each microgrid's name and grid connection."""
     soft_open_points: TableKey
+    """The converters that join them."""
     open_branches: TableKey = None
+    """`from_bus` and `to_bus` of each line, transformer or bus switch to open."""
     added_feeders: tuple[AddedFeeder, ...] = ()
+    """Further feeders, which take the voltages and `load_scale` of `[feeder]`."""
     tariff: TariffKeys
     solver: SolverKeys = SolverKeys()
 

@@ -35,8 +35,11 @@ CUTTING = "microgrid bargaining, which cuts and joins the tables of a pandapower
 
 class AddedFeeder(Section):
     source: Any
+    """As `feeder.source`."""
     ratings: TableKey = None
+    """As `feeder.ratings`, in this feeder's own bus numbers."""
     bus_offset: Annotated[WholeNumber, Field(ge=0, le=size_limits.LARGEST_BUS_IDENTIFIER // 2)] = 0
+    """Added to its bus numbers, in every other table and in the results."""
 
 
 @dataclass(frozen=True, eq=False)

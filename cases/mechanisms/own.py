@@ -34,6 +34,7 @@ class OwnTerms(Section):
 class OwnKeys(envelope_trading.TradingKeys):
     mechanism: Any
     terms: OwnTerms = OwnTerms()
+    """Any keys, which the function gets as `community.terms`."""
 
 
 def read(keys: OwnKeys, inputs: Inputs, feeder: Feeder) -> Draft | None:

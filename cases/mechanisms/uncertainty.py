@@ -56,18 +56,28 @@ ERROR_COLUMNS = (
 
 class UncertaintyKeys(Section):
     confidence: Annotated[Number, Field(ge=0.5, lt=1)] = 0.95
+    """The share of cases in which each limit must hold, in each interval."""
     errors: TableKey = None
+    """A row for each `source` not in the history, with `delta`, `beta` and `gamma`, or with `std` and `mean`."""
     history: TableKey = None
+    """Forecasts and outcomes to fit: `load_forecast_mw` and `load_actual_mw`, and likewise for `pv` and `wind`. Any
+    of the three pairs will do."""
     distribution: Annotated[str, one_of(DISTRIBUTIONS)] = "versatile"
+    """The fit to use."""
     test: TableKey = None
+    """Like `history`, but used only to test the result."""
     samples: Annotated[WholeNumber, Field(ge=100, le=MOST_SAMPLES)] | None = None
+    """Draws for each interval in that test. By default 1000, or down to 200 for over 200 intervals, but at least 10
+    / (1 - `confidence`) up to 10,000."""
     seed: Annotated[WholeNumber, Field(ge=0)] = 0
+    """Of those draws."""
 
 
 class ReserveKeys(UncertaintyKeys):
     """For a mechanism that holds reserves."""
 
     grid_reserve_mw: Annotated[Number, Field(ge=0)] = 0.0
+    """How much of an error each grid connection may take up, within its own `p_min_mw` and `p_max_mw`."""
 
 
 def read_uncertainty(keys: UncertaintyKeys | None, inputs: Inputs) -> Uncertainty | None:

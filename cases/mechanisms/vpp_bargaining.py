@@ -54,8 +54,12 @@ TURBINE_COLUMNS = (
 
 class SettlementKeys(Section):
     method: Annotated[str, one_of(METHODS)] = METHODS[0]
+    """The method that writes the bills."""
     price_limits: bool = True
+    """Bargain only through prices between the tariffs. If `false`, lump sums complete the closed form."""
     shapley_samples: Annotated[WholeNumber, Field(ge=0, le=10_000)] | None = None
+    """At least 2, or 0 to leave out the Shapley value and the check of coalitions. By default it is exact up to 5
+    plants, has 3 samples up to 10, and beyond that is left out unless it writes the bills."""
 
 
 class VppKeys(CaseKeys):
@@ -63,13 +67,20 @@ class VppKeys(CaseKeys):
 
     plants: TableKey = None
     turbines: TableKey = None
+    """Turbines, each with its `plant`."""
     ev_fleets: TableKey = None
+    """Fleets of vehicles to draw at random, each with its `plant`."""
     ev_sessions: TableKey = None
+    """Known stays of vehicles, each with its `plant`."""
     distances: TableKey = None
+    """`plant`, `partner` and `distance`, in place of the feeder's. Each pair gets the shortest chain of these."""
     fee_per_mwh_per_distance: Annotated[Number, Field(ge=0)] = 0.0
+    """The network fee on a trade, half from each side."""
     seed: Annotated[WholeNumber, Field(ge=0)] = 0
+    """For the fleets and the sampled Shapley value."""
     tariff: TariffKeys
     settlement: SettlementKeys = SettlementKeys()
+    """How the gain is shared."""
     solver: SolverKeys = SolverKeys()
 
 

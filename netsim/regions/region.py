@@ -43,6 +43,7 @@ class Region:
 
     @property
     def axes(self) -> tuple[str, ...]:
+        """The names of the plants, in the order of an output."""
         return self._system.axis_names
 
     @property
@@ -62,6 +63,7 @@ class Region:
 
     @property
     def b(self) -> np.ndarray:
+        """The offset of each facet, in MW. No facet is redundant."""
         return self._require_shape("facets").offsets_mw.copy()
 
     @property
@@ -71,6 +73,7 @@ class Region:
 
     @property
     def vertices(self) -> np.ndarray:
+        """A row for each corner, in MW."""
         return self._require_shape("vertices").vertices_mw.copy()
 
     @property
@@ -79,6 +82,7 @@ class Region:
         return self._require_shape("volume").volume
 
     def contains(self, output_mw: Output) -> bool:
+        """True inside and on the edge, to within 1e-7 of the region's size."""
         point = self._point(output_mw)
         if self._shape is not None:
             beyond_mw = (self._shape.normals @ point - self._shape.offsets_mw).max()
