@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Collection, Iterator, Mapping
 from decimal import Decimal
+from functools import partial
 from numbers import Real
 from os import PathLike
 from typing import Annotated, Any, TypeVar, get_args
@@ -88,7 +89,7 @@ def as_choice(value: Any, choices: Collection[str]) -> str:
 
 
 def one_of(choices: Collection[str]) -> BeforeValidator:
-    return BeforeValidator(lambda value: as_choice(value, choices))
+    return BeforeValidator(partial(as_choice, choices=choices))
 
 
 def _as_whole_number(value: Any) -> int:

@@ -31,6 +31,17 @@ def commands(script):
 
 
 @pytest.mark.slow
+def test_the_readme_does_what_it_says(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    jobs = [words for language, _, text in blocks("README.md") if language == "sh" for words in commands(text)]
+    assert [CliRunner().invoke(app, words).exit_code for words in jobs] == [1, 0, 0, 0]
+    village = gridclear.load_result("compared").regimes
+    assert "overload" in set(village["unconstrained"].violations.kind) and village["envelopes"].verdict == "safe"
+    assert village["envelopes"].summary["envelope_proof"] == "proved"
+    assert gridclear.load_result("absorbed").region.projected
+
+
+@pytest.mark.slow
 def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     statuses = []
@@ -41,9 +52,7 @@ def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
             exec(text, {})
         else:
             statuses += [CliRunner().invoke(app, words).exit_code for words in commands(text)]
-    assert statuses == [1, 0, 0, 1, 0, 0]
-    village = gridclear.load_result("village-day").regimes
-    assert "overload" in set(village["unconstrained"].violations.kind) and village["envelopes"].verdict == "safe"
+    assert statuses == [1, 0, 0]
     assert set(gridclear.load_result("checked").violations.time.dt.hour) == {12}
     regimes = gridclear.load_result("compared").comparison.set_index("regime")
     assert regimes.verdict.tolist() == ["violations", "violations", "safe", "safe", "safe"]
