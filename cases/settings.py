@@ -107,6 +107,8 @@ class TariffKeys(Section):
 class EnvelopeKeys(Section):
     loss_scenarios: Annotated[WholeNumber, Field(ge=1, le=MOST_LOSS_SCENARIOS)] = 5
     """Expected losses are the mean over this many even steps of export up to the limits."""
+    proved: bool = False
+    """Shrink the limits of each interval that cannot be proved safe as they are."""
     rule: str | None = None
     """Clear under the envelopes of `equal`, `proportional`, `max-total`, `max-min` or `proportional-fair`."""
     export_floor_mw: Power = 0.0

@@ -25,6 +25,8 @@ FILE_TYPES = ("csv", "json", "toml", "html", "xlsx", "parquet", "md", "m", "py",
 NOT_OURS = {"[section]", "mpc.dcline", "mpc.bus", "mpc.branch", "mpc.gen", "day.month.year"}
 # The code that starts the process of OpenDSS.
 NOT_OURS |= {"sys.path", "sys.stdin.buffer", "netsim.opendss.child"}
+# An attribute of what the user's own mechanism is handed.
+NOT_OURS |= {"community.demand_mw"}
 # Stands for a value that is put into a message. A name that touches one is incomplete, and is passed over.
 GAP = "§"
 NAME = rf"(?<![\w.{GAP}/\\-])[a-z][a-z0-9_]*(?:\.[a-z][a-z0-9_]*)*(?![\w{GAP}(]|\.[\w{GAP}])"

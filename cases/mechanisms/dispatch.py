@@ -135,7 +135,7 @@ def store_grid_limits(net: Any, rows: pd.DataFrame, names: list[str]) -> None:
 def grid_connections(network: Network, rows: pd.DataFrame, tariff: Tariff | None) -> GridConnections:
     """`rows` are indexed by bus. A connection without one has no limits."""
     physics = network.physics
-    area = pd.Index(physics.area[physics.node_of_bus[rows.index].to_numpy(int)])
+    area = pd.Index(physics.area[physics.node_of_bus.loc[rows.index].to_numpy(int)])
     if area.has_duplicates:
         raise InputError(
             f"generators: the grid at bus {rows.index[area.duplicated()][0]} is joined to another; keep one"

@@ -14,7 +14,15 @@ from netsim.feeder import Feeder
 from netsim.opendss.outline import is_opendss
 from netsim.phases import ALL_PHASES, ASYMMETRIC_TABLES, PHASES, as_phase
 
-PHASE = Column("phase", "text", default=None, blank_ok=True, aliases=("phases", "connected_phase", "phasing", "ph"))
+# Another header is suspected by what its cells hold, not for being unknown.
+PHASE = Column(
+    "phase",
+    "text",
+    default=None,
+    blank_ok=True,
+    aliases=("phases", "connected_phase", "phasing", "ph"),
+    seldom_given=True,
+)
 NAMES_A_PHASE = re.compile(r"\bphs?\b|phas|\bfas[ei]")
 NAMES_A_CONNECTION = re.compile(r"\b(conn|cond|leg|wir|node|term)|leiter|anschluss")
 # A column with more different texts is not one of phases.

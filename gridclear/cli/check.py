@@ -13,7 +13,9 @@ def check(
     feeder: Annotated[str, typer.Argument(metavar="FEEDER|CASE", help=f"{options.FEEDERS} Or a case.")],
     schedule: Annotated[
         str | None,
-        typer.Argument(metavar="[SCHEDULE]", help="CSV or Excel with time, bus and p_mw. Positive is injection."),
+        typer.Argument(
+            metavar="[SCHEDULE]", help="CSV, Excel or Parquet with time, bus and p_mw. Positive is injection."
+        ),
     ] = None,
     out: options.Out = None,
     format: options.Format = "csv",

@@ -12,7 +12,10 @@ from gridclear.cli.options import flag
 def repair(
     feeder: Annotated[str, typer.Argument(metavar="FEEDER|CASE", help=f"{options.FEEDERS} Or a case.")],
     schedule: Annotated[
-        str, typer.Argument(metavar="SCHEDULE", help="CSV or Excel with time, bus and p_mw. Positive is injection.")
+        str,
+        typer.Argument(
+            metavar="SCHEDULE", help="CSV, Excel or Parquet with time, bus and p_mw. Positive is injection."
+        ),
     ],
     out: options.Out = None,
     format: options.Format = "csv",

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from gridclear.commands.options import PROVED_KEY, CaseSource, Changes, prepare, require_choice, saver
+from gridclear.commands.options import CaseSource, Changes, prepare, require_choice, saver
 from gridclear.judging.given_envelopes import NO_SCHEDULE, of_network_alone
 from gridclear.judging.judge import Judge, Progress, silent
 from gridclear.results.destination import Folder
@@ -43,7 +43,7 @@ def envelopes(
     saved, chosen = saver(out, format, progress), Solver(solver)
     keys = {
         "feeder.model": model,
-        PROVED_KEY: proved or None,
+        "envelopes.proved": proved or None,
         "envelopes.export_floor_mw": export_floor_mw,
         "envelopes.export_cap_mw": export_cap_mw,
         "envelopes.import_floor_mw": import_floor_mw,

@@ -5,7 +5,7 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any
 
-from cases.case import Case, load_case, market_of, notes_of
+from cases.case import Case, keys_of, load_case, market_of, notes_of
 from gridclear.judging.judge import Judge, Progress
 from gridclear.results.destination import Folder, require_format, require_free
 from gridclear.results.result import Result
@@ -16,8 +16,6 @@ from validation.replay import ENGINES
 
 CaseSource = str | PathLike[str] | Case
 Changes = Mapping[str, Any] | None
-# It is set like a key of the case, but is the judge's.
-PROVED_KEY = "envelopes.proved"
 
 
 def require_choice(option: str, value: Any, choices: Iterable[str]) -> None:
@@ -56,14 +54,12 @@ def prepare(
     if not isinstance(set, Mapping | None):
         raise InputError("set takes a dictionary of dotted keys and values, such as {'feeder.v_max_pu': 1.04}")
     changes = {**(set or {}), **{key: value for key, value in keys.items() if value is not None}}
-    if not isinstance(proved := changes.pop(PROVED_KEY, False), bool):
-        raise InputError(f"{PROVED_KEY} is {proved!r}, but must be true or false")
     progress("Reading the case")
     case = load_case(source)
     case = case.replace(changes) if changes else case
     market = market_of(case)
     settings = {"mechanism": case.mechanism, "model": market.network.model, **settings}
-    if proved:
+    if proved := keys_of(case).get("envelopes", {}).get("proved", False):
         settings["envelopes"] = "proved only"
     if changes:
         settings["changes"] = ", ".join(f"{key} = {_brief(value)}" for key, value in changes.items())

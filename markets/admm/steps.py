@@ -58,10 +58,7 @@ class Steps:
         if not weights[-1]:
             self._answers = []
         return [
-            sum(
-                weight * (each[number].amount - each[number].price / topic.penalty)
-                for weight, each in zip(weights, answers, strict=True)
-            )
+            np.tensordot(weights, [each[number].amount - each[number].price / topic.penalty for each in answers], 1)
             for number, topic in enumerate(self._topics)
         ]
 

@@ -65,6 +65,9 @@ class OperatorAgent:
     intervals the feeder cannot carry every connection's full import, and it must hear the requests before any round.
     """
 
+    _age: int
+    _stress: Stress
+
     def __init__(self, network: Network, connections: Connections, loss_price: np.ndarray, loss_scenarios: int) -> None:
         self._network, self._loss_price, self._scenarios = network, loss_price, loss_scenarios
         self._unit, self._floors = connections.typical_mw, require_safe_floors(network, connections)

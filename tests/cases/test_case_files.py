@@ -54,7 +54,7 @@ def test_a_copy_of_a_bundled_case_holds_what_its_files_say(name, tmp_path):
     assert "Open Database License" in (folder / "SOURCES.md").read_text() or not (folder / "series.csv").exists()
     if case.mechanism != "envelope-trading":
         return
-    series, rows = pd.read_csv(folder / "series.csv"), pd.read_csv(folder / "prosumers.csv")
+    series, rows = pd.read_csv(folder / "series.csv"), pd.read_csv(*folder.glob("p*s.csv"))
     expected = (
         series[rows.renewable_profile].to_numpy()
         * rows.get("renewable_mw", rows.get("renewable_kw", 0) / 1e3).to_numpy()

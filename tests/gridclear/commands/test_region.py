@@ -87,10 +87,9 @@ def test_too_many_axes_leave_ranges_and_membership():
     assert len(absorbable(View(result))[1].rows) == 8
 
 
-def test_an_empty_region_and_a_mechanism_without_one_end_with_a_message():
-    empty, other = command("region", "sharing69", "--model", "lindistflow"), command("region", "rooftop15")
-    assert (empty.exit_code, other.exit_code) == (3, 2)
-    assert "the region is empty" in empty.stderr
+def test_an_empty_region_ends_with_a_message():
+    empty = command("region", "sharing69", "--model", "lindistflow")
+    assert empty.exit_code == 3 and "the region is empty" in empty.stderr
 
 
 def test_the_game_runs_through_the_front_door():

@@ -139,7 +139,10 @@ def test_a_sweep_clears_each_size(source):
 
 def test_a_balanced_study_ignores_the_phases_and_a_wrong_one_is_named():
     result = gridclear.run(case((houses(), 3), "dispatch"), set={"feeder.balanced": True}, engine="fast")
-    assert "phase" not in result.schedule and result.summary["curtailed_mwh"] < 1e-5
+    spread = [{key: value for key, value in roof.items() if key != "phase"} | {"bus": 3} for roof in ROOFS]
+    same = gridclear.run(case((houses(), 3), "dispatch", participants=spread), set={"feeder.balanced": True})
+    pd.testing.assert_frame_equal(result.schedule, same.schedule)
+    assert "phase" not in result.schedule
     with pytest.raises(InputError, match=r"row 1, column phase: 'd' is no phase"):
         case((houses(), 3), participants=[{"name": "x", "bus": 3, "phase": "d"}])
 

@@ -25,7 +25,7 @@ def rechecked(monkeypatch):
     """PyPSA's second look takes a second each time and has its own tests, so here it only notes its points."""
     counts = []
     monkeypatch.setattr(
-        "validation.sampling.out_of_sample_draws.recheck", lambda _, points, *rest: counts.append(len(points))
+        "validation.sampling.balanced_bench.recheck", lambda _, points, *rest: counts.append(len(points))
     )
     return counts
 
