@@ -14,9 +14,9 @@ from benchmarks.command_line import write_year
 from benchmarks.figures import Figure, seconds, show
 from cases.feeders import load_feeder
 from cases.schedules import read_schedule
+from netsim.cores import thread_count
 from netsim.feeder import Feeder
 from netsim.schedule import Schedule
-from validation.engines.cores import thread_count
 from validation.engines.fast_engine import IDEAL_SOURCE_VA, WATTS, input_arrays
 from validation.replay import replay
 

@@ -4,10 +4,12 @@ The two extreme corners are not enough. A current is worst when its own sites ex
 behind a reactance export can lower the voltage, so the highest voltage may even lie inside the box.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from netsim.cores import in_parallel
 from netsim.models.climb import climb, distinct
 from netsim.models.network import ACCURACY, Box, Network
 from netsim.physics import Flow, Kind
@@ -145,10 +147,17 @@ def _climb(
     if before is not None and (known := peaks & ((earlier := _find(keys, before.keys)) >= 0)).any():
         last = before[earlier[known]]
         share[known], bend[known], left[known] = last.share, last.bend, last.left
+    starts = interval, limit, share, bend, left
+    found = _in_blocks(network, len(keys), lambda rows: climb(network, box, *(each[rows] for each in starts)))
+    return Stress(corner, interval, limit, *found)
+
+
+def _in_blocks(network: Network, count: int, work: Callable[[slice], tuple[np.ndarray, ...]]) -> list[np.ndarray]:
+    """Small enough to stay in a core's cache."""
     step = max(1, BLOCK_CELLS // network.physics.cells_per_search)
-    blocks = (slice(start, start + step) for start in range(0, max(len(keys), 1), step))
-    found = [climb(network, box, *(each[rows] for each in (interval, limit, share, bend, left))) for rows in blocks]
-    return Stress(corner, interval, limit, *map(np.concatenate, zip(*found, strict=True)))
+    blocks = [slice(start, start + step) for start in range(0, max(count, 1), step)]
+    found = (in_parallel if network.physics.is_thread_safe else map)(work, blocks)
+    return [np.concatenate(parts) for parts in zip(*found, strict=True)]
 
 
 def _missed(network: Network, box: Box, found: Stress) -> Stress:
@@ -157,9 +166,15 @@ def _missed(network: Network, box: Box, found: Stress) -> Stress:
     if not len(stress):
         return stress
     stress = stress[distinct(np.column_stack([stress.interval, stress.share]))[0]]
-    excess = network.flow(stress.interval, box.at(stress.interval, stress.share)).excess
-    row, limit = np.nonzero(excess > network.allowance[stress.interval] + ACCURACY)
-    worst = _worst_of_each_group(network, stress.corner[row], stress.interval[row], limit, excess[row, limit])
+
+    def broken(rows: slice) -> tuple[np.ndarray, ...]:
+        interval = stress.interval[rows]
+        excess = network.flow(interval, box.at(interval, stress.share[rows])).excess
+        row, limit = np.nonzero(excess > network.allowance[interval] + ACCURACY)
+        return rows.start + row, limit, excess[row, limit]
+
+    row, limit, excess = _in_blocks(network, len(stress), broken)
+    worst = _worst_of_each_group(network, stress.corner[row], stress.interval[row], limit, excess)
     return replace(stress[row[worst]], limit=limit[worst])
 
 

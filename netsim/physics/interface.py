@@ -106,6 +106,8 @@ class Physics(ABC):
     """Those of a model that keeps them in itself, and not in the feeder's tables."""
     reactive_per_active: float
     """Of the losses, roughly."""
+    is_thread_safe = False
+    """Whether several threads may solve its flows at once."""
     directions_compete = False
     """Whether one site's import can load a limit as another's export does, so that they share the same room."""
 

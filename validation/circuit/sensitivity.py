@@ -7,9 +7,11 @@ from scipy.sparse.linalg import splu
 
 from validation.circuit.admittances import Circuit
 
+EVERY = slice(None)
+
 
 class Linearisation:
-    """Responses are arrays of (quantity, P or Q, node). A node that is `UNSUPPLIED` indexes a last column of zeros.
+    """Responses are arrays of (quantity, P or Q, node), for the nodes `at`. A last, `UNSUPPLIED` node has zeros.
 
     The magnitude is free at `pq_nodes`, which by default leaves out the generators that hold their voltage.
     """
@@ -19,12 +21,13 @@ class Linearisation:
         self._free, self._pq = circuit.free_nodes, circuit.pq_nodes if pq_nodes is None else pq_nodes
         # The unknowns are the free angles and then the free magnitudes, and so are the equations for P and for Q.
         size = len(self._free) + len(self._pq)
-        self._position = np.full((2, circuit.size), -1)
+        self._position = np.full((2, circuit.size + 1), -1)
         self._position[0, self._free], self._position[1, self._pq] = np.split(np.arange(size), [len(self._free)])
         self._voltage_change = np.array([1j * voltage, voltage / np.abs(voltage)])
         power = self._power_change(np.arange(circuit.size), circuit.admittance)
         rows, values = self._position[:, power.row], np.array([power.data.real, power.data.imag])
-        places = rows[rows >= 0], np.array([power.col, power.col])[rows >= 0]
+        # Transposed, so that one solve gives a quantity's response to every node.
+        places = np.array([power.col, power.col])[rows >= 0], rows[rows >= 0]
         self._factors = splu(sparse.csc_array((values[rows >= 0], places), shape=(size, size)))
 
     @property
@@ -33,14 +36,15 @@ class Linearisation:
         swaps = _swaps(self._factors.perm_r) + _swaps(self._factors.perm_c)
         return -1 if (swaps + np.count_nonzero(self._factors.U.diagonal() < 0)) % 2 else 1
 
-    def vm_response(self, nodes: np.ndarray) -> np.ndarray:
-        unknowns = np.arange(len(self._free) + len(self._pq))
-        return self._response((self._position[1, nodes, None] == unknowns).astype(float))
+    def vm_response(self, nodes: np.ndarray, at: np.ndarray | slice = EVERY) -> np.ndarray:
+        gradient, unknown = np.zeros((len(nodes), self._factors.shape[0])), self._position[1, nodes]
+        gradient[unknown >= 0, unknown[unknown >= 0]] = 1
+        return self._response(gradient, at)
 
-    def flow_response(self, branches: np.ndarray) -> np.ndarray:
+    def flow_response(self, branches: np.ndarray, at: np.ndarray | slice = EVERY) -> np.ndarray:
         """Of the complex power that enters each branch at its start."""
-        change = self._power_change(self._circuit.start[branches], self._circuit.start_admittance[branches]).toarray()
-        return self._response(change.real) + 1j * self._response(change.imag)
+        change = self._power_change(self._circuit.start[branches], self._circuit.start_admittance[branches])
+        return self._response(change.real.toarray(), at) + 1j * self._response(change.imag.toarray(), at)
 
     def supply_response(self, slack: int) -> np.ndarray:
         """Of the complex power that a slack gives, by P or Q and node."""
@@ -60,13 +64,11 @@ class Linearisation:
         shape = len(nodes), len(self._free) + len(self._pq)
         return sparse.coo_array((np.hstack([from_voltage, from_current])[unknowns >= 0], places), shape=shape)
 
-    def _response(self, gradient: np.ndarray) -> np.ndarray:
-        # One transposed solve gives a quantity's response to every node.
-        solved = self._factors.solve(np.ascontiguousarray(gradient.T), trans="T").T
-        response = np.zeros((len(gradient), 2, self._circuit.size + 1))
-        response[:, 0, self._free] = solved[:, : len(self._free)]
-        response[:, 1, self._pq] = solved[:, len(self._free) :]
-        return response
+    def _response(self, gradient: np.ndarray, at: np.ndarray | slice = EVERY) -> np.ndarray:
+        position = self._position[:, at]
+        if not gradient.size:
+            return np.zeros((len(gradient), *position.shape))
+        return np.where(position >= 0, self._factors.solve(gradient.T).T.take(position, axis=1), 0)
 
 
 def _swaps(permutation: np.ndarray) -> int:

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from netsim.conditions import Conditions
+from netsim.cores import in_parallel
 from netsim.progress import Meter
 from validation.circuit.admittances import Circuit
 from validation.circuit.grid import Grid, Points, blocks
 from validation.circuit.sensitivity import Linearisation
-from validation.engines.cores import in_parallel
 from validation.engines.trust import trusted
 
 WATTS = 1e6

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from netsim.conditions import Conditions
+from netsim.cores import in_parallel
 from validation.circuit.boxes import Boxes
 from validation.circuit.grid import Points
 from validation.engines.fallback import solve_fast
@@ -23,6 +24,9 @@ from validation.replay import judge
 from validation.sampling.corners import BranchCorners
 from validation.sampling.tap_reach import at_reachable_taps, stepped
 from validation.sampling.uphill import uphill_corners
+
+# Up to so many nodes, threads would mostly wait for Python's lock.
+SMALL_CIRCUIT = 1000
 
 
 class BalancedBench:
@@ -88,10 +92,12 @@ class BalancedBench:
         return solve_fast(self._grid, points)[0]
 
     def _uphill(self, boxes: Boxes, intervals: np.ndarray, p_mw: np.ndarray, voltage: np.ndarray) -> list[np.ndarray]:
-        readings, corners = self._limits.read(boxes.points(intervals, p_mw), voltage), []
-        for row, interval in enumerate(intervals):
-            circuit = self._grid.set_points.circuit_at(boxes.conditions.taps[interval])
-            room_mw = boxes.room_mw(interval, p_mw[row])
-            exports = uphill_corners(self._limits, circuit, boxes.buses, room_mw, voltage, readings, row)
-            corners.append(boxes.at(interval, exports))
-        return corners
+        readings = self._limits.read(boxes.points(intervals, p_mw), voltage)
+        circuits = [self._grid.set_points.circuit_at(taps) for taps in boxes.conditions.taps[intervals]]
+
+        def corners(row: int) -> np.ndarray:
+            room_mw = boxes.room_mw(intervals[row], p_mw[row])
+            exports = uphill_corners(self._limits, circuits[row], boxes.buses, room_mw, voltage, readings, row)
+            return boxes.at(intervals[row], exports)
+
+        return list((in_parallel if self.size > SMALL_CIRCUIT else map)(corners, range(len(intervals))))

@@ -37,7 +37,7 @@ class BranchCorners:
         branches = grid.branches.index.to_numpy()[limits.rated]
         rated, swings, signs = [], [], []
         for block in blocks(len(branches), grid.circuit.size):
-            response = model.flow_response(branches[block])[:, 0, nodes]
+            response = model.flow_response(branches[block], nodes)[:, 0]
             # Active power moves reactive flow too, in a mesh or where a generator holds its voltage.
             for part in (response.real, response.imag):
                 sign = (np.sign(part) * (np.abs(part) > BEHIND)).astype(np.int8)

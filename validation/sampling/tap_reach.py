@@ -106,7 +106,7 @@ def _probes(grid: Grid, boxes: Boxes) -> np.ndarray:
     """Intervals by probes by sites: the ways to both extreme corners, and to those that controlled buses feel most."""
     model = Linearisation(grid.circuit, grid.circuit.no_load_voltage)
     nodes = np.maximum(grid.nodes_of(grid.feeder.control.bus), 0)
-    slopes = model.vm_response(nodes)[:, 0, grid.nodes_of(boxes.buses)]
+    slopes = model.vm_response(nodes, grid.nodes_of(boxes.buses))[:, 0]
     # Controllers in a loop drive each other apart where one's sites export and the other's import.
     raising = np.vstack([slopes > 0, slopes > slopes.mean(axis=0), np.ones(len(boxes.buses), bool)])
     exports = np.unique(np.vstack([raising, ~raising]), axis=0)

@@ -55,16 +55,16 @@ def _slopes(
     model = Linearisation(circuit, voltage)
     slope = np.empty((len(rows), len(nodes)))
     if not loading.all():
-        slope[~loading] = model.vm_response(grid.node_of_bus[position[~loading]])[:, 0, nodes]
+        slope[~loading] = model.vm_response(grid.node_of_bus[position[~loading]], nodes)[:, 0]
     if loading.any():
         described = grid.branches.iloc[position[loading]]
         branches = described.index.to_numpy()
         start = circuit.start[branches]
         flow = voltage[start] * (circuit.start_admittance[branches] @ voltage).conj()
         per_flow = np.divide(1, flow, out=np.zeros_like(flow), where=flow != 0)
-        relative = (model.flow_response(branches)[:, 0, nodes] * per_flow[:, None]).real
+        relative = (model.flow_response(branches, nodes)[:, 0] * per_flow[:, None]).real
         # At the same power, a lower voltage means more current.
         by_current = described.start_ka.notna().to_numpy() | described.end_ka.notna().to_numpy()
-        relative -= model.vm_response(start)[:, 0, nodes] * (by_current / np.abs(voltage[start]))[:, None]
+        relative -= model.vm_response(start, nodes)[:, 0] * (by_current / np.abs(voltage[start]))[:, None]
         slope[loading] = relative * values[loading, None]
     return slope * (direction / span)[:, None]

@@ -21,6 +21,8 @@ FLOWS: dict[str, type[RadialFlow]] = {"dc": DcFlow, "lindistflow": LinDistFlow, 
 
 
 class RadialPhysics(BalancedPhysics):
+    is_thread_safe = True
+
     def __init__(self, radial: RadialFeeder, sites: pd.MultiIndex, name: str) -> None:
         tree, nodes, impedance = radial.tree, radial.node_of_bus, radial.impedance
         super().__init__(name, radial.limits, nodes, sites)

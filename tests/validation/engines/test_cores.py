@@ -5,11 +5,11 @@ import numpy as np
 import pandapower as pp
 import pytest
 
+from netsim.cores import in_parallel, thread_count
 from netsim.feeder import Feeder
 from tests.feeders import random_feeder, scaled
 from validation.circuit import grid as grids
 from validation.circuit.grid import Grid, Points
-from validation.engines.cores import in_parallel, thread_count
 from validation.engines.fast_engine import solve_with_power_grid_model
 
 
