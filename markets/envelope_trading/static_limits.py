@@ -36,6 +36,7 @@ class StaticLimits:
 
     def best_per_site(self, selling: np.ndarray) -> Clearing:
         """The limits that leave the prosumers the lowest cost, knowing the day. `selling` is as in `Operation`."""
+        self.method.progress("the best constant limit for each site")
         try:
             found = self._trade(self._made_safe(self._cheapest_mw(selling)))
         except (ConvergenceError, InfeasibleError) as error:
@@ -95,12 +96,13 @@ class StaticLimits:
             p_mw=unit * export,
             lowest_p_mw=cp.Constant(-self._safe_import_mw),
             start=self._box(np.minimum(self._common_level_mw, usable_mw)),
+            steady=True,
         )
         # Scarce import limits lie right on a limit of the feeder, and no choice of export can draw them back.
         network, least = self._network, self._box(0.0)
         if box_overshoot(network, least)[0].any():
             network = network.conceding(excess_within(network, least))
-        return minimise_on(network, problem, self.method.solver).box.high_mw[0]
+        return minimise_on(network, problem, self.method.solver, self.method.progress).box.high_mw[0]
 
     def _made_safe(self, export_mw: np.ndarray) -> np.ndarray:
         """Without what the search was conceded."""

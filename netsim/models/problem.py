@@ -20,6 +20,7 @@ class Problem:
     The model adds the cost of losses: their mean with `p_mw` scaled by 1/S, 2/S ... 1, for S `loss_scenarios`.
     The units scale the problem: a typical site's power, and the typical cost of one MW over one interval.
     The first tangents are taken at `start`, or with every site idle.
+    A `steady` problem has the same `p_mw` in all intervals, so a limit needs holding only where it is tightest.
     """
 
     cost: cp.Expression
@@ -34,6 +35,7 @@ class Problem:
     loss_scenarios: int = 1
     start: Box | None = None
     supply_mvar: cp.Expression | None = None
+    steady: bool = False
 
     @property
     def cost_unit(self) -> float:

@@ -84,6 +84,14 @@ def find_stress(
     return _without_twins(stress[near | np.isnan(stress.excess) | (_find(stress.keys, watched) >= 0)])
 
 
+def tightest(network: Network, stress: Stress, watched: np.ndarray) -> Stress:
+    """Each limit in its worst interval, and the `watched` keys."""
+    order = np.argsort(-stress.overshoot(network), kind="stable")
+    kept = _find(stress.keys, watched) >= 0
+    kept[order[distinct(np.column_stack([stress.corner, stress.limit])[order])[0]]] = True
+    return stress[kept]
+
+
 def excess_within(network: Network, box: Box) -> np.ndarray:
     """Intervals by limits: the largest excess in the box, exact for each limit that is past its allowance."""
     excess = np.max([flow.excess for flow in corner_flows(network, box)], axis=0)

@@ -10,7 +10,7 @@ from netsim.models.claims import claims
 from netsim.models.diagnosis import infeasibility
 from netsim.models.network import ACCURACY, Box, Network
 from netsim.models.problem import NetworkOptimum, Problem
-from netsim.models.stress import NOTHING_WATCHED, Stress, corner_flows, excess_within, find_stress
+from netsim.models.stress import NOTHING_WATCHED, Stress, corner_flows, excess_within, find_stress, tightest
 from netsim.models.tangent_step import Step, TangentProblem
 from netsim.solvers import Solver
 
@@ -50,10 +50,13 @@ def _minimise(
     watched, infeasible_rounds = NOTHING_WATCHED, 0
     damping = Damping(len(network.timeline))
     steps: list[Step] = []
-    arrived, stress = False, None
+    arrived, found = False, None
     for number in range(1, MOST_ROUNDS + 1):
-        stress = find_stress(network, box, watched, stress)
-        overshoot = worst_overshoot(network, stress)
+        found = find_stress(network, box, watched, found)
+        stress, overshoot = (
+            tightest(network, found, watched) if problem.steady else found,
+            worst_overshoot(network, found),
+        )
         overshoot[steps[-1].yielded if steps else []] = 0
         thin = len(network.sites) > FEW_SITES and number <= THIN_ROUNDS and not (infeasible_rounds or yielding)
         tangent = TangentProblem(network, problem, box, stress, THINNING * thin, yielding)

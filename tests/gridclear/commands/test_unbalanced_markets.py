@@ -15,7 +15,7 @@ ROOFS = [
     {"name": "end", "phase": "a", "renewable_kw": 40, "renewable_profile": "sun", "demand_kw": 1, "power_factor": 0.95},
     {"name": "next", "phase": "L2", "renewable_kw": 8, "renewable_profile": "sun", "demand_kw": 2},
 ]
-ELASTIC = {"elastic_max_kw": 25, "disutility_quadratic": 1e4}
+ELASTIC = {"elastic_max_kw": 40, "disutility_quadratic": 1e4}
 ERRORS = {"errors": [{"source": "load", "std": 0.1}], "grid_reserve_mw": 1}
 LONG_STREET = models.STREET.replace("length=0.2", "length=0.4")
 SHAPED = "New Loadshape.day npts=1440 minterval=1 mult=[{}]\nEdit Load.house daily=day\n".format("0.2 0.4 " * 720)
