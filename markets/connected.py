@@ -50,8 +50,11 @@ class Connected:
     def envelope_breach(self, limits: Box, interval: int, site: int, injection_mw: float) -> InfeasibleError:
         """For a site whose nearest schedule still has this injection."""
         direction, limit_mw = ("import", -limits.low_mw) if injection_mw < 0 else ("export", limits.high_mw)
+        cap_mw = (self.connections.imports if injection_mw < 0 else self.connections.exports).cap_mw[site]
+        remedy = f"Raise {direction}_cap_mw."
+        if cap_mw >= abs(injection_mw):
+            remedy = f"Raise {direction}_floor_mw, or choose another rule."
         return InfeasibleError(
             f"{self.network.timeline.label(int(interval))}: {self.site_names[site]} cannot keep within its {direction} "
-            f"limit of {limit_mw[interval, site]:.4g} MW, and needs {abs(injection_mw):.4g} MW. "
-            f"Raise {direction}_floor_mw or {direction}_cap_mw, or choose another rule."
+            f"limit of {limit_mw[interval, site]:.4g} MW, and needs {abs(injection_mw):.4g} MW. {remedy}"
         )

@@ -85,9 +85,10 @@ class Rounds:
         self._steps, self._residual = Steps(self.topics), np.inf
         self._sent: list[np.ndarray] = []
 
-    def agree(self, tolerance: float) -> None:
-        """It goes on from where it last stopped."""
-        watch = Watch(self.topics, self._describe, tolerance, self.settings.tolerance, self.settings.max_rounds)
+    def agree(self, tolerance: float, needed: str = "") -> None:
+        """It goes on from where it last stopped. `needed` says why no rougher agreement will do, if none will."""
+        settings = self.settings
+        watch = Watch(self.topics, self._describe, tolerance, settings.tolerance, settings.max_rounds, needed)
         while self._residual > tolerance:
             watch.require_hope()
             self._play(tolerance)

@@ -16,13 +16,17 @@ RUNAWAY_PRICE, RUNAWAY_PATIENCE = 1e3, 15
 
 @dataclass(frozen=True, eq=False)
 class Watch:
-    """Over one run of rounds, which aims at `tolerance`. The user sets `case_tolerance`, from which that follows."""
+    """Over one run of rounds, which aims at `tolerance`. The user sets `case_tolerance`, from which that follows.
+
+    `needed` says why no rougher agreement will do, if none will.
+    """
 
     topics: Sequence[Topic]
     describe: Callable[[Topic, int, int], str]
     tolerance: float
     case_tolerance: float
     max_rounds: int
+    needed: str = ""
     residuals: list[float] = field(default_factory=list)
 
     def require_hope(self) -> None:
@@ -45,13 +49,14 @@ class Watch:
         """A power of ten, with room to spare, since the rounds under another tolerance are not quite the same."""
         finer = max(self.case_tolerance / self.tolerance, 1)
         tolerance = 10 ** np.ceil(np.log10(2 * min(self.residuals) * finer))
-        if tolerance >= 1:
+        if tolerance >= 1 or self.needed:
             return "--solve central"
         return f"negotiation.tolerance to {tolerance:g} for a rougher agreement, or solve centrally"
 
     def _error(self, event: str, remedy: str) -> ConvergenceError:
         topic = max(self.topics, key=lambda topic: topic.mismatch.max())
         place = self.describe(topic, *map(int, np.unravel_index(topic.mismatch.argmax(), topic.mismatch.shape)))
+        remedy = f"{self.needed}. {remedy}" if self.needed else remedy
         return ConvergenceError(
             f"the negotiation {event} with a residual of {min(self.residuals):.1e} at best, aiming at "
             f"{self.tolerance:.0e}; the sides differ most on {place}. Nothing is issued. {remedy}"

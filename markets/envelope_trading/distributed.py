@@ -91,11 +91,11 @@ def _negotiate(terms: Terms, method: Method, notice: Notice, most: Box, operator
     while True:
         try:
             return _carry_out(terms, method, runs, peers, most, operator)
-        except InfeasibleError:
+        except InfeasibleError as short:
             # A site cannot do without what the residual leaves it short of.
             if (aim := aim / 4) < LEAST_TOLERANCE:
                 raise
-            runs.agree(aim)
+            runs.agree(aim, needed=f"A rougher agreement could not be carried out: {str(short).partition('. ')[0]}")
 
 
 def _choose_directions(runs: Runs, agents: list[ProsumerAgent]) -> None:

@@ -56,15 +56,19 @@ class Programme:
     def cost_at(self, values: np.ndarray) -> float:
         return float(self.curvature @ values**2 / 2 + self.linear @ values + self.offset)
 
+    def breaks(self, settled: np.ndarray, limit: np.ndarray) -> bool:
+        """Whether one of the `settled` rows, which have no free variable, is out with this much of its limit left."""
+        excess = np.where(np.arange(len(limit)) < self.equalities, abs(limit), -limit)
+        return bool((excess[settled] > ROW_TOLERANCE).any())
+
     def solve(self, fixed: np.ndarray | None = None) -> Point:
         """Exactly, with the integers at `fixed`, or else relaxed."""
         values, free = np.zeros(len(self.linear)), np.ones(len(self.linear), bool)
         if fixed is not None:
             values[self.integers], free[self.integers] = fixed, False
         rows, limit, duals = self.rows[:, free], self.limit - self.rows @ values, np.zeros(len(self.limit))
-        number = np.arange(len(limit))
-        kept = (np.diff(rows.indptr) > 0) | (number >= self.linear_rows)
-        if (np.where(number < self.equalities, abs(limit), -limit)[~kept] > ROW_TOLERANCE).any():
+        kept = (np.diff(rows.indptr) > 0) | (np.arange(len(limit)) >= self.linear_rows)
+        if self.breaks(~kept, limit):
             return Point(values, duals, np.inf)
         if not free.any():
             return Point(values, duals, self.cost_at(values))

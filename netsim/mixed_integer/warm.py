@@ -7,6 +7,8 @@ from scipy import sparse
 from netsim.errors import InfeasibleError
 from netsim.mixed_integer.programme import Programme, plain_bounds
 
+CANNOT_BE_MET = "a participant's own limits cannot all be met"
+
 
 class WarmProgramme:
     """PIQP keeps its set-up between solves. Cones, and whatever PIQP cannot solve, go to Clarabel."""
@@ -19,6 +21,7 @@ class WarmProgramme:
         if not programme.cone_sizes:
             key = ((programme.curvature != 0).tobytes(), None if fixed is None else fixed.tobytes())
             if key != self._set_up_for:
+                self._set_up_for = None
                 self._set_up(programme, fixed)
                 self._set_up_for = key
             elif np.array_equal(curvature := programme.curvature[self._curved], self._quadratic.data):
@@ -32,7 +35,7 @@ class WarmProgramme:
                 return values
         point = programme.solve(fixed)
         if np.isinf(point.cost):
-            raise InfeasibleError("a participant's own limits cannot all be met")
+            raise InfeasibleError(CANNOT_BE_MET)
         return point.values
 
     def _set_up(self, programme: Programme, fixed: np.ndarray | None) -> None:
@@ -41,6 +44,9 @@ class WarmProgramme:
             self._values[programme.integers], self._free[programme.integers] = fixed, False
         rows, limit = programme.rows[:, self._free], programme.limit - programme.rows @ self._values
         terms, is_equality = np.diff(rows.indptr), np.arange(len(limit)) < programme.equalities
+        # PIQP never sees a row with no free variable, such as a limit on a site that has only demand.
+        if programme.breaks(terms == 0, limit):
+            raise InfeasibleError(CANNOT_BE_MET)
         equal, other = is_equality & (terms > 0), ~is_equality & (terms > 1)
         # Rows on one variable become bounds, which the solver handles much faster.
         lower, upper = plain_bounds(rows[~is_equality], limit[~is_equality])

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from markets.admm import HubTopic, LocalProblem, Negotiation, PeerTopic, negotiate
+from markets.admm.loop import Rounds
 from netsim.errors import ConvergenceError, InfeasibleError
 
 WISHES, STIFFNESS = np.array([[3.0, -1], [-1, 0.5], [0.5, 2], [1, 1]]), np.array([[1.0], [2], [0.5], [4]])
@@ -96,3 +97,22 @@ def test_a_stall_names_a_tolerance_that_ends_it():
         run()
     topic, rounds = run(tolerance=float(re.search(r"negotiation.tolerance to (\S+)", str(stall.value))[1]))
     assert rounds < 30 and topic.agreed[0] == pytest.approx(1, abs=0.05)
+
+
+def test_no_rougher_tolerance_is_offered_where_one_has_failed():
+    agents = [Quadratic(wish, 1.0) for wish in WISHES]
+    topic = PeerTopic("amount", ~np.eye(4, dtype=bool), np.zeros(2), 1.0)
+    rounds = Rounds(agents, [topic], Negotiation(max_rounds=6), lambda _: None)
+    with pytest.raises(ConvergenceError, match=r"issued. A site is short. Raise max_rounds, or set --solve central$"):
+        rounds.agree(1e-5, needed="A site is short")
+
+
+@pytest.mark.parametrize("gap", [1.0, -1.0])
+def test_a_limit_that_no_variable_can_move_still_holds(gap):
+    total = cp.Variable(1)
+    problem = LocalProblem(cp.sum(total), [total <= 9, cp.multiply(np.zeros(1), total) <= gap], [total])
+    if gap > 0:
+        assert problem.solve([np.zeros(1)], [1.0])[0] == pytest.approx(-1)
+    else:
+        with pytest.raises(InfeasibleError):
+            problem.solve([np.zeros(1)], [1.0])

@@ -99,13 +99,13 @@ def test_a_day_with_negative_prices():
     assert outcome.figures["objective"] == pytest.approx(480.336, rel=1e-4) and outcome.figures["iterations"] <= 80
 
 
-def home_and_store(demand_kw):
+def home_and_store(demand_kw, **more):
     sites = [
         {"name": "home", "bus": 8, "demand_kw": demand_kw},
         {"name": "store", "bus": 9, "battery_kw": 60, "battery_kwh": 120},
     ]
     keys = {"feeder": street_feeder(), "series": DAY[:2], "tariff": {"buy_per_mwh": "buy", "sell_per_mwh": "sell"}}
-    return market_of(Case(mechanism="envelope-trading", prosumers=sites, **keys))
+    return market_of(Case(mechanism="envelope-trading", prosumers=sites, **keys, **more))
 
 
 @pytest.mark.parametrize("tolerance", [1e-5, 0.05])
@@ -123,3 +123,10 @@ def test_demand_that_the_feeder_cannot_carry_ends_it_early_and_the_central_solve
         home_and_store(60).clear(DISTRIBUTED)
     with pytest.raises(InfeasibleError, match="voltage"):
         home_and_store(60).clear(CENTRAL)
+
+
+def test_a_cap_below_the_demand_of_a_site_with_no_devices_is_named_before_any_round():
+    market, said = home_and_store(3, envelopes={"import_cap_mw": 0.002}), []
+    with pytest.raises(InfeasibleError, match=r"home cannot .* of 0.002 MW, and needs 0.003 MW. Raise import_cap_mw.$"):
+        market.clear(replace(DISTRIBUTED, progress=said.append))
+    assert not any("round" in line for line in said)
