@@ -14,6 +14,7 @@ from cases.days import choose_days, date_ranges, split_days
 from cases.envelope_files import read_envelopes
 from cases.feeders import load_feeder
 from cases.feeders.phase_keys import with_phase_keys
+from cases.feeders.result_network import is_result_network
 from cases.profiles.alignment import align, dated, series_of
 from cases.profiles.choice import as_word, with_controllers, with_profiles
 from cases.schedules import read_schedule
@@ -32,7 +33,7 @@ LOADING_KEYS = ("v_min_pu", "v_max_pu", "slack_vm_pu", "ratings", "allow_root")
 
 @dataclass(frozen=True, eq=False)
 class Checked:
-    """`unjudged` is what the case puts on the feeder, but neither the feeder nor the schedule holds.
+    """`unjudged` is what the case or result puts on the feeder, but neither the feeder nor the schedule holds.
 
     Where days were chosen on a feeder with tap controllers, `earlier` has all the intervals before the first of them.
     `skips_days` says that some before the last are in neither. The schedule has every site of `envelopes`.
@@ -98,6 +99,9 @@ def read_checked(
         if is_case(source):
             unused = f"{source} was read as a feeder; to use the case in it, name its case.toml."
             checked = replace(checked, notes=(*checked.notes, unused))
+        if _lacks_own_loads(source, schedule, checked):
+            lacking = "the feeder's own loads, if any, which a result keeps as `background` in its schedule"
+            checked = replace(checked, unjudged=(lacking,))
     if checked.schedule.names_phases and checked.feeder.phases.mode == "balanced":
         checked = _in_balance(checked)
     given = own if tables is None else Series(checked.schedule.p_mw.iloc[:, :0], "the schedule")
@@ -109,6 +113,18 @@ def read_checked(
         checked = replace(checked, earlier=_on_rows(checked, own, given, np.arange(chosen[0])))
     skips_days = bool((np.diff(chosen) > 1).any() or (chosen[0] and checked.earlier is None))
     return replace(_on_rows(checked, own, given, chosen), skips_days=skips_days)
+
+
+def _lacks_own_loads(source: Any, schedule: TableSource | None, checked: Checked) -> bool:
+    """A result's network has none, so without the result's schedule it would pass for a lightly loaded feeder."""
+    if not is_result_network(source) or is_opendss(checked.feeder.net) or checked.feeder.net.load.in_service.any():
+        return False
+    if schedule is None:
+        return True
+    is_its_own = isinstance(schedule, str | PathLike) and Path(schedule).stem.endswith("schedule")
+    if is_its_own and Path(str(schedule)).resolve().parent == Path(source).resolve().parent:
+        return False
+    return BACKGROUND not in checked.schedule.p_mw.columns.get_level_values("participant")
 
 
 def _on_rows(checked: Checked, own: Series, given: Series, chosen: np.ndarray) -> Checked:

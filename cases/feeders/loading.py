@@ -19,7 +19,7 @@ from cases.feeders.opendss.stored import with_stored_profiles
 from cases.feeders.pandapower_excel import read_pandapower_excel
 from cases.feeders.pandapower_json import read_pandapower_json
 from cases.feeders.ratings import apply_ratings
-from cases.feeders.result_network import as_its_result_had_it
+from cases.feeders.result_network import as_its_result_had_it, refuse_result_folder
 from cases.feeders.simbench_grids import read_simbench, simbench_code
 from cases.profiles.controllers import store_tap_controllers, take_controllers
 from cases.profiles.stored import take_stored_profiles
@@ -106,6 +106,8 @@ def _open_path(source: str | PathLike[str]) -> tuple[str, Any, list[str]]:
         hint = f"did you mean {close[0]}?" if close else f"give {ACCEPTED}"
         raise InputError(f"{source}: there is no such feeder, file or folder; {hint}")
     if path.is_dir():
+        if not any(each.stem.lower() == "buses" for each in path.iterdir()):
+            refuse_result_folder(path)
         net, notes = read_csv_folder(path)
         if (path / "generators.csv").exists():
             notes.append(

@@ -1,6 +1,8 @@
 """The network of a result folder, which repeats the folder's verdict together with its schedule."""
 
 from dataclasses import asdict, replace
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -22,6 +24,30 @@ from netsim.timeline import format_time
 SET_POINTS = "gridclear_set_points"
 PHASES = "gridclear_phases"
 BEFORE_TAPS = "judged_before"
+
+
+def is_result_network(source: Any) -> bool:
+    if not isinstance(source, str | PathLike):
+        return False
+    path = Path(source)
+    return path.name == "network.json" and path.is_file() and path.with_name("summary.json").is_file()
+
+
+def refuse_result_folder(folder: Path) -> None:
+    """It holds more than a feeder, so the user says which of its files to judge."""
+    if not (folder / "summary.json").is_file():
+        return
+    holders = sorted(path.parent for pattern in ("network.json", "*/network.json") for path in folder.glob(pattern))
+    if not holders:
+        return
+    one = folder if folder in holders else holders[0]
+    words = [str(one / "network.json")]
+    for flag, table in (("", "schedule"), ("--envelopes ", "envelopes")):
+        words += [f"{flag}{path}" for path in sorted(one.glob(f"{table}.*"))[:1]]
+    what = "it" if one == folder else f"one of its regimes ({', '.join(each.name for each in holders)})"
+    raise InputError(
+        f"{folder}: this is a result folder, not a feeder; to judge {what} again, run gridclear check {' '.join(words)}"
+    )
 
 
 def result_network_json(feeder: Feeder) -> str:

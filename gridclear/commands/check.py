@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from numbers import Real
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from cases.checked import read_checked
@@ -22,8 +21,6 @@ from gridclear.results.destination import Folder
 from gridclear.results.result import Result
 from markets.outcome import Outcome
 from netsim.errors import InputError
-from netsim.feeder import Feeder
-from netsim.opendss.outline import is_opendss
 from validation.limits.terminals import find_terminals
 from validation.phases.choice import choose_phases
 from validation.replay import ENGINES, taps_left_by
@@ -125,22 +122,11 @@ def check(
     unjudged = checked.unjudged + ("how the taps move on the days left out",) * bool(
         checked.skips_days and is_regulated
     )
-    if checked.envelopes and schedule is None and _is_results_network(feeder, loaded):
-        unjudged += ("the feeder's own loads, which a result keeps in its schedule.csv; give that as the schedule",)
     judge = Judge("check", checked.name, loaded, engine, progress, notes, settings, None, unjudged, phases, source)
     if checked.envelopes:
         return saved(judged_envelopes(judge, checked.envelopes, None if schedule is None else checked.schedule))
     regime = UNSCHEDULED if schedule is None else "schedule"
     return saved(judge.result(Outcome(regime, checked.schedule, {})))
-
-
-def _is_results_network(source: Any, feeder: Feeder) -> bool:
-    return (
-        isinstance(source, str | PathLike)
-        and not is_opendss(feeder.net)
-        and Path(source).name == "network.json"
-        and Path(source).with_name("summary.json").is_file()
-    )
 
 
 def _require_between(option: str, value: Any, least: float, most: float) -> None:

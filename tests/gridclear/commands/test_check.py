@@ -71,3 +71,16 @@ def test_own_generation_that_never_varies_is_pointed_out(street):
     pp.create_sgen(net, 5, 0.004, scaling=0.5)
     notes = gridclear.check(net, street_schedule(0.001)).summary["notes"]
     assert any("static generators give 0.002 MW in every interval" in note for note in notes)
+
+
+@pytest.mark.parametrize("own", [True, False, None])
+def test_a_results_network_says_when_its_loads_are_missing(checked_folder, own):
+    schedule = {True: checked_folder / "schedule.csv", False: street_schedule(0.001), None: None}[own]
+    headline = gridclear.check(checked_folder / "network.json", schedule, engine="fast").summary["headline"]
+    assert ("Not judged: the feeder's own loads" in headline) == (not own)
+
+
+def test_a_result_folder_is_refused_with_the_command_that_judges_it(checked_folder):
+    with pytest.raises(gridclear.InputError, match="is a result folder") as refusal:
+        gridclear.check(checked_folder)
+    assert str(refusal.value).endswith(f"check {checked_folder / 'network.json'} {checked_folder / 'schedule.csv'}")
