@@ -16,6 +16,8 @@ from validation.replay import ENGINES
 
 CaseSource = str | PathLike[str] | Case
 Changes = Mapping[str, Any] | None
+# Of a negotiation. Above this, the cost can be off by a percent or more.
+ROUGHEST_TOLERANCE = 1e-3
 
 
 def require_choice(option: str, value: Any, choices: Iterable[str]) -> None:
@@ -66,6 +68,12 @@ def prepare(
     feeder, uncertainty = replace(market.network.feeder, before_taps=True), market.network.uncertainty
     phases = choose_phases(feeder, "phase" in market.network.sites.names)
     notes = (*notes_of(case), *market.network.physics.notes)
+    tolerance = keys_of(case).get("negotiation", {}).get("tolerance") or 0
+    if settings.get("solve") == "distributed" and tolerance > ROUGHEST_TOLERANCE:
+        notes += (
+            f"negotiation.tolerance is {tolerance:g}, so this is a rough agreement. The verdict holds, but costs, "
+            "prices and bills may be far from those of --solve central.",
+        )
     return market, Judge(
         command, case.name, feeder, engine, progress, notes, settings, uncertainty, phases=phases, proved_only=proved
     )

@@ -126,3 +126,12 @@ def test_a_listed_case_can_be_copied_but_not_over_anything(tmp_path):
     assert command("init", "rooftop15", tmp_path / "mine").exit_code == 0
     assert gridclear.load_case(tmp_path / "mine").mechanism == "envelope-trading"
     assert command("init", "rooftop15", tmp_path / "mine").exit_code == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("solve", "tolerance", "rough"), [("distributed", 0.1, True), ("distributed", 1e-3, False), ("central", 0.1, False)]
+)
+def test_a_rough_agreement_says_so(case, solve, tolerance, rough):
+    result = gridclear.run(case, solve=solve, engine="fast", set={"negotiation.tolerance": tolerance})
+    assert any("rough agreement" in note for note in result.summary["notes"]) == rough
