@@ -21,9 +21,7 @@ def read_simbench(code: str) -> tuple[str, Any]:
     try:
         import simbench
     except ImportError:
-        raise InputError(
-            f"{PREFIX}{code} needs the simbench package; run `pip install simbench`"
-        ) from None
+        raise InputError(f"{PREFIX}{code} needs the simbench package; run `pip install simbench`") from None
     known = {each.lower(): each for each in simbench.collect_all_simbench_codes()}
     if code.lower() not in known:
         close = difflib.get_close_matches(code, known.values(), n=1)

@@ -1,5 +1,6 @@
 """The case of a mechanism that is one function: that of envelope trading, with any further columns and terms."""
 
+import re
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,12 +20,19 @@ from cases.tables.hints import suspect
 from cases.tables.matching import is_filler
 from cases.tables.phase_column import PHASE, refuse_unread_phases
 from cases.tables.sheet import Sheet
+from cases.tables.units import PER
 from cases.taken_elements import as_selection
 from markets.own.market import OwnMarket
 from netsim.feeder import Feeder
 
 KNOWN_COLUMNS = (NAME, BUS, PHASE, *DEVICE_COLUMNS)
 USUAL_UNIT = {word: unit for unit in ("mw", "mwh", "mvar") for word in list(UNITS[unit])[:2]}
+# A unit that divides, as in EUR/kWh or price_kwh, converts the other way.
+MONEY = "eur|euros?|usd|gbp|aud|cad|chf|cny|inr|jpy|dkk|nok|sek|ct|cents?|pence|price|cost|fee|tariff"
+DIVIDING = re.compile(
+    rf"(?:{PER}|(?P<money>(?<![^\W_])(?:{MONEY})|[€$£¥])[\s_(\[]+)(?P<unit>{'|'.join(USUAL_UNIT)})(?=\W*$)",
+    re.IGNORECASE,
+)
 
 
 class OwnTerms(Section):
@@ -78,14 +86,16 @@ def without_columns(sheet: Sheet, positions: list[int]) -> Sheet:
 
 def _read_own(sheet: Sheet, positions: list[int], key: str, inputs: Inputs, feeder: Feeder) -> pd.DataFrame:
     """Named in lower case with underscores. Like all else, those in kW, kWh or kvar are converted."""
-    columns = {}
+    columns, headers = {}, list(sheet.headers)
     for position in positions:
-        *words, last = header_words(sheet.headers[position]) or [""]
         is_number = sheet.holds_numbers(position) or not sheet.cells[position].filled().any()
+        if is_number and "per" not in header_words(headers[position])[-2:]:
+            headers[position] = DIVIDING.sub(r"\g<money> per \g<unit>", headers[position])
+        *words, last = header_words(headers[position]) or [""]
         name = "_".join([*words, USUAL_UNIT.get(last, last) if words and is_number else last])
         columns[name] = Column(name, "number" if is_number else "text", default=None, blank_ok=True)
     others = [position for position in range(len(sheet.headers)) if position not in positions]
-    table = inputs.table(key, without_columns(sheet, others), list(columns.values()))
+    table = inputs.table(key, without_columns(replace(sheet, headers=headers), others), list(columns.values()))
     inputs.note(f"{sheet.source}: these columns are left to the mechanism: {', '.join(columns)}")
     if table is None:
         return pd.DataFrame()

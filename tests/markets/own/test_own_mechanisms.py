@@ -246,3 +246,19 @@ def test_a_rule_that_exists_only_here_is_swept_over_its_terms_and_is_run_again_o
         return gridclear.sweep(street(), mechanism=rule, set={"terms.share": [0.2, 1]}, **options).runs
 
     assert swept(1).verdict.tolist() == ["safe", "violations"] and swept(0.1).verdict.tolist() == ["safe", "safe"]
+
+
+def test_a_unit_that_divides_is_converted_the_other_way():
+    expected = {
+        "Ask (EUR/kWh)": ("ask_eur_per_mwh", 2000),
+        "Levy [$/kW]": ("levy_per_mw", 2000),
+        "wear_eur_kwh": ("wear_eur_per_mwh", 2000),
+        "Price (kWh)": ("price_per_mwh", 2000),
+        "Preis pro kWh": ("preis_per_mwh", 2000),
+        "CO2 (kg/MWh)": ("co2_kg_per_mwh", 2),
+        "toll_per_kwh": ("toll_per_mwh", 2000),
+        "Cap (kW)": ("cap_mw", 0.002),
+        "contract_kwh": ("contract_mwh", 0.002),
+    }
+    case = street(mechanism=net, participants=participants().assign(**dict.fromkeys(expected, 2)))
+    assert market_of(case).columns.iloc[0].to_dict() == pytest.approx(dict(expected.values()))
