@@ -8,7 +8,6 @@ from markets.devices.battery_paths import gain_mwh, reachable_end_mwh
 from markets.dispatch.market import Dispatch
 from markets.envelope_trading import EnvelopeTrading
 from markets.market import Method
-from markets.own.market import OwnMarket
 from markets.rolling.carrying_out import carry_out
 from markets.rolling.plans import BLANKS, Plan, plan_near, plan_within, rule_of
 from markets.rolling.windows import Rollable, on_rows, ramping_from, with_charge
@@ -77,9 +76,12 @@ class Horizon:
         return self.columns["stored_mwh"][interval - 1] if interval else batteries.start_share * batteries.energy_mwh
 
     def _is_due(self, plan: Plan) -> bool:
-        """The rest of an optimal plan is still optimal, if it runs to the end and the batteries have kept to it."""
+        """Nothing new is known if the plan runs to the end and the batteries have kept to it.
+
+        Clearing again would then only change the prices, which are not unique once a battery has no choice left.
+        """
         followed, batteries = self.done - self.planned_at, self.forecast.participants.batteries
-        if self.planned_at + len(plan) < self.total or (self.stride == 1 and isinstance(self.forecast, OwnMarket)):
+        if self.planned_at + len(plan) < self.total:
             return followed >= self.stride
         gained_mwh = gain_mwh(batteries, plan.columns["battery_mw"][:followed], self.forecast.step_hours).sum(axis=0)
         off_mwh = self._stored_mwh(self.done) - self._stored_mwh(self.planned_at) - gained_mwh

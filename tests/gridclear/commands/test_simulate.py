@@ -224,3 +224,14 @@ def test_on_the_phases_of_an_opendss_model(mechanism, tmp_path):
     result = gridclear.simulate(case, series().assign(sun=1.2 * series().sun), horizon=12)
     assert result.verdict == "safe" and result.summary["curtailed_mwh"] > 0
     assert 1.03 < result.phase_voltages.vm_pu.max() < 1.0501
+
+
+def test_a_rule_that_would_decide_otherwise_later_matches_its_run_too():
+    def spend_first(community, envelopes):
+        wanted_mw = 0 * community.demand_mw
+        wanted_mw.iloc[0] = 0.001
+        return community.operate(envelopes, wanted_mw)
+
+    market = market_of(case := street(mechanism=spend_first))
+    simulated = outcome_of(rolled(case, series(), 6), "").figures
+    assert simulated["participants_cost"] == pytest.approx(market.clear(Method()).figures["participants_cost"])
