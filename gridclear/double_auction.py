@@ -16,8 +16,8 @@ def double_auction(community: Community, envelopes: Envelopes) -> Clearing:
     """Each site runs its battery for itself, and brings what is left to one book for each interval."""
     alone, names, tariff = community.operate(envelopes), community.participants.index, community.tariff
     # Nobody accepts a price that is worse than the grid's, which is also the limit of one who names none.
-    bids = np.fmin(_limits(community, "bid_per_mwh"), tariff[["buy_per_mwh"]].to_numpy())
-    asks = np.fmax(_limits(community, "ask_per_mwh"), tariff[["sell_per_mwh"]].to_numpy())
+    bids = np.fmin(_limits(community, "bid_per_mwh", "bids?"), tariff[["buy_per_mwh"]].to_numpy())
+    asks = np.fmax(_limits(community, "ask_per_mwh", "asks?|asking|offers?"), tariff[["sell_per_mwh"]].to_numpy())
     trades = []
     for time, position_mw, bid, ask in zip(tariff.index, alone.schedule_mw.to_numpy(), bids, asks, strict=True):
         price, sold_mw = clear_book(position_mw, np.where(position_mw > 0, ask, bid))
@@ -56,7 +56,12 @@ def _pairs(sold_mw: np.ndarray) -> Iterator[tuple[int, int, float]]:
             yield int(sellers.searchsorted(start + p_mw / 2)), int(buyers.searchsorted(start + p_mw / 2)), p_mw
 
 
-def _limits(community: Community, name: str) -> np.ndarray:
+def _limits(community: Community, name: str, words: str) -> np.ndarray:
+    """A price under another header with one of the `words` would be taken for no limit at all."""
+    columns = community.participants.select_dtypes("number").columns
+    quantity = columns.str.contains(r"(?<!_per)_mwh?$")
+    if name not in columns and len(meant := columns[columns.str.contains(rf"(?:^|_)(?:{words})(?:_|$)") & ~quantity]):
+        raise InputError(f"the auction does not read the participants' column {meant[0]}; call it {name}, in that unit")
     given = community.participants.reindex(columns=[name])[name]
     if not pd.api.types.is_numeric_dtype(given):
         raise InputError(f"the column {name} of the participants must hold numbers")

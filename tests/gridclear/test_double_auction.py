@@ -7,9 +7,12 @@ import pytest
 from scipy.optimize import linprog
 
 import gridclear
+from cases.case import market_of
 from gridclear import double_auction
 from gridclear.double_auction import clear_book
-from tests.communities import street
+from markets.market import Method
+from netsim.models import Box
+from tests.communities import participants, street
 
 pytestmark = pytest.mark.usefixtures("no_second_engine")
 
@@ -79,3 +82,11 @@ def test_it_needs_nothing_of_gridclear_but_its_public_names():
     assert modules == {"collections.abc", "dataclasses", "numpy", "pandas", "gridclear"}
     assert {name.name for node in imports if node.module == "gridclear" for name in node.names} < {*gridclear.__all__}
     assert not [node.attr for node in nodes if isinstance(node, ast.Attribute) and node.attr.startswith("_")]
+
+
+@pytest.mark.parametrize("header", ["ask", "Bid price", "max_bid", "Offer (EUR/kWh)"])
+def test_limits_under_another_header_are_not_passed_over(header):
+    case = street(mechanism="double-auction", participants=participants().assign(bid_kw=1, **{header: 70}))
+    wide = np.ones((6, 3))
+    with pytest.raises(gridclear.InputError, match=r"column (?!bid_mw).*; call it (ask|bid)_per_mwh"):
+        market_of(case).decide(Method(), Box.of_limits(wide, wide))
