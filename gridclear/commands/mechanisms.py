@@ -13,7 +13,7 @@ from cases.keys import spell_key
 from cases.mechanisms import LEFT_OUT, as_mechanism
 from gridclear.commands.options import Changes
 from gridclear.contents.figure_labels import number
-from gridclear.contents.summary import Summary, worst_verdict
+from gridclear.contents.summary import Summary, overall_verdict, worst_verdict
 from gridclear.judging.judge import Judge
 from gridclear.results.amending import amended
 from gridclear.results.result import Result
@@ -158,9 +158,14 @@ def _headline(compared: Result, failed: list[str]) -> str:
     if len(costs) > 1:
         if compared.verdict == "safe":
             headline = re.sub(r", with room to export .*? MWh(?: \(.*?\) to .*? MWh \(.*?\))?\.", ".", headline)
-        least, most = (pick(costs, key=costs.__getitem__) for pick in (min, max))
-        headline += f" The participants do best under {least}, {_fare(costs[least])}"
-        headline += f", and worst under {most}, {_fare(costs[most])}." if most != least else "."
+        # The verdict names only one of those that fail, and a bill that is low by breaking limits wins nothing.
+        unsafe = [name for name, each in compared.regimes.items() if overall_verdict(each.facts) != "safe"]
+        headline += f" Not shown to be safe: {', '.join(unsafe)}." * (len(unsafe) > 1)
+        if safe := [name for name in costs if name not in unsafe]:
+            least, most = (pick(safe, key=costs.__getitem__) for pick in (min, max))
+            headline += " Of the safe ones, the" if unsafe else " The"
+            headline += f" participants do best under {least}, {_fare(costs[least])}"
+            headline += f", and worst under {most}, {_fare(costs[most])}." if most != least else "."
     if failed:
         return f"Unresolved: there is no outcome under {' or '.join(failed)}. Of the rest: {headline}"
     return headline

@@ -72,7 +72,8 @@ def test_the_verdict_is_the_worst_and_a_mechanism_with_no_outcome_leaves_it_unre
     def stuck(community):
         raise InfeasibleError("no price clears")
 
-    result = gridclear.compare(street(), mechanisms={"tame": clipped, "wild": greedy}, engine="fast")
+    result = gridclear.compare(street(), mechanisms={"tame": clipped, "wild": greedy, "rash": greedy}, engine="fast")
+    assert "safe: wild, rash. Of the safe ones, the participants do best under tame," in result.summary["headline"]
     assert result.verdict == "violations" and result.summary["headline"].startswith("Violations: under wild")
     result = gridclear.compare(street(), mechanisms=[stuck, clipped], engine="fast", out=tmp_path / "some")
     assert result.verdict == "unresolved" and result.comparison.overall_verdict.tolist() == ["safe", "infeasible"]
