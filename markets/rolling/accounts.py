@@ -11,6 +11,7 @@ from markets.envelope_trading.revenue import LOSERS_FIRST, refunds
 from markets.outcome import Outcome
 from markets.own.checks import slack_mw
 from markets.rolling.horizon import Horizon
+from markets.rolling.windows import Rollable
 from markets.trades import Trades
 from netsim.schedule import BACKGROUND, Schedule, long_table
 
@@ -95,6 +96,11 @@ def _long(horizon: Horizon, columns: dict[str, np.ndarray]) -> pd.DataFrame:
     return long_table(**{name: horizon.actual.network.table(values) for name, values in columns.items()})
 
 
+def _tariff(market: Rollable) -> np.ndarray:
+    prices = market.grid if isinstance(market, Dispatch) else market.tariff
+    return np.array([prices.buy_per_mwh, prices.sell_per_mwh])
+
+
 def _notes(horizon: Horizon, outside: np.ndarray, slack: np.ndarray) -> Iterator[str]:
     market, columns = horizon.actual, horizon.columns
     batteries, planned_mw = market.participants.batteries, columns["planned_mw"]
@@ -108,6 +114,8 @@ def _notes(horizon: Horizon, outside: np.ndarray, slack: np.ndarray) -> Iterator
         yield "The mechanism planned outside its envelopes. The sites were held to them, as far as their devices allow."
     if (abs(change_mwh := columns["stored_mwh"][-1] - batteries.end_share * batteries.energy_mwh) > slack).any():
         yield f"The batteries end with {change_mwh.sum():+.4g} MWh against their start. No cost counts that."
+    if np.isfinite(columns["price_per_mwh"]).any() and not np.array_equal(*map(_tariff, (horizon.forecast, market))):
+        yield "The bills are at the prices that were cleared on the forecast tariff, so they miss the actual one."
     if not isinstance(market, Dispatch) and market.revenue == LOSERS_FIRST:
         yield "No static limit was simulated to find the losers against, so the revenue was returned in equal shares."
     if isinstance(market, Dispatch) and market.network.uncertainty is not None:

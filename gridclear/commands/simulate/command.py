@@ -35,6 +35,12 @@ NOT_ROLLING = {
 }
 # Perfect foresight keeps this much of each plan, and sees a day or the horizon beyond, so that memory stays flat.
 FORESIGHT_HOURS, DAY_HOURS = 48, 24
+# As a share of the cost. A smaller difference is the solvers' rounding.
+SAME_COST = 1e-3
+BELOW_FORESIGHT = (
+    "The realised cost is below that with perfect foresight, which is no lower bound: breaking limits, emptying "
+    "batteries and paying prices that were cleared on the forecast can all cost less, and a rule need not minimise it."
+)
 
 
 def simulate(
@@ -132,6 +138,7 @@ def _with_foresight(outcome: Outcome, real: Rollable, method: Method, length: in
             "cost_of_forecast_errors": outcome.figures["cost"] - best["cost"],
             "perfect_foresight_participants_cost": best["participants_cost"],
         }
+        notes += (BELOW_FORESIGHT,) * bool(figures["cost_of_forecast_errors"] < -SAME_COST * abs(best["cost"]) - 1e-9)
     except (InfeasibleError, ConvergenceError) as error:
         figures["perfect_foresight_cost"] = None
         notes += (f"With perfect foresight there is no outcome to compare with: {error}",)
@@ -140,6 +147,8 @@ def _with_foresight(outcome: Outcome, real: Rollable, method: Method, length: in
 
 def _against_foresight(outcome: Outcome) -> str:
     realised, best = (outcome.figures[name] for name in ("realised_cost", "perfect_foresight_cost"))
+    if not math.isfinite(realised):
+        return " The realised cost is unknown, since it needs the losses of every interval."
     return f" The realised cost is {number(realised)}" + (
         "." if best is None else f", against {number(best)} with perfect foresight."
     )

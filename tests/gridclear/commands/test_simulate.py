@@ -235,3 +235,15 @@ def test_a_rule_that_would_decide_otherwise_later_matches_its_run_too():
     market = market_of(case := street(mechanism=spend_first))
     simulated = outcome_of(rolled(case, series(), 6), "").figures
     assert simulated["participants_cost"] == pytest.approx(market.clear(Method()).figures["participants_cost"])
+
+
+@pytest.mark.slow
+def test_costs_that_could_mislead_are_explained():
+    def notes(actual):
+        return " ".join(gridclear.simulate(street(mechanism=nodal), actual, engine="fast").summary["notes"])
+
+    dearer, exact = notes(series().assign(buy=3 * series().buy)), notes(series())
+    assert all(words in dearer and words not in exact for words in ("forecast tariff", "no lower bound"))
+    collapsing = series().assign(homes=[1, 1, 1, 1, 1, 99])
+    result = gridclear.simulate(street(mechanism="dispatch"), collapsing, engine="fast")
+    assert result.verdict == "unresolved" and "realised cost is unknown" in result.summary["headline"]
