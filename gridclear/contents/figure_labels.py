@@ -39,6 +39,7 @@ UNITS = {
     "_per_mw": "per MW",
     "_mwh": "MWh",
     "_mw": "MW",
+    "_mvarh": "Mvarh",
     "_mvar": "Mvar",
     "_mva": "MVA",
     "_pu": "pu",

@@ -27,10 +27,12 @@ def change_table(search: Search) -> pd.DataFrame:
 
 def change_figures(changes: pd.DataFrame, step_hours: float) -> dict[str, Any]:
     exported = changes.p_before_mw > 0
+    reactive = step_hours * float((changes.q_before_mvar - changes.q_mvar).abs().sum())
     return {
         "cut_mwh": step_hours * float(changes.cut_mw.sum()),
         "export_cut_mwh": step_hours * float(changes.cut_mw[exported].sum()),
         "import_cut_mwh": step_hours * float(changes.cut_mw[~exported].sum()),
+        **({"cut_mvarh": reactive} if reactive else {}),
         "cut_participants": changes.participant.nunique(),
         "cut_intervals": changes.time.nunique(),
     }
@@ -49,8 +51,9 @@ def notes_on_search(search: Search) -> tuple[str, ...]:
 def repair_headline(judged: Result, figures: Mapping[str, Any]) -> str:
     headline = judged.facts["headline"]
     if figures["cut_intervals"]:
+        reactive = f" and {number(figures['cut_mvarh'])} Mvarh" if "cut_mvarh" in figures else ""
         headline += (
-            f" The repair cut {number(figures['cut_mwh'])} MWh from "
+            f" The repair cut {number(figures['cut_mwh'])} MWh{reactive} from "
             f"{count(figures['cut_participants'], 'participant')} in {count(figures['cut_intervals'], 'interval')}."
         )
     else:

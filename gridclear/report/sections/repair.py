@@ -14,8 +14,13 @@ def cuts(view: View) -> list[Block]:
         if len(rows):
             cut_mw = rows.groupby("time").cut_mw.sum().reindex(view.times, fill_value=0.0)
             traces.append(steps(name, scale * view.points(cut_mw), colour))
-    groups = changes.assign(cut_mwh=view.step_hours * changes.cut_mw).groupby(["participant", "limit"], sort=False)
-    totals = groups.agg(cut_mwh=("cut_mwh", "sum"), intervals=("time", "nunique")).reset_index()
+    cut = {"cut_mwh": view.step_hours * changes.cut_mw}
+    if (cut_mvar := (changes.q_before_mvar - changes.q_mvar).abs()).any():
+        cut["cut_mvarh"] = view.step_hours * cut_mvar
+    groups = changes.assign(**cut).groupby(["participant", "limit"], sort=False)
+    totals = groups[list(cut)].sum().assign(intervals=groups.time.nunique()).reset_index()
+    # The long text goes last, so that a phone shows the amounts.
+    totals = totals[["participant", *cut, "intervals", "limit"]]
     return [
         Text("The power that was taken off the schedule, and from whom for which limit."),
         chart(traces, f"Cut ({unit})", showlegend=True),

@@ -200,3 +200,12 @@ def test_in_three_phases(rule, tmp_path):
 def test_on_an_opendss_model(text, rows, tmp_path):
     master = models.write(tmp_path, text)
     assert_least_and_safe(master, gridclear.repair(master, unbalanced.sites(*rows, times=TIMES)))
+
+
+@pytest.mark.slow
+def test_a_cut_of_reactive_power_alone_is_not_reported_as_none(tmp_path):
+    schedule = schedule_of(bank=(9, [0, 0, 0])).assign(q_mvar=[0, 0.15, 0])
+    result = gridclear.repair(street_feeder(), schedule, engine="fast", out=tmp_path / "out")
+    assert result.summary["cut_mvarh"] == pytest.approx(0.5 * (0.15 - result.schedule.q_mvar.max()))
+    assert "Mvarh from 1 participant" in result.summary["headline"]
+    assert (tmp_path / "out/report.html").read_text().count("Cut (Mvarh)") == 2
