@@ -94,6 +94,8 @@ def _table(given: Any) -> pd.DataFrame:
         return pd.DataFrame(columns=TRADE_COLUMNS)
     if list(table.columns) == list(range(len(TRADE_COLUMNS))):
         return table.set_axis(TRADE_COLUMNS, axis=1)
+    if isinstance(table.columns, pd.RangeIndex):
+        raise OutcomeError(f"a trade has {table.shape[1]} values, but needs {', '.join(TRADE_COLUMNS)}")
     table = table.reset_index() if "time" in table.index.names and "time" not in table else table
     if missing := [name for name in TRADE_COLUMNS if list(table.columns).count(name) != 1]:
         raise OutcomeError(f"the trades need one column {missing[0]}; their columns are {', '.join(TRADE_COLUMNS)}")

@@ -20,7 +20,7 @@ class Clearing:
 
     `schedule_mw` is each one's net injection, and `battery_mw` its battery's part of that, positive when it discharges.
     `trades` has the columns time, seller, buyer, p_mw and price_per_mwh. What a participant does not trade is billed
-    at `prices_per_mwh`, or else at the tariff. `figures` are numbers for summary.json.
+    at `prices_per_mwh`, which may be one Series by time, or else at the tariff. `figures` are numbers for summary.json.
     """
 
     schedule_mw: Any

@@ -1,7 +1,7 @@
 """From what a user's mechanism returns to its figures, bills and tables."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -51,11 +51,14 @@ class Decision:
 
 def decision_of(terms: Terms, answer: Any, like: pd.DataFrame, optimum: NetworkOptimum | None) -> Decision:
     """`like` has the labels of a table of times by participants."""
-    if answer is None or isinstance(answer, Mapping):
+    too_many = isinstance(answer, tuple) and len(answer) > 2 and isinstance(answer[0], pd.DataFrame)
+    if answer is None or isinstance(answer, Mapping) or too_many:
         raise OutcomeError("it must return a schedule, a pair of a schedule and trades, or a Clearing")
     if not isinstance(answer, Clearing):
         answer = Clearing(*answer) if isinstance(answer, tuple) and len(answer) == 2 else Clearing(answer)
     schedule_mw = values_of(answer.schedule_mw, like, "the schedule")
+    if isinstance(uniform := answer.prices_per_mwh, pd.Series):
+        answer = replace(answer, prices_per_mwh=pd.concat(dict.fromkeys(like.columns, uniform), axis=1))
     battery_mw, prices = (
         None if (given := getattr(answer, name)) is None else values_of(given, like, name)
         for name in ("battery_mw", "prices_per_mwh")

@@ -63,6 +63,10 @@ class Plan:
 
         Returns the nodal prices, times by participants: what one more MWh drawn there would add to `cost`.
         """
+        if isinstance(cost, cp.Minimize | cp.Maximize) or isinstance(constraints, cp.Constraint):
+            raise OutcomeError(
+                "minimise takes the cost itself and a list of constraints, as in minimise(cost, [x <= 1])"
+            )
         terms, cost = self._operator.terms, cp.Constant(0) + cost
         rows = [*self.constraints, *constraints]
         if not (cost.is_scalar() and cp.Problem(cp.Minimize(cost), rows).is_dcp()):

@@ -96,6 +96,11 @@ def test_a_rule_is_judged_and_billed_as_worked_by_hand():
         (lambda c: (net(c), trade(price_per_mwh=None)), "not a finite number"),
         (lambda c: (net(c), trade(time=pd.Timestamp("2020-01-01"))), "no time of the community"),
         (lambda c: (net(c), [{"time": TIMES[0]}]), "need one column seller"),
+        (lambda c: (net(c), [(TIMES[2], "farm", "shop", 0.002)]), "has 4 values, but needs .* price_per_mwh"),
+        (lambda c: (net(c), [], 0 * net(c)), "or a Clearing"),
+        (lambda c: (plan := c.plan()).minimise(cp.Minimize(plan.supply_cost)), "the cost itself"),
+        (lambda c: (plan := c.plan()).minimise(plan.supply_cost, plan.charge_mw <= 0), "a list of constraints"),
+        (lambda c: Clearing(net(c), prices_per_mwh=net(c).mean()), "'shop' is no time"),
         (lambda c: Clearing(net(c), figures={"mood": "good"}), "dictionary of numbers"),
         (lambda c: Clearing(net(c), figures={"verdict": 1}), "only a power flow"),
         (lambda c: c.terms["fee"], r"raised KeyError in line \d+ of test_own_mechanisms.py: 'fee'"),
@@ -262,3 +267,8 @@ def test_a_unit_that_divides_is_converted_the_other_way():
     }
     case = street(mechanism=net, participants=participants().assign(**dict.fromkeys(expected, 2)))
     assert market_of(case).columns.iloc[0].to_dict() == pytest.approx(dict(expected.values()))
+
+
+def test_a_series_by_time_is_one_price_for_all():
+    decision = decide(lambda c: Clearing(net(c), prices_per_mwh=c.tariff.buy_per_mwh[::-1]))
+    assert (series()[["buy"]].to_numpy() == decision.prices_per_mwh).all()
