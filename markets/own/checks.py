@@ -63,6 +63,11 @@ def trades_of(given: Any, schedule_mw: np.ndarray, slack: np.ndarray, like: pd.D
     seller, buyer = (like.columns.get_indexer(table[side]) for side in ("seller", "buyer"))
     p_mw, price = (pd.to_numeric(table[name], errors="coerce").to_numpy(float) for name in TRADE_COLUMNS[3:])
     for wrong, column, cause in (
+        (
+            np.array([isinstance(time, str) for time in table.time], bool) & (interval < 0),
+            "time",
+            "is text, not a Timestamp",
+        ),
         (interval < 0, "time", "is no time of the community"),
         (seller < 0, "seller", "is no participant"),
         (buyer < 0, "buyer", "is no participant"),

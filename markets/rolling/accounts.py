@@ -114,7 +114,7 @@ def _notes(horizon: Horizon, outside: np.ndarray, slack: np.ndarray) -> Iterator
         yield "The mechanism planned outside its envelopes. The sites were held to them, as far as their devices allow."
     if (abs(change_mwh := columns["stored_mwh"][-1] - batteries.end_share * batteries.energy_mwh) > slack).any():
         yield f"The batteries end with {change_mwh.sum():+.4g} MWh against their start. No cost counts that."
-    if np.isfinite(columns["price_per_mwh"]).any() and not np.array_equal(*map(_tariff, (horizon.forecast, market))):
+    if np.isfinite(columns["price_per_mwh"]).any() and (_tariff(horizon.forecast) != _tariff(market)).any():
         yield "The bills are at the prices that were cleared on the forecast tariff, so they miss the actual one."
     if not isinstance(market, Dispatch) and market.revenue == LOSERS_FIRST:
         yield "No static limit was simulated to find the losers against, so the revenue was returned in equal shares."

@@ -95,6 +95,7 @@ def test_a_rule_is_judged_and_billed_as_worked_by_hand():
         (lambda c: (net(c), trade(p_mw=-0.001)), "0 or more"),
         (lambda c: (net(c), trade(price_per_mwh=None)), "not a finite number"),
         (lambda c: (net(c), trade(time=pd.Timestamp("2020-01-01"))), "no time of the community"),
+        (lambda c: (net(c), trade() + trade(time=str(TIMES[2]))), "trade 2, the time .* is text"),
         (lambda c: (net(c), [{"time": TIMES[0]}]), "need one column seller"),
         (lambda c: (net(c), [(TIMES[2], "farm", "shop", 0.002)]), "has 4 values, but needs .* price_per_mwh"),
         (lambda c: (net(c), [], 0 * net(c)), "or a Clearing"),
