@@ -63,6 +63,11 @@ def trades_of(given: Any, schedule_mw: np.ndarray, slack: np.ndarray, like: pd.D
     seller, buyer = (like.columns.get_indexer(table[side]) for side in ("seller", "buyer"))
     p_mw, price = (pd.to_numeric(table[name], errors="coerce").to_numpy(float) for name in TRADE_COLUMNS[3:])
     for wrong, column, cause in (
+        (
+            np.array([isinstance(time, str) for time in table.time], bool) & (interval < 0),
+            "time",
+            "is text, not a Timestamp",
+        ),
         (interval < 0, "time", "is no time of the community"),
         (seller < 0, "seller", "is no participant"),
         (buyer < 0, "buyer", "is no participant"),
@@ -94,6 +99,8 @@ def _table(given: Any) -> pd.DataFrame:
         return pd.DataFrame(columns=TRADE_COLUMNS)
     if list(table.columns) == list(range(len(TRADE_COLUMNS))):
         return table.set_axis(TRADE_COLUMNS, axis=1)
+    if isinstance(table.columns, pd.RangeIndex):
+        raise OutcomeError(f"a trade has {table.shape[1]} values, but needs {', '.join(TRADE_COLUMNS)}")
     table = table.reset_index() if "time" in table.index.names and "time" not in table else table
     if missing := [name for name in TRADE_COLUMNS if list(table.columns).count(name) != 1]:
         raise OutcomeError(f"the trades need one column {missing[0]}; their columns are {', '.join(TRADE_COLUMNS)}")

@@ -224,3 +224,26 @@ def test_on_the_phases_of_an_opendss_model(mechanism, tmp_path):
     result = gridclear.simulate(case, series().assign(sun=1.2 * series().sun), horizon=12)
     assert result.verdict == "safe" and result.summary["curtailed_mwh"] > 0
     assert 1.03 < result.phase_voltages.vm_pu.max() < 1.0501
+
+
+def test_a_rule_that_would_decide_otherwise_later_matches_its_run_too():
+    def spend_first(community, envelopes):
+        wanted_mw = 0 * community.demand_mw
+        wanted_mw.iloc[0] = 0.001
+        return community.operate(envelopes, wanted_mw)
+
+    market = market_of(case := street(mechanism=spend_first))
+    simulated = outcome_of(rolled(case, series(), 6), "").figures
+    assert simulated["participants_cost"] == pytest.approx(market.clear(Method()).figures["participants_cost"])
+
+
+@pytest.mark.slow
+def test_costs_that_could_mislead_are_explained():
+    def notes(actual):
+        return " ".join(gridclear.simulate(street(mechanism=nodal), actual, engine="fast").summary["notes"])
+
+    dearer, exact = notes(series().assign(buy=3 * series().buy)), notes(series())
+    assert all(words in dearer and words not in exact for words in ("forecast tariff", "no lower bound"))
+    collapsing = series().assign(homes=[1, 1, 1, 1, 1, 99])
+    result = gridclear.simulate(street(mechanism="dispatch"), collapsing, engine="fast")
+    assert result.verdict == "unresolved" and "realised cost is unknown" in result.summary["headline"]
