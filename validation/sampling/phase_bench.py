@@ -17,13 +17,14 @@ from validation.limits.screening import Screening, before_and_after
 from validation.phases.causes import by_itself
 from validation.phases.engine import PhasePoints
 from validation.phases.limits import PhaseLimits
+from validation.phases.opendss.engine import OpenDssEngine
 from validation.phases.pandapower_engine import PandapowerEngine
 from validation.phases.reduced import ReducedFlow
 from validation.phases.replay import Findings
 from validation.phases.series import solved_blocks, taps_before
 from validation.proof.box import Bounds
 from validation.proof.prover import Prover
-from validation.sampling.tap_reach import at_reachable_taps, at_settled_taps, stepped
+from validation.sampling.tap_reach import at_reachable_taps, at_settled_taps, driving_corners, stepped
 from validation.sampling.uphill import NEAR, promising
 
 # From each point: the limits of one kind whose slopes are taken, and the corners that are tried for that kind.
@@ -86,7 +87,11 @@ class PhaseBench:
         engine = self._engine
         if isinstance(engine, PandapowerEngine):
             return at_reachable_taps(engine.grid, boxes, lambda points: engine.controlled(self._phased(points)))
-        return at_settled_taps(boxes, self._phase_corners(), lambda points: engine.settled(self._phased(points)))
+        exports = self._phase_corners()
+        if isinstance(engine, OpenDssEngine) and engine.changers:
+            driving = driving_corners(boxes, lambda points: engine.watched(self._phased(points)))
+            exports = np.vstack([exports, driving])
+        return at_settled_taps(boxes, exports, lambda points: engine.settled(self._phased(points)))
 
     def first_corners(self, boxes: Boxes) -> Iterator[tuple[int, np.ndarray]]:
         exports = self._phase_corners()

@@ -17,6 +17,8 @@ PROBE_SHARES = np.linspace(0, 1, 9)[1:]
 MOST_ROUNDS = 4
 # Of the states in one round. With many regulators, those furthest out stand for the rest.
 MOST_STARTS = 4
+# Of a site's range, the step that shows what it does to a control: small, but far above the engine's tolerance.
+SLOPE_SHARE = 0.02
 
 
 def at_reachable_taps(
@@ -70,6 +72,21 @@ def at_settled_taps(
     return _tapped(boxes, intervals, np.vstack(states)), intervals, hunting
 
 
+def driving_corners(boxes: Boxes, watched: Callable[[Points], np.ndarray]) -> np.ndarray:
+    """Who exports at the corners that take each of the controls' readings highest and lowest.
+
+    These need not be corners at which a phase exports as one: a site between two phases raises both, and one on a
+    single phase lowers another.
+    """
+    steps_mw = np.diag(SLOPE_SHARE * (boxes.high_mw - boxes.low_mw).max(axis=0))
+    moving = steps_mw.any(axis=0)
+    p_mw = boxes.idle_mw[0] + np.vstack([np.zeros(len(moving)), steps_mw[moving]])
+    readings = watched(boxes.points(np.zeros(len(p_mw), int), p_mw))
+    raising = np.zeros((readings.shape[1], len(moving)), bool)
+    raising[:, moving] = (readings[1:] > readings[0]).T
+    return np.vstack([raising, ~raising])
+
+
 def stepped(feeder: Feeder) -> np.ndarray | bool:
     """For each tap changer, whether it keeps to whole steps."""
     continuous = feeder.control.continuous
@@ -77,10 +94,14 @@ def stepped(feeder: Feeder) -> np.ndarray | bool:
 
 
 def _outermost(states: np.ndarray) -> np.ndarray:
-    """Those in which each changer is at its highest or lowest, with the others as far that way as they go with it."""
+    """Those in which each changer is at its highest or lowest, with the others as far that way as they go with it.
+
+    And with the others as far the opposite way: single-phase regulators that stand apart unbalance the feeder.
+    """
     states = np.unique(states + 0.0, axis=0)
     total = states.sum(axis=1, keepdims=True)
-    scores = np.hstack([total, states + total / (2 * np.abs(total).max() + 1)])
+    others = total / (2 * np.abs(total).max() + 1)
+    scores = np.hstack([total, states + others, states - others, 2 * states - total])
     return states[np.unique([scores.argmin(axis=0), scores.argmax(axis=0)])]
 
 

@@ -108,22 +108,23 @@ class OpenDssEngine:
         return solution
 
     def settled(self, points: PhasePoints) -> tuple[np.ndarray, np.ndarray]:
-        ports, shares = self._ports.of(points.buses, points.phases)
-        found = []
-        for rows in blocks(len(points), len(self._nodes)):
-            own, kva = (
-                self._own.at(points.conditions[rows], True),
-                1000 * points.power_mva[rows].astype(complex) @ shares,
-            )
-            found.append(
-                self._session.call("settled", Request(own, ports, kva, points.conditions.taps[rows], "settle"))
-            )
+        found = [self._session.call("settled", request) for request in self._requests(points, "settle")]
         taps, hunting = map(np.concatenate, zip(*found, strict=True))
         return np.where(hunting[:, None], points.conditions.taps, taps), hunting
+
+    def watched(self, points: PhasePoints) -> np.ndarray:
+        """Points by all that regulators and capacitor controls measure, with the taps held."""
+        return np.vstack([self._session.call("watched", request) for request in self._requests(points, "hold")])
 
     def reduction(self, buses: np.ndarray, phases: np.ndarray, gauging: Gauging) -> OpenDssReduction:
         sites = self._ports.of(buses, phases)
         return OpenDssReduction(self._session, self._survey, self._wiring, self._own, self._conductors, sites, gauging)
+
+    def _requests(self, points: PhasePoints, controls: Controls) -> Iterator[Request]:
+        ports, shares = self._ports.of(points.buses, points.phases)
+        for rows in blocks(len(points), len(self._nodes)):
+            conditions, kva = points.conditions[rows], 1000 * points.power_mva[rows].astype(complex) @ shares
+            yield Request(self._own.at(conditions, True), ports, kva, conditions.taps, controls)
 
     def _fill(self, solution: Solution, rows: slice, flows: Flows) -> None:
         volts, conductors = flows.volts, self._conductors

@@ -1,7 +1,7 @@
 """Power flows on one circuit, point after point. This runs in the engine's process."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from netsim.opendss.survey import EARTH
 from netsim.opendss.surveying import SLOW_CONTROLS, node_names
 from validation.phases.opendss.load_access import LoadAccess
 from validation.phases.opendss.stamps import SUPPLIERS, Behaviour, Stamp, behaviours_of, stamps_of
+from validation.phases.opendss.watched import meters_of
 
 # Of the change in any voltage between iterations. OpenDSS's own 1e-4 is as large as the tolerance of a violation.
 TOLERANCE_PU = 1e-7
@@ -60,6 +61,7 @@ class Session(Circuit):
         solution.Tolerance, solution.LoadMult, solution.GenMult = TOLERANCE_PU, 1.0, 1.0
         self._slow = [name for kind in SLOW_CONTROLS for name in names_of(engine, kind)] * self._controls_on
         self._changers = changers_of(engine) if self._controls_on else []
+        self._meters = meters_of(engine) if self._changers else []
         self._tapped = list(dict.fromkeys(each.element for each in self._changers if isinstance(each, Tap)))
         self._taps, self._holding = self._read_taps(), False
         self._devices, self._loads = self._survey.devices, LoadAccess(engine)
@@ -124,6 +126,16 @@ class Session(Circuit):
     def settled(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
         flows = self.solve(request)
         return flows.taps, flows.hunting
+
+    def watched(self, request: Request) -> np.ndarray:
+        """Points by all that the controls measure. It is NaN where there is no power flow."""
+        rows = []
+        for point in range(len(request.own)):
+            one = {name: getattr(request, name)[point : point + 1] for name in ("own", "injected_kva", "taps")}
+            resolved = self.solve(replace(request, **one)).resolved[0]
+            readings = np.concatenate([[], *(meter.read(self.engine) for meter in self._meters)])
+            rows.append(np.where(resolved, readings, np.nan))
+        return np.array(rows)
 
     def behaviours(self) -> tuple[dict[int, Behaviour], list[str]]:
         return behaviours_of(self.engine, self._devices, self._controls_on)
