@@ -31,6 +31,8 @@ SINGLE = (
     "New RegControl.r{0} transformer=r{0} winding=2 vreg=116.5 band=3 ptratio=2 ctprim=100 r=6\n"
 )
 BANK = STREET.format("".join(map(SINGLE.format, (1, 2, 3))) + CABLE.format("out", 0.15))
+MAIN = "New RegControl.main transformer=main winding=2 vreg=115.5 band=2 ptratio=2 ctprim=100 r=3 delay=5\n"
+IN_SERIES = BANK.replace("New Load.", MAIN + "New Load.")
 
 
 def judged(folder, script, sites, **keys):
@@ -70,8 +72,13 @@ def extremes(script, sites):
 
 @pytest.mark.parametrize(
     ("script", "sites"),
-    [(REMOTE, {"a": 6, "ab": 10}), (COMPENSATED, {"a": 6, "ab": 12}), (BANK, dict.fromkeys("abc", 9))],
-    ids=["a site between phases drives the tap", "likewise by its current", "single-phase regulators stand apart"],
+    [
+        pytest.param(REMOTE, {"a": 6, "ab": 10}, id="a site between phases drives the tap"),
+        pytest.param(COMPENSATED, {"a": 6, "ab": 12}, id="likewise by its current"),
+        pytest.param(BANK, dict.fromkeys("abc", 9), id="single-phase regulators stand apart"),
+        pytest.param(IN_SERIES, {"b": 7, "ab": 11, "bc": 9}, id="a tap stays while another is driven away"),
+        pytest.param(IN_SERIES, {"ab": 7, "ca": 4, "a": 11}, id="a later round goes further"),
+    ],
 )
 def test_the_search_finds_the_extremes_of_all_states_in_reach(tmp_path, script, sites):
     figures = judged(tmp_path, script, sites, v_min=0.85, v_max=1.15, max_unbalance=9)["envelope_figures"]

@@ -13,10 +13,10 @@ from validation.circuit.sensitivity import Linearisation
 
 # Behind a reactance the voltage peaks on the way to a corner, so that way is tried in steps.
 PROBE_SHARES = np.linspace(0, 1, 9)[1:]
-# Of probing again from the states that the last round reached, for as long as that takes any tap further.
+# Of probing again from the states that the last round reached, for as long as that finds a new outermost one.
 MOST_ROUNDS = 4
-# Of the states in one round. With many regulators, those furthest out stand for the rest.
-MOST_STARTS = 4
+# Of the points in one round, but for the fewest states that it starts from. Those furthest out stand for the rest.
+MOST_SETTLED, FEWEST_STARTS = 100, 4
 # Of a site's range, the step that shows what it does to a control: small, but far above the engine's tolerance.
 SLOPE_SHARE = 0.02
 
@@ -56,15 +56,16 @@ def at_settled_taps(
     for interval in range(len(boxes)):
         probes_mw = np.unique(np.vstack([boxes.idle_mw[interval], boxes.at(interval, exports)]), axis=0)
         starts, tried, reached = left, set[bytes](), left[:0]
+        most = max(MOST_SETTLED // len(probes_mw), FEWEST_STARTS)
         for _ in range(MOST_ROUNDS):
-            starts = starts[np.argsort(-np.abs(starts - starts.mean(axis=0)).sum(axis=1), kind="stable")[:MOST_STARTS]]
+            starts = starts[np.argsort(-np.abs(starts - starts.mean(axis=0)).sum(axis=1), kind="stable")[:most]]
             tried.update(state.tobytes() for state in starts)
             points = boxes.points(np.full(len(starts) * len(probes_mw), interval), np.tile(probes_mw, (len(starts), 1)))
             taps, hunts = settle(points.tapped(starts.repeat(len(probes_mw), axis=0)))
             hunting[interval] |= hunts.any()
-            before, reached = reached, _outermost(np.vstack([reached, taps[~hunts] if not hunts.all() else starts]))
+            reached = _outermost(np.vstack([reached, taps[~hunts] if not hunts.all() else starts]))
             starts = reached[[state.tobytes() not in tried for state in reached]]
-            if not len(starts) or (len(before) and (np.ptp(reached, axis=0) == np.ptp(before, axis=0)).all()):
+            if not len(starts):
                 break
         states.append(_outermost(np.vstack([left, reached])))
         left = reached
@@ -82,8 +83,11 @@ def driving_corners(boxes: Boxes, watched: Callable[[Points], np.ndarray]) -> np
     moving = steps_mw.any(axis=0)
     p_mw = boxes.idle_mw[0] + np.vstack([np.zeros(len(moving)), steps_mw[moving]])
     readings = watched(boxes.points(np.zeros(len(p_mw), int), p_mw))
-    raising = np.zeros((readings.shape[1], len(moving)), bool)
-    raising[:, moving] = (readings[1:] > readings[0]).T
+    slopes = np.zeros((readings.shape[1], len(moving)))
+    slopes[:, moving] = (readings[1:] - readings[0]).T
+    slopes /= np.abs(slopes).sum(axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
+    # A tap stays where it was left while others are driven away from it, so each reading also stands against the rest.
+    raising = np.vstack([slopes > 0, len(slopes) * slopes > slopes.sum(axis=0)])
     return np.vstack([raising, ~raising])
 
 
