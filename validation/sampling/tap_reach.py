@@ -16,7 +16,7 @@ PROBE_SHARES = np.linspace(0, 1, 9)[1:]
 # Of probing again from the states that the last round reached, for as long as that finds a new outermost one.
 MOST_ROUNDS = 4
 # Of the points in one round, but for the fewest states that it starts from. Those furthest out stand for the rest.
-MOST_SETTLED, FEWEST_STARTS = 100, 4
+MOST_SETTLED, FEWEST_STARTS = 100, 2
 # Of a site's range, the step that shows what it does to a control: small, but far above the engine's tolerance.
 SLOPE_SHARE = 0.02
 
