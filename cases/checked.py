@@ -153,7 +153,11 @@ def _of_feeder(
         (_idle(feeder, Series.absent().frame.index), None, ()) if table is None else table.read(feeder)
     )
     if not feeder.profiles:
-        return Checked(feeder.name, feeder, schedule, notes, envelopes=envelopes), Series.absent()
+        # The network.json of an OpenDSS model keeps a case's varying scale on its loads.
+        scale, own = feeder.load_scale, Series.absent()
+        if isinstance(scale, pd.Series):
+            own = Series(pd.DataFrame(index=scale.index), "the feeder's load scale")
+        return Checked(feeder.name, feeder, schedule, notes, envelopes=envelopes), own
     profiles, undated = dated(feeder.profiles, None if table is None else schedule.p_mw.index, "the schedule")
     return Checked(
         feeder.name, replace(feeder, profiles=profiles), schedule, notes + undated, envelopes=envelopes

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 SECONDS_BETWEEN_LOGGED_LINES = 2.0
 WIDEST_PROSE = 100
+NARROWEST_LABELS = 14
 COUNT = re.compile(r"\b(\d[\d,]*) of (\d[\d,]*)")
 BAR_WIDTH = 40
 
@@ -87,7 +88,21 @@ def show_catalogue(catalogue: "pd.DataFrame") -> None:
 
 
 def show_figures(header: list[str], rows: list[list[str]]) -> None:
-    _print(sys.stdout, _table(header, rows, "right"))
+    """Columns that do not fit beside the labels go on in a further table, since Rich would drop the labels."""
+    widths = [
+        1 + max(len(line) for cell in column for line in _printable(cell).split("\n"))
+        for column in zip(header, *rows, strict=True)
+    ]
+    room, parts = _console(sys.stdout).width - min(widths[0], NARROWEST_LABELS), [[0]]
+    for column in range(1, len(header)):
+        if len(parts[-1]) > 1 and sum(widths[each] + 1 for each in (*parts[-1][1:], column)) > room:
+            parts.append([0])
+        parts[-1].append(column)
+    for number, part in enumerate(parts):
+        if number:
+            say("")
+        titles, *cells = ([row[each] for each in part] for row in (header, *rows))
+        _print(sys.stdout, _table(titles, cells, "right"))
 
 
 def say_wrapped(text: str) -> None:

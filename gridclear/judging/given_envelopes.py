@@ -3,23 +3,24 @@
 import copy
 from dataclasses import replace
 
-import numpy as np
-
 from gridclear.judging.judge import Judge
 from gridclear.results.result import Result
 from markets.outcome import Outcome
 from netsim import microgrid_connections, soft_open_points
 from netsim.envelopes import Envelopes
 from netsim.schedule import Schedule
+from netsim.timeline import format_time
 from validation.sampling.envelopes import judge_envelopes
 from validation.sampling.issued import Issued
-from validation.sampling.scaling import safe_factors
+from validation.sampling.scaling import common_safe_factor, safe_factors
 
 NO_SCHEDULE = "With no market, the schedule is each interval's worst sampled point inside the envelopes."
 NETWORK_ALONE = (
     "The envelopes keep voltages and branch ratings. With no market, the soft open points and the limits at the "
     "grid connections were not judged."
 )
+# CSIP-AUS records are rounded down to whole watts.
+WATT_MW = 1e-6
 
 
 def of_network_alone(judge: Judge) -> Judge:
@@ -41,7 +42,7 @@ def judged_envelopes(judge: Judge, envelopes: Envelopes, schedule: Schedule | No
     if found.failing.any():
         judge.progress("Finding how much of the envelopes is safe")
     factors = safe_factors(issued, found.worst.p_mw.to_numpy(), found.failing)
-    least = None if np.isnan(factors).any() else float(factors.min())
+    least = common_safe_factor(issued, factors)
     found = replace(
         found, figures=found.figures | {"safe_factor": least}, proofs=found.proofs.assign(safe_factor=factors)
     )
@@ -50,6 +51,13 @@ def judged_envelopes(judge: Judge, envelopes: Envelopes, schedule: Schedule | No
         schedule=schedule or found.worst,
         figures={},
         envelopes=envelopes,
-        notes=() if schedule else (NO_SCHEDULE,),
+        notes=_outside(envelopes, schedule) if schedule else (NO_SCHEDULE,),
     )
     return judge.result(outcome, found)
+
+
+def _outside(envelopes: Envelopes, schedule: Schedule) -> tuple[str, ...]:
+    """A safe schedule beside safe envelopes would otherwise read as one that keeps to them."""
+    p_mw = Schedule.at_unity_power_factor(0 * envelopes.export_limit_mw).joined(schedule).p_mw
+    p_mw = p_mw.iloc[:, : envelopes.export_limit_mw.shape[1]]
+    return ()

@@ -11,7 +11,6 @@ from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.timeline import format_time
 from validation.phases.choice import PhaseChoice
-from validation.proof.box import PROVED
 from validation.sampling.issued import Issued
 from validation.sampling.scaling import provable_factors
 
@@ -29,9 +28,8 @@ def with_proved_envelopes(feeder: Feeder, phases: PhaseChoice, outcome: Outcome)
         raise InputError(f"{feeder.name}: no envelope can be proved, since {reason}; do not ask for proved ones")
     used = outcome.schedule.p_mw.reindex(columns=limits[0].columns, fill_value=0.0)
     kept = [(way * used).clip(upper=limit).clip(lower=0) for way, limit in zip((-1, 1), limits, strict=True)]
-    proofs = [prover.of_interval(issued.boxes[issued.of_interval(k)]) for k in range(len(used))]
-    wanted = np.array([proof.status != PROVED for proof in proofs])
-    factors = provable_factors(issued, (-kept[0].to_numpy(), kept[1].to_numpy()), wanted)
+    factors = provable_factors(issued, (-kept[0].to_numpy(), kept[1].to_numpy()))
+    wanted = factors != 1
     cuts = [(limit - least).mul(1 - np.nan_to_num(factors), axis=0) for limit, least in zip(limits, kept, strict=True)]
     shrunk = replace(envelopes, import_limit_mw=limits[0] - cuts[0], export_limit_mw=limits[1] - cuts[1])
     hours, figures = outcome.schedule.timeline.step_hours, dict(outcome.figures)

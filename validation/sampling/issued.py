@@ -24,11 +24,13 @@ class Issued:
     """`boxes` has each interval's box at each state of the taps in reach, and `interval` says whose each is.
 
     The first `sites` are the envelopes'. `hunting` marks the intervals in which a tap controller can hunt.
+    `given` has one box for each interval.
     """
 
     times: pd.DatetimeIndex
     sites: pd.Index
     bench: Bench
+    given: Boxes
     boxes: Boxes
     interval: np.ndarray
     hunting: np.ndarray
@@ -51,7 +53,17 @@ class Issued:
         bench = bench_of(feeder, labels.columns, phases, "envelopes")
         boxes = Boxes(sites(labels)[1], bench.conditions_at(labels.index), low_mw, high_mw, q_mvar)
         own_past = bench.own_past(labels.index, boxes.points(np.arange(len(boxes)), boxes.idle_mw))
-        return cls(labels.index, labels.columns, bench, *bench.at_reachable_taps(replace(boxes, own_past=own_past)))
+        boxes = replace(boxes, own_past=own_past)
+        return cls(labels.index, labels.columns, bench, boxes, *bench.at_reachable_taps(boxes))
+
+    def shrunk(self, factor: float, low_mw: np.ndarray, high_mw: np.ndarray) -> "Issued":
+        """As `Boxes.shrunk`. Smaller envelopes drive the taps less far."""
+        given = self.given.shrunk(factor, low_mw, high_mw)
+        return Issued(self.times, self.sites, self.bench, given, *self.bench.at_reachable_taps(given))
+
+    @property
+    def moves_taps(self) -> bool:
+        return len(self.boxes) > len(self.times)
 
     def of_interval(self, interval: int) -> np.ndarray:
         return np.flatnonzero(self.interval == interval)

@@ -1,7 +1,11 @@
 """How far envelopes must shrink to be safe, or to be proved. A factor is a whole number of thousandths."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
+from validation.circuit.boxes import Boxes
 from validation.proof.box import PROVED
 from validation.sampling.box_search import BoxSearch
 from validation.sampling.issued import Issued
@@ -17,23 +21,59 @@ def safe_factors(issued: Issued, worst_mw: np.ndarray, unsafe: np.ndarray) -> np
     """
     factors = np.ones(len(issued.times))
     for interval in np.flatnonzero(unsafe).tolist():
-        boxes, rng = issued.boxes[issued.of_interval(interval)], np.random.default_rng(0)
+        boxes = issued.boxes[issued.of_interval(interval)]
         idle_mw, count, point_mw = boxes.idle_mw[0], WHOLE, worst_mw[interval]
         while True:
             ways_mw = (point_mw - idle_mw) / count
             count = min(_safe_along(issued, interval, ways_mw, count), count - 1)
             if count < 0:
                 break
-            search = BoxSearch(issued.bench, boxes.shrunk(count / WHOLE, idle_mw, idle_mw))
-            search.run(0, rng)
-            search.prove()
-            failing = np.flatnonzero(search.broken | search.unresolved)
+            search = _searched(issued, boxes.shrunk(count / WHOLE, idle_mw, idle_mw))
+            failing = _failing(search)
             if not len(failing) or not count:
                 count -= len(failing) > 0
                 break
             point_mw = search.worst_mw[failing[search.worst_rank[failing].argmax()]]
         factors[interval] = count / WHOLE if count >= 0 else np.nan
     return factors
+
+
+def common_safe_factor(issued: Issued, factors: np.ndarray) -> float | None:
+    """The largest for all intervals at once, with the taps in the reach that it gives them. None if not even zero is.
+
+    An interval is safe up to its own of the `safe_factors`, which allow for a wider reach.
+    """
+    counts, idle_mw = np.rint(np.nan_to_num(WHOLE * factors, nan=-1)).astype(int), issued.given.idle_mw
+
+    def is_safe(count: int) -> bool:
+        trial = issued.shrunk(count / WHOLE, idle_mw, idle_mw)
+        doubtful = np.argsort(counts, kind="stable")[: np.count_nonzero(counts < count)]
+        return not trial.hunting.any() and not any(
+            len(_failing(_searched(trial, trial.boxes[trial.of_interval(interval)]))) for interval in doubtful
+        )
+
+    count = _largest(is_safe, int(counts.min())) if issued.moves_taps else int(counts.min())
+    return count / WHOLE if count >= 0 else None
+
+
+def _largest(holds: Callable[[int], bool], known: int) -> int:
+    """By halving, between a count that is `known` to hold, or -1, and the whole, which does not."""
+    failed = WHOLE
+    while failed - known > 1:
+        count = (known + failed) // 2 if known >= 0 else 0
+        known, failed = (count, failed) if holds(count) else (known, count)
+    return known
+
+
+def _searched(issued: Issued, boxes: Boxes) -> BoxSearch:
+    search = BoxSearch(issued.bench, boxes)
+    search.run(0, np.random.default_rng(0))
+    search.prove()
+    return search
+
+
+def _failing(search: BoxSearch) -> np.ndarray:
+    return np.flatnonzero(search.broken | search.unresolved)
 
 
 def _safe_along(issued: Issued, interval: int, way_mw: np.ndarray, most: int) -> int:
@@ -49,17 +89,33 @@ def _safe_along(issued: Issued, interval: int, way_mw: np.ndarray, most: int) ->
     return safe
 
 
-def provable_factors(issued: Issued, kept_mw: tuple[np.ndarray, np.ndarray], wanted: np.ndarray) -> np.ndarray:
-    """For each interval that is `wanted`, the largest factor that is proved, by halving. NaN if not even zero is.
+def provable_factors(issued: Issued, kept_mw: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """For each interval, the largest factor that is proved, by halving. NaN if not even zero is.
 
-    The factor is on the room that the envelopes give beyond the least and the most power `kept_mw`.
+    The factor is on the room that the envelopes give beyond the least and the most power `kept_mw`. Where the reach of
+    the taps alone bars a proof, all intervals shrink together first, since each leaves its taps to the next.
     """
-    prover, factors = issued.bench.prover(), np.ones(len(issued.times))
-    for interval in np.flatnonzero(wanted).tolist():
-        boxes, proved, failed = issued.boxes[issued.of_interval(interval)], -1, WHOLE
-        while failed - proved > 1:
-            count = (proved + failed) // 2 if proved >= 0 else 0
-            shrunk = boxes.shrunk(count / WHOLE, *(each[interval] for each in kept_mw))
-            proved, failed = (count, failed) if prover.of_interval(shrunk).status == PROVED else (proved, count)
-        factors[interval] = proved / WHOLE if proved >= 0 else np.nan
-    return factors
+    prover, intervals = issued.bench.prover(), range(len(issued.times))
+
+    def is_proved(trial: Issued, interval: int, count: int) -> bool:
+        boxes = trial.boxes[trial.of_interval(interval)]
+        boxes = boxes if count == WHOLE else boxes.shrunk(count / WHOLE, *(each[interval] for each in kept_mw))
+        return prover.of_interval(boxes).status == PROVED
+
+    def each_of(trial: Issued) -> np.ndarray:
+        tests = (partial(is_proved, trial, interval) for interval in intervals)
+        counts = np.array([WHOLE if holds(WHOLE) else _largest(holds, -1) for holds in tests])
+        return np.where(counts >= 0, counts / WHOLE, np.nan)
+
+    def all_proved(wanted: list[int], count: int) -> bool:
+        trial = issued.shrunk(count / WHOLE, *kept_mw)
+        return all(is_proved(trial, interval, WHOLE) for interval in wanted)
+
+    factors = each_of(issued)
+    if not (issued.moves_taps and np.isnan(factors).any()):
+        return factors
+    least = issued.shrunk(0.0, *kept_mw)
+    if not (barred := [k for k in intervals if np.isnan(factors[k]) and is_proved(least, k, WHOLE)]):
+        return factors
+    common = _largest(partial(all_proved, barred), 0) / WHOLE
+    return common * each_of(issued.shrunk(common, *kept_mw))

@@ -24,7 +24,7 @@ def test_the_safe_factor_is_that_of_the_closed_form():
     given = limits(("farm", 1, "abc", 0, [1000, 3000, 4000]))
     result = gridclear.check(chain(2, 10, 5), envelopes=given, engine="fast")
     proofs = result.tables["envelope_proofs"]
-    assert proofs.proof.tolist() == ["proved", "refuted", "refuted"] and result.summary["envelope_proof"] == "sampled"
+    assert proofs.proof.tolist() == ["proved", "refuted", "refuted"] and result.summary["envelope_proof"] == "refuted"
     assert proofs.safe_factor.tolist() == [1, *(np.floor(1000 * MOST_KW / kw) / 1000 for kw in (3000, 4000))]
     assert f"times {proofs.safe_factor.min():g} would be safe" in result.summary["headline"]
 
