@@ -1,65 +1,59 @@
-"""How envelope trading grows, up to 1,402 buses with 280 prosumers, and to 288 intervals."""
+"""`run --engine fast` on SimBench's rural grid of 5,479 buses: against pandapower's power flow, and as it grows."""
 
+import os
 import resource
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from typing import Any
+from typing import NamedTuple
+
+import pandapower as pp
 
 import gridclear
 from benchmarks.figures import BYTES_PER_UNIT, Figure, seconds, show
-from benchmarks.large_feeder import repeated_rooftop
-from cases.case import load_case, market_of
-from markets.market import Method
+from benchmarks.real_grids import rural_case, rural_grid
 
 
-def measure() -> list[Figure]:
-    small = load_case("rooftop141")
-    small_seconds = seconds(lambda: market_of(small).clear(Method()), repeats=3)
-    large = _alone(_compare, 10, 60)
-    ratio = large["clearing"] / small_seconds
-    fine = _alone(_compare, 1, 5)
-    figures = [
-        Figure("1,402 buses, 280 prosumers: clearing (s)", large["clearing"]),
-        Figure("  over rooftop141's clearing", ratio, "at most 30", ratio <= 30),
-        Figure("  whole compare (s)", large["seconds"], "ends safe", large["safe"]),
-        Figure("  peak memory (GB)", large["gb"], "under 4", large["gb"] < 4),
-        Figure("288 five-minute intervals: whole compare (s)", fine["seconds"], "ends safe", fine["safe"]),
-        Figure("  peak memory (GB)", fine["gb"]),
-    ]
-    for copies in (1, 3, 10):
-        run = _alone(_negotiate, copies)
-        figures += [
-            Figure(f"negotiation of {28 * copies} prosumers (s)", run["seconds"]),
-            Figure("  rounds", run["rounds"]),
-            Figure("  peak memory (GB)", run["gb"]),
-        ]
-    return figures
+class Run(NamedTuple):
+    """`runpp` is the seconds of one such call on the same grid."""
+
+    buses: int
+    seconds: float
+    runpp: float
+    gb: float
+    safe: bool
 
 
-def _alone(work: Any, *arguments: int) -> dict[str, Any]:
+def measure() -> Iterator[Figure]:
+    os.environ.pop("OMP_NUM_THREADS", None)  # the cores are the point here
+    whole = _alone(1.0, 24)
+    calls = whole.seconds / whole.runpp
+    yield Figure(f"{whole.buses:,} buses, 24 hours (s)", whole.seconds, "ends safe", whole.safe)
+    yield Figure("  in calls of runpp without numba", calls, "at most 300", calls <= 300)
+    yield Figure("  peak memory (GB)", whole.gb, "under 2", whole.gb < 2)
+    tenth = _alone(0.1, 24)
+    ratio = whole.seconds / tenth.seconds
+    yield Figure(f"  over a tenth of its LV grids, {tenth.buses:,} buses", ratio, "at most 20", ratio <= 20)
+    fine = _alone(1.0, 240)
+    ratio = fine.seconds / whole.seconds
+    yield Figure("ten times the intervals (s)", fine.seconds, "ends safe", fine.safe)
+    yield Figure("  over 24 hours", ratio, "at most 12", ratio <= 12)
+    yield Figure("  peak memory (GB)", fine.gb)
+
+
+def _alone(share: float, intervals: int) -> Run:
     """In a process of its own, so that the peak memory is this work's."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(work, *arguments).result()
+        return pool.submit(_run, share, intervals).result()
 
 
-def _compare(copies: int, step_minutes: int) -> dict[str, Any]:
-    case = repeated_rooftop(copies, step_minutes)
-    clearing = seconds(lambda: market_of(case).clear(Method()))
-    start = time.perf_counter()
-    safe = gridclear.compare(case).verdict == "safe"
-    return {"clearing": clearing, "seconds": time.perf_counter() - start, "safe": safe, "gb": _peak_gb()}
-
-
-def _negotiate(copies: int) -> dict[str, Any]:
-    market = market_of(repeated_rooftop(copies))
-    start = time.perf_counter()
-    rounds = market.clear(Method("distributed")).figures["iterations"]
-    return {"seconds": time.perf_counter() - start, "rounds": rounds, "gb": _peak_gb()}
-
-
-def _peak_gb() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * BYTES_PER_UNIT / 1e9
+def _run(share: float, intervals: int) -> Run:
+    gridclear.run("rooftop15", engine="fast")  # pays for the imports
+    case, start = rural_case(net := rural_grid(share), intervals), time.perf_counter()
+    safe = gridclear.run(case, engine="fast").verdict == "safe"
+    took, gb = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * BYTES_PER_UNIT / 1e9
+    return Run(len(net.bus), took, seconds(lambda: pp.runpp(net, numba=False), 5), gb, safe)
 
 
 if __name__ == "__main__":

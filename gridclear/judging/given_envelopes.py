@@ -3,6 +3,8 @@
 import copy
 from dataclasses import replace
 
+import numpy as np
+
 from gridclear.judging.judge import Judge
 from gridclear.results.result import Result
 from markets.outcome import Outcome
@@ -58,6 +60,14 @@ def judged_envelopes(judge: Judge, envelopes: Envelopes, schedule: Schedule | No
 
 def _outside(envelopes: Envelopes, schedule: Schedule) -> tuple[str, ...]:
     """A safe schedule beside safe envelopes would otherwise read as one that keeps to them."""
-    p_mw = Schedule.at_unity_power_factor(0 * envelopes.export_limit_mw).joined(schedule).p_mw
-    p_mw = p_mw.iloc[:, : envelopes.export_limit_mw.shape[1]]
-    return ()
+    imports, exports = envelopes.import_limit_mw, envelopes.export_limit_mw
+    # Joined, the envelopes' sites come first, whether or not the schedule names phases.
+    p_mw = Schedule.at_unity_power_factor(0 * exports).joined(schedule).p_mw.to_numpy()[:, : exports.shape[1]]
+    past_mw = np.maximum(p_mw - exports.to_numpy(), -p_mw - imports.to_numpy())
+    if not (count := np.count_nonzero(past_mw > WATT_MW)):
+        return ()
+    interval, site = np.unravel_index(past_mw.argmax(), past_mw.shape)
+    return (
+        f"The schedule lies outside the envelopes at {count} of {past_mw.size} sites and intervals, by "
+        f"{1000 * past_mw.max():.3g} kW at most: {exports.columns[site][0]} at {format_time(exports.index[interval])}.",
+    )

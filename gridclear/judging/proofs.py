@@ -18,7 +18,7 @@ ENDS = {"export": "at the export limit", "import": "at the import limit", "betwe
 
 
 def weakest_proof(proofs: Iterable[str]) -> str:
-    return max(proofs, key=(PROVED, SAMPLED, REFUTED).index)
+    return PROVED if set(proofs) == {PROVED} else SAMPLED
 
 
 def worst_point_table(envelopes: Envelopes, worst: Schedule) -> pd.DataFrame:

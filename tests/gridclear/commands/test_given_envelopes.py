@@ -24,7 +24,7 @@ def test_the_safe_factor_is_that_of_the_closed_form():
     given = limits(("farm", 1, "abc", 0, [1000, 3000, 4000]))
     result = gridclear.check(chain(2, 10, 5), envelopes=given, engine="fast")
     proofs = result.tables["envelope_proofs"]
-    assert proofs.proof.tolist() == ["proved", "refuted", "refuted"] and result.summary["envelope_proof"] == "refuted"
+    assert proofs.proof.tolist() == ["proved", "refuted", "refuted"] and result.summary["envelope_proof"] == "sampled"
     assert proofs.safe_factor.tolist() == [1, *(np.floor(1000 * MOST_KW / kw) / 1000 for kw in (3000, 4000))]
     assert f"times {proofs.safe_factor.min():g} would be safe" in result.summary["headline"]
 
@@ -62,6 +62,15 @@ def test_sites_with_no_envelope_keep_to_the_schedule(tmp_path):
     assert "Not judged: the feeder's own loads" in alone.summary["headline"]
     hopeless = gridclear.check(net, envelopes=given, load_scale=2, engine="fast").summary
     assert hopeless["envelope_figures"]["safe_factor"] is None and "No factor" in hopeless["headline"]
+
+
+def test_a_schedule_outside_its_envelopes_is_noted():
+    given = limits(("roof", 3, "a", 1, 2))
+    schedule = pd.DataFrame({"time": TIMES, "participant": "roof", "bus": 3, "phase": "a", "p_kw": [2, 2.5, -1.2]})
+    notes = gridclear.check(street(), schedule, envelopes=given).summary["notes"]
+    assert any("outside the envelopes at 2 of 3 sites and intervals, by 0.5 kW at most: roof" in n for n in notes)
+    inside = gridclear.check(street(), schedule.assign(p_kw=[2, 0, -1]), envelopes=given).summary["notes"]
+    assert not any("outside the envelopes" in note for note in inside)
 
 
 def test_envelopes_meet_the_profiles_of_their_own_intervals():
