@@ -10,6 +10,8 @@ from netsim.errors import ConvergenceError
 
 # A run has stalled if in so many rounds its best residual has not fallen to this share.
 PATIENCE, PROGRESS = 100, 0.8
+# Within this factor of its aim, a run creeps along a near tie at a steady residual, and gets there if given time.
+NEAR, NEAR_PATIENCE = 10, 400
 # In typical prices. Past this, the sides bid for something that is not there, and less patience is due.
 RUNAWAY_PRICE, RUNAWAY_PATIENCE = 1e3, 15
 
@@ -37,7 +39,7 @@ class Watch:
                 "No price brings them together, so the case most likely has no solution, and more rounds will not "
                 "help. Solve centrally, which names the limit that is in the way",
             )
-        if self._stuck_for(PATIENCE):
+        if self._stuck_for(PATIENCE if min(self.residuals, default=0) > NEAR * self.tolerance else NEAR_PATIENCE):
             raise self._error(f"stalled after {rounds} rounds", f"More rounds will not help. Set {self._enough()}")
         if rounds >= self.max_rounds:
             raise self._error(f"stopped at its limit of {rounds} rounds", f"Raise max_rounds, or set {self._enough()}")
