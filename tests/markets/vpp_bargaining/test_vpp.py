@@ -1,5 +1,6 @@
 """Virtual power plants against hand arithmetic, pandapower, and the devices' rules."""
 
+import re
 import tomllib
 from pathlib import Path
 
@@ -27,15 +28,16 @@ def savings(outcome):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "step_hours"), [(12, 0.5), (1, 1.0)])
-def test_both_solves_keep_every_rule_and_agree(seed, step_hours):
-    """Two seeds chosen as quick ones that agree. Not all do: the manual gives the share.
-
-    Seed 1 has a small net cost, and agrees only because its last agreement is tightened.
-    """
+@pytest.mark.parametrize(("seed", "step_hours", "agrees"), [(12, 0.5, True), (34, 0.5, True), (1, 1.0, False)])
+def test_both_solves_keep_every_rule_and_agree_or_say_how_far_apart_they_may_be(seed, step_hours, agrees):
+    """Seed 34 creeps for over 100 rounds. Seed 1 ends on worse binaries: the manual gives the share that do."""
     keys = random_keys(seed, step_hours) | {"settlement": {"shapley_samples": 0}}
     central, agreed = cleared(keys), cleared(keys, "distributed")
-    assert agreed.figures["cost"] == pytest.approx(central.figures["cost"], rel=1e-3)
+    if agrees:
+        assert agreed.figures["cost"] == pytest.approx(central.figures["cost"], rel=1e-3)
+    else:
+        most = float(re.search(r"lower the cost by about (\S+) at most", " ".join(agreed.notes))[1])
+        assert central.figures["cost"] <= agreed.figures["cost"] <= central.figures["cost"] + most
     assert central.figures["saving"] > 0 and agreed.figures["iterations"] > 0
     for outcome in (central, agreed):
         check_every_rule(keys, outcome)
