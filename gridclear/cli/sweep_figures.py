@@ -42,7 +42,7 @@ def _show_totals(totals: pd.DataFrame, parameters: list[str]) -> None:
     )
     combinations, rows = list(groups(texts, parameters)), []
     for labels, own in combinations[:MOST_COMBINATIONS_SHOWN]:
-        rows += [[describe(labels)]] * bool(labels)
+        rows += [[describe(labels), *[""] * (len(HEADERS) - 1)]] * bool(labels)
         rows += [["  " * bool(labels) + regime, *rest] for regime, *rest in own[list(HEADERS)].to_numpy().tolist()]
     terminal.show_figures(list(HEADERS.values()), rows)
     if len(combinations) > MOST_COMBINATIONS_SHOWN:

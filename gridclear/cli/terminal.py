@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 SECONDS_BETWEEN_LOGGED_LINES = 2.0
 WIDEST_PROSE = 100
-NARROWEST_LABELS = 14
+NARROWEST_LABELS = 12
 COUNT = re.compile(r"\b(\d[\d,]*) of (\d[\d,]*)")
 BAR_WIDTH = 40
 

@@ -56,8 +56,8 @@ def test_a_copy_of_a_bundled_case_holds_what_its_files_say(name, tmp_path):
         return
     series, rows = pd.read_csv(folder / "series.csv"), pd.read_csv(*folder.glob("p*s.csv"))
     expected = (
-        series[rows.renewable_profile].to_numpy()
-        * rows.get("renewable_mw", rows.get("renewable_kw", 0) / 1e3).to_numpy()
+        series.assign(none=0.0)[rows.renewable_profile.fillna("none")].to_numpy()
+        * rows.get("renewable_mw", rows.get("renewable_kw", 0) / 1e3).fillna(0).to_numpy()
     )
     np.testing.assert_allclose(case._contents.data.participants.renewables.available_mw, expected)
 

@@ -81,6 +81,7 @@ def random_cases(draw):
 
 
 @pytest.mark.parametrize("examples", [3, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_random_case_flows_as_in_pypower(tmp_path, examples):
     row_ends = [";\n", "\n", "; % it's a row; ]\n", "; ...\n"]
 

@@ -79,6 +79,7 @@ def test_an_added_feeder_needs_its_file_only_once(tmp_path):
     assert network.own_load_mw[-1] == pytest.approx([0.5, 0.3, 1.0])
 
 
+@pytest.mark.slow
 def test_check_repeats_a_result_and_catches_a_converter_that_makes_power(tmp_path):
     case = pair().replace({"microgrids": [WEST | {"import_limit_mw": 2}, EAST]})
     result = gridclear.run(case, engine="fast", out=(folder := tmp_path / "out"))

@@ -37,6 +37,7 @@ def overcalled(tmp_path_factory):
     return [gridclear.run(case, solve="distributed", out=folder) for folder in folders], folders
 
 
+@pytest.mark.slow
 def test_a_violation_after_the_calls_alone_fails_the_verdict(overcalled):
     result = overcalled[0][0]
     assert result.violations.empty and set(result.intraday_violations.time) == {pd.Timestamp("2024-01-01 00:30")}

@@ -44,6 +44,7 @@ def manual(tmp_path_factory):
     return variables, folder
 
 
+@pytest.mark.slow
 def test_compare_writes_a_folder_for_each_regime_and_one_report(manual):
     result, folder = manual[0]["comparison"], manual[1] / "study"
     summary = strict_json(folder / "summary.json")

@@ -51,6 +51,7 @@ def room_left(net, injections):
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))])
+@pytest.mark.slow
 def test_every_corner_of_equal_envelopes_holds_and_one_per_cent_more_does_not(seed):
     """With even seeds the tie lines are weak, and are fullest where one side exports and the other imports."""
     rng, net = np.random.default_rng(seed), meshed33()

@@ -48,6 +48,7 @@ def case(net, mechanism="envelope-trading", table=None, **keys):
         pytest.param("continuous", "lv", "pypsa", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_taps_go_where_pandapower_takes_them(control, side, engine, tmp_path):
     net = village(control, tap_side=side)
     pp.to_json(net, str(tmp_path / "net.json"))
@@ -90,6 +91,7 @@ def test_a_controller_of_another_class_is_not_run():
     assert "Not judged: what 1 controller would do" in gridclear.check(net, engine="fast").summary["headline"]
 
 
+@pytest.mark.slow
 def test_hunting_is_unresolved():
     net = village()
     DiscreteTapControl(net, 0, 0.998, 1.002)
@@ -101,6 +103,7 @@ def test_hunting_is_unresolved():
     assert sample_envelopes(load_feeder(net), Envelopes(0 * limit_mw + 0.008, limit_mw)).status == "unresolved"
 
 
+@pytest.mark.slow
 def test_a_check_says_what_breaks_before_the_taps_react_and_a_market_is_judged_by_it(tmp_path):
     net, jump = village("discrete"), SWINGS.assign(p_mw=[-0.085, 0.085, 0.085, 0.085])
     result = gridclear.check(net, jump, engine="fast")
@@ -231,6 +234,7 @@ def two_days():
     return net, table
 
 
+@pytest.mark.slow
 def test_a_day_starts_with_the_taps_that_the_day_before_left():
     net, table = two_days()
     voltages, taps = through_the_day(net, table, control=True)

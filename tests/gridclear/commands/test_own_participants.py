@@ -149,5 +149,5 @@ def test_init_says_when_no_market_can_clear_and_writes_nothing_for_bad_input(tmp
 
 def test_simbench_is_optional(monkeypatch):
     monkeypatch.setitem(sys.modules, "simbench", None)
-    with pytest.raises(InputError, match=r"pip install 'gridclear\[simbench\]'"):
+    with pytest.raises(InputError, match="pip install simbench"):
         gridclear.check("simbench:1-LV-rural1--2-sw")

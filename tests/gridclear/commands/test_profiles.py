@@ -40,6 +40,7 @@ def case(mechanism="envelope-trading", table=None, **keys):
 
 
 @pytest.mark.parametrize(("engine", "side"), [("pypsa", "hv"), ("fast", "lv")])
+@pytest.mark.slow
 def test_powers_slack_voltage_and_taps_follow_a_table(engine, side, tmp_path):
     net = village(tap_side=side)
     net.load.loc[0, "scaling"] = 0.5
@@ -214,6 +215,7 @@ def test_times_that_the_profiles_lack_are_one_clear_error():
         case(series=SERIES.shift(freq="1D"))
 
 
+@pytest.mark.slow
 def test_envelopes_hold_at_their_corners_under_the_true_profiles():
     table = with_set_points()
     result = gridclear.envelopes(case(table=table), rule="equal", engine="fast")
@@ -242,6 +244,7 @@ def test_every_mechanism_sees_the_profiles(mechanism, keys):
     assert voltages.max() == pytest.approx(1.05, abs=1e-4 if "uncertainty" not in keys else 0.003)
 
 
+@pytest.mark.slow
 def test_a_sweep_takes_its_days_from_the_profiles():
     times = pd.date_range("2026-06-15", periods=4, freq="12h")
     table = pd.DataFrame({"sgen.0.p_kw": [0, 0, 20, 20]}, times)

@@ -20,6 +20,7 @@ def linear(tmp_path_factory):
     return command("region", "sharing38", "--model", "dc", "--samples", 60, "--engine", "fast", "--out", folder), folder
 
 
+@pytest.mark.slow
 def test_a_linear_region_that_fails_in_ac_is_not_safe_and_says_why(linear):
     done, folder = linear
     summary, result = strict_json(folder / "summary.json"), gridclear.load_result(folder)

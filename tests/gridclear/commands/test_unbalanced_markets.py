@@ -78,6 +78,7 @@ def test_every_mechanism_goes_up_to_the_limit_of_a_phase(source, mechanism, solv
     assert room < (0.01 if keys else 1e-4)
 
 
+@pytest.mark.slow
 def test_a_phase_has_the_price_of_more_demand_on_it():
     def cleared(extra_kw):
         net = houses()
@@ -137,6 +138,7 @@ def test_a_sweep_clears_each_size(source):
     assert (runs.verdict == "safe").all() and runs.curtailed_mwh.iloc[0] < 1e-6 < runs.curtailed_mwh.iloc[1]
 
 
+@pytest.mark.slow
 def test_a_balanced_study_ignores_the_phases_and_a_wrong_one_is_named():
     result = gridclear.run(case((houses(), 3), "dispatch"), set={"feeder.balanced": True}, engine="fast")
     spread = [{key: value for key, value in roof.items() if key != "phase"} | {"bus": 3} for roof in ROOFS]

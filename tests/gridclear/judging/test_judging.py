@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import gridclear
+from gridclear.cli.terminal import show_figures
 from gridclear.judging.headlines import comparison_headline, refuted_claims
 from netsim.allocation import RULES
 from tests.gridclear.support import command, strict_json
@@ -96,3 +97,9 @@ def test_five_wide_columns_fit_eighty_characters_with_every_digit(made_up, monke
     assert max(map(len, table.splitlines())) <= 80
     assert table.count("-123,456.78") == table.count("violations") == 5
     assert "…" not in table
+
+
+def test_columns_that_do_not_fit_go_on_in_a_further_table_with_their_labels(capsys):
+    show_figures(["case", *"abcdefgh"], [["Cost", *["-1,234,567.89"] * 8]])
+    printed = capsys.readouterr().out
+    assert printed.count("-1,234,567.89") == 8 and printed.count("Cost") == 2

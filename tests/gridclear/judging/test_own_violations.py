@@ -100,6 +100,7 @@ def test_firm_demand_with_no_other_source_is_served_and_counted(mechanism, solve
 
 
 @pytest.mark.parametrize("model", ["ac", "socp"])
+@pytest.mark.slow
 def test_a_dispatch_relieves_as_far_as_it_can_even_at_a_loss(model, own_lowest):
     diesel = [{"name": "diesel", "bus": 5, "p_max_kw": 3, "cost_per_mwh": 900}]
     result = gridclear.run(case("dispatch", [ROOF], generators=diesel), model=model, engine="fast")
@@ -148,6 +149,7 @@ def test_a_key_keeps_the_refusal():
             gridclear.run(case(mechanism, feeder={"own_violations": "refuse"}))
 
 
+@pytest.mark.slow
 def test_a_new_violation_is_found_beside_a_graver_one_of_the_feeders_own():
     network = market_of(case(sites=[ROOF])).network
     export_mw = gridclear.envelopes(
@@ -166,6 +168,7 @@ def test_a_check_tells_what_was_there_from_what_is_added():
     )
 
 
+@pytest.mark.slow
 def test_demand_that_participants_took_over_is_still_the_feeders_own(own_lowest):
     result = gridclear.compare(case(sites="all"), engine="fast")
     summary = result.regimes["envelopes"].summary

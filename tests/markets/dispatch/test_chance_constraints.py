@@ -50,6 +50,7 @@ def test_a_dear_unit_runs_just_enough_to_hold_the_downward_reserve(model):
     assert devices.to_numpy() == pytest.approx(NEED_MW, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_rate_of_a_limit_is_that_of_the_normal_distribution():
     case = hedged(feeder={"v_min_pu": 0.994}, grid_reserve_mw=1, samples=4000, generators=[ENGINE | {"p_max_mw": 0.6}])
     _, deterministic, constrained = market_of(case).compare(Method())
@@ -63,6 +64,7 @@ def test_the_rate_of_a_limit_is_that_of_the_normal_distribution():
     assert judged(case, replace(constrained, reserves=None)).status == "violations"
 
 
+@pytest.mark.slow
 def test_every_device_on_a_random_feeder_holds_and_costs_more_with_confidence():
     keys, errors = random_keys(0), [*NORMAL_LOAD, {"source": "pv", "delta": 20, "beta": 0.5, "gamma": 0.1}]
     cases = [dispatch(**keys, uncertainty={"errors": errors, "confidence": level}) for level in (0.8, 0.95)]
@@ -153,7 +155,7 @@ def test_errors_wider_than_their_model_are_never_called_safe(tmp_path, rechecked
 def test_samples_with_no_power_flow_are_never_called_safe(monkeypatch):
     # PyPSA is slow to give up.
     monkeypatch.setattr(
-        "validation.engines.fallback.solve_with_pypsa", lambda _, points: np.full((len(points), 2), np.nan)
+        "validation.engines.fallback.solve_with_pypsa", lambda _, points, **__: np.full((len(points), 2), np.nan)
     )
     # This line carries at most 20.7 MW.
     case = hedged(two_buses(19, max_i_ka=np.nan), "dc", feeder={"v_min_pu": 0.01}, grid_reserve_mw=10)
@@ -224,6 +226,7 @@ def test_an_own_load_that_fails_the_margin_is_named():
 
 
 @pytest.mark.skipif("GRIDCLEAR_OUTSIDE_DATA" not in os.environ, reason="needs forecasts that are not ours to ship")
+@pytest.mark.slow
 def test_fitted_on_alternate_weeks_of_real_errors_the_promise_holds_on_the_others():
     year = pd.read_csv(Path(os.environ["GRIDCLEAR_OUTSIDE_DATA"]) / "forecast_vs_actual_2024.csv")
     even = year.index // 168 % 2 == 0

@@ -124,6 +124,7 @@ def test_a_reactive_limit_at_the_grid_is_kept_and_priced(model):
     assert prices(outcome, "congestion_price_per_mwh")[1].item() == pytest.approx(80 - 50 * 1.0143, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_judge_sees_when_the_losses_take_the_grid_past_its_limit():
     units = [GRID | {"p_max_mw": 0.9}, ENGINE | {"cost_per_mwh": 80}]
     cases = [dispatch(two_buses(), model, generators=units) for model in ("lindistflow", "ac")]

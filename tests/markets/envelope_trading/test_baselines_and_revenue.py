@@ -110,6 +110,7 @@ def test_refunds(rule, lost, expected):
     assert refunds(rule, np.array([9.0, 3, 0]), np.array([1.0, 2, 3]), np.array(lost)) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_returned_revenue_is_in_the_final_bills_and_leaves_no_loser():
     kept, market = regimes(street_market())["envelopes"], street_market(envelopes__revenue="losers-first")
     outcomes = regimes(market)

@@ -66,6 +66,7 @@ def every_corner_is_safe(market, envelopes):
     return screen(Limits(Grid.from_feeder(market.network.feeder)), Points(conditions, buses, p_mw + 0j)).safe.all()
 
 
+@pytest.mark.slow
 def test_rooftop141_reaches_the_reference_costs(rooftop141):
     market, outcomes = rooftop141
     assert outcomes["grid_only"].figures["cost"] == pytest.approx(-8834.23, rel=1e-6)
@@ -76,6 +77,7 @@ def test_rooftop141_reaches_the_reference_costs(rooftop141):
         assert_sound(market, outcome)
 
 
+@pytest.mark.slow
 def test_rooftop141_is_safe_only_with_limits(rooftop141):
     market, outcomes = rooftop141
     feeder = market.network.feeder
@@ -130,6 +132,7 @@ def test_every_corner_is_safe_on_random_feeders(seed):
     assert_sound(market, outcome)
 
 
+@pytest.mark.slow
 def test_one_interval_agrees_with_a_general_optimiser_around_pandapower():
     net, buses = street_feeder(3, length_km=0.3), [2, 4]
     table = pd.DataFrame({"name": ["near", "far"], "bus": buses, "renewable_mw": 0.02})
@@ -154,6 +157,7 @@ def test_one_interval_agrees_with_a_general_optimiser_around_pandapower():
     assert outcome.envelopes.export_limit_mw.iloc[0].to_numpy() == pytest.approx(best.x / 1e3, abs=5e-5)
 
 
+@pytest.mark.slow
 def test_quarter_hours_cost_the_same(street):
     quarters = DAY.reindex(pd.date_range(DAY.index[0], periods=24, freq="15min", name="time"), method="ffill")
     for outcome in street_market(series=quarters).compare(CENTRAL):
@@ -258,6 +262,7 @@ def test_cones_agree_with_the_ac_model_where_they_are_exact():
         assert relaxed.envelopes.prices[name].to_numpy() == pytest.approx(prices.to_numpy(), abs=0.1)
 
 
+@pytest.mark.slow
 def test_linear_models_hold_what_they_can_see():
     blind, linear = (random_market(5, feeder__model=model) for model in ("dc", "lindistflow"))
     assert set(replay(blind.network.feeder, blind.clear(CENTRAL).schedule, "fast").violations.kind) == {"overvoltage"}

@@ -37,6 +37,7 @@ def regimes():
     return market, {outcome.regime: outcome for outcome in market.compare(Method())}
 
 
+@pytest.mark.slow
 def test_only_the_chance_constrained_study_keeps_its_promise(regimes):
     market, outcomes = regimes
     assert list(outcomes) == ["grid_only", "unconstrained", "deterministic", "constrained"]
@@ -55,6 +56,7 @@ def test_only_the_chance_constrained_study_keeps_its_promise(regimes):
     assert costs == sorted(costs)
 
 
+@pytest.mark.slow
 def test_the_linear_model_alone_leaves_the_voltage_too_low():
     market, outcome = cleared(certain(**{"feeder.model": "lindistflow"}))
     assert outcome.claimed["v_min_pu"] >= 0.95
@@ -92,6 +94,7 @@ def test_costs_are_those_of_pandapowers_flows_and_savings_are_equal(regimes):
     assert outcome.tables["trades"].set_index("time").seller[series().time[1]] == "west"
 
 
+@pytest.mark.slow
 def test_negotiation_reaches_the_central_cost(regimes):
     market, outcome = cleared(pair(), "distributed")
     assert outcome.figures["cost"] == pytest.approx(regimes[1]["constrained"].figures["cost"], rel=5e-4)
@@ -164,6 +167,7 @@ def test_microgrids_that_are_not_joined_share_nothing():
     assert share_gain(np.array([10.0, -2, 1, 1]), two_pairs, None)[0] == pytest.approx([6, -6, 0, 0])
 
 
+@pytest.mark.slow
 def test_more_confidence_takes_more_reserve_and_costs_more(regimes):
     usual, low = regimes[1]["constrained"].figures, cleared(pair().replace({"uncertainty.confidence": 0.7}))[1].figures
     # The normal distribution's 97.5 % and 85 % points.
@@ -268,6 +272,7 @@ def test_a_grid_limit_is_named_by_its_key():
         cleared(certain(microgrids=[{"name": "west", "bus": 0, "import_limit_mw": 0.05}, {"name": "east", "bus": 5}]))
 
 
+@pytest.mark.slow
 def test_grid_limits_hold_at_the_confidence():
     limited = [{"name": "west", "bus": 0, "q_limit_mvar": 0.1}, {"name": "east", "bus": 5, "import_limit_mw": 1}]
     market, outcome = cleared(pair().replace({"microgrids": limited}))
@@ -291,6 +296,7 @@ def test_a_full_converter_and_a_grid_limit_are_kept_in_negotiation():
     assert outcome.tables["microgrids"].grid_mw.min() == pytest.approx(-0.1, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_an_envelope_rule_holds_the_terminals_too():
     envelopes = {"rule": "proportional", "export_cap_mw": 1, "bounds": [{"name": "link", "export_cap_mw": 0.1}]}
     case = certain(**{"feeder.v_min_pu": 0.9, "envelopes": envelopes})

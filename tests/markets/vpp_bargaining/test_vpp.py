@@ -129,6 +129,7 @@ def test_thevenin_distances_match_the_impedance_matrix():
     assert market.distance == pytest.approx(abs(own[:, None] + own - impedance - impedance.T), rel=1e-6, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_envelopes_mend_what_ignoring_the_network_breaks(tmp_path):
     keys = pair()
     keys["plants"][0] |= {"bus": 18, "renewable_mw": 2.0}

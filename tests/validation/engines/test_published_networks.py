@@ -43,6 +43,7 @@ SIMBENCH_CODES = {"simbench_lv": "1-LV-rural1--0-sw", "simbench_mv": "1-MV-rural
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", [*NETWORKS, *SIMBENCH_CODES])
+@pytest.mark.slow
 def test_both_engines_agree_with_pandapower(name, request):
     net = NETWORKS[name]() if name in NETWORKS else request.getfixturevalue("simbench_net")(SIMBENCH_CODES[name])
     solved = run_pandapower(net)

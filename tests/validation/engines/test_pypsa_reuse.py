@@ -68,6 +68,7 @@ def test_an_interrupted_network_is_not_kept(grid, kept, monkeypatch):
     assert not kept
 
 
+@pytest.mark.slow
 def test_points_side_by_side_give_the_voltages_of_each_alone_even_beside_one_with_none(grid, kept):
     p_mw = np.linspace(-0.5, 1, pypsa_engine.MOST_COPIES + 2)
     together = solve(grid, *p_mw)

@@ -52,6 +52,7 @@ def serial(week):
     return gridclear.sweep(refusing(week), command="run", workers=1)
 
 
+@pytest.mark.slow
 def test_a_day_is_as_if_cleared_alone_and_an_infeasible_one_is_a_row(week, serial):
     runs = serial.runs
     assert list(runs.verdict) == ["safe", "safe", "infeasible", "safe", "safe", "safe"]
@@ -134,6 +135,7 @@ def test_a_scheduler_that_does_not_answer_is_named(three_days, monkeypatch):
             gridclear.sweep(three_days, scheduler=f"tcp://127.0.0.1:{unanswered.getsockname()[1]}")
 
 
+@pytest.mark.slow
 def test_hours_in_violation_and_the_cost_without_trading(three_days):
     result = gridclear.sweep(three_days, days="2026-06-01", renewable_scale=3)
     runs = result.runs.set_index("regime")
@@ -146,6 +148,7 @@ def test_hours_in_violation_and_the_cost_without_trading(three_days):
 
 
 @pytest.mark.skipif(not OUTSIDE, reason="GRIDCLEAR_OUTSIDE_DATA names no folder of real prices")
+@pytest.mark.slow
 def test_real_prices_with_negative_hours_and_clock_changes():
     prices = pd.read_csv(Path(OUTSIDE, "day_ahead_price_2016.csv"), index_col=0, parse_dates=True).iloc[:, 0]
     prices = prices.tz_convert("Europe/Berlin")
