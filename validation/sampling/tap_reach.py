@@ -80,7 +80,7 @@ def driving_corners(boxes: Boxes, watched: Callable[[Points], np.ndarray]) -> np
     single phase lowers another.
     """
     steps_mw = np.diag(SLOPE_SHARE * (boxes.high_mw - boxes.low_mw).max(axis=0))
-    moving = steps_mw.any(axis=0)
+    moving = np.diag(steps_mw) != 0
     p_mw = boxes.idle_mw[0] + np.vstack([np.zeros(len(moving)), steps_mw[moving]])
     readings = watched(boxes.points(np.zeros(len(p_mw), int), p_mw))
     slopes = np.zeros((readings.shape[1], len(moving)))
