@@ -27,7 +27,8 @@ class Cells:
 
     @classmethod
     def from_values(cls, values: pd.Series) -> "Cells":
-        if values.dtype == object:
+        # Mixed values that compare equal, such as 1 and True, have different texts.
+        if values.dtype == object and pd.api.types.infer_dtype(values, skipna=False) != "string":
             return cls.from_texts([cell_text(value) for value in values])
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
         return cls(codes.astype(np.int32), np.array([cell_text(value) for value in distinct], TEXT))
