@@ -64,7 +64,7 @@ def against_scip() -> Iterator[Figure]:
         yield Figure(f"{name}, times faster than SCIP{least}", scip_s / ours_s, ">= 5", scip_s / ours_s >= 5)
         yield Figure(f"{name}, costs apart, %", apart, "<= 0.01", apart <= 0.01)
         start = time.process_time()
-        ExactModel(in_perspective(default.searched[0][0])).solve(scip.search.gap, SCIP_CAP_S)
+        ExactModel(in_perspective(default.searched[0][0])).solve(scip.search.gap, SCIP_CAP_S, scip.search.most_nodes)
         yield Figure(f"{name}, SCIP's search if given the perspective, CPU s", time.process_time() - start)
 
 

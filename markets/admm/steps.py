@@ -98,7 +98,9 @@ def _adapt(topic: Topic, moved: np.ndarray, repriced: np.ndarray, tolerance: flo
     faint = FAINT_MOVE**2 * (amounts + prices).mean()
     factor = np.clip(((prices + faint) / (amounts + faint)) ** 0.25, 1 / most, most)
     first = topic.first_penalty
-    topic.penalty = np.clip(factor * topic.penalty, first / PENALTY_RANGE, first * PENALTY_RANGE)
+    topic.penalty = np.clip(
+        factor * topic.penalty, first * max(1 / PENALTY_RANGE, topic.lightest), first * PENALTY_RANGE
+    )
 
 
 def newsworthy(topics: Sequence[Topic], positions: Sequence[np.ndarray]) -> list[np.ndarray]:

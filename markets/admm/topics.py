@@ -34,6 +34,8 @@ class Topic(ABC):
     """
 
     by_total = False
+    lightest = 0.0
+    """The share of the first penalty below which none adapts."""
 
     def __init__(
         self, name: str, degree: np.ndarray, agreed: np.ndarray, price: np.ndarray, penalty: np.ndarray

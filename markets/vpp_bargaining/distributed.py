@@ -21,6 +21,8 @@ from netsim.solvers import Solver
 
 TRADES = "trades"
 PENALTY_PER_PARTNER = 1.0
+# As a share of the first penalty. Among many partners, a lighter one lets trades swing from link to link for ever.
+LIGHTEST_PER_PARTNER = 0.005
 # In typical costs: a net cost below this tightens the last agreement.
 SMALL_COST = 0.1
 
@@ -29,11 +31,13 @@ class TradesWithFees(PeerTopic):
     """Each pair allows for its fee when it settles, so that a plant need only plan its total.
 
     A sender's `price` is after its charge, which is half the fee where power flows and anything less where none does.
+    The topic is not `by_total`: trades creep towards the links with lower fees, and the penalty must see that.
     """
 
     def __init__(self, partners: np.ndarray, first_price: np.ndarray, penalty: float, fee: np.ndarray) -> None:
-        super().__init__(TRADES, partners, first_price, penalty, by_total=True)
+        super().__init__(TRADES, partners, first_price, penalty)
         self._half_fee = fee[self.sender, self.receiver, None] / 2
+        self.lightest = min(LIGHTEST_PER_PARTNER * float(self.degree.mean()), 1.0)
 
     def _agreement(self, position: np.ndarray) -> np.ndarray:
         wanted, reach = super()._agreement(position), self._half_fee / self.penalty

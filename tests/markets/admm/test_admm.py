@@ -6,6 +6,7 @@ import pytest
 
 from markets.admm import HubTopic, LocalProblem, Negotiation, PeerTopic, negotiate
 from markets.admm.loop import Rounds
+from markets.admm.stalls import Watch
 from netsim.errors import ConvergenceError, InfeasibleError
 
 WISHES, STIFFNESS = np.array([[3.0, -1], [-1, 0.5], [0.5, 2], [1, 1]]), np.array([[1.0], [2], [0.5], [4]])
@@ -97,6 +98,15 @@ def test_a_stall_names_a_tolerance_that_ends_it():
         run()
     topic, rounds = run(tolerance=float(re.search(r"negotiation.tolerance to (\S+)", str(stall.value))[1]))
     assert rounds < 30 and topic.agreed[0] == pytest.approx(1, abs=0.05)
+
+
+def test_a_run_that_is_stuck_near_its_aim_is_given_longer():
+    topic = PeerTopic("amount", ~np.eye(2, dtype=bool), np.zeros(2), 1.0)
+    watch = Watch([topic], lambda *_: "it", 1e-4, 1e-4, 1000, residuals=[5e-4] * 300)
+    watch.require_hope()
+    watch.residuals.extend([5e-4] * 101)
+    with pytest.raises(ConvergenceError, match="stalled after 401 rounds"):
+        watch.require_hope()
 
 
 def test_no_rougher_tolerance_is_offered_where_one_has_failed():

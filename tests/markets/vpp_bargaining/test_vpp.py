@@ -10,10 +10,12 @@ import pandas as pd
 import pytest
 
 import gridclear
+from benchmarks.vpp import copies
 from cases.case import Case, market_of
 from gridclear.report.blocks import Bullets
 from gridclear.report.sections.settlements import side_by_side
 from gridclear.report.view import View
+from markets.market import Method
 from netsim.errors import ConvergenceError, InfeasibleError
 from tests.feeders import random_feeder
 from tests.markets.vpp_cases import check_every_rule, cleared, pair, random_keys
@@ -28,9 +30,9 @@ def savings(outcome):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "step_hours", "agrees"), [(12, 0.5, True), (34, 0.5, True), (1, 1.0, False)])
+@pytest.mark.parametrize(("seed", "step_hours", "agrees"), [(12, 0.5, True), (1, 1.0, True), (0, 0.5, False)])
 def test_both_solves_keep_every_rule_and_agree_or_say_how_far_apart_they_may_be(seed, step_hours, agrees):
-    """Seed 34 creeps for over 100 rounds. Seed 1 ends on worse binaries: the manual gives the share that do."""
+    """Seed 1 has a small net cost, so its last agreement is tightened. Seed 0 ends on worse binaries, as some do."""
     keys = random_keys(seed, step_hours) | {"settlement": {"shapley_samples": 0}}
     central, agreed = cleared(keys), cleared(keys, "distributed")
     if agrees:
@@ -45,6 +47,12 @@ def test_both_solves_keep_every_rule_and_agree_or_say_how_far_apart_they_may_be(
         assert methods.groupby("method").payment.sum().abs().max() < 1e-9
         assert methods[methods.method.str.endswith("nash")].saving.min() >= 0
         assert outcome.tables["turbines"].running.any()
+
+
+@pytest.mark.slow
+def test_thirty_plants_with_fees_come_to_an_agreement():
+    figures = market_of(copies(30)).clear(Method("distributed")).figures
+    assert figures["saving"] > 0 and figures["iterations"] < 600
 
 
 def test_scip_agrees_with_highs():
