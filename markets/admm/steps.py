@@ -97,10 +97,8 @@ def _adapt(topic: Topic, moved: np.ndarray, repriced: np.ndarray, tolerance: flo
     prices = (squares[1] + tolerance**2) / topic.penalty
     faint = FAINT_MOVE**2 * (amounts + prices).mean()
     factor = np.clip(((prices + faint) / (amounts + faint)) ** 0.25, 1 / most, most)
-    first = topic.first_penalty
-    topic.penalty = np.clip(
-        factor * topic.penalty, first * max(1 / PENALTY_RANGE, topic.lightest), first * PENALTY_RANGE
-    )
+    first, lightest = topic.first_penalty, max(1 / PENALTY_RANGE, topic.lightest)
+    topic.penalty = np.clip(factor * topic.penalty, first * lightest, first * PENALTY_RANGE)
 
 
 def newsworthy(topics: Sequence[Topic], positions: Sequence[np.ndarray]) -> list[np.ndarray]:
