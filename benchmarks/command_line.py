@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.figures import BYTES_PER_UNIT, Figure, show
+from benchmarks.figures import Figure, peak_gb, show
 from cases.size_limits import MOST_BUSES
 from validation.replay import ENGINES
 
@@ -57,7 +57,7 @@ def _python(*arguments: str) -> tuple[float, float]:
         _, status, usage = os.wait4(process.pid, 0)
     if (code := os.waitstatus_to_exitcode(status)) not in (0, 1):
         raise subprocess.CalledProcessError(code, command)
-    return time.perf_counter() - start, usage.ru_maxrss * BYTES_PER_UNIT / 1e9
+    return time.perf_counter() - start, peak_gb(usage)
 
 
 def _write_largest_feeder(folder: Path) -> None:

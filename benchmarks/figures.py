@@ -4,9 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-
-# The unit of a process's peak memory as the system reports it.
-BYTES_PER_UNIT = 1 if sys.platform == "darwin" else 1024
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -27,6 +25,14 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
         work()
         timings.append(time.perf_counter() - start)
     return min(timings)
+
+
+def peak_gb(usage: Any = None) -> float:
+    """Of this process, or from another's resource `usage`. macOS counts it in bytes, and Linux in KiB."""
+    import resource
+
+    usage = usage or resource.getrusage(resource.RUSAGE_SELF)
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def show(figures: Iterable[Figure]) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import gridclear
-from benchmarks.figures import BYTES_PER_UNIT, Figure, show
+from benchmarks.figures import Figure, peak_gb, show
 from cases.feeders import load_feeder
 from cases.profiles.alignment import dated
 from netsim.opendss.process import stop_child
@@ -134,12 +134,11 @@ def large_day() -> list[Figure]:
     summary = gridclear.check(IEEE_8500, as_schedule(times, sites, solar_kw(times, len(sites), 5.0))).summary
     elapsed = time.perf_counter() - start
     stop_child()
-    peaks = (resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    peak_gb = sum(peaks) * BYTES_PER_UNIT / 1e9
+    gb = peak_gb() + peak_gb(resource.getrusage(resource.RUSAGE_CHILDREN))
     return [
         Figure(f"IEEE 8500, 96 intervals and {len(sites)} sites, s", elapsed),
         Figure("unresolved intervals", summary["unresolved_intervals"]),
-        Figure("peak memory of both processes, GB", peak_gb, "< 2", peak_gb < 2),
+        Figure("peak memory of both processes, GB", gb, "< 2", gb < 2),
     ]
 
 

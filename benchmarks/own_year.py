@@ -1,11 +1,10 @@
 """A SimBench low-voltage grid over its own year: `check` against pandapower's `run_timeseries`."""
 
 import copy
-import resource
 import warnings
 
 import gridclear
-from benchmarks.figures import BYTES_PER_UNIT, Figure, show
+from benchmarks.figures import Figure, peak_gb, show
 from benchmarks.replay_engines import cpu_seconds
 from cases.feeders.simbench_grids import read_simbench
 
@@ -35,7 +34,7 @@ def measure() -> list[Figure]:
     gridclear.check(f"simbench:{CODE}", days="2016-01-01", engine="fast")
     results = []
     year = min(cpu_seconds(lambda: results.append(gridclear.check(f"simbench:{CODE}").summary)) for _ in range(2))
-    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * BYTES_PER_UNIT / 1e9
+    gb = peak_gb()
     theirs, intervals = pandapower_seconds_per_step(), results[0]["settings"]["intervals"]
     speed_up = theirs / (year / intervals)
     return [
@@ -43,7 +42,7 @@ def measure() -> list[Figure]:
         Figure(f"check of {intervals:,} intervals, CPU s", year),
         Figure("violations found in that year", results[0]["violation_count"]),
         Figure("check against run_timeseries, times faster per interval", speed_up, ">= 100", speed_up >= 100),
-        Figure("peak memory, GB", peak_gb, "< 2", peak_gb < 2),
+        Figure("peak memory, GB", gb, "< 2", gb < 2),
     ]
 
 

@@ -1,8 +1,6 @@
 """A year of 15-minute intervals on feeder141: the fast engine against PyPSA, its memory, and how it scales."""
 
 import multiprocessing
-import resource
-import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -12,7 +10,7 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 
-from benchmarks.figures import Figure, show
+from benchmarks.figures import Figure, peak_gb, show
 from cases.feeders import load_feeder
 from netsim.envelopes import Envelopes
 from netsim.feeder import Feeder
@@ -66,7 +64,7 @@ def _measure() -> list[Figure]:
     feeder, schedule = solar_study(YEAR)
     counts = []
     year = cpu_seconds(lambda: counts.append(replay(feeder, schedule, "fast").figures["violation_count"]))
-    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    gb = peak_gb()
     export_mw = schedule.p_mw.iloc[:DAY:4].clip(lower=0) / 2
     sampling = cpu_seconds(lambda: sample_envelopes(feeder, Envelopes(export_mw * 0 + 0.05, export_mw)))
     speed_up, growth = pypsa / (year / YEAR), year / tenth
@@ -77,7 +75,7 @@ def _measure() -> list[Figure]:
         Figure("violations found in that year, thousands", counts[0] / 1000),
         Figure("fast engine against PyPSA, times faster per interval", speed_up, ">= 100", speed_up >= 100),
         Figure("fast engine against the pypsa engine, times faster per interval", side_by_side / (year / YEAR)),
-        Figure("peak memory, GB", peak_gb, "< 2", peak_gb < 2),
+        Figure("peak memory, GB", gb, "< 2", gb < 2),
         Figure("ten times the intervals, times the CPU time", growth, "<= 12", growth <= 12),
         Figure(f"sampling a day of envelopes for {SITES} sites, CPU s", sampling),
     ]

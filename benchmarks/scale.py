@@ -1,7 +1,6 @@
 """`run --engine fast` on SimBench's rural grid of 5,479 buses: against pandapower's power flow, and as it grows."""
 
 import os
-import resource
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -11,7 +10,7 @@ from typing import NamedTuple
 import pandapower as pp
 
 import gridclear
-from benchmarks.figures import BYTES_PER_UNIT, Figure, seconds, show
+from benchmarks.figures import Figure, peak_gb, seconds, show
 from benchmarks.real_grids import rural_case, rural_grid
 
 
@@ -52,7 +51,7 @@ def _run(share: float, intervals: int) -> Run:
     gridclear.run("rooftop15", engine="fast")  # pays for the imports
     case, start = rural_case(net := rural_grid(share), intervals), time.perf_counter()
     safe = gridclear.run(case, engine="fast").verdict == "safe"
-    took, gb = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * BYTES_PER_UNIT / 1e9
+    took, gb = time.perf_counter() - start, peak_gb()
     return Run(len(net.bus), took, seconds(lambda: pp.runpp(net, numba=False), 5), gb, safe)
 
 

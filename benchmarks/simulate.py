@@ -1,6 +1,5 @@
 """A week of street26 in half-hours on a rolling horizon, against a separate `run` for each of its windows."""
 
-import resource
 import time
 import warnings
 
@@ -9,7 +8,7 @@ import pandas as pd
 import psutil
 
 import gridclear
-from benchmarks.figures import BYTES_PER_UNIT, Figure, show
+from benchmarks.figures import Figure, peak_gb, show
 from cases.bundled import bundled_folder
 
 STEPS_PER_DAY, DAYS = 48, 7
@@ -46,7 +45,7 @@ def measure() -> list[Figure]:
     start = time.process_time()
     week = gridclear.simulate(street.replace({"series": forecast}), actual, progress=watch).summary
     rolling = time.process_time() - start
-    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * BYTES_PER_UNIT / 1e6
+    peak_mb = 1000 * peak_gb()
 
     firsts, start = range(0, len(forecast) - 1, SAMPLED), time.process_time()
     for first in firsts:
