@@ -59,16 +59,16 @@ def prepare(
     progress("Reading the case")
     case = load_case(source)
     case = case.replace(changes) if changes else case
-    market = market_of(case)
+    market, given = market_of(case), keys_of(case)
     settings = {"mechanism": case.mechanism, "model": market.network.model, **settings}
-    if proved := keys_of(case).get("envelopes", {}).get("proved", False):
+    if proved := given.get("envelopes", {}).get("proved", False):
         settings["envelopes"] = "proved only"
     if changes:
         settings["changes"] = ", ".join(f"{key} = {_brief(value)}" for key, value in changes.items())
     feeder, uncertainty = replace(market.network.feeder, before_taps=True), market.network.uncertainty
     phases = choose_phases(feeder, "phase" in market.network.sites.names)
     notes = (*notes_of(case), *market.network.physics.notes)
-    tolerance = keys_of(case).get("negotiation", {}).get("tolerance") or 0
+    tolerance = given.get("negotiation", {}).get("tolerance") or 0
     if settings.get("solve") == "distributed" and tolerance > ROUGHEST_TOLERANCE:
         notes += (
             f"negotiation.tolerance is {tolerance:g}, so this is a rough agreement. The verdict holds, but costs, "

@@ -239,7 +239,7 @@ class Judge:
 
 
 def _replay_tables(schedule: Schedule, verdict: Verdict) -> dict[str, LongTable]:
-    whole, by_phase = schedule.joined(verdict.background), {}
+    whole, by_phase, loading = schedule.joined(verdict.background), {}, verdict.loading_percent
     if (phases := verdict.phases) is not None:
         by_phase["phase_voltages"] = LongTable.from_wide(vm_pu=phases.voltages)
         by_phase["phase_branches"] = LongTable(phases.branch_table, len(phases.voltages), phases.conductors)
@@ -251,7 +251,7 @@ def _replay_tables(schedule: Schedule, verdict: Verdict) -> dict[str, LongTable]
     return {
         "schedule": LongTable.from_wide(p_mw=whole.p_mw, q_mvar=whole.q_mvar),
         "voltages": LongTable.from_wide(vm_pu=verdict.voltages),
-        "branches": LongTable(verdict.branch_table, *verdict.loading_percent.shape),
+        "branches": LongTable(verdict.branch_table, len(loading), loading.shape[1], {"loading_percent": loading}),
         "violations": LongTable.of(verdict.violations),
         **({} if verdict.taps is None else {"taps": LongTable.of(verdict.taps)}),
         **by_phase,

@@ -53,10 +53,8 @@ def _minimise(
     arrived, found = False, None
     for number in range(1, MOST_ROUNDS + 1):
         found = find_stress(network, box, watched, found)
-        stress, overshoot = (
-            tightest(network, found, watched) if problem.steady else found,
-            worst_overshoot(network, found),
-        )
+        stress = tightest(network, found, watched) if problem.steady else found
+        overshoot = worst_overshoot(network, found)
         overshoot[steps[-1].yielded if steps else []] = 0
         thin = len(network.sites) > FEW_SITES and number <= THIN_ROUNDS and not (infeasible_rounds or yielding)
         tangent = TangentProblem(network, problem, box, stress, THINNING * thin, yielding)
