@@ -1,5 +1,7 @@
 """The exact AC power flow, by backward and forward sweeps."""
 
+from functools import cached_property
+
 import numpy as np
 
 from netsim.physics.interface import EVERY
@@ -14,26 +16,30 @@ TANGENT_ACCURACY = 1e-6
 class AcFlow(RadialFlow):
     def _solve(self, injection: np.ndarray) -> None:
         radial, state = self.radial, self.state
-        constant, linear, square = (part.conj() for part in state.demand)
+        constant, linear, square = (np.conj(part, order="F") for part in state.demand)
+        impedance, slack_voltage = np.asfortranarray(state.impedance), np.asfortranarray(state.slack_voltage, complex)
         self._constant, self._linear, self._admittance = constant - injection.conj(), linear, square
         self._by_current = linear.any()
-        phasor = np.broadcast_to(state.slack_voltage.astype(complex), injection.shape)
+        phasor = np.full(injection.shape, slack_voltage, order="F")
         with np.errstate(all="ignore"):
             for _ in range(MOST_SWEEPS):
                 current = radial.tree.sum_downstream(self._drawn(phasor))
-                phasor, last = state.slack_voltage - radial.tree.sum_from_root(state.impedance * current), phasor
-                change = _largest(phasor - last)
-                if not (change > VOLTAGE_ACCURACY).any():
+                phasor, change = radial.tree.sum_from_root(impedance * current), phasor
+                change -= np.subtract(slack_voltage, phasor, out=phasor)
+                if not _exceeds(change, VOLTAGE_ACCURACY):
                     break
-        phasor[~(change <= VOLTAGE_ACCURACY)] = np.nan
+        failed = ~(abs(change).max(axis=1) <= 2 * VOLTAGE_ACCURACY)
+        phasor[failed] = current[failed] = np.nan
         self._phasor, self._current = phasor, current
         self.voltage = abs(phasor)
         self.series_power = phasor[:, radial.tree.parent] * current.conj()
 
     def _drawn(self, phasor: np.ndarray) -> np.ndarray:
         # Dividing by a real number is several times quicker than by a complex one.
-        current = (self._constant * (1 / (phasor.real**2 + phasor.imag**2)) + self._admittance) * phasor
-        return current + self._linear * phasor / abs(phasor) if self._by_current else current
+        current = self._constant * (1 / (phasor.real**2 + phasor.imag**2))
+        current += self._admittance + self._linear / abs(phasor) if self._by_current else self._admittance
+        current *= phasor
+        return current
 
     def end_power(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
         phasor, current = self._at_end(points, limits)
@@ -78,20 +84,35 @@ class AcFlow(RadialFlow):
 
     def _adjoint(self, points: np.ndarray | slice, per_phasor: np.ndarray, per_current: np.ndarray) -> np.ndarray:
         """Tangents of Re(per_phasor . phasor + per_current . current), by running the sweeps' derivative backwards."""
-        tree, impedance, phasor = self.radial.tree, of_points(self.state.impedance, points), self._phasor
-        # How the current drawn at a node follows its phasor, and the conjugate of its phasor.
-        direct = (self._admittance + self._linear / (2 * self.voltage))[points]
-        crossed = (-self._constant / phasor.conj() ** 2 - self._linear * phasor**2 / (2 * self.voltage**3))[points]
+        tree = self.radial.tree
+        impedance, direct, crossed, per_mva = (of_points(each, points) for each in (self.state.impedance, *self._responses))
         weight = first = tree.sum_from_root(per_current - impedance * tree.sum_downstream(per_phasor))
-        accuracy = TANGENT_ACCURACY * _largest(first)
+        # Each point is scaled to a size of one, so that one accuracy serves all.
+        size = np.maximum(abs(first).max(axis=1, keepdims=True), np.finfo(float).tiny)
+        first *= 1 / size
         for _ in range(MOST_SWEEPS):
-            response = direct * weight + (crossed * weight).conj()
-            weight, last = first - tree.sum_from_root(impedance * tree.sum_downstream(response)), weight
-            if not (_largest(weight - last) > accuracy).any():
+            response = crossed * weight
+            np.conj(response, out=response)
+            response += direct * weight
+            drop = tree.sum_downstream(response)
+            drop *= impedance
+            weight, last = tree.sum_from_root(drop), weight
+            if not _exceeds(np.subtract(first, weight, out=weight) - last, TANGENT_ACCURACY):
                 break
-        return -weight / phasor[points].conj()
+        return weight * size * per_mva
+
+    @cached_property
+    def _responses(self) -> tuple[np.ndarray, ...]:
+        """How the current drawn at a node follows its phasor, its phasor's conjugate, and the power injected."""
+        inverse = self._phasor * self.voltage**-2
+        direct, crossed = self._admittance, -self._constant * inverse**2
+        if self._by_current:
+            half = self._linear / (2 * self.voltage)
+            direct, crossed = direct + half, crossed - half * self._phasor * inverse
+        return direct, crossed, -inverse
 
 
-def _largest(values: np.ndarray) -> np.ndarray:
-    """Each row's largest real or imaginary part, which is much quicker to find than its largest magnitude."""
-    return abs(np.ascontiguousarray(values).view(float)).max(axis=1)
+def _exceeds(values: np.ndarray, bound: float) -> bool:
+    """Whether any real or imaginary part does, either way. That is much quicker to tell than for magnitudes."""
+    parts = values.ravel("K").view(float)
+    return bool(np.fmax.reduce(parts, initial=0) > bound or np.fmin.reduce(parts, initial=0) < -bound)

@@ -1,6 +1,8 @@
 """What the power flows on a radial feeder share."""
 
 from abc import abstractmethod
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -19,6 +21,11 @@ class RadialFlow(Flow):
         self.radial, self.limits, self.state = radial, radial.limits, radial.at(conditions)
         self._solve(injection)
         self.voltage_pu, self.supply_mva = self.voltage * self.state.ratio, self.series_power[:, radial.tree.roots]
+
+    @cached_property
+    def excess(self) -> np.ndarray:
+        """Whole columns are much quicker to take than single cells."""
+        return self.excess_of(cast(np.ndarray, EVERY), np.arange(len(self.limits)))
 
     def excess_of(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
         return self.limits.excess(
@@ -55,6 +62,6 @@ class RadialFlow(Flow):
 
     def _placed(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
         """A row for each value, which stands at its node among zeros."""
-        rows = np.zeros((len(nodes), len(self.radial.tree)), complex)
+        rows = np.zeros((len(nodes), len(self.radial.tree)), complex, "F")
         rows[np.arange(len(nodes)), nodes] = values
         return rows

@@ -31,7 +31,7 @@ class RadialPhysics(BalancedPhysics):
         self.reactive_per_active = float(abs(impedance.imag).sum() / max(abs(impedance.real).sum(), 1e-12))
 
     def flow(self, model: str, conditions: Conditions, injection: np.ndarray) -> RadialFlow:
-        return FLOWS[model](self.radial, conditions, np.ascontiguousarray(injection @ self.site_to_node, complex))
+        return FLOWS[model](self.radial, conditions, np.asfortranarray(injection @ self.site_to_node, complex))
 
     def own_load_mw(self, conditions: Conditions) -> np.ndarray:
         by_area = self.radial.load.real.sum(axis=0) @ np.eye(len(self.root_buses))[self.area]

@@ -31,8 +31,8 @@ class RadialState:
 
 
 def of_points(values: np.ndarray, points: np.ndarray | slice) -> np.ndarray:
-    """Rows of an array of `RadialState`."""
-    return values if values.ndim == 1 else values[points]
+    """Rows of an array of `RadialState`, in the order that suits the tree's sums."""
+    return values if values.ndim == 1 else values.T.take(np.arange(len(values))[points], axis=1).T
 
 
 def of_cells(values: np.ndarray, points: np.ndarray, nodes: np.ndarray) -> np.ndarray:

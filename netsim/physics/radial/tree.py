@@ -15,7 +15,8 @@ GRID = -1
 class Tree:
     """Nodes in depth-first order, so that each subtree is a run of nodes. A root is its own parent.
 
-    The branch that feeds a node has that node's number. Sums run over the last axis.
+    The branch that feeds a node has that node's number. Sums run over the last axis, and are quickest for arrays in
+    Fortran order, which is how they come back.
     """
 
     parent: np.ndarray
@@ -46,18 +47,39 @@ class Tree:
         return sparse.csr_array((np.ones(len(children)), (children, self.parent[children])), (len(self), len(self)))
 
     def sum_downstream(self, values: np.ndarray) -> np.ndarray:
-        running = _running_total(values)
-        return running.take(self.subtree_end, axis=-1) - running[..., :-1]
+        near, to_landings, from_landings = self._downwards
+        columns = _columns(values)
+        carried = to_landings @ (from_landings @ columns)
+        carried += columns
+        return _like(values, near @ carried)
 
     def sum_from_root(self, values: np.ndarray) -> np.ndarray:
-        # The nodes on the way to a node are those before it, less those whose subtree has ended.
-        by_end, ended = self._endings
-        return values.cumsum(axis=-1) - _running_total(values.take(by_end, axis=-1)).take(ended, axis=-1)
+        near, to_landings, from_landings = self._upwards
+        total = near @ _columns(values)
+        total += from_landings @ (to_landings @ total)
+        return _like(values, total)
 
     @cached_property
-    def _endings(self) -> tuple[np.ndarray, np.ndarray]:
-        by_end = np.argsort(self.subtree_end, kind="stable")
-        return by_end, np.searchsorted(self.subtree_end[by_end], np.arange(len(self)), side="right")
+    def _upwards(self) -> tuple[sparse.csr_array, ...]:
+        """Each node's whole way to its root would make too full a matrix, so the ways are cut at a few *landings*.
+
+        Nodes by nodes: the way up to the next landing, without it. Landings by nodes: the landings from each to the
+        root. Nodes by landings: the next one up.
+        """
+        depth = np.zeros(len(self), int)
+        for node, parent in enumerate(self.parent.tolist()):
+            depth[node] = depth[parent] + 1
+        # This spacing makes the first two about equally full.
+        spacing = int(np.cbrt(depth.max())) + 1
+        is_landing = (depth % spacing == 0) & (self.subtree_end - np.arange(len(self)) > spacing)
+        near = _closure(self.to_parent @ sparse.diags_array(~is_landing * 1.0))
+        from_landings = (near @ self.to_parent)[:, is_landing]
+        chosen = sparse.eye_array(len(self), format="csr")[is_landing]
+        return near, _closure(from_landings[is_landing]) @ chosen, from_landings
+
+    @cached_property
+    def _downwards(self) -> tuple[sparse.csr_array, ...]:
+        return tuple(each.T.tocsr() for each in self._upwards)
 
 
 def grow_tree(slacks: Sequence[int], ends: np.ndarray) -> tuple[Tree, np.ndarray, np.ndarray] | None:
@@ -76,8 +98,19 @@ def grow_tree(slacks: Sequence[int], ends: np.ndarray) -> tuple[Tree, np.ndarray
     return Tree(parent), np.array(list(position)), np.array([next(iter(graph[above][node])) for above, node in steps])
 
 
-def _running_total(values: np.ndarray) -> np.ndarray:
-    running = np.empty((*values.shape[:-1], values.shape[-1] + 1), values.dtype)
-    running[..., 0] = 0
-    np.cumsum(values, axis=-1, out=running[..., 1:])
-    return running
+def _closure(step: sparse.csr_array) -> sparse.csr_array:
+    """All that any number of steps reaches, from none on."""
+    reached = sparse.eye_array(step.shape[0], format="csr")
+    while step.count_nonzero():
+        reached, step = reached + step @ reached, step @ step
+    return reached
+
+
+def _columns(values: np.ndarray) -> np.ndarray:
+    """Nodes by real numbers."""
+    columns = np.ascontiguousarray(values.T, np.result_type(values, float))
+    return columns.reshape(len(columns), -1).view(float)
+
+
+def _like(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return columns.view(np.result_type(values, float)).reshape(values.shape[::-1]).T
