@@ -1,14 +1,21 @@
 """Sharing blocks of work among the cores. power-grid-model and numpy let go of Python's lock while they compute."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
+
+import numpy as np
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 # Beyond this the threads mostly wait for Python's lock, and each holds a model and a block in memory.
 MOST_THREADS = 8
+WORKER = "gridclear worker"
+# glibc hands freed memory back unless it has seen arrays of about that size come and go. Fetching it anew for every
+# block makes the threads queue for the system. This is the largest size that it heeds.
+KEPT_BYTES = 32_000_000
 
 
 def thread_count() -> int:
@@ -19,11 +26,12 @@ def thread_count() -> int:
 
 
 def in_parallel(work: Callable[[Item], Answer], items: Sequence[Item]) -> Iterator[Answer]:
-    """As `map`. An error or a Ctrl-C waits only for the items that have begun."""
-    if (threads := min(len(items), thread_count())) <= 1:
+    """As `map`. An error or a Ctrl-C waits only for the items that have begun. Only the outermost work is shared."""
+    if (threads := min(len(items), thread_count())) <= 1 or threading.current_thread().name.startswith(WORKER):
         yield from map(work, items)
         return
-    pool = ThreadPoolExecutor(threads)
+    np.empty(KEPT_BYTES, np.byte)
+    pool = ThreadPoolExecutor(threads, WORKER)
     try:
         yield from pool.map(work, items)
     finally:

@@ -21,26 +21,31 @@ def climb(
     share: np.ndarray,
     bend: np.ndarray,
     left: np.ndarray,
+    waiting: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """Head for the point that the tangent favours, and stop at the top of a parabola on the way.
 
     Behind a transformer, all sites bend the voltage alike, and heading for vertices would zigzag. So once a row meets
     a curve, it takes the excess to fall by half the square of `bend` times the change in MW, and aims by that.
     `left` is the gain that an earlier climb was promised and did not get; a row sets out only for well more than that.
+    A row that is `waiting` only looks what it is promised.
     Returns the shares, the excess, the tangents, the power's direction over the rating, the bend and what is left.
     """
     width, sites = (box.high_mw - box.low_mw)[interval], network.physics.site_nodes
     excess, tangents, direction = np.zeros(len(limit)), np.zeros(width.shape, complex), np.zeros(len(limit), complex)
     roughly = ROUGHLY * (network.limits.kind[limit] == Kind.OVERVOLTAGE)
     turning = network.physics.turning(limit)
+
+    def arrive(rows: np.ndarray, flow: Flow, points: np.ndarray) -> None:
+        excess[rows] = flow.excess_of(points, limit[rows])
+        tangents[rows] = flow.excess_tangents(points, limit[rows], sites)
+        power, rating = flow.rated_power(points, limit[rows])
+        direction[rows] = np.exp(1j * np.angle(power)) / rating
+
     rows = moved = np.arange(len(limit))
     for number in range(MOST_CLIMBS + 1):
         if len(moved):
-            flow, points = _flow_at(network, box, interval[moved], share[moved])
-            excess[moved] = flow.excess_of(points, limit[moved])
-            tangents[moved] = flow.excess_tangents(points, limit[moved], sites)
-            power, rating = flow.rated_power(points, limit[moved])
-            direction[moved] = np.exp(1j * np.angle(power)) / rating
+            arrive(moved, *_flow_at(network, box, interval[moved], share[moved]))
         slope, curve = tangents[rows].real * width[rows], bend[rows] * width[rows]
         move = _aim(slope, curve, share[rows])
         gain = (slope * move).sum(axis=1)
@@ -54,6 +59,7 @@ def climb(
         worth = promised > np.maximum(roughly[rows] * room, NEGLIGIBLE_GAIN + WELL_MORE * left[rows] * (number == 0))
         # A row that stopped for the room that it has may have to go on later.
         left[rows] = np.where(worth, promised, left[rows] * (number == 0))
+        worth &= ~waiting[rows]
         rows, move, gain = rows[worth], move[worth], gain[worth]
         if not len(rows) or number == MOST_CLIMBS:
             break
@@ -67,7 +73,9 @@ def climb(
             new &= bend[rows].any(axis=1)
         going = ~new & (step * np.maximum(gain, -fall) > NEGLIGIBLE_GAIN)
         share[rows[going]] += step[going, None] * move[going]
-        moved, rows = rows[going], rows[going | new]
+        if (whole := going & (step == 1)).any():
+            arrive(rows[whole], flow, points[whole])
+        moved, rows = rows[going & ~whole], rows[going | new]
     return np.where(width > 0, share, tangents.real > 0), excess, tangents, direction, bend, left
 
 

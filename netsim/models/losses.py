@@ -1,9 +1,10 @@
 """The feeder's losses as a function of the sites' injections."""
 
-from functools import cached_property
+from collections.abc import Callable
 
 import numpy as np
 
+from netsim.models.blocks import in_blocks
 from netsim.models.network import Box, Network
 from netsim.physics import Flow
 
@@ -12,22 +13,21 @@ class LossModel:
     """Mean losses to second order. For a change d in an interval's injections, they are about
 
     `loss_mw + tangents . d + curvature . |d @ passes|^2`, where `passes` is sites by paths.
+    The tangents are left at zero unless the losses are `priced`.
     """
 
-    def __init__(self, network: Network, box: Box, scenarios: int) -> None:
-        self._network, self._shares = network, scenario_shares(scenarios)
-        self._flow = _scenario_flow(network, box, scenarios)
-        into_paths, self.passes = network.physics.loss_paths
-        self.loss_mw = self._mean(self._flow.loss_mw(), 0)[:, 0]
-        self.curvature = self._mean(self._flow.loss_curvature(), 2) @ into_paths
+    def __init__(self, network: Network, box: Box, scenarios: int, priced: bool = True) -> None:
+        sites, (into_paths, self.passes) = network.physics.site_nodes, network.physics.loss_paths
 
-    @cached_property
-    def tangents(self) -> np.ndarray:
-        return self._mean(self._flow.loss_tangents()[:, self._network.physics.site_nodes], 1)
+        def read(flow: Flow) -> tuple[np.ndarray, ...]:
+            loss_mw = flow.loss_mw()
+            tangents = flow.loss_tangents()[:, sites] if priced else np.zeros((len(loss_mw), len(sites)))
+            return loss_mw, tangents, flow.loss_curvature() @ into_paths
 
-    def _mean(self, values: np.ndarray, power: int) -> np.ndarray:
-        count = len(self._shares)
-        return np.tensordot(self._shares**power / count, values.reshape(count, len(self._network.timeline), -1), 1)
+        self.loss_mw, self.tangents, self.curvature = (
+            np.tensordot(scenario_shares(scenarios) ** power / scenarios, values, 1)
+            for power, values in enumerate(_in_scenarios(network, box, scenarios, read))
+        )
 
 
 def scenario_shares(scenarios: int) -> np.ndarray:
@@ -36,11 +36,16 @@ def scenario_shares(scenarios: int) -> np.ndarray:
 
 def mean_ac_loss_mw(network: Network, box: Box, scenarios: int) -> np.ndarray:
     """For each interval, whatever the network's model. NaN where a power flow has no solution."""
-    return _scenario_flow(network, box, scenarios, "ac").loss_mw().reshape(scenarios, -1).mean(axis=0)
+    return np.asarray(_in_scenarios(network, box, scenarios, lambda flow: (flow.loss_mw(),), "ac")[0].mean(axis=0))
 
 
-def _scenario_flow(network: Network, box: Box, scenarios: int, model: str | None = None) -> Flow:
+def _in_scenarios(
+    network: Network, box: Box, scenarios: int, read: Callable[[Flow], tuple[np.ndarray, ...]], model: str | None = None
+) -> list[np.ndarray]:
+    """What is `read` from the power flows, as scenarios by intervals."""
     if scenarios == 1 and model is None:
-        return network.flow_in(box)
-    injection = np.multiply.outer(scenario_shares(scenarios), box.high_mw + 1j * box.q_mvar)
-    return network.flow(np.tile(network.intervals, scenarios), injection.reshape(-1, len(network.sites)), model)
+        return [values[None] for values in read(network.flow_in(box))]
+    intervals = np.tile(network.intervals, scenarios)
+    injection = np.vstack([share * (box.high_mw + 1j * box.q_mvar) for share in scenario_shares(scenarios)])
+    found = in_blocks(network.physics, len(intervals), lambda at: read(network.flow(intervals[at], injection[at], model)))
+    return [values.reshape(scenarios, len(network.timeline), *values.shape[1:]) for values in found]

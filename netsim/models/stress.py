@@ -4,12 +4,11 @@ The two extreme corners are not enough. A current is worst when its own sites ex
 behind a reactance export can lower the voltage, so the highest voltage may even lie inside the box.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from netsim.cores import in_parallel
+from netsim.models.blocks import in_blocks
 from netsim.models.climb import climb, distinct
 from netsim.models.network import ACCURACY, Box, Network
 from netsim.physics import Flow, Kind
@@ -17,7 +16,6 @@ from netsim.physics.interface import Outlook
 
 NEAR_VOLTAGE_PU = 0.005
 NEAR_LOADING = 0.05
-BLOCK_CELLS = 100_000
 NOTHING_WATCHED = np.zeros((0, 3), int)
 
 
@@ -148,24 +146,35 @@ def _worst_of_each_group(
 def _climb(
     network: Network, box: Box, keys: np.ndarray, before: Stress | None, share: np.ndarray | None = None
 ) -> Stress:
-    """From each key's own start, unless a `share` is given."""
+    """From each key's own start, unless a `share` is given.
+
+    Voltages that pull each site the same way have much the same peak. So the tightest of them leads, and the others set
+    out from where it ends. Most stay there, and then share its power flow.
+    """
     corner, interval, limit = keys.T
     share = network.physics.start(corner, limit) if share is None else share
     bend, left, peaks = np.zeros(share.shape), np.zeros(len(keys)), network.limits.kind[limit] == Kind.OVERVOLTAGE
+
+    def climbed(rows: np.ndarray, waiting: np.ndarray | bool = False) -> Stress:
+        starts = [each[rows] for each in (interval, limit, share, bend, left, np.broadcast_to(waiting, len(keys)))]
+        found = in_blocks(network.physics, len(rows), lambda part: climb(network, box, *(each[part] for each in starts)))
+        return Stress(*keys[rows].T, *found)
+
+    def resume(rows: np.ndarray, last: Stress) -> None:
+        share[rows], bend[rows], left[rows] = last.share, last.bend, last.left
+
     if before is not None and (known := peaks & ((earlier := _find(keys, before.keys)) >= 0)).any():
-        last = before[earlier[known]]
-        share[known], bend[known], left[known] = last.share, last.bend, last.left
-    starts = interval, limit, share, bend, left
-    found = _in_blocks(network, len(keys), lambda rows: climb(network, box, *(each[rows] for each in starts)))
-    return Stress(corner, interval, limit, *found)
-
-
-def _in_blocks(network: Network, count: int, work: Callable[[slice], tuple[np.ndarray, ...]]) -> list[np.ndarray]:
-    """Small enough to stay in a core's cache."""
-    step = max(1, BLOCK_CELLS // network.physics.cells_per_search)
-    blocks = [slice(start, start + step) for start in range(0, max(count, 1), step)]
-    found = (in_parallel if network.physics.is_thread_safe else map)(work, blocks)
-    return [np.concatenate(parts) for parts in zip(*found, strict=True)]
+        resume(known, before[earlier[known]])
+        peaks &= ~known
+    first = climbed(np.arange(len(keys)), peaks)
+    if not (waiting := peaks & (first.left > 0)).any():
+        return first
+    rows = np.flatnonzero(waiting)[np.argsort(-first.overshoot(network)[waiting], kind="stable")]
+    leaders, leader = distinct(np.column_stack([interval[rows], first.tangents[rows].real > 0]))
+    led, follows = climbed(rows[leaders]), leaders[leader] != np.arange(len(rows))
+    resume(rows[follows], led[leader[follows]])
+    order = np.r_[np.flatnonzero(~waiting), rows[leaders], rows[follows]]
+    return Stress.joined([first[~waiting], led, climbed(rows[follows])])[order.argsort()]
 
 
 def _missed(network: Network, box: Box, found: Stress) -> Stress:
@@ -181,7 +190,7 @@ def _missed(network: Network, box: Box, found: Stress) -> Stress:
         row, limit = np.nonzero(excess > network.allowance[interval] + ACCURACY)
         return rows.start + row, limit, excess[row, limit]
 
-    row, limit, excess = _in_blocks(network, len(stress), broken)
+    row, limit, excess = in_blocks(network.physics, len(stress), broken)
     worst = _worst_of_each_group(network, stress.corner[row], stress.interval[row], limit, excess)
     return replace(stress[row[worst]], limit=limit[worst])
 

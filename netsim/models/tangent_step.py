@@ -55,10 +55,10 @@ class TangentProblem:
         low = None if problem.lowest_p_mw is None else problem.lowest_p_mw - box.low_mw
         self._reactive = None if problem.q_mvar is None else problem.q_mvar - box.q_mvar
         self._changes = [change for change in (self._high, low, self._reactive) if change is not None]
-        self._losses = LossModel(network, box, problem.loss_scenarios)
         self._loss_cost = (
             np.zeros(len(network.timeline)) if problem.loss_cost_per_mw is None else problem.loss_cost_per_mw
         )
+        self._losses = LossModel(network, box, problem.loss_scenarios, bool(self._loss_cost.any()))
         self._weights = row_weights(network, stress)
         self._yielded, self._charge = self._yielding() if yielding and network.carries_on else (None, 0.0)
         self._unpriced = np.zeros((len(network.timeline), len(network.physics.root_buses)))
@@ -121,9 +121,7 @@ class TangentProblem:
     def marginal_costs(self, step: Step) -> tuple[MarginalCosts, MarginalCosts, MarginalCosts | None]:
         """Of the high end, of the low end and at the nodes, with the duals of the step that led to this box."""
         network = self.network
-        loss = (
-            self._loss_cost[:, None] * self._losses.tangents.real if self._loss_cost.any() else np.zeros(network.shape)
-        )
+        loss = self._loss_cost[:, None] * self._losses.tangents.real
         if not self._balances:
             return *marginal_costs(network, step.stress, step.duals, np.zeros(network.shape), loss), None
         price = step.supply_price[:, network.physics.area]

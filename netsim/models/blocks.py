@@ -1,0 +1,18 @@
+"""Many power flows in blocks that are small enough to stay in a core's cache."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from netsim.cores import in_parallel
+from netsim.physics import Physics
+
+BLOCK_CELLS = 100_000
+
+
+def in_blocks(physics: Physics, count: int, work: Callable[[slice], tuple[np.ndarray, ...]]) -> list[np.ndarray]:
+    """Each of the arrays that `work` returns, over all of `count` rows."""
+    step = max(1, BLOCK_CELLS // physics.cells_per_search)
+    blocks = [slice(start, start + step) for start in range(0, max(count, 1), step)]
+    found = (in_parallel if physics.is_thread_safe else map)(work, blocks)
+    return [np.concatenate(parts) for parts in zip(*found, strict=True)]
