@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from markets.devices.per_site import PerSite
 
@@ -55,6 +56,15 @@ class Batteries(PerSite):
         """
         shape = (intervals, len(self.power_mw))
         present = (self.power_mw > 0) & (self.energy_mwh > 0)
+        if not (present.all() or isinstance(charging, cp.Variable)):
+            # Variables for the sites that have none would only weigh on the solver.
+            if not present.any():
+                return BatteryPlan(none := cp.Constant(np.zeros(shape)), none, none, none, [])
+            own = self[present].plan(intervals, step_hours, None if charging is None else charging[:, present])
+            to_sites = sparse.eye_array(len(present), format="csr")[present]
+            amounts = (own.charge_mw, own.discharge_mw, own.stored_mwh, own.gain_mwh)
+            charge_mw, discharge_mw, stored_mwh, gain_mwh = (each @ to_sites for each in amounts)
+            return BatteryPlan(charge_mw, discharge_mw, stored_mwh, gain_mwh, own.constraints)
         power_mw = np.broadcast_to(self.power_mw * present, shape)
         efficiency = np.where(present, self.efficiency, 1.0)[None, :]
         energy_mwh = np.where(present, self.energy_mwh, 1.0)[None, :]

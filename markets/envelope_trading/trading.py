@@ -82,8 +82,10 @@ def operate(
     burning_pays = bool((both_ways > 1e-2 * terms.prosumers.batteries.power_mw).any())
     if burning_pays:
         plan, _ = solved(cp.Variable(terms.network.shape, boolean=True))
-    plan, scarcity_now = solved(plan.battery.charging(), plan.injection_mw.value[inverted] > 0)
-    premium = np.asarray(scarcity_now if burning_pays else scarcity) / (terms.step_hours * terms.power_unit_mw)
+    if plan.battery.constraints or inverted.any():
+        plan, scarcity_now = solved(plan.battery.charging(), plan.injection_mw.value[inverted] > 0)
+        scarcity = scarcity_now if burning_pays else scarcity
+    premium = np.asarray(scarcity) / (terms.step_hours * terms.power_unit_mw)
     price = terms.tariff.between(terms.tariff.sell_per_mwh[:, None] + premium[:, partners.pool])
     injection_mw = np.asarray(plan.injection_mw.value)
     if limits is not None:
