@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from netsim.conditions import Conditions
+from netsim.cores import in_parallel
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import connections_of
@@ -78,19 +80,20 @@ def judge(
     vm_pu = np.empty((len(points), len(grid.buses)))
     loading, loss = np.empty((2, len(points), len(grid.branches)))
     slack = np.empty(len(points))
-    summaries, found = [], []
-    for block in blocks(len(points), grid.circuit.size):
+
+    def read(block: slice) -> tuple[Any, ...]:
         readings = limits.read(points[block], voltage[block], solved.participants)
         vm_pu[block], loading[block], loss[block] = readings.vm_pu, readings.loading_percent, readings.loss_mw
         slack[block] = np.where(readings.resolved, _slack_p_mw(grid, points[block], voltage[block]), np.nan)
         rows, broken = np.nonzero(readings.broken)
-        found.append((rows + block.start, broken, readings.values[rows, broken]))
-        summaries.append(readings.summary)
+        return readings.summary, rows + block.start, broken, readings.values[rows, broken]
+
+    summaries, *found = zip(*in_parallel(read, list(blocks(len(points), grid.circuit.size))), strict=True)
     summary = pd.concat(summaries, ignore_index=True)
     if recheck_worst:
         worst = worst_points(summary)
         recheck(limits, points[worst], voltage[worst], lambda row: timeline.label(solved.interval[worst[row]]))
-    rows, broken, values = (np.concatenate(part) for part in zip(*found, strict=True))
+    rows, broken, values = map(np.concatenate, found)
     found.clear()
     violations, said = violation_table(limits, solved, rows, broken, values)
 

@@ -6,6 +6,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from validation.circuit.admittances import Circuit
+from validation.circuit.grid import blocks
 
 EVERY = slice(None)
 
@@ -28,7 +29,8 @@ class Linearisation:
         rows, values = self._position[:, power.row], np.array([power.data.real, power.data.imag])
         # Transposed, so that one solve gives a quantity's response to every node.
         places = np.array([power.col, power.col])[rows >= 0], rows[rows >= 0]
-        self._factors = splu(sparse.csc_array((values[rows >= 0], places), shape=(size, size)))
+        # A feeder's factors are too sparse to gain from SuperLU's dense blocks.
+        self._factors = splu(sparse.csc_array((values[rows >= 0], places), shape=(size, size)), relax=1, panel_size=1)
 
     @property
     def determinant_sign(self) -> int:
@@ -37,14 +39,26 @@ class Linearisation:
         return -1 if (swaps + np.count_nonzero(self._factors.U.diagonal() < 0)) % 2 else 1
 
     def vm_response(self, nodes: np.ndarray, at: np.ndarray | slice = EVERY) -> np.ndarray:
-        gradient, unknown = np.zeros((len(nodes), self._factors.shape[0])), self._position[1, nodes]
-        gradient[unknown >= 0, unknown[unknown >= 0]] = 1
-        return self._response(gradient, at)
+        return self._response(self.vm_change(nodes).toarray(), at)
 
     def flow_response(self, branches: np.ndarray, at: np.ndarray | slice = EVERY) -> np.ndarray:
-        """Of the complex power that enters each branch at its start."""
-        change = self._power_change(self._circuit.start[branches], self._circuit.start_admittance[branches])
+        change = self.flow_change(branches)
         return self._response(change.real.toarray(), at) + 1j * self._response(change.imag.toarray(), at)
+
+    def vm_change(self, nodes: np.ndarray) -> sparse.csr_array:
+        """Nodes by unknowns."""
+        return self._unknowns(self._position[1, nodes])
+
+    def flow_change(self, branches: np.ndarray) -> sparse.csr_array:
+        """Branches by unknowns: of the complex power that enters each at its start."""
+        return self._power_change(self._circuit.start[branches], self._circuit.start_admittance[branches]).tocsr()
+
+    def per_mw(self, change: sparse.csr_array, at: np.ndarray) -> np.ndarray:
+        """Quantities by nodes, with a solve for each of whichever are fewer."""
+        if change.shape[0] >= len(at) or np.iscomplexobj(change):
+            return np.asarray(change @ self._factors.solve(self._unknowns(self._position[0, at]).toarray().T, "T"))
+        parts = [change[rows] for rows in blocks(change.shape[0], self._circuit.size)]
+        return np.vstack([self._response(part.toarray(), at)[:, 0] for part in parts])
 
     def supply_response(self, slack: int) -> np.ndarray:
         """Of the complex power that a slack gives, by P or Q and node."""
@@ -52,6 +66,11 @@ class Linearisation:
         response = (self._response(change.real) + 1j * self._response(change.imag))[0]
         response[:, slack] = -1, -1j
         return response
+
+    def _unknowns(self, positions: np.ndarray) -> sparse.csr_array:
+        """A row for each position, with a one there unless it is negative."""
+        found, shape = positions >= 0, (len(positions), self._factors.shape[0])
+        return sparse.csr_array((np.ones(found.sum()), positions[found], np.r_[0, found.cumsum()]), shape)
 
     def _power_change(self, nodes: np.ndarray, admittance: sparse.csr_array) -> sparse.coo_array:
         """Rows by unknowns. A row's power is the voltage at its node times the conjugate of its current."""

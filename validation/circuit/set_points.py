@@ -1,5 +1,6 @@
 """A circuit whose taps and slack voltages differ from point to point."""
 
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +15,7 @@ from validation.circuit.admittances import Circuit, pi_section_power
 from validation.circuit.conversion import UNSUPPLIED, convert
 
 MOST_CIRCUITS_KEPT = 512
+_KEEPING = threading.Lock()
 
 
 class SetPoints:
@@ -31,11 +33,12 @@ class SetPoints:
         """With the stored slack voltages."""
         if not len(self._moving):
             return self._circuit
-        if (key := taps.tobytes()) not in self._kept:
-            if len(self._kept) == MOST_CIRCUITS_KEPT:
-                del self._kept[next(iter(self._kept))]
-            self._kept[key] = self._circuit.with_branches(self._moving, self._curves.at(taps[None])[:, 0])
-        return self._kept[key]
+        with _KEEPING:
+            if (key := taps.tobytes()) not in self._kept:
+                if len(self._kept) == MOST_CIRCUITS_KEPT:
+                    del self._kept[next(iter(self._kept))]
+                self._kept[key] = self._circuit.with_branches(self._moving, self._curves.at(taps[None])[:, 0])
+            return self._kept[key]
 
     def groups(self, conditions: Conditions) -> Iterator[tuple[Circuit, np.ndarray]]:
         """Each circuit, with the points that have its taps."""

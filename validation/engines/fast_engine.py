@@ -135,10 +135,13 @@ class _Model:
             watts = np.hstack([watts, WATTS * grid.load_shapes(conditions) @ self._dependent_power])
         # The search for set points needs voltages finer than its own tolerance, which Newton's last step leaves anyway.
         fine = self._holds_set_points and method == "iterative_current"
-        update = {"p_specified": np.ascontiguousarray(watts.real), "q_specified": np.ascontiguousarray(watts.imag)}
+        # Setting a generator for each point takes a good part of its power flow, so what all share is set only once.
+        ids, varies = self._input["sym_gen"]["id"], (watts != watts[0]).any(axis=0)
+        varies[0] = True
+        self._model.update(update_data={"sym_gen": _powers(ids, watts[0])})
         sources = {"source": {"u_ref": grid.set_points.slack_vm_pu(conditions)}} if grid.set_points.slack_varies else {}
         nodes = self._model.calculate_power_flow(
-            update_data={"sym_gen": update, **sources},
+            update_data={"sym_gen": _powers(ids[varies], watts[:, varies]), **sources},
             calculation_method=method,
             error_tolerance=SET_POINT_TOLERANCE_PU / 10 if fine else LAST_STEP_PU,
             max_iterations=MOST_ITERATIONS[method],
@@ -150,7 +153,14 @@ class _Model:
         if self._model.batch_error is not None:
             for values in nodes.values():
                 values[self._model.batch_error.failed_scenarios] = np.nan
-        return nodes["u_pu"] * np.exp(1j * nodes["u_angle"])
+        voltage = np.empty(nodes["u_pu"].shape, complex)
+        voltage.real, voltage.imag = (nodes["u_pu"] * part(nodes["u_angle"]) for part in (np.cos, np.sin))
+        return voltage
+
+
+def _powers(ids: np.ndarray, watts: np.ndarray) -> dict[str, np.ndarray]:
+    columns = {"id": np.broadcast_to(ids, watts.shape), "p_specified": watts.real, "q_specified": watts.imag}
+    return {name: np.ascontiguousarray(values) for name, values in columns.items()}
 
 
 def input_arrays(components: dict[str, dict[str, Any]]) -> Any:

@@ -33,6 +33,7 @@ class BalancedBench:
     def __init__(self, limits: Limits, participants: np.ndarray, buses: np.ndarray) -> None:
         self._limits, self._grid, self._participants, self._buses = limits, limits.grid, participants, buses
         self.table, self.size = limits.table, limits.grid.circuit.size
+        self.shares_cores = self.size > SMALL_CIRCUIT
 
     def conditions_at(self, times: pd.DatetimeIndex) -> Conditions:
         return self._grid.feeder.conditions_at(times)
@@ -100,4 +101,4 @@ class BalancedBench:
             exports = uphill_corners(self._limits, circuits[row], boxes.buses, room_mw, voltage, readings, row)
             return boxes.at(intervals[row], exports)
 
-        return list((in_parallel if self.size > SMALL_CIRCUIT else map)(corners, range(len(intervals))))
+        return list((in_parallel if self.shares_cores else map)(corners, range(len(intervals))))

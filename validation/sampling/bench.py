@@ -27,6 +27,10 @@ class Bench(Protocol):
     def size(self) -> int:
         """About how many values a point takes to solve and read."""
 
+    @property
+    def shares_cores(self) -> bool:
+        """Whether several threads may use it at once, and gain by that."""
+
     def conditions_at(self, times: pd.DatetimeIndex) -> Conditions: ...
 
     def before_taps(self, series: Points) -> Points:

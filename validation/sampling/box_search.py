@@ -53,10 +53,12 @@ class BoxSearch:
         added, severity = self._record["added_severity"], self._record["severity"]
         return np.where(added > 0, np.pi + np.arctan(added), np.arctan(severity))
 
-    def run(self, random_count: int, rng: np.random.Generator) -> None:
-        boxes, intervals = self._boxes, np.arange(len(self._boxes))
-        spread = [(k, self._spread(k, random_count, rng)) for k in range(len(boxes))]
-        self.try_points([*spread, *self._bench.first_corners(boxes)])
+    def draw(self, random_count: int, rng: np.random.Generator) -> Candidates:
+        return [(k, self._spread(k, random_count, rng)) for k in range(len(self))]
+
+    def run(self, drawn: Candidates) -> None:
+        intervals = np.arange(len(self))
+        self.try_points([*drawn, *self._bench.first_corners(self._boxes)])
         near = np.flatnonzero(self._record["overvoltage_severity"] > -NEAR)
         self._climb("overvoltage_severity", near)
         self._climb("added_severity", intervals)

@@ -34,19 +34,18 @@ class BranchCorners:
         if not self._usable:
             return
         model, nodes = Linearisation(grid.circuit, grid.circuit.no_load_voltage), grid.nodes_of(buses)
-        branches = grid.branches.index.to_numpy()[limits.rated]
-        rated, swings, signs = [], [], []
-        for block in blocks(len(branches), grid.circuit.size):
-            response = model.flow_response(branches[block], nodes)[:, 0]
+        change = model.flow_change(grid.branches.index.to_numpy()[limits.rated])
+        parts = []
+        for block in blocks(len(nodes), grid.circuit.size):
+            response = model.per_mw(change, nodes[block])
             # Active power moves reactive flow too, in a mesh or where a generator holds its voltage.
-            for part in (response.real, response.imag):
-                sign = (np.sign(part) * (np.abs(part) > BEHIND)).astype(np.int8)
-                moved = np.flatnonzero(sign.any(axis=1))
-                rated.append(limits.rated[block][moved])
-                swings.append(sparse.csr_array(response[moved] * sign[moved]))
-                signs.append(sign[moved])
-        self._rated, self._swing = np.concatenate(rated), sparse.vstack(swings, format="csr")
-        self._signs, self._group = np.unique(np.vstack(signs), axis=0, return_inverse=True)
+            sign = np.vstack([np.sign(part) * (np.abs(part) > BEHIND) for part in (response.real, response.imag)])
+            parts.append((sign.astype(np.int8), sparse.csr_array(np.vstack([response, response]) * sign)))
+        signs, swings = zip(*parts, strict=True)
+        sign = np.hstack(signs)
+        moved = np.flatnonzero(sign.any(axis=1))
+        self._rated, self._swing = np.tile(limits.rated, 2)[moved], sparse.hstack(swings, format="csr")[moved]
+        self._signs, self._group = np.unique(sign[moved], axis=0, return_inverse=True)
 
     def worth_trying(self, half_width_mw: np.ndarray, flow: np.ndarray, lowest_vm_pu: np.ndarray) -> np.ndarray:
         """For one box, given the branch flows at its centre and the lowest voltage that each node is known to reach."""

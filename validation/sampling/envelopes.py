@@ -1,12 +1,17 @@
 """Judge envelopes by AC power flow: every point of each interval's box must be safe, not only the cleared one."""
 
+from functools import partial
+from operator import call
+
 import numpy as np
 import pandas as pd
 
+from netsim.cores import in_parallel
 from netsim.envelopes import Envelopes
 from netsim.errors import ConvergenceError, InputError
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import connections_of
+from netsim.progress import Meter
 from netsim.schedule import Schedule
 from netsim.timeline import format_time
 from validation.circuit.grid import blocks
@@ -51,8 +56,11 @@ def judge_envelopes(
     # An interval tries up to a few corners for each site, so blocks shrink with the square of the sites.
     width = bench.size + len(boxes.buses) * (len(boxes.buses) + random_count) // 10
     searches = [BoxSearch(bench, boxes[block]) for block in blocks(len(boxes), width)]
-    for search in searches:
-        search.run(random_count, rng)
+    # Drawn first and in order, so that the points do not depend on the number of threads.
+    work = [partial(search.run, search.draw(random_count, rng)) for search in searches]
+    meter = Meter(len(boxes), "envelopes searched")
+    for search, _ in zip(searches, (in_parallel if bench.shares_cores else map)(call, work), strict=True):
+        meter.add(len(search))
     proofs = [proof for search in searches for proof in search.prove()]
     rechecked = _recheck(issued, searches)
 

@@ -67,7 +67,7 @@ def _largest(holds: Callable[[int], bool], known: int) -> int:
 
 def _searched(issued: Issued, boxes: Boxes) -> BoxSearch:
     search = BoxSearch(issued.bench, boxes)
-    search.run(0, np.random.default_rng(0))
+    search.run(search.draw(0, np.random.default_rng(0)))
     search.prove()
     return search
 

@@ -1,6 +1,7 @@
 """From a solved point in a box of injections, the corners that push its tightest limits further."""
 
 import numpy as np
+from scipy import sparse
 
 from validation.circuit.admittances import Circuit
 from validation.circuit.sensitivity import Linearisation
@@ -53,18 +54,17 @@ def _slopes(
     position, direction, span = (limits.table[name].to_numpy()[rows] for name in ("position", "direction", "span"))
     loading = limits.table.kind.to_numpy()[rows] == "overload"
     model = Linearisation(circuit, voltage)
-    slope = np.empty((len(rows), len(nodes)))
-    if not loading.all():
-        slope[~loading] = model.vm_response(grid.node_of_bus[position[~loading]], nodes)[:, 0]
+    changes = [model.vm_change(grid.node_of_bus[position[~loading]])]
     if loading.any():
         described = grid.branches.iloc[position[loading]]
         branches = described.index.to_numpy()
-        start = circuit.start[branches]
+        start, percent = circuit.start[branches], values[loading]
         flow = voltage[start] * (circuit.start_admittance[branches] @ voltage).conj()
-        per_flow = np.divide(1, flow, out=np.zeros_like(flow), where=flow != 0)
-        relative = (model.flow_response(branches, nodes)[:, 0] * per_flow[:, None]).real
+        per_flow = np.divide(percent, flow, out=np.zeros_like(flow), where=flow != 0)
         # At the same power, a lower voltage means more current.
         by_current = described.start_ka.notna().to_numpy() | described.end_ka.notna().to_numpy()
-        relative -= model.vm_response(start, nodes)[:, 0] * (by_current / np.abs(voltage[start]))[:, None]
-        slope[loading] = relative * values[loading, None]
+        per_pu = percent * by_current / np.abs(voltage[start])
+        changes.append((model.flow_change(branches) * per_flow[:, None]).real - model.vm_change(start) * per_pu[:, None])
+    slope = np.empty((len(rows), len(nodes)))
+    slope[np.argsort(loading, kind="stable")] = model.per_mw(sparse.vstack(changes, format="csr"), nodes)
     return slope * (direction / span)[:, None]
