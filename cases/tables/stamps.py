@@ -21,6 +21,7 @@ MONTH_NAMES = (
 SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 LONGEST_STAMP = 100
 YEARS = range(1900, 2200)
+PLAIN = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:[0-5]\d(:[0-5]\d)?", re.ASCII)
 WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 CLOCK = re.compile(
     r"(?P<date>.*?)(?:[ ,_]+|(?<=\d)t|^)(?P<hour>\d{1,2})"
@@ -63,6 +64,11 @@ def parse_stamps(
     `zone` is for the stamps that name none. `as_written` drops every zone and leaves the clock times.
     A format in the `header`, such as MM/DD/YYYY, settles the order of a date's parts.
     """
+    # The usual spelling, which leaves nothing to settle, is read a whole column at a time.
+    if zone is None and all(map(PLAIN.fullmatch, texts)):
+        index = pd.to_datetime(texts, format="ISO8601", errors="coerce").as_unit("ns")
+        if index.year.isin(YEARS).all():
+            return index, {}
     readings = [_readings(text) for text in _with_eastern_time(without_range_ends(texts))]
     causes = {position: reading for position, reading in enumerate(readings) if isinstance(reading, str)}
     dated = {position: reading for position, reading in enumerate(readings) if not isinstance(reading, str)}
