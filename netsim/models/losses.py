@@ -47,5 +47,7 @@ def _in_scenarios(
         return [values[None] for values in read(network.flow_in(box))]
     intervals = np.tile(network.intervals, scenarios)
     injection = np.vstack([share * (box.high_mw + 1j * box.q_mvar) for share in scenario_shares(scenarios)])
-    found = in_blocks(network.physics, len(intervals), lambda at: read(network.flow(intervals[at], injection[at], model)))
+    found = in_blocks(
+        network.physics, len(intervals), lambda at: read(network.flow(intervals[at], injection[at], model))
+    )
     return [values.reshape(scenarios, len(network.timeline), *values.shape[1:]) for values in found]

@@ -157,7 +157,9 @@ def _climb(
 
     def climbed(rows: np.ndarray, waiting: np.ndarray | bool = False) -> Stress:
         starts = [each[rows] for each in (interval, limit, share, bend, left, np.broadcast_to(waiting, len(keys)))]
-        found = in_blocks(network.physics, len(rows), lambda part: climb(network, box, *(each[part] for each in starts)))
+        found = in_blocks(
+            network.physics, len(rows), lambda part: climb(network, box, *(each[part] for each in starts))
+        )
         return Stress(*keys[rows].T, *found)
 
     def resume(rows: np.ndarray, last: Stress) -> None:

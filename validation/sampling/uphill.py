@@ -64,7 +64,9 @@ def _slopes(
         # At the same power, a lower voltage means more current.
         by_current = described.start_ka.notna().to_numpy() | described.end_ka.notna().to_numpy()
         per_pu = percent * by_current / np.abs(voltage[start])
-        changes.append((model.flow_change(branches) * per_flow[:, None]).real - model.vm_change(start) * per_pu[:, None])
+        changes.append(
+            (model.flow_change(branches) * per_flow[:, None]).real - model.vm_change(start) * per_pu[:, None]
+        )
     slope = np.empty((len(rows), len(nodes)))
     slope[np.argsort(loading, kind="stable")] = model.per_mw(sparse.vstack(changes, format="csr"), nodes)
     return slope * (direction / span)[:, None]

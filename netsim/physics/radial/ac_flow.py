@@ -85,7 +85,9 @@ class AcFlow(RadialFlow):
     def _adjoint(self, points: np.ndarray | slice, per_phasor: np.ndarray, per_current: np.ndarray) -> np.ndarray:
         """Tangents of Re(per_phasor . phasor + per_current . current), by running the sweeps' derivative backwards."""
         tree = self.radial.tree
-        impedance, direct, crossed, per_mva = (of_points(each, points) for each in (self.state.impedance, *self._responses))
+        impedance, direct, crossed, per_mva = (
+            of_points(each, points) for each in (self.state.impedance, *self._responses)
+        )
         weight = first = tree.sum_from_root(per_current - impedance * tree.sum_downstream(per_phasor))
         # Each point is scaled to a size of one, so that one accuracy serves all.
         size = np.maximum(abs(first).max(axis=1, keepdims=True), np.finfo(float).tiny)
