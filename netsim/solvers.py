@@ -14,6 +14,9 @@ from netsim.mixed_integer import Compiled, Found, Programme, Search, search_bina
 from netsim.mixed_integer.programme import CLARABEL_ATTEMPTS
 
 ATTEMPTS: dict[str, tuple[dict[str, Any], ...]] = {"clarabel": CLARABEL_ATTEMPTS, "ecos": ({"max_iters": 400},)}
+# Refining each step takes half of Clarabel's time, which tells from so many variables on. Its test of the optimum is
+# the same without, so a short try does no harm.
+MANY_VARIABLES, UNREFINED = 10_000, {"iterative_refinement_enable": False, "max_iter": 50}
 PACKAGES = {"clarabel": "clarabel", "ecos": "ecos", "highs": "highspy", "scip": "pyscipopt"}
 
 
@@ -56,11 +59,12 @@ class Solver:
             compiled.leave(found.point)
             return Optimum(cost_unit * found.point.cost, cost_unit, found.gap, found.timed_out)
         name = self.name if self.name in ATTEMPTS else "clarabel"
-        for settings in ATTEMPTS[name]:
+        large = name == "clarabel" and sum(variable.size for variable in problem.variables()) > MANY_VARIABLES
+        for settings in (*[UNREFINED] * large, *ATTEMPTS[name]):
             status = _status_after_solving(problem, name, settings)
             if status == cp.OPTIMAL:
                 return Optimum(cost_unit * float(problem.value), cost_unit)
-            if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+            if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and settings is not UNREFINED:
                 raise InfeasibleError("the participants' own limits cannot all be met")
         raise ConvergenceError(f"the solver {name} ended with the status {status}, not optimal; try another --solver")
 

@@ -55,7 +55,8 @@ class Limits:
         self._further = [each for each in further if len(each.table)]
         tolerance, band = grid.feeder.tolerance, grid.feeder.net.bus
         self._live, self._dead = np.flatnonzero(grid.supplied), np.flatnonzero(~grid.supplied)
-        self.rated = np.flatnonzero(grid.branches[RATINGS].notna().any(axis=1))
+        self._ratings = grid.branches[RATINGS].to_numpy(float).T
+        self.rated = np.flatnonzero(~np.isnan(self._ratings).all(axis=0))
         low, high = (band[column].to_numpy(float)[self._live] for column in ("min_vm_pu", "max_vm_pu"))
         buses = np.array([f"bus {bus}" for bus in grid.buses], object)
         full, half_band = FULL_LOADING_PERCENT, (high - low) / 2
@@ -86,19 +87,19 @@ class Limits:
         past = ((values - limit) * direction - tolerance) / span
         for supplied, beyond in (each.read(points, voltage) for each in self._further):
             values, past = np.hstack([values, supplied]), np.hstack([past, beyond])
-        severity = past[:, self.movable].max(axis=1, initial=-1.0)
+        severity = past.max(axis=1, where=self.movable, initial=-1.0)
         # Lost load outranks any margin, without hiding which of two such points is otherwise worse.
         severity = np.where((lost > NEGLIGIBLE_MVA).any(axis=1), np.maximum(severity, 0) + lost.sum(axis=1), severity)
-        rise = past[:, self.movable & (self.table.kind == "overvoltage").to_numpy()]
+        rise = past[:, : len(self._live)].max(axis=1, where=self.movable[: len(self._live)], initial=-np.inf)
         added = past if points.own_past is None else past - points.own_past
         summary = {
             "resolved": resolved,
             "failing": (past > 0).any(axis=1) | ~resolved,
             "severity": np.where(resolved, severity, np.nan),
             "added_severity": np.where(
-                resolved, severity if added is past else added[:, self.movable].max(axis=1, initial=-1.0), np.nan
+                resolved, severity if added is past else added.max(axis=1, where=self.movable, initial=-1.0), np.nan
             ),
-            "overvoltage_severity": np.where(resolved, rise.max(axis=1, initial=-np.inf), np.nan),
+            "overvoltage_severity": np.where(resolved, rise, np.nan),
             "v_min_pu": live.min(axis=1),
             "v_max_pu": live.max(axis=1),
             "max_loading_percent": rated.max(axis=1) if len(self.rated) else np.nan,
@@ -125,7 +126,7 @@ class Limits:
     def loading_percent(self, vm_pu: np.ndarray, start_mva: np.ndarray, end_mva: np.ndarray) -> np.ndarray:
         """Points by branches, from voltages by node and the apparent power at both ends."""
         grid, rows = self.grid, self.grid.branches.index.to_numpy()
-        start_ka, end_ka, rating_mva = grid.branches[RATINGS].to_numpy(float).T
+        start_ka, end_ka, rating_mva = self._ratings
         mva_per_ka = np.sqrt(3) * vm_pu * grid.node_kv
         by_current = np.fmax(
             start_mva / (mva_per_ka[:, grid.circuit.start[rows]] * start_ka),
