@@ -2,6 +2,7 @@
 
 import csv
 import io
+from datetime import UTC
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from cases.conversions import for_profile
 from cases.schedules import read_schedule
 from cases.series import read_series
 from cases.tables import Column, read_table
+from cases.tables.stamps import parse_stamps
 from cases.varying import Series
 from tests.cases.reading import feeder33, saved
 
@@ -132,3 +134,16 @@ def test_a_power_in_any_unit(times, unit, as_energy, spelling, size_mw):
     series = Series(pd.DataFrame({header: watts / unit[1] * (hours if as_energy else 1)}, times), "series")
     factor = for_profile(series, header, size_mw, size_is_one=True).factor
     assert series.resolve(header, signed=False) * factor * size_mw * 1e6 == pytest.approx(watts)
+
+
+@settings(SEEDED, max_examples=100)
+@given(
+    st.lists(
+        st.from_regex(r"(18|20|20|22)26-[01][0-3]-[0-3][019][T ][0-2][0-4]:[036]0(:[036]0)?", fullmatch=True),
+        max_size=2,
+    ),
+    st.sampled_from(["", "DD/MM/YYYY", "YYYY-DD-MM"]),
+)
+def test_plain_stamps_read_at_once_are_those_read_one_by_one(texts, header):
+    (index, causes), (each, own_causes) = (parse_stamps(texts, zone, header=header) for zone in (None, UTC))
+    assert index.equals(each.tz_localize(None)) and causes == own_causes

@@ -1,16 +1,20 @@
 import os
 import threading
+from functools import partial
 
 import numpy as np
 import pandapower as pp
 import pytest
 
 from netsim.cores import in_parallel, thread_count
+from netsim.envelopes import Envelopes
 from netsim.feeder import Feeder
 from tests.feeders import random_feeder, scaled
+from tests.validation.support import site_table
 from validation.circuit import grid as grids
 from validation.circuit.grid import Grid, Points
 from validation.engines.fast_engine import solve_with_power_grid_model
+from validation.sampling.envelopes import sample_envelopes
 
 
 @pytest.fixture(autouse=True)
@@ -28,6 +32,27 @@ def test_threads_keep_within_the_cores_and_the_users_limit(monkeypatch, allowed,
 def test_items_run_at_once_and_come_back_in_order():
     all_four = threading.Barrier(4, timeout=30)
     assert list(in_parallel(lambda item: (all_four.wait(), item)[1], range(8))) == list(range(8))
+
+
+def test_work_within_shared_work_stays_on_its_thread():
+    def inner_threads(_):
+        return set(in_parallel(lambda _: threading.get_ident(), range(4))) - {threading.get_ident()}
+
+    assert list(in_parallel(inner_threads, range(4))) == [set()] * 4
+    assert inner_threads(None)
+
+
+def test_threads_try_the_very_points_of_one_in_envelopes(monkeypatch):
+    monkeypatch.setattr("validation.sampling.balanced_bench.SMALL_CIRCUIT", 0)
+    monkeypatch.setattr(grids, "BLOCK_CELLS", 100)
+    net, rng = random_feeder(0), np.random.default_rng(0)
+    limits = (site_table({(f"site {bus}", bus): rng.uniform(0, 2, 4) for bus in net.load.bus}) for _ in range(2))
+    judged = partial(sample_envelopes, Feeder.from_net(net), Envelopes(*limits), mixed_corners=40)
+    shared = judged()
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    alone = judged()
+    assert shared.figures == alone.figures and 0 < shared.figures["unsafe_points"] < shared.figures["points"]
+    assert shared.worst.p_mw.equals(alone.worst.p_mw) and shared.violations.equals(alone.violations)
 
 
 def test_threads_give_the_very_voltages_and_failures_of_one(monkeypatch):
