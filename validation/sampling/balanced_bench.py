@@ -23,7 +23,7 @@ from validation.proof.prover import Prover
 from validation.replay import judge
 from validation.sampling.corners import BranchCorners
 from validation.sampling.tap_reach import at_reachable_taps, stepped
-from validation.sampling.uphill import uphill_corners
+from validation.sampling.uphill import Tangent, balanced_tangent, uphill_corners
 
 # Up to so many nodes, threads would mostly wait for Python's lock.
 SMALL_CIRCUIT = 1000
@@ -71,6 +71,10 @@ class BalancedBench:
     def uphill(self, boxes: Boxes, intervals: np.ndarray, p_mw: np.ndarray) -> list[np.ndarray]:
         return self._uphill(boxes, intervals, p_mw, self._solve(boxes.points(intervals, p_mw)))
 
+    def tangent(self, boxes: Boxes, box: int, p_mw: np.ndarray) -> Tangent | None:
+        point = boxes.points(np.array([box]), p_mw[None])
+        return self._tangents(point, self._solve(point))(0)
+
     def prover(self) -> Prover:
         return self._prover
 
@@ -93,12 +97,23 @@ class BalancedBench:
         return solve_fast(self._grid, points)[0]
 
     def _uphill(self, boxes: Boxes, intervals: np.ndarray, p_mw: np.ndarray, voltage: np.ndarray) -> list[np.ndarray]:
-        readings = self._limits.read(boxes.points(intervals, p_mw), voltage)
-        circuits = [self._grid.set_points.circuit_at(taps) for taps in boxes.conditions.taps[intervals]]
+        tangents = self._tangents(boxes.points(intervals, p_mw), voltage)
 
         def corners(row: int) -> np.ndarray:
-            room_mw = boxes.room_mw(intervals[row], p_mw[row])
-            exports = uphill_corners(self._limits, circuits[row], boxes.buses, room_mw, voltage, readings, row)
-            return boxes.at(intervals[row], exports)
+            tangent, box = tangents(row), intervals[row]
+            return boxes.at(box, uphill_corners(tangent, boxes.room_mw(box, p_mw[row]))) if tangent else p_mw[:0]
 
         return list((in_parallel if self.shares_cores else map)(corners, range(len(intervals))))
+
+    def _tangents(self, points: Points, voltage: np.ndarray) -> Callable[[int], Tangent | None]:
+        """One at a time, since each holds a factorisation."""
+        readings = self._limits.read(points, voltage)
+        circuits = [self._grid.set_points.circuit_at(taps) for taps in points.conditions.taps]
+
+        def at(row: int) -> Tangent | None:
+            if not (readings.resolved[row] and self._limits.movable.any()):
+                return None
+            found = voltage[row], readings.values[row], readings.added[row]
+            return balanced_tangent(self._limits, circuits[row], points.buses, *found)
+
+        return at

@@ -11,6 +11,7 @@ from validation.circuit.boxes import Boxes
 from validation.circuit.grid import Points
 from validation.limits.screening import Screening
 from validation.proof.prover import Prover
+from validation.sampling.uphill import Tangent
 
 Candidates = Iterable[tuple[int, np.ndarray]]
 """Pairs of a box and some points in it, by sites."""
@@ -56,6 +57,9 @@ class Bench(Protocol):
 
     def uphill(self, boxes: Boxes, intervals: np.ndarray, p_mw: np.ndarray) -> list[np.ndarray]:
         """From a point in each of these boxes, the corners that push its tightest limits further, the best first."""
+
+    def tangent(self, boxes: Boxes, box: int, p_mw: np.ndarray) -> Tangent | None:
+        """None with no power flow there."""
 
     def prover(self) -> Prover: ...
 

@@ -8,6 +8,7 @@ from validation.limits.recheck import worst_points
 from validation.proof.box import Proof
 from validation.sampling.bench import Bench, Candidates
 from validation.sampling.corners import random_corners
+from validation.sampling.peaks import Peaks
 from validation.sampling.uphill import NEAR
 
 CORNERS_PER_INTERIOR_POINT = 4
@@ -60,6 +61,8 @@ class BoxSearch:
         intervals = np.arange(len(self))
         self.try_points([*drawn, *self._bench.first_corners(self._boxes)])
         near = np.flatnonzero(self._record["overvoltage_severity"] > -NEAR)
+        starts = self._record_mw["overvoltage_severity"]
+        self.try_points((k, Peaks(self._bench, self._boxes, k).find(starts[k].copy())) for k in near)
         self._climb("overvoltage_severity", near)
         self._climb("added_severity", intervals)
 

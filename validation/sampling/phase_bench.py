@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -22,10 +23,11 @@ from validation.phases.pandapower_engine import PandapowerEngine
 from validation.phases.reduced import ReducedFlow
 from validation.phases.replay import Findings
 from validation.phases.series import solved_blocks, taps_before
+from validation.ports.model import PortModel
 from validation.proof.box import Bounds
 from validation.proof.prover import Prover
 from validation.sampling.tap_reach import at_reachable_taps, at_settled_taps, driving_corners, stepped
-from validation.sampling.uphill import NEAR, promising
+from validation.sampling.uphill import Tangent, nearest, promising
 
 # From each point: the limits of one kind whose slopes are taken, and the corners that are tried for that kind.
 MOST_LIMITS, MOST_CORNERS = 48, 3
@@ -103,6 +105,11 @@ class PhaseBench:
     def uphill(self, boxes: Boxes, intervals: np.ndarray, p_mw: np.ndarray) -> list[np.ndarray]:
         return [self._uphill(boxes, k, start[None])[0] for k, start in zip(intervals, p_mw, strict=True)]
 
+    def tangent(self, boxes: Boxes, box: int, p_mw: np.ndarray) -> Tangent | None:
+        model = self.flow.reduction.at(boxes.conditions[[box]])
+        voltage, power = model.solve(p_mw[None] + 1j * boxes.q_mvar[box])
+        return self._tangents(boxes, box, model, voltage, power)[0] if np.isfinite(voltage).all() else None
+
     def prover(self) -> Prover:
         """The search comes first, as it may show that the engine disagrees with the ports."""
         flow = self.flow
@@ -129,33 +136,38 @@ class PhaseBench:
         return np.unique(np.array(list(itertools.product((-1, 1), repeat=3))) @ np.array(weights) > 0, axis=0)
 
     def _uphill(self, boxes: Boxes, box: int, starts_mw: np.ndarray) -> list[np.ndarray]:
-        """The ports give the slopes, even where they leave out too much to give the values."""
         model, found = self.flow.reduction.at(boxes.conditions[[box]]), []
         voltage, power = model.solve(starts_mw + 1j * boxes.q_mvar[box], last_step=STEERING_STEP)
         # With no solution, the slopes at no load still tell which way is worse.
         lost = ~np.isfinite(voltage).all(axis=1)
         voltage[lost], power[lost] = model.open_voltage, 0
-        phasors = model.phasors(voltage, power)
-        readings = model.gauges.read(phasors)
-        past = self._limits.ranked(self._limits.past_of(model.gauges.by_limit(readings)))
-        if boxes.own_past is not None:
-            past = past - boxes.own_past[box, : past.shape[1]]
         most = MOST_LIMITS if model.network.is_dense else MOST_SPARSE_LIMITS
-        for at, p_mw in enumerate(starts_mw):
-            chosen = [_nearest(past[at], rows, most) for rows in self._kinds]
+        for p_mw, (past, slopes, _) in zip(starts_mw, self._tangents(boxes, box, model, voltage, power), strict=True):
+            chosen = [nearest(past, rows, most) for rows in self._kinds]
             rows, kind = np.concatenate(chosen), np.arange(len(chosen)).repeat([len(each) for each in chosen])
-            gauges = model.gauges[model.gauges.highest(readings[at], rows)]
-            slope = model.slopes(voltage[at], power[at], phasors[at], gauges) * self._towards[rows, None]
-            best = promising(past[at, rows], slope, boxes.room_mw(box, p_mw), always=len(rows))
+            slope = slopes(rows, slice(None))
+            best = promising(past[rows], slope, boxes.room_mw(box, p_mw), always=len(rows))
             firsts = {(kind[each], (slope[each] > 0).tobytes()): each for each in best[::-1]}
             best = best[np.isin(best, list(firsts.values()))]
             rank = (kind[best, None] == kind[best]).cumsum(axis=1).diagonal()
             found.append(boxes.at(box, slope[best[rank <= MOST_CORNERS]] > 0))
         return found
 
+    def _tangents(
+        self, boxes: Boxes, box: int, model: PortModel, voltage: np.ndarray, power: np.ndarray
+    ) -> list[Tangent]:
+        """The ports give the slopes, even where they leave out too much to give the values."""
+        phasors = model.phasors(voltage, power)
+        readings = model.gauges.read(phasors)
+        past = self._limits.ranked(self._limits.past_of(model.gauges.by_limit(readings)))
+        if boxes.own_past is not None:
+            past = past - boxes.own_past[box, : past.shape[1]]
 
-def _nearest(past: np.ndarray, rows: np.ndarray, most: int) -> np.ndarray:
-    """The tightest of these limits, and a spread of those near it, since neighbours on a line all say the same."""
-    rows = rows[np.argsort(-past[rows], kind="stable")]
-    near = int(np.count_nonzero(past[rows] > past[rows[0]] - NEAR)) or 1
-    return rows[np.unique(np.rint(np.linspace(0, 1, most) ** 2 * (near - 1)).astype(int))]
+        def slopes(at: int, rows: np.ndarray, sites: slice) -> np.ndarray:
+            gauges = model.gauges[model.gauges.highest(readings[at], rows)]
+            return np.asarray(
+                model.slopes(voltage[at], power[at], phasors[at], gauges)[:, sites] * self._towards[rows, None]
+            )
+
+        most = len(self.table) if model.network.is_dense else MOST_LIMITS
+        return [Tangent(each, partial(slopes, at), most) for at, each in enumerate(past)]

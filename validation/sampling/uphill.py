@@ -1,11 +1,14 @@
 """From a solved point in a box of injections, the corners that push its tightest limits further."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
 from validation.circuit.admittances import Circuit
 from validation.circuit.sensitivity import Linearisation
-from validation.limits.table import Limits, Readings
+from validation.limits.table import Limits
 
 # All in spans (half the band, or the rating). A limit with more room than NEAR is left to the other samples.
 NEAR = 0.25
@@ -16,44 +19,73 @@ ALWAYS_TRIED = 4
 MOST_LIMITS = 256
 
 
-def uphill_corners(
-    limits: Limits,
-    circuit: Circuit,
-    buses: np.ndarray,
-    room_mw: np.ndarray,
-    voltage: np.ndarray,
-    readings: Readings,
-    point: int,
-) -> np.ndarray:
+class Tangent(NamedTuple):
+    """At one point. `past` is as `Readings.added`, by limits, and far below zero for those that cannot move.
+
+    `slopes` takes limits and a slice of the sites, and gives spans towards each limit for a MW at each site.
+    They are too costly for more than `most` limits.
+    """
+
+    past: np.ndarray
+    slopes: Callable[[np.ndarray, slice], np.ndarray]
+    most: int
+
+
+def balanced_tangent(
+    limits: Limits, circuit: Circuit, buses: np.ndarray, voltage: np.ndarray, values: np.ndarray, added: np.ndarray
+) -> Tangent:
+    model, nodes = Linearisation(circuit, voltage), limits.grid.nodes_of(buses)
+
+    def slopes(rows: np.ndarray, sites: slice) -> np.ndarray:
+        return _slopes(limits, circuit, model, rows, nodes[sites], voltage, values[rows])
+
+    return Tangent(np.where(limits.movable, added, -np.inf), slopes, len(added))
+
+
+def uphill_corners(tangent: Tangent, room_mw: np.ndarray) -> np.ndarray:
     """Flags, true where a site exports, with the corner that promises to go furthest past a limit first.
 
-    `room_mw` holds how far each site can move down and up from row `point` of `voltage` and `readings`.
+    `room_mw` holds how far each site can move down and up.
     """
-    past = np.where(limits.movable, readings.added[point], np.nan)
-    if np.isnan(past).all():
-        return np.zeros((0, len(buses)), bool)
-    count = min(max(ALWAYS_TRIED, np.count_nonzero(past > -NEAR)), MOST_LIMITS, np.count_nonzero(limits.movable))
+    past = tangent.past
+    count = min(max(ALWAYS_TRIED, np.count_nonzero(past > -NEAR)), MOST_LIMITS, np.count_nonzero(past > -np.inf))
     rows = np.argsort(-past, kind="stable")[:count]
-    slope = _slopes(limits, circuit, rows, limits.grid.nodes_of(buses), voltage[point], readings.values[point, rows])
+    slope = tangent.slopes(rows, slice(None)) if count else np.zeros((0, room_mw.shape[1]))
     return slope[promising(past[rows], slope, room_mw)] > 0
+
+
+def gain_of(slope: np.ndarray, room_mw: np.ndarray) -> np.ndarray:
+    """What the best corner adds, for slopes whose last axis is the sites."""
+    return np.asarray(np.maximum(slope, 0) @ room_mw.sum(axis=0) - slope @ room_mw[0])
+
+
+def nearest(past: np.ndarray, rows: np.ndarray, most: int) -> np.ndarray:
+    """The tightest of these limits, and a spread of those near it, since neighbours on a line all say the same."""
+    rows = rows[np.argsort(-past[rows], kind="stable")]
+    near = int(np.count_nonzero(past[rows] > past[rows[0]] - NEAR)) or 1
+    return rows[np.unique(np.rint(np.linspace(0, 1, most) ** 2 * (near - 1)).astype(int))]
 
 
 def promising(past: np.ndarray, slope: np.ndarray, room_mw: np.ndarray, always: int = ALWAYS_TRIED) -> np.ndarray:
     """The limits whose corners are worth trying, by how far past them their slopes (limits by sites) lead."""
-    gain = np.maximum(slope * room_mw[1], -slope * room_mw[0]).sum(axis=1)
+    gain = gain_of(slope, room_mw)
     order = np.argsort(-(past + gain), kind="stable")
     wanted = (past + GAIN_ALLOWANCE * gain > 0)[order] | (np.arange(len(past)) < always)
     return order[wanted & (gain[order] > NEGLIGIBLE_GAIN)]
 
 
 def _slopes(
-    limits: Limits, circuit: Circuit, rows: np.ndarray, nodes: np.ndarray, voltage: np.ndarray, values: np.ndarray
+    limits: Limits,
+    circuit: Circuit,
+    model: Linearisation,
+    rows: np.ndarray,
+    nodes: np.ndarray,
+    voltage: np.ndarray,
+    values: np.ndarray,
 ) -> np.ndarray:
-    """Limits by sites: spans towards the limit for each MW injected."""
     grid = limits.grid
     position, direction, span = (limits.table[name].to_numpy()[rows] for name in ("position", "direction", "span"))
-    loading = limits.table.kind.to_numpy()[rows] == "overload"
-    model = Linearisation(circuit, voltage)
+    loading = (limits.table.kind.iloc[rows] == "overload").to_numpy()
     changes = [model.vm_change(grid.node_of_bus[position[~loading]])]
     if loading.any():
         described = grid.branches.iloc[position[loading]]
