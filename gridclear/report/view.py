@@ -72,7 +72,7 @@ class View:
         names = table.name if "engine_name" in table else table.index
         return table.set_axis(names.astype(str)).loc[labels.astype(str)].set_axis(labels)
 
-    @property
+    @cached_property
     def times(self) -> pd.DatetimeIndex:
         return self.voltages[self.main].index
 
@@ -80,16 +80,21 @@ class View:
     def step_hours(self) -> float:
         return float(self.summary["settings"]["step_hours"])
 
-    @property
+    @cached_property
     def stride(self) -> int:
         """How many intervals share one point of a chart: a whole number of days, or of points to a day."""
         least, day = math.ceil(len(self.times) / MOST_POINTS), max(1, round(24 / self.step_hours))
         return next(stride for stride in itertools.count(least) if day % stride == 0 or stride % day == 0)
 
     def points(self, series: pd.Series, how: str = "mean") -> np.ndarray:
-        """A series over time as the points of a chart: the `how` of each stride."""
-        values = series.reindex(self.times).astype(float)
-        return values.groupby(np.arange(len(values)) // self.stride).agg(how).to_numpy()
+        """A series over time as the points of a chart: the mean, min or max of the known values in each stride."""
+        values = (series if series.index.equals(self.times) else series.reindex(self.times)).to_numpy(float)
+        starts, known = np.arange(0, len(values), self.stride), ~np.isnan(values)
+        if how != "mean":
+            return {"min": np.fmin, "max": np.fmax}[how].reduceat(values, starts)
+        with np.errstate(invalid="ignore"):
+            # Adding zero turns -0.0 into 0.0.
+            return np.add.reduceat(np.where(known, values, 0), starts) / np.add.reduceat(known, starts) + 0.0
 
     def time_axis(self) -> dict[str, Any]:
         """The edges of the points. Plotly knows no zones, so all are given on the clock of the first."""

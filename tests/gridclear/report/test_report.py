@@ -101,3 +101,14 @@ def test_the_worst_interval_is_one_with_a_violation_that_no_voltage_shows(street
     text, drawing = feeder.drawing(View(gridclear.check(net, schedule)))
     assert drawing.data["frame"] == 1
     assert f"unsupplied at bus {dead}" in text.text
+
+
+@pytest.mark.parametrize("how", ["mean", "min", "max"])
+@pytest.mark.parametrize("intervals", [5, 1001])
+def test_the_points_of_a_chart_are_those_that_pandas_finds(checked, how, intervals):
+    view, random = View(checked), np.random.default_rng(0)
+    view.times = pd.date_range("2026-01-01", periods=intervals, freq="30min")
+    whole = pd.Series(random.normal(size=intervals), view.times).mask(random.random(intervals) < 0.5)
+    for series in (whole, whole.dropna().iloc[::-1]):
+        expected = whole.groupby(np.arange(intervals) // view.stride).agg(how)
+        np.testing.assert_allclose(view.points(series, how), expected, rtol=1e-12)
