@@ -21,9 +21,15 @@ def claim_packages(warn: bool = True) -> None:
         theirs = spec.origin if spec else None
         if _same_file(theirs, ours):
             continue
-        if warn and theirs and not _same_file(getattr(sys.modules["__main__"], "__file__", None), Path(theirs)):
+        if warn and theirs and _is_missed(Path(theirs)):
             warnings.warn(f"`import {name}` now gives gridclear's package; rename {theirs} to import it", stacklevel=3)
         _import_from(name, ours)
+
+
+def _is_missed(hidden: Path) -> bool:
+    """Nobody means to import the running script, or the same package of another installation of gridclear."""
+    twin = hidden.name == "__init__.py" and (hidden.parents[1] / "gridclear" / Path(__file__).name).is_file()
+    return not twin and not _same_file(getattr(sys.modules["__main__"], "__file__", None), hidden)
 
 
 def _same_file(path: str | None, other: Path) -> bool:
