@@ -11,6 +11,7 @@ theme:
     primary: blue grey
   features: [navigation.tabs, navigation.sections, search.highlight, content.code.copy]
 extra_css: [assets/tables.css]
+extra_javascript: [assets/search-flags.js]
 
 plugins: [search]
 hooks: [docgen/hooks.py]
@@ -26,12 +27,7 @@ markdown_extensions:
   - toc:
       permalink: true
   - pymdownx.highlight
-  # The reader's browser fetches Mermaid's script to draw the diagram. The build fetches nothing.
-  - pymdownx.superfences:
-      custom_fences:
-        - name: mermaid
-          class: mermaid
-          format: !!python/name:pymdownx.superfences.fence_code_format
+  - pymdownx.superfences
 
 nav:
   - Home: index.md

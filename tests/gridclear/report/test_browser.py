@@ -20,6 +20,8 @@ CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", 
 # .ci/run sets this, so that there a missing browser is a failure.
 REQUIRED = "GRIDCLEAR_REQUIRE_BROWSER" in os.environ
 needs_chromium = pytest.mark.skipif(CHROMIUM is None and not REQUIRED, reason="Chromium is not installed")
+FLAGS = ["--headless", "--disable-gpu", "--no-sandbox", "--dump-dom", "--no-first-run"]
+FLAGS += ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 WATCH = """<script>
 const seen = [];
 console.error = (...parts) => seen.push(parts.join(" "));
@@ -73,8 +75,7 @@ def use_in_browser(pages, folder):
         watched = pages[name].replace("<title>", f"{WATCH}<title>", 1).rpartition("</body>")[0] + USE
         (folder / file).write_text(watched, encoding="utf-8")
     (folder / "all.html").write_text(GATHER + "".join(f'<iframe src="{file}"></iframe>' for file in files))
-    flags = ["--headless", "--disable-gpu", "--no-sandbox", "--disable-background-networking", "--dump-dom"]
-    flags += ["--virtual-time-budget=2000", f"--user-data-dir={folder / 'profile'}"]
+    flags = [*FLAGS, "--virtual-time-budget=2000", f"--user-data-dir={folder / 'profile'}"]
     done = subprocess.run([CHROMIUM, *flags, (folder / "all.html").as_uri()], capture_output=True, timeout=120)
     found = json.loads(html.unescape(re.search("<pre>(.*)</pre>", done.stdout.decode(), re.DOTALL)[1]))
     return {files[file]: findings for file, findings in found.items()}
