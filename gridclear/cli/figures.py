@@ -11,6 +11,7 @@ from gridclear.cli.terminal import say, show_figures, warn
 from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import count, figure_rows, label, numbers
 from gridclear.contents.mechanism_figures import brief_columns
+from gridclear.contents.noise import without_noise
 from gridclear.contents.violations import UNSCHEDULED, added_first, describe
 
 VERDICT_STYLES = {"safe": "bold green", "violations": "bold red", "unresolved": "bold yellow"}
@@ -65,7 +66,7 @@ def _show_mechanisms(result: Contents) -> None:
 
 def _show_ranges(ranges: pd.DataFrame) -> None:
     shown = ranges.head(MOST_AXES_SHOWN).set_index("axis")
-    rows = [[axis, *numbers(values.tolist())] for axis, values in shown.iterrows()]
+    rows = [[axis, *numbers(without_noise(values.tolist(), "MW"))] for axis, values in shown.iterrows()]
     say("")
     show_figures(["Axis", *map(label, shown)], rows)
     if len(ranges) > len(shown):

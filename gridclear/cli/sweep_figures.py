@@ -4,7 +4,7 @@ import pandas as pd
 
 from gridclear.cli import terminal
 from gridclear.contents.contents import Contents
-from gridclear.contents.figure_labels import numbers
+from gridclear.contents.figure_labels import figure_texts
 from gridclear.contents.sweep_tables import MEASURES, describe, groups
 
 MOST_COMBINATIONS_SHOWN = 8
@@ -38,7 +38,7 @@ def _show_totals(totals: pd.DataFrame, parameters: list[str]) -> None:
     texts = totals.assign(
         safe_days=[f"{row.safe_days} of {row.days}" for row in totals.itertuples()],
         regime=totals.regime + totals.days_without_result.map(lambda days: " *" if days else ""),
-        **{name: numbers(totals[name].tolist()) for name in MEASURES},
+        **{name: figure_texts(name, totals[name].tolist()) for name in MEASURES},
     )
     combinations, rows = list(groups(texts, parameters)), []
     for labels, own in combinations[:MOST_COMBINATIONS_SHOWN]:

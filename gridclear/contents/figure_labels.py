@@ -1,9 +1,10 @@
 """A summary's figures as people read them, for the terminal and the report alike."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+from gridclear.contents.noise import noisy_unit, without_noise
 from gridclear.contents.summary import Summary, further_verdicts
 
 # In the order shown. Any other figure is named after its key, and comes before these.
@@ -39,6 +40,7 @@ UNITS = {
     "_per_mw": "per MW",
     "_mwh": "MWh",
     "_mw": "MW",
+    "_kw": "kW",
     "_mvarh": "Mvarh",
     "_mvar": "Mvar",
     "_mva": "MVA",
@@ -111,6 +113,15 @@ def stem_of(key: str) -> str:
     return key.removesuffix(next((suffix for suffix in UNITS if key.endswith(suffix)), ""))
 
 
+def denoised(key: str, values: Iterable[Any]) -> list[Any]:
+    return without_noise(values, noisy_unit(key, unit_of(key)))
+
+
+def figure_texts(key: str, values: Iterable[Any]) -> list[str]:
+    """As `numbers`, in the key's unit and without a solver's noise."""
+    return numbers(denoised(key, values), unit_of(key))
+
+
 def number(value: Any, unit: str = "") -> str:
     return numbers([value], unit)[0]
 
@@ -135,4 +146,4 @@ def count(amount: int, noun: str) -> str:
 
 
 def _row(key: str, words: str | None, values: list[Any]) -> list[str]:
-    return [label(key, words), *numbers(values, unit_of(key))]
+    return [label(key, words), *figure_texts(key, values)]

@@ -1,7 +1,7 @@
 """The figures that mean the same under every mechanism."""
 
 from gridclear.contents.contents import Contents
-from gridclear.contents.figure_labels import ABSENT, numbers, unit_of
+from gridclear.contents.figure_labels import ABSENT, figure_texts
 
 COUNTS = ("gainers", "losers", "worsened_violations")
 SHOWN = ("participants_cost", "gainers", "losers", "loss_mwh", "curtailed_mwh", "worsened_violations")
@@ -13,6 +13,6 @@ def brief_columns(result: Contents) -> dict[str, list[str]]:
     columns = {"verdict": list(table.overall_verdict)}
     for key in SHOWN:
         values = [int(each) if key in COUNTS and each == each else each for each in table[key]]
-        columns[key] = numbers(values, unit_of(key))
+        columns[key] = figure_texts(key, values)
     columns["gainers"][0] = columns["losers"][0] = ABSENT
     return columns

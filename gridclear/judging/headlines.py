@@ -6,7 +6,8 @@ from typing import Final
 import numpy as np
 import pandas as pd
 
-from gridclear.contents.figure_labels import count, number
+from gridclear.contents.figure_labels import count, denoised, number
+from gridclear.contents.noise import FLOORS, MONEY
 from gridclear.contents.summary import Summary, overall_verdict, worst_verdict
 from gridclear.contents.violations import UNSCHEDULED, describe, phase_caveat, worst_by_limit
 from gridclear.judging.proofs import inside_envelopes, weakest_proof
@@ -148,10 +149,11 @@ def _stays_within(summary: Summary) -> str:
 
 def _answer(summaries: Mapping[str, Summary]) -> str:
     """What the participants pay or earn, or else how much they may export."""
-    cost = next(iter(summaries.values())).get(BILLS)
+    (cost,) = denoised(BILLS, [next(iter(summaries.values())).get(BILLS)])
     if cost is not None and len(summaries) == 1:
         return f", and the participants {'earn' if cost < 0 else 'pay'} {number(abs(cost))}"
     room = {name: each["export_capacity_mwh"] for name, each in summaries.items() if "export_capacity_mwh" in each}
+    room = dict(zip(room, denoised("export_capacity_mwh", room.values()), strict=True))
     if len(room) > 1:
         least, most = (pick(room, key=room.__getitem__) for pick in (min, max))
         return f", with room to export from {number(room[least])} MWh ({least}) to {number(room[most])} MWh ({most})"
@@ -183,7 +185,7 @@ def _whose(summary: Summary, violations: pd.DataFrame, inside: EnvelopeVerdict |
 
 def _against(cost: float, name: str, other: Summary) -> str:
     gap = number(abs(cost - other[BILLS]))
-    same = abs(cost - other[BILLS]) <= 1e-6 * abs(cost)
+    same = abs(cost - other[BILLS]) <= max(1e-6 * abs(cost), FLOORS[MONEY])
     # A negative cost is spoken of as earnings, which turns the comparison round.
     more = (cost > other[BILLS]) != (cost < 0)
     amount = "the same as" if same else f"{gap} {'more' if more else 'less'} than"

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from gridclear.contents.figure_labels import label, numbers, unit_of
+from gridclear.contents.figure_labels import figure_texts, label
 from netsim.timeline import format_time
 
 MOST_ROWS = 300
@@ -90,7 +90,7 @@ class KeyFigure:
 
 def _texts(column: pd.Series) -> list[str]:
     if column.dtype.kind == "f":
-        return numbers(column.tolist(), unit_of(str(column.name)))
+        return figure_texts(str(column.name), column.tolist())
     if column.dtype.kind == "b":
         return ["yes" if flag else "no" for flag in column]
     return ["" if pd.isna(cell) else format_time(cell) if column.dtype.kind == "M" else str(cell) for cell in column]

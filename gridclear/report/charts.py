@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gridclear.contents.noise import without_noise
 from gridclear.report.blocks import Chart
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -38,12 +39,13 @@ def steps(name: str, values: Any, colour: str, dash: str = "solid", width: float
 
 
 def chart(traces: Sequence[Trace], y_title: str, limits: Mapping[float, str] | None = None, **layout: Any) -> Chart:
-    """`limits` are drawn as labelled level lines."""
+    """`limits` are drawn as labelled level lines. The unit in brackets that ends `y_title` tells what is noise."""
+    unit = "" if y_title.startswith("Losses") else y_title.rpartition("(")[2].removesuffix(")")
     across = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "line": {"color": BLACK, "width": 1}}
     beside = {"xref": "paper", "x": 1, "xanchor": "left", "showarrow": False}
     levels = (limits or {}).items()
     return Chart(
-        traces,
+        [trace | {"y": without_noise(trace["y"], unit)} for trace in traces],
         layout
         | {
             "yaxis": {"title": {"text": as_text(y_title)}, **layout.get("yaxis", {})},

@@ -8,6 +8,7 @@ import pandas as pd
 
 from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import count
+from gridclear.contents.noise import FLOORS
 from gridclear.contents.violations import describe, worst_by_limit
 from gridclear.report.blocks import MOST_ROWS, Block, Bullets, Table, Text
 from gridclear.report.charts import BLACK, BLUE, GREEN, GREY, PALETTE, as_text, chart, compact, steps
@@ -53,7 +54,7 @@ def intraday(view: View, regime: Contents) -> Iterator[Block]:
     some = f" The first {MOST_POINTS} of {len(requests):,} slots are drawn." if len(shown) < len(requests) else ""
     yield Text(f"The operator's requests for more injection, and who answered them.{some}")
     yield _answers(shown, regime.calls)
-    if len(short := requests[requests.shortfall_mw != 0]):
+    if len(short := requests[requests.shortfall_mw.abs() >= FLOORS["MW"]]):
         yield Text(f"{count(len(short), 'request')} could not be met in full:")
         yield Table.of(short[["time", "request_mw", "delivered_mw", "shortfall_mw"]], "requests.csv")
 

@@ -2,7 +2,7 @@
 
 from itertools import cycle
 
-from gridclear.contents.figure_labels import label
+from gridclear.contents.figure_labels import denoised, label
 from gridclear.contents.mechanism_figures import brief_columns
 from gridclear.report.blocks import Block, Table, Text
 from gridclear.report.charts import PALETTE, as_text, chart, compact
@@ -25,6 +25,7 @@ def gains(view: View) -> list[Block]:
         return []
     first, *others = view.regimes
     table = view.result.gains.set_index(["mechanism", "participant"])
+    table = table.assign(participant_cost=denoised("participant_cost", table.participant_cost))
     everyone = table.index.unique("participant")
     cost, gain = (table[name].unstack(0).reindex(everyone) for name in ("participant_cost", "gain"))
     shown = gain[everyone.isin(gain.abs().max(axis=1).nlargest(MOST_BARS).index)]

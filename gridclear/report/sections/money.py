@@ -9,6 +9,7 @@ import pandas as pd
 from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import label, stem_of
 from gridclear.contents.long_table import LongTable
+from gridclear.contents.noise import FLOORS, MONEY
 from gridclear.report.blocks import Block, Chart, Choice, Table, Text
 from gridclear.report.charts import BLACK, BLUE, GREY, PALETTE, PURPLE, VERMILION, as_text, chart, compact, steps
 from gridclear.report.view import View, per_regime
@@ -16,7 +17,6 @@ from gridclear.report.view import View, per_regime
 PARTS = {"energy": PURPLE, "loss": GREY, "congestion": VERMILION, "voltage": BLUE}
 # The charts of single participants share this many points in each regime.
 MOST_POINTS = 2_000
-NEGLIGIBLE_PRICE = 1e-6
 MOST_PAYERS = 30
 LONGEST_TICK = 20
 GAIN = "gain_over_"
@@ -52,7 +52,7 @@ def _price_columns(columns: pd.Index) -> dict[str, dict[str, str]]:
 def _split_price(view: View, table: LongTable, price: str, parts: dict[str, str]) -> list[Block]:
     values = {name: table.wide(column, "participant") for name, column in {**parts, "price": price}.items()}
     size, name = values["price"].abs().mean(), stem_of(price).replace("_", " ")
-    if not (size > NEGLIGIBLE_PRICE).any():
+    if not (size > FLOORS["per MWh"]).any():
         return [Text(f"The {name} of the envelopes is zero throughout.")]
 
     def drawn(series: dict[str, pd.Series]) -> list[Block]:
@@ -77,6 +77,7 @@ def payments(view: View, regime: Contents) -> Iterator[Block]:
     if "trades" in regime.tables and len(trades := regime.trades):
         money = trades.p_mw * trades.price_per_mwh * view.step_hours
         paid = money.groupby([trades.buyer, trades.seller], sort=False).sum().unstack(fill_value=0.0)
+        paid = paid.mask(paid.abs() < FLOORS[MONEY], 0.0)
         shown = paid.loc[_largest(paid.abs().sum(axis=1)), _largest(paid.abs().sum())]
         some = "" if shown.shape == paid.shape else f" Only the {MOST_PAYERS} largest on each side are drawn."
         yield Text(f"What each buyer paid each seller for energy, over all intervals.{some}")
@@ -107,7 +108,7 @@ def _largest(totals: pd.Series) -> pd.Index:
 
 
 def _matrix(paid: pd.DataFrame) -> Chart:
-    largest, signed = float(np.abs(paid.to_numpy()).max()), bool((paid.to_numpy() < 0).any())
+    largest, signed = float(np.abs(paid.to_numpy()).max()) or 1.0, bool((paid.to_numpy() < 0).any())
     cells = {
         "type": "heatmap",
         "x": [as_text(name) for name in paid.columns],

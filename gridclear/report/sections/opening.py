@@ -5,7 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from gridclear.contents.figure_labels import REPLAY_LABELS, label, number, numbers, numbers_of, unit_of
+from gridclear.contents.figure_labels import (
+    REPLAY_LABELS,
+    denoised,
+    figure_texts,
+    label,
+    number,
+    numbers,
+    numbers_of,
+    unit_of,
+)
 from gridclear.contents.summary import Summary, further_verdicts, overall_verdict
 from gridclear.report.blocks import Block, Chart, KeyFigure, Panels, Text
 from gridclear.report.charts import BLUE, GREY, ORANGE, VERMILION, Trace, as_text, compact
@@ -63,12 +72,12 @@ def _verdicts(summary: Summary) -> Iterator[KeyFigure]:
 
 def _gains(*summaries: Summary) -> list[str]:
     """`cost` stands in only for a result with no bills."""
-    keys = [key for key in GAINS if any(numbers_of(summary).get(key) for summary in summaries)]
+    keys = [key for key in GAINS if any(denoised(key, (numbers_of(summary).get(key) for summary in summaries)))]
     return [key for key in keys if key != "cost" or "participants_cost" not in keys]
 
 
 def _figure(summary: Summary, key: str, remark: str = "", mark: str = "") -> KeyFigure:
-    return KeyFigure(label(key, REPLAY_LABELS.get(key)), number(summary.get(key), unit_of(key)), remark, mark)
+    return KeyFigure(label(key, REPLAY_LABELS.get(key)), figure_texts(key, [summary.get(key)])[0], remark, mark)
 
 
 def side_by_side(view: View) -> list[Block]:
@@ -76,7 +85,7 @@ def side_by_side(view: View) -> list[Block]:
         return []
     summaries, band = view.summaries, view.buses[["min_vm_pu", "max_vm_pu"]].agg(["min", "max"]).to_numpy()
     panels = [
-        _panel(summaries, [_bars(summaries, key)], label(key, REPLAY_LABELS.get(key)))
+        _panel(summaries, _bars(summaries, key), label(key, REPLAY_LABELS.get(key)))
         for key in _gains(*summaries.values())[:MOST_GAINS]
     ]
     voltages = [*_dots(summaries, "v_min_pu", "top left"), *_dots(summaries, "v_max_pu", "top right")]
@@ -91,9 +100,15 @@ def side_by_side(view: View) -> list[Block]:
     return [Text(text[0].upper() + text[1:]), Panels(panels)]
 
 
-def _bars(summaries: Mapping[str, Summary], key: str) -> Trace:
-    values = [numbers_of(summary).get(key) for summary in summaries.values()]
-    return _trace(summaries, values, key) | {"type": "bar", "orientation": "h"}
+def _bars(summaries: Mapping[str, Summary], key: str) -> list[Trace]:
+    """Plotly labels no bar without length, which would make a zero look like a figure that is missing."""
+    values = denoised(key, (numbers_of(summary).get(key) for summary in summaries.values()))
+    bars = _trace(summaries, values, key)
+    side = "right" if any(value and value > 0 for value in values) else "left"
+    zeros = {"x": [None if value else 0 for value in values], "mode": "text", "textposition": f"middle {side}"}
+    zeros["text"] = [f" {text} " for text in bars["text"]]
+    bars["text"] = [text if value else "" for value, text in zip(values, bars["text"], strict=True)]
+    return [bars | {"type": "bar", "orientation": "h"}, zeros | {"hoverinfo": "skip"}]
 
 
 def _dots(summaries: Mapping[str, Summary], key: str, text_at: str) -> list[Trace]:

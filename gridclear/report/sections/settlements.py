@@ -6,6 +6,7 @@ from itertools import cycle
 import pandas as pd
 
 from gridclear.contents.contents import Contents
+from gridclear.contents.figure_labels import denoised
 from gridclear.report.blocks import Block, Bullets, Table, Text
 from gridclear.report.charts import PALETTE, as_text, chart, compact, steps
 from gridclear.report.view import View, per_regime
@@ -31,7 +32,7 @@ def side_by_side(view: View, regime: Contents) -> Iterator[Block]:
         caption += " A whisker is the standard error of a sampled value."
     yield Text(caption)
     yield chart(bars, "Saving (money)", xaxis={"type": "category", "title": {"text": "Participant"}}, barmode="group")
-    savings = {"participant": names.to_numpy()} | {method: rows.saving.to_numpy() for method, rows in methods}
+    savings = {"participant": names.tolist()} | {method: denoised("saving", rows.saving) for method, rows in methods}
     yield Table.of(pd.DataFrame(savings), "settlement_methods.csv")
     coalitions = regime.tables.get("coalitions")
     yield Bullets([_verdict(method, rows, coalitions) for method, rows in methods])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gridclear.contents.contents import Contents
-from gridclear.contents.figure_labels import label
+from gridclear.contents.figure_labels import denoised, label
 from gridclear.contents.sweep_tables import DECIMALS, JUDGED, MEASURES, SCALE, describe, groups, label_text, regimes_of
 from gridclear.report.blocks import Block, Choice, KeyFigure, Panels, Table, Text
 from gridclear.report.charts import DASHES, PALETTE, Trace, as_text, chart, compact
@@ -141,7 +141,9 @@ def _traces(rows: pd.DataFrame, measure: str, regimes: Sequence[str], axis: dict
         own = rows[rows.regime == regime].set_index("x").reindex(places)
         symbols = symbol if own.whole.ne(False).all() else [symbol + "-open" * (not whole) for whole in own.whole]
         style = {"line": {"color": colour, "dash": dash, "width": 1.8}, "marker": {"symbol": symbols, "size": 7}}
-        traces.append({"name": as_text(regime), "x": places, "y": compact(own[measure]), "mode": mode, **style})
+        traces.append(
+            {"name": as_text(regime), "x": places, "y": compact(denoised(measure, own[measure])), "mode": mode, **style}
+        )
     return traces[::-1]
 
 
