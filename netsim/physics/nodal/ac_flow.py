@@ -76,6 +76,22 @@ class AcFlow(NodalFlow):
         crossed = -constant / phasor.conj() ** 2 - linear * phasor**2 / (2 * abs(phasor) ** 3)
         return Jacobian(self._matrices[self._setting[point]], phasor, direct, crossed, held)
 
+    def excess_tangents(self, points: np.ndarray, limits: np.ndarray, nodes: slice | np.ndarray = EVERY) -> np.ndarray:
+        """At a point with many voltages to watch, a solve for each node's MW and Mvar takes the place of theirs."""
+        nodes, by_voltage = np.arange(len(self.circuit.area))[nodes], self.limits.on_voltage[limits]
+        crowded = (np.bincount(points[by_voltage], minlength=len(self.phasor)) > 2 * len(nodes)) & self.solved
+        tangents, own = np.empty((len(limits), len(nodes)), complex), ~(by_voltage & crowded[points])
+        if own.any():
+            tangents[own] = super().excess_tangents(points[own], limits[own], nodes)
+        for point in np.flatnonzero(crowded).tolist():
+            rows, phasor = np.flatnonzero(~own & (points == point)), self.phasor[point]
+            current = np.equal.outer(nodes, np.arange(len(phasor))) / phasor.conj()
+            change, at = self._jacobian(point).solve(np.r_[current, -1j * current])[0], self.limits.node[limits[rows]]
+            per_pu, _ = self.limits.slopes(limits[rows], *self._readings(points[rows], limits[rows]))
+            per_mw, per_mvar = np.split((change[:, at] / phasor[at]).real * abs(phasor[at]) * per_pu, 2)
+            tangents[rows] = (per_mw + 1j * per_mvar).T
+        return tangents
+
     def _tangents(self, points: np.ndarray, per_phasor: np.ndarray, per_end: np.ndarray) -> np.ndarray:
         """An end's power also follows its own phasor."""
         circuit = self.circuit

@@ -65,7 +65,9 @@ class Jacobian:
                 strict=True,
             ),
         )
-        self._factors = splu(sparse.csc_array((values, (rows, columns)), (2 * size + len(held),) * 2))
+        matrix = sparse.csc_array((values, (rows, columns)), (2 * size + len(held),) * 2)
+        # A feeder's factors are too sparse to gain from SuperLU's dense blocks.
+        self._factors = splu(matrix, relax=1, panel_size=1)
 
     def solve(self, current: np.ndarray, squared: np.ndarray | float = 0.0, trans: str = "N") -> tuple[np.ndarray, ...]:
         """The change of all phasors and of the generators' Mvar that adds this current and squared voltage."""

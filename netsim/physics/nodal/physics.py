@@ -51,6 +51,11 @@ class NodalPhysics(BalancedPhysics):
             self._kept[taps] = Admittances(self.circuit, tapped(np.array(taps)) if tapped else self.circuit.branches)
         return self._kept[taps]
 
+    @property
+    def cells_per_search(self) -> int:
+        """Searches at the same point share its factorisation, which saves more than a block that fits the cache."""
+        return max(1, len(self.area) // 8)
+
     def own_load_mw(self, conditions: Conditions) -> np.ndarray:
         by_area = self.circuit.load.real.sum(axis=0) @ self.circuit.in_area
         return conditions.load_scale[:, None] * by_area[conditions.row]
@@ -61,9 +66,13 @@ class NodalPhysics(BalancedPhysics):
     def passes(self, limits: np.ndarray) -> np.ndarray:
         return self._shares[self.limits.branch[limits]]
 
-    @property
+    @cached_property
     def groups(self) -> np.ndarray:
-        return np.arange(len(self.limits))
+        """Ratings that carry the same shares of all that moves, and other limits at nodes whose voltages move alike."""
+        limits, (voltage, shares) = self.limits, self._response(np.r_[self.site_nodes, self.circuit.held])
+        of_node, of_end = (_labels(each) for each in (voltage.T / (abs(voltage).max(initial=0) or 1), shares))
+        carrying = ~limits.on_voltage & shares[limits.branch].any(axis=1)
+        return np.where(carrying, len(of_node) + of_end[limits.branch], of_node[limits.node])
 
     def reach(self, flows: Sequence[Flow], width_mw: np.ndarray) -> Reach:
         """Voltage is concave, so the tangents at either corner bound it from above."""
@@ -97,22 +106,27 @@ class NodalPhysics(BalancedPhysics):
         return cast(NodalFlow, idle.nominal).response(0, self.site_nodes)[0].T
 
     def distance_ohm(self) -> np.ndarray:
-        shared = self._per_ampere[1][:, self.site_nodes]
+        shared = self._response(self.site_nodes)[0][:, self.site_nodes]
         own = shared.diagonal()
         return abs(own[:, None] + own - 2 * shared) * self.nominal_kv[self.site_nodes].max() ** 2
 
     @cached_property
-    def _per_ampere(self) -> tuple[Admittances, np.ndarray]:
-        """The impedances without their ratios, and sites by nodes: the voltage there per current injected."""
+    def _shares(self) -> np.ndarray:
+        return self._response(self.site_nodes)[1]
+
+    def _response(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """To a current injected at each of `nodes`, on the impedances without their ratios.
+
+        A row for each with the voltages, and a column for each with the share that passes each end towards the grid.
+        """
         branches, free = self.circuit.branches.copy(), self.circuit.free
         branches[3] = 1
-        matrices, voltage = Admittances(self.circuit, branches), self.site_to_node.toarray() + 0j
+        matrices, voltage = Admittances(self.circuit, branches), np.equal.outer(nodes, np.arange(len(self.area))) + 0j
         voltage[:, free] = splu(matrices.among_free.tocsc()).solve(voltage[:, free].T).T
         voltage[:, self.circuit.slacks] = 0
-        return matrices, voltage
+        return voltage, np.round(-self.circuit.outward[:, None] * (matrices.ends @ voltage.T).real, SHARE_DIGITS) + 0.0
 
-    @cached_property
-    def _shares(self) -> np.ndarray:
-        """Ends by sites: how much of a site's power passes towards the grid."""
-        matrices, voltage = self._per_ampere
-        return np.round(-self.circuit.outward[:, None] * (matrices.ends @ voltage.T).real, SHARE_DIGITS) + 0.0
+
+def _labels(rows: np.ndarray) -> np.ndarray:
+    """The same for rows that look alike."""
+    return np.unique(np.round(np.c_[rows.real, rows.imag], SHARE_DIGITS) + 0.0, return_inverse=True, axis=0)[1]

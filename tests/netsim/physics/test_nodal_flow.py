@@ -141,3 +141,23 @@ def test_one_area_is_as_it_was_in_the_whole():
         assert part.root_buses == [whole.root_buses[area]]
         assert alone.excess[0] == pytest.approx(flow.excess[0, whole.area[whole.limits.node] == area], abs=1e-8)
         assert alone.supply_mva[0] == pytest.approx(flow.supply_mva[0, [area]])
+
+
+@pytest.mark.parametrize("direction", [1, 1j])
+def test_many_limits_at_few_sites_match_finite_differences_and_a_group_moves_as_one(direction):
+    net = meshed33()
+    pp.create_gen(net, 20, 0.1, vm_pu=0.99)
+    spur = pp.create_buses(net, 2, net.bus.vn_kv[0])
+    pp.create_lines_from_parameters(net, [9, spur[0]], spur, 1, 0.5, 0.3, 0, 0.1)
+    physics = physics_of(Feeder.from_net(net), site_index(list("abcd"), [17, 30, 0, 20]))
+    limits, base, step = physics.limits, np.array([[0.3, -0.2j, 0.1, 0.1]]), 1e-5
+    every = np.arange(len(limits))
+    tangents = physics.flow("ac", scaled(1), base).excess_tangents(0 * every, every, physics.site_nodes)
+    up, down = (physics.flow("ac", scaled(1, 1, 1, 1), base + way * step * direction * np.eye(4)) for way in (1, -1))
+    expected = (up.excess - down.excess).T / (2 * step)
+    assert (tangents / direction).real == pytest.approx(expected, abs=1e-6, rel=1e-4)
+    low = np.flatnonzero(limits.kind == Kind.UNDERVOLTAGE)
+    at_fork = low[limits.node[low] == physics.node_of_bus[9]]
+    together = low[physics.groups[low] == physics.groups[at_fork]]
+    assert set(limits.node[together]) == set(physics.node_of_bus[[9, *spur]])
+    assert expected[together] == pytest.approx(expected[at_fork].repeat(3, axis=0), rel=1e-3, abs=1e-9)
