@@ -1,10 +1,12 @@
 """How far a long loop is. Such loops lie deep under a command, so their listener is set around it, not handed down."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from time import monotonic
+from typing import TypeVar
 
+Item = TypeVar("Item")
 # Work that ends sooner than this is never mentioned.
 SECONDS_BETWEEN_LINES = 1.0
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
@@ -43,6 +45,12 @@ class Meter:
             self._spoke = now
             left = f", about {duration(self.seconds_left)} left" if self.seconds_left else ""
             self._listener(f"{self._done:,} of {self._total:,} {self._what}{left}")
+
+    def counting(self, items: Iterable[Item]) -> Iterator[Item]:
+        """Each is done when the next is asked for."""
+        for item in items:
+            yield item
+            self.add(1)
 
 
 def duration(seconds: float) -> str:

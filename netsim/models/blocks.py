@@ -6,6 +6,7 @@ import numpy as np
 
 from netsim.cores import in_parallel
 from netsim.physics import Physics
+from netsim.progress import Meter
 
 BLOCK_CELLS = 100_000
 
@@ -15,4 +16,5 @@ def in_blocks(physics: Physics, count: int, work: Callable[[slice], tuple[np.nda
     step = max(1, BLOCK_CELLS // physics.cells_per_search)
     blocks = [slice(start, start + step) for start in range(0, max(count, 1), step)]
     found = (in_parallel if physics.is_thread_safe else map)(work, blocks)
-    return [np.concatenate(parts) for parts in zip(*found, strict=True)]
+    counted = Meter(len(blocks), "batches of this step's power flows done").counting(found)
+    return [np.concatenate(parts) for parts in zip(*counted, strict=True)]

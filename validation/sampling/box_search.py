@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from netsim.progress import Meter
 from validation.circuit.boxes import Boxes
 from validation.limits.recheck import worst_points
 from validation.proof.box import Proof
@@ -62,14 +63,15 @@ class BoxSearch:
         self.try_points([*drawn, *self._bench.first_corners(self._boxes)])
         near = np.flatnonzero(self._record["overvoltage_severity"] > -NEAR)
         starts = self._record_mw["overvoltage_severity"]
-        self.try_points((k, Peaks(self._bench, self._boxes, k).find(starts[k].copy())) for k in near)
+        peaks = Meter(len(near), "voltage peaks climbed").counting(near.tolist())
+        self.try_points((k, Peaks(self._bench, self._boxes, k).find(starts[k].copy())) for k in peaks)
         self._climb("overvoltage_severity", near)
         self._climb("added_severity", intervals)
 
-    def prove(self) -> list[Proof]:
+    def prove(self, meter: Meter) -> list[Proof]:
         """Each box, whatever the search found. A point that refutes one is tried like any other."""
         prover = self._bench.prover()
-        proofs = [prover.at_taps(self._boxes, box) for box in range(len(self))]
+        proofs = [prover.at_taps(self._boxes, box) for box in meter.counting(range(len(self)))]
         self.try_points((box, each.point_mw[None]) for box, each in enumerate(proofs) if each.point_mw is not None)
         return proofs
 

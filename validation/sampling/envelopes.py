@@ -61,7 +61,8 @@ def judge_envelopes(
     meter = Meter(len(boxes), "envelopes searched")
     for search, _ in zip(searches, (in_parallel if bench.shares_cores else map)(call, work), strict=True):
         meter.add(len(search))
-    proofs = [proof for search in searches for proof in search.prove()]
+    meter = Meter(len(boxes), "proofs tried")
+    proofs = [proof for search in searches for proof in search.prove(meter)]
     rechecked = _recheck(issued, searches)
 
     worst_mw, rank = (np.concatenate([getattr(each, name) for each in searches]) for name in ("worst_mw", "worst_rank"))

@@ -21,7 +21,7 @@ MOST_FLOWS = 60
 STIFFNESS = 0.1
 
 
-class _ClimbEnded(Exception):
+class _ClimbEndedError(Exception):
     pass
 
 
@@ -76,14 +76,14 @@ class Peaks:
             nonlocal tangent
             p_mw = np.select([x <= ends.lb, x >= ends.ub], [low_mw, high_mw], x * unit_mw)
             if not (tangent := self._visit(p_mw)):
-                raise _ClimbEnded
+                raise _ClimbEndedError
             (past,), (slope,) = tangent.past[row], tangent.slopes(row, slice(None))
             if past + gain_of(slope, self._boxes.room_mw(self._box, p_mw)) <= self._enough:
-                raise _ClimbEnded
+                raise _ClimbEndedError
             return -past, -slope * unit_mw
 
         ends, start = Bounds(low_mw / unit_mw, high_mw / unit_mw), self._points_mw[self._highest_at[limit]] / unit_mw
-        with suppress(_ClimbEnded):
+        with suppress(_ClimbEndedError):
             options = {"maxfun": MOST_FLOWS, "ftol": 1e-10, "gtol": 0}
             minimize(depth, start, jac=True, method="L-BFGS-B", bounds=ends, options=options)
         return tangent

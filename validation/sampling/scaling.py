@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from netsim.progress import Meter
 from validation.circuit.boxes import Boxes
 from validation.proof.box import PROVED
 from validation.sampling.box_search import BoxSearch
@@ -20,7 +21,7 @@ def safe_factors(issued: Issued, worst_mw: np.ndarray, unsafe: np.ndarray) -> np
     The taps keep the reach that the whole envelopes give them.
     """
     factors = np.ones(len(issued.times))
-    for interval in np.flatnonzero(unsafe).tolist():
+    for interval in Meter(int(unsafe.sum()), "unsafe intervals shrunk").counting(np.flatnonzero(unsafe).tolist()):
         boxes = issued.boxes[issued.of_interval(interval)]
         idle_mw, count, point_mw = boxes.idle_mw[0], WHOLE, worst_mw[interval]
         while True:
@@ -68,7 +69,7 @@ def _largest(holds: Callable[[int], bool], known: int) -> int:
 def _searched(issued: Issued, boxes: Boxes) -> BoxSearch:
     search = BoxSearch(issued.bench, boxes)
     search.run(search.draw(0, np.random.default_rng(0)))
-    search.prove()
+    search.prove(Meter(len(boxes), "proofs tried"))
     return search
 
 
@@ -104,7 +105,8 @@ def provable_factors(issued: Issued, kept_mw: tuple[np.ndarray, np.ndarray]) -> 
 
     def each_of(trial: Issued) -> np.ndarray:
         tests = (partial(is_proved, trial, interval) for interval in intervals)
-        counts = np.array([WHOLE if holds(WHOLE) else _largest(holds, -1) for holds in tests])
+        meter = Meter(len(intervals), "intervals proved or shrunk")
+        counts = np.array([WHOLE if holds(WHOLE) else _largest(holds, -1) for holds in meter.counting(tests)])
         return np.where(counts >= 0, counts / WHOLE, np.nan)
 
     def all_proved(wanted: list[int], count: int) -> bool:

@@ -64,3 +64,15 @@ def test_a_terminal_gets_a_bar_under_its_step_and_keeps_a_note(monkeypatch):
     last = shown.rpartition("Replaying [bold]it")[2]
     assert "about 3 min left" in last
     assert last.count("━") + last.count("-") == terminal.BAR_WIDTH / 4
+
+
+@pytest.mark.slow
+def test_a_markets_searches_and_the_work_on_unsafe_envelopes_tell_the_time_left(minutes, monkeypatch):
+    monkeypatch.setattr("netsim.models.blocks.BLOCK_CELLS", 100)
+    with reporting_to((lines := []).append):
+        result = gridclear.run("rooftop15", engine="fast")
+        limits = result.tables["envelopes"]
+        limits = limits[limits.time.dt.hour.between(11, 14)]
+        gridclear.check("rooftop15", envelopes=limits.assign(export_limit_mw=2 * limits.export_limit_mw))
+    for what in ("step's power flows done", "voltage peaks climbed", "proofs tried", "unsafe intervals shrunk"):
+        assert any(f"{what}, about" in line for line in lines), what
