@@ -13,6 +13,7 @@ from netsim.profiles import Profiles
 from netsim.timeline import Timeline, format_time
 
 NS_PER_MINUTE = 60 * 10**9
+LOCAL_OR_UTC = " If they are local times, the wrong hours were judged: give them their UTC offset."
 UNDATED = (
     "The stored profiles count their time steps and have no dates, so they are taken as hours from 2000-01-01. To date "
     "them, give a series or a schedule with as many intervals."
@@ -116,4 +117,5 @@ def _on_clock_of(feeders: Series, given: Series, what: str) -> tuple[np.ndarray,
             f"the clocks change at {format_time(times[changed.argmax() + 1])} in {zoned}, but the times of {unzoned} "
             "have no zone and do not change; give them their UTC offsets"
         )
-    return instants, (f"The times of {unzoned} have no zone, so they are read on the clock of {zoned}.",)
+    note = f"The times of {unzoned} have no zone, so they are read on the clock of {zoned}."
+    return instants, (note + LOCAL_OR_UTC * (str(own.tz or times.tz) == "UTC"),)

@@ -11,7 +11,7 @@ from cases.tables.text import file_start
 from netsim.errors import InputError
 
 PARQUET_START = b"PAR1"
-# Parquet's readers know named zones only, so a column at a fixed offset is stored in UTC, and its zone under this key.
+# Parquet's readers know named zones only, so a column at a fixed offset has its own zone under this key.
 ZONE_KEY = "timezone of {}"
 PANDAS_INDEX = "__index_level_"
 

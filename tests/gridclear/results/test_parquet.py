@@ -6,8 +6,10 @@ import pytest
 
 import gridclear
 from cases import size_limits
+from cases.tables.parquet import read_parquet
 from gridclear.contents import long_table
 from gridclear.contents.long_table import LongTable
+from gridclear.results.parquet_files import write_parquet
 from gridclear.results.result import Result
 from tests.gridclear.results.test_folders import assert_same
 from tests.gridclear.support import FORMULA, command, files_in, street_schedule
@@ -68,6 +70,14 @@ def test_times_keep_their_zone_and_an_empty_table_its_columns(street, zone, tmp_
     assert_same(gridclear.load_result(result.save(tmp_path, "parquet")), result)
     again = gridclear.check(tmp_path / "network.json", tmp_path / "schedule.parquet", engine="fast")
     assert again.summary["settings"]["start"] == result.summary["settings"]["start"]
+
+
+@pytest.mark.parametrize("offset", ["+10:00", "-05:00", "+09:30", "+10:30", "-03:30", "+05:45"])
+def test_a_file_that_another_program_saves_again_keeps_its_local_clock(offset, tmp_path):
+    times = pd.date_range(f"2026-01-10 12:00{offset}", periods=3, freq="h")
+    write_parquet(LongTable.of(pd.DataFrame({"time": times})), file := tmp_path / "table.parquet")
+    pl.read_parquet(file).write_parquet(again := tmp_path / "again.parquet")
+    assert [time.isoformat() for time in read_parquet(again).time] == [time.isoformat() for time in times]
 
 
 def test_a_damaged_or_oversized_file_and_an_unknown_format_are_refused(checked, folder, monkeypatch):
