@@ -27,6 +27,7 @@ from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.opendss.outline import is_opendss
 from netsim.schedule import BACKGROUND, Schedule, site_index
+from netsim.timeline import format_time
 
 LOADING_KEYS = ("v_min_pu", "v_max_pu", "slack_vm_pu", "ratings", "allow_root")
 
@@ -66,9 +67,24 @@ class _Tables:
         if self.schedule is None:
             return idle, envelopes, notes
         schedule, said = read_schedule(self.schedule, feeder, self.stamps)
-        if not schedule.p_mw.index.equals(idle.p_mw.index):
-            raise InputError("the schedule and the envelopes must have the same intervals")
-        return schedule.joined(idle), envelopes, said + notes
+        times = self._common(schedule.p_mw.index, idle.p_mw.index)
+        schedule, idle = (Schedule(each.p_mw.set_axis(times), each.q_mvar.set_axis(times)) for each in (schedule, idle))
+        return schedule.joined(idle), _each_table(envelopes, lambda table: table.set_axis(times)), said + notes
+
+    def _common(self, scheduled: pd.DatetimeIndex, limited: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """The same instants, on a local clock if either has one."""
+        names = [
+            str(source) if isinstance(source, str | PathLike) else f"the table of {what}"
+            for source, what in ((self.schedule, "the schedule"), (self.envelopes, "envelopes"))
+        ]
+        if (scheduled.tz is None) != (limited.tz is None):
+            cause = f"only the times of {names[scheduled.tz is None]} have a zone; give the others their UTC offset"
+        elif len(odd := np.setxor1d(scheduled.asi8, limited.asi8)):
+            first = pd.Timestamp(odd[0], tz=scheduled.tz)
+            cause = f"only {names[first not in scheduled]} has {format_time(first)}"
+        else:
+            return limited if str(scheduled.tz) == "UTC" else scheduled
+        raise InputError(f"the schedule and the envelopes must have the same intervals, but {cause}")
 
 
 def _each_table(envelopes: Envelopes | None, change: Callable[[pd.DataFrame], pd.DataFrame]) -> Envelopes | None:

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import gridclear
+from cases.checked import read_checked
 from netsim.errors import InputError
 from tests.unbalanced import TIMES, runpp_3ph, sites, street
 from tests.validation.proof.test_intervals import MOST_KW
@@ -116,6 +117,23 @@ def test_faulty_limits_are_refused(tmp_path, records, listed, message):
 def test_a_schedule_must_have_the_intervals_of_the_envelopes():
     with pytest.raises(InputError, match="same intervals"):
         gridclear.check(street(), sites(("roof", 3, "a", 1)), envelopes=limits(("roof", 3, "a", 1, 1)))
+
+
+def test_the_same_instants_may_be_written_in_another_offset(tmp_path):
+    def read(scheduled, limited):
+        (schedule := tmp_path / "plan.csv").write_text(f"time,bus,p_kw\n2026-06-01T{scheduled},3,1\n")
+        (given := tmp_path / "limits.csv").write_text(
+            f"time,bus,import_limit_kw,export_limit_kw\n2026-06-01T{limited},3,1,2\n"
+        )
+        return read_checked(street(), schedule, None, None, {}, given)
+
+    for pair in (("12:00+10:00", "02:00Z"), ("02:00Z", "12:00+10:00")):
+        checked = read(*pair)
+        assert checked.schedule.p_mw.index.hour == checked.envelopes.export_limit_mw.index.hour == [12]
+    with pytest.raises(InputError, match=r"only \S+limits.csv has 2026-06-01T11:00"):
+        read("12:00+10:00", "01:00Z")
+    with pytest.raises(InputError, match=r"only the times of \S+limits.csv have a zone"):
+        read("12:00", "02:00Z")
 
 
 def test_limits_shrink_until_they_are_proved_and_the_cost_is_told(monkeypatch):
