@@ -13,7 +13,7 @@ from gridclear.commands.options import CaseSource, Changes, prepare, saver
 from gridclear.commands.simulate.journal import Journal
 from gridclear.commands.sweep.fingerprint import fingerprint
 from gridclear.commands.sweep.tally import Tally
-from gridclear.contents.figure_labels import number
+from gridclear.contents.figure_labels import denoised, number
 from gridclear.contents.summary import versions
 from gridclear.judging.judge import Progress, silent
 from gridclear.results.amending import amended
@@ -149,6 +149,9 @@ def _against_foresight(outcome: Outcome) -> str:
     realised, best = (outcome.figures[name] for name in ("realised_cost", "perfect_foresight_cost"))
     if not math.isfinite(realised):
         return " The realised cost is unknown, since it needs the losses of every interval."
-    return f" The realised cost is {number(realised)}" + (
-        "." if best is None else f", against {number(best)} with perfect foresight."
-    )
+    if best is None:
+        return ""
+    # A difference has no sign to set against what the participants earn.
+    (more,) = denoised("cost", [realised - best])
+    amount = f"{number(abs(more))} {'more' if more > 0 else 'less'} than" if more else "the same as"
+    return f" The total cost is {amount} with perfect foresight."

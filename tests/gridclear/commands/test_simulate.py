@@ -1,4 +1,5 @@
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import gridclear
 from cases.actuals import with_actuals
 from cases.case import market_of
 from gridclear import InputError
+from gridclear.commands.simulate.command import _against_foresight
 from markets.devices import Batteries
 from markets.market import Method
 from markets.rolling import horizon
@@ -247,3 +249,11 @@ def test_costs_that_could_mislead_are_explained():
     collapsing = series().assign(homes=[1, 1, 1, 1, 1, 99])
     result = gridclear.simulate(street(mechanism="dispatch"), collapsing, engine="fast")
     assert result.verdict == "unresolved" and "realised cost is unknown" in result.summary["headline"]
+
+
+@pytest.mark.parametrize(
+    ("realised", "words"), [(-6.0, "4.000 more than"), (-12.0, "2.000 less than"), (-10 + 1e-8, "the same as")]
+)
+def test_the_headline_sets_no_negative_cost_beside_earnings(realised, words):
+    outcome = SimpleNamespace(figures={"realised_cost": realised, "perfect_foresight_cost": -10.0})
+    assert _against_foresight(outcome) == f" The total cost is {words} with perfect foresight."
