@@ -30,11 +30,16 @@ def worst_by_limit(violations: pd.DataFrame) -> pd.DataFrame:
     """Each broken limit at its worst, the gravest first, with the number of `intervals` in which it is broken."""
     groups = violations.groupby(limit_columns(violations), sort=False).excess
     worst = violations.loc[groups.idxmax()].assign(intervals=groups.size().to_numpy())
+    return worst.iloc[np.argsort(-severity(worst), kind="stable")].reset_index(drop=True)
+
+
+def severity(violations: pd.DataFrame) -> np.ndarray:
+    """The excesses on one scale."""
     # A grid connection's limit may be zero, so its excess counts as a share of the power that passes.
-    severe = worst.unit.map(SEVERE_EXCESS).where(~worst.kind.isin(list(SIDES)), worst.value)
-    severe = severe.where(worst.kind != "unbalance", worst.limit)
-    severity = (worst.excess / severe).to_numpy(float)
-    return worst.iloc[np.argsort(-severity, kind="stable")].reset_index(drop=True)
+    severe = violations.unit.map(SEVERE_EXCESS).astype(float)
+    severe = severe.where(~violations.kind.isin(list(SIDES)), violations.value)
+    severe = severe.where(violations.kind != "unbalance", violations.limit)
+    return (violations.excess / severe).to_numpy(float)
 
 
 def added_first(violations: pd.DataFrame) -> pd.DataFrame:

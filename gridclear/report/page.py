@@ -13,10 +13,11 @@ from markupsafe import Markup
 from gridclear.contents.contents import Contents
 from gridclear.contents.summary import plain
 from gridclear.report.blocks import Block, KeyFigure
-from gridclear.report.sections import FEEDER, FIGURES, SECTIONS
-from gridclear.report.sections.opening import key_figures
+from gridclear.report.sections import ERRORS, FEEDER, FIGURES, SECTIONS, WORST
+from gridclear.report.sections.key_figures import key_figures
 from gridclear.report.sections.studies import study_sections
-from gridclear.report.sections.sweep import sweep_key_figures, sweep_sections
+from gridclear.report.sections.sweep import sweep_sections
+from gridclear.report.sections.sweep_key_figures import sweep_key_figures
 from gridclear.report.view import View
 
 TABLES_OF_FIGURES = (FIGURES, "Totals", "Figures by kind")
@@ -52,8 +53,12 @@ def _page(result: Contents) -> Page:
         return Page(dict(study_sections(result)))
     view = View(result)
     sections = {title: blocks for title, section in SECTIONS if (blocks := section(view))}
+    if view.summaries[view.main].get("chance_verdict", "safe") != "safe" and not any(
+        finding.verdict != "safe" for finding in view.findings
+    ):
+        sections = {ERRORS: sections.pop(ERRORS), **sections}
     if next(iter(sections)) == FIGURES:
-        sections = {"The worst place and time": sections.pop(FEEDER), **sections}
+        sections = {WORST: sections.pop(FEEDER), **sections}
     return Page(sections, key_figures(view), view.main if result.regimes else "", view.time_axis())
 
 

@@ -14,6 +14,7 @@ from cases.feeders.pandapower_json import decode
 from gridclear.contents.contents import Contents
 from gridclear.contents.summary import VERDICTS
 from gridclear.report.blocks import Block, Choice
+from gridclear.report.findings import Finding, findings_of
 
 MOST_POINTS = 384
 
@@ -27,6 +28,10 @@ class View:
         self.summaries = {name: regime.facts for name, regime in self.regimes.items()}
         judged = self.summary.get("judged", self.regimes)
         self.main = max(judged, key=lambda name: VERDICTS.index(self.regimes[name].verdict))
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        return findings_of(self.regimes[self.main])
 
     @cached_property
     def voltages(self) -> dict[str, pd.DataFrame]:

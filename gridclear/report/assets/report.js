@@ -22,7 +22,9 @@ const LOADING_CLASSES = [
   { name: "50 to 80 %", color: "#9970ab", width: 4, holds: (value) => value >= 50 },
   { name: "loading under 50 %", color: "#cbb4d6", width: 2.6, holds: () => true },
 ];
+const UNBROKEN = "no limit broken";
 const LINK_COLOUR = "#007a59";
+const BROKEN_COLOUR = "#b34700";
 
 const dataOf = (element) => JSON.parse(element.querySelector("script").textContent);
 
@@ -81,13 +83,17 @@ function lineTrace(paths, name, line) {
   return { name, x: [null, ...along(0)], y: [null, ...along(1)], mode: "lines", line, hoverinfo: "skip" };
 }
 
+const middleOf = (along) => (along.at(-2) + along.at(-1)) / 2;
+
 // Voltages and loadings are negative where they break a limit, and null where there is none.
 function branchTraces(feeder, loading) {
   const classOf = loading.map((value) => LOADING_CLASSES.find((each) => each.holds(value)));
   const [unrated, ...rated] = LOADING_CLASSES;
-  const lines = [unrated, ...rated.reverse()].map((each) =>
-    lineTrace(feeder.paths.filter((_, at) => classOf[at] === each), each.name, { color: each.color, width: each.width }));
-  const middle = (axis) => feeder.paths.map((path) => (path[axis].at(-2) + path[axis].at(-1)) / 2);
+  const lines = (feeder.onlyBroken ? [unrated, rated[0]] : [unrated, ...rated.reverse()]).map((each) => {
+    const name = feeder.onlyBroken && each === unrated ? UNBROKEN : each.name;
+    return lineTrace(feeder.paths.filter((_, at) => classOf[at] === each), name, { color: each.color, width: each.width });
+  });
+  const middle = (axis) => feeder.paths.map((path) => middleOf(path[axis]));
   const text = loading.map((value, at) => feeder.branches[at] + (value === null ? "" : `<br>${Math.abs(value).toFixed(1)} %`));
   return [
     { ...lineTrace(feeder.switches, "switch", { color: "#a8a8a8", width: 1.2 }), showlegend: false },
@@ -98,31 +104,35 @@ function branchTraces(feeder, loading) {
 
 const busSize = (feeder) => Math.max(4, Math.min(14, (NARROW ? 65 : 130) / Math.sqrt(feeder.buses.length)));
 
-function busTraces(feeder, voltage) {
+function busTraces(feeder, voltage, rings = []) {
   const size = busSize(feeder);
   const [low, high] = feeder.band;
   const colours = { colorscale: VOLTAGE_COLOURS, cmin: low - (high - low) / 10, cmax: high + (high - low) / 10 };
   const colorbar = { title: { text: "Voltage (pu)", side: "right" }, thickness: 12, outlinewidth: 0, ...(NARROW && { orientation: "h" }) };
   const [sites, sources] = [new Set(feeder.sites), new Set(feeder.sources)];
   const where = (test) => voltage.map((_, at) => at).filter((at) => test(voltage[at], at));
+  const unknown = feeder.onlyBroken ? "" : "<br>no voltage";
+  const shapes = (buses) => ({
+    opacity: 1, line: { color: "#555", width: size / 14 },
+    size: buses.map((at) => (sources.has(at) ? 17 : size)),
+    symbol: buses.map((at) => (sources.has(at) ? "triangle-right" : sites.has(at) ? "square" : "circle")),
+  });
   const trace = (buses, marker, more) => ({
     x: buses.map((at) => feeder.x[at]),
     y: buses.map((at) => feeder.y[at]),
-    text: buses.map((at) => `${feeder.buses[at]}<br>${voltage[at] === null ? "no voltage" : `${Math.abs(voltage[at]).toFixed(4)} pu`}`),
+    text: buses.map((at) => feeder.buses[at] + (voltage[at] === null ? unknown : `<br>${Math.abs(voltage[at]).toFixed(4)} pu`)),
     mode: "markers", hoverinfo: "text", marker, ...more,
   });
   const key = (name, symbol) => ({ name, x: [null], y: [null], mode: "markers", marker: { symbol, size: 9, color: "#555" } });
   // Sources come last, so that no neighbour covers them.
   const live = where((value) => value !== null).sort((a, b) => sources.has(a) - sources.has(b));
+  const rest = where((value) => value === null);
   return [
-    trace(where((value) => value < 0), { symbol: "circle-open", size: size * 1.9, color: "#1c1c1c", line: { width: size / 7 } }, { name: feeder.ringed }),
-    trace(where((value) => value === null), { symbol: "x", size, color: "#7a7a7a" }, { name: "off, unsupplied or unresolved" }),
-    trace(live, {
-      ...colours, colorbar, opacity: 1, line: { color: "#555", width: size / 14 },
-      color: live.map((at) => Math.abs(voltage[at])),
-      size: live.map((at) => (sources.has(at) ? 17 : size)),
-      symbol: live.map((at) => (sources.has(at) ? "triangle-right" : sites.has(at) ? "square" : "circle")),
-    }, { showlegend: false }),
+    trace(where((value, at) => value < 0 || rings.includes(at)), { symbol: "circle-open", size: size * 1.9, color: "#1c1c1c", line: { width: size / 7 } }, { name: feeder.ringed }),
+    feeder.onlyBroken
+      ? trace(rest, { ...shapes(rest), color: "#dcdcdc" }, { showlegend: false })
+      : trace(rest, { symbol: "x", size, color: "#7a7a7a" }, { name: "off, unsupplied or unresolved" }),
+    trace(live, { ...colours, colorbar, ...shapes(live), color: live.map((at) => Math.abs(voltage[at])) }, { showlegend: false }),
     key("participant", "square-open"),
     key("source", "triangle-right-open"),
   ];
@@ -150,6 +160,20 @@ function labels(feeder) {
   ];
 }
 
+// The label of a frame's worst element leans towards the middle, so that it stays on the canvas.
+function pointTo(feeder, pointer, layout) {
+  if (!pointer || Math.max(pointer.bus, pointer.branch) < 0) return [];
+  const [x, y] = pointer.bus < 0 ? feeder.paths[pointer.branch].map(middleOf) : [feeder.x[pointer.bus], feeder.y[pointer.bus]];
+  if (x === null) return [];
+  const [right, above] = [[x, layout.xaxis], [y, layout.yaxis]].map(([at, { range }]) => at < (range[0] + range[1]) / 2);
+  const color = pointer.broken ? BROKEN_COLOUR : "#1c1c1c";
+  return [{
+    x, y, text: pointer.text, align: "left", font: { color, size: NARROW ? 11 : 13 }, bgcolor: "#ffffffee", bordercolor: color, borderpad: 3,
+    ax: (right ? 1 : -1) * (NARROW ? 14 : 40), ay: above ? -40 : 40, xanchor: right ? "left" : "right", yanchor: above ? "bottom" : "top",
+    arrowcolor: color, arrowwidth: 2, arrowhead: 2, standoff: 4,
+  }];
+}
+
 function drawFeeder(element) {
   const feeder = dataOf(element);
   const [menu, slider, output, canvas] = ["select", "input", "output", ".canvas"].map((name) => element.querySelector(name));
@@ -162,7 +186,7 @@ function drawFeeder(element) {
     return [low - margin, high + margin];
   };
   const layout = {
-    ...STYLE, hovermode: "closest", uirevision: 1, annotations: labels(feeder), margin: { l: 4, r: NARROW ? 4 : 80, t: NARROW ? 8 : 30, b: 4 },
+    ...STYLE, hovermode: "closest", uirevision: 1, margin: { l: 4, r: NARROW ? 4 : 80, t: NARROW ? 8 : 30, b: 4 },
     legend: { ...STYLE.legend, itemclick: false, itemdoubleclick: false, font: { size: NARROW ? 9 : 12 }, y: 0, yanchor: "top" },
     height: feeder.mapped ? (NARROW ? 440 : 620) : Math.max(NARROW ? 340 : 260, Math.min(NARROW ? 560 : 860, 110 + 22 * rows)),
     xaxis: { visible: false, range: padded(withLinks(feeder.x, 0)) },
@@ -173,7 +197,9 @@ function drawFeeder(element) {
     const regime = feeder.regimes[menu.selectedIndex];
     const now = (name) => regime[name][slider.value].map((steps) => (steps === null ? null : steps * feeder.steps[name]));
     output.textContent = feeder.times[slider.value];
-    Plotly.react(canvas, [...branchTraces(feeder, now("loading")), ...linkTraces(feeder), ...busTraces(feeder, now("voltage"))], layout, CONFIG);
+    const buses = busTraces(feeder, now("voltage"), regime.rings?.[slider.value]);
+    layout.annotations = [...labels(feeder), ...pointTo(feeder, regime.pointers[slider.value], layout)];
+    Plotly.react(canvas, [...branchTraces(feeder, now("loading")), ...linkTraces(feeder), ...buses], layout, CONFIG);
   };
   menu.selectedIndex = feeder.regime;
   slider.value = feeder.frame;

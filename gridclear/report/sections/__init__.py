@@ -18,12 +18,14 @@ from gridclear.report.sections import (
     sharing,
     simulation,
     soft_open_points,
+    worst_place,
 )
 from gridclear.report.view import Section
 
-FIGURES, FEEDER = "Figures", "The feeder"
+WORST, FIGURES, FEEDER, ERRORS = "The worst place and time", "Figures", "The feeder", "Forecast errors"
 # Those before the figures answer a command's question. Where none has anything to show, the feeder takes their place.
 SECTIONS: list[tuple[str, Section]] = [
+    (WORST, worst_place.beyond_the_schedule),
     ("The mechanisms", mechanisms.side_by_side),
     ("Side by side", opening.side_by_side),
     ("Who gains and who loses", mechanisms.gains),
@@ -39,7 +41,7 @@ SECTIONS: list[tuple[str, Section]] = [
     ("Tap positions", limits.taps),
     ("Soft open points", soft_open_points.flows),
     ("Violations", limits.violations),
-    ("Forecast errors", forecast_errors.rates),
+    (ERRORS, forecast_errors.rates),
     ("Envelopes", envelopes.ranges),
     ("Proof of the envelopes", envelopes.proof),
     ("Binding limits", envelopes.binding),

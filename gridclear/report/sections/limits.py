@@ -9,6 +9,7 @@ from gridclear.contents.figure_labels import count, number
 from gridclear.contents.violations import added_first, limit_columns
 from gridclear.report.blocks import Block, Table, Text
 from gridclear.report.charts import DASHES, PALETTE, SHADE, chart, steps
+from gridclear.report.sections.worst_place import schedule_only
 from gridclear.report.view import View, per_regime
 
 
@@ -24,7 +25,7 @@ def voltage(view: View) -> list[Block]:
     limits = {level: f"limit {level:.4g}" for level in (low.min(), low.max(), high.min(), high.max())}
     bands = " Buses have different bands; the tightest and the widest are drawn." if len(limits) > 2 else ""
     return [
-        Text(f"The highest and the lowest voltage of any bus, in each {_span(view)}.{bands}"),
+        Text(f"The highest and the lowest voltage of any bus, in each {_span(view)}.{bands}{schedule_only(view)}"),
         chart(traces, "Voltage (pu)", limits),
     ]
 
@@ -37,7 +38,7 @@ def loading(view: View) -> list[Block]:
         for name, table in view.loadings.items()
     ]
     return [
-        Text(f"The highest loading of any rated branch, in each {_span(view)}."),
+        Text(f"The highest loading of any rated branch, in each {_span(view)}.{schedule_only(view)}"),
         chart(traces, "Loading (% of rating)", {100: "limit 100"}, yaxis={"rangemode": "tozero"}),
     ]
 

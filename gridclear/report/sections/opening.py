@@ -1,6 +1,6 @@
-"""What stands under the verdict: a few key figures, and the regimes side by side."""
+"""The regimes side by side."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,21 +8,18 @@ import numpy as np
 from gridclear.contents.figure_labels import (
     REPLAY_LABELS,
     denoised,
-    figure_texts,
     label,
-    number,
     numbers,
     numbers_of,
     unit_of,
 )
-from gridclear.contents.summary import Summary, further_verdicts, overall_verdict
-from gridclear.report.blocks import Block, Chart, KeyFigure, Panels, Text
+from gridclear.contents.summary import Summary, overall_verdict
+from gridclear.report.blocks import Block, Chart, Panels, Text
 from gridclear.report.charts import BLUE, GREY, ORANGE, VERMILION, Trace, as_text, compact
 from gridclear.report.view import View
 
 # What was gained, in the order of choice.
 GAINS = (
-    "distance_to_edge_mw",
     "export_capacity_mwh",
     "import_capacity_mwh",
     "participants_cost",
@@ -38,46 +35,10 @@ KEY = {
 }
 
 
-def key_figures(view: View) -> list[KeyFigure]:
-    """Of the regime that gives the verdict. Whatever makes that verdict worse than safe is among them."""
-    summary = view.summaries[view.main]
-    return [*_limits(summary), *_verdicts(summary), *(_figure(summary, key) for key in _gains(summary)[:1])]
-
-
-def _limits(summary: Summary) -> Iterator[KeyFigure]:
-    inside = summary.get("envelope_figures", {})
-    for key in ("v_min_pu", "v_max_pu", "max_loading_percent", "max_unbalance_percent"):
-        if (value := summary.get(key)) is not None:
-            further = number(inside.get(key), unit_of(key))
-            differs = inside.get(key) is not None and further != number(value, unit_of(key))
-            yield _figure(summary, key, f"{further} inside the envelopes" if differs else "")
-
-
-def _verdicts(summary: Summary) -> Iterator[KeyFigure]:
-    if found := summary["violation_count"]:
-        own = summary["violations_without_schedule"]
-        yield _figure(summary, "violation_count", f"{own:,} are the feeder's own" if own else "", "violations")
-    if unresolved := summary["unresolved_intervals"]:
-        yield _figure(summary, "unresolved_intervals", mark="unresolved")
-    if "unsafe_samples_percent" in summary:
-        yield _figure(summary, "unsafe_samples_percent", mark="violations" * bool(summary["unsafe_samples_percent"]))
-    verdicts = {f"{name.capitalize()} stage": stage["verdict"] for name, stage in summary.get("stages", {}).items()}
-    verdicts |= {label(key): verdict for key, verdict in further_verdicts(summary).items()}
-    for name, verdict in verdicts.items():
-        proof = summary.get("envelope_proof", "") if name == label("envelope_verdict") else ""
-        yield KeyFigure(name, verdict, str(proof), verdict)
-    if not (found or unresolved or verdicts):
-        yield _figure(summary, "violation_count")
-
-
-def _gains(*summaries: Summary) -> list[str]:
+def gains(*summaries: Summary) -> list[str]:
     """`cost` stands in only for a result with no bills."""
     keys = [key for key in GAINS if any(denoised(key, (numbers_of(summary).get(key) for summary in summaries)))]
     return [key for key in keys if key != "cost" or "participants_cost" not in keys]
-
-
-def _figure(summary: Summary, key: str, remark: str = "", mark: str = "") -> KeyFigure:
-    return KeyFigure(label(key, REPLAY_LABELS.get(key)), figure_texts(key, [summary.get(key)])[0], remark, mark)
 
 
 def side_by_side(view: View) -> list[Block]:
@@ -86,7 +47,7 @@ def side_by_side(view: View) -> list[Block]:
     summaries, band = view.summaries, view.buses[["min_vm_pu", "max_vm_pu"]].agg(["min", "max"]).to_numpy()
     panels = [
         _panel(summaries, _bars(summaries, key), label(key, REPLAY_LABELS.get(key)))
-        for key in _gains(*summaries.values())[:MOST_GAINS]
+        for key in gains(*summaries.values())[:MOST_GAINS]
     ]
     voltages = [*_dots(summaries, "v_min_pu", "top left"), *_dots(summaries, "v_max_pu", "top right")]
     panels.append(_panel(summaries, voltages, "Lowest and highest voltage (pu)", np.unique(band)))
@@ -114,9 +75,14 @@ def _bars(summaries: Mapping[str, Summary], key: str) -> list[Trace]:
 def _dots(summaries: Mapping[str, Summary], key: str, text_at: str) -> list[Trace]:
     own = [numbers_of(summary).get(key) for summary in summaries.values()]
     inside = [summary.get("envelope_figures", {}).get(key) for summary in summaries.values()]
-    traces = [_trace(summaries, own, key, size=9) | {"mode": "markers+text", "textposition": text_at}]
+    # Where the envelopes fail, their figure is the one to read.
+    failing = [summary.get("envelope_verdict", "safe") != "safe" for summary in summaries.values()]
+    traces = [_trace(summaries, own, key, size=9)]
     if any(value is not None for value in inside):
-        traces.append(_trace(summaries, inside, key, size=13, symbol="circle-open") | {"mode": "markers"})
+        traces.append(_trace(summaries, inside, key, size=13, symbol="circle-open"))
+    for ring, trace in enumerate(traces):
+        texts = [text if fails == ring else "" for text, fails in zip(trace["text"], failing, strict=True)]
+        trace |= {"mode": "markers+text", "textposition": text_at, "text": texts}
     return traces
 
 

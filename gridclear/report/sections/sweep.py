@@ -11,13 +11,15 @@ import pandas as pd
 from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import denoised, label
 from gridclear.contents.sweep_tables import DECIMALS, JUDGED, MEASURES, SCALE, describe, groups, label_text, regimes_of
-from gridclear.report.blocks import Block, Choice, KeyFigure, Panels, Table, Text
+from gridclear.report.blocks import Block, Choice, Panels, Table, Text
 from gridclear.report.charts import DASHES, PALETTE, Trace, as_text, chart, compact
 from gridclear.report.sections.overview import small_print
 
 MOST_CHOICES = 60
 MOST_MARKED_DAYS = 62
 MOST_TICKS = 8
+# Hours in violation count the schedule alone, and this the envelopes too.
+NOT_SAFE = "days_not_safe"
 TITLES = {"hours_in_violation": "In violation (h)", "loss_mwh": "Losses (MWh)"}
 FROM_ZERO = {"rangemode": "tozero", "exponentformat": "none"}
 SYMBOLS = ("circle", "square", "diamond", "triangle-up", "triangle-down")
@@ -27,27 +29,14 @@ def sweep_sections(result: Contents) -> list[tuple[str, list[Block]]]:
     runs, totals, parameters = result.runs, result.totals, list(result.facts["parameters"])
     regimes = regimes_of(runs)
     sections = {
-        "Largest safe renewable scale": _safe_scales(result, parameters),
         "By parameter": _by_parameter(totals, parameters, regimes),
         "By day": _by_day(runs, parameters, regimes),
-        "Totals": [_table(totals, parameters, "totals.csv"), *_on_missing_days(totals)],
         "Runs that are not safe": _unsafe_runs(runs, parameters),
+        "Largest safe renewable scale": _safe_scales(result, parameters),
+        "Totals": [_table(totals, parameters, "totals.csv"), *_on_missing_days(totals)],
         "Assumed and not checked": _assumptions(result),
     }
     return [(title, blocks) for title, blocks in sections.items() if blocks]
-
-
-def sweep_key_figures(result: Contents) -> list[KeyFigure]:
-    summary = result.facts
-    return [
-        KeyFigure("Days", f"{summary['days']:,}"),
-        KeyFigure("Runs", f"{summary['runs']:,}"),
-        *(
-            KeyFigure(label(verdict), f"{runs:,}", mark=verdict if verdict in JUDGED else "unresolved")
-            for verdict, runs in summary["verdicts"].items()
-            if runs
-        ),
-    ]
 
 
 def _title(column: str) -> str:
@@ -92,6 +81,7 @@ def _by_parameter(totals: pd.DataFrame, parameters: Sequence[str], regimes: Sequ
         shown = totals.assign(
             x=totals[key] if numeric else totals[key].map(as_text), whole=totals.days_without_result == 0
         )
+        shown[NOT_SAFE] = totals.days - totals.safe_days
         if numeric:
             shown = shown.sort_values("x", kind="stable")
         others = [other for other in parameters if other != key]
@@ -106,6 +96,7 @@ def _by_day(runs: pd.DataFrame, parameters: Sequence[str], regimes: Sequence[str
         return []
     shown = runs.round(dict.fromkeys(MEASURES, DECIMALS)).assign(x=runs.day, whole=True)
     shown.loc[~shown.verdict.isin(JUDGED), _measures(runs)] = np.nan
+    shown[NOT_SAFE] = (runs.verdict != "safe").astype(int)
     # Days stand side by side, and an empty place breaks the lines between two stretches.
     dates = pd.to_datetime(days)
     gaps = [f"{day} " for day, step in zip(days, dates[1:] - dates[:-1], strict=False) if step.days > 1]
@@ -124,10 +115,12 @@ def _menu(
     for labels, rows in islice(groups(table, keys), MOST_CHOICES + 1):
         charts = [
             chart(_traces(rows, measure, regimes, axis, mode), _title(measure), xaxis=axis, yaxis=FROM_ZERO)
-            for measure in _measures(rows)
+            for measure in [NOT_SAFE] * bool(table[NOT_SAFE].any()) + _measures(rows)
             if rows[measure].notna().any()
         ]
-        options[describe(labels)] = [Panels(charts) if charts else Text("No run has a result.")]
+        options[describe(labels)] = [Panels(charts)]
+        if rows[_measures(rows)].isna().all(axis=None):
+            options[describe(labels)] = [Text("No run has a result.")]
     if len(options) == 1:
         return list(next(iter(options.values())))
     rest: list[Block] = [Text(f"The first {MOST_CHOICES} combinations are drawn; runs.csv has all.")]

@@ -33,12 +33,12 @@ USE = """<script>
 for (const menu of document.querySelectorAll("select")) {
   for (const at of [menu.length - 1, 0]) { menu.selectedIndex = at; menu.dispatchEvent(new Event("change")); }
 }
-const slider = document.querySelector("input"), frames = [];
+const drawing = [...document.querySelectorAll(".drawing")].at(-1), slider = drawing.querySelector("input"), frames = [];
 for (const value of [slider.min, slider.max]) {
   slider.value = value;
   slider.dispatchEvent(new Event("input"));
-  const fills = [...document.querySelectorAll(".canvas .scatterlayer .point")].map((point) => point.style.fill);
-  frames.push([document.querySelector("output").textContent, fills.join()]);
+  const fills = [...drawing.querySelectorAll(".canvas .scatterlayer .point")].map((point) => point.style.fill);
+  frames.push([drawing.querySelector("output").textContent, fills.join()]);
 }
 let download;
 HTMLAnchorElement.prototype.click = function () { download = this.download; };
@@ -54,6 +54,7 @@ setTimeout(() => {
     seen, frames, images: document.images.length, requests: performance.getEntriesByType("resource").length,
     marks: shown.map((chart) => chart.querySelectorAll(".js-line, .point, .hm image").length),
     headings: [...document.querySelectorAll("h2")].map((heading) => heading.textContent),
+    labels: [...document.querySelectorAll(".canvas .annotation-text")].map((label) => label.textContent),
     ticks: [...document.querySelectorAll(".xtick text")].map((tick) => tick.textContent),
   }], "*");
 }, 800);
@@ -154,6 +155,7 @@ def test_the_report_works_in_a_browser(in_browser):
     (first_time, first_colours), (last_time, last_colours) = found["frames"]
     assert (first_time, last_time) == ("2026-06-01 10:00", "2026-06-01 11:00")
     assert first_colours != last_colours
+    assert ["overvoltage" in found["labels"][0], "nearest a limit" in found["labels"][1]] == [True, True]
     assert (found["download"], found["svg"]) == ("voltage.svg", ["<svg", True])
 
 

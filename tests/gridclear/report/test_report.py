@@ -13,6 +13,7 @@ import gridclear
 from gridclear.report.layout import geographic_positions, tree_positions
 from gridclear.report.page import report_html
 from gridclear.report.sections import feeder, limits, money, opening
+from gridclear.report.sections.key_figures import key_figures
 from gridclear.report.view import View
 from tests.gridclear.support import street_schedule
 from tests.unbalanced import TIMES, one_line, sites
@@ -77,8 +78,8 @@ def headings(result):
 def test_a_check_opens_with_its_key_figures_and_its_worst_place(checked):
     assert headings(checked)[:2] == ["The worst place and time", "Figures"]
     view, worst = View(checked), checked.voltages.loc[checked.voltages.vm_pu.idxmax()]
-    shown = {figure.label: (figure.value, figure.mark) for figure in opening.key_figures(view)}
-    assert shown["Highest voltage (pu)"] == (f"{worst.vm_pu:.4f}", "")
+    shown = {figure.label: (figure.value, figure.mark) for figure in key_figures(view)}
+    assert shown["Highest voltage (pu)"] == (f"{worst.vm_pu:.4f}", "violations")
     assert shown["Violations"] == (str(len(checked.violations)), "violations")
     assert f"{worst.vm_pu:.4f} pu at bus {worst.bus}" in feeder.drawing(view)[0].text
 
