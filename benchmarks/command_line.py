@@ -1,5 +1,6 @@
 """What a user waits for and pays in memory, from the start of the process to its end."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -12,16 +13,26 @@ import pandas as pd
 
 from benchmarks.figures import Figure, peak_gb, show
 from cases.size_limits import MOST_BUSES
+from gridclear.shadowing import PACKAGES
 from validation.replay import ENGINES
+
+IMPORTS = "import pandapower, pypsa, cvxpy"
 
 
 def measure() -> list[Figure]:
+    # Pip compiles what it installs, but a checkout may have no bytecode.
+    for package in ("gridclear", *PACKAGES):
+        compileall.compile_dir(Path(__file__).parent.parent / package, quiet=1)
+    os.environ.pop("OMP_NUM_THREADS", None)  # as a user runs it
     help_seconds = min(run_command("--help")[0] for _ in range(5))
     with tempfile.TemporaryDirectory() as folder:
-        compare_seconds, compare_gb = min(
-            run_command("compare", "rooftop141", "--out", f"{folder}/compare") for _ in range(2)
-        )
-        over_imports = compare_seconds / min(_python("-c", "import pandapower, pypsa, cvxpy")[0] for _ in range(2))
+        # In turns, since a machine's speed drifts.
+        pairs = [
+            (run_command("compare", "rooftop141", "--out", f"{folder}/compare"), _python("-c", IMPORTS))
+            for _ in range(5)
+        ]
+        (compare_seconds, compare_gb), (import_seconds, _) = (min(runs) for runs in zip(*pairs, strict=True))
+        over_imports = compare_seconds / import_seconds
         _write_largest_feeder(Path(folder))
         largest = {engine: run_command("check", folder, "--engine", engine) for engine in ENGINES}
         write_year(Path(folder, "year.csv"))

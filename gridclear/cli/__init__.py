@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import os
 import signal
 import sys
 
@@ -20,4 +21,6 @@ def main() -> None:
     # The libraries make half a million lasting objects, which the collector would search over and over, and at exit.
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
+    # Our matrices are too small to share out. OpenBLAS's threads only wait for each other, and long if a core is busy.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     app(prog_name="gridclear")

@@ -122,7 +122,7 @@ def sweep(
         typer.Option("--set", metavar="KEY=A,B,C", help="Values of a case key. If repeated, every combination is run."),
     ] = None,
     renewable_scale: Annotated[
-        list[str] | None, flag("A,B,C", "Factors on installed renewables, as in 1,1.5,2.")
+        list[str] | None, flag("A,B,C", "Values for the case's renewable_scale, as in 1,1.5,2.")
     ] = None,
     days: options.Days = None,
     workers: Annotated[int | None, flag("N", "Local processes (one for each core). 1 is serial.")] = None,

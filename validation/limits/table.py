@@ -55,8 +55,8 @@ class Limits:
         self._further = [each for each in further if len(each.table)]
         tolerance, band = grid.feeder.tolerance, grid.feeder.net.bus
         self._live, self._dead = np.flatnonzero(grid.supplied), np.flatnonzero(~grid.supplied)
-        self._ratings = grid.branches[RATINGS].to_numpy(float).T
-        self.rated = np.flatnonzero(~np.isnan(self._ratings).all(axis=0))
+        self.ratings = grid.branches[RATINGS].to_numpy(float).T
+        self.rated = np.flatnonzero(~np.isnan(self.ratings).all(axis=0))
         low, high = (band[column].to_numpy(float)[self._live] for column in ("min_vm_pu", "max_vm_pu"))
         buses = np.array([f"bus {bus}" for bus in grid.buses], object)
         full, half_band = FULL_LOADING_PERCENT, (high - low) / 2
@@ -118,6 +118,11 @@ class Limits:
         return self.table.direction.fillna(1).to_numpy(float)
 
     @cached_property
+    def columns(self) -> dict[str, np.ndarray]:
+        """Of `table`, for loops in which pandas would take most of the time."""
+        return {name: column.to_numpy() for name, column in self.table.items()}
+
+    @cached_property
     def movable(self) -> np.ndarray:
         """A held voltage is the same at every point, so it cannot tell which point is worst."""
         free = np.isin(self.grid.node_of_bus[self._live], self.grid.circuit.pq_nodes)
@@ -126,7 +131,7 @@ class Limits:
     def loading_percent(self, vm_pu: np.ndarray, start_mva: np.ndarray, end_mva: np.ndarray) -> np.ndarray:
         """Points by branches, from voltages by node and the apparent power at both ends."""
         grid, rows = self.grid, self.grid.branches.index.to_numpy()
-        start_ka, end_ka, rating_mva = self._ratings
+        start_ka, end_ka, rating_mva = self.ratings
         mva_per_ka = np.sqrt(3) * vm_pu * grid.node_kv
         by_current = np.fmax(
             start_mva / (mva_per_ka[:, grid.circuit.start[rows]] * start_ka),

@@ -84,17 +84,16 @@ def _slopes(
     values: np.ndarray,
 ) -> np.ndarray:
     grid = limits.grid
-    position, direction, span = (limits.table[name].to_numpy()[rows] for name in ("position", "direction", "span"))
-    loading = (limits.table.kind.iloc[rows] == "overload").to_numpy()
+    kind, position, direction, span = (limits.columns[name][rows] for name in ("kind", "position", "direction", "span"))
+    loading = kind == "overload"
     changes = [model.vm_change(grid.node_of_bus[position[~loading]])]
     if loading.any():
-        described = grid.branches.iloc[position[loading]]
-        branches = described.index.to_numpy()
+        branches = grid.branches.index.to_numpy()[position[loading]]
         start, percent = circuit.start[branches], values[loading]
         flow = voltage[start] * (circuit.start_admittance[branches] @ voltage).conj()
         per_flow = np.divide(percent, flow, out=np.zeros_like(flow), where=flow != 0)
         # At the same power, a lower voltage means more current.
-        by_current = described.start_ka.notna().to_numpy() | described.end_ka.notna().to_numpy()
+        by_current = ~np.isnan(limits.ratings[:2, position[loading]]).all(axis=0)
         per_pu = percent * by_current / np.abs(voltage[start])
         changes.append(
             (model.flow_change(branches) * per_flow[:, None]).real - model.vm_change(start) * per_pu[:, None]
