@@ -8,8 +8,10 @@ import cvxpy as cp
 import numpy as np
 
 from netsim.allocation.connections import LimitBounds
-from netsim.allocation.levels import largest_level
+from netsim.allocation.levels import box_overshoot, largest_level
 from netsim.models import Box, Network, Problem, minimise_on
+from netsim.models.network import ACCURACY
+from netsim.models.stress import excess_within
 from netsim.solvers import Solver
 
 # What one stage leaves unused, so that the next does not start on the very edge of the limits.
@@ -54,7 +56,11 @@ class Room:
         bounded = [share >= least_mw / unit_mw, share <= most_mw / unit_mw]
         start = self.box(start_mw)
         problem = Problem(-cp.sum(utility(share)), bounded, unit_mw, 1 / unit_mw, high, low, start=start)
-        minimise_on(self.network, problem, self.solver)
+        network, least = self.network, self.box(least_mw)
+        # Where the feeder leaves only a sliver, the stage before can end a rounding past a limit, for good.
+        if network.carries_on and 0 < box_overshoot(network, least)[0].max() <= ACCURACY:
+            network = network.conceding(excess_within(network, least))
+        minimise_on(network, problem, self.solver)
         return np.clip(unit_mw * share.value, least_mw, most_mw)
 
 
