@@ -55,7 +55,8 @@ def branch_rows(
             "q_to_mvar": at_end.imag.ravel(),
             "loss_mw": loss_mw.ravel(),
             "loading_percent": loading.ravel(),
-        }
+        },
+        copy=False,
     )
 
 

@@ -46,9 +46,13 @@ class LongTable:
     def head(self) -> pd.DataFrame:
         return self.part(slice(0, 1))
 
+    def shared(self) -> pd.DataFrame:
+        """All rows as one block, which must not be changed either."""
+        return self.part(slice(None))
+
     def whole(self) -> pd.DataFrame:
         """A new copy each time."""
-        return self.part(slice(None)).reset_index(drop=True).copy()
+        return self.shared().reset_index(drop=True).copy()
 
     def wide(self, value: str, by: str) -> pd.DataFrame:
         """Time by the labels in column `by`. Rows with the same time and label are added up."""

@@ -28,7 +28,7 @@ def findings_of(regime: Contents) -> list[Finding]:
     summary = regime.facts
     # The summary's own verdict covers the later stages too.
     own = "unresolved" if summary["unresolved_intervals"] else "violations" if summary["violation_count"] else "safe"
-    found = [Finding("with the schedule", own, summary, regime.violations)]
+    found = [Finding("with the schedule", own, summary, regime.tables.stored["violations"].shared())]
     if "envelope_verdict" in summary:
         inside = summary["envelope_figures"]
         found.append(Finding(ENVELOPES, summary["envelope_verdict"], inside, regime.envelope_violations))

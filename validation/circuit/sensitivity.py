@@ -1,9 +1,11 @@
 """How voltages and flows respond to injections, from the power-flow Jacobian at one operating point."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from validation.circuit.admittances import Circuit
 from validation.circuit.grid import blocks
@@ -29,8 +31,13 @@ class Linearisation:
         rows, values = self._position[:, power.row], np.array([power.data.real, power.data.imag])
         # Transposed, so that one solve gives a quantity's response to every node.
         places = np.array([power.col, power.col])[rows >= 0], rows[rows >= 0]
-        # A feeder's factors are too sparse to gain from SuperLU's dense blocks.
-        self._factors = splu(sparse.csc_array((values[rows >= 0], places), shape=(size, size)), relax=1, panel_size=1)
+        self._transposed = sparse.csc_array((values[rows >= 0], places), shape=(size, size))
+        self._factors = _factorised(self._transposed)
+
+    @cached_property
+    def _forward_factors(self) -> SuperLU:
+        """A dozen solves pay for these, as SuperLU is several times slower with the transpose of its matrix."""
+        return _factorised(self._transposed.T.tocsc())
 
     @property
     def determinant_sign(self) -> int:
@@ -56,7 +63,9 @@ class Linearisation:
     def per_mw(self, change: sparse.csr_array, at: np.ndarray) -> np.ndarray:
         """Quantities by nodes, with a solve for each of whichever are fewer."""
         if change.shape[0] >= len(at) or np.iscomplexobj(change):
-            return np.asarray(change @ self._factors.solve(self._unknowns(self._position[0, at]).toarray().T, "T"))
+            injected = (self._unknowns(self._position[0, at[part]]) for part in blocks(len(at), self._circuit.size))
+            parts = [change @ self._forward_factors.solve(each.toarray().T) for each in injected]
+            return np.hstack([np.zeros((change.shape[0], 0)), *parts])
         parts = [change[rows] for rows in blocks(change.shape[0], self._circuit.size)]
         return np.vstack([self._response(part.toarray(), at)[:, 0] for part in parts])
 
@@ -88,6 +97,11 @@ class Linearisation:
         if not gradient.size:
             return np.zeros((len(gradient), *position.shape))
         return np.where(position >= 0, self._factors.solve(gradient.T).T.take(position, axis=1), 0)
+
+
+def _factorised(matrix: sparse.csc_array) -> SuperLU:
+    """A feeder's factors are too sparse to gain from SuperLU's dense blocks."""
+    return splu(matrix, relax=1, panel_size=1)
 
 
 def _swaps(permutation: np.ndarray) -> int:

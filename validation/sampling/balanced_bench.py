@@ -30,6 +30,8 @@ SMALL_CIRCUIT = 1000
 
 
 class BalancedBench:
+    has_exact_tangents = True
+
     def __init__(self, limits: Limits, participants: np.ndarray, buses: np.ndarray) -> None:
         self._limits, self._grid, self._participants, self._buses = limits, limits.grid, participants, buses
         self.table, self.size = limits.table, limits.grid.circuit.size

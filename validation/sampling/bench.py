@@ -32,6 +32,10 @@ class Bench(Protocol):
     def shares_cores(self) -> bool:
         """Whether several threads may use it at once, and gain by that."""
 
+    @property
+    def has_exact_tangents(self) -> bool:
+        """Whether they are those of the engine that judges the points."""
+
     def conditions_at(self, times: pd.DatetimeIndex) -> Conditions: ...
 
     def before_taps(self, series: Points) -> Points:

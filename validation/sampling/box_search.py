@@ -65,7 +65,8 @@ class BoxSearch:
         starts = self._record_mw["overvoltage_severity"]
         peaks = Meter(len(near), "voltage peaks climbed").counting(near.tolist())
         self.try_points((k, Peaks(self._bench, self._boxes, k).find(starts[k].copy())) for k in peaks)
-        self._climb("overvoltage_severity", near)
+        if not self._bench.has_exact_tangents:
+            self._climb("overvoltage_severity", near)
         self._climb("added_severity", intervals)
 
     def prove(self, meter: Meter) -> list[Proof]:

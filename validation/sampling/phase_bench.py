@@ -41,7 +41,7 @@ class PhaseBench:
     def __init__(self, limits: PhaseLimits) -> None:
         self._limits, self._engine, self.flow = limits, limits.engine, ReducedFlow(limits)
         self.table, self.size = limits.table, len(limits.engine.terminals) // 30
-        self.shares_cores = False
+        self.shares_cores = self.has_exact_tangents = False
         gauged = limits.table[: limits.gauged]
         self._kinds = list(gauged.groupby("kind", sort=False).indices.values())
         self._towards = (gauged.direction / gauged.span).to_numpy(float)

@@ -72,7 +72,7 @@ def violations(view: View) -> list[Block]:
 def _broken_limits(view: View, regime: Contents) -> list[Block]:
     blocks: list[Block] = []
     for name, where in (("violations", "with the schedule"), ("envelope_violations", "inside the envelopes")):
-        if name in regime.tables and len(found := regime.tables[name]):
+        if name in regime.tables and len(found := regime.tables.stored[name].shared()):
             worst = added_first(found)
             blocks.append(
                 Text(f"{count(len(worst.groupby(limit_columns(worst))), 'limit')} broken {where}, each at its worst:")
