@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -22,8 +21,6 @@ from validation.circuit.tables import named
 
 # Long series are worked through in blocks of about this many values, which bounds memory and suits the cache.
 BLOCK_CELLS = 200_000
-# Each regime's schedule and envelopes are judged on the same feeder.
-_converted: WeakKeyDictionary[Feeder, tuple[Any, ...]] = WeakKeyDictionary()
 
 
 def blocks(count: int, width: int, most: int = BLOCK_CELLS) -> Iterator[slice]:
@@ -71,11 +68,9 @@ class Grid:
 
     @classmethod
     def from_feeder(cls, feeder: Feeder) -> "Grid":
-        if feeder not in _converted:
-            require_replayable(feeder)
-            found = convert(feeder.net, feeder.name)
-            _converted[feeder] = found.circuit, found.node_of_bus, found.node_kv, found.branches, read_own_power(feeder)
-        return cls(feeder, *_converted[feeder])
+        require_replayable(feeder)
+        found = convert(feeder.net, feeder.name)
+        return cls(feeder, found.circuit, found.node_of_bus, found.node_kv, found.branches, read_own_power(feeder))
 
     @property
     def buses(self) -> pd.Index:
