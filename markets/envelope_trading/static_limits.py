@@ -14,11 +14,10 @@ from markets.envelope_trading.terms import Terms
 from markets.envelope_trading.trading import PoolProblem
 from markets.market import Method
 from netsim.allocation.allocate import granting_floors
-from netsim.allocation.levels import box_overshoot, granting, largest_level
+from netsim.allocation.levels import admitting, box_overshoot, granting, largest_level
 from netsim.errors import ConvergenceError, InfeasibleError
 from netsim.models import Box, Network, Problem, minimise_on
 from netsim.models.network import ACCURACY
-from netsim.models.stress import excess_within
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,9 +98,7 @@ class StaticLimits:
             steady=True,
         )
         # Scarce import limits lie right on a limit of the feeder, and no choice of export can draw them back.
-        network, least = self._network, self._box(0.0)
-        if box_overshoot(network, least)[0].any():
-            network = network.conceding(excess_within(network, least))
+        network = admitting(self._network, self._box(0.0))
         return minimise_on(network, problem, self.method.solver, self.method.progress).box.high_mw[0]
 
     def _made_safe(self, export_mw: np.ndarray) -> np.ndarray:

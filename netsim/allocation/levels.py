@@ -33,6 +33,12 @@ def granting(network: Network, import_mw: np.ndarray | float = 0.0, export_mw: n
     return network.conceding(excess_within(network, Box.of_limits(least_mw, np.broadcast_to(export_mw, network.shape))))
 
 
+def admitting(network: Network, box: Box, most: float = np.inf) -> Network:
+    """Conceding what this box needs, if it is past a limit by no more than `most`."""
+    is_past = 0 < box_overshoot(network, box)[0].max() <= most
+    return network.conceding(excess_within(network, box)) if is_past else network
+
+
 def require_safe(network: Network, box: Box, what: str) -> None:
     require_own_load_within_limits(network)
     overshoot, stress = box_overshoot(network, box)

@@ -8,10 +8,9 @@ import cvxpy as cp
 import numpy as np
 
 from netsim.allocation.connections import LimitBounds
-from netsim.allocation.levels import box_overshoot, largest_level
+from netsim.allocation.levels import admitting, largest_level
 from netsim.models import Box, Network, Problem, minimise_on
 from netsim.models.network import ACCURACY
-from netsim.models.stress import excess_within
 from netsim.solvers import Solver
 
 # What one stage leaves unused, so that the next does not start on the very edge of the limits.
@@ -56,10 +55,8 @@ class Room:
         bounded = [share >= least_mw / unit_mw, share <= most_mw / unit_mw]
         start = self.box(start_mw)
         problem = Problem(-cp.sum(utility(share)), bounded, unit_mw, 1 / unit_mw, high, low, start=start)
-        network, least = self.network, self.box(least_mw)
         # Where the feeder leaves only a sliver, the stage before can end a rounding past a limit, for good.
-        if network.carries_on and 0 < box_overshoot(network, least)[0].max() <= ACCURACY:
-            network = network.conceding(excess_within(network, least))
+        network = admitting(self.network, self.box(least_mw), ACCURACY) if self.network.carries_on else self.network
         minimise_on(network, problem, self.solver)
         return np.clip(unit_mw * share.value, least_mw, most_mw)
 
