@@ -44,4 +44,5 @@ def gravest(findings: Sequence[Finding]) -> Finding:
         worst = severity(finding.violations).max() if len(finding.violations) else 0.0
         return VERDICTS.index(finding.verdict), worst * (CLEARLY_GRAVER if finding is findings[0] else 1)
 
-    return max(findings, key=rank)
+    # Ranking reads every violation, and a year may have a million.
+    return max(findings, key=rank) if len(findings) > 1 else findings[0]

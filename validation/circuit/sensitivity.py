@@ -32,11 +32,14 @@ class Linearisation:
         # Transposed, so that one solve gives a quantity's response to every node.
         places = np.array([power.col, power.col])[rows >= 0], rows[rows >= 0]
         self._transposed = sparse.csc_array((values[rows >= 0], places), shape=(size, size))
-        self._factors = _factorised(self._transposed)
+
+    @cached_property
+    def _factors(self) -> SuperLU:
+        return _factorised(self._transposed)
 
     @cached_property
     def _forward_factors(self) -> SuperLU:
-        """A dozen solves pay for these, as SuperLU is several times slower with the transpose of its matrix."""
+        """SuperLU is several times slower with the transpose of its matrix."""
         return _factorised(self._transposed.T.tocsc())
 
     @property
@@ -78,7 +81,7 @@ class Linearisation:
 
     def _unknowns(self, positions: np.ndarray) -> sparse.csr_array:
         """A row for each position, with a one there unless it is negative."""
-        found, shape = positions >= 0, (len(positions), self._factors.shape[0])
+        found, shape = positions >= 0, (len(positions), self._transposed.shape[0])
         return sparse.csr_array((np.ones(found.sum()), positions[found], np.r_[0, found.cumsum()]), shape)
 
     def _power_change(self, nodes: np.ndarray, admittance: sparse.csr_array) -> sparse.coo_array:

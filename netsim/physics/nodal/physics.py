@@ -69,7 +69,7 @@ class NodalPhysics(BalancedPhysics):
     @cached_property
     def groups(self) -> np.ndarray:
         """Ratings that carry the same shares of all that moves, and other limits at nodes whose voltages move alike."""
-        limits, (voltage, shares) = self.limits, self._response(np.r_[self.site_nodes, self.circuit.held])
+        limits, (voltage, shares) = self.limits, self._per_ampere
         of_node, of_end = (_labels(each) for each in (voltage.T / (abs(voltage).max(initial=0) or 1), shares))
         carrying = ~limits.on_voltage & shares[limits.branch].any(axis=1)
         return np.where(carrying, len(of_node) + of_end[limits.branch], of_node[limits.node])
@@ -106,19 +106,21 @@ class NodalPhysics(BalancedPhysics):
         return cast(NodalFlow, idle.nominal).response(0, self.site_nodes)[0].T
 
     def distance_ohm(self) -> np.ndarray:
-        shared = self._response(self.site_nodes)[0][:, self.site_nodes]
+        shared = self._per_ampere[0][: len(self.site_nodes), self.site_nodes]
         own = shared.diagonal()
         return abs(own[:, None] + own - 2 * shared) * self.nominal_kv[self.site_nodes].max() ** 2
 
-    @cached_property
+    @property
     def _shares(self) -> np.ndarray:
-        return self._response(self.site_nodes)[1]
+        return self._per_ampere[1][:, : len(self.site_nodes)]
 
-    def _response(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """To a current injected at each of `nodes`, on the impedances without their ratios.
+    @cached_property
+    def _per_ampere(self) -> tuple[np.ndarray, np.ndarray]:
+        """For a current at each site and then at each held node, on the impedances without their ratios.
 
         A row for each with the voltages, and a column for each with the share that passes each end towards the grid.
         """
+        nodes = np.r_[self.site_nodes, self.circuit.held]
         branches, free = self.circuit.branches.copy(), self.circuit.free
         branches[3] = 1
         matrices, voltage = Admittances(self.circuit, branches), np.equal.outer(nodes, np.arange(len(self.area))) + 0j
