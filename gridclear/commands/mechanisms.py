@@ -13,7 +13,7 @@ from cases.keys import spell_key
 from cases.mechanisms import LEFT_OUT, as_mechanism
 from gridclear.commands.options import Changes
 from gridclear.contents.figure_labels import number
-from gridclear.contents.summary import Summary, overall_verdict, worst_verdict
+from gridclear.contents.summary import Summary, bare_headline, overall_verdict, with_headline, worst_verdict
 from gridclear.judging.judge import Judge
 from gridclear.results.amending import amended
 from gridclear.results.result import Result
@@ -34,7 +34,7 @@ def left_out_caveat(notes: Iterable[str]) -> str:
 
 def with_left_out(result: Result) -> Result:
     caveat = left_out_caveat(result.facts["notes"])
-    return amended(result, {"headline": result.facts["headline"] + caveat}) if caveat else result
+    return amended(result, with_headline(result.facts, bare_headline(result.facts) + caveat)) if caveat else result
 
 
 def cases_under(case: Case, mechanisms: Any, changes: Changes) -> dict[str, Case]:
@@ -82,13 +82,13 @@ def side_by_side(
         settings["changes"] = ", ".join(f"{key} = {value!s:.60}" for key, value in changes.items())
     summary = {
         "verdict": worst_verdict([facts["verdict"], *(["unresolved"] if failures else [])]),
-        "headline": _headline(compared, list(failures)),
         "notes": [*(f"No outcome {error}" for error in failures.values()), *facts["notes"]],
         "mechanisms": names,
         "settings": settings,
     }
     tables = {"comparison": _table(compared.comparison, gains, failures), "gains": gains}
-    return amended(compared, cast(Summary, summary), tables)
+    said = _headline(compared, list(failures))
+    return amended(compared, with_headline(facts | cast(Summary, summary), said), tables)
 
 
 def _named(given: Any) -> dict[str, Any]:
@@ -153,7 +153,7 @@ def _table(figures: pd.DataFrame, gains: pd.DataFrame, failures: Mapping[str, Gr
 
 
 def _headline(compared: Result, failed: list[str]) -> str:
-    headline = compared.facts["headline"]
+    headline = bare_headline(compared.facts)
     costs = {name: each.facts["participants_cost"] for name, each in compared.regimes.items()}
     if len(costs) > 1:
         if compared.verdict == "safe":

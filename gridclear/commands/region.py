@@ -10,8 +10,8 @@ from cases.tables.stamps import parse_stamps
 from gridclear.commands.options import CaseSource, Changes, prepare, require_choice, saver
 from gridclear.contents.figure_labels import count
 from gridclear.contents.region_files import DOCUMENTS
-from gridclear.contents.summary import json_text, worst_verdict
-from gridclear.contents.violations import phase_caveat
+from gridclear.contents.summary import json_text, with_headline, worst_verdict
+from gridclear.judging.headlines import phases_not_judged
 from gridclear.judging.judge import Judge, Progress, silent
 from gridclear.judging.region_summary import region_figures, region_headline, region_notes, region_tables
 from gridclear.results.destination import Folder
@@ -107,7 +107,8 @@ def _judged(judge: Judge, network: Network, regions: Regions) -> Result:
     summary = replayed.facts | {"verdict": statuses[first], "region_verdicts": statuses}
     if judge.phases.obstacles:
         summary["balanced_only"] = ["the region"]
-    summary["headline"] = region_headline(summary, survey.region, verdict) + phase_caveat(summary)
+        summary["not_judged"] = [*started.left_out, phases_not_judged(["the region"])]
+    summary = with_headline(summary, region_headline(summary, survey.region, verdict))
     documents = {}
     for name, each in regions.surveys.items():
         opening = {"scheme": name, "verdict": statuses[name]}

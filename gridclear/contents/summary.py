@@ -44,6 +44,7 @@ class Summary(TypedDict, total=False):
     headline: str
     refuted: list[str]
     notes: list[str]
+    not_judged: list[str]
     settings: Settings
     # Of the replay.
     violation_count: int
@@ -105,6 +106,21 @@ def further_verdicts(summary: Summary) -> dict[str, str]:
 def overall_verdict(summary: Summary) -> str:
     """Never read from the summary's own key, which is out of date once a further verdict has been added."""
     return worst_verdict([summary["verdict"], *further_verdicts(summary).values()])
+
+
+def with_headline(summary: Summary, verdict: str) -> Summary:
+    """Every headline is set here, so that none can fail to end with what was not judged."""
+    left_out = list(dict.fromkeys(summary.get("not_judged", ())))
+    return summary | {"headline": verdict + _caveat(left_out), "not_judged": left_out}
+
+
+def bare_headline(summary: Summary) -> str:
+    """The headline without what was not judged, for a command that has more to say."""
+    return summary["headline"].removesuffix(_caveat(summary.get("not_judged", [])))
+
+
+def _caveat(left_out: list[str]) -> str:
+    return f" Not judged: {'; '.join(left_out)}." if left_out else ""
 
 
 def with_overall_verdict(summary: Summary) -> dict[str, Any]:

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from gridclear.contents.figure_labels import number
-from gridclear.contents.summary import Summary
 from netsim.microgrid_connections import SIDES
 from netsim.phases import ALL_PHASES, NEUTRAL
 from netsim.timeline import format_time
@@ -58,10 +57,3 @@ def describe(violation: pd.Series) -> str:
         return f"{value} not delivered by {place(violation)} at {time}"
     time += " before the taps react" if violation.get("before_taps") else ""
     return f"{violation.kind} of {place(violation)} at {time}, {value} against a limit of {violation.limit:g}"
-
-
-def phase_caveat(summary: Summary) -> str:
-    """For the end of a headline, where a balanced power flow judged an unbalanced feeder."""
-    if not (parts := summary.get("balanced_only")):
-        return ""
-    return f" Not judged: the phases of {' and '.join(parts)}; the feeder is unbalanced, and a phase may be worse off."

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from gridclear.contents.summary import Summary, overall_verdict, worst_verdict
+from gridclear.contents.summary import Summary, bare_headline, overall_verdict, with_headline, worst_verdict
 from markets.outcome import Outcome
 from netsim.feeder import Feeder
 from netsim.schedule import Schedule
@@ -30,7 +30,8 @@ def judge_chances(
 
 
 def with_chances(summary: Summary, verdict: ChanceVerdict, feeder: Feeder) -> Summary:
-    before, headline, figures = overall_verdict(summary), summary["headline"], verdict.figures
+    before, headline, figures = overall_verdict(summary), bare_headline(summary), verdict.figures
+    not_judged = summary["not_judged"]
     if worst_verdict([before, verdict.status]) != before:
         headline = f"{verdict.status.capitalize()}: under forecast errors, {_failure(verdict)}."
     elif before == "safe":
@@ -38,16 +39,17 @@ def with_chances(summary: Summary, verdict: ChanceVerdict, feeder: Feeder) -> Su
             f" Under forecast errors, no limit breaks in more than {figures['worst_rate_percent']:.1f} % of samples, "
             f"against a promise of {figures['promised_rate_percent']:g} %."
         )
-        if feeder.profiles.terms.element.isin(["sgen", "gen"]).any():
-            headline += " Not judged: errors in the profiles of the feeder's own generators."
-    return summary | {
+    if feeder.profiles.terms.element.isin(["sgen", "gen"]).any():
+        not_judged = [*not_judged, "errors in the profiles of the feeder's own generators"]
+    summary = summary | {
         "worst_rate_percent": figures["worst_rate_percent"],
         "promised_rate_percent": figures["promised_rate_percent"],
         "chance_verdict": verdict.status,
         "chance_figures": {key: value for key, value in figures.items() if key not in LEADING_FIGURES},
-        "headline": headline,
+        "not_judged": not_judged,
         "notes": list(dict.fromkeys([*summary["notes"], *verdict.notes])),
     }
+    return with_headline(summary, headline)
 
 
 def _failure(verdict: ChanceVerdict) -> str:

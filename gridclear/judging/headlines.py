@@ -8,13 +8,13 @@ import pandas as pd
 
 from gridclear.contents.figure_labels import count, denoised, number
 from gridclear.contents.noise import FLOORS, MONEY
-from gridclear.contents.summary import Summary, overall_verdict, worst_verdict
-from gridclear.contents.violations import UNSCHEDULED, describe, phase_caveat, worst_by_limit
+from gridclear.contents.summary import Summary, bare_headline, overall_verdict, worst_verdict
+from gridclear.contents.violations import UNSCHEDULED, describe, worst_by_limit
 from gridclear.judging.proofs import inside_envelopes, weakest_proof
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import SIDES
 from validation.limits.connections import NOT_IN_ENVELOPES
-from validation.verdict import EnvelopeVerdict, Verdict
+from validation.verdict import EnvelopeVerdict
 
 # What a headline says the participants pay. `cost` may hold the feeder's own load and losses too.
 BILLS: Final = "participants_cost"
@@ -31,14 +31,11 @@ CLAIMS = {
 }
 
 
-def headline(
-    summary: Summary, replayed: Verdict, inside: EnvelopeVerdict | None, left_out: tuple[str, ...] = ()
-) -> str:
-    """The verdict on a schedule and its envelopes, in a sentence, and anything that was not judged."""
+def headline(summary: Summary, violations: pd.DataFrame, inside: EnvelopeVerdict | None) -> str:
+    """The verdict on a schedule and its envelopes, in a sentence."""
     feeder, intervals = _feeder(summary), count(summary["settings"]["intervals"], "interval")
     verdict, sampled = overall_verdict(summary), summary.get("envelope_figures", {})
     no_answer = f"the power flow on {feeder} has no trustworthy answer"
-    violations, unjudged = replayed.violations, ", ".join(replayed.unjudged)
     if summary["unresolved_intervals"]:
         if summary.get("hunting_intervals") == summary["unresolved_intervals"]:
             no_answer = f"a tap controller of {feeder} hunts"
@@ -61,10 +58,6 @@ def headline(
         text += inside_envelopes(summary)
         text += " (grid connections aside)" if inside and NOT_IN_ENVELOPES in inside.notes else ""
         text += _answer({summary["regime"]: summary})
-    if unjudged:
-        text += f". Not judged: {unjudged}, whose terminals cannot be told from other power in the schedule"
-    if left_out:
-        text += f". Not judged: {' and '.join(left_out)}"
     return f"{verdict.capitalize()}: {text}."
 
 
@@ -74,9 +67,9 @@ def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> 
     name = next(name for name in judged if overall_verdict(summaries[name]) == verdict)
     summary = summaries[name]
     if verdict != "safe":
-        return f"{verdict.capitalize()}: under {name}, {summary['headline'].partition(': ')[2]}"
+        return f"{verdict.capitalize()}: under {name}, {bare_headline(summary).partition(': ')[2]}"
     proofs = [summaries[each]["envelope_proof"] for each in judged if "envelope_proof" in summaries[each]]
-    caveat = (PROOF_SENTENCES[weakest_proof(proofs)] if proofs else "") + phase_caveat(summary)
+    caveat = PROOF_SENTENCES[weakest_proof(proofs)] if proofs else ""
     if len(judged) > 1:
         return f"Safe: under each of the {len(judged)} compared, {_stays_within(summary)}{_answer(summaries)}.{caveat}"
     costed = [other for other, each in summaries.items() if each.get(BILLS) is not None]
@@ -86,6 +79,11 @@ def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> 
     gaps = " and ".join(_against(summary[BILLS], group[0], summaries[group[0]]) for group in groups if group)
     answer = f"{_answer({name: summary})}{gaps and f', which is {gaps}'}"
     return f"Safe: under {name}, {_stays_within(summary)}{answer}.{caveat}"
+
+
+def phases_not_judged(parts: list[str]) -> str:
+    """Where a balanced power flow judged these parts of a result on an unbalanced feeder."""
+    return f"the phases of {' and '.join(parts)}, though the feeder is unbalanced and a phase may be worse off"
 
 
 def notes_on_replay(summary: Summary, feeder: Feeder, violations: pd.DataFrame) -> Iterator[str]:

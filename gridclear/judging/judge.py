@@ -11,10 +11,16 @@ import pandas as pd
 from cases.feeders.result_network import result_network_json
 from gridclear.contents.figure_labels import count, envelope_extremes, numbers_of
 from gridclear.contents.long_table import LongTable
-from gridclear.contents.summary import OVERALL, Summary, further_verdicts, opening, worst_verdict
-from gridclear.contents.violations import PARTLY_IN_BALANCE, limit_columns, phase_caveat
+from gridclear.contents.summary import OVERALL, Summary, further_verdicts, opening, with_headline, worst_verdict
+from gridclear.contents.violations import PARTLY_IN_BALANCE, limit_columns
 from gridclear.judging.forecast_errors import judge_chances, with_chances
-from gridclear.judging.headlines import comparison_headline, headline, notes_on_replay, refuted_claims
+from gridclear.judging.headlines import (
+    comparison_headline,
+    headline,
+    notes_on_replay,
+    phases_not_judged,
+    refuted_claims,
+)
 from gridclear.judging.proofs import proof_tables, refutation, weakest_proof
 from gridclear.judging.proved_only import with_proved_envelopes
 from gridclear.judging.stages import with_stage
@@ -110,16 +116,19 @@ class Judge:
             notes += sampled.notes
         uncertainty = outcome.exposure.uncertainty if outcome.exposure else self.uncertainty if sampled else None
         in_balance = {"the schedule": True, "the envelopes": sampled, "forecast errors": uncertainty}
+        not_judged = [*self.left_out, *verdict.not_judged]
         if self.phases.obstacles and (parts := [part for part, judged in in_balance.items() if judged]):
             summary["balanced_only"] = parts
             notes.append(f"{PARTLY_IN_BALANCE}: {' and '.join(parts)}.")
-        said = headline(summary, verdict, sampled, self.left_out)
+            not_judged.append(phases_not_judged(parts))
+        said = headline(summary, verdict.violations, sampled)
         said += refutation(envelopes, sampled, said) if envelopes and sampled else ""
         summary |= {
-            "headline": said + phase_caveat(summary),
             "refuted": list(refuted.values()),
             "notes": list(dict.fromkeys([*refuted.values(), *notes])),
+            "not_judged": not_judged,
         }
+        summary = with_headline(summary, said)
         tables |= {name: LongTable.of(table) for name, table in outcome.tables.items() if name not in tables}
         if uncertainty is not None:
             self.progress(f"Replaying {outcome.regime}: forecast errors")
@@ -175,12 +184,13 @@ class Judge:
             "verdict": worst_verdict(result.verdict for result in judged),
             "judged": names,
             "worsened_violations": sum(summaries[name]["worsened_violations"] for name in names),
-            "headline": comparison_headline(summaries, names),
+            "not_judged": [each for name in names for each in summaries[name]["not_judged"]],
             "refuted": _merged({name: each["refuted"] for name, each in summaries.items()}),
             "notes": _merged({name: each["notes"] for name, each in summaries.items()}),
             "settings": summaries[names[0]]["settings"],
             "regimes": summaries,
         }
+        summary = with_headline(summary, comparison_headline(summaries, names))
         if proofs := [summaries[name]["envelope_proof"] for name in names if "envelope_proof" in summaries[name]]:
             summary["envelope_proof"] = weakest_proof(proofs)
         if partly:
@@ -199,7 +209,11 @@ class Judge:
     @property
     def left_out(self) -> tuple[str, ...]:
         idle = len(idle_controllers(self.feeder.net))
-        return (*self.unjudged, *([f"what {count(idle, 'controller')} would do"] if idle else []))
+        return (
+            *self.unjudged,
+            *self.feeder.not_judged,
+            *([f"what {count(idle, 'controller')} would do"] if idle else []),
+        )
 
     @cached_property
     def _in_phases(self) -> "Judge":

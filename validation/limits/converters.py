@@ -21,6 +21,7 @@ CONVERTER_KINDS = ("converter overload", "reactive overload", "power imbalance")
 BALANCE_TOLERANCE, NEGLIGIBLE = 1e-4, 1e-6
 # A rating above this may stand for no limit, and must not excuse more.
 MOST_SCALE_MVA = 100.0
+HIDDEN = "whose terminals cannot be told from other power in the schedule"
 
 
 class Injections(Protocol):
@@ -81,7 +82,7 @@ class ConverterLimits:
             status="unresolved" if self.unjudged and verdict.status == "safe" else verdict.status,
             figures=verdict.figures | self._figures(points, step_hours),
             notes=(*verdict.notes, *self._notes()),
-            unjudged=self.unjudged,
+            not_judged=(*verdict.not_judged, *(f"{name}, {HIDDEN}" for name in self.unjudged)),
         )
 
     def _figures(self, points: Injections, step_hours: float) -> dict[str, float | None]:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from gridclear.commands.repair.search import Search
 from gridclear.contents.figure_labels import count, number
+from gridclear.contents.summary import bare_headline
 from gridclear.results.result import Result
 from netsim.schedule import long_table
 
@@ -49,7 +50,7 @@ def notes_on_search(search: Search) -> tuple[str, ...]:
 
 
 def repair_headline(judged: Result, figures: Mapping[str, Any]) -> str:
-    headline = judged.facts["headline"]
+    headline = bare_headline(judged.facts)
     if figures["cut_intervals"]:
         reactive = f" and {number(figures['cut_mvarh'])} Mvarh" if "cut_mvarh" in figures else ""
         headline += (

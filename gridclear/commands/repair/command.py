@@ -13,6 +13,7 @@ from gridclear.commands.options import require_choice, saver
 from gridclear.commands.repair.changes import change_figures, change_table, notes_on_search, repair_headline
 from gridclear.commands.repair.search import Search
 from gridclear.contents.long_table import LongTable
+from gridclear.contents.summary import with_headline
 from gridclear.judging.judge import Judge, Progress, silent
 from gridclear.results.destination import Folder
 from gridclear.results.result import Result
@@ -86,5 +87,5 @@ def repair(
     # The schedule holds the user's sites alone, so that it can go back to their own feeder as it is.
     tables = judged.tables.stored | {"schedule": LongTable.from_wide(p_mw=mended.p_mw, q_mvar=mended.q_mvar)}
     network = with_own_power(judged.documents.stored["network"], loaded, mended.p_mw.index, bool(judge.phases.engine))
-    summary = judged.facts | {"command": "repair", "headline": repair_headline(judged, figures)}
+    summary = with_headline(judged.facts | {"command": "repair"}, repair_headline(judged, figures))
     return saved(Result(summary, tables, {"network": network}, {}))

@@ -14,7 +14,7 @@ from gridclear.commands.simulate.journal import Journal
 from gridclear.commands.sweep.fingerprint import fingerprint
 from gridclear.commands.sweep.tally import Tally
 from gridclear.contents.figure_labels import denoised, number
-from gridclear.contents.summary import versions
+from gridclear.contents.summary import bare_headline, versions, with_headline
 from gridclear.judging.judge import Progress, silent
 from gridclear.results.amending import amended
 from gridclear.results.destination import Folder
@@ -95,7 +95,7 @@ def simulate(
         unjudged=("the room in the envelopes that was not used",) * ("envelopes" in outcome.tables),
     )
     result = judge.result(outcome.with_reactive(real.network.reactive_mvar))
-    result = amended(result, {"headline": result.facts["headline"] + _against_foresight(outcome)})
+    result = amended(result, with_headline(result.facts, bare_headline(result.facts) + _against_foresight(outcome)))
     saved(result := with_left_out(result))
     if journal:
         journal.close()

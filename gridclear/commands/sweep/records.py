@@ -13,10 +13,10 @@ from gridclear.shadowing import claim_packages
 if TYPE_CHECKING:
     from gridclear.results.result import Result
 
-# Plain JSON: `rows`, one for each regime with the network-aware one last, and `notes`.
+# Plain JSON: `rows`, one for each regime with the network-aware one last, `notes` and `not_judged`.
 Record = dict[str, Any]
-# Raised when rows gain a figure that is summed, so that a resumed sweep does not add up runs that lack it.
-RECORD_FORMAT = 2
+# Raised when records gain something that is summed up, so that a resumed sweep does not count runs that lack it.
+RECORD_FORMAT = 3
 INFEASIBLE, UNRESOLVED, FAILED = "infeasible", "unresolved", "failed"
 
 
@@ -49,7 +49,7 @@ def perform(packed: bytes, expected_versions: Mapping[str, str]) -> Record:
             raise KeyboardInterrupt from error
         return without_result(FAILED, f"gridclear failed unexpectedly ({type(error).__name__}: {error})")
     rows = [_row(regime) for regime in list(result.regimes.values()) or [result]]
-    return dict(plain({"rows": rows, "notes": result.facts["notes"]}))
+    return dict(plain({"rows": rows, "notes": result.facts["notes"], "not_judged": result.facts["not_judged"]}))
 
 
 def without_result(verdict: str, cause: str) -> Record:

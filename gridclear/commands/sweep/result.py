@@ -13,9 +13,8 @@ from gridclear.commands.sweep.records import UNRESOLVED, Record
 from gridclear.commands.sweep.tables import BY_SEVERITY, runs_table, safe_scales_table, totals_table
 from gridclear.contents.figure_labels import count
 from gridclear.contents.long_table import LongTable
-from gridclear.contents.summary import Settings, Summary, opening, worst_verdict
+from gridclear.contents.summary import Settings, Summary, opening, with_headline, worst_verdict
 from gridclear.contents.sweep_tables import JUDGED, SCALE, describe
-from gridclear.contents.violations import PARTLY_IN_BALANCE, phase_caveat
 from gridclear.results.result import Result
 
 MOST_NOTES = 30
@@ -35,7 +34,7 @@ def sweep_result(plan: Plan, records: Mapping[str, Record], options: Mapping[str
         **opening("sweep", plan.name),
         "verdict": verdict,
         "judged": regimes,
-        "headline": _headline(verdict, verdicts, regimes, runs),
+        "not_judged": [each for run in plan.runs for each in records[run.fingerprint].get("not_judged", ())],
         "refuted": [],
         "notes": [*plan.notes, *_notes_of_runs(plan, records)],
         "runs": len(judged),
@@ -44,9 +43,8 @@ def sweep_result(plan: Plan, records: Mapping[str, Record], options: Mapping[str
         "parameters": plan.parameters,
         "settings": cast(Settings, {**options, **({"changes": describe(plan.fixed)} if plan.fixed else {})}),
     }
-    if any(PARTLY_IN_BALANCE in note for note in summary["notes"]):
-        summary["headline"] += phase_caveat({"balanced_only": ["some runs"]})
-    summary["headline"] += left_out_caveat(summary["notes"])
+    said = _headline(verdict, verdicts, regimes, runs) + left_out_caveat(summary["notes"])
+    summary = with_headline(summary, said)
     in_order = {run.fingerprint: records[run.fingerprint] for run in plan.runs}
     stored = {name: LongTable.of(table) for name, table in tables.items()}
     return Result(summary, stored, {DOCUMENT: sealed(in_order)}, {})
