@@ -19,10 +19,10 @@ import gridclear
 from benchmarks.figures import Figure, peak_gb, show
 from cases.feeders import load_feeder
 from cases.profiles.alignment import dated
+from netsim.opendss.own_power import TOLERANCE_PU
 from netsim.opendss.process import stop_child
 from validation.phases.engine import PhasePoints
 from validation.phases.opendss.engine import OpenDssEngine
-from validation.phases.opendss.session import TOLERANCE_PU
 
 OUTSIDE = os.environ.get("GRIDCLEAR_OUTSIDE_DATA") or Path(__file__).parents[2] / "shared" / "data" / "outside"
 EUROPEAN = Path(OUTSIDE, "opendss", "european_lv", "Master.dss")

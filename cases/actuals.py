@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cases.case import Case, feeder_of, keys_of
+from cases.own_sites import explicit_profiles
 from cases.profiles.table import HEADER, profiles_of_table
 from cases.series import UNUSABLE, column_unit, find_column, read_series
 from cases.tables import TableSource
@@ -122,7 +123,7 @@ def _profiles_with(feeder: Feeder, stored: Any, period: Series, actual: Series, 
     """`stored` is the network as its source gave it, before profiles of scaling were multiplied in."""
     given, times = actual.frame.iloc[_rows_at(actual, period)], period.frame.index
     frame = pd.DataFrame({header: find_column(given, header) for header in headers}).set_axis(times)
-    columns = _columns(feeder.profiles, times) | _columns(
+    columns = _columns(explicit_profiles(feeder), times) | _columns(
         profiles_of_table(feeder.net, Series(frame, actual.source))[0], times
     )
     for element in set(feeder.profiles.terms.element) & {"load", "sgen", "storage"}:

@@ -18,6 +18,7 @@ from cases.keys import Kept
 from cases.magnitudes import TOO_LARGE, most_power_mw, most_total_mw
 from cases.profiles.alignment import align, dated, series_of
 from cases.profiles.choice import as_word, with_controllers, with_profiles
+from cases.profiles.sources import source_change
 from cases.settings import FeederKeys
 from cases.tables import read_table
 from cases.varying import OVERSIZED_FACTOR
@@ -59,7 +60,8 @@ def read_feeder(keys: FeederKeys, inputs: Inputs, reusable: Feeder | None) -> Fe
         return None
     inputs.kept["feeder.source"] = KeptFeeder(original)
     net = reusable.net if reusable else _with_voltages(original, keys, inputs)
-    notes = reusable.notes if reusable else original.notes + _rate(net, keys.ratings, inputs)
+    moved = () if keys.slack_vm_pu is None else source_change(original.net, keys.slack_vm_pu, keys.slack_vm_pu)
+    notes = reusable.notes if reusable else (*original.notes, *moved, *_rate(net, keys.ratings, inputs))
     tolerances = {"voltage_pu": keys.voltage_tolerance_pu, "loading_percent": keys.loading_tolerance_percent}
     tolerance = replace(original.tolerance, **{name: value for name, value in tolerances.items() if value is not None})
     inputs.network = replace(original, net=net, tolerance=tolerance, notes=notes, before_taps=False)
@@ -72,7 +74,7 @@ def read_feeder(keys: FeederKeys, inputs: Inputs, reusable: Feeder | None) -> Fe
         )
         feeder = with_profiles(feeder, choice, keys.slack_vm_pu is not None, 'feeder.profiles = "own"')
         if feeder.profiles:
-            given = inputs.series.timeline.times if inputs.series.source else None
+            given = inputs.series if inputs.series.source else None
             profiles, undated = dated(feeder.profiles, given, "the series")
             feeder = replace(feeder, profiles=profiles, notes=(*feeder.notes, *undated))
             inputs.default_series(series_of(profiles))

@@ -190,7 +190,9 @@ def _of_feeder(
         if isinstance(scale, pd.Series):
             own = Series(pd.DataFrame(index=scale.index), "the feeder's load scale")
         return Checked(feeder.name, feeder, schedule, notes, envelopes=envelopes), own
-    profiles, undated = dated(feeder.profiles, None if table is None else schedule.p_mw.index, "the schedule")
+    profiles, undated = dated(
+        feeder.profiles, None if table is None else Series(schedule.p_mw, "the schedule"), "the schedule"
+    )
     return Checked(
         feeder.name, replace(feeder, profiles=profiles), schedule, notes + undated, envelopes=envelopes
     ), series_of(profiles)

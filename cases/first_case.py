@@ -17,10 +17,11 @@ from cases.days import as_date, choose_days, describe_days, split_days
 from cases.feeders import bundled_feeders, load_feeder
 from cases.feeders.simbench_grids import PREFIX, simbench_code
 from cases.magnitudes import power_at
-from cases.own_sites import connections, supplied_rows
+from cases.own_sites import connections, explicit_profiles, supplied_rows
 from cases.profiles.alignment import dated, series_of
 from cases.profiles.bundled import typical_day
 from cases.taken_elements import WIND_TYPES
+from netsim.band import LOW_VOLTAGE_KV
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.opendss.outline import is_opendss
@@ -72,13 +73,15 @@ class _Draft:
         self.files[name] = table.to_csv(index=False, float_format="%.6g", lineterminator="\n").encode()
 
 
-def first_case_files(source: Any, day: Any) -> dict[str, bytes]:
+def first_case_files(source: Any, day: Any, allow_root: str | PathLike[str] | None) -> dict[str, bytes]:
     try:
         date = None if day is None else as_date(day)
     except ValueError as error:
         raise InputError(f"day: {error}") from None
-    feeder, draft = _load(source), _Draft()
+    feeder, draft = _load(source, allow_root), _Draft()
     draft.feeder_keys.append(f"source = {json.dumps(_keep_source(source, feeder, draft))}")
+    if allow_root is not None and is_opendss(feeder.net):
+        draft.feeder_keys.append(f"allow_root = {json.dumps(str(Path(allow_root).expanduser().resolve()))}")
     if isinstance(feeder.stored_profiles, str):
         raise InputError(feeder.stored_profiles)
     plants = supplied_rows(feeder.net, "sgen")
@@ -106,11 +109,11 @@ def first_case_files(source: Any, day: Any) -> dict[str, bytes]:
     }
 
 
-def _load(source: Any) -> Feeder:
+def _load(source: Any, allow_root: str | PathLike[str] | None) -> Feeder:
     is_name = isinstance(source, str) and source.replace("-", "").isalnum() and not os.path.exists(source)  # noqa: PTH110
     if is_name and source.strip().lower() not in bundled_feeders() and not source.lower().startswith("feeder"):
         raise InputError(f"{source}: there is no such bundled case, feeder or file; {suggest_bundled(source)}")
-    return load_feeder(source)
+    return load_feeder(source, allow_root=allow_root)
 
 
 def _keep_source(source: Any, feeder: Feeder, draft: _Draft) -> str:
@@ -140,7 +143,7 @@ def _follow_own_profiles(stored: Profiles, feeder: Feeder, date: datetime.date |
     days = split_days(series_of(profiles), None)
     draft.assumed += ["The feeder's elements follow the profiles stored with it.", *undated]
     if date is None:
-        output = profiles.values @ profiles.injection("sgen", supplied_rows(feeder.net, "sgen")).real.sum(axis=1)
+        output = _generation_mw(replace(feeder, profiles=profiles))
         date = max(days, key=lambda day: output[day.first : day.end].sum()).date
         if len(days) > 1:
             draft.assumed.append(f"The day is {date}, which has the most generation of {describe_days(days)}.")
@@ -149,11 +152,21 @@ def _follow_own_profiles(stored: Profiles, feeder: Feeder, date: datetime.date |
     except InputError as error:
         raise InputError(str(error).replace("days: ", "day: ", 1)) from None
     if day.end - day.first > MOST_INTERVALS:
-        _follow_means(replace(profiles, shapes=profiles.shapes.iloc[day.first : day.end]), draft)
+        of_the_day = replace(profiles, shapes=profiles.shapes.iloc[day.first : day.end])
+        _follow_means(explicit_profiles(replace(feeder, profiles=of_the_day)), draft)
         return date
     draft.feeder_keys.append('profiles = "own"  # or a table with columns such as load.3.p_kw')
     draft.keys.append(f"day = {date}  # leave it out for `gridclear sweep` or `gridclear check` over every day")
     return date
+
+
+def _generation_mw(feeder: Feeder) -> np.ndarray:
+    """In each row of its profiles."""
+    profiles, plants = feeder.profiles, supplied_rows(feeder.net, "sgen")
+    if profiles.clock and len(plants):
+        rows = np.arange(len(profiles.values))
+        return np.asarray(connections(feeder, "sgen", plants, rows).injection.sum().real)
+    return np.asarray(profiles.values @ profiles.injection("sgen", plants).real.sum(axis=1))
 
 
 def _follow_means(profiles: Profiles, draft: _Draft) -> None:
@@ -201,10 +214,9 @@ def _add_plants(feeder: Feeder, date: datetime.date, draft: _Draft) -> None:
         [connections(feeder, table, supplied_rows(net, table), first) for table in ("load", "asymmetric_load")]
     )
     sites = (SOLAR_PER_LOAD * loads.infer_objects().groupby(["bus", "phase"]).size_mw.sum()).reset_index()
-    # A load right at a transformer or a slack stands for other feeders, which have no place for a plant here.
     heads, sized = [*net.ext_grid.bus, *net.trafo.lv_bus], f"{SOLAR_PER_LOAD:g} times the load of its bus"
-    elsewhere = ~sites.bus.isin(heads) | (sites.phase != ALL_PHASES)
-    if (sites := sites[(sites.size_mw > 0) & elsewhere]).empty:
+    lumped = sites.bus.isin(_substation_buses(net)) | (sites.bus.isin(heads) & (sites.phase == ALL_PHASES))
+    if (sites := sites[(sites.size_mw > 0) & ~lumped]).empty:
         buses, sized = supplied_rows(net, "bus"), f"{1000 * SOLAR_KA:g} A"
         kv = buses.vn_kv[~buses.index.isin(heads) | buses.index.isin(heads).all()]
         sites = pd.DataFrame({"bus": kv.index, "phase": ALL_PHASES, "size_mw": power_at(kv.to_numpy(), SOLAR_KA)})
@@ -219,6 +231,15 @@ def _add_plants(feeder: Feeder, date: datetime.date, draft: _Draft) -> None:
     draft.assumed.append(
         f"The feeder has no plants, so participants.csv makes up {len(size_mw)} solar ones, each of {sized}."
     )
+
+
+def _substation_buses(net: Any) -> set[Any]:
+    """Where a load stands for neighbouring feeders, on whichever phase: at a source, and above low voltage at a
+    transformer's far end, or behind a regulator at either."""
+    windings = net.trafo[net.trafo.lv_bus.map(net.bus.vn_kv) > LOW_VOLTAGE_KV]
+    steps_down = windings.hv_bus.map(net.bus.vn_kv) > 1.5 * windings.lv_bus.map(net.bus.vn_kv)
+    buses = {*net.ext_grid.bus, *windings.lv_bus[steps_down]}
+    return buses | set(windings.lv_bus[windings.hv_bus.isin(buses)])
 
 
 def _add_sun_to_profiles(feeder: Feeder, date: datetime.date, draft: _Draft) -> None:

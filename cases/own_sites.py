@@ -8,8 +8,9 @@ import pandas as pd
 from netsim.element_tables import numbers, words
 from netsim.feeder import Feeder
 from netsim.opendss.outline import is_opendss
+from netsim.opendss.own_elements import OwnElements
 from netsim.phases import ALL_PHASES, ASYMMETRIC_TABLES, PAIRS, SINGLE_PHASES
-from netsim.profiles import INJECTION_SIGN
+from netsim.profiles import INJECTION_SIGN, Profiles
 
 
 def supplied_rows(net: Any, table: str) -> pd.DataFrame:
@@ -26,6 +27,8 @@ def supplied_rows(net: Any, table: str) -> pd.DataFrame:
 def connections(feeder: Feeder, table: str, rows: pd.DataFrame, profile_rows: np.ndarray) -> pd.DataFrame:
     """A row for each of these elements, or for each phase on which an asymmetric one has power: its `id`, `bus`,
     `phase`, the letter of that `part`, its stored `size_mw`, and its complex `injection` in these `profile_rows`."""
+    if is_opendss(feeder.net):
+        return _of_opendss(feeder, table, rows, profile_rows)
     profiles, parts = feeder.profiles, []
     steady = profiles.steady_part(feeder.net)[table].loc[rows.index]
     for letter, pair in zip(SINGLE_PHASES, PAIRS, strict=True) if table in ASYMMETRIC_TABLES else [("", ALL_PHASES)]:
@@ -34,14 +37,31 @@ def connections(feeder: Feeder, table: str, rows: pd.DataFrame, profile_rows: np
         injection = stored * numbers(rows, "scaling") + profiles.values[profile_rows] @ profiles.injection(
             table, steady, letter
         )
-        phase = (
-            words(rows, "phase")
-            if is_opendss(feeder.net)
-            else np.where(words(rows, "type") == "delta", pair, letter or pair)
-        )
+        phase = np.where(words(rows, "type") == "delta", pair, letter or pair)
         size_mw = numbers(rows, active) * numbers(rows, "scaling")
         found = {"id": rows.index, "bus": rows.bus.to_numpy(), "phase": phase, "part": letter, "size_mw": size_mw}
         part = pd.DataFrame(found | {"injection": list(injection.T)})
         parts.append(part[injection.any(axis=0) | (size_mw != 0)] if letter else part)
     joined = pd.concat(parts, ignore_index=True).assign(table=table)
     return joined.assign(phase=ALL_PHASES) if feeder.phases.mode == "balanced" else joined
+
+
+def _of_opendss(feeder: Feeder, table: str, rows: pd.DataFrame, profile_rows: np.ndarray) -> pd.DataFrame:
+    """The engine tells the injection, which for a solar plant is that of its inverter."""
+    injection = OwnElements(feeder).injection_mva(table, profile_rows)[rows.index] if len(rows) else pd.DataFrame()
+    return pd.DataFrame(
+        {
+            "id": rows.index,
+            "bus": rows.bus.to_numpy(),
+            "phase": words(rows, "phase"),
+            "part": "",
+            "size_mw": numbers(rows, "p_mw") * numbers(rows, "scaling"),
+            "injection": list(injection.to_numpy().T),
+            "table": table,
+        }
+    )
+
+
+def explicit_profiles(feeder: Feeder) -> Profiles:
+    """The feeder's profiles with a term for each power, also where OpenDSS applies them itself."""
+    return OwnElements(feeder).as_profiles() if feeder.profiles.clock else feeder.profiles

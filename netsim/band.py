@@ -8,6 +8,7 @@ import pandas as pd
 from netsim.element_tables import flags, numbers
 from netsim.errors import InputError
 
+LOW_VOLTAGE_KV = 1.0
 DEFAULT_BAND_PU = (0.95, 1.05)
 # What pandapower gives a new bus in a table that has these columns.
 FILLED_IN_PU = (0.0, 2.0)

@@ -99,14 +99,17 @@ class Feeder:
     def on_intervals(self, times: pd.DatetimeIndex, rows: np.ndarray | None = None) -> "Feeder":
         """With all that varies taken from these rows of its own intervals; by default, from those that hold `times`."""
 
+        def rows_of(table: Any) -> np.ndarray:
+            return table.index.get_indexer(times, "ffill") if rows is None else rows
+
         def moved(table: Any) -> Any:
-            return table.iloc[table.index.get_indexer(times, "ffill") if rows is None else rows].set_axis(times)
+            return table.iloc[rows_of(table)].set_axis(times)
 
         scale, profiles, firm = self.load_scale, self.profiles, self.inherited
         return replace(
             self,
             load_scale=moved(scale) if isinstance(scale, pd.Series) else scale,
-            profiles=replace(profiles, shapes=moved(profiles.shapes)) if profiles else profiles,
+            profiles=profiles.on_rows(rows_of(profiles.shapes), times) if profiles else profiles,
             inherited=firm and Schedule(moved(firm.p_mw), moved(firm.q_mvar)),
         )
 

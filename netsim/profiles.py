@@ -14,6 +14,36 @@ INJECTION_SIGN = {"load": -1, "sgen": 1, "gen": 1, "storage": -1, "asymmetric_lo
 PHASE_PARTS = {phase: {f"p_{phase}_mw": 1, f"q_{phase}_mvar": 1j} for phase in "abc"}
 POWER_PARTS = {"p_mw": 1, "q_mvar": 1j, **PHASE_PARTS["a"], **PHASE_PARTS["b"], **PHASE_PARTS["c"]}
 TERM_COLUMNS = ["element", "id", "variable", "shape", "factor"]
+# Attributes of the shapes, for whoever follows them: notes, and what is then not judged.
+CAVEATS, LEFT_OUT = "caveats", "left_out"
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How an OpenDSS model is stepped through its own shapes, which its engine applies.
+
+    `step_seconds` meets every point of every shape, and the longest shape lasts `span_seconds`. Where the engine
+    `interpolates`, finer steps give other values. `uneven_days` are the shapes that stand for a day without being
+    24 hours long. `followers` are the elements that have a shape.
+    """
+
+    mode: str
+    step_seconds: int
+    span_seconds: int
+    interpolates: bool
+    restarts_daily: bool
+    uneven_days: tuple[str, ...]
+    followers: tuple[str, ...]
+
+    @property
+    def solves_at_start(self) -> bool:
+        """In all other modes, the engine first moves its clock to the end of a step."""
+        return self.mode == "time"
+
+    def profiles(self, times: pd.Index, start_seconds: np.ndarray) -> "Profiles":
+        """For steps that start this long after midnight of 1 January."""
+        moments = start_seconds + (0 if self.solves_at_start else self.step_seconds)
+        return Profiles(pd.DataFrame({0: moments}, times, dtype=float), clock=self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,13 +52,15 @@ class Profiles:
 
     Thousands of elements may share a few shapes, which keeps a year small. An element's `scaling` still applies.
     With no terms, there is one row of no shapes, which stands for any time.
+    With a `clock` there are no terms, and the only shape is the moment in seconds at which the engine solves each row.
     """
 
     shapes: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(np.zeros((1, 0))))
     terms: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=TERM_COLUMNS))
+    clock: Clock | None = None
 
     def __bool__(self) -> bool:
-        return len(self.terms) > 0
+        return len(self.terms) > 0 or self.clock is not None
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -42,6 +74,24 @@ class Profiles:
         if (rows < 0).any():
             raise KeyError(times[rows < 0][0])
         return rows
+
+    def on_rows(self, rows: np.ndarray, times: pd.DatetimeIndex) -> "Profiles":
+        """For intervals that each lie within one of these rows. A value holds through its row, unless the engine
+        interpolates: then it is asked at each interval's own moment."""
+        shapes = self.shapes.iloc[rows]
+        is_comparable = (shapes.index.tz is None) == (times.tz is None)
+        if self.clock and self.clock.interpolates and len(times) > 1 and is_comparable:
+            into_row = (times - shapes.index).total_seconds().to_numpy()
+            cut_short = max(self.clock.step_seconds - (times[1] - times[0]).total_seconds(), 0)
+            shapes = shapes.add(into_row - (0 if self.clock.solves_at_start else cut_short), axis=0)
+        return replace(self, shapes=shapes.set_axis(times))
+
+    def varying(self, net: Any, element: str) -> np.ndarray:
+        """Marks the rows of one of the network's tables whose active power changes in time."""
+        rows = net[element]
+        if self.clock:
+            return np.asarray((rows.type + "." + rows.name).isin(self.clock.followers) if len(rows) else [], bool)
+        return np.asarray(rows.index.isin(self.terms_of(element, "p_mw").id))
 
     def terms_of(self, element: str, variable: str) -> pd.DataFrame:
         return self.terms[(self.terms.element == element) & (self.terms.variable == variable)]

@@ -22,13 +22,14 @@ from cases.feeders.ratings import apply_ratings
 from cases.feeders.result_network import as_its_result_had_it, refuse_result_folder
 from cases.feeders.simbench_grids import read_simbench, simbench_code
 from cases.profiles.controllers import store_tap_controllers, take_controllers
+from cases.profiles.sources import source_change
 from cases.profiles.stored import take_stored_profiles
 from cases.profiles.terms import SLACK_RANGE_PU
 from cases.tables import TableSource
 from cases.tables.workbook import is_workbook
 from netsim.errors import InputError
 from netsim.feeder import Feeder
-from netsim.opendss.outline import is_opendss
+from netsim.opendss.outline import GIVEN_VOLTAGE, is_opendss
 from netsim.profiles import Profiles
 
 ACCEPTED = (
@@ -50,21 +51,23 @@ def load_feeder(
 
     An OpenDSS model may read files under `allow_root`, besides those in its own folder tree.
     """
-    name, net, notes, stored = _checked(source, allow_root)
+    name, net, notes, stored, not_judged = _checked(source, allow_root)
     place = str(source) if isinstance(source, str | PathLike) else name
     if slack_vm_pu is not None:
-        _set_slack_voltage(net, slack_vm_pu)
+        notes += _set_slack_voltage(net, slack_vm_pu)
     if ratings is not None:
         notes += apply_ratings(net, ratings)
     feeder = Feeder.from_net(net, name, v_min_pu, v_max_pu)
-    feeder = replace(feeder, notes=(*notes, *feeder.notes), stored_profiles=stored)
+    feeder = replace(feeder, notes=(*notes, *feeder.notes), stored_profiles=stored, not_judged=not_judged)
     if simbench_code(source) and isinstance(stored, Profiles):
         return replace(feeder, profiles=stored)
     return with_stored_profiles(as_its_result_had_it(feeder, place), place)
 
 
-def _checked(source: Any, allow_root: str | PathLike[str] | None) -> tuple[str, Any, list[str], Profiles | str | None]:
-    """The name, the network, notes, and the profiles that came with it."""
+def _checked(
+    source: Any, allow_root: str | PathLike[str] | None
+) -> tuple[str, Any, list[str], Profiles | str | None, tuple[str, ...]]:
+    """The name, the network, notes, the profiles that came with it, and what its reader left out."""
     is_path = isinstance(source, str | PathLike)
     if is_path and Path(source).suffix.lower() in SUFFIXES and Path(source).is_file():
         model = read_opendss(Path(source), allow_root)
@@ -76,7 +79,7 @@ def _checked(source: Any, allow_root: str | PathLike[str] | None) -> tuple[str, 
     notes += check_network(net, place)
     controllers = take_controllers(net)
     notes += store_tap_controllers(net, controllers, place)
-    return name, net, notes, take_stored_profiles(net, controllers, place)
+    return name, net, notes, take_stored_profiles(net, controllers, place), ()
 
 
 def _open(source: Any) -> tuple[str, Any, list[str]]:
@@ -135,9 +138,13 @@ def _read_bundled(name: str) -> tuple[Any, list[str]]:
     return read_csv_folder(BUNDLED_FOLDER / name)
 
 
-def _set_slack_voltage(net: Any, vm_pu: float) -> None:
+def _set_slack_voltage(net: Any, vm_pu: float) -> list[str]:
     low, high = SLACK_RANGE_PU
     if not low <= vm_pu <= high:
         raise InputError(f"slack_vm_pu is {vm_pu:g}, but must be between {low} and {high} pu")
+    said = source_change(net, vm_pu, vm_pu)
     net.ext_grid["vm_pu"] = float(vm_pu)
     net.gen.loc[net.gen.slack.astype(bool), "vm_pu"] = float(vm_pu)
+    if is_opendss(net):
+        net.ext_grid[GIVEN_VOLTAGE] = float(vm_pu)
+    return said

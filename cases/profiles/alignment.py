@@ -9,7 +9,7 @@ from cases.days import describe_days, split_days
 from cases.size_limits import MOST_INTERVALS, require_at_most
 from cases.varying import SINGLE_INTERVAL, Series
 from netsim.errors import InputError
-from netsim.profiles import Profiles
+from netsim.profiles import Clock, Profiles
 from netsim.timeline import Timeline, format_time
 
 NS_PER_MINUTE = 60 * 10**9
@@ -30,13 +30,14 @@ class Aligned:
     notes: tuple[str, ...]
 
 
-def dated(profiles: Profiles, times: pd.DatetimeIndex | None, what: str) -> tuple[Profiles, tuple[str, ...]]:
-    """Counted time steps take the `times` of `what`, one each, or else become hours."""
+def dated(profiles: Profiles, given: Series | None, what: str) -> tuple[Profiles, tuple[str, ...]]:
+    """Counted time steps take the `given` intervals of `what`, one each, or else become hours."""
     steps = profiles.shapes.index
     if isinstance(steps, pd.DatetimeIndex):
         return profiles, ()
-    if isinstance(steps, pd.TimedeltaIndex):
-        return _repeated(profiles, times, what)
+    if profiles.clock:
+        return _on_the_clock(profiles, profiles.clock, given, what)
+    times = None if given is None else given.frame.index
     if times is None:
         hours = pd.date_range(SINGLE_INTERVAL[0], periods=len(steps), freq="h", name="time")
         return replace(profiles, shapes=profiles.shapes.set_axis(hours)), (UNDATED,)
@@ -48,20 +49,24 @@ def dated(profiles: Profiles, times: pd.DatetimeIndex | None, what: str) -> tupl
     return replace(profiles, shapes=profiles.shapes.set_axis(times)), ()
 
 
-def _repeated(profiles: Profiles, times: pd.DatetimeIndex | None, what: str) -> tuple[Profiles, tuple[str, ...]]:
+def _on_the_clock(
+    profiles: Profiles, clock: Clock, given: Series | None, what: str
+) -> tuple[Profiles, tuple[str, ...]]:
     """Load shapes have a step but no dates. They start at midnight of 1 January on the local clock, and repeat."""
-    shapes, steps = profiles.shapes, profiles.shapes.index
-    if times is None:
-        starts = pd.DatetimeIndex(SINGLE_INTERVAL[0] + steps, name="time")
+    if given is None:
+        starts = pd.DatetimeIndex(SINGLE_INTERVAL[0] + profiles.shapes.index, name="time")
         note = f"The load shapes have no dates, so they start on {starts[0].date()}; a schedule would date them."
-        return replace(profiles, shapes=shapes.set_axis(starts)), (note,)
-    step = steps[1] if len(steps) > 1 else pd.Timedelta(days=1)
-    end = times[-1] + pd.Timedelta(hours=Timeline(times).step_hours) + step
+        return replace(profiles, shapes=profiles.shapes.set_axis(starts)), (note,)
+    times, step = given.frame.index, pd.Timedelta(seconds=clock.step_seconds)
+    end = times[-1] + pd.Timedelta(hours=given.timeline.step_hours) + step
     require_at_most((end - times[0]) // step, MOST_INTERVALS, "steps of the load shapes", what)
-    starts = pd.date_range(times[0].normalize(), end, freq=step, name="time")
-    clock = starts.tz_localize(None)
-    rows = (clock - clock.to_period("Y").to_timestamp()) // step % len(steps)
-    return replace(profiles, shapes=shapes.iloc[rows].set_axis(starts)), ()
+    midnight = times[0] - (given.clock[0] - given.clock[0].normalize())
+    starts = pd.date_range(midnight, end, freq=step, name="time")
+    # Where the clocks change, the index is in UTC, and only the given stamps know the local time.
+    offsets = given.clock - times.tz_localize(None)
+    local = starts.tz_localize(None) + offsets[np.maximum(times.searchsorted(starts, "right") - 1, 0)]
+    since_new_year = (local - local.to_period("Y").to_timestamp()).total_seconds().to_numpy()
+    return clock.profiles(starts, since_new_year), ()
 
 
 def series_of(profiles: Profiles) -> Series:

@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 from typing import Any
 
+from cases.profiles.sources import source_change
 from cases.profiles.stored import CONTROLLERS
 from cases.profiles.table import profiles_of_table
 from cases.profiles.terms import without_scaling
@@ -12,12 +13,10 @@ from netsim import tap_changers
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.opendss.outline import frozen, is_opendss
-from netsim.profiles import Profiles
+from netsim.profiles import CAVEATS, LEFT_OUT, Profiles
 
 OWN, NONE = "own", "none"
 CONTROLLER_CHOICES = ("run", "frozen")
-# The attribute of the shapes that holds notes for whoever uses them.
-CAVEATS = "caveats"
 
 
 def as_word(given: Any) -> str | None:
@@ -46,16 +45,30 @@ def with_profiles(feeder: Feeder, choice: str | Series | None, fixed_slack: bool
         profiles, notes = stored, list(stored.shapes.attrs.get(CAVEATS, ()))
     else:
         profiles = feeder.profiles if choice is None else Profiles()
+    not_judged = [*feeder.not_judged, *profiles.shapes.attrs.get(LEFT_OUT, ())]
     if stored is not None and profiles is not stored:
+        not_judged.append("the model's load shapes" if is_opendss(feeder.net) else "the feeder's stored profiles")
         notes.append(f"{feeder.name} has stored profiles, which were not used; {how} applies them.")
     net = _without_controllers(feeder.net, profiles.shapes.attrs.get(CONTROLLERS, []))
-    if fixed_slack and (held := profiles.terms.element == "ext_grid").any():
+    held = profiles.terms.element == "ext_grid"
+    followers = profiles.clock.followers if profiles.clock else ()
+    if fixed_slack and (held.any() or any(name.startswith("vsource.") for name in followers)):
         profiles = profiles.keeping(~held)
         notes.append("The slack voltage that was given takes the place of its profile.")
+    if isinstance(choice, Series):
+        for source, vm_pu in profiles.table("ext_grid", "vm_pu").iloc[:, :1].items():
+            notes += source_change(net, vm_pu.min(), vm_pu.max(), source)
     if (profiles.terms.variable == "scaling").any():
         net = copy.deepcopy(net)
         profiles = without_scaling(net, profiles)
-    feeder = replace(feeder, net=net, profiles=profiles, stored_profiles=None, notes=(*feeder.notes, *notes))
+    feeder = replace(
+        feeder,
+        net=net,
+        profiles=profiles,
+        stored_profiles=None,
+        notes=(*feeder.notes, *notes),
+        not_judged=tuple(not_judged),
+    )
     names = feeder.changers.names
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(

@@ -41,7 +41,7 @@ def check(
         str | None, flag("start|end", "Which end of its interval a stamp marks (as the file shows).")
     ] = None,
     engine: Annotated[str | None, flag("pypsa|fast", "The AC power flow (pypsa, or fast for long profiles).")] = None,
-    allow_root: Annotated[str | None, flag("DIR", "Let an OpenDSS model read files under this folder too.")] = None,
+    allow_root: options.AllowRoot = None,
     debug: options.Debug = False,
 ) -> None:
     """Judge a feeder by AC power flow, by itself or with your own schedule or envelopes."""

@@ -54,13 +54,14 @@ def init(
     case: Annotated[str, typer.Argument(metavar="FEEDER|CASE", help=f"{options.FEEDERS} Or a bundled case.")],
     folder: Annotated[str, typer.Argument(metavar="DIR", help="A new or empty folder.")],
     day: Annotated[str | None, flag("DATE", "The day to study (the sunniest, or a June day).")] = None,
+    allow_root: options.AllowRoot = None,
     debug: options.Debug = False,
 ) -> None:
     """Write a case for your own feeder, or copy a bundled one, to edit."""
     with guarded(debug):
         from cases.bundled import assumptions_in
 
-        written = gridclear.init(case, folder, day=day)
+        written = gridclear.init(case, folder, day=day, allow_root=allow_root)
         if not (assumed := assumptions_in(written)):
             terminal.say(f"Copied {case} to {written}. Edit it, then give that folder as CASE.")
             return

@@ -18,10 +18,13 @@ def cases() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["name", "kind", "description"]).set_index("name")
 
 
-def init(case: Any, folder: str | PathLike[str], *, day: Any = None) -> Path:
+def init(
+    case: Any, folder: str | PathLike[str], *, day: Any = None, allow_root: str | PathLike[str] | None = None
+) -> Path:
     """Write a case to edit into a new or empty folder, and return that folder.
 
     `case` is a bundled case to copy, or any feeder to write one for. The top of its case.toml says what was assumed.
+    An OpenDSS model may read files under `allow_root`, which the case then names too.
     """
     if isinstance(case, str) and bundled_folder(case):
         if day is not None:
@@ -30,4 +33,4 @@ def init(case: Any, folder: str | PathLike[str], *, day: Any = None) -> Path:
     from cases.first_case import first_case_files
 
     require_empty(folder)
-    return write_case(first_case_files(case, day), folder)
+    return write_case(first_case_files(case, day, allow_root), folder)

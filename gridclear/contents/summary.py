@@ -32,6 +32,14 @@ class Settings(TypedDict, total=False):
     tolerance_loading_percent: float
 
 
+class VoltageLevel(TypedDict):
+    nominal_volts: float
+    band_min_volts: float
+    band_max_volts: float
+    v_min_volts: float
+    v_max_volts: float
+
+
 class Summary(TypedDict, total=False):
     """The keys that gridclear itself names. A mechanism adds figures of its own, and an old folder lacks newer keys."""
 
@@ -55,6 +63,7 @@ class Summary(TypedDict, total=False):
     hunting_intervals: int
     unrated_branches: int
     max_unbalance_percent: float | None
+    low_voltage: list[VoltageLevel]
     balanced_only: list[str]
     stages: dict[str, "Summary"]
     envelope_verdict: str

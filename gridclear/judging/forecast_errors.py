@@ -39,7 +39,7 @@ def with_chances(summary: Summary, verdict: ChanceVerdict, feeder: Feeder) -> Su
             f" Under forecast errors, no limit breaks in more than {figures['worst_rate_percent']:.1f} % of samples, "
             f"against a promise of {figures['promised_rate_percent']:g} %."
         )
-    if feeder.profiles.terms.element.isin(["sgen", "gen"]).any():
+    if any(feeder.profiles.varying(feeder.net, plants).any() for plants in ("sgen", "gen")):
         not_judged = [*not_judged, "errors in the profiles of the feeder's own generators"]
     summary = summary | {
         "worst_rate_percent": figures["worst_rate_percent"],

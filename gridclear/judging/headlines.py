@@ -11,6 +11,7 @@ from gridclear.contents.noise import FLOORS, MONEY
 from gridclear.contents.summary import Summary, bare_headline, overall_verdict, worst_verdict
 from gridclear.contents.violations import UNSCHEDULED, describe, worst_by_limit
 from gridclear.judging.proofs import inside_envelopes, weakest_proof
+from gridclear.judging.volts import in_volts
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import SIDES
 from validation.limits.connections import NOT_IN_ENVELOPES
@@ -78,7 +79,7 @@ def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> 
     groups = [[other for other in rivals if (overall_verdict(summaries[other]) == "safe") == safe] for safe in (0, 1)]
     gaps = " and ".join(_against(summary[BILLS], group[0], summaries[group[0]]) for group in groups if group)
     answer = f"{_answer({name: summary})}{gaps and f', which is {gaps}'}"
-    return f"Safe: under {name}, {_stays_within(summary)}{answer}.{caveat}"
+    return f"Safe: under {name}, {_stays_within(summary)}{answer}.{caveat}{in_volts(summary)}"
 
 
 def phases_not_judged(parts: list[str]) -> str:
@@ -102,8 +103,7 @@ def notes_on_replay(summary: Summary, feeder: Feeder, violations: pd.DataFrame) 
     if unrated := summary["unrated_branches"]:
         branches = summary["settings"]["branches"]
         yield f"Branches with no rating, whose loading is not checked: {unrated:,} of {branches:,}."
-    plants = feeder.net.sgen[feeder.net.sgen.in_service.astype(bool)]
-    plants = plants[~plants.index.isin(feeder.profiles.terms_of("sgen", "p_mw").id)]
+    plants = feeder.net.sgen[feeder.net.sgen.in_service.astype(bool) & ~feeder.profiles.varying(feeder.net, "sgen")]
     if summary["settings"]["intervals"] > 1 and (own_mw := float((plants.p_mw * plants.scaling).sum())):
         yield (
             f"The network's own static generators give {own_mw:.4g} MW in every interval, by night as by day. "

@@ -24,6 +24,7 @@ from gridclear.judging.headlines import (
 from gridclear.judging.proofs import proof_tables, refutation, weakest_proof
 from gridclear.judging.proved_only import with_proved_envelopes
 from gridclear.judging.stages import with_stage
+from gridclear.judging.volts import in_volts, low_voltage_levels
 from gridclear.results.csip_aus import csip_aus_tables
 from gridclear.results.result import Result
 from markets.outcome import Outcome
@@ -117,12 +118,16 @@ class Judge:
         uncertainty = outcome.exposure.uncertainty if outcome.exposure else self.uncertainty if sampled else None
         in_balance = {"the schedule": True, "the envelopes": sampled, "forecast errors": uncertainty}
         not_judged = [*self.left_out, *verdict.not_judged]
+        if isinstance(self.phases.engine, OpenDssEngine):
+            searched = bool(sampled or uncertainty or self.command == "region")
+            not_judged += self.phases.engine.not_judged(len(schedule.p_mw), searched)
         if self.phases.obstacles and (parts := [part for part, judged in in_balance.items() if judged]):
             summary["balanced_only"] = parts
             notes.append(f"{PARTLY_IN_BALANCE}: {' and '.join(parts)}.")
             not_judged.append(phases_not_judged(parts))
         said = headline(summary, verdict.violations, sampled)
         said += refutation(envelopes, sampled, said) if envelopes and sampled else ""
+        said += in_volts(summary)
         summary |= {
             "refuted": list(refuted.values()),
             "notes": list(dict.fromkeys([*refuted.values(), *notes])),
@@ -246,6 +251,8 @@ class Judge:
             "violations_without_schedule": int(verdict.violations.without_schedule.sum()),
             "worsened_violations": int(verdict.violations.worsened.sum()),
         }
+        if levels := low_voltage_levels(self.feeder, self.phases.engine, verdict):
+            judged["low_voltage"] = levels
         # A mechanism's figure never takes the place of the replay's.
         figures = {key: value for key, value in outcome.figures.items() if key not in judged}
         claimed = {"claimed": dict(outcome.claimed)} if outcome.claimed else {}

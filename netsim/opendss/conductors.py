@@ -153,12 +153,13 @@ def _of_windings(branch: Branch, wiring: Wiring, tapped: bool) -> Iterator[Condu
 
 
 def _winding(branch: Branch, at: int, wiring: Wiring) -> tuple[list[Side], list[Side]]:
-    """Its phases, held to their nameplate current, and its neutrals."""
+    """Its phases, held to their nameplate current or the model's lower rating, and its neutrals."""
     end, (primary, *halves) = branch.ends[at], branch.ends
     ka = end.kva / end.kv / 1000 / (1 if branch.phases == 1 else branch.phases / math.sqrt(3))
     if at and branch.phases == 1 and len(halves) == 2 and halves[0].bus == halves[1].bus:
         # Models give each half of a centre tap the whole kVA, as the base of its impedances.
         ka = min(ka, primary.kva / (halves[0].kv + halves[1].kv) / 1000)
+    ka *= branch.derating
     sides = [Side((at * len(end.nodes) + k,), node, ka) for k, node in enumerate(end.nodes) if node != EARTH]
     neutrals = [side._replace(ka=math.nan) for side in sides if wiring.letters[side.node] == NEUTRAL]
     return [side for side in sides if wiring.letters[side.node] != NEUTRAL], neutrals

@@ -1,51 +1,76 @@
-"""A fresh engine, and a checked script run in it. This runs in the engine's process."""
+"""A fresh engine, a checked script run in it, and the reading and setting of its elements.
+
+This runs in the engine's process.
+"""
 
 import re
-from collections.abc import Sequence
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from netsim.errors import GridclearError
 
 CONTROLS_NEVER_REST = 485
-CONTROLS_OFF, STATIC_CONTROLS = -1, 0
-# OpenDSS reports 400 A for a line with no rating. Every rating that the script gives is moved by a hair, which tells
-# a given 400 A from that default however it is handed down: by a line code, a geometry, a wire or `like`.
-DEFAULT_AMPS, HAIR = 400.0, 1 + 1e-10
-GIVEN_AMPS = re.compile(r""" normamps=(?:[\[("'{]([\w\s.,+\-*/^]+)[\])"'}]|([\w.+\-]+))(?= \S+=|$)""")
+CONTROLS_OFF, STATIC_CONTROLS, TIMED_CONTROLS = -1, 0, 2
+SLOW_CONTROLS = ("regcontrol", "capcontrol")
+INVERTER_CONTROLS = ("invcontrol", "expcontrol")
+DISPATCHERS = ("storagecontroller", "gendispatcher", "espvlcontrol")
+PROTECTION = ("fuse", "relay", "recloser")
+CONTROLS = (*SLOW_CONTROLS, *INVERTER_CONTROLS, *DISPATCHERS, "upfccontrol")
+# OpenDSS reports these for a line with no rating. Every rating that the script gives is moved by a hair, which tells
+# a given 400 A from the default however it is handed down: by a line code, a geometry, a wire, `like` or `%normal`.
+DEFAULT_NORMAL_AMPS, DEFAULT_EMERGENCY_AMPS = 400.0, 600.0
+HAIR = 1 + 1e-10
+GIVEN_AMPS = re.compile(r""" (normamps|emergamps)=(?:[\[("'{]([\w\s.,+\-*/^]+)[\])"'}]|([\w.+\-]+))(?= \S+=|$)""")
 
 
 class LineError(GridclearError):
     """Its arguments are the position of a line that the engine refuses, and the engine's reason."""
 
 
-def new_context() -> Any:
+def new_engine(owner: object) -> Any:
+    """It is freed together with its owner."""
     from dss import DSS
 
     DSS.AllowChangeDir = False
     engine = DSS.NewContext()
     engine.AllowDOScmd = engine.AllowEditor = engine.AllowChangeDir = engine.AllowForms = False
+    weakref.finalize(owner, _free, engine).atexit = False
     return engine
 
 
-def built(lines: Sequence[str]) -> Any:
+def _free(engine: Any) -> None:
+    """dss-python keeps every engine in two registries of its own, at 1.5 MB each."""
+    engine.ClearAll()
+    api = engine._api_util
+    engine._ctx_to_dss.pop(api.ctx, None)
+    api._ctx_to_util.pop(api.ctx, None)
+
+
+def run_script(engine: Any, lines: Sequence[str]) -> None:
     from dss import DSSException
 
-    engine = new_context()
     for position, line in enumerate(lines):
         try:
-            engine.Text.Command = GIVEN_AMPS.sub(lambda given: f" normamps=({given[1] or given[2]} {HAIR!r} *)", line)
+            engine.Text.Command = GIVEN_AMPS.sub(_moved_by_a_hair, line)
         except DSSException as error:
             # Controls that hunt here will do so again when they are judged.
             if error.args[0] != CONTROLS_NEVER_REST:
                 raise LineError(position, " ".join(str(error.args[1]).split())[:300]) from None
-    return engine
 
 
-def names_of(engine: Any, kind: str) -> list[str]:
-    """The full names of the enabled elements of a class."""
-    circuit = engine.ActiveCircuit
-    circuit.SetActiveClass(kind)
-    names = [f"{kind}.{name}" for name in engine.ActiveClass.AllNames] if engine.ActiveClass.Count else []
+def _moved_by_a_hair(given: re.Match[str]) -> str:
+    return f" {given[1]}=({given[2] or given[3]} {HAIR!r} *)"
+
+
+def names_of(engine: Any, *kinds: str) -> list[str]:
+    """The full names of the enabled elements of these classes."""
+    names = []
+    for kind in kinds:
+        engine.ActiveCircuit.SetActiveClass(kind)
+        if engine.ActiveClass.Count:
+            names += [f"{kind}.{name}" for name in engine.ActiveClass.AllNames]
     return [name for name in names if activated(engine, name).Enabled]
 
 
@@ -55,12 +80,43 @@ def activated(engine: Any, name: str) -> Any:
     return engine.ActiveCircuit.ActiveCktElement
 
 
+def activated_object(engine: Any, name: str) -> Any:
+    """As `activated`, also for what has no terminals, such as a shape or a line code."""
+    kind, _, label = name.partition(".")
+    engine.ActiveCircuit.SetActiveClass(kind)
+    engine.ActiveClass.Name = label
+    return engine.ActiveCircuit.ActiveDSSElement
+
+
+def disable(engine: Any, names: Sequence[str]) -> None:
+    for name in names:
+        activated(engine, name).Enabled = False
+
+
+@contextmanager
+def disabled(engine: Any, *kinds: str) -> Iterator[None]:
+    names = names_of(engine, *kinds)
+    disable(engine, names)
+    yield
+    for name in names:
+        activated(engine, name).Enabled = True
+
+
+def option(engine: Any, name: str) -> str:
+    engine.Text.Command = f"get {name}"
+    return str(engine.Text.Result).strip().lower()
+
+
 def text_of(element: Any, name: str) -> str:
     return str(element.Properties(name).Val).lower()
 
 
 def number_of(element: Any, name: str) -> float:
     return float(element.Properties(name).Val or 0)
+
+
+def flag_of(element: Any, name: str) -> bool:
+    return text_of(element, name).startswith(("y", "t"))
 
 
 def items_of(element: Any, name: str) -> list[str]:

@@ -12,6 +12,8 @@ import pandas as pd
 from netsim.errors import InputError
 
 SCRIPT = "opendss_script"
+# A column of ext_grid, for a voltage that the user gave. It replaces a shape, even if it equals the model's pu.
+GIVEN_VOLTAGE = "given_vm_pu"
 FROZEN = ("batchedit regcontrol..* enabled=no", "batchedit capcontrol..* enabled=no")
 # The table that lists each class of device, by name and in the engine's order.
 TABLES = {"load": "load", "generator": "sgen", "pvsystem": "sgen", "storage": "storage", "vsource": "ext_grid"}
@@ -21,8 +23,8 @@ def is_opendss(net: Any) -> bool:
     return SCRIPT in net
 
 
-def script_of(net: Any) -> list[str]:
-    return list(net[SCRIPT].command)
+def script_of(net: Any) -> tuple[str, ...]:
+    return tuple(net[SCRIPT].command)
 
 
 def frozen(net: Any) -> Any:

@@ -1,17 +1,15 @@
 """What a nodal model needs of a circuit beyond its survey. This runs in the engine's process."""
 
-import contextlib
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from netsim.opendss.circuit import Circuit, set_device
-from netsim.opendss.context import CONTROLS_OFF, activated, assign, items_of, names_of, number_of, text_of
+from netsim.opendss.context import INVERTER_CONTROLS, activated, assign, flag_of, items_of, names_of, number_of, text_of
 from netsim.opendss.regulation import Bank, Tap, changers_of
-from netsim.opendss.survey import Device
+from netsim.opendss.survey import PLANTS, SOURCES, Device
+from netsim.opendss.surveying import Surveyed, norton_amps
 
-PLANTS = ("generator", "pvsystem", "storage", "indmach012")
 # By OpenDSS's number of a load model: the exponents of voltage in its active and its reactive power.
 EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
 EXPONENTIAL = 4
@@ -76,38 +74,18 @@ class Stamps:
     has_inverter_controls: bool
 
 
-class Stamping(Circuit):
+class Stamping(Surveyed):
     def stamps(self) -> Stamps:
         engine, survey = self.engine, self._survey
-        running = engine.ActiveCircuit.Solution.ControlMode != CONTROLS_OFF
+        running = self.controls_on
         branches = {branch.name for branch in survey.branches}
         shunts = [each.Name.lower() for each in engine.ActiveCircuit.PDElements]
         others = [_stamp(engine, name) for name in shunts if name not in branches]
-        others += [_source(engine, device) for device in survey.of_kind("vsource", "isource")]
+        others += [_source(engine, device) for device in survey.of_kind(*SOURCES)]
         laws = {device.name: _law(activated(engine, device.name), device) for device in survey.of_kind("load", *PLANTS)}
         changers = changers_of(engine) if running else []
-        inverters = running and any(names_of(engine, kind) for kind in ("invcontrol", "expcontrol"))
+        inverters = running and bool(names_of(engine, *INVERTER_CONTROLS))
         return Stamps(others, laws, [_moving(engine, each) for each in changers], _relays(engine, changers), inverters)
-
-    def drawn_by_plants(self, values: np.ndarray) -> np.ndarray:
-        """In kVA, past their inverters and with all controls off, for each row of the plants' own values."""
-        from dss import DSSException
-
-        engine, plants, drawn = self.engine, self._survey.of_kind(*PLANTS), np.zeros(values.shape, complex)
-        solution = engine.ActiveCircuit.Solution
-        solution.ControlMode, solution.GenMult = CONTROLS_OFF, 1.0
-        held = np.array([plant.kw + 1j * plant.kvar if plant.multiplier == 1 else np.nan for plant in plants])
-        for plant in self._survey.of_kind(*PLANTS[:3]):
-            assign(activated(engine, plant.name), vminpu=1e-3, vmaxpu=1e3)
-        for row, wanted in enumerate(values):
-            for at in np.flatnonzero(wanted != held):
-                set_device(activated(engine, plants[at].name), plants[at], complex(wanted[at]))
-            held = wanted
-            # A plant gives its power at any voltage now, so also where the rest has no solution.
-            with contextlib.suppress(DSSException):
-                solution.SolveSnap()
-            drawn[row] = [complex(*activated(engine, plant.name).TotalPowers[:2]) for plant in plants]
-        return drawn
 
 
 def _stamp(engine: Any, name: str) -> Stamp:
@@ -118,9 +96,8 @@ def _stamp(engine: Any, name: str) -> Stamp:
 
 def _source(engine: Any, device: Device) -> Stamp:
     """At 1 pu of its own."""
-    stamp, element = _stamp(engine, device.name), engine.ActiveCircuit.ActiveCktElement
-    amps = stamp.admittance @ element.Voltages.view(complex) - element.Currents.view(complex)
-    return stamp._replace(amps=amps / (device.pu or 1.0))
+    amps = norton_amps(activated(engine, device.name))
+    return _stamp(engine, device.name)._replace(amps=amps / (device.pu or 1.0))
 
 
 def _law(element: Any, device: Device) -> Law:
@@ -168,7 +145,7 @@ def _relays(engine: Any, changers: list[Tap | Bank]) -> dict[Tap | Bank, Relay]:
 def _relay(control: Any, name: str, ends: tuple[float, float]) -> Relay:
     bus, phase = text_of(control, "bus"), text_of(control, "ptphase")
     ratio = number_of(control, "remoteptratio" if bus else "ptratio")
-    unmodelled = [flag for flag in ("reversible", "cogen") if text_of(control, flag).startswith(("y", "t"))]
+    unmodelled = [flag for flag in ("reversible", "cogen") if flag_of(control, flag)]
     unmodelled += [number for number in ("vlimit", "ldc_z") if number_of(control, number)]
     ohm = (
         0j if bus else ratio * complex(number_of(control, "r"), number_of(control, "x")) / number_of(control, "ctprim")

@@ -4,7 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from netsim.opendss.clock import Timing
+
 EARTH = -1
+PLANTS = ("generator", "pvsystem", "storage", "indmach012")
+SOURCES = ("vsource", "isource")
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,7 @@ class Branch:
 
     `admittance` gives the amperes into all its conductors, end after end, from their volts. NaN is no rating.
     `wire_amps` rates the wires of a geometry or a spacing: its conductors, and then the neutrals folded into them.
+    `derating` is the share of its nameplate that the model allows a transformer.
     """
 
     name: str
@@ -33,6 +38,7 @@ class Branch:
     admittance: np.ndarray
     amps: float = np.nan
     wire_amps: tuple[float, ...] = ()
+    derating: float = 1.0
 
     @property
     def has_windings(self) -> bool:
@@ -48,20 +54,20 @@ class Branch:
 class Device:
     """A load, generator, solar plant, storage or source.
 
-    `kw` and `kvar` have pandapower's signs and include the model's multipliers and growth; a solar plant's is that of
-    its panels. `shapes` are its daily, yearly and duty shape. Outside `steady_pu`, a load of constant power becomes
-    an impedance.
+    A source is at `pu` of its own voltage, and then drives `amps` through a short circuit on its first conductor.
+    `stated_kw` is the power that the script gives a plant. Outside `steady_pu`, constant power becomes an impedance.
+    Its power depends on earlier intervals if it `has_memory`, and on the power flow if it `needs_network`.
     """
 
     name: str
     phases: int
     end: End
-    kw: float = 0.0
-    kvar: float = 0.0
     pu: float = 1.0
-    multiplier: float = 1.0
-    shapes: tuple[str, ...] = ("", "", "")
+    amps: complex = 0j
+    stated_kw: float = 0.0
     steady_pu: tuple[float, float] = (0.0, np.inf)
+    has_memory: bool = False
+    needs_network: bool = False
 
     @property
     def kind(self) -> str:
@@ -72,11 +78,28 @@ class Device:
         return self.name.partition(".")[2]
 
 
+@dataclass(frozen=True)
+class Omissions:
+    """What a built circuit holds that a verdict leaves out. Each phrase completes "Not judged:".
+
+    Those `in_series` matter only over several intervals, and those `in_searches` only at points that form no series,
+    such as the points inside envelopes. `controls` are all that are enabled.
+    """
+
+    always: tuple[str, ...]
+    in_series: tuple[str, ...]
+    in_searches: tuple[str, ...]
+    notes: tuple[str, ...]
+    controls: tuple[str, ...]
+    has_cvr_curves: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Survey:
     """`nodes` are bus and number. `idle_volts` is each one's voltage with no load, and `idle_radians` its angle.
 
     `declared_volts` are the script's bases by bus, phase to neutral, and `listed_volts` those it offers for any bus.
+    `timing` tells how its shapes are followed, or why they cannot be. It is None if it has none, or is on its clock.
     """
 
     nodes: list[tuple[str, int]]
@@ -87,6 +110,8 @@ class Survey:
     devices: list[Device]
     frequency_hz: float
     idle_radians: np.ndarray
+    timing: Timing | str | None
+    omissions: Omissions
 
     def of_kind(self, *kinds: str) -> list[Device]:
         return [device for device in self.devices if device.kind in kinds]

@@ -15,7 +15,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from netsim.opendss.bases import voltage_bases
-from netsim.opendss.survey import EARTH, Branch, Survey
+from netsim.opendss.survey import EARTH, PLANTS, Branch, Survey
+from netsim.opendss.wording import some
 from netsim.phases import NEUTRAL, PAIRS, SINGLE_PHASES
 
 # With no load, a neutral has less than this of the highest voltage at its bus.
@@ -24,7 +25,6 @@ NEUTRAL_SHARE = 0.3
 HIGH_LEG = (1.6, 1.87)
 # The cosine of the angle between the legs of a centre tap is below this.
 OPPOSED = -0.95
-MOST_NAMED = 5
 
 
 class Terminal(NamedTuple):
@@ -197,11 +197,10 @@ def _has_opposed_legs(survey: Survey, nodes: list[int], letters: list[str], live
 
 def _stranded_plants(survey: Survey, letters: list[str], live: np.ndarray) -> Iterator[str]:
     """A misspelt bus is a new one to OpenDSS. A load there is unserved, but a plant would just be missing."""
-    plants = survey.of_kind("generator", "pvsystem", "storage", "indmach012", "isource")
+    plants = survey.of_kind(*PLANTS, "isource")
     if lost := [each for each in plants if any(letters[node] != NEUTRAL and not live[node] for node in each.end.nodes)]:
-        named = ", ".join(f"{each.name} at bus {each.end.bus}" for each in lost[:MOST_NAMED])
-        more = f" and {len(lost) - MOST_NAMED:,} more" if len(lost) > MOST_NAMED else ""
-        yield f"No source reaches {named}{more}, on one phase or all, so that power is left out; check the bus."
+        named = some([f"{each.name} at bus {each.end.bus}" for each in lost])
+        yield f"No source reaches {named}, on one phase or all, so that power is left out; check the bus."
 
 
 def _seen(

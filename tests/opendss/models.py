@@ -78,3 +78,41 @@ def volts_at(engine, bus):
     circuit = engine.ActiveCircuit
     circuit.SetActiveBus(bus)
     return dict(zip(circuit.ActiveBus.Nodes, circuit.ActiveBus.Voltages.view(complex), strict=True))
+
+
+def bare_run(text, step_hours=None, count=1):
+    """Steps by bus and phase: each voltage to earth in pu, from OpenDSS alone, in the mode that the script leaves.
+
+    A step that has no solution is NaN.
+    """
+    from dss import DSS, DSSException
+
+    DSS.AllowChangeDir = False
+    engine = DSS.NewContext()
+    engine.AllowChangeDir = False
+    for line in text.splitlines():
+        try:
+            engine.Text.Command = line
+        except DSSException:
+            if line.lower() != "solve":
+                raise
+    engine.Text.Command = "set tolerance=1e-9 maxiterations=200 maxcontroliter=200"
+    if step_hours:
+        engine.Text.Command = f"set stepsize={3600 * step_hours} number=1 hour=0 sec=0"
+    circuit, rows = engine.ActiveCircuit, []
+    for _ in range(count):
+        try:
+            circuit.Solution.Solve()
+            rows.append(circuit.AllBusVmagPu * (1 if circuit.Solution.Converged else np.nan))
+        except DSSException:
+            rows.append(circuit.AllBusVmagPu * np.nan)
+    nodes = [name.rpartition(".") for name in circuit.AllNodeNames]
+    labels = pd.MultiIndex.from_tuples([(bus, "-abcn"[min(int(node), 4)]) for bus, _, node in nodes])
+    engine.ClearAll()
+    return pd.DataFrame(rows, columns=labels)
+
+
+def voltages_of(result):
+    """Intervals by bus and phase, labelled as `bare_run` labels them."""
+    table = result.phase_voltages
+    return table.assign(bus=table.bus.str.lower()).pivot(index="time", columns=["bus", "phase"], values="vm_pu")

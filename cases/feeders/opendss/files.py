@@ -12,6 +12,8 @@ from netsim.errors import InputError
 FOREIGN_ROOT = re.compile(r"[A-Za-z]:|/")
 # A file counts each time that it is read, since a few that include one another twice would never end.
 MOST_READS, MOST_BYTES = 200_000, 1 << 30
+# A file with more NUL bytes than this, and than one in a thousand, is no text.
+MOST_STRAY_BYTES = 3
 
 
 class Files:
@@ -46,15 +48,15 @@ class Files:
         return found if found and os.path.isdir(found) else folder  # noqa: PTH112
 
     def text(self, path: Path) -> str:
+        """One stray byte does not stop OpenDSS, and is common in files that many have edited."""
         self._count(path)
         try:
             return read_text(path)
         except InputError:
-            # One stray byte in a comment does not stop OpenDSS, and is common in files that many have edited.
             data = self.data(path)
-            if b"\0" in data:
+            if data.count(b"\0") > max(MOST_STRAY_BYTES, len(data) // 1000):
                 raise ScriptError(f"{path.name} is not text") from None
-            return re.sub(r"\r\n?", "\n", data.decode("utf-8-sig", errors="replace"))
+            return re.sub(r"\r\n?", "\n", data.replace(b"\0", b" ").decode("utf-8-sig", errors="replace"))
 
     def data(self, path: Path) -> bytes:
         self._count(path)

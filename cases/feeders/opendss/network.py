@@ -10,12 +10,14 @@ from cases.feeders.empty_network import empty_network
 from cases.feeders.opendss.script import Script
 from netsim.opendss.bases import source_volts
 from netsim.opendss.outline import SCRIPT, TABLES
+from netsim.opendss.own_power import Report
 from netsim.opendss.survey import Device, Survey
 from netsim.opendss.wiring import Wiring
 from netsim.phases import NEUTRAL, as_phase
 
 
-def outline(name: str, script: Script, survey: Survey, wiring: Wiring) -> Any:
+def outline(name: str, script: Script, survey: Survey, wiring: Wiring, snapshot: Report) -> Any:
+    """The power of each device is that of the `snapshot`, and for a solar plant that of its panels."""
     net = empty_network()
     net.name, net.f_hz, net[SCRIPT] = name, survey.frequency_hz, pd.DataFrame({"command": script.lines})
     label = {bus: script.spellings.get(bus, bus) for bus in wiring.base_volts}
@@ -35,12 +37,15 @@ def outline(name: str, script: Script, survey: Survey, wiring: Wiring) -> Any:
             rows["trafo"].append(
                 shared | {"hv_bus": label[first.bus], "lv_bus": label[bus], "sn_mva": first.kva / 1000}
             )
-    for device in survey.of_kind(*TABLES):
+    for device, drawn_kva, panel_kw in zip(survey.devices, snapshot.drawn[0], snapshot.panel_kw[0], strict=True):
+        if device.kind not in TABLES:
+            continue
         row: dict[str, Any] = {"name": device.label, "bus": label[device.end.bus]}
         if device.kind == "vsource":
             row["vm_pu"] = device.pu * source_volts(device.end, device.phases) / wiring.base_volts[device.end.bus]
         else:
-            row |= {"p_mw": device.kw / 1000, "q_mvar": device.kvar / 1000, "scaling": 1.0, "type": device.kind}
+            kva = {"generator": -drawn_kva, "pvsystem": panel_kw, "storage": drawn_kva.real}.get(device.kind, drawn_kva)
+            row |= {"p_mw": kva.real / 1000, "q_mvar": kva.imag / 1000, "scaling": 1.0, "type": device.kind}
             row |= _connection(device, wiring)
         rows[TABLES[device.kind]].append(row)
     for table, given in rows.items():

@@ -4,15 +4,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from cases.feeders.opendss import classes
 from cases.feeders.opendss.data_files import TABLE_FILES, TABLES, is_number, read_array, read_table, whole_number
 from cases.feeders.opendss.files import Files
 from cases.feeders.opendss.names import vocabulary
 from cases.feeders.opendss.words import ScriptError, Word, shown, written
+from netsim.opendss.wording import some
 
-# They write a trace, map a file, or are handed to a library.
-LEFT_OUT = frozenset({"debugtrace", "memorymapping", "userdata", "shaftdata", "dynadata"})
 # For these, `action` opens or closes. For the others it saves a file, unless it is a shape's "normalize".
 SWITCHES = frozenset({"swtcontrol", "fuse", "relay", "recloser"})
+# A fuse has a state for each of at most this many phases.
+FUSED_PHASES = 6
 INTERVALS = ("interval", "minterval", "sinterval")
 # The engine allocates by these at once, some of them squared.
 MOST = dict.fromkeys(("phases", "nphases", "nconds", "windings", "numsteps", "seasons"), 100) | {
@@ -31,12 +33,21 @@ class Shape:
 
 class Properties:
     def __init__(self, files: Files) -> None:
-        self._files, self._shapes = files, dict[tuple[str, str], Shape]()
+        self._files = files
+        self._shapes: dict[tuple[str, str], Shape] = {}
+        self._left_out: dict[str, dict[str, None]] = {}
+
+    @property
+    def not_judged(self) -> list[str]:
+        return [phrase.format(some(list(elements))) for phrase, elements in self._left_out.items()]
 
     def passed_on(self, kind: str, element: str, words: Sequence[Word], folder: Path) -> list[Word]:
         shape = self._shapes.setdefault((kind, element.lower()), Shape()) if kind in TABLES else Shape()
         named = vocabulary().properties[kind].of(words)
-        return [passed for word in named for passed in self._passed_on(kind, word, shape, folder)]
+        passed = [each for word in named for each in self._passed_on(kind, word, shape, folder)]
+        for phrase in _not_judged(kind, passed):
+            self._left_out.setdefault(phrase, {})[f"{kind}.{element.lower()}"] = None
+        return passed
 
     def _passed_on(self, kind: str, word: Word, shape: Shape, folder: Path) -> Iterator[Word]:
         name, value = word.name, word.value
@@ -47,7 +58,9 @@ class Properties:
                 raise ScriptError(f"{name} would load the library {shown(value)}, which is never done")
         elif name == "action" and kind not in SWITCHES:
             yield from _action(kind, value)
-        elif name in LEFT_OUT:
+        elif name == "action" and kind == "fuse":
+            yield _fuse_state(value)
+        elif name in classes.HARMLESS:
             return
         elif "=" in value:
             items = read_array(value, self._files, folder, numeric=kind in TABLES)
@@ -68,6 +81,23 @@ class Properties:
             shape.timed = is_number(word.value) and float(word.value) == 0
         elif word.name == "like":
             vars(shape).update(vars(self._shapes.get((kind, word.value.lower()), Shape())))
+
+
+def _not_judged(kind: str, words: Sequence[Word]) -> Iterator[str]:
+    if kind not in classes.APPLIED:
+        yield "the limits of {}, and the supply through it"
+        return
+    for name, value, _ in words:
+        if name not in classes.APPLIED[kind] and value.strip().lower() not in classes.IDLE_VALUES:
+            yield classes.NOT_JUDGED.get(name, f"the {name} of {{}}")
+
+
+def _fuse_state(action: str) -> Word:
+    """It means the same as the action, which damages the engine's memory."""
+    state = {"o": "open", "c": "closed"}.get(action.strip()[:1].lower())
+    if state is None:
+        raise ScriptError(f"the action of a fuse is open or close, and not {shown(action)}")
+    return _array("state", [state] * FUSED_PHASES)
 
 
 def _action(kind: str, value: str) -> Iterator[Word]:

@@ -8,12 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from cases.feeders.opendss import commands
+from cases.feeders.opendss import classes, commands
 from cases.feeders.opendss.data_files import is_number, read_coordinates, whole_number
 from cases.feeders.opendss.files import Files
 from cases.feeders.opendss.names import Names, vocabulary
 from cases.feeders.opendss.properties import Properties, as_text
-from cases.feeders.opendss.words import ScriptError, Word, shown, split, statements, written
+from cases.feeders.opendss.words import ScriptError, Word, open_bracket, shown, split, statements, written
 from netsim.errors import Fault, InputError
 
 MOST_DEPTH, MOST_LINES, MOST_VARIABLE_CHARACTERS = 40, 5_000_000, 1_000_000
@@ -29,8 +29,8 @@ class Script:
     places: list[tuple[str, int]] = field(default_factory=list)
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
     spellings: dict[str, str] = field(default_factory=dict)
-    shape_kind: str | None = None
     notes: list[str] = field(default_factory=list)
+    not_judged: list[str] = field(default_factory=list)
 
     def fault(self, line: int, cause: str) -> InputError:
         file, number = self.places[line]
@@ -62,7 +62,8 @@ class _Reader:
         self._variables: dict[str, Word] = {}
         self._place, self._count = ("", 0), 0
         self._kind, self._element, self._snapshot, self._has_circuit = "", "", True, False
-        self._handlers: dict[str, Callable[[str, list[Word]], None]] = {
+        self._hidden: list[str] = []
+        self.handlers: dict[str, Callable[[str, list[Word]], None]] = {
             **dict.fromkeys(("new", "edit", "batchedit"), self._define),
             **dict.fromkeys(("more", "m", "~"), self._more),
             **dict.fromkeys(("redirect", "compile"), self._redirect),
@@ -72,8 +73,16 @@ class _Reader:
             **dict.fromkeys(("clear", "clearall"), self._clear),
             "setkvbase": lambda command, words: self._emit(command + as_text(list(BUS_BASE.of(words)))),
             "cd": lambda _, words: self._go_to(_first(words, "a folder")),
+            "reset": self._reset,
             "var": self._remember,
             "doscmd": lambda *_: self._note("a command for the operating system was not run"),
+        }
+        self.option_handlers: dict[str, Callable[[str], None]] = {
+            **dict.fromkeys(("element", "object"), self._select),
+            **dict.fromkeys(("type", "class"), self._select_class),
+            "mode": self._set_mode,
+            "loadmodel": self._set_load_model,
+            "datapath": self._go_to,
         }
 
     def finished(self, source: str) -> Script:
@@ -82,6 +91,9 @@ class _Reader:
         if moved := self.files.moved:
             more = f", and {len(moved) - 1} more likewise" if len(moved) > 1 else ""
             self._script.notes.append(f"{source}: {moved[0]}{more}")
+        self._script.not_judged = list(
+            dict.fromkeys([*self._hidden, *self._script.not_judged, *self._properties.not_judged])
+        )
         return self._script
 
     def include(self, path: Path) -> None:
@@ -94,7 +106,15 @@ class _Reader:
         self._open.pop()
 
     def read(self, text: str, source: str) -> None:
-        for number, line in statements(text):
+        lines, open_comment = statements(text)
+        if open_comment:
+            self._hidden.append(
+                f"all of {Path(source).name} after line {open_comment}, where a comment is never closed"
+            )
+        elif lines and (bracket := open_bracket(lines[-1][1])):
+            cause = f"the file ends inside {bracket}, so it may have been cut short; if it is whole, close the bracket"
+            raise InputError([Fault(source, f"line {lines[-1][0]}", cause)])
+        for number, line in lines:
             self._place, self._count = (source, number), self._count + 1
             try:
                 if self._count > MOST_LINES:
@@ -115,12 +135,14 @@ class _Reader:
             self._more("", [first._replace(name=name), *rest])
             return
         command = vocabulary().commands.full(first.value)
-        if command in self._handlers:
-            self._handlers[command](command, rest)
+        if command in self.handlers:
+            self.handlers[command](command, rest)
         elif command in commands.PLAIN:
             self._emit(command)
         elif command in commands.REFUSED:
             raise ScriptError(f"{command} is not supported; run it in OpenDSS, and give the circuit that it saves")
+        elif command not in commands.HARMLESS:
+            self._script.not_judged.append(commands.NOT_JUDGED.get(command, f"the command {command}"))
 
     def _emit(self, line: str) -> None:
         self._script.lines.append(line)
@@ -178,7 +200,7 @@ class _Reader:
         self._edit(f"edit {written(f'{self._kind}.{self._element}')}", words)
 
     def _edit(self, start: str, words: list[Word]) -> None:
-        if self._kind == "monitor":
+        if self._kind in classes.HARMLESS_CLASSES:
             return
         passed = self._properties.passed_on(self._kind, self._element, words, self._folder)
         for word in passed:
@@ -189,7 +211,7 @@ class _Reader:
 
     def _switch(self, command: str, words: list[Word]) -> None:
         self._select(_first(words, "an element"))
-        if command != "select" and self._kind != "monitor":
+        if command != "select" and self._kind not in classes.HARMLESS_CLASSES:
             numbers = "".join(f" {whole_number(word.value)}" for word in words[1:3] if word.value)
             self._emit(f"{command} {written(f'{self._kind}.{self._element}')}{numbers}")
 
@@ -221,25 +243,38 @@ class _Reader:
             self._note("only snapshots are solved while a model is read, so this study was left out")
 
     def _set_option(self, word: Word) -> None:
-        name, value = word.name, word.value.lower()
-        if name in commands.OPTIONS:
+        name = word.name
+        if name in self.option_handlers:
+            self.option_handlers[name](word.value)
+        elif name in commands.OPTIONS:
             self._emit("set" + as_text([word]))
         elif name in commands.ITERATIONS:
-            self._emit(f"set {name}={min(whole_number(value), commands.MOST_ITERATIONS)}")
-        elif name == "controlmode":
-            self._emit(f"set controlmode={'off' if value.startswith('o') else 'static'}")
-        elif name == "mode":
-            self._snapshot = value.startswith("s")
-            kinds = [kind for start, kind in commands.SHAPE_MODES.items() if value.startswith(start)]
-            self._script.shape_kind = kinds[0] if kinds else self._script.shape_kind
-        elif name == "datapath":
-            self._go_to(word.value)
-        elif name in ("element", "object"):
-            self._select(word.value)
-        elif name in ("type", "class") and value in vocabulary().properties:
-            self._kind, self._element = value, ""
-        elif name == "loadmodel" and value.startswith("a"):
-            self._note("each load keeps its own model, and is not made an admittance")
+            self._emit(f"set {name}={min(whole_number(word.value), commands.MOST_ITERATIONS)}")
+        elif name not in commands.HARMLESS_OPTIONS:
+            self._script.not_judged.append(commands.OPTIONS_NOT_JUDGED.get(name, f"the option {name}"))
+
+    def _set_mode(self, value: str) -> None:
+        """The other modes may write files, so they never reach the engine."""
+        mode = next((mode for start, mode in commands.MODES.items() if value.lower().startswith(start)), None)
+        self._snapshot = mode == "snapshot"
+        if mode:
+            self._emit(f"set mode={mode}")
+        else:
+            self._script.not_judged.append(f"the script's study in the mode {shown(value)}")
+
+    def _set_load_model(self, value: str) -> None:
+        if value.lower().startswith("a"):
+            self._script.not_judged.append("the loads as admittances (Set LoadModel), since each keeps its own model")
+
+    def _select_class(self, kind: str) -> None:
+        if kind.lower() in vocabulary().properties:
+            self._kind, self._element = kind.lower(), ""
+
+    def _reset(self, _: str, words: list[Word]) -> None:
+        asked = words[0].value[:1].lower() if words else ""
+        for what in commands.RESETS:
+            if what.startswith(asked):
+                self._emit(f"reset {what}")
 
     def _locate(self, command: str, words: list[Word]) -> None:
         if command == "setbusxy":

@@ -11,16 +11,19 @@ from cases.profiles.terms import VARIABLES, Term, checked_profiles
 from cases.series import read_series
 from netsim.errors import InputError
 from netsim.feeder import STORED_TOLERANCE, Feeder
-from netsim.opendss.outline import SCRIPT
-from netsim.profiles import TERM_COLUMNS
+from netsim.opendss.clock import Timing
+from netsim.opendss.outline import GIVEN_VOLTAGE, SCRIPT, script_of
+from netsim.opendss.surveying import survey_of
+from netsim.profiles import TERM_COLUMNS, Profiles
 from netsim.timeline import format_time
 
 SHAPES, TERMS, LOAD_SCALE = "opendss_shapes", "opendss_terms", "load_scale"
+CLOCK, NOT_JUDGED = "clock_seconds", "opendss_not_judged"
 SETTINGS = {
     "bus": ("min_vm_pu", "max_vm_pu"),
     "line": ("max_i_ka", "neutral_max_i_ka", "rating_mva"),
     "trafo": ("rating_mva",),
-    "ext_grid": ("vm_pu",),
+    "ext_grid": ("vm_pu", GIVEN_VOLTAGE),
     **dict.fromkeys(("load", "sgen", "storage"), ("scaling",)),
 }
 MAY_BE_EMPTY = SETTINGS["line"]
@@ -30,7 +33,10 @@ def stored_network(feeder: Feeder) -> Any:
     """Its loads stay in it, since a schedule cannot say how they depend on voltage."""
     net, shapes, scale = copy.copy(feeder.net), feeder.profiles.shapes, feeder.load_scale
     feeder.mark(net)
-    table = shapes.add_prefix("shape") if feeder.profiles else None
+    table = shapes.set_axis([CLOCK], axis=1) if feeder.profiles.clock else shapes.add_prefix("shape")
+    table = table if feeder.profiles else None
+    if feeder.not_judged:
+        net[NOT_JUDGED] = pd.DataFrame({"phrase": feeder.not_judged})
     if isinstance(scale, pd.Series):
         table = scale.to_frame(LOAD_SCALE) if table is None else table.assign(**{LOAD_SCALE: scale})
     else:
@@ -46,6 +52,12 @@ def stored_text(net: Any, source: str) -> str:
     if not (isinstance(table, pd.DataFrame) and "command" in table and all(type(x) is str for x in table.command)):
         raise InputError(f"{source}: {SCRIPT} is damaged; it must be a table with a command in each row")
     return "\n".join(table.command)
+
+
+def stored_not_judged(net: Any) -> list[str]:
+    """The flat script no longer holds all that was left out of it."""
+    table = net.get(NOT_JUDGED)
+    return list(map(str, table.get("phrase", ()))) if isinstance(table, pd.DataFrame) else []
 
 
 def restore_settings(net: Any, stored: Any, source: str) -> None:
@@ -76,6 +88,11 @@ def with_stored_profiles(feeder: Feeder, source: str) -> Feeder:
     shapes = read_series(table, f"{source}, {SHAPES}", stretches=True, stamps="start")
     if LOAD_SCALE in shapes:
         feeder = replace(feeder, load_scale=shapes.pop(LOAD_SCALE))
+    if CLOCK in shapes:
+        timing = survey_of(script_of(feeder.net), None).timing
+        if not isinstance(timing, Timing):
+            raise InputError(f"{source}: {SHAPES} has a clock, but its script has no shapes to follow")
+        return replace(feeder, profiles=Profiles(shapes[[CLOCK]].set_axis([0], axis=1), clock=timing.clock))
     try:
         rows = terms[TERM_COLUMNS].itertuples(index=False) if len(terms) else ()
         listed = [Term(element, int(id_), what, int(at), float(by), TERMS) for element, id_, what, at, by in rows]

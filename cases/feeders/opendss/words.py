@@ -36,14 +36,19 @@ def split(line: str) -> list[Word]:
     return words if name is None else [*words, Word(name, "")]
 
 
-def _tokens(line: str) -> Iterator[tuple[str, bool, str]]:
+def _matches(line: str) -> Iterator[re.Match[str]]:
     at = 0
     while at < len(line) and not line.startswith(("!", "//"), at):
         match = TOKEN.match(line, at)
         assert match
+        yield match
+        at = match.end()
+
+
+def _tokens(line: str) -> Iterator[tuple[str, bool, str]]:
+    for match in _matches(line):
         *quoted, bare, delimiter = match.groups()
         yield (bare if bare is not None else next(text for text in quoted if text is not None)), bare is None, delimiter
-        at = match.end()
 
 
 def written(value: str, quoted: bool = False) -> str:
@@ -59,12 +64,21 @@ def shown(text: str) -> str:
     return repr(text if len(text) <= 80 else f"{text[:77]}...")
 
 
-def statements(text: str) -> Iterator[tuple[int, str]]:
-    """Each line with its number, but for block comments, which take whole lines."""
-    commented = False
+def statements(text: str) -> tuple[list[tuple[int, str]], int | None]:
+    """Each line with its number, but for block comments, which take whole lines; and where an unclosed one begins."""
+    found, comment_start = [], None
     for number, line in enumerate(text.split("\n"), 1):
         line = line.strip().strip("\x1a\ufeff")
-        commented = commented or line.startswith("/*")
-        if line and not commented:
-            yield number, line
-        commented = commented and "*/" not in line
+        if comment_start is None and line.startswith("/*"):
+            comment_start = number
+        if line and comment_start is None:
+            found.append((number, line))
+        if "*/" in line:
+            comment_start = None
+    return found, comment_start
+
+
+def open_bracket(line: str) -> str:
+    """The bracket or quote that this line leaves open, if any. OpenDSS closes it at the end of the line."""
+    last = "".join(match[0] for match in list(_matches(line))[-1:])
+    return next((pair[0] for pair in QUOTES if last.startswith(pair[0]) and pair[1] not in last[1:]), "")

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from netsim.conditions import Conditions
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
 from netsim.opendss.conductors import conductors_of
@@ -14,9 +13,9 @@ from netsim.opendss.outline import script_of
 from netsim.opendss.own_elements import OwnElements
 from netsim.opendss.process import Remote
 from netsim.opendss.regulation import Tap
-from netsim.opendss.stamps import PLANTS, Moving, Relay, Stamp, Stamping, Stamps
+from netsim.opendss.stamps import Moving, Relay, Stamp, Stamping, Stamps
 from netsim.opendss.survey import Branch, Device, Survey
-from netsim.opendss.wiring import Wiring, wiring_of
+from netsim.opendss.wiring import Wiring
 from netsim.phases import NEUTRAL
 from netsim.physics.interface import Regulators
 from netsim.physics.three_phase.circuit import EARTH, Circuit
@@ -27,10 +26,10 @@ BANKS_ROAM = "Schedules and envelopes allow for the switched capacitors being al
 
 
 def circuit_of_opendss(feeder: Feeder) -> Circuit:
-    net, engine = feeder.net, Remote(Stamping, script_of(feeder.net))
-    survey: Survey = engine.call("survey")
-    stamps: Stamps = engine.call("stamps")
-    wiring, buses = wiring_of(survey), dict(zip(net.bus.engine_name, net.bus.index, strict=True))
+    net, own = feeder.net, OwnElements(feeder)
+    survey, wiring = own.survey, own.wiring
+    stamps: Stamps = Remote(Stamping, script_of(net), own.clock).call("stamps")
+    buses = dict(zip(net.bus.engine_name, net.bus.index, strict=True))
     branches = [
         Stamp(each.name, np.concatenate([end.nodes for end in each.ends]), each.admittance) for each in survey.branches
     ]
@@ -40,12 +39,8 @@ def circuit_of_opendss(feeder: Feeder) -> Circuit:
     first_pin = dict(zip((each.name for each in elements), np.cumsum([0, *sizes]).tolist(), strict=False))
     pins, size = np.concatenate([each.nodes for each in elements]), len(survey.nodes)
 
-    rows = np.arange(len(feeder.profiles.values))
-    values = OwnElements(feeder, survey, wiring).at(Conditions(np.ones(len(rows)), rows, rows[:, None]), True)
+    values = own.drawn(np.arange(len(feeder.profiles.values)), np.ones(len(survey.devices), bool))
     kinds = np.array([device.kind for device in survey.devices])
-    if (plants := np.isin(kinds, PLANTS)).any():
-        distinct, which = np.unique(values[:, plants], axis=0, return_inverse=True)
-        values[:, plants] = engine.call("drawn_by_plants", distinct)[which]
     loads = pd.DataFrame(_loads(survey, stamps, wiring), columns=_LOAD_COLUMNS)
     power = values[:, loads.device.to_numpy(int)] / 1000
     sources = [each for each in stamps.others if each.amps is not None]
@@ -72,7 +67,7 @@ def circuit_of_opendss(feeder: Feeder) -> Circuit:
         role=np.repeat(roles, sizes),
         primitive=_primitive(elements, stamps.moving, first_pin),
         norton=norton[:, :-1],
-        source_pu=np.where(kinds[driving] == "vsource", values[:, driving].real, 1.0),
+        source_pu=values[:, driving].real,
         source_buses=[buses[device.end.bus] for device in survey.of_kind("vsource", "isource")],
         terminals=terminals,
         conductors=ends.assign(joint=joints).iloc[live],

@@ -12,12 +12,14 @@ from netsim.conditions import Conditions
 from netsim.feeder import Feeder
 from netsim.opendss.bases import rated_volts
 from netsim.opendss.conductors import conductors_of
-from netsim.opendss.outline import script_of
+from netsim.opendss.context import DISPATCHERS, INVERTER_CONTROLS
 from netsim.opendss.own_elements import OwnElements
+from netsim.opendss.own_power import CONTROLLER_OF, Setup
 from netsim.opendss.ports import Ports
 from netsim.opendss.process import Remote
-from netsim.opendss.survey import Survey
-from netsim.opendss.wiring import Wiring, wiring_of
+from netsim.opendss.survey import PLANTS, Device, Survey
+from netsim.opendss.wiring import Wiring
+from netsim.opendss.wording import some
 from netsim.schedule import Schedule, site_index
 from validation.circuit.grid import blocks
 from validation.phases.engine import Controls, PhasePoints, Solution
@@ -28,7 +30,45 @@ from validation.phases.opendss.session import Flows, Request, Session
 # Of voltages in one answer from the engine's process: few enough to be worked on while they are in the cache.
 CELLS_AT_ONCE = 100_000
 WELL_INSIDE_PU = 0.005
-WITHOUT_STORAGE_CONTROL = "batchedit storagecontroller..* enabled=no"
+
+
+class Sessions:
+    """The engines in the child process that solve one model, each built when it is first needed.
+
+    A device that has been imposed cannot be handed back to its engine, so each set of imposed devices has its own.
+    A series has one to itself where the model may carry a state from one interval to the next.
+    """
+
+    def __init__(self, own: OwnElements) -> None:
+        self._own = own
+        controls = own.survey.omissions.controls
+        self._series_apart = bool(own.clock) or any(
+            name.startswith((*INVERTER_CONTROLS, *DISPATCHERS)) for name in controls
+        )
+        self._for_points: dict[bytes, Remote] = {}
+        self._for_series: Remote | None = None
+        self._series_goes_on_at: tuple[bytes, int] | None = None
+
+    def of(self, conditions: Conditions, generating: bool, in_series: bool) -> tuple[Remote, Setup]:
+        in_series = in_series and self._series_apart
+        setup = self._own.setup(conditions, generating, in_series)
+        key, nodes = setup.imposed.tobytes(), self._own.survey.nodes
+        if not in_series:
+            if key not in self._for_points:
+                self._for_points[key] = Remote(Session, setup, nodes, False)
+            return self._for_points[key], setup
+        if self._for_series is None or self._series_goes_on_at != (key, conditions.row[0]):
+            self._for_series = Remote(Session, setup, nodes, True)
+        self._series_goes_on_at = key, conditions.row[-1] + 1
+        return self._for_series, setup
+
+    def regulation(self) -> tuple[list[str], np.ndarray, list[str]]:
+        """See `Session.regulation`. The session that answers is kept for the first series."""
+        first_row = Conditions(np.ones(1), np.zeros(1, int), np.zeros((1, 0)))
+        session, setup = self.of(first_row, generating=True, in_series=True)
+        self._series_goes_on_at = setup.imposed.tobytes(), 0
+        names, positions, tapped = session.call("regulation")
+        return names, positions, tapped
 
 
 class OpenDssEngine:
@@ -38,16 +78,14 @@ class OpenDssEngine:
 
     def __init__(self, feeder: Feeder) -> None:
         self._feeder, net = feeder, feeder.net
-        planned = (feeder.profiles.terms.element == "storage").any()
-        self._session = Remote(Session, script_of(net) + [WITHOUT_STORAGE_CONTROL] * bool(planned))
-        survey: Survey = self._session.call("survey")
-        names, self._stored_taps, tapped = self._session.call("regulation")
-        wiring = wiring_of(survey)
+        self._own = OwnElements(feeder)
+        survey, wiring = self._own.survey, self._own.wiring
+        self._sessions = Sessions(self._own)
+        names, self._stored_taps, tapped = self._sessions.regulation()
         buses = dict(zip(net.bus.engine_name, net.bus.index, strict=True))
-        self._survey, self._wiring = survey, wiring
         self._sources = [buses[source.end.bus] for source in survey.of_kind("vsource")]
         self.changers = tuple(names)
-        self._own, self._ports = OwnElements(feeder, survey, wiring), Ports(wiring, buses)
+        self._ports = Ports(wiring, buses)
         self._conductors = conductors_of(survey, wiring, tapped, net, buses)
         self.conductors = self._conductors.table
         terminals = pd.DataFrame(wiring.terminals)
@@ -57,7 +95,17 @@ class OpenDssEngine:
         self.terminals = terminals.assign(
             bus=terminals.bus.map(buses), node=numbers[self._nodes], back=numbers[self._backs]
         )
-        self.notes = (*self._session.call("caveats"), *_caveats(feeder, survey, wiring, bool(planned)))
+        self.notes = (*survey.omissions.notes, *_turning_into_impedances(feeder, survey, wiring))
+
+    def not_judged(self, intervals: int, searched: bool) -> tuple[str, ...]:
+        """What the model holds that a replay of this many intervals leaves out, and a search if there was one."""
+        omissions, own = self._own.survey.omissions, self._own
+        left_out = [*omissions.always, *omissions.in_searches * searched, *_overruled(own)]
+        # A profile of its own takes the place of what storage carries.
+        planned = [own.changed[at] for at, device in enumerate(own.devices) if device.has_memory]
+        if intervals > 1 and not (planned and all(planned)):
+            left_out += omissions.in_series
+        return tuple(left_out)
 
     def starting_from(self, taps: np.ndarray) -> "OpenDssEngine":
         moved = copy.copy(self)
@@ -77,7 +125,7 @@ class OpenDssEngine:
     def solve(self, points: PhasePoints, controls: Controls) -> Solution:
         count, wires = len(points), len(self.conductors)
         ports, shares = self._ports.of(points.buses, points.phases)
-        own = self._own.at(points.conditions, points.own_generation)
+        session, setup = self._sessions.of(points.conditions, points.own_generation, controls == "follow")
         asked_mva = points.power_mva.astype(complex) @ shares
         # With several sources it is not known which power is whose, so none of it widens a limit's tolerance.
         alone = [len(self._sources) == 1] * len(self._sources)
@@ -88,18 +136,19 @@ class OpenDssEngine:
             current_ka=np.empty((count, 2, wires), complex),
             power_mva=np.empty((count, 2, wires), complex),
             source_mva=np.empty((count, len(self._sources)), complex),
-            behind_mva=np.outer(self._own.size_mva(own) + np.abs(asked_mva).sum(axis=1), alone),
+            behind_mva=np.outer(self._own.size_mva + np.abs(asked_mva).sum(axis=1), alone),
             delivered_mva=np.empty(points.power_mva.shape, complex),
-            unserved_mva=self._own.unserved_mva(own),
+            unserved_mva=self._own.unserved_mva(points.conditions),
             taps=points.conditions.taps.astype(float),
         )
         drawn_mva, step = np.empty_like(asked_mva), max(CELLS_AT_ONCE // len(self._nodes), 1)
         for start in range(0, count, step):
             rows = slice(start, start + step)
-            request = Request(own[rows], ports, 1000 * asked_mva[rows], points.conditions.taps[rows], controls)
+            moments = self._own.moments(points.conditions[rows], points.own_generation, setup.imposed)
+            request = Request(moments, ports, 1000 * asked_mva[rows], points.conditions.taps[rows], controls)
             if controls == "follow" and start:
                 request = replace(request, taps=np.broadcast_to(solution.taps[start - 1], request.taps.shape))
-            flows: Flows = self._session.call("solve", request)
+            flows: Flows = session.call("solve", request)
             self._fill(solution, rows, flows)
             drawn_mva[rows] = flows.delivered_kva / 1000
         # Sites that share a port each bear all that it falls short, so that none can hide behind another.
@@ -108,23 +157,30 @@ class OpenDssEngine:
         return solution
 
     def settled(self, points: PhasePoints) -> tuple[np.ndarray, np.ndarray]:
-        found = [self._session.call("settled", request) for request in self._requests(points, "settle")]
+        found = self._ask("settled", points, "settle")
         taps, hunting = map(np.concatenate, zip(*found, strict=True))
         return np.where(hunting[:, None], points.conditions.taps, taps), hunting
 
     def watched(self, points: PhasePoints) -> np.ndarray:
         """Points by all that regulators and capacitor controls measure, with the taps held."""
-        return np.vstack([self._session.call("watched", request) for request in self._requests(points, "hold")])
+        return np.vstack(self._ask("watched", points, "hold"))
 
     def reduction(self, buses: np.ndarray, phases: np.ndarray, gauging: Gauging) -> OpenDssReduction:
         sites = self._ports.of(buses, phases)
-        return OpenDssReduction(self._session, self._survey, self._wiring, self._own, self._conductors, sites, gauging)
+        unloaded = Conditions(np.zeros(1), np.zeros(1, int), np.zeros((1, 0)))
+        session, setup = self._sessions.of(unloaded, generating=True, in_series=False)
+        return OpenDssReduction(session, setup.imposed, self._own, self._conductors, sites, gauging)
 
-    def _requests(self, points: PhasePoints, controls: Controls) -> Iterator[Request]:
+    def _ask(self, question: str, points: PhasePoints, controls: Controls) -> list[Any]:
+        """The answers for one block of points after another."""
+        session, setup = self._sessions.of(points.conditions, generating=True, in_series=False)
         ports, shares = self._ports.of(points.buses, points.phases)
+        answers = []
         for rows in blocks(len(points), len(self._nodes)):
             conditions, kva = points.conditions[rows], 1000 * points.power_mva[rows].astype(complex) @ shares
-            yield Request(self._own.at(conditions, True), ports, kva, conditions.taps, controls)
+            moments = self._own.moments(conditions, True, setup.imposed)
+            answers.append(session.call(question, Request(moments, ports, kva, conditions.taps, controls)))
+        return answers
 
     def _fill(self, solution: Solution, rows: slice, flows: Flows) -> None:
         volts, conductors = flows.volts, self._conductors
@@ -144,23 +200,44 @@ class OpenDssEngine:
         power_mva *= (volts * 1e-3).take(conductors.nodes, axis=1)
 
 
-def _caveats(feeder: Feeder, survey: Survey, wiring: Wiring, planned_storage: bool) -> Iterator[str]:
+def _turning_into_impedances(feeder: Feeder, survey: Survey, wiring: Wiring) -> Iterator[str]:
+    """A wrong `kv` is the usual cause, such as 0.4 for a device between a phase and the neutral."""
     buses = feeder.net.bus.set_index("engine_name")
     low, high = buses.min_vm_pu.to_dict(), buses.max_vm_pu.to_dict()
-    soft = []
-    for load in survey.of_kind("load"):
-        bus, rated = load.end.bus, rated_volts(load.end, load.phases, wiring.letters)
-        least, most = (each * rated / wiring.base_volts[bus] for each in load.steady_pu)
-        soft += [load] * (least > low[bus] + WELL_INSIDE_PU or most < high[bus] - WELL_INSIDE_PU)
-    if soft:
+
+    def is_soft(device: Device) -> bool:
+        bus = device.end.bus
+        rated_pu = rated_volts(device.end, device.phases, wiring.letters) / wiring.base_volts[bus]
+        least, most = device.steady_pu
+        return bool(least * rated_pu > low[bus] + WELL_INSIDE_PU or most * rated_pu < high[bus] - WELL_INSIDE_PU)
+
+    if loads := list(filter(is_soft, survey.of_kind("load"))):
         yield (
-            f"{len(soft):,} of the model's loads turn into impedances inside the voltage band, such as {soft[0].name} "
-            f"outside {soft[0].steady_pu[0]:g} to {soft[0].steady_pu[1]:g} pu of its own rating. They then draw less "
-            "at low voltage and more at high, so the real feeder may be worse."
+            f"{len(loads):,} of the model's loads turn into impedances inside the voltage band, such as "
+            f"{_range(loads[0])}. They then draw less at low voltage and more at high, so the real feeder may be worse."
         )
-    if survey.of_kind("storage"):
+    if plants := list(filter(is_soft, survey.of_kind(*PLANTS))):
         yield (
-            "The model's storage follows its profile, and does not react to the schedule."
-            if planned_storage
-            else "The model's storage acts in every interval as in a snapshot, without running full or empty."
+            f"Inside the voltage band, OpenDSS makes an impedance of {some([plant.name for plant in plants])}, which "
+            f"then does not deliver its stated power: {_range(plants[0])}. Check kv, vminpu and vmaxpu."
         )
+
+
+def _range(device: Device) -> str:
+    least, most = device.steady_pu
+    return f"{device.name} outside {least:g} to {most:g} pu of its own rating of {device.end.kv:g} kV"
+
+
+def _overruled(own: OwnElements) -> Iterator[str]:
+    """What the user's profiles, scales and participants take the place of."""
+    controls = own.survey.omissions.controls
+    changed = {device.kind for device, is_changed in zip(own.devices, own.changed, strict=True) if is_changed}
+    idle = tuple(CONTROLLER_OF[kind] for kind in changed & CONTROLLER_OF.keys())
+    if dispatchers := [name for name in controls if name.startswith(idle)]:
+        yield f"what {some(dispatchers)} would do, since the power of its plants is given"
+    if (own.removed & own.is_plant).any() and (
+        names := [each for each in controls if each.startswith(INVERTER_CONTROLS)]
+    ):
+        yield f"what {some(names)} would do at the plants that became participants"
+    if own.clock and "load" in changed and own.survey.omissions.has_cvr_curves:
+        yield "the cvrcurve of the loads that are scaled"

@@ -12,8 +12,7 @@ from netsim.opendss.conductors import Conductors
 from netsim.opendss.own_elements import OwnElements
 from netsim.opendss.ports import Port
 from netsim.opendss.process import Remote
-from netsim.opendss.survey import EARTH, Device, Survey
-from netsim.opendss.wiring import Wiring
+from netsim.opendss.survey import EARTH, Device
 from validation.phases.gauging import Gauging, Probes
 from validation.phases.opendss.session import Request
 from validation.phases.opendss.stamps import Behaviour, Stamp
@@ -33,13 +32,14 @@ class OpenDssReduction:
     def __init__(
         self,
         session: Remote,
-        survey: Survey,
-        wiring: Wiring,
+        imposed: np.ndarray,
         own: OwnElements,
         conductors: Conductors,
         sites: tuple[list[Port], sparse.csr_array],
         gauging: Gauging,
     ) -> None:
+        survey, wiring = own.survey, own.wiring
+        self._imposed = imposed
         self._session, self._survey, self._own, self._gauging = session, survey, own, gauging
         self._wiring, self._conductors = wiring, conductors
         behaviours, others = session.call("behaviours")
@@ -73,7 +73,8 @@ class OpenDssReduction:
 
     def at(self, conditions: Conditions) -> PortModel:
         network, state, supplied_mva = self._opened(int(conditions.row[0]), tuple(conditions.taps[0]))
-        drawn_mva = self._own.at(conditions, True)[:, self._device] * self._per_phase
+        loads_kva = self._own.drawn(conditions.row, self._own.is_load) * conditions.load_scale[:, None]
+        drawn_mva = loads_kva[:, self._device] * self._per_phase
         phasors = network.measured @ state
         return PortModel(
             network,
@@ -89,8 +90,8 @@ class OpenDssReduction:
     def _open(self, row: int, positions: tuple[float, ...]) -> tuple[PortNetwork, np.ndarray, np.ndarray]:
         """The network, its state with no current, and the nominal power of each term that is no load."""
         taps = np.array([positions], float)
-        own = self._own.at(Conditions(np.zeros(1), np.array([row]), taps), True)
-        volts, drawn_kva = self._session.call("unloaded", Request(own, [], np.zeros((1, 0)), taps, "hold"))
+        moments = self._own.moments(Conditions(np.zeros(1), np.array([row]), taps), True, self._imposed)
+        volts, drawn_kva = self._session.call("unloaded", Request(moments, [], np.zeros((1, 0)), taps, "hold"))
         if (key := taps.tobytes()) not in self._networks:
             if len(self._networks) == MOST_KEPT:
                 del self._networks[next(iter(self._networks))]

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from netsim.opendss.context import activated, names_of, number_of, text_of
+from netsim.opendss.context import DISPATCHERS, INVERTER_CONTROLS, activated, flag_of, names_of, number_of
 from netsim.opendss.survey import EARTH, Device
 
 # OpenDSS's load models of constant power, impedance and current, by the power of the voltage that they follow.
 EXPONENTS = {1: 0, 2: 2, 5: 1}
 SUPPLIERS = ("generator", "pvsystem", "storage")
-FAST_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher")
+FAST_CONTROLS = (*INVERTER_CONTROLS, *DISPATCHERS)
 MACHINES = ("indmach012", "upfc", "vccs", "vsconverter")
 
 
@@ -59,7 +59,7 @@ def behaviours_of(engine: Any, devices: list[Device], controls_on: bool) -> tupl
             plain = model in EXPONENTS and (number_of(element, "rneut") < 0 or device.end.nodes[-1] == EARTH)
         else:
             options = ("balanced",) if device.kind == "generator" else ("balanced", "limitcurrent")
-            plain = model == 1 and not any(text_of(element, name).startswith(("y", "t")) for name in options)
+            plain = model == 1 and not any(flag_of(element, name) for name in options)
         low = number_of(element, "vlowpu") if is_load else 0.0
         others += [device.name] * (not plain)
         found[at] = Behaviour(EXPONENTS[round(model)] if plain else 0, low, least, most)

@@ -1,0 +1,52 @@
+"""A low-voltage verdict in volts, since 1 pu may be 230 V in one model and 250 V in the next."""
+
+import math
+
+import pandas as pd
+
+from gridclear.contents.summary import Summary, VoltageLevel
+from netsim.band import LOW_VOLTAGE_KV
+from netsim.feeder import Feeder
+from validation.phases.engine import PhaseEngine
+from validation.verdict import Verdict
+
+MOST_LEVELS_IN_A_HEADLINE = 2
+
+
+def low_voltage_levels(feeder: Feeder, engine: PhaseEngine | None, verdict: Verdict) -> list[VoltageLevel]:
+    """One for each nominal voltage that a customer sees below 1 kV, the commonest first."""
+    if engine and verdict.phases:
+        vm_pu = verdict.phases.voltages
+        terminals = engine.terminals.drop_duplicates(["bus", "phase"]).set_index(["bus", "phase"])
+        buses = feeder.net.bus.loc[vm_pu.columns.get_level_values(0)]
+        base_volts = terminals.base_volts.reindex(vm_pu.columns).to_numpy(float)
+    else:
+        vm_pu = verdict.voltages
+        buses = feeder.net.bus.loc[vm_pu.columns]
+        base_volts = 1000 * buses.vn_kv.to_numpy(float) / math.sqrt(3)
+    is_low = buses.vn_kv.to_numpy(float) < LOW_VOLTAGE_KV
+    if not is_low.any():
+        return []
+    in_pu = {"band_min": buses.min_vm_pu, "band_max": buses.max_vm_pu, "min": vm_pu.min(), "max": vm_pu.max()}
+    volts = pd.DataFrame({name: base_volts * values.to_numpy(float) for name, values in in_pu.items()})
+    levels = volts.assign(nominal=base_volts.round(1))[is_low].dropna().groupby("nominal")
+    return [
+        VoltageLevel(
+            nominal_volts=float(nominal),
+            band_min_volts=float(level.band_min.min()),
+            band_max_volts=float(level.band_max.max()),
+            v_min_volts=float(level["min"].min()),
+            v_max_volts=float(level["max"].max()),
+        )
+        for nominal, level in sorted(levels, key=lambda item: -len(item[1]))
+    ]
+
+
+def in_volts(summary: Summary) -> str:
+    """A sentence for a headline."""
+    said = [
+        f"{level['v_min_volts']:.1f} to {level['v_max_volts']:.1f} V, in a band of "
+        f"{level['band_min_volts']:.1f} to {level['band_max_volts']:.1f} V"
+        for level in summary.get("low_voltage", [])[:MOST_LEVELS_IN_A_HEADLINE]
+    ]
+    return f" Low voltage runs from {', and from '.join(said)}." if said else ""
