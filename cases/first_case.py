@@ -145,7 +145,9 @@ def _follow_own_profiles(stored: Profiles, feeder: Feeder, date: datetime.date |
     if date is None:
         output = _generation_mw(replace(feeder, profiles=profiles))
         date = max(days, key=lambda day: output[day.first : day.end].sum()).date
-        if len(days) > 1:
+        if not output.any():
+            date = min(days, key=lambda day: abs(day.date - USUAL_DAY.replace(year=day.date.year))).date
+        if len(days) > 1 and output.any():
             draft.assumed.append(f"The day is {date}, which has the most generation of {describe_days(days)}.")
     try:
         (day,) = choose_days(days, [(date, date)], f"the profile of {feeder.name}")
@@ -216,6 +218,9 @@ def _add_plants(feeder: Feeder, date: datetime.date, draft: _Draft) -> None:
     sites = (SOLAR_PER_LOAD * loads.infer_objects().groupby(["bus", "phase"]).size_mw.sum()).reset_index()
     heads, sized = [*net.ext_grid.bus, *net.trafo.lv_bus], f"{SOLAR_PER_LOAD:g} times the load of its bus"
     lumped = sites.bus.isin(_substation_buses(net)) | (sites.bus.isin(heads) & (sites.phase == ALL_PHASES))
+    # A model that has its customers at low voltage has only other feeders and lumps of load above that.
+    is_low = sites.bus.map(net.bus.vn_kv) < LOW_VOLTAGE_KV
+    lumped |= ~is_low & (is_low.mean() > 0.5)
     if (sites := sites[(sites.size_mw > 0) & ~lumped]).empty:
         buses, sized = supplied_rows(net, "bus"), f"{1000 * SOLAR_KA:g} A"
         kv = buses.vn_kv[~buses.index.isin(heads) | buses.index.isin(heads).all()]

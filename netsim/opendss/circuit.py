@@ -68,7 +68,7 @@ class Circuit:
         before = [self._is_open(name) for name in switches]
         control_mode = self.solution.ControlMode
         self.act_at_once()
-        with disabled(self.engine, *CONTROLS), contextlib.suppress(DSSException):
+        with disabled(self.engine, *CONTROLS, "storage"), contextlib.suppress(DSSException):
             self.solution.SolveSnap()
         self.solution.ControlMode = control_mode
         disable(self.engine, switches)

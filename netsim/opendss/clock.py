@@ -95,7 +95,9 @@ def timing_of(engine: Any, chosen_mode: str | None) -> Timing | None:
             f"its shape as {kind}=, or choose another kind with Set Mode= in the script."
         )
     # Where the script chooses the mode, the other shapes are for other studies.
-    left_out = [f"the shapes of {some(unused)} that the {kind} mode does not follow"] if unused and not is_chosen else []
+    left_out = (
+        [f"the shapes of {some(unused)} that the {kind} mode does not follow"] if unused and not is_chosen else []
+    )
     return Timing(clock, tuple(notes), tuple(left_out))
 
 
@@ -204,8 +206,8 @@ class Stepper:
         if self._restarts:
             start -= DAY * (start // DAY if self._clock.solves_at_start else math.ceil(moment / DAY) - 1)
         self._solution.StepSize = step
-        # In the engine's own run the clock simply goes on, and a control's delay may add to it.
-        if start != self._next:
+        # In the engine's own run the clock simply goes on, and the delays of its controls may add a little to it.
+        if start != self._next or abs(HOUR * self._solution.dblHour - start) > step / 4:
             self._solution.Hour = int(start // HOUR)
             self._solution.Seconds = start % HOUR
         self._next = start + step

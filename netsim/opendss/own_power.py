@@ -16,7 +16,7 @@ import numpy as np
 
 from netsim.opendss.circuit import Circuit
 from netsim.opendss.clock import KINDS, Stepper
-from netsim.opendss.context import CONTROLS_OFF, activated, assign, disable, names_of, number_of
+from netsim.opendss.context import CONTROLS_OFF, activated, assign, disable, disabled, names_of, number_of
 from netsim.opendss.load_access import LoadAccess
 from netsim.opendss.survey import PLANTS, SOURCES, Device
 from netsim.opendss.surveying import norton_amps
@@ -66,11 +66,7 @@ class Running(Circuit):
         self.devices, self.imposed = setup.devices, setup.imposed
         self.loads = LoadAccess(engine)
         self.solution.Tolerance = TOLERANCE_PU
-        # The tolerance is in pu, so each bus needs a base. An ExpControl measures by the model's own bases.
-        if not names_of(engine, "expcontrol"):
-            engine.Text.Command = "calcvoltagebases"
-        # After an earlier solve, that command leaves a system matrix that no longer matches the loads' own.
-        engine.Text.Command = "buildy"
+        _give_bases(engine, setup.lines)
         engine.Text.Command = f"new growthshape.{NO_GROWTH} npts=1 year=1 mult=1"
         self.is_load = np.array([device.kind == "load" for device in self.devices])
         self.load_numbers = np.array([load.idx for load in engine.ActiveCircuit.Loads], int)
@@ -89,7 +85,7 @@ class Running(Circuit):
         self.loads.set(self.load_numbers[loads], set_points[self.is_load][loads])
         for position in np.flatnonzero(changed & ~self.is_load):
             device = self.devices[position]
-            _set_device(activated(self.engine, device.name), device, complex(set_points[position]))
+            _set_device(activated(self.engine, device.name), device, complex(set_points[position]), bool(self._clock))
         self._held = set_points
 
     def solve_at(self, seconds: float, step: float) -> None:
@@ -164,6 +160,19 @@ class Reporting(Running):
         return drawn, irradiance * number_of(element, "pmpp")
 
 
+def _give_bases(engine: Any, lines: Sequence[str]) -> None:
+    """The tolerance is in pu, so each bus needs a base."""
+    solves = [line for line in lines if line in ("solve", "calcvoltagebases")]
+    if not all(bus.kVBase for bus in engine.ActiveCircuit.ActiveBus):
+        # Finding the bases is a solve with no load, which would set storage going.
+        with disabled(engine, "storage"):
+            engine.Text.Command = "calcvoltagebases"
+        solves.append("calcvoltagebases")
+    # After a solve, that command leaves a system matrix that no longer matches the loads' own.
+    if "solve" in solves and solves[-1] != "solve":
+        engine.YMatrix.SystemYChanged = True
+
+
 def _cut_loose(engine: Any, device: Device, is_removed: bool) -> None:
     """A solar plant keeps its shapes, since its set point is a factor on them."""
     from dss import DSSException
@@ -185,7 +194,7 @@ def _cut_loose(engine: Any, device: Device, is_removed: bool) -> None:
                 assign(element, **{kind: "none"})
 
 
-def _set_device(element: Any, device: Device, set_point: complex) -> None:
+def _set_device(element: Any, device: Device, set_point: complex, on_clock: bool) -> None:
     if device.kind == "vsource":
         assign(element, pu=set_point.real)
     elif device.kind == "pvsystem":
@@ -197,6 +206,9 @@ def _set_device(element: Any, device: Device, set_point: complex) -> None:
     elif device.kind == "storage":
         # Its set points have taken account of its energy, so it must never run full or empty here.
         assign(element, kwhrated=1e12, **{"%stored": 50}, kw=-set_point.real)
+        # Its own run has told its reactive power too, which a user's profile never does.
+        if on_clock:
+            assign(element, **{"%pminnovars": 0, "%pminkvarmax": 0}, kvar=-set_point.imag)
 
 
 def _move_to_stiff_bus(engine: Any, devices: list[Device]) -> None:

@@ -6,6 +6,8 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import pytest
+from dss import DSSException
 
 import gridclear
 from tests.opendss.models import bare_run, voltages_of, write
@@ -20,11 +22,19 @@ def outcome(seed, folder):
     """How the two compare, and the summary of `check`."""
     model = random_model(seed)
     on_clock = model.mode != "snapshot"
-    result = gridclear.check(write(folder, model.script), profiles="own" if on_clock else None)
+    try:
+        result = gridclear.check(write(folder, model.script), profiles="own" if on_clock else None)
+    except gridclear.InputError as error:
+        # Some draws make no sense to the engine, such as a controller with no storage that it may control.
+        with pytest.raises(DSSException):
+            bare_run(model.script)
+        return NO_ANSWER, {"not_judged": str(error)}
     found = voltages_of(result)
     # A shape that only the engine knows of, such as its default load level, may ask for a finer step.
     step_hours = result.summary["settings"]["step_hours"]
-    assert not on_clock or (step_hours <= model.step_hours and len(found) * step_hours == model.count * model.step_hours)
+    assert not on_clock or (
+        step_hours <= model.step_hours and len(found) * step_hours == model.count * model.step_hours
+    )
     expected = bare_run(model.script, step_hours if on_clock else None, len(found))
     if expected.isna().any(axis=None):
         return NO_ANSWER if result.verdict != "safe" else SILENT, result.summary

@@ -80,7 +80,7 @@ def volts_at(engine, bus):
     return dict(zip(circuit.ActiveBus.Nodes, circuit.ActiveBus.Voltages.view(complex), strict=True))
 
 
-def bare_run(text, step_hours=None, count=1):
+def bare_run(text, step_hours=None, count=1, in_volts=False):
     """Steps by bus and phase: each voltage to earth in pu, from OpenDSS alone, in the mode that the script leaves.
 
     A step that has no solution is NaN.
@@ -93,8 +93,8 @@ def bare_run(text, step_hours=None, count=1):
     for line in text.splitlines():
         try:
             engine.Text.Command = line
-        except DSSException:
-            if line.lower() != "solve":
+        except DSSException as error:
+            if error.args[0] != 485:  # the controls of a Solve in the script found no rest
                 raise
     engine.Text.Command = "set tolerance=1e-9 maxiterations=200 maxcontroliter=200"
     if step_hours:
@@ -103,7 +103,10 @@ def bare_run(text, step_hours=None, count=1):
     for _ in range(count):
         try:
             circuit.Solution.Solve()
-            rows.append(circuit.AllBusVmagPu * (1 if circuit.Solution.Converged else np.nan))
+            rows.append(
+                (circuit.AllBusVmag if in_volts else circuit.AllBusVmagPu)
+                * (1 if circuit.Solution.Converged else np.nan)
+            )
         except DSSException:
             rows.append(circuit.AllBusVmagPu * np.nan)
     nodes = [name.rpartition(".") for name in circuit.AllNodeNames]

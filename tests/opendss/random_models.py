@@ -80,7 +80,15 @@ OPTIONS = {
     "cfactors": (2, 4), "controlmode": ["static", "off", "time", "event"], "algorithm": ["normal", "newton"],
     "hour": [3, 12], "miniterations": [1, 3], "trapezoidal": ["yes", "no"], "sampleenergymeters": ["yes", "no"],
 }  # fmt: skip
-MODES = ("snapshot", "daily", "daily", "yearly", "yearly", "duty", *(f"time loadshapeclass={k}" for k in ("daily", "yearly")))
+MODES = (
+    "snapshot",
+    "daily",
+    "daily",
+    "yearly",
+    "yearly",
+    "duty",
+    *(f"time loadshapeclass={k}" for k in ("daily", "yearly")),
+)
 STREET = """\
 New Circuit.street basekv=11 bus1=grid mvasc3=150 mvasc1=80
 New Transformer.tx buses=[grid n0] conns=[delta wye] kvs=[11 0.4] kvas=[400 400] xhl=4 %loadloss=1
@@ -177,9 +185,7 @@ class _Writer:
         self.lines.append(f"New {kind}.{name} {place} {plain} {shape} {self.further(kind, most)}")
 
 
-def random_model(seed):
-    out = _Writer(seed)
-    step, span = out.pick([1, 2, 3]), out.pick([24, 24, 48])
+def _write_shapes(out, step, span):
     # The first shape sets the step and the span of the run, and the first load follows it in every mode.
     out.shape("Loadshape", "base", "mult", span, step, (0.2, 1.2))
     for number in range(3):
@@ -193,6 +199,9 @@ def random_model(seed):
     out.shape("Loadshape", "cvr", "mult", 24, step, (0.5, 1.5))
     out.shape("Tshape", "heat", "temp", 24, step, (10, 70))
     out.shape("Priceshape", "price", "price", 24, step, (10, 80))
+
+
+def _write_street(out):
     out.lines.append(f"Edit Vsource.source {out.further('vsource', 3)}")
     start = "n0"
     if out.often(0.3):
@@ -202,10 +211,15 @@ def random_model(seed):
             f"New Regcontrol.reg transformer=reg winding=2 ptratio=1.9245 band=2.5 {out.further('regcontrol', 4)}",
         ]
     for number, parent in enumerate([start, "n1", out.pick(["n1", "n2"])], 1):
-        out.lines.append(f"New Line.l{number} {parent} n{number} linecode=cable length={out.pick((0.05, 0.2))} units=km")
+        out.lines.append(
+            f"New Line.l{number} {parent} n{number} linecode=cable length={out.pick((0.05, 0.2))} units=km"
+        )
     out.lines.append("New Load.first bus1=n2 kv=0.4 kw=25 daily=base")
     for number in range(out.rng.integers(1, 4)):
         out.device("load", f"d{number}", "kw=8 zipv=[0.2 0.3 0.5 0.2 0.3 0.5 0.5]", 6)
+
+
+def _write_plants_and_controls(out):
     plants = {
         "generator": ("kw=10", {"gendispatcher": "element=line.l1 terminal=1 kwlimit=25 kwband=2"}),
         "pvsystem": ("pmpp=15 kva=16", {"invcontrol": out.pick(INVERTER_MODES), "expcontrol": "slope=10"}),
@@ -225,10 +239,19 @@ def random_model(seed):
     if out.often(0.25):
         out.lines += [
             "New Capacitor.bank bus1=n2 kv=0.4 kvar=15",
-            f"New Capcontrol.bank capacitor=bank element=line.l1 {out.pick(BANK_CONTROLS)} {out.further('capcontrol', 3)}",
+            f"New Capcontrol.bank capacitor=bank element=line.l1 {out.pick(BANK_CONTROLS)} "
+            f"{out.further('capcontrol', 3)}",
         ]
     if out.often(0.03):
         out.lines.append(f"New Fuse.f monitoredobj=line.l1 fusecurve=tlink ratedcurrent={out.pick((20, 200))}")
+
+
+def random_model(seed):
+    out = _Writer(seed)
+    step, span = out.pick([1, 2, 3]), out.pick([24, 24, 48])
+    _write_shapes(out, step, span)
+    _write_street(out)
+    _write_plants_and_controls(out)
     out.lines += ["Set voltagebases=[11 0.4]", "Calcvoltagebases"]
     options = out.rng.choice(list(OPTIONS), out.rng.integers(4), replace=False)
     out.lines += [f"Set {name}={out.pick(OPTIONS[name])}" for name in options]

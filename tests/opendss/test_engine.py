@@ -268,3 +268,13 @@ def test_a_plant_that_no_source_reaches_gets_a_note(tmp_path):
     text += "".join(f"New {name} phases=1 bus1={bus} kv=0.23\n" for name, bus in plants.items())
     (note,) = (note for note in engine_of(tmp_path, text)._feeder.notes if "No source reaches" in note)
     assert "pvsystem.typo at bus emd, storage.astray at bus barn" in note and "fine" not in note
+
+
+def test_taps_stay_held_after_a_solve_that_ran_out_of_control_iterations(tmp_path):
+    text = REGULATED.replace("band=3", "band=1 maxtapchange=1") + "load.town.kw=1500\nSet maxcontroliter=3\nSolve\n"
+    held = []
+    for script in (text, text.replace("Solve\n", "")):
+        engine = engine_of(tmp_path, script)
+        points = points_of(engine).tapped(np.zeros((1, 1)))
+        held.append(voltages(engine, engine.solve(points, "hold"))["far", "a"].item())
+    assert held[0] == pytest.approx(held[1], abs=1e-6)

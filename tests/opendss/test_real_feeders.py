@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import gridclear
 from cases.feeders import load_feeder
-from tests.opendss.models import needs_engine, solve, write
+from tests.opendss.models import bare_run, needs_engine, solve, voltages_of, write
 from validation.phases.opendss.engine import OpenDssEngine
 
 OUTSIDE = os.environ.get("GRIDCLEAR_OUTSIDE_DATA") or Path(__file__).parents[3] / "shared" / "data" / "outside"
@@ -77,3 +78,26 @@ def test_a_script_full_of_reports_opens_and_writes_nothing(tmp_path, monkeypatch
     assert solve(engine).taps[0].tolist() == list(reference("ieee123")["published"]["taps"].values())
     assert feeder.net.bus.geo.notna().sum() > 120
     assert set(tmp_path.rglob("*")) == before
+
+
+@pytest.mark.parametrize("name", ["ckt5", "ckt7"])
+def test_a_week_of_a_utilitys_feeder_matches_the_bare_engine(name, tmp_path):
+    master = FEEDERS / name / f"Master_{name}.dss"
+    result = gridclear.check(master, profiles="own", days="2000-01-01..2000-01-07")
+    found, volts = voltages_of(result), bare_run(f'redirect "{master}"\nset mode=yearly', 1, 168, in_volts=True)
+    kv = load_feeder(master).net.bus.set_index("engine_name").vn_kv[found.columns.get_level_values("bus")]
+    expected = volts[found.columns].to_numpy() / (1000 * kv.to_numpy() / 3**0.5)
+    assert found.shape == volts.shape and np.abs(found.to_numpy() - expected).max() < 1e-5
+    assert np.ptp(expected, axis=0).max() > 0.01 and result.summary["not_judged"] == []
+    sites = pd.read_csv(gridclear.init(master, tmp_path / "case") / "participants.csv")
+    assert len(sites) == 20 and sites.renewable_kw.max() < 500
+
+
+def test_init_and_compare_run_on_ieee37_as_shipped(tmp_path):
+    folder = gridclear.init(
+        FEEDERS / "ieee37" / "37Bus" / "ieee37.dss", tmp_path / "case", allow_root=FEEDERS / "ieee37"
+    )
+    series = pd.read_csv(folder / "series.csv")
+    series[10:14].to_csv(folder / "series.csv", index=False)
+    result = gridclear.compare(folder)
+    assert result.regimes["envelopes"].summary["worsened_violations"] == 0

@@ -75,7 +75,7 @@ class Session(Running):
         self._tapped = list(dict.fromkeys(each.element for each in self._changers if isinstance(each, Tap)))
         self._tapped_size = sum(len(activated(engine, name).NodeRef) for name in self._tapped)
         self._taps = self._read_taps()
-        self._holding = False
+        self._holding = self._was_hunting = False
         self._sources = [device.name for device in self.devices if device.kind == "vsource"]
         self._ports: dict[Port, int] = {}
         self._order: np.ndarray | None = None
@@ -185,6 +185,8 @@ class Session(Running):
         from dss import DSSException
 
         for retry in (False,) if self._has_memory else (False, True):
+            if not self._in_time and self._was_hunting:
+                self._empty_queue()
             self._move_taps(start)
             if retry:
                 self._stiffen_loads()
@@ -193,6 +195,7 @@ class Session(Running):
                 resolved, hunting = bool(self.solution.Converged), False
             except DSSException as error:
                 resolved, hunting = False, error.args[0] == CONTROLS_NEVER_REST
+            self._was_hunting = hunting
             if self._changers and not self._holding:
                 self._taps = self._read_taps()
             if resolved:
@@ -218,11 +221,21 @@ class Session(Running):
 
     def _hold(self, holding: bool) -> None:
         """Inverters act within a second, so their controls go on while taps and capacitors wait."""
+        if holding:
+            self._empty_queue()
         if self._slow and holding != self._holding:
             for name in self._slow:
                 activated(self.engine, name).Enabled = not holding
             self._rewired()
         self._holding = holding
+
+    def _empty_queue(self) -> None:
+        """A solve that ran out of control iterations leaves actions waiting, which would move a tap that is held."""
+        queue = self._circuit.CtrlQueue
+        if waiting := queue.QueueSize:
+            for _ in range(waiting):
+                self.solution.DoControlActions()
+            self._taps = self._read_taps()
 
     def _rewired(self) -> None:
         self._order = None
