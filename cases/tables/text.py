@@ -1,23 +1,18 @@
 """Turning a file's bytes into text."""
 
-import codecs
 import re
 from os import PathLike
 from pathlib import Path
 from typing import TextIO
 
 from cases import size_limits
-from cases.tables.code_pages import guess_code_page
-from netsim.errors import Fault, InputError
+from netsim.errors import InputError
 
-# UTF-32 comes first because its little-endian mark begins with UTF-16's.
-BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+ENCODINGS = (
+    "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be",
+    "cp1252", "cp1250", "cp1251", "cp850", "mac-roman", "cp932", "cp949", "gb18030",
+)  # fmt: skip
+SAMPLE_BYTES = 16_000
 BLOCK_BYTES = 1 << 20
 PICKLE_START = re.compile(rb"\x80[\x02-\x05]")
 FORMULA_START = re.compile(r"'*[=+\-@\t\r]")
@@ -48,7 +43,15 @@ def file_start(path: Path, most_bytes: int) -> bytes:
 
 def open_text(path: Path) -> TextIO:
     """A stream of the decoded file, for tables too large to hold as one string."""
-    return path.open(encoding=_find_encoding(path))
+    import chardet
+
+    file_start(path, size_limits.MOST_TABLE_BYTES)
+    sample = _lines_beyond_ascii(path)
+    found = chardet.detect(sample, max_bytes=SAMPLE_BYTES, include_encodings=ENCODINGS, compat_names=False)
+    encoding = found["encoding"]
+    if encoding is None or not _decodes(path, encoding):
+        raise InputError(f"{path}: this is not text in a known encoding, or it is damaged; save it as UTF-8")
+    return path.open(encoding=encoding)
 
 
 def encoding_notes(file: TextIO) -> list[str]:
@@ -67,19 +70,6 @@ def unprotect_text(text: str) -> str:
     return text[1:] if text.startswith("'") and FORMULA_START.match(text) else text
 
 
-def _find_encoding(path: Path) -> str:
-    start = file_start(path, size_limits.MOST_TABLE_BYTES)
-    marked = next((encoding for mark, encoding in BYTE_ORDER_MARKS if start.startswith(mark)), None)
-    if marked is None and start.count(0) > len(start) // 4:
-        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    if _decodes(path, marked or "utf-8"):
-        return marked or "utf-8"
-    guess = None if marked else _guess_code_page(path)
-    if guess is None or not _decodes(path, guess):
-        raise InputError(f"{path}: this is not text in a known encoding, or it is damaged; save it as UTF-8")
-    return guess
-
-
 def _decodes(path: Path, encoding: str) -> bool:
     try:
         with path.open(encoding=encoding, newline="") as file:
@@ -88,30 +78,17 @@ def _decodes(path: Path, encoding: str) -> bool:
         return False
 
 
-def _lines_beyond_ascii(path: Path) -> dict[int, bytes]:
-    """Enough of them to judge by, by their numbers. A very long line is read in pieces."""
-    lines: dict[int, bytes] = {}
-    number = 1
+def _lines_beyond_ascii(path: Path) -> bytes:
+    """The sample for chardet. It reads only a file's start, and there a table's numbers would drown its few names."""
+    sample = b""
     with path.open("rb") as file:
-        for piece in iter(lambda: file.readline(BLOCK_BYTES + 1), b""):
-            if not piece.isascii():
-                lines[number] = piece
-                if len(lines) >= 500 or sum(map(len, lines.values())) > BLOCK_BYTES:
-                    break
-            number += piece.endswith(b"\n")
-    return lines
+        while len(sample) <= SAMPLE_BYTES and (block := file.read(SAMPLE_BYTES) + file.readline(SAMPLE_BYTES)):
+            if not _is_ascii_text(block):
+                sample += b"".join(line for line in block.splitlines(keepends=True) if not _is_ascii_text(line))
+    # A first word can pass for the mark of a binary file, as that of the header "BM Unit" does for a bitmap's.
+    return re.sub(rb"^\w+(?=[ ,;\t])", b"", sample)
 
 
-def _guess_code_page(path: Path) -> str | None:
-    lines = _lines_beyond_ascii(path)
-    sample = b"".join(lines.values())
-    if len(sample) > BLOCK_BYTES:
-        sample = sample[:BLOCK_BYTES].rstrip(bytes(range(0x30, 0x100)))  # these could be part of a character
-    as_utf8 = sample.decode(errors="replace")
-    strays = as_utf8.count("\ufffd")
-    # No code page reads a file right that is UTF-8 but for a few bytes.
-    if len(re.findall(r"[^\0-\x7f\ufffd]", as_utf8)) > 2 * strays:
-        damaged = [number for number, line in lines.items() if "\ufffd" in line.decode(errors="replace")]
-        cause = "the file is UTF-8, but has bytes in another encoding; retype them and save it as UTF-8"
-        raise InputError([Fault(str(path), f"line {damaged[0]}" if damaged else "", cause)])
-    return guess_code_page(sample)
+def _is_ascii_text(data: bytes) -> bool:
+    """UTF-16 writes a plain letter as its ASCII byte and a zero byte."""
+    return data.isascii() and b"\0" not in data

@@ -9,7 +9,7 @@ import pytest
 from cases import size_limits
 from cases.schedules import read_schedule
 from cases.series import read_series
-from cases.tables import layout
+from cases.tables import layout, read_text
 from tests.cases.reading import feeder33, refusal, saved
 
 SHAPES = {
@@ -28,6 +28,7 @@ def test_text_of_any_shape(tmp_path, monkeypatch, shape):
     content, message = SHAPES[shape]
     path = saved(tmp_path, content())
     monkeypatch.setattr("cases.tables.text.BLOCK_BYTES", 20_000)
+    read_text(saved(tmp_path, b"caf\xe9", "first.csv"))  # chardet loads its models once, whatever a file's size
     tracemalloc.start()
     try:
         assert message in refusal(read_series, path)

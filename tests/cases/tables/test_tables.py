@@ -73,6 +73,26 @@ def test_names_survive_their_encoding(tmp_path, encoding, name):
     assert any("not UTF-8" in note for note in table.notes) != encoding.startswith("utf")
 
 
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [("utf-8", "Süd"), ("utf-32", "Süd"), ("cp1252", "Bäckerei Müller"), ("cp1251", "Ферма Иванова")],
+)
+def test_one_name_far_down_a_long_file_survives(tmp_path, encoding, name):
+    text = HEADER + "Farm,18,1.5,no\n" * 30_000 + f"{name},5,0.25,yes\n"
+    assert read_text(saved(tmp_path, text, encoding=encoding)) == text
+
+
+@pytest.mark.parametrize("text", ["BM Unit,bus\n", "BM Unit,Price (£/MWh)\n", "a,b\n1,2\n\x1a", "a\x0cb", ""])
+def test_text_that_looks_binary_is_still_read(tmp_path, text):
+    assert read_text(saved(tmp_path, text)) == text
+
+
+def test_a_stray_byte_in_utf8_is_warned_of(tmp_path):
+    table = read(saved(tmp_path, (PLAIN + "Müllerstraße ").encode() + b"\xe9,6,1,no\n"))
+    assert table.frame.bus.tolist() == [5, 18, 6]
+    assert "not UTF-8" in table.notes[0]
+
+
 def test_tables_in_memory_read_the_same():
     frame = pd.DataFrame(EXPECTED)
     for source in (frame, frame.set_index("name"), frame.to_dict("records"), EXPECTED):
@@ -156,7 +176,6 @@ FAULTS = {
     "neither yes nor no": HEADER + "a,5,1,maybe\n",
     "has no rows": HEADER,
     "is empty": "",
-    "line 4: the file is UTF-8, but": (PLAIN + "Müllerstraße ").encode() + b"\xe9,6,1,no\n",
     "not text in a known encoding": b"name,bus,demand_mw\na\0,5,1\n",
     "a pickle can run code": pickle.dumps(EXPECTED),
     "old .xls workbook": b"\xd0\xcf\x11\xe0" + bytes(100),
