@@ -9,6 +9,7 @@ from typing import Any
 
 from cases.bundled import CASE_FILE, bundled_folder, suggest_bundled
 from cases.tables.text import encoding_notes, open_text, read_text
+from cases.toml_text import parse_toml
 from netsim.errors import Fault, InputError
 
 QUOTED_VALUE = re.compile(
@@ -53,11 +54,9 @@ def read_document(path: Path) -> tuple[dict[str, Any], list[str]]:
     with open_text(path) as file:
         notes = encoding_notes(file)
     try:
-        return tomllib.loads(text), notes
+        return parse_toml(text, str(path)), notes
     except tomllib.TOMLDecodeError as error:
         raise InputError([_syntax_fault(path, text, str(error))]) from error
-    except (RecursionError, ValueError) as error:
-        raise InputError(f"{path}: a value is nested too deeply or has too many digits") from error
 
 
 def locate(written: str | PathLike[str], folder: Path) -> Path:

@@ -133,9 +133,9 @@ def sweep(
     debug: options.Debug = False,
 ) -> None:
     """Clear many days and values of case keys, on Dask."""
-    changes = parse_lists(assignments)
-    scales = parse_values(",".join(renewable_scale), "--renewable-scale") if renewable_scale else None
     with guarded(debug):
+        changes = parse_lists(assignments)
+        scales = parse_values(",".join(renewable_scale), "--renewable-scale") if renewable_scale else None
         if out is None:
             terminal.warn("Without --out DIR, no run is kept if the sweep is stopped.")
         try:

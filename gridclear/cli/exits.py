@@ -24,9 +24,9 @@ STATUS_OF_VERDICT = {"safe": 0, "violations": 1, "unresolved": NO_ANSWER}
 def compute(command: str, flags: dict[str, Any]) -> None:
     """`flags` are a command's `locals()`, named as the keywords of its Python function."""
     keywords = {name: value for name, value in flags.items() if name not in ("command", "debug", "assignments")}
-    if "assignments" in flags:
-        keywords["set"] = parse_assignments(flags["assignments"])
     with guarded(flags["debug"]):
+        if "assignments" in flags:
+            keywords["set"] = parse_assignments(flags["assignments"])
         with terminal.progress() as progress:
             result = getattr(gridclear, command)(progress=progress, **keywords)
         status = conclude(result, flags["out"])
@@ -52,7 +52,7 @@ def guarded(debug: bool) -> Iterator[None]:
                 # All that a user must know is in the result's notes; the rest is the dependencies' chatter.
                 warnings.simplefilter("ignore")
             yield
-    except SystemExit:
+    except (SystemExit, typer.BadParameter):
         raise
     except BaseException as error:  # a panic in a solver written in Rust is no `Exception`
         if debug:

@@ -34,7 +34,7 @@ Debug = Annotated[bool, Option("--debug", help="Show the traceback of an error."
 
 
 def parse_assignments(assignments: list[str] | None) -> dict[str, Any]:
-    return {key: _value(text) for key, text in _pairs(assignments, "KEY=VALUE, as in feeder.v_max_pu=1.04")}
+    return {key: _value(text, "--set") for key, text in _pairs(assignments, "KEY=VALUE, as in feeder.v_max_pu=1.04")}
 
 
 def parse_lists(assignments: list[str] | None) -> dict[str, Any]:
@@ -51,7 +51,7 @@ def parse_lists(assignments: list[str] | None) -> dict[str, Any]:
 def parse_values(text: str, flag: str) -> list[Any]:
     """Each as in a TOML file, except that text needs no quotes, and `none` leaves the key out."""
     try:
-        values = tomllib.loads(f"values = [{text}]")["values"]
+        values = _toml_value(f"[{text}]", flag)
         # A list of plain values is no value of any key, so its brackets were meant for the whole.
         wrapped = len(values) == 1 and isinstance(values[0], list) and dict not in map(type, values[0])
         return list(values[0] if wrapped else values)
@@ -59,7 +59,7 @@ def parse_values(text: str, flag: str) -> list[Any]:
         parts = [part.strip() for part in next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))]
     if not all(parts):
         raise BadParameter(f"{text!r} has an empty value; separate values by single commas", param_hint=flag)
-    return [None if part.lower() == "none" else _value(part) for part in parts]
+    return [None if part.lower() == "none" else _value(part, flag) for part in parts]
 
 
 def _pairs(assignments: list[str] | None, form: str) -> Iterator[tuple[str, str]]:
@@ -70,9 +70,16 @@ def _pairs(assignments: list[str] | None, form: str) -> Iterator[tuple[str, str]
         yield key, text
 
 
-def _value(text: str) -> Any:
+def _value(text: str, flag: str) -> Any:
     """Read as in a TOML file, except that text needs no quotes."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        return _toml_value(text, flag)
     except tomllib.TOMLDecodeError:
         return text
+
+
+def _toml_value(text: str, flag: str) -> Any:
+    # Imported here, once `guarded` has made sure that no module of the user's hides the package.
+    from cases.toml_text import parse_toml
+
+    return parse_toml(f"value = {text}", flag)["value"]

@@ -127,7 +127,7 @@ def _labels(key: str, values: list[Any]) -> list[Any]:
 def _scale(value: Any) -> float:
     try:
         return 1.0 if value is None else float(value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"{SCALE} takes numbers, such as 0.5,1,1.5; got {value!r:.60}") from None
 
 

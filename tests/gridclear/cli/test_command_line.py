@@ -93,6 +93,24 @@ def test_set_reads_values_as_toml_or_as_text():
     assert parse_assignments(assignments) == {"a.b": 1.5, "c": True, "d": "socp", "e": "7", "f": [1, 2], "g": "x=y.csv"}
 
 
+@pytest.mark.parametrize(
+    "value",
+    ["[" * 1000 + "]" * 1000, "{a=" * 1000 + "1" + "}" * 1000, "9" * 5000, "0x" + "f" * 5000],
+    ids=["lists", "tables", "digits", "hexadecimal"],
+)
+def test_an_oversized_value_gets_one_line_as_in_a_case_file(tmp_path, value):
+    (tmp_path / "case.toml").write_text(f"day = {value}")
+    for arguments in (
+        ("run", str(tmp_path)),
+        ("run", "rooftop15", "--set", f"feeder.v_max_pu={value}"),
+        ("sweep", "rooftop15", "--set", f"feeder.v_max_pu=1.05,{value}"),
+        ("sweep", "rooftop15", "--renewable-scale", value),
+    ):
+        done = command(*arguments)
+        assert done.exit_code == 2
+        assert done.stderr.splitlines()[-1].endswith("a value is nested too deeply or has too many digits")
+
+
 def test_a_users_modules_do_not_hide_ours(tmp_path):
     (tmp_path / "markets").mkdir()
     (tmp_path / "cases.py").write_text("raise SystemExit('theirs')")
