@@ -14,9 +14,11 @@ from cases.bundled import CASE_FILE, bundled_folder
 from cases.case_feeder import on_intervals, read_feeder, same_network, with_taps_of_the_day
 from cases.days import Day, describe_days, split_days
 from cases.documents import find_case_file, locate, read_document
+from cases.envelope_times import judged_length
 from cases.inputs import Inputs
 from cases.keys import as_number, check_keys, key_fault, spell_key, spell_keys
 from cases.mechanisms import as_mechanism, find_mechanism, mechanism_names
+from cases.profiles.alignment import series_of
 from cases.settings import FORMAT_VERSION, CaseKeys, as_feeder_keys, is_network
 from cases.taken_elements import TakenElements, as_selection, take_elements
 from cases.varying import Series
@@ -49,6 +51,7 @@ class _Contents:
     data: Any
     notes: tuple[str, ...]
     origin_notes: tuple[str, ...]
+    judged_length: pd.Timedelta | None
 
     @property
     def timeline(self) -> Timeline:
@@ -186,6 +189,11 @@ def notes_of(case: Case) -> tuple[str, ...]:
     return case._contents.origin_notes + case._contents.notes
 
 
+def judged_length_of(case: Case) -> pd.Timedelta | None:
+    """For a case of a single interval on a feeder with profiles: how long the feeder stays as it is judged."""
+    return case._contents.judged_length
+
+
 def keys_of(case: Case) -> dict[str, Any]:
     """All that determines the case, with no path in it. `Case(**keys)` makes it again, in any process."""
     return case._contents.keys.given()
@@ -219,6 +227,9 @@ def _read(
     feeder = read_feeder(keys.feeder, inputs, reusable)
     if feeder or keys.series is not None:
         inputs.choose_day(keys.day, keys.day_start_hour)
+    length = None
+    if feeder and feeder.profiles and len(inputs.series.frame) == 1:
+        length = judged_length(inputs.series.frame.index, series_of(feeder.profiles))
     feeder = left = feeder and on_intervals(with_taps_of_the_day(feeder, keys.feeder, inputs), keys.feeder, inputs)
     key, table = keys.participants_given
     if feeder and (selection := as_selection(table)):
@@ -243,7 +254,7 @@ def _read(
     reactive_mvar = pd.concat(inputs.reactive_mvar, axis=1) if inputs.reactive_mvar else None
     return _Contents(
         name, keys, feeder, inputs.network, inputs.taken, inputs.whole_series, inputs.series, reactive_mvar, data,
-        inputs.notes, origin_notes,
+        inputs.notes, origin_notes, length,
     )  # fmt: skip
 
 

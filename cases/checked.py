@@ -1,6 +1,6 @@
 """What a check judges: a feeder or a case's, and a schedule or none, on the same intervals."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -11,7 +11,8 @@ import pandas as pd
 
 from cases.case import feeder_of, is_case, load_case, notes_of
 from cases.days import choose_days, date_ranges, split_days
-from cases.envelope_files import read_envelopes
+from cases.envelope_files import GivenEnvelopes, read_envelopes
+from cases.envelope_times import HOUR, SECOND, Intervals, common_step, halved, judged_length, step_within
 from cases.feeders import load_feeder
 from cases.feeders.phase_keys import with_phase_keys
 from cases.feeders.result_network import is_result_network
@@ -22,7 +23,6 @@ from cases.series import read_series
 from cases.tables import TableSource
 from cases.tables.time_columns import Side
 from cases.varying import Series
-from netsim.envelopes import Envelopes
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.opendss.outline import is_opendss
@@ -47,7 +47,7 @@ class Checked:
     unjudged: tuple[str, ...] = ()
     earlier: "Checked | None" = None
     skips_days: bool = False
-    envelopes: Envelopes | None = None
+    envelopes: GivenEnvelopes | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,18 +58,32 @@ class _Tables:
     envelopes: TableSource | None
     stamps: Side | None
 
-    def read(self, feeder: Feeder) -> tuple[Schedule, Envelopes | None, tuple[str, ...]]:
+    def read(self, feeder: Feeder) -> tuple[Schedule, GivenEnvelopes | None, tuple[str, ...]]:
         if self.envelopes is None:
             schedule, notes = read_schedule(self.schedule, feeder, self.stamps)
             return schedule, None, notes
         envelopes, notes = read_envelopes(self.envelopes, feeder, self.stamps)
-        idle = Schedule.at_unity_power_factor(0 * envelopes.export_limit_mw)
         if self.schedule is None:
-            return idle, envelopes, notes
-        schedule, said = read_schedule(self.schedule, feeder, self.stamps)
-        times = self._common(schedule.p_mw.index, idle.p_mw.index)
-        schedule, idle = (Schedule(each.p_mw.set_axis(times), each.q_mvar.set_axis(times)) for each in (schedule, idle))
-        return schedule.joined(idle), _each_table(envelopes, lambda table: table.set_axis(times)), said + notes
+            schedule = _idle_within(envelopes)
+        else:
+            schedule, said = read_schedule(self.schedule, feeder, self.stamps)
+            schedule, envelopes = self._joined(schedule, envelopes)
+            notes = said + notes
+        if feeder.profiles and len(schedule.p_mw) == 1 and envelopes.intervals.step > HOUR:
+            # Profiles with no dates are laid out for the times alone, in which a single interval lasts an hour.
+            schedule, envelopes = _cut(schedule, envelopes, _hours_or_halves(envelopes.intervals.step))
+        return schedule, envelopes, notes
+
+    def _joined(self, schedule: Schedule, envelopes: GivenEnvelopes) -> tuple[Schedule, GivenEnvelopes]:
+        """On the longest step that divides both of theirs."""
+        limited = envelopes.intervals
+        scheduled = Intervals.of(schedule.p_mw.index, limited.step if len(limited.starts) == 1 else None)
+        step = common_step(scheduled.step.value, limited.step.value)
+        idle, envelopes = _cut(_idle_within(envelopes), envelopes, step)
+        times, origin = scheduled.cut(step, "the schedule and the envelopes")
+        times = self._common(times, idle.p_mw.index)
+        joined = _rows_of(schedule, origin, times).joined(_rows_of(idle, np.arange(len(times)), times))
+        return joined, envelopes.changed(lambda table: table.set_axis(times))
 
     def _common(self, scheduled: pd.DatetimeIndex, limited: pd.DatetimeIndex) -> pd.DatetimeIndex:
         """The same instants, on a local clock if either has one."""
@@ -87,12 +101,44 @@ class _Tables:
         raise InputError(f"the schedule and the envelopes must have the same intervals, but {cause}")
 
 
-def _each_table(envelopes: Envelopes | None, change: Callable[[pd.DataFrame], pd.DataFrame]) -> Envelopes | None:
-    return envelopes and Envelopes(
-        change(envelopes.import_limit_mw),
-        change(envelopes.export_limit_mw),
-        q_mvar=None if envelopes.q_mvar is None else change(envelopes.q_mvar),
-    )
+def _idle_within(envelopes: GivenEnvelopes) -> Schedule:
+    return Schedule.at_unity_power_factor(0 * envelopes.export_limit_mw)
+
+
+def _rows_of(schedule: Schedule, rows: np.ndarray, times: pd.DatetimeIndex) -> Schedule:
+    return Schedule(*(table.iloc[rows].set_axis(times) for table in vars(schedule).values()))
+
+
+def _cut(schedule: Schedule, envelopes: GivenEnvelopes, step: pd.Timedelta) -> tuple[Schedule, GivenEnvelopes]:
+    """Both in shorter intervals, through which their values hold."""
+    if step == envelopes.intervals.step:
+        return schedule, envelopes
+    times, origin = envelopes.intervals.cut(step, "the envelopes")
+    cut = envelopes.changed(lambda table: table.iloc[origin].set_axis(times))
+    return _rows_of(schedule, origin, times), replace(cut, step=step)
+
+
+def _hours_or_halves(length: pd.Timedelta) -> pd.Timedelta:
+    return halved(length) if length % HOUR else HOUR
+
+
+def _varies(feeder: Feeder) -> bool:
+    return bool(feeder.profiles or isinstance(feeder.load_scale, pd.Series) or feeder.inherited)
+
+
+def _within_profiles(checked: Checked, own: Series) -> Checked:
+    """With the envelopes cut so that each limit meets every row of the feeder's profiles for which it holds."""
+    envelopes = checked.envelopes
+    if envelopes is None or not _varies(checked.feeder):
+        return checked
+    if envelopes.step is None:
+        return replace(checked, envelopes=replace(envelopes, step=judged_length(envelopes.intervals.starts, own)))
+    step = step_within(envelopes.intervals, own)
+    if step == envelopes.step:
+        return checked
+    schedule, envelopes = _cut(checked.schedule, envelopes, step)
+    note = f"To follow the feeder's profiles, the envelopes were judged in intervals of {step / SECOND / 60:g} min."
+    return replace(checked, schedule=schedule, envelopes=envelopes, notes=(*checked.notes, note))
 
 
 def read_checked(
@@ -118,6 +164,8 @@ def read_checked(
         if _lacks_own_loads(source, schedule, checked):
             lacking = "the feeder's own loads, if any, which a result keeps as `background` in its schedule"
             checked = replace(checked, unjudged=(lacking,))
+    if checked.envelopes:
+        checked = _within_profiles(replace(checked, unjudged=checked.unjudged + checked.envelopes.unjudged), own)
     if checked.schedule.names_phases and checked.feeder.phases.mode == "balanced":
         checked = _in_balance(checked)
     given = own if tables is None else Series(checked.schedule.p_mw.iloc[:, :0], "the schedule")
@@ -148,23 +196,22 @@ def _on_rows(checked: Checked, own: Series, given: Series, chosen: np.ndarray) -
     feeder, times, notes = checked.feeder, given.frame.index[chosen], checked.notes
     if given is own:
         return replace(checked, feeder=feeder.on_intervals(times, chosen), schedule=_idle(feeder, times))
-    if feeder.profiles or isinstance(feeder.load_scale, pd.Series) or feeder.inherited:
+    if _varies(feeder):
         aligned = align(own, given.refined(times, chosen), "the schedule")
         feeder, times = feeder.on_intervals(aligned.times, aligned.rows), aligned.times
         chosen, notes = chosen[aligned.origin], notes + aligned.notes
-    tables = (table.iloc[chosen].set_axis(times) for table in vars(checked.schedule).values())
     return replace(
         checked,
         feeder=feeder,
-        schedule=Schedule(*tables),
+        schedule=_rows_of(checked.schedule, chosen, times),
         notes=notes,
-        envelopes=_each_table(checked.envelopes, lambda table: table.iloc[chosen].set_axis(times)),
+        envelopes=checked.envelopes and checked.envelopes.changed(lambda table: table.iloc[chosen].set_axis(times)),
     )
 
 
 def _in_balance(checked: Checked) -> Checked:
     note = "The schedule's phases were not used: each site is spread evenly over all three, and one may be worse off."
-    envelopes = _each_table(checked.envelopes, lambda table: Schedule(table, table).balanced().p_mw)
+    envelopes = checked.envelopes and checked.envelopes.changed(lambda table: Schedule(table, table).balanced().p_mw)
     return replace(checked, envelopes=envelopes, schedule=checked.schedule.balanced(), notes=(*checked.notes, note))
 
 

@@ -17,6 +17,7 @@ from gridclear.commands.options import require_choice, saver
 from gridclear.contents.violations import UNSCHEDULED
 from gridclear.judging.given_envelopes import judged_envelopes
 from gridclear.judging.judge import Judge, Progress, silent
+from gridclear.results.csip_aus import length_setting
 from gridclear.results.destination import Folder
 from gridclear.results.result import Result
 from markets.outcome import Outcome
@@ -118,6 +119,8 @@ def check(
         notes += ("The load scale has no effect: the feeder has no loads of its own, and a schedule is never scaled.",)
     is_long = len(checked.schedule.p_mw) > MOST_INTERVALS_FOR_PYPSA and (loaded.profiles or schedule is None)
     engine, settings = engine or ("fast" if is_long else "pypsa"), {"load_scale": float(load_scale)}
+    if checked.envelopes:
+        settings |= length_setting(checked.schedule.p_mw.index, checked.envelopes.step)
     is_regulated = len(loaded.control) or (phases.engine and len(phases.engine.changers) > len(loaded.changers))
     unjudged = checked.unjudged + ("how the taps move on the days left out",) * bool(
         checked.skips_days and is_regulated

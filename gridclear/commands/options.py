@@ -5,8 +5,9 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any
 
-from cases.case import Case, keys_of, load_case, market_of, notes_of
+from cases.case import Case, judged_length_of, keys_of, load_case, market_of, notes_of
 from gridclear.judging.judge import Judge, Progress
+from gridclear.results.csip_aus import length_setting
 from gridclear.results.destination import Folder, require_format, require_free
 from gridclear.results.result import Result
 from markets.market import Market
@@ -63,6 +64,7 @@ def prepare(
     settings = {"mechanism": case.mechanism, "model": market.network.model, **settings}
     if proved := given.get("envelopes", {}).get("proved", False):
         settings["envelopes"] = "proved only"
+    settings |= length_setting(market.network.timeline.times, judged_length_of(case))
     if changes:
         settings["changes"] = ", ".join(f"{key} = {_brief(value)}" for key, value in changes.items())
     feeder, uncertainty = replace(market.network.feeder, before_taps=True), market.network.uncertainty

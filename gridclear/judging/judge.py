@@ -24,7 +24,7 @@ from gridclear.judging.headlines import (
 from gridclear.judging.proofs import proof_tables, refutation, weakest_proof
 from gridclear.judging.proved_only import with_proved_envelopes
 from gridclear.judging.stages import with_stage
-from gridclear.results.csip_aus import csip_aus_tables
+from gridclear.results.csip_aus import LENGTH_SETTING, csip_aus_tables
 from gridclear.results.result import Result
 from markets.outcome import Outcome
 from netsim.envelopes import Envelopes
@@ -109,7 +109,7 @@ class Judge:
                 "envelopes": LongTable.of(envelopes.to_table()),
                 "envelope_violations": LongTable.of(sampled.violations),
                 **{name: LongTable.of(table) for name, table in proof_tables(envelopes, sampled).items()},
-                **csip_aus_tables(envelopes),
+                **csip_aus_tables(envelopes, self.settings.get(LENGTH_SETTING)),
             }
             inside = refuted_claims(summary, self.feeder, sampled.violations, sampled.figures, "inside the envelopes")
             refuted = inside | refuted

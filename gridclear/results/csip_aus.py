@@ -7,20 +7,27 @@ import pandas as pd
 
 from gridclear.contents.long_table import LongTable
 from netsim.envelopes import Envelopes
-from netsim.timeline import Timeline
 
+LENGTH_SETTING = "envelope_seconds"
 WATTS_PER_MW = 1e6
 WHOLE_NUMBER = re.compile(r"0|[1-9][0-9]{0,17}")
 
 
-def csip_aus_tables(envelopes: Envelopes) -> dict[str, LongTable]:
-    """The records, and the table that says which site each `site_id` is."""
+def length_setting(times: pd.DatetimeIndex, length: pd.Timedelta | None) -> dict[str, int]:
+    """For a result's settings: how long a single interval's envelopes were judged for, unless that is an hour."""
+    if len(times) > 1 or length is None or length == pd.Timedelta(hours=1):
+        return {}
+    return {LENGTH_SETTING: int(length.total_seconds())}
+
+
+def csip_aus_tables(envelopes: Envelopes, single_seconds: int | None = None) -> dict[str, LongTable]:
+    """The records, and the table that says which site each `site_id` is. `single_seconds` is that setting."""
     times, sites = envelopes.export_limit_mw.index, envelopes.export_limit_mw.columns.to_frame(index=False)
     site_ids = _site_ids([str(name) for name in sites.participant])
     records = {
         "site_id": np.tile(site_ids, len(times)),
         "start_time": np.array([time.isoformat(timespec="seconds") for time in times], object).repeat(len(sites)),
-        "duration_seconds": round(Timeline(times).step_hours * 3600),
+        "duration_seconds": single_seconds or _step_seconds(times),
         "import_limit_watts": _whole_watts(envelopes.import_limit_mw),
         "export_limit_watts": _whole_watts(envelopes.export_limit_mw),
     }
@@ -28,6 +35,11 @@ def csip_aus_tables(envelopes: Envelopes) -> dict[str, LongTable]:
         records["phase"] = np.tile(sites.phase.to_numpy(), len(times))
     sites.insert(0, "site_id", site_ids)
     return {"csip_aus": LongTable.of(pd.DataFrame(records)), "csip_aus_sites": LongTable.of(sites)}
+
+
+def _step_seconds(times: pd.DatetimeIndex) -> int:
+    """The shortest, so that no record runs on into days that were left out."""
+    return int((times[1:] - times[:-1]).min().total_seconds()) if len(times) > 1 else 3600
 
 
 def _site_ids(participants: list[str]) -> np.ndarray:

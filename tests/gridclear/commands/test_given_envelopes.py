@@ -95,7 +95,6 @@ RECORDS = (
     [
         (RECORDS, None, "add a column bus"),
         (RECORDS, "site_id,bus\n8,3\n", "site_id.*not in .*csip_aus_sites.csv"),
-        (RECORDS + "7,2026-06-01T13:00:00,1800,0,5000\n", "site_id,bus\n7,3\n", "every 3600 s"),
         (RECORDS.replace(",0,", ",-5,"), "site_id,bus\n7,3\n", "import_limit_watts.*zero or more"),
         (RECORDS.replace("5000", "5e12"), "site_id,bus\n7,3\n", "check the unit"),
         (
