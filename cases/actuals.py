@@ -10,7 +10,7 @@ import pandas as pd
 
 from cases.case import Case, feeder_of, keys_of
 from cases.profiles.table import HEADER, profiles_of_table
-from cases.series import UNUSABLE, column_unit, find_column, read_series
+from cases.series import DOUBTS, UNUSABLE, column_unit, find_column, headers_of, read_series, unit_doubts
 from cases.tables import TableSource
 from cases.tables.columns import header_words
 from cases.varying import Series
@@ -25,9 +25,9 @@ MOST_NAMED = 10
 def with_actuals(case: Case, table: TableSource) -> tuple[Case, tuple[str, ...]]:
     """The table has columns of the case's series, or profiles of its feeder. What it lacks stays as forecast."""
     keys, source = keys_of(case), str(table) if isinstance(table, str | PathLike) else "actual"
-    actual = Series(read_series(table, "actual", stretches=True, stamps=keys.get("stamps")), source)
+    actual = Series(read_series(table, "actual", stretches=True, stamps=keys.get("stamps"), with_flaws=True), source)
     (feeder, period, _), forecast = feeder_of(case), keys.get("series")
-    headers, known = _headers(actual), _headers(forecast) if forecast else []
+    headers, known = headers_of(actual.frame), headers_of(forecast.frame) if forecast else []
     pairs = {header: own for header in headers for own in _matches(header, known)}
     elements = [header for header in headers if HEADER.fullmatch(header) and (header not in pairs or feeder.profiles)]
     unused = [header for header in headers if header not in pairs and header not in elements]
@@ -51,10 +51,6 @@ def with_actuals(case: Case, table: TableSource) -> tuple[Case, tuple[str, ...]]
     except InputError as error:
         error.args = (f"with the values of {source}: {error}",)
         raise
-
-
-def _headers(series: Series) -> list[str]:
-    return [*series.frame.columns, *series.frame.attrs.get(UNUSABLE, {})]
 
 
 def _matches(header: str, known: list[str]) -> list[str]:
@@ -105,10 +101,14 @@ def _series_with(forecast: Series, period: Series, actual: Series, pairs: dict[s
     frame, wanted = forecast.frame.copy(), forecast.between(period.frame.index[0], period.timeline.span_hours)
     given = actual.frame.iloc[_rows_at(actual, wanted)]
     for header, own in pairs.items():
-        column, old = find_column(given, header), None if own not in frame else find_column(frame, own)
+        column, old = find_column(given, header), frame.get(own)
         if column is None or old is None:
             continue
         unit, usual, factor = column_unit(given, column), column_unit(frame, old), 1.0
+        settled = {usual, *(doubt.unit for doubt in frame.attrs.get(DOUBTS, {}).get(own, ()))}
+        if doubts := [doubt for doubt in unit_doubts(given, header) if unit or doubt.unit not in settled]:
+            cause = f"the table says {doubts[0]}, which may or may not be its unit; give that in the header alone"
+            raise InputError([Fault(str(actual.source), f"column {header}", cause)])
         if unit and unit != usual:
             if not (usual and unit.kind == usual.kind != "other" and unit.in_hundredths == usual.in_hundredths):
                 cause = f"it is in {unit.name}, which the forecast {own} is not; give both in the same unit"

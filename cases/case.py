@@ -1,8 +1,10 @@
 """A case: a feeder, its participants and a mechanism, checked and held in memory."""
 
 import copy
+import datetime
 import os
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -12,13 +14,14 @@ import pandas as pd
 
 from cases.bundled import CASE_FILE, bundled_folder
 from cases.case_feeder import on_intervals, read_feeder, same_network, with_taps_of_the_day
-from cases.days import Day, describe_days, split_days
+from cases.days import Day, Ranges, dates_of, describe_days, split_days
 from cases.documents import find_case_file, locate, read_document
 from cases.envelope_times import judged_length
 from cases.inputs import Inputs
 from cases.keys import as_number, check_keys, key_fault, spell_key, spell_keys
 from cases.mechanisms import as_mechanism, find_mechanism, mechanism_names
 from cases.profiles.alignment import series_of
+from cases.profiles.table import require_sound_days
 from cases.settings import FORMAT_VERSION, CaseKeys, as_feeder_keys, is_network
 from cases.taken_elements import TakenElements, as_selection, take_elements
 from cases.varying import Series
@@ -31,6 +34,8 @@ if TYPE_CHECKING:
 
 # Profiles of a year come with a grid, whether or not their user means to clear them in one problem.
 LONGEST_UNASKED_HOURS = 32 * 24
+# The keys that say how to read a series, and which part of it.
+SETTLING_KEYS = ("header_row", "units", "stamps", "day", "day_start_hour")
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +97,9 @@ class Case:
         None removes a key. A section given as a dictionary changes only the keys in it. A path is relative to the
         working directory. Another `mechanism` gets the same community, with notes on what it has no place for.
         """
+        return self._replaced(changes, None)
+
+    def _replaced(self, changes: Mapping[str, Any], only_days: Ranges | None) -> "Case":
         if not isinstance(changes, Mapping):
             raise InputError("replace takes a dictionary of dotted keys and values, such as {'feeder.v_max_pu': 1.04}")
         earlier, keys = self._contents, self._contents.keys.given()
@@ -110,7 +118,7 @@ class Case:
                     keys.pop("participants", None)
         for key, value in changes.items():
             _set_key(keys, key, value, self.name)
-        return _case(_read(self.name, keys, Inputs(self.name, Path()), notes, earlier))
+        return _case(_read(self.name, keys, Inputs(self.name, Path(), only_days=only_days), notes, earlier))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("a Case cannot be changed; use its replace method")
@@ -125,12 +133,42 @@ class Case:
 
 def load_case(source: "str | PathLike[str] | Case") -> Case:
     """Read a bundled case by name, a case.toml, or the folder that holds one. A `Case` is returned as it is."""
-    if isinstance(source, Case):
-        return source
+    return source if isinstance(source, Case) else _from_file(source, {}, None)
+
+
+def load_for(source: "str | PathLike[str] | Case", changes: Any, days: Ranges | None = None) -> Case:
+    """For a command that goes on to make these `changes`, and to use only these `days`.
+
+    A case that cannot be read as it stands is read with those, since they may settle what is wrong with its series.
+    """
+    given = {spell_key(key): value for key, value in changes.items()} if isinstance(changes, Mapping) else {}
+    settling = {key: value for key, value in given.items() if key.partition(".")[0] in SETTLING_KEYS}
+    if isinstance(source, Case) or "series" in given or not (settling or days):
+        return load_case(source)
+    if "header_row" not in settling:
+        with suppress(InputError):
+            return load_case(source)
+    return _from_file(source, settling | ({"day": None} if days else {}), days)
+
+
+def replace_for(case: Case, changes: Mapping[str, Any], days: Ranges | None) -> Case:
+    """As `Case.replace`. Where that fails, the tables of times keep only these days, as the flaw may lie on others."""
+    if days:
+        with suppress(InputError):
+            return case.replace(changes)
+    return case._replaced(changes, days)
+
+
+def _from_file(source: Any, changes: Mapping[str, Any], only_days: Ranges | None) -> Case:
     path, notes = find_case_file(source)
     name = path.resolve().parent.name if path.name.lower() == CASE_FILE else path.stem
     keys, encoding_notes = read_document(path)
-    return _case(_read(name or "case", keys, Inputs(str(path), path.parent), (*notes, *encoding_notes)))
+    if changes:
+        keys = _with_known_mechanism(keys, str(path))
+    for key, value in changes.items():
+        _set_key(keys, key, value, str(path))
+    inputs = Inputs(str(path), path.parent, only_days=only_days)
+    return _case(_read(name or "case", keys, inputs, (*notes, *encoding_notes)))
 
 
 def market_of(case: Case) -> "Market":
@@ -221,12 +259,15 @@ def _read(
     mechanism = find_mechanism(given["mechanism"])
     keys = check_keys(mechanism.keys, given, inputs.source)
     _require_participants(keys, inputs.source)
-    inputs.read_series(keys.series, keys.stamps)
+    inputs.read_series(keys)
     inputs.renewable_scale = 1.0 if keys.renewable_scale is None else keys.renewable_scale
     reusable = earlier.network if earlier and same_network(keys.feeder, earlier.keys.feeder) else None
     feeder = read_feeder(keys.feeder, inputs, reusable)
     if feeder or keys.series is not None:
-        inputs.choose_day(keys.day, keys.day_start_hour)
+        inputs.choose_day(keys.day)
+    if feeder and feeder.profiles:
+        with inputs.gathering("feeder.profiles"):
+            require_sound_days(series_of(feeder.profiles), _dates_used(keys, inputs.series))
     length = None
     if feeder and feeder.profiles and len(inputs.series.frame) == 1:
         length = judged_length(inputs.series.frame.index, series_of(feeder.profiles))
@@ -256,6 +297,13 @@ def _read(
         name, keys, feeder, inputs.network, inputs.taken, inputs.whole_series, inputs.series, reactive_mvar, data,
         inputs.notes, origin_notes, length,
     )  # fmt: skip
+
+
+def _dates_used(keys: CaseKeys, series: Series) -> Ranges | None:
+    """None where the case takes all the days of the feeder's profiles."""
+    if keys.day is not None:
+        return [(keys.day, keys.day + datetime.timedelta(days=bool(keys.day_start_hour)))]
+    return None if keys.series is None else dates_of(series)
 
 
 def _require_participants(keys: CaseKeys, source: str) -> None:

@@ -1,7 +1,9 @@
 """What a check judges: a feeder or a case's, and a schedule or none, on the same intervals."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cases.case import feeder_of, is_case, load_case, notes_of
-from cases.days import choose_days, date_ranges, split_days
+from cases.case import feeder_of, is_case, load_for, notes_of, replace_for
+from cases.days import Ranges, choose_days, date_ranges, dates_of, rows_of, split_days
 from cases.envelope_files import GivenEnvelopes, read_envelopes
 from cases.envelope_times import HOUR, SECOND, Intervals, common_step, halved, judged_length, step_within
 from cases.feeders import load_feeder
@@ -18,8 +20,9 @@ from cases.feeders.phase_keys import with_phase_keys
 from cases.feeders.result_network import is_result_network
 from cases.profiles.alignment import align, dated, series_of
 from cases.profiles.choice import as_word, with_controllers, with_profiles
+from cases.profiles.table import require_sound_days
 from cases.schedules import read_schedule
-from cases.series import read_series
+from cases.series import IS_CUT, read_series
 from cases.tables import TableSource
 from cases.tables.time_columns import Side
 from cases.varying import Series
@@ -30,6 +33,7 @@ from netsim.schedule import BACKGROUND, Schedule, site_index
 from netsim.timeline import format_time
 
 LOADING_KEYS = ("v_min_pu", "v_max_pu", "slack_vm_pu", "ratings", "allow_root")
+CUT_SCHEDULE = "The schedule cannot be used as a whole, so only the days that were asked for were read."
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,27 +56,40 @@ class Checked:
 
 @dataclass(frozen=True, eq=False)
 class _Tables:
-    """A schedule, envelopes, or both."""
+    """A schedule, envelopes, or both. `header_row` is that of the first, and `unit` that of the schedule."""
 
     schedule: TableSource | None
     envelopes: TableSource | None
     stamps: Side | None
+    header_row: int | None
+    unit: str | None
+    days: Ranges | None
 
     def read(self, feeder: Feeder) -> tuple[Schedule, GivenEnvelopes | None, tuple[str, ...]]:
         if self.envelopes is None:
-            schedule, notes = read_schedule(self.schedule, feeder, self.stamps)
+            schedule, notes = self._schedule_alone(feeder)
             return schedule, None, notes
-        envelopes, notes = read_envelopes(self.envelopes, feeder, self.stamps)
+        header_row = self.header_row if self.schedule is None else None
+        envelopes, notes = read_envelopes(self.envelopes, feeder, self.stamps, header_row)
         if self.schedule is None:
             schedule = _idle_within(envelopes)
         else:
-            schedule, said = read_schedule(self.schedule, feeder, self.stamps)
+            schedule, said = read_schedule(self.schedule, feeder, self.stamps, self.header_row, self.unit)
             schedule, envelopes = self._joined(schedule, envelopes)
             notes = said + notes
         if feeder.profiles and len(schedule.p_mw) == 1 and envelopes.intervals.step > HOUR:
             # Profiles with no dates are laid out for the times alone, in which a single interval lasts an hour.
             schedule, envelopes = _cut(schedule, envelopes, _hours_or_halves(envelopes.intervals.step))
         return schedule, envelopes, notes
+
+    def _schedule_alone(self, feeder: Feeder) -> tuple[Schedule, tuple[str, ...]]:
+        """A flaw on a day that was not asked for is no fault."""
+        read = partial(read_schedule, self.schedule, feeder, self.stamps, self.header_row, self.unit)
+        if self.days:
+            with suppress(InputError):
+                return read()
+        schedule, notes = read(self.days)
+        return schedule, notes + (CUT_SCHEDULE,) * bool(self.days)
 
     def _joined(self, schedule: Schedule, envelopes: GivenEnvelopes) -> tuple[Schedule, GivenEnvelopes]:
         """On the longest step that divides both of theirs."""
@@ -148,14 +165,20 @@ def read_checked(
     stamps: Side | None,
     keys: Mapping[str, Any],
     envelopes: TableSource | None = None,
+    header_row: int | None = None,
+    unit: str | None = None,
 ) -> Checked:
-    """`keys` are as under a case's [feeder]."""
-    tables = None if schedule is None and envelopes is None else _Tables(schedule, envelopes, stamps)
+    """`keys` are as under a case's [feeder]. `header_row` is of the schedule, or else the envelopes or profiles."""
     ranges = date_ranges(days)
+    tables = None
+    if schedule is not None or envelopes is not None:
+        tables = _Tables(schedule, envelopes, stamps, header_row, unit, ranges)
+    elif header_row is not None:
+        keys = {**keys, "profiles": _profiles_with_header(keys.get("profiles"), stamps, header_row)}
     # Given with a schedule, a folder of feeder tables has always been a feeder, whatever else is in it.
     has_tables = tables is not None and isinstance(source, str | PathLike) and Path(source, "buses.csv").is_file()
     if is_case(source) and not has_tables:
-        checked, own = _of_case(source, tables, keys, whole=tables is not None or ranges is not None)
+        checked, own = _of_case(source, tables, keys, ranges)
     else:
         checked, own = _of_feeder(source, tables, stamps, keys)
         if is_case(source):
@@ -168,14 +191,23 @@ def read_checked(
         checked = _within_profiles(replace(checked, unjudged=checked.unjudged + checked.envelopes.unjudged), own)
     if checked.schedule.names_phases and checked.feeder.phases.mode == "balanced":
         checked = _in_balance(checked)
-    given = own if tables is None else Series(checked.schedule.p_mw.iloc[:, :0], "the schedule")
+    return _on_days(checked, own, None if tables is None else checked.schedule, ranges)
+
+
+def _on_days(checked: Checked, own: Series, schedule: Schedule | None, ranges: Ranges | None) -> Checked:
+    """On the intervals of the schedule, or with none the feeder's `own`, that fall on these days."""
+    given = own if schedule is None else Series(schedule.p_mw.iloc[:, :0], "the schedule")
+    if checked.feeder.profiles:
+        used = ranges or (None if schedule is None else dates_of(given))
+        require_sound_days(series_of(checked.feeder.profiles), used)
     chosen = np.arange(len(given.frame))
     if ranges is not None:
-        found = choose_days(split_days(given, 0), ranges, "the feeder" if tables is None else "the schedule")
-        chosen = np.concatenate([np.arange(day.first, day.end) for day in found])
+        what = "the feeder" if schedule is None else "the schedule"
+        chosen = rows_of(choose_days(split_days(given, 0), ranges, what))
     if chosen[0] and len(checked.feeder.control):
         checked = replace(checked, earlier=_on_rows(checked, own, given, np.arange(chosen[0])))
     skips_days = bool((np.diff(chosen) > 1).any() or (chosen[0] and checked.earlier is None))
+    skips_days |= given.frame.attrs.get(IS_CUT, False) or CUT_SCHEDULE in checked.notes
     return replace(_on_rows(checked, own, given, chosen), skips_days=skips_days)
 
 
@@ -215,6 +247,19 @@ def _in_balance(checked: Checked) -> Checked:
     return replace(checked, envelopes=envelopes, schedule=checked.schedule.balanced(), notes=(*checked.notes, note))
 
 
+def _profiles_with_header(source: Any, stamps: Side | None, header_row: int) -> Series:
+    if source is None or as_word(source):
+        raise InputError("header_row is for a schedule, envelopes or a table of profiles, and none was given")
+    return _table_of_profiles(source, stamps, header_row)
+
+
+def _table_of_profiles(source: Any, stamps: Side | None, header_row: int | None = None) -> Series:
+    if isinstance(source, Series):
+        return source
+    frame = read_series(source, "profiles", stretches=True, stamps=stamps, header_row=header_row, with_flaws=True)
+    return Series(frame, str(source) if isinstance(source, str | PathLike) else "profiles")
+
+
 def _of_feeder(
     source: Any, table: _Tables | None, stamps: Side | None, keys: Mapping[str, Any]
 ) -> tuple[Checked, Series]:
@@ -225,8 +270,7 @@ def _of_feeder(
     feeder = with_phase_keys(feeder, keys)
     choice = profiles = keys.get("profiles")
     if profiles is not None:
-        name = str(profiles) if isinstance(profiles, str | PathLike) else "profiles"
-        choice = as_word(profiles) or Series(read_series(profiles, "profiles", stretches=True, stamps=stamps), name)
+        choice = as_word(profiles) or _table_of_profiles(profiles, stamps)
     feeder = with_profiles(feeder, choice, "slack_vm_pu" in keys, "--profiles own")
     schedule, envelopes, notes = (
         (_idle(feeder, Series.absent().frame.index), None, ()) if table is None else table.read(feeder)
@@ -243,13 +287,16 @@ def _of_feeder(
     ), series_of(profiles)
 
 
-def _of_case(source: Any, table: _Tables | None, keys: Mapping[str, Any], whole: bool) -> tuple[Checked, Series]:
-    """With `whole`, the case's own day gives way to a schedule or to the days asked for."""
-    case = load_case(source)
+def _of_case(
+    source: Any, table: _Tables | None, keys: Mapping[str, Any], days: Ranges | None
+) -> tuple[Checked, Series]:
+    """The case's own day gives way to a schedule or to the days asked for."""
+    case = load_for(source, None, days)
+    whole = table is not None or days is not None
     if "allow_root" in keys:
         raise InputError(f"{case.name}: a case names the root that its feeder may read itself, as feeder.allow_root")
     changes = {f"feeder.{key}": value for key, value in keys.items()} | ({"day": None} if whole else {})
-    case = case.replace(changes) if changes else case
+    case = replace_for(case, changes, days) if changes else case
     feeder, own, complete = feeder_of(case)
     if table is None:
         unjudged = () if complete else ("the case's participants, for whom there is no schedule",)

@@ -1,5 +1,6 @@
 """Bringing a series column from the unit in its header to the one that a case uses it in."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,8 +26,37 @@ class Conversion:
 
 def for_key(series: Series, value: float | str, key: str) -> Conversion:
     """The key's own name says whether it takes a price, a power or a plain factor."""
-    if (unit := series.unit(value)) is None:
-        return Conversion()
+    # An energy that stands somewhere in the table is no price, unless it stands in the price's own header.
+    kinds = ("price",) if key.endswith("_per_mwh") else ("power", "energy")
+    return _beyond_doubt(series, value, kinds, lambda unit: _for_key(series, value, key, unit))
+
+
+def for_profile(series: Series, profile: str, size_mw: float, size_is_one: bool) -> Conversion:
+    """With a size written as 1, or of one of the column's own units, the column is the power itself."""
+    kinds = ("power", "energy")
+    return _beyond_doubt(series, profile, kinds, lambda unit: _for_profile(series, profile, size_mw, size_is_one, unit))
+
+
+def _beyond_doubt(
+    series: Series, column: float | str, kinds: tuple[str, ...], convert: Callable[[Unit], Conversion]
+) -> Conversion:
+    """`ValueError` gives the cause where another unit that the table names would change the values."""
+    unit = series.unit(column)
+    found = Conversion() if unit is None else convert(unit)
+    for doubt in (doubt for doubt in series.doubts(column) if doubt.unit.kind in kinds):
+        other = convert(doubt.unit)
+        unclear = f"{series.source} says {doubt}, which may or may not be the unit of the column {column}"
+        remedy = f'settle it with units = {{"{column}" = "{doubt.unit.name}"}}, or another unit, or "pu" for a factor'
+        if doubt.unit.kind == "price":
+            remedy = f'settle it with its unit, as in units = {{"{column}" = "ct/kWh"}}'
+        if not np.isclose(other.factor, found.factor, atol=0):
+            raise ValueError(f"{unclear}; {remedy}")
+        if other.notes and not found.notes:
+            found = replace(found, notes=(f"{unclear}. It was taken as a plain factor; {remedy}",))
+    return found
+
+
+def _for_key(series: Series, value: float | str, key: str, unit: Unit) -> Conversion:
     if key.endswith("_per_mwh") and unit.kind in ("price", "energy"):
         unit = unit if unit.kind == "price" else as_price(unit)
         return _converted(series, value, unit, unit.size, "a price per MWh")
@@ -36,10 +66,7 @@ def for_key(series: Series, value: float | str, key: str) -> Conversion:
     return Conversion(notes=(f"{_stated(series, value, unit)}, but {key} takes it unconverted, as {use}",))
 
 
-def for_profile(series: Series, profile: str, size_mw: float, size_is_one: bool) -> Conversion:
-    """With a size written as 1, or of one of the column's own units, the column is the power itself."""
-    if (unit := series.unit(profile)) is None:
-        return Conversion()
+def _for_profile(series: Series, profile: str, size_mw: float, size_is_one: bool, unit: Unit) -> Conversion:
     convertible = unit.kind in ("power", "energy")
     if convertible and (size_is_one or np.isclose(size_mw, unit.size, atol=0)):
         return replace(_to_power(series, profile, unit, size_mw), unit_mw=unit.size)

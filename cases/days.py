@@ -15,6 +15,9 @@ from netsim.errors import InputError
 LONGEST_DAY_HOURS = 25
 SHORTEST_DAY_HOURS = 23
 
+# The first and last date of each.
+Ranges = list[tuple[datetime.date, datetime.date]]
+
 
 @dataclass(frozen=True)
 class Day:
@@ -61,7 +64,7 @@ def split_days(series: Series, start_hour: float | None) -> list[Day]:
     ]
 
 
-def date_ranges(days: Any) -> list[tuple[datetime.date, datetime.date]] | None:
+def date_ranges(days: Any) -> Ranges | None:
     """From a date, a text such as "2026-03-04..2026-03-10,2026-07-01", or a list of those. None is every day."""
     if days is None:
         return None
@@ -77,7 +80,7 @@ def _date_range(given: Any) -> tuple[datetime.date, datetime.date]:
         raise InputError(f"days: {error}, or a range like 2026-03-04..2026-03-10") from None
 
 
-def choose_days(days: list[Day], ranges: list[tuple[datetime.date, datetime.date]] | None, what: str) -> list[Day]:
+def choose_days(days: list[Day], ranges: Ranges | None, what: str) -> list[Day]:
     if ranges is None:
         return days
     if not ranges:
@@ -86,7 +89,19 @@ def choose_days(days: list[Day], ranges: list[tuple[datetime.date, datetime.date
         if not any(first <= day.date <= last for day in days):
             asked = first if first == last else f"from {first} to {last}"
             raise InputError(f"days: {what} has no day {asked}; it covers {describe_days(days)}")
-    return [day for day in days if any(first <= day.date <= last for first, last in ranges)]
+    return [day for day in days if is_among(day.date, ranges)]
+
+
+def dates_of(series: Series) -> Ranges:
+    return [(date, date) for date in series.clock.normalize().unique().date]
+
+
+def is_among(date: datetime.date, ranges: Ranges) -> bool:
+    return any(first <= date <= last for first, last in ranges)
+
+
+def rows_of(days: list[Day]) -> np.ndarray:
+    return np.concatenate([np.arange(day.first, day.end) for day in days])
 
 
 def describe_days(days: list[Day]) -> str:

@@ -31,6 +31,7 @@ from cases.tables.clock import Clock
 from cases.tables.clock_changes import starts_in_zone
 from cases.tables.columns import squash
 from cases.tables.intervals import place_rows
+from cases.tables.outside_units import put_units_in_headers
 from cases.tables.phase_column import read_phases
 from cases.tables.record_ends import end_columns, peek_time_columns, stated_lengths, states_lengths
 from cases.tables.sheet import Sheet
@@ -82,18 +83,20 @@ class _Placement:
 
 
 def read_envelopes(
-    source: TableSource, feeder: Feeder, stamps: Side | None = None
+    source: TableSource, feeder: Feeder, stamps: Side | None = None, header_row: int | None = None
 ) -> tuple[GivenEnvelopes, tuple[str, ...]]:
     """The envelopes and notes for the user. All faults in the source are raised together."""
     limits = {
         spelling for column in (*AS_TABLE, *AS_RECORDS) if "limit" in column.name for spelling in column.spellings()
     }
-    sheet = open_sheet(source, (TIME, *AS_TABLE, *AS_RECORDS), "envelopes", limits)
+    sheet = open_sheet(source, (TIME, *AS_TABLE, *AS_RECORDS), "envelopes", limits, header_row)
     keys = [squash(header) for header in sheet.headers]
     is_csip = squash(SITE_ID.name) in keys and any(key.endswith("limitwatts") for key in keys)
     clock = read_clock(
         sheet, _side_of_stamps(sheet, stamps, is_csip), [at for at, key in enumerate(keys) if key in limits] or None
     )
+    units = {at: key.rpartition("limit")[2] for at, key in enumerate(keys) if key in limits}
+    put_units_in_headers(sheet, units)
     timing = [*clock.columns.used, *end_columns(sheet, clock.columns), *columns_repeating_the_time(sheet, clock)]
     labels = [at for at, key in enumerate(keys) if key in LABELS]
     # A second label, such as node beside bus, must still be refused if it holds the phases.

@@ -1,7 +1,7 @@
 """One reading of a case: its tables and values, with every fault and note gathered along the way."""
 
 import datetime
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from os import PathLike
@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from cases.conversions import for_key
-from cases.days import describe_days, split_days
+from cases.days import Ranges, choose_days, describe_days, rows_of, split_days
 from cases.documents import locate
-from cases.keys import key_fault
-from cases.series import read_series
+from cases.keys import key_fault, suggest
+from cases.series import HEADER_ROW, cut_to, find_header, headers_of, read_series, time_faults, with_units
+from cases.settings import CaseKeys
 from cases.tables import Column, Table
 from cases.tables.buses import BusFinder
 from cases.tables.sheet import Sheet, input_error
@@ -37,6 +38,7 @@ class Inputs:
     `kept` maps the dotted key of each file or table that was read to a private copy that can take its place.
     `series` is the chosen day of `whole_series`, or all of it. `network` is the feeder with its band and ratings,
     `taken` are the participants made of its elements, and `reactive_mvar` what participants inject with their demand.
+    With `only_days`, each table of times is cut to those as it is read.
     """
 
     source: str
@@ -46,6 +48,8 @@ class Inputs:
     renewable_scale: float = 1.0
     has_renewables: bool = False
     stamps: Side | None = None
+    day_start_hour: float | None = None
+    only_days: Ranges | None = None
     network: Feeder | None = None
     taken: "TakenElements | None" = None
     reactive_mvar: list[pd.DataFrame] = field(default_factory=list)
@@ -86,37 +90,62 @@ class Inputs:
             return locate(given, self.folder), key.rpartition(".")[2]
         return given, f"{self.source}, {key}"
 
-    def read_series(self, given: Any, stamps: Side | None = None) -> None:
-        self.stamps = stamps
-        if given is None:
+    def read_series(self, keys: CaseKeys) -> None:
+        self.stamps = keys.stamps
+        self.day_start_hour = keys.day_start_hour
+        if keys.series is None:
+            for key in (key for key in ("header_row", "units") if getattr(keys, key)):
+                self.report(key, "this is for the case's series, and there is none")
             return
         self._series_failed = True
         with self.gathering("series"):
-            self.series = self.whole_series = self.timed("series", given)
+            series = self.timed("series", keys.series, keys.header_row)
+            self.kept["series"] = self.series = self.whole_series = self._with_units(series, keys.units or {})
             self.note(*self.series.frame.attrs.get("notes", ()))
             self._series_failed = False
 
-    def timed(self, key: str, given: Any) -> Series:
-        """A table with a column of times."""
+    def timed(self, key: str, given: Any, header_row: int | None = None) -> Series:
+        """A table with a column of times. Its flaws are faults only on the days that are used."""
         if not isinstance(given, Series):
             table, name = self.located(key, given)
             source = str(table) if isinstance(table, Path) else f"the {key.rpartition('.')[2]}"
-            given = Series(read_series(table, name, stretches=True, stamps=self.stamps), source)
-        self.kept[key] = given = given.stamped(self.stamps)
+            frame = read_series(table, name, stretches=True, stamps=self.stamps, header_row=header_row, with_flaws=True)
+            given = Series(frame, source)
+        elif header_row not in (None, given.frame.attrs.get(HEADER_ROW)):
+            self.report("header_row", f"{given.source} has been read already; give {key} again with it")
+        given = given.stamped(self.stamps)
+        if self.only_days is not None:
+            days = choose_days(split_days(given, self.day_start_hour), self.only_days, str(given.source))
+            given = replace(given, frame=cut_to(given.frame, rows_of(days), str(given.source)))
+        self.kept[key] = given
         return given
+
+    def _with_units(self, series: Series, units: Mapping[str, str]) -> Series:
+        by_header = {}
+        for name, unit in units.items():
+            if (header := find_header(series.frame, name)) is None:
+                hint = suggest(name, headers_of(series.frame), "columns")
+                self.report("units", f"{name!r} is not a column of {series.source}; {hint}")
+            else:
+                by_header[header] = unit
+        return replace(series, frame=with_units(series.frame, by_header))
 
     def default_series(self, intervals: Series) -> None:
         if self.series.source is None and not self._series_failed:
             self.series = self.whole_series = intervals
 
-    def choose_day(self, date: datetime.date | None, start_hour: float | None) -> None:
-        if date is None or self._series_failed:
+    def choose_day(self, date: datetime.date | None) -> None:
+        """The flaws of its times, or with no day of the whole series, are faults from here on."""
+        if self._series_failed:
             return
-        whole, days = self.whole_series, split_days(self.whole_series, start_hour)
-        if day := next((day for day in days if day.date == date), None):
+        if date is not None:
+            whole, days = self.whole_series, split_days(self.whole_series, self.day_start_hour)
+            if not (day := next((day for day in days if day.date == date), None)):
+                self.report("day", f"the series has no day {date}; it covers {describe_days(days)}")
+                self._series_failed = True
+                return
             self.series = whole.between(whole.frame.index[day.first], day.hours)
-        else:
-            self.report("day", f"the series has no day {date}; it covers {describe_days(days)}")
+        self._faults += time_faults(self.series.frame)
 
     def over_whole_series(self) -> "Inputs":
         """For a second look at what was read already: its faults and notes are dropped."""
@@ -133,12 +162,12 @@ class Inputs:
         """A key's value in each interval, in the key's own unit."""
         try:
             values = self.resolve(key, value, signed=signed)
+            if np.isnan(values).any():
+                return values
+            conversion = for_key(self.series, value, key)
         except ValueError as error:
             self.report(key, str(error))
             return self.unknown()
-        if np.isnan(values).any():
-            return values
-        conversion = for_key(self.series, value, key)
         self.note(*conversion.notes)
         return values * conversion.factor
 

@@ -9,21 +9,24 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from cases.days import Ranges
 from cases.magnitudes import MOST_TIMES_OWN_LOAD, TOO_LARGE, most_power_mw, most_total_mw
 from cases.tables import Column, TableSource
 from cases.tables.buses import BusFinder
 from cases.tables.clock import Clock
 from cases.tables.columns import UNITS, squash
+from cases.tables.flawed_rows import keep_days
 from cases.tables.intervals import place_rows
 from cases.tables.matching import is_filler
 from cases.tables.numbers import decimal_marks, scan_numbers
+from cases.tables.outside_units import put_units_in_headers
 from cases.tables.phase_column import PHASE, read_phases, refuse_unread_phases
-from cases.tables.sheet import Sheet, input_error
+from cases.tables.sheet import NUMBER_START, Sheet, input_error
 from cases.tables.sources import open_sheet
 from cases.tables.table import parse_table
 from cases.tables.time_columns import Side
 from cases.tables.times import read_clock
-from cases.tables.units import unit_in_header
+from cases.tables.units import states_unit, unit_in_header
 from cases.tables.values import read_numbers
 from netsim.errors import InputError
 from netsim.feeder import Feeder
@@ -67,21 +70,59 @@ class _Powers:
     values: np.ndarray
 
 
-def read_schedule(source: TableSource, feeder: Feeder, stamps: Side | None = None) -> tuple[Schedule, tuple[str, ...]]:
+def read_schedule(
+    source: TableSource,
+    feeder: Feeder,
+    stamps: Side | None = None,
+    header_row: int | None = None,
+    unit: str | None = None,
+    only_days: Ranges | None = None,
+) -> tuple[Schedule, tuple[str, ...]]:
     """The schedule and notes for the user. All faults in the source are raised together.
 
-    `stamps` says which end of its interval a stamp marks.
+    `stamps` says which end of its interval a stamp marks, and `unit` what its active powers are in.
     """
     long_headers, own = {*BUS.spellings(), *ACTIVE.spellings()}, _in_result_folder(source)
-    sheet = open_sheet(source, (TIME, *LONG_FORM), "schedule", long_headers)
+    sheet = open_sheet(source, (TIME, *LONG_FORM), "schedule", long_headers, header_row)
     _refuse_energy(sheet)
     if own and stamps == "end":
         raise InputError(f"{source}: a result folder stamps the start of each interval; leave out --stamps")
     keys = [squash(header) for header in sheet.headers]
     powers = [position for position, key in enumerate(keys) if key in ACTIVE.spellings()]
+    if only_days is not None:
+        sheet.row_faults = {}
     clock = read_clock(sheet, "start" if own else stamps, powers or None)
-    schedule = (_read_long if long_headers.intersection(keys) else _read_wide)(sheet, clock, feeder, not own)
+    if only_days is not None:
+        clock = keep_days(sheet, clock, only_days)
+    is_long = bool(long_headers.intersection(keys))
+    _settle_units(sheet, clock, is_long, unit)
+    read = _read_long if is_long else _read_wide
+    schedule = read(sheet, clock, feeder, check_units=not own, stretches=(own and is_long) or only_days is not None)
     return schedule, tuple(sheet.notes)
+
+
+def _settle_units(sheet: Sheet, clock: Clock, is_long: bool, given: str | None) -> None:
+    """Of the columns of active power."""
+    names = {*ACTIVE.spellings(), *map(squash, ACTIVE.stems())}
+    units = {}
+    for position, header in enumerate(sheet.headers):
+        if position in (*clock.columns.used, *clock.columns.spare) or is_filler(sheet, position):
+            continue
+        unit = ["", *UNIT_IN_HEADER.findall(header)][-1]
+        if is_long and squash(header) in names:
+            units[position] = next((word for word in UNITS["mw"] if squash(header).endswith(word)), "")
+        elif not is_long and (unit.lower().endswith("w") or _is_unitless_number(sheet, position, unit)):
+            units[position] = unit
+    count = len(sheet.faults)
+    put_units_in_headers(sheet, units, given)
+    if len(sheet.faults) > count:
+        raise input_error(sheet.faults)
+    _refuse_energy(sheet)
+
+
+def _is_unitless_number(sheet: Sheet, position: int, unit: str) -> bool:
+    has_numbers = any(map(NUMBER_START.match, sheet.cells[position].texts[:1000]))
+    return has_numbers and not unit and not states_unit(sheet.headers[position])
 
 
 def _refuse_energy(sheet: Sheet) -> None:
@@ -94,7 +135,7 @@ def _refuse_energy(sheet: Sheet) -> None:
 def _not_a_power(header: str) -> str:
     unit = unit_in_header(header)
     if unit is None:
-        return f"the column has no unit; name it like 5_kw or 5_mw, or delete it; {SIGN}"
+        return f"the column has no unit; name it like 5_kw or 5_mw, give --unit, or delete it; {SIGN}"
     if unit.kind == "energy":
         return f"this is energy; divide it by the step in hours and give it in {unit.name[:-1]}; {SIGN}"
     return f"the column is in {unit.name}, which is not kW, MW, kvar or Mvar; convert its values, or delete it"
@@ -110,7 +151,7 @@ def _in_result_folder(source: TableSource) -> bool:
     )
 
 
-def _read_long(sheet: Sheet, clock: Clock, feeder: Feeder, check_units: bool) -> Schedule:
+def _read_long(sheet: Sheet, clock: Clock, feeder: Feeder, check_units: bool, stretches: bool) -> Schedule:
     taken = [*clock.columns.used, *clock.columns.spare]
     table = parse_table(sheet, LONG_FORM, buses=BusFinder(feeder.net.bus), strict=False, taken=taken)
     phases = read_phases(table, feeder, taken)
@@ -125,7 +166,7 @@ def _read_long(sheet: Sheet, clock: Clock, feeder: Feeder, check_units: bool) ->
         name = f"{participant} at bus {bus}" if "participant" in table.headers else participant
         return f"{name} on phase {phase[0]}" if phase else name
 
-    times, positions = place_rows(sheet, clock, codes, site_name, stretches=not check_units)
+    times, positions = place_rows(sheet, clock, codes, site_name, stretches)
     given = [name for name in ("p_mw", "q_mvar") if name in table.headers]
     if check_units:
         powers = [_Powers(name, table.headers[name], buses, frame[name].to_numpy()) for name in given]
@@ -154,8 +195,8 @@ def number_sites(
     return codes, site_index(labels, at, [PHASES[each] for each in phase])
 
 
-def _read_wide(sheet: Sheet, clock: Clock, feeder: Feeder, check_units: bool) -> Schedule:
-    times, positions = place_rows(sheet, clock)
+def _read_wide(sheet: Sheet, clock: Clock, feeder: Feeder, check_units: bool, stretches: bool) -> Schedule:
+    times, positions = place_rows(sheet, clock, stretches=stretches)
     places = _wide_columns(sheet, feeder, [*clock.columns.used, *clock.columns.spare])
     scans = {key: scan_numbers(sheet.cells[position].texts) for key, (position, _) in places.items()}
     marks = decimal_marks(scans.values())

@@ -14,8 +14,10 @@ from cases.feeders.phase_keys import MOST_UNBALANCE_PERCENT, ZERO_SEQUENCE_CHOIC
 from cases.keys import Kept, Number, Section, TableKey, Varying, WholeNumber, as_choice, one_of, shown
 from cases.profiles.choice import CONTROLLER_CHOICES
 from cases.profiles.terms import SLACK_RANGE_PU
+from cases.size_limits import MOST_HEADER_ROW
 from cases.tables.clock import SIDES
 from cases.tables.time_columns import Side
+from cases.tables.units import bare_unit
 
 FORMAT_VERSION = 1
 # A wider tolerance would pass real violations as safe.
@@ -38,6 +40,16 @@ def is_network(value: Any) -> bool:
 def as_feeder_keys(value: Any) -> Any:
     """`feeder = "feeder33"` and `feeder=net` are short for a section with only a source."""
     return value if isinstance(value, Mapping) and not is_network(value) else {"source": value}
+
+
+def _as_units(value: Any) -> dict[str, str]:
+    if not isinstance(value, Mapping):
+        raise ValueError(f'{shown(value)} names no column; write it like {{usage = "kWh"}}')
+    units = {str(name): unit for name, unit in value.items() if unit is not None}
+    for unit in units.values():
+        if not (isinstance(unit, str) and (bare_unit(unit) or unit.casefold() == "pu")):
+            raise ValueError(f"{shown(unit)} is not a unit; give one such as kWh, kW, EUR/MWh, ct/kWh or pu")
+    return units
 
 
 class FeederKeys(Section):
@@ -160,8 +172,12 @@ class CaseKeys(Section):
     are those of the feeder's profiles, or one hour stamped 2000-01-01T00:00."""
     stamps: Stamps = None
     """Which end of its interval a stamp of `series` marks. By default as the series shows."""
+    header_row: Annotated[WholeNumber, Field(ge=1, le=MOST_HEADER_ROW)] | None = None
+    """The row of `series` that holds its header, counted from 1. By default it is looked for."""
+    units: Annotated[dict[str, str], BeforeValidator(_as_units)] | None = None
+    """The unit of a column of `series`, whatever its file says, as in `{usage = "kWh"}`. A plain factor is `pu`."""
     day: Annotated[datetime.date, BeforeValidator(as_date)] | None = None
-    """Clear only this date of the series, which may then lack whole days."""
+    """Clear only this date of the series, whose other days may then be missing or flawed."""
     day_start_hour: Annotated[Number, Field(ge=0, lt=24)] | None = None
     """The hour at which a day begins, for `day` and for sweeps. By default 0."""
     renewable_scale: Annotated[Number, Field(ge=0, le=MOST_RENEWABLE_SCALE)] | None = None

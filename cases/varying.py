@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from cases.keys import Kept, as_number, suggest
-from cases.series import column_unit, find_column, local_clock, restamp
+from cases.series import column_unit, find_column, find_header, local_clock, restamp, unit_doubts
+from cases.tables.outside_units import Mention
 from cases.tables.time_columns import Side
 from cases.tables.units import Unit
 from netsim.timeline import Timeline
@@ -67,6 +68,11 @@ class Series(Kept):
         """The unit of the column of that name, if there is such a column and it states one."""
         column = find_column(self.frame, value) if isinstance(value, str) else None
         return None if column is None else column_unit(self.frame, column)
+
+    def doubts(self, value: float | str) -> tuple[Mention, ...]:
+        """The units that the table names, and that may or may not be those of the column of that name."""
+        header = find_header(self.frame, value) if isinstance(value, str) else None
+        return () if header is None else unit_doubts(self.frame, header)
 
     def resolve(self, value: float | str, *, signed: bool) -> np.ndarray:
         """A value per interval. `ValueError` gives the cause alone, for the caller to place at its key or cell."""

@@ -102,6 +102,7 @@ def _values(field: FieldInfo) -> str:
         f"{sign} {getattr(part, bound):,}" for part in parts for bound, sign in BOUNDS.items() if hasattr(part, bound)
     ]
     kinds = {get_args(TableKey)[1]: "table", get_args(Varying)[1]: "varying", bool: "`true`, `false`"}
+    kinds |= {dict[str, str]: "column = text"}
     kinds |= {int: "whole number", float: "number", datetime.date: "date", str: "text"}
     return ", ".join([next((word for kind, word in kinds.items() if kind in parts), "text"), *bounds])
 

@@ -21,6 +21,7 @@ import numpy as np
 import pandas as pd
 
 from cases.case import Case, load_case
+from cases.envelope_files import read_envelopes
 from cases.feeders import load_feeder
 from cases.schedules import read_schedule
 from cases.series import read_series
@@ -40,6 +41,21 @@ SERIES = (
     "Latitude,Zone\n33.2,-6\nYear,Month,Day,Hour,Minute,sun,Units,buy\n2020,1,1,0,0,0,kW,8\n2020,1,1,0,30,1,kW,9\n",
     ",sun,buy\n2026-10-25 02:00:00+02:00,0,80\n2026-10-25 02:00:00+01:00,0,90\n2026-10-25 03:00:00+01:00,0,70\n",
 )
+METERS = (
+    "Meter;Start;Unit\n17;14/07/2026;kWh\nZeitpunkt;sun\n"
+    + "".join(f"2026-07-{day} {hour:02}:00;0,5\n" for day in (13, 14, 15) for hour in (0, 6, 12, 18)),
+    "time,sun,buy,uom\n"
+    + "".join(f"2026-07-{day} {hour:02}:00Z,2 Wh,80,EUR/MWh\n" for day in (13, 14, 15) for hour in (0, 8, 16)),
+    "100,NEM12,202607200900,A,B\n200,6001234567,E1,1,sun,N1,M1,kWh,360,\n300,20260713,1,2,3,4,V,,,20260720090000,\n"
+    "400,1,1,N,,\n400,2,4,A,,\n200,6001234567,E1,1,sun,N1,M2,Wh,720,\n300,20260714,1,2,E52,,,20260720090000,\n900\n",
+)
+ENVELOPES = (
+    "site_id,bus,start_time,duration_seconds,import_limit_watts,export_limit_watts,set_connect\n"
+    "1,2,2026-07-14T12:00:00+10:00,1800,0,5000,\n1,2,2026-07-14T12:15:00+10:00,3600,0,4000,true\n",
+    "date,start,end,participant,bus,import_limit_kw,export_limit_kw\n"
+    "2026-10-25,01:00,02:00,a,2,1,2\n2026-10-25,02:00,24:00,a,2,1,2\n2026-10-25,01:30,03:00,b,2,1,2\n",
+    "time,valid_to,bus,import_limit_kw,export_limit_kw\n2026-07-14 12:00Z,2026-07-14 12:59:59Z,2,1,2\n",
+)
 SCHEDULES = (
     "time,participant,bus,p_kw,q_kvar\n2026-07-14 12:00,a,2,25,0\n2026-07-14 12:00,b,2,-4,-1\n"
     "2026-07-14 12:15,a,2,24,0\n2026-07-14 12:15,b,2,-3,-1\n",
@@ -56,6 +72,7 @@ FILES = {
     'day_start_hour = 0\npartners = [["a", "b"]]\n[feeder]\nsource = "."\nload_scale = 1\nv_max_pu = 1.05\n'
     '[tariff]\nbuy_per_mwh = "buy"\nsell_per_mwh = 0\n[envelopes]\nexport_cap_mw = 0.1\n',
 }
+METER_KEYS = {"day": "2026-07-14", "tariff.buy_per_mwh": 80}
 KEYS = ("", "", 'stamps = "end"\n', 'stamps = "start"\n', 'day = "2026-07-14"\n')
 WORDS = (
     "", " ", '"', ",", ";", "\t", "\n", "\n\n", "\r", "\0", "\ufeff", "#", "-", "+", ":", ".", "/", "(", ")", "[", "]",
@@ -114,7 +131,11 @@ def prepare(folder: Path, draw: random.Random) -> tuple[Path, Callable[[], None]
     """The damaged file, and the reading of it."""
     case, feeder = _sound_case(folder)
     path, stamps, kind = folder / "damaged.csv", draw.choice((None, None, "start", "end")), draw.random()
-    if kind < 0.4:
+    if kind < 0.15:
+        text, read = draw.choice(METERS), lambda: _demand(case.replace({"series": path, **METER_KEYS}))
+    elif kind < 0.3:
+        text, read = draw.choice(ENVELOPES), lambda: read_envelopes(path, feeder, stamps)[0].export_limit_mw
+    elif kind < 0.5:
         text, read = draw.choice(SERIES), lambda: read_series(path, stretches=True, stamps=stamps)
     elif kind < 0.7:
         text, read = draw.choice(SCHEDULES), lambda: read_schedule(path, feeder, stamps)[0].p_mw

@@ -63,7 +63,7 @@ def _read_own_series(given: Any, stamps: Stamps, inputs: Inputs) -> Series | Non
             table, _ = inputs.located("intraday.series", given)
             named = not isinstance(given, dict | list | tuple | pd.DataFrame)
             name = "intraday" if named else f"{inputs.source}, intraday.series"
-            frame = read_series(table, name, stretches=True, stamps=stamps)
+            frame = read_series(table, name, stretches=True, stamps=stamps, with_flaws=True)
             given = Series(frame, str(table) if named else "the intra-day series")
         given = given.stamped(stamps)
         inputs.kept["intraday.series"] = given

@@ -5,6 +5,7 @@ import numpy as np
 from cases.inputs import Inputs
 from cases.mechanisms.devices import optional_number, optional_text, read_profiled
 from cases.mechanisms.participants import ParticipantTable
+from cases.series import IS_CUT
 from markets.devices.flexible_load import FlexibleLoads
 
 ROUNDING = 1e-9
@@ -37,7 +38,8 @@ def read_flexible_loads(participants: ParticipantTable, inputs: Inputs) -> Flexi
         # A day takes its share of the series' total, in proportion to the profile.
         whole = read_profiled(participants, inputs.over_whole_series(), "elastic_max_mw", "elastic_profile")
         cause = "a day's share of this needs the profile on every day, but the series has faulty cells on others"
-        table.report(np.isnan(whole.power_mw).any(axis=0) & ~np.isnan(energy_mwh), "elastic_energy_mwh", cause)
+        lacking = np.isnan(whole.power_mw).any(axis=0) | inputs.whole_series.frame.attrs.get(IS_CUT, False)
+        table.report(lacking & ~np.isnan(energy_mwh), "elastic_energy_mwh", cause)
         day_mw, all_mw = most.power_mw.sum(axis=0), whole.power_mw.sum(axis=0)
         energy_mwh = energy_mwh * np.divide(day_mw, all_mw, out=np.ones(len(all_mw)), where=all_mw > 0)
     low, high = (inputs.series.timeline.step_hours * power_mw.sum(axis=0) for power_mw in (min_mw, most.power_mw))

@@ -6,12 +6,15 @@ from typing import Any
 
 import pandas as pd
 
+from cases.days import Ranges, is_among, rows_of, split_days
 from cases.keys import suggest
 from cases.profiles.terms import VARIABLES, Term, checked_profiles
-from cases.series import UNUSABLE
+from cases.series import Flaws, column_faults, cut_to, headers_of, unit_doubts
 from cases.tables.columns import UNITS, squash
+from cases.tables.outside_units import contradiction
+from cases.tables.units import states_unit
 from cases.varying import Series
-from netsim.errors import Fault, InputError
+from netsim.errors import MOST_FAULTS_SHOWN, Fault, InputError
 from netsim.profiles import POWER_PARTS, Profiles
 
 # Names may have dots in them, as SimBench's do.
@@ -24,28 +27,64 @@ SPELLINGS = {
     },
     **{squash(name): (name, 1.0) for name in ("scaling", "vm_pu", "tap_pos")},
 }
+FLAWED_DAYS = "flawed_days"
 EXAMPLES = "load.3.p_kw, sgen.0.p_mw or ext_grid.0.vm_pu"
 
 
 def profiles_of_table(net: Any, table: Series) -> tuple[Profiles, list[str]]:
-    """The profiles and notes for the user. A column that looks like no profile may be a case's series."""
-    frame, source, unusable = table.frame, str(table.source), table.frame.attrs.get(UNUSABLE, {})
+    """The profiles and notes for the user. A column that looks like no profile may be a case's series.
+
+    Days with a flaw are left out, so their user must call `require_sound_days`.
+    """
+    frame, source = table.frame, str(table.source)
     finder, terms, faults, used, unused = _ElementFinder(net), [], [], list[str](), []
-    for header in (*frame.columns, *unusable):
+    for header in headers_of(frame):
         if not re.search(rf"(?i)\..*\.|^\W*({'|'.join(VARIABLES)})[\W_]*\d", header):
             unused.append(header)
         elif isinstance(found := finder.find(header), str):
             faults.append(Fault(source, f"column {header}", found))
-        elif header in unusable:
-            faults += unusable[header].faults
+        elif header not in frame:
+            faults += column_faults(frame, header)
+        elif states_unit(header) and (doubts := unit_doubts(frame, header)):
+            faults.append(Fault(source, f"column {header}", contradiction(doubts)))
         else:
             terms.append(Term(*found[:3], len(used), found[3], f"column {header}"))
             used.append(header)
     if faults or not terms:
         raise InputError(faults or [Fault(source, "", f"no column is a profile; name them like {EXAMPLES}")])
-    profiles = checked_profiles(net, frame[used], terms, source)
+    frame = _sound_days(Series(frame[used], source))
+    profiles = checked_profiles(net, frame, terms, source)
     notes = [f"{source}: these columns name no element and were not used: {', '.join(unused[:10])}"] if unused else []
     return profiles, [*frame.attrs.get("notes", ()), *notes, *_notes_on_scaling(net, profiles, source)]
+
+
+def require_sound_days(profiles: Series, used: Ranges | None) -> None:
+    """Raise the flaws of the days that are `used`, or with None of all days."""
+    if FLAWED_DAYS in profiles.frame.attrs:
+        flawed = profiles.frame.attrs[FLAWED_DAYS].faults
+        if faults := [fault for date, fault in flawed.items() if used is None or is_among(date, used)]:
+            raise InputError(dict.fromkeys(faults))
+
+
+def _sound_days(table: Series) -> pd.DataFrame:
+    frame = table.frame
+    frame.attrs.pop(FLAWED_DAYS, None)
+    if not (lacking := frame.isna().to_numpy()).any():
+        return frame
+    sound, dates, faults = [], [], []
+    for day in split_days(table, 0):
+        if not (columns := lacking[day.first : day.end].any(axis=0)).any():
+            sound.append(day)
+            continue
+        for header in frame.columns[columns][:MOST_FAULTS_SHOWN]:
+            found = column_faults(frame.iloc[day.first : day.end], header)
+            faults += found
+            dates += [day.date] * len(found)
+    if not sound:
+        raise InputError(dict.fromkeys(faults))
+    frame = cut_to(frame, rows_of(sound), str(table.source))
+    frame.attrs[FLAWED_DAYS] = Flaws(pd.Series(faults, dates, object))
+    return frame
 
 
 class _ElementFinder:

@@ -1,6 +1,6 @@
 """A table's stamps as read, and whether they mark the start or the end of their intervals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -51,6 +51,14 @@ class Clock:
     zone: Zone
     repeated: np.ndarray | None
     utc_offsets: np.ndarray | None
+
+    def of_rows(self, keep: np.ndarray) -> "Clock":
+        return replace(
+            self,
+            stamps=self.stamps[keep],
+            repeated=None if self.repeated is None else self.repeated[keep],
+            utc_offsets=None if self.utc_offsets is None else self.utc_offsets[keep],
+        )
 
 
 def usual_step(times: pd.DatetimeIndex) -> tuple[np.ndarray, int]:

@@ -98,7 +98,12 @@ def _second_hour(
     # A flag that is set on other rows too means summer time, or something else again.
     if flags is not None and flags.any() and twice[flags].all():
         return flags
-    direction = _direction(codes[~twice], sites[~twice]) if twice.any() else 1
+    telling = ~twice
+    if sheet.row_faults is not None:
+        # A row that is out of order on another day is that day's flaw.
+        days = clock.stamps.normalize()
+        telling &= days.isin(days[twice])
+    direction = _direction(codes[telling], sites[telling]) if twice.any() else 1
     if not direction:
         cause = "the clocks go back here, but the rows are in no order to tell the two hours apart; add UTC offsets"
         sheet.faults.append(sheet.fault(int(np.argmax(again & twice)), clock.header, cause))

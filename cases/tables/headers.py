@@ -2,16 +2,18 @@
 
 import re
 from collections.abc import Collection, Sequence
-from itertools import zip_longest
+from itertools import groupby, zip_longest
 
 import pandas as pd
 
-from cases.tables.columns import UNIT_WORDS, header_words, squash
-from cases.tables.sheet import Sheet
+from cases.tables.columns import DATE_HEADERS, TIME_HEADERS, UNIT_WORDS, header_words, squash
+from cases.tables.sheet import NUMBER_START, Sheet
 from cases.tables.stamps import is_stamp
+from cases.tables.units import bare_unit
 
 HEADER_SEARCH_ROWS = 100
 LONGEST_UNIT = 40
+TIME_NAMES = frozenset(map(squash, (*TIME_HEADERS, *DATE_HEADERS)))
 # A line of a legend.
 ENTRY = re.compile(r"[# ]{0,9}([^\W\d][^:=]{0,60}?) {0,9}[:=]\s{1,9}(\S.*)")
 NAMES_A_POWER = re.compile(r".+[km](w|var)")
@@ -20,6 +22,9 @@ OTHER_UNITS = re.compile(
     rf"\W*|\W*(p\.?u|h|°c|\w*\W?/[\w^]+|[ymdh]{{2,4}}([-./: ]+[ymdhs]{{2,4}})+|{UNIT_WITH_DIGITS.pattern})\W*",
     re.IGNORECASE,
 )
+
+COMMENT = re.compile(r"```|#\s|#$")
+NAME_THE_HEADER = "give the header's row as header_row in a case or with --header-row, or delete the rows above it"
 
 Row = Sequence[str]
 
@@ -31,7 +36,64 @@ def find_header(rows: Sequence[Row], known: Collection[str]) -> tuple[tuple[int,
     # A blank row more often follows a title than a header.
     followed = [bool("".join(row).strip()) for row in top[1:]] + [False]
     position = max(range(len(top)), key=lambda row: (scores[row], followed[row] and scores[row][0] > 0), default=0)
-    return scores[position] if scores else (0, 0), position
+    return scores[position] if scores else (0, 0), _below_preamble(top, position) if "time" in known else position
+
+
+def _below_preamble(rows: Sequence[Row], likeliest: int) -> int:
+    """A preamble can be wider than the header, or have better known names. But the data follows the header."""
+    forms = {at: stamp_form(row) for at, row in enumerate(rows) if at > likeliest and _is_filled(row)}
+    runs = [list(run) for form, run in groupby(forms, forms.__getitem__) if form]
+    if not runs:
+        return likeliest
+    first = max(reversed(runs), key=len)[0]
+    between = [at for at in forms if at < first]
+    named = [at for at in between if not _only_units(rows[at], stamp_positions(rows[first]))]
+    if not named or any(forms[at] == forms[first] for at in between):
+        return likeliest
+    header = rows[named[-1]]
+    words = [cell for cell in header if cell.strip() and not NUMBER_START.match(cell.strip())]
+    is_header = words and not forms[named[-1]] and _width(header) >= _width(rows[first]) > 1
+    if not is_header or any(NUMBER_START.match(header[at].strip()) for at in stamp_positions(rows[first])):
+        return likeliest
+    # A row of data with no stamp has bare numbers. So may a header of buses, but it names its column of times.
+    has_numbers = any(re.fullmatch(r"[-+]?[\d.,]+", cell.strip()) for cell in header)
+    return (
+        likeliest if list(header) == list(rows[likeliest]) or (has_numbers and not _names_time(header)) else named[-1]
+    )
+
+
+def _names_time(row: Row) -> bool:
+    return any(squash(cell) in TIME_NAMES for cell in row[:6])
+
+
+def _is_filled(row: Row) -> bool:
+    return _width(row) > 0 and not (_width(row) == 1 and COMMENT.match(row[0]))
+
+
+def _width(row: Row) -> int:
+    return max((number for number, cell in enumerate(row, 1) if cell.strip()), default=0)
+
+
+def _only_units(row: Row, times: Collection[int]) -> bool:
+    return all(at in times or is_unit_cell(cell.strip()) for at, cell in enumerate(row))
+
+
+def is_unit_cell(cell: str) -> bool:
+    """Whether it may stand in a row of units, as a blank may too."""
+    return len(cell) <= LONGEST_UNIT and bool(
+        squash(cell) in UNIT_WORDS | {"utc"} or OTHER_UNITS.fullmatch(cell) or bare_unit(cell)
+    )
+
+
+def legend_entry(row: Row, headers: Collection[str]) -> re.Match[str] | None:
+    """The header and the text of a line such as `P: PV system power (W)`."""
+    entry = ENTRY.match(", ".join(cell.strip() for cell in row[:20] if cell.strip())[:500])
+    return entry if entry and entry[1] in headers else None
+
+
+def stamp_form(row: Row) -> tuple[tuple[int, bool], ...]:
+    """Where a row has stamps, and whether each has a clock time. Rows of data agree in this."""
+    return tuple((position, ":" in row[position]) for position in sorted(stamp_positions(row)))
 
 
 def stamp_positions(row: Row) -> set[int]:
@@ -41,7 +103,7 @@ def stamp_positions(row: Row) -> set[int]:
 
 
 def _score(row: Row, known: Collection[str]) -> tuple[int, int]:
-    width = max((number for number, cell in enumerate(row, 1) if cell.strip()), default=0)
+    width = _width(row)
     if stamp_positions(row):
         return 0, 1
     cells = [cell for cell in row[:200] if len(cell) < 200]
@@ -78,9 +140,9 @@ def fold_units(sheet: Sheet, body: list[Row]) -> None:
     pairs = zip_longest(body[position], sheet.headers, fillvalue="")
     row = ["" if cell.strip() == header else cell.strip() for cell, header in pairs]
     units = [squash(cell) if squash(cell) in UNIT_WORDS | {"utc"} and "/" not in cell else "" for cell in row]
-    if max(map(len, row), default=0) > LONGEST_UNIT:
-        return
-    if not all(unit or OTHER_UNITS.fullmatch(cell) for unit, cell in zip(units, row, strict=True)):
+    # Beside a unit, the cell over the stamps may say anything of them.
+    times = {at for below in body[position + 1 :][:2] for at in stamp_positions(below)}
+    if not _only_units(row, times if any(map(bare_unit, row)) else ()):
         return
     # A lone letter or n/a is as likely to be data.
     numbered = any(re.search(r"\d|n/a", UNIT_WITH_DIGITS.sub("", cell), re.IGNORECASE) for cell in row)

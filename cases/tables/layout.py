@@ -1,6 +1,5 @@
 """Taking a table's data from a file's rows, without the blank rows and remarks among them."""
 
-import re
 from collections.abc import Collection, Iterable, Iterator
 from itertools import chain, count, islice
 
@@ -9,25 +8,42 @@ import numpy as np
 from cases import size_limits
 from cases.tables.cells import Cells
 from cases.tables.columns import squash
-from cases.tables.headers import HEADER_SEARCH_ROWS, Row, find_header, fold_pivot_header, fold_units, stamp_positions
-from cases.tables.legends import drop_footer, read_legend
+from cases.tables.headers import (
+    COMMENT,
+    HEADER_SEARCH_ROWS,
+    NAME_THE_HEADER,
+    Row,
+    find_header,
+    fold_pivot_header,
+    fold_units,
+    stamp_form,
+)
+from cases.tables.legends import drop_footer, read_remarks
 from cases.tables.sheet import NUMBER_START, Sheet
 from cases.tables.stamps import is_stamp
 from netsim.errors import MOST_FAULTS_SHOWN, Fault, InputError
 
 CELLS_PER_BLOCK = 100_000
 TOTAL_LABELS = frozenset({"total", "totals", "grandtotal", "sum", "summe", "gesamt"})
-COMMENT = re.compile(r"```|#\s|#$")
 
 
 def build_sheet(
-    source: str, rows: Iterable[Row], known: Collection[str], row_count: int = 0, long_form: Collection[str] = ()
+    source: str,
+    rows: Iterable[Row],
+    known: Collection[str],
+    row_count: int = 0,
+    long_form: Collection[str] = (),
+    header_row: int | None = None,
 ) -> Sheet:
     """With a `row_count`, a table that is too large is refused as soon as its header is known."""
     remaining = iter(rows)
-    top = list(islice(remaining, HEADER_SEARCH_ROWS))
-    fold_pivot_header(top)
-    (_, width), position = find_header(top, known)
+    top = list(islice(remaining, HEADER_SEARCH_ROWS + (header_row or 0)))
+    if header_row is None:
+        fold_pivot_header(top)
+        (_, width), position = find_header(top, known)
+    else:
+        position = header_row - 1
+        width = _width_of_header(source, top, header_row)
     if width == 0:
         raise InputError(f"{source}: the table is empty")
     headers = [" ".join(cell.strip("\ufeff").split()) for cell in top[position]]
@@ -37,10 +53,15 @@ def build_sheet(
         size_limits.require_at_most(row_count, size_limits.MOST_ROWS, "rows", source)
     sheet = Sheet(source, headers, [], np.empty(0, np.int32))
     titles, body = top[:position], top[position + 1 :]
-    _refuse_data_above(source, titles, body, width)
+    if header_row is None:
+        _refuse_data_above(source, titles, body, width, "time" in known)
     fold_units(sheet, body)
+    if header_row is None and "time" in known and not stamp_form(next((row for row in body if any(row)), ())):
+        cause = f"this was taken as the header; if it is not, {NAME_THE_HEADER}"
+        sheet.header_doubts.append(Fault(source, f"row {position + 1}", cause))
     overlong = _take_cells(sheet, chain(body, remaining), first_row=position + 2)
-    read_legend(sheet, titles)
+    read_remarks(sheet, dict(enumerate(titles, 1)))
+    read_remarks(sheet, {number: row for number, row in enumerate(body, position + 2) if row and COMMENT.match(row[0])})
     if not overlong:
         _refuse_totals(sheet)
     # With too many overlong rows, reading stopped short of the end.
@@ -48,21 +69,32 @@ def build_sheet(
         overlong = [row for row in overlong if row <= sheet.rows[-1]]
     if overlong:
         cause = "more cells than the header has; put quotes round a decimal comma, or text with the separator in it"
-        raise InputError(Fault(source, f"row {row}", cause) for row in overlong[:MOST_FAULTS_SHOWN])
+        raise InputError(
+            [*sheet.header_doubts, *(Fault(source, f"row {row}", cause) for row in overlong[:MOST_FAULTS_SHOWN])]
+        )
     _refuse_totals(sheet)
     return sheet
 
 
-def _refuse_data_above(source: str, titles: list[Row], body: list[Row], width: int) -> None:
+def _width_of_header(source: str, rows: list[Row], header_row: int) -> int:
+    header = rows[header_row - 1] if header_row <= len(rows) else ()
+    if not "".join(header).strip() or stamp_form(header):
+        holds = "has a time in it" if stamp_form(header) else "is empty"
+        raise InputError([Fault(source, f"row {header_row}", f"this was given as the header's row, but {holds}")])
+    return len(header)
+
+
+def _refuse_data_above(source: str, titles: list[Row], body: list[Row], width: int, timed: bool) -> None:
     """The numbers that describe a weather station are no data: they have no date where the rows below do."""
-    dated = {position for row in body[:3] for position in stamp_positions(row)}
+    dated = {stamp for row in body[:3] for stamp in stamp_form(row)}
     for number, row in enumerate(titles, 1):
         filled = [cell.strip() for cell in row if cell.strip()]
         if len(filled) < width or sum(bool(NUMBER_START.match(cell)) for cell in filled) < 2:
             continue
         described = number > 1 and "latitude" in map(squash, titles[number - 2])
-        if not described and (not dated or dated & stamp_positions(row)):
+        if not described and (not dated or dated.intersection(stamp_form(row))):
             cause = f"this looks like data, but stands above the header in row {len(titles) + 1}"
+            cause += f"; if it is not, {NAME_THE_HEADER}" * timed
             raise InputError([Fault(source, f"row {number}", cause)])
 
 

@@ -1,17 +1,15 @@
-"""The text round a table: footnotes to leave out, and what a legend or a column of units says of a column."""
+"""The text round a table: footnotes to leave out, and what a legend says of a column."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Mapping
 
 import numpy as np
 
-from cases.tables.columns import squash
-from cases.tables.headers import ENTRY, Row, stamp_positions
+from cases.tables.headers import ENTRY, Row, legend_entry, stamp_positions
 from cases.tables.sheet import Sheet
 
 PROSE = re.compile(r"\W*[^\W\d_]{2,}\W* +\S")
 PLAIN_NUMBER = re.compile(r"[-+]?[\d.,]+")
-UNIT_COLUMNS = frozenset({"unit", "units", "uom", "unitofmeasure", "einheit", "eenheid", "unité", "unidad"})
 MOST_FOOTER_ROWS = 60
 
 
@@ -29,7 +27,9 @@ def drop_footer(sheet: Sheet) -> bool:
             start = position
     if start < end:
         sheet.notes.append(f"{sheet.source}: the text from row {sheet.rows[start]} on was taken as a footnote")
-        read_legend(sheet, ([cells.text(position) for cells in sheet.cells] for position in range(start, end)))
+        read_remarks(
+            sheet, {int(sheet.rows[at]): [cells.text(at) for cells in sheet.cells] for at in range(start, end)}
+        )
         sheet.keep_rows(np.arange(end) < start)
     return start < end
 
@@ -45,20 +45,9 @@ def _is_remark(row: Row, timed: bool) -> bool:
     return timed and bool(wordy or ENTRY.match(first) or "END OF REPORT" in row)
 
 
-def read_legend(sheet: Sheet, rows: Iterable[Row]) -> None:
-    """Lines such as `P: PV system power (W)`."""
-    for row in rows:
-        entry = ENTRY.match(", ".join(cell.strip() for cell in row[:20] if cell.strip())[:500])
-        if entry and entry[1] in sheet.headers:
+def read_remarks(sheet: Sheet, rows: Mapping[int, Row]) -> None:
+    """Keep these rows by their numbers, and what those of a legend say."""
+    sheet.remarks |= rows
+    for row in rows.values():
+        if entry := legend_entry(row, sheet.headers):
             sheet.legend.setdefault(entry[1], entry[2])
-
-
-def read_unit_columns(sheet: Sheet) -> dict[int, list[str]]:
-    """The units in each column of units, by the position of the numbers beside it."""
-    units = {}
-    for position, header in enumerate(sheet.headers):
-        if squash(header) in UNIT_COLUMNS and not sheet.holds_numbers(position):
-            beside = [p for p in (position - 1, position + 1) if 0 <= p < len(sheet.headers) and sheet.holds_numbers(p)]
-            if beside:
-                units[beside[0]] = sorted(set(sheet.cells[position].distinct()[1]) - {""})
-    return units

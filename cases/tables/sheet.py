@@ -15,6 +15,7 @@ from netsim.errors import MOST_FAULTS_SHOWN, Fault, InputError
 
 TableSource: TypeAlias = str | PathLike[str] | pd.DataFrame | Sequence[Mapping[str, Any]] | Mapping[str, Sequence[Any]]
 MOST_FAULTS_OF_A_KIND = 8
+MOST_FLAWED_ROWS = 5000
 NUMBER_START = re.compile(r"[-+]?[.,]?\d")
 
 
@@ -34,6 +35,14 @@ class Sheet:
     notes: list[str] = field(default_factory=list)
     # What a legend or a row of units says of a column, by its header.
     legend: dict[str, str] = field(default_factory=dict)
+    # Titles, comments and footnotes, by their row.
+    remarks: dict[int, Sequence[str]] = field(default_factory=dict)
+    # To be raised with the faults of a table whose header may be another row.
+    header_doubts: list[Fault] = field(default_factory=list)
+    # The rows were made from a meter's intervals: the first column has their starts, which name them in faults.
+    of_intervals: bool = False
+    # Where this is set, `report` puts the faults of a few rows here, by row, and leaves the table usable.
+    row_faults: dict[int, Fault] | None = None
 
     def keep_rows(self, keep: np.ndarray) -> None:
         self.cells, self.rows = [cells.select(keep) for cells in self.cells], self.rows[keep]
@@ -42,19 +51,27 @@ class Sheet:
         return self.headers[column] or str(column + 1)
 
     def fault(self, position: int, header: str, cause: str) -> Fault:
-        return Fault(self.source, f"row {self.rows[position]}, column {header}", cause)
+        row = self.cells[0].text(position) if self.of_intervals else f"row {self.rows[position]}"
+        return Fault(self.source, f"{row}, column {header}", cause)
 
     def report(
         self, positions: np.ndarray, header: str, cause: Callable[[int], str], codes: np.ndarray | None = None
     ) -> None:
         """Record a fault at each row position. Of many, the first for each of the rows' `codes` are shown first."""
+        if self.row_faults is not None and len(positions) < min(len(self.rows) / 2, MOST_FLAWED_ROWS):
+            for position in positions:
+                self.row_faults.setdefault(self.rows[position], self.fault(position, header, cause(position)))
+            return
         shown = positions[:MOST_FAULTS_OF_A_KIND]
         if codes is not None and len(positions) > len(shown):
             repeats = pd.Index(codes[positions]).duplicated()
             shown = np.sort(positions[np.argsort(repeats, kind="stable")[:MOST_FAULTS_OF_A_KIND]])
         self.faults += [self.fault(position, header, cause(position)) for position in shown]
         if len(rest := positions[~np.isin(positions, shown)]):
-            place = f"rows {self.rows[rest.min()]} to {self.rows[rest.max()]}, column {header}"
+            rows = (
+                "later intervals" if self.of_intervals else f"rows {self.rows[rest.min()]} to {self.rows[rest.max()]}"
+            )
+            place = f"{rows}, column {header}"
             self.faults.append(Fault(self.source, place, f"{cause(rest[0])} (the first of {len(rest):,} more)"))
 
     def report_column(self, column: int, cause: str) -> None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from itertools import chain, islice
 from os import PathLike
 from pathlib import Path
@@ -15,6 +16,7 @@ from cases.tables.cells import Cells, cell_text
 from cases.tables.columns import Column, squash
 from cases.tables.headers import HEADER_SEARCH_ROWS, find_header, stamp_positions
 from cases.tables.layout import build_sheet
+from cases.tables.nem12 import nem12_delimiter, read_nem12
 from cases.tables.parquet import is_parquet, read_parquet_input
 from cases.tables.records import bounded_lines, count_lines, records
 from cases.tables.sheet import Sheet, TableSource
@@ -26,18 +28,27 @@ DELIMITERS = ",;\t|"
 SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 
 
-def open_sheet(source: TableSource, columns: Sequence[Column], name: str, long_form: Collection[str] = ()) -> Sheet:
+def open_sheet(
+    source: TableSource,
+    columns: Sequence[Column],
+    name: str,
+    long_form: Collection[str] = (),
+    header_row: int | None = None,
+) -> Sheet:
     """`columns` serve to tell the header from titles, and the right worksheet from others.
 
     A table with a header in `long_form` has many rows for each interval, so only its cells and stamps are limited.
+    `header_row` counts from 1, in a text file or a workbook.
     """
     if isinstance(source, str | PathLike):
         path = Path(source)
         known = {spelling for column in columns for spelling in column.spellings()}
         if is_parquet(path):
             sheet = _from_frame(read_parquet_input(path), str(path))
+        elif is_workbook(path):
+            sheet = _from_workbook(path, known, name, header_row)
         else:
-            sheet = _from_workbook(path, known, name) if is_workbook(path) else _from_text(path, known, long_form)
+            sheet = _from_text(path, known, long_form, header_row)
     else:
         sheet = _from_frame(source if isinstance(source, pd.DataFrame) else _inline_frame(source, name), name)
     if not len(sheet.rows):
@@ -45,18 +56,22 @@ def open_sheet(source: TableSource, columns: Sequence[Column], name: str, long_f
     return sheet
 
 
-def _from_text(path: Path, known: Collection[str], long_form: Collection[str]) -> Sheet:
+def _from_text(path: Path, known: Collection[str], long_form: Collection[str], header_row: int | None) -> Sheet:
     with open_text(path) as file:
         line_count, lines, top = count_lines(file), bounded_lines(file), []
-        for line in islice(lines, HEADER_SEARCH_ROWS):
+        for line in islice(lines, HEADER_SEARCH_ROWS + (header_row or 0)):
             top.append(line)
             if sum(map(len, top)) > size_limits.MOST_ROW_CHARACTERS:
                 break
+        if "time" in known and (delimiter := nem12_delimiter(top, str(path))):
+            frame, notes = read_nem12(records(chain(top, lines), delimiter, path), str(path))
+            return replace(_from_frame(frame, str(path)), notes=notes, of_intervals=True)
         if top and (stated := SEPARATOR_LINE.fullmatch(top[0])) and stated[1] != '"':
             delimiter, top[0] = stated[1], "\n"
         else:
-            delimiter = _find_delimiter(top, known)
-        sheet = build_sheet(str(path), records(chain(top, lines), delimiter, path), known, line_count, long_form)
+            delimiter = _find_delimiter(top[(header_row or 1) - 1 :], known)
+        rows = records(chain(top, lines), delimiter, path)
+        sheet = build_sheet(str(path), rows, known, line_count, long_form, header_row)
         sheet.notes += encoding_notes(file)
     sheet.decimal_point_is_usual = delimiter == ","
     return sheet
@@ -76,9 +91,9 @@ def _find_delimiter(lines: list[str], known: Collection[str]) -> str:
     return " " if score(best)[-1] <= 1 and score(" ")[0] > 1 else best
 
 
-def _from_workbook(path: Path, known: Collection[str], name: str) -> Sheet:
+def _from_workbook(path: Path, known: Collection[str], name: str, header_row: int | None) -> Sheet:
     sheets = {title: [[cell_text(cell) for cell in row] for row in rows] for title, rows in read_workbook(path).items()}
-    scores = {title: find_header(rows, known)[0] for title, rows in sheets.items()}
+    scores = {title: find_header(rows[(header_row or 1) - 1 :], known)[0] for title, rows in sheets.items()}
     most_known = max((score[0] for score in scores.values()), default=0)
     fitting = [title for title, score in scores.items() if score[0] == most_known and score[1]]
     named = [title for title in sheets if squash(title) == squash(name) and scores[title][0]]
@@ -87,7 +102,8 @@ def _from_workbook(path: Path, known: Collection[str], name: str) -> Sheet:
         raise InputError(f"{path}: the table is empty")
     if len(titles) > 1:
         raise InputError(f"{path}: the sheets {', '.join(titles)} could each be the table; call the right one {name!r}")
-    sheet = build_sheet(f"{path}, sheet {titles[0]}" if len(sheets) > 1 else str(path), sheets[titles[0]], known)
+    source = f"{path}, sheet {titles[0]}" if len(sheets) > 1 else str(path)
+    sheet = build_sheet(source, sheets[titles[0]], known, header_row=header_row)
     sheet.typed = True
     if others := [title for title in sheets if title != titles[0] and scores[title][1]]:
         sheet.notes.append(f"{path}: only the sheet {titles[0]} was read, not {', '.join(others)}")

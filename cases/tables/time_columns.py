@@ -97,7 +97,7 @@ def find_time_columns(sheet: Sheet) -> TimeColumns:
         if {"month", "day"} <= parts.keys():
             raise InputError([Fault(sheet.source, "", "there are months and days but no year; add a column year")])
         if not named:
-            raise InputError([sheet.missing_column("time")])
+            raise InputError([sheet.missing_column("time"), *sheet.header_doubts])
         found = TimeColumns((named[0],))
     twins = [p for p in ranked if p != found.main and squash(sheet.headers[p]) == squash(sheet.headers[found.main])]
     if twins and sheet.headers[found.main]:

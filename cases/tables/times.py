@@ -58,6 +58,8 @@ def read_clock(sheet: Sheet, stamps: Side | None = None, values: Collection[int]
         text = parts.texts[codes[row]]
         return f"{text[:100]!r} {causes[codes[row]]}" if text else "the cell is empty"
 
+    if read.isna()[codes[0]]:
+        sheet.faults += sheet.header_doubts
     sheet.report(np.flatnonzero(read.isna()[codes]), header, cause, codes)
     offsets = (written.asi8 - read.asi8)[codes] if str(read.tz) == "UTC" else None
     return Clock(columns, header, read.take(codes), marking, shift, zone, _flags(sheet, columns.repeated), offsets)
@@ -80,7 +82,7 @@ def _marking(sheet: Sheet, columns: TimeColumns, parts: StampTexts, written: pd.
     if parts.counted:
         note = f"{place}: the day's intervals are counted from 1, so the first was read as starting at midnight"
         return Marking(beyond_doubt=True, notes=(note,))
-    if list(without_range_ends(parts.texts[:100])) != parts.texts[:100]:
+    if sheet.of_intervals or list(without_range_ends(parts.texts[:100])) != parts.texts[:100]:
         return Marking(beyond_doubt=True)
     side = side_in_header(header) or side_in_header(sheet.legend.get(header, ""))
     # As in End date, Time. A settlement date beside a clock time is only the trading day.

@@ -22,6 +22,7 @@ HUNDREDTHS = re.compile(
 THOUSANDTHS = re.compile(rf"(?<![^\W_])mills?[)\]]?(?:{PER}|[\s_]+)$")
 # A unit that is run into the word before it, as in consumptionKwh.
 RUN_IN = re.compile(r"(?<=[a-z])(?=[kKM]W|Per[A-Z]|[KM]w(?![a-gi-z]))|(?<=Per)(?=[A-Z])|(?i:(?<=[a-z]{3})(?=[km]wh))")
+ONE_PER_ANOTHER = re.compile(r"[^\s/\d_]{1,8} ?/ ?[^\s/_]{1,8}")
 # Power per installed power is what a profile should be.
 RELATIVE = re.compile(r"(?<![a-z])(p\.?u|per.unit|normali[sz]ed|norm|relative|factor|share)(?![a-z])")
 OTHER = re.compile(
@@ -52,6 +53,20 @@ def unit_in_header(header: str) -> Unit | None:
         if matches := list(WATTS.finditer(part)):
             return _unit(part, matches)
     return Unit("other", other[0]) if (other := OTHER.search(text)) else None
+
+
+def bare_unit(cell: str) -> Unit | None:
+    """The unit of a cell that holds nothing else."""
+    text = re.sub(r"(?i)^in ", "", cell.strip().strip("()[]"))
+    folded = PREFIX_APART.sub("", unicodedata.normalize("NFKC", text).casefold())
+    is_bare = WATTS.fullmatch(folded) or OTHER.fullmatch(folded) or ONE_PER_ANOTHER.fullmatch(folded)
+    return unit_in_header(f"({text})") if is_bare else None
+
+
+def states_unit(header: str) -> bool:
+    """Whether it names a unit, or says that its values are a plain ratio."""
+    text = header.casefold()
+    return bool(unit_in_header(header) or RELATIVE.search(text) or WATTS.search(text))
 
 
 def _unit(text: str, matches: list[re.Match[str]]) -> Unit | None:

@@ -40,6 +40,8 @@ def check(
     stamps: Annotated[
         str | None, flag("start|end", "Which end of its interval a stamp marks (as the file shows).")
     ] = None,
+    header_row: options.HeaderRow = None,
+    unit: options.Unit = None,
     engine: Annotated[str | None, flag("pypsa|fast", "The AC power flow (pypsa, or fast for long profiles).")] = None,
     allow_root: Annotated[str | None, flag("DIR", "Let an OpenDSS model read files under this folder too.")] = None,
     debug: options.Debug = False,

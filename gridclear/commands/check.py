@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from numbers import Real
+from numbers import Integral, Real
 from os import PathLike
 from typing import Any
 
@@ -10,8 +10,10 @@ from cases.checked import read_checked
 from cases.feeders.phase_keys import MOST_UNBALANCE_PERCENT, ZERO_SEQUENCE_CHOICES
 from cases.profiles.choice import CONTROLLER_CHOICES
 from cases.settings import MOST_LOADING_TOLERANCE_PERCENT, MOST_VOLTAGE_TOLERANCE_PU
+from cases.size_limits import MOST_HEADER_ROW
 from cases.tables import TableSource
 from cases.tables.clock import SIDES
+from cases.tables.columns import UNITS
 from cases.tables.time_columns import Side
 from gridclear.commands.options import require_choice, saver
 from gridclear.contents.violations import UNSCHEDULED
@@ -51,6 +53,8 @@ def check(
     zero_sequence: str | None = None,
     max_unbalance: float | None = None,
     stamps: Side | None = None,
+    header_row: int | None = None,
+    unit: str | None = None,
     engine: str | None = None,
     allow_root: str | PathLike[str] | None = None,
     out: Folder | None = None,
@@ -63,7 +67,9 @@ def check(
     `ratings` are paths or DataFrames; `profiles` may also be "own" or "none". `days` are dates, or ranges such as
     "2016-07-11..2016-07-17". `controllers` is "run" or "frozen". In the schedule, positive is injection.
     Voltages are in pu, and `loading_tolerance` in percentage points. `stamps` is "start" or "end": which end of its
-    interval each stamp of the schedule and of the profiles marks.
+    interval each stamp of the schedule and of the profiles marks. `header_row` counts from 1, and is that of the
+    schedule, or with none of the envelopes, or else of the profiles. `unit` is "W", "kW" or "MW", for the schedule's
+    active powers.
 
     `envelopes` is a table as envelopes.csv or csip_aus.csv. Every point inside its limits is judged too.
 
@@ -94,6 +100,7 @@ def check(
     ):
         if value is not None:
             _require_between(name, value, 0, most)
+    _require_reading_options(schedule, header_row, unit)
     if 0 in (v_min_volts, v_max_volts, max_unbalance):
         raise InputError("v_min_volts, v_max_volts and max_unbalance must be above 0")
 
@@ -105,7 +112,14 @@ def check(
         "zero_sequence": zero_sequence, "max_unbalance_percent": max_unbalance, "allow_root": allow_root,
     }  # fmt: skip
     checked = read_checked(
-        feeder, schedule, days, stamps, {key: value for key, value in keys.items() if value is not None}, envelopes
+        feeder,
+        schedule,
+        days,
+        stamps,
+        {key: value for key, value in keys.items() if value is not None},
+        envelopes,
+        header_row,
+        unit,
     )
     loaded, notes = replace(checked.feeder, load_scale=checked.feeder.load_scale * float(load_scale)), checked.notes
     if earlier := checked.earlier:
@@ -130,6 +144,13 @@ def check(
         return saved(judged_envelopes(judge, checked.envelopes, None if schedule is None else checked.schedule))
     regime = UNSCHEDULED if schedule is None else "schedule"
     return saved(judge.result(Outcome(regime, checked.schedule, {})))
+
+
+def _require_reading_options(schedule: TableSource | None, header_row: Any, unit: Any) -> None:
+    if header_row is not None and not (isinstance(header_row, Integral) and 1 <= int(header_row) <= MOST_HEADER_ROW):
+        raise InputError(f"header_row is {header_row!r}, but must be a whole number from 1 to {MOST_HEADER_ROW:,}")
+    if unit is not None and (schedule is None or str(unit).lower() not in UNITS["mw"]):
+        raise InputError(f"unit is {unit!r}, but is for the active powers of a schedule, which are in W, kW or MW")
 
 
 def _require_between(option: str, value: Any, least: float, most: float) -> None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any
 
-from cases.case import Case, judged_length_of, keys_of, load_case, market_of, notes_of
+from cases.case import Case, judged_length_of, keys_of, load_for, market_of, notes_of
 from gridclear.judging.judge import Judge, Progress
 from gridclear.results.csip_aus import length_setting
 from gridclear.results.destination import Folder, require_format, require_free
@@ -58,7 +58,7 @@ def prepare(
         raise InputError("set takes a dictionary of dotted keys and values, such as {'feeder.v_max_pu': 1.04}")
     changes = {**(set or {}), **{key: value for key, value in keys.items() if value is not None}}
     progress("Reading the case")
-    case = load_case(source)
+    case = load_for(source, changes)
     case = case.replace(changes) if changes else case
     market, given = market_of(case), keys_of(case)
     settings = {"mechanism": case.mechanism, "model": market.network.model, **settings}

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from cases.case import load_case
+from cases.case import load_for
 from gridclear.commands.mechanisms import Chosen, Several, cases_under, side_by_side, with_left_out
 from gridclear.commands.options import CaseSource, Changes, prepare, require_choice, saver
 from gridclear.contents.summary import Summary
@@ -73,7 +73,7 @@ def compare(
     if mechanism is not None:
         raise InputError("give either mechanism or mechanisms, not both")
     progress("Reading the case")
-    cases = cases_under(load_case(case), mechanisms, options.pop("set"))
+    cases = cases_under(load_for(case, set), mechanisms, options.pop("set"))
     del options["case"]
     compared = side_by_side(cases, lambda each: _prepared("compare", each, set=None, **options), set)
     return saved(with_left_out(compared))

@@ -51,6 +51,8 @@ def repair(
     zero_sequence: str | None = None,
     max_unbalance: float | None = None,
     stamps: Side | None = None,
+    header_row: int | None = None,
+    unit: str | None = None,
     engine: str | None = None,
     allow_root: str | PathLike[str] | None = None,
     out: Folder | None = None,
@@ -69,7 +71,8 @@ def repair(
         raise InputError("repair needs a schedule; `gridclear check` judges a feeder by itself")
     before = check(**options).facts
     keys = {key: options[name] for name, key in FEEDER_KEYS.items()} | {"balanced": bool(balanced) or None}
-    given = read_checked(feeder, schedule, None, stamps, {key: keys[key] for key in keys if keys[key] is not None})
+    keys = {key: value for key, value in keys.items() if value is not None}
+    given = read_checked(feeder, schedule, None, stamps, keys, header_row=header_row, unit=unit)
     loaded = replace(given.feeder, load_scale=given.feeder.load_scale * float(load_scale))
     # As a check, so that it finds the same in the mended schedule as a later one will.
     judge = Judge(

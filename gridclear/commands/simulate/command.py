@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 from cases.actuals import with_actuals
-from cases.case import keys_of, load_case, market_of
+from cases.case import keys_of, load_for, market_of
 from cases.tables import TableSource
 from gridclear.commands.mechanisms import Chosen, with_left_out
 from gridclear.commands.options import CaseSource, Changes, prepare, saver
@@ -68,7 +68,7 @@ def simulate(
     method = Method(solver=Solver(solver))
     keys = {"mechanism": mechanism, "feeder.model": model}
     forecast, judge = prepare(
-        "simulate", case := load_case(case), set, keys=keys, settings={"solver": solver}, engine=engine,
+        "simulate", case := load_for(case, set), set, keys=keys, settings={"solver": solver}, engine=engine,
         progress=progress,
     )  # fmt: skip
     if reason := NOT_ROLLING.get(name := judge.settings["mechanism"]):

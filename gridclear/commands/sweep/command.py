@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cases.case import load_case
+from cases.case import load_for
+from cases.days import date_ranges
 from gridclear.commands.options import CaseSource, Changes, require_choice, saver
 from gridclear.commands.run_and_compare import SOLVES
 from gridclear.commands.sweep.dispatching import perform_all
@@ -67,7 +68,7 @@ def sweep(
     journal = Journal(out)
     kept = journal.read()
     progress("Reading the case")
-    plan = plan_runs(load_case(case), changes, days, options)
+    plan = plan_runs(load_for(case, changes, date_ranges(days)), changes, days, options)
     records = {run.fingerprint: kept[run.fingerprint] for run in plan.runs if run.fingerprint in kept}
     missing = list({run.fingerprint: run for run in plan.runs if run.fingerprint not in records}.values())
     progress(f"Sweeping {plan.name}: {count(len(missing), 'run')} to do, {len(records):,} kept from before")

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cases.case import Case, days_of, keys_of, notes_of
-from cases.days import Day, choose_days, date_ranges, describe_days
+from cases.case import Case, days_of, keys_of, notes_of, replace_for
+from cases.days import Day, Ranges, choose_days, date_ranges, describe_days
 from cases.keys import spell_key
 from gridclear.commands.sweep.fingerprint import fingerprint
 from gridclear.commands.sweep.records import RECORD_FORMAT
@@ -76,7 +76,7 @@ def plan_runs(case: Case, changes: Mapping[str, Any], days: Any, options: Mappin
     notes: list[str] = []
     for choice in product(*(zip(parameters[key], swept[key], strict=True) for key in swept)):
         labels, values = ({key: pair[side] for key, pair in zip(swept, choice, strict=True)} for side in (0, 1))
-        changed = _replaced(case, fixed | values, labels)
+        changed = _replaced(case, fixed | values, labels, ranges)
         variant, chosen = Variant(labels, keys_of(changed), options), choose_days(days_of(changed), ranges, "the case")
         runs += [Run(variant, day) for day in chosen]
         _require_few(len(runs), MOST_RUNS, "runs")
@@ -101,9 +101,9 @@ def is_list(values: Any) -> bool:
     return isinstance(values, list | tuple | range | np.ndarray | pd.Index | pd.Series)
 
 
-def _replaced(case: Case, changes: Mapping[str, Any], labels: Mapping[str, Any]) -> Case:
+def _replaced(case: Case, changes: Mapping[str, Any], labels: Mapping[str, Any], days: Ranges | None) -> Case:
     try:
-        return case.replace(changes) if changes else case
+        return replace_for(case, changes, days) if changes else case
     except InputError as error:
         if labels:
             error.args = (f"with {describe(labels)}: {error}",)
