@@ -71,7 +71,9 @@ def _sound_days(table: Series) -> pd.DataFrame:
     frame.attrs.pop(FLAWED_DAYS, None)
     if not (lacking := frame.isna().to_numpy()).any():
         return frame
-    sound, dates, faults = [], [], []
+    sound = []
+    dates = []
+    faults = []
     for day in split_days(table, 0):
         if not (columns := lacking[day.first : day.end].any(axis=0)).any():
             sound.append(day)

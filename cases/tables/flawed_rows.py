@@ -39,7 +39,8 @@ def place_series(opened: Sheet, stamps: Side | None, stretches: bool, with_flaws
 
 def keep_days(sheet: Sheet, clock: Clock, days: Sequence[tuple[datetime.date, datetime.date]]) -> Clock:
     """Take the rows of other days out of a sheet that has gathered `row_faults`, and report the faults of the rest."""
-    faults, sheet.row_faults = sheet.row_faults or {}, None
+    faults = sheet.row_faults or {}
+    sheet.row_faults = None
     starts = (clock.stamps - clock.shift).tz_localize(None)
     dates = pd.Series(starts.normalize())
     keep = np.zeros(len(dates), bool)

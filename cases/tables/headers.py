@@ -6,14 +6,14 @@ from itertools import groupby, zip_longest
 
 import pandas as pd
 
-from cases.tables.columns import DATE_HEADERS, TIME_HEADERS, UNIT_WORDS, header_words, squash
+from cases.tables.columns import UNIT_WORDS, header_words, squash
 from cases.tables.sheet import NUMBER_START, Sheet
 from cases.tables.stamps import is_stamp
 from cases.tables.units import bare_unit
 
 HEADER_SEARCH_ROWS = 100
 LONGEST_UNIT = 40
-TIME_NAMES = frozenset(map(squash, (*TIME_HEADERS, *DATE_HEADERS)))
+PLAIN_NUMBER = re.compile(r"[-+]?[\d.,]+")
 # A line of a legend.
 ENTRY = re.compile(r"[# ]{0,9}([^\W\d][^:=]{0,60}?) {0,9}[:=]\s{1,9}(\S.*)")
 NAMES_A_POWER = re.compile(r".+[km](w|var)")
@@ -50,20 +50,18 @@ def _below_preamble(rows: Sequence[Row], likeliest: int) -> int:
     named = [at for at in between if not _only_units(rows[at], stamp_positions(rows[first]))]
     if not named or any(forms[at] == forms[first] for at in between):
         return likeliest
-    header = rows[named[-1]]
-    words = [cell for cell in header if cell.strip() and not NUMBER_START.match(cell.strip())]
-    is_header = words and not forms[named[-1]] and _width(header) >= _width(rows[first]) > 1
-    if not is_header or any(NUMBER_START.match(header[at].strip()) for at in stamp_positions(rows[first])):
-        return likeliest
-    # A row of data with no stamp has bare numbers. So may a header of buses, but it names its column of times.
-    has_numbers = any(re.fullmatch(r"[-+]?[\d.,]+", cell.strip()) for cell in header)
-    return (
-        likeliest if list(header) == list(rows[likeliest]) or (has_numbers and not _names_time(header)) else named[-1]
-    )
+    is_header = _could_head(rows[named[-1]], rows[first], rows[likeliest])
+    return named[-1] if is_header else likeliest
 
 
-def _names_time(row: Row) -> bool:
-    return any(squash(cell) in TIME_NAMES for cell in row[:6])
+def _could_head(row: Row, data: Row, rival: Row) -> bool:
+    """As opposed to a row of data with a faulty stamp, or a second row of the `rival` header."""
+    if stamp_form(row) or any(PLAIN_NUMBER.fullmatch(cell.strip()) for cell in row) or list(row) == list(rival):
+        return False
+    if not _width(row) >= _width(data) > 1:
+        return False
+    over_stamps = [row[position].strip() for position in stamp_positions(data)]
+    return not any(map(NUMBER_START.match, over_stamps)) and (all(over_stamps) or _width(rival) != _width(data))
 
 
 def _is_filled(row: Row) -> bool:

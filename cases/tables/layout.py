@@ -56,7 +56,7 @@ def build_sheet(
     if header_row is None:
         _refuse_data_above(source, titles, body, width, "time" in known)
     fold_units(sheet, body)
-    if header_row is None and "time" in known and not stamp_form(next((row for row in body if any(row)), ())):
+    if header_row is None and "time" in known and not _begins_with_data(body):
         cause = f"this was taken as the header; if it is not, {NAME_THE_HEADER}"
         sheet.header_doubts.append(Fault(source, f"row {position + 1}", cause))
     overlong = _take_cells(sheet, chain(body, remaining), first_row=position + 2)
@@ -74,6 +74,12 @@ def build_sheet(
         )
     _refuse_totals(sheet)
     return sheet
+
+
+def _begins_with_data(body: list[Row]) -> bool:
+    """Whether its first two rows have their stamps in the same places."""
+    forms = [stamp_form(row) for row in islice(filter(any, body), 2)]
+    return bool(forms and forms[0] and forms[0] == forms[-1])
 
 
 def _width_of_header(source: str, rows: list[Row], header_row: int) -> int:

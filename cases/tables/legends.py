@@ -5,11 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cases.tables.headers import ENTRY, Row, legend_entry, stamp_positions
+from cases.tables.headers import ENTRY, PLAIN_NUMBER, Row, legend_entry, stamp_positions
 from cases.tables.sheet import Sheet
 
 PROSE = re.compile(r"\W*[^\W\d_]{2,}\W* +\S")
-PLAIN_NUMBER = re.compile(r"[-+]?[\d.,]+")
 MOST_FOOTER_ROWS = 60
 
 

@@ -16,7 +16,7 @@ from netsim.errors import Fault, InputError
 # Market time, in every state and season.
 NEM_TIME = timezone(timedelta(hours=10))
 # The header record, or else the first channel's record followed by a day's, as some portals leave the header out.
-NEM_START = re.compile(r'\s*"?(?:100"?([,;\t])"?(NEM1[23])|200"?([,;\t]).*\n\s*"?300"?\3"?\d{8})', re.IGNORECASE)
+NEM_START = re.compile(r'\s*"?(?:100"?([,;\t]) ?"?(NEM1[23])|200"?([,;\t]).*\n\s*"?300"?\3 ?"?\d{8})', re.IGNORECASE)
 NOT_MEASURED = {"E": "estimated", "S": "substituted", "F": "substituted"}
 USABLE_QUALITIES = ("A", *NOT_MEASURED)
 MOST_CHANNELS_NAMED = 10
@@ -62,9 +62,11 @@ def _parse(records: Iterable[list[str]], source: str) -> tuple[dict[str, pd.Data
     """The readings of each channel by its header, with energy in kWh."""
     from nemreader.nem_reader import parse_nem12_rows
 
-    rows, cells = [], 0
+    rows = []
+    cells = 0
     for record in records:
-        rows.append([cell.strip() for cell in record] if "".join(record).strip() else [])
+        # A comma that is left in a cell is a decimal one, from a spreadsheet that separates by semicolons.
+        rows.append([cell.strip().replace(",", ".") for cell in record] if "".join(record).strip() else [])
         cells += len(record)
         size_limits.require_at_most(cells, size_limits.MOST_WORKBOOK_CELLS, "cells", source)
     try:

@@ -16,9 +16,7 @@ from cases.tables.headers import Row, is_unit_cell, legend_entry
 from cases.tables.sheet import NUMBER_START, Sheet
 from cases.tables.units import Unit, bare_unit, states_unit, unit_in_header
 
-UNIT_LABELS = frozenset(
-    {"unit", "units", "uom", "unitofmeasure", "einheit", "eenheid", "unité", "unite", "unidad"}
-)  # fmt: skip
+UNIT_LABELS = frozenset({"unit", "units", "uom", "unitofmeasure", "einheit", "eenheid", "unité", "unite", "unidad"})
 # As in "Values in kWh", "Unit: kWh" and "Consumption (kWh)".
 ENDS_IN_UNIT = re.compile(r"(?:\bin |[:=#(\[]) ?([^\s:=(\[]+?)[)\].]*$", re.IGNORECASE)
 NUMBER_WITH_UNIT = re.compile(r"([-+\u2212]?[.,]?\d[\d.,]*)\s*([^\d\s].{0,20})")
@@ -80,9 +78,11 @@ def find_outside_units(sheet: Sheet, headers: Mapping[int, str]) -> dict[int, Ou
             others = [each for each in mentions if each.stated and each.column is None and each.unit not in in_headers]
             found[position] = OutsideUnit(doubts=_contradicting(unit_in_header(header), own + others))
         else:
-            free = [each for each in mentions if each.stated and (each.column is None or each.column not in unitless)]
+            free = [each for each in mentions if each.stated and each.column is None]
             stated = own or (free if len(unitless) == 1 else [])
-            if len({mention.unit for mention in stated}) == 1 and (own or stated[0].unit not in in_headers):
+            # A unit of the kind that another column's header has may just as well be meant for that one.
+            is_claimed = not own and any(_are_alike(each.unit, unit) for each in stated for unit in in_headers)
+            if len({mention.unit for mention in stated}) == 1 and not is_claimed:
                 found[position] = OutsideUnit(stated[0])
             else:
                 found[position] = OutsideUnit(doubts=tuple({each.unit: each for each in mentions[::-1]}.values()))
@@ -119,10 +119,13 @@ def _unit_of(text: str) -> Unit | None:
     return bare_unit(text) or unit_in_header(text)
 
 
+def _are_alike(unit: Unit, other: Unit | None) -> bool:
+    """Whether both could be meant for one column. A price per kWh and an energy in kWh cannot."""
+    return other is not None and {unit.kind, other.kind} in ({"power"}, {"energy"}, {"power", "energy"}, {"price"})
+
+
 def _contradicting(unit: Unit | None, mentions: list[Mention]) -> tuple[Mention, ...]:
-    """A price per kWh does not contradict an energy in kWh."""
-    kinds = next((kinds for kinds in (("power", "energy"), ("price",)) if unit and unit.kind in kinds), ())
-    return tuple(mention for mention in mentions if mention.unit.kind in kinds and mention.unit != unit)
+    return tuple(mention for mention in mentions if _are_alike(mention.unit, unit) and mention.unit != unit)
 
 
 def _mixed(sheet: Sheet, position: int, own: list[Mention]) -> str:

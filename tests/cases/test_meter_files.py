@@ -79,6 +79,7 @@ def test_energy_per_quarter_hour_overloads_the_line(case, tmp_path):
 UNCLEAR = {
     "two columns": table("kWh\ntime;value;other", "{};32,5;7"),
     "over another column": table(";kWh;\ntime;other;value", "{};7;32,5"),
+    "perhaps for another column": table("kWh\ntime;peak (kW);value", "{};7;32,5"),
     "two units": table("kW\nkWh\ntime;value"),
     "a total": table("Total;97,5 kWh\ntime;value"),
     "a sentence": table("The kWh that were drawn\ntime;value"),
@@ -150,6 +151,11 @@ PREAMBLES = [
 def test_a_preamble_is_not_the_header(tmp_path, preamble):
     series = read_series(saved(tmp_path, table(f"{preamble}\nHorodate;Valeur")))
     assert series.to_dict() == {"Valeur": dict.fromkeys(QUARTERS, 32.5)}
+
+
+@pytest.mark.parametrize("row", ["date;0,5", ";kilos"])
+def test_a_faulty_first_row_does_not_become_the_header(tmp_path, row):
+    assert "row 2, column time" in refusal(read_series, saved(tmp_path, table(f"time;value\n{row}")))
 
 
 def test_a_header_beyond_the_search_is_settled_from_the_command_line(tmp_path):

@@ -58,6 +58,11 @@ def test_several_meters_and_no_header_record(tmp_path):
     assert "Q1 6001234567 (kvarh)" in notes(series)
 
 
+def test_a_file_saved_again_by_a_spreadsheet(tmp_path):
+    records = (record.replace(",", "; ").replace(".", ",") for record in (HEADER, channel(), day(14)))
+    assert find_column(read_series(file(tmp_path, *records)), "E1").tolist() == [0.5] * 48
+
+
 def test_a_new_meter_with_another_unit_and_step_keeps_the_energy(tmp_path):
     series = read(tmp_path, channel(), day(13, 0.6), channel(unit="Wh", minutes=5), day(14, 50, 288))
     assert list(series.index) == list(pd.date_range("2026-01-13 00:00+10:00", periods=576, freq="5min"))
