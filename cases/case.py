@@ -259,7 +259,8 @@ def _read(
     mechanism = find_mechanism(given["mechanism"])
     keys = check_keys(mechanism.keys, given, inputs.source)
     _require_participants(keys, inputs.source)
-    inputs.read_series(keys)
+    inputs.day_start_hour = keys.day_start_hour
+    inputs.read_series(keys.series, keys.stamps, keys.header_row, keys.units)
     inputs.renewable_scale = 1.0 if keys.renewable_scale is None else keys.renewable_scale
     reusable = earlier.network if earlier and same_network(keys.feeder, earlier.keys.feeder) else None
     feeder = read_feeder(keys.feeder, inputs, reusable)

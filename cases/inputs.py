@@ -16,7 +16,6 @@ from cases.days import Ranges, choose_days, describe_days, rows_of, split_days
 from cases.documents import locate
 from cases.keys import key_fault, suggest
 from cases.series import HEADER_ROW, cut_to, find_header, headers_of, read_series, time_faults, with_units
-from cases.settings import CaseKeys
 from cases.tables import Column, Table
 from cases.tables.buses import BusFinder
 from cases.tables.sheet import Sheet, input_error
@@ -90,17 +89,22 @@ class Inputs:
             return locate(given, self.folder), key.rpartition(".")[2]
         return given, f"{self.source}, {key}"
 
-    def read_series(self, keys: CaseKeys) -> None:
-        self.stamps = keys.stamps
-        self.day_start_hour = keys.day_start_hour
-        if keys.series is None:
-            for key in (key for key in ("header_row", "units") if getattr(keys, key)):
-                self.report(key, "this is for the case's series, and there is none")
+    def read_series(
+        self,
+        given: Any,
+        stamps: Side | None = None,
+        header_row: int | None = None,
+        units: Mapping[str, str] | None = None,
+    ) -> None:
+        self.stamps = stamps
+        if given is None:
+            if header_row or units:
+                self.report("header_row" if header_row else "units", "this is for the case's series, and there is none")
             return
         self._series_failed = True
         with self.gathering("series"):
-            series = self.timed("series", keys.series, keys.header_row)
-            self.kept["series"] = self.series = self.whole_series = self._with_units(series, keys.units or {})
+            series = self.timed("series", given, header_row)
+            self.kept["series"] = self.series = self.whole_series = self._with_units(series, units or {})
             self.note(*self.series.frame.attrs.get("notes", ()))
             self._series_failed = False
 
