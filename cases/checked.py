@@ -1,7 +1,9 @@
 """What a check judges: a feeder or a case's, and a schedule or none, on the same intervals."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,20 +11,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cases.case import feeder_of, is_case, load_case, notes_of
-from cases.days import choose_days, date_ranges, split_days
-from cases.envelope_files import read_envelopes
+from cases.case import feeder_of, is_case, load_for, notes_of, replace_for
+from cases.days import Ranges, choose_days, date_ranges, dates_of, rows_of, split_days
+from cases.envelope_files import GivenEnvelopes, read_envelopes
+from cases.envelope_times import HOUR, SECOND, Intervals, common_step, halved, judged_length, step_within
 from cases.feeders import load_feeder
 from cases.feeders.phase_keys import with_phase_keys
 from cases.feeders.result_network import is_result_network
 from cases.profiles.alignment import align, dated, series_of
 from cases.profiles.choice import as_word, with_controllers, with_profiles
+from cases.profiles.table import require_sound_days
 from cases.schedules import read_schedule
-from cases.series import read_series
+from cases.series import IS_CUT, read_series
 from cases.tables import TableSource
 from cases.tables.time_columns import Side
 from cases.varying import Series
-from netsim.envelopes import Envelopes
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.opendss.outline import is_opendss
@@ -30,6 +33,7 @@ from netsim.schedule import BACKGROUND, Schedule, site_index
 from netsim.timeline import format_time
 
 LOADING_KEYS = ("v_min_pu", "v_max_pu", "slack_vm_pu", "ratings", "allow_root")
+CUT_SCHEDULE = "The schedule cannot be used as a whole, so only the days that were asked for were read."
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,29 +51,56 @@ class Checked:
     unjudged: tuple[str, ...] = ()
     earlier: "Checked | None" = None
     skips_days: bool = False
-    envelopes: Envelopes | None = None
+    envelopes: GivenEnvelopes | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class _Tables:
-    """A schedule, envelopes, or both."""
+    """A schedule, envelopes, or both. `header_row` is that of the first, and `unit` that of the schedule."""
 
     schedule: TableSource | None
     envelopes: TableSource | None
     stamps: Side | None
+    header_row: int | None
+    unit: str | None
+    days: Ranges | None
 
-    def read(self, feeder: Feeder) -> tuple[Schedule, Envelopes | None, tuple[str, ...]]:
+    def read(self, feeder: Feeder) -> tuple[Schedule, GivenEnvelopes | None, tuple[str, ...]]:
         if self.envelopes is None:
-            schedule, notes = read_schedule(self.schedule, feeder, self.stamps)
+            schedule, notes = self._schedule_alone(feeder)
             return schedule, None, notes
-        envelopes, notes = read_envelopes(self.envelopes, feeder, self.stamps)
-        idle = Schedule.at_unity_power_factor(0 * envelopes.export_limit_mw)
+        header_row = self.header_row if self.schedule is None else None
+        envelopes, notes = read_envelopes(self.envelopes, feeder, self.stamps, header_row)
         if self.schedule is None:
-            return idle, envelopes, notes
-        schedule, said = read_schedule(self.schedule, feeder, self.stamps)
-        times = self._common(schedule.p_mw.index, idle.p_mw.index)
-        schedule, idle = (Schedule(each.p_mw.set_axis(times), each.q_mvar.set_axis(times)) for each in (schedule, idle))
-        return schedule.joined(idle), _each_table(envelopes, lambda table: table.set_axis(times)), said + notes
+            schedule = _idle_within(envelopes)
+        else:
+            schedule, said = read_schedule(self.schedule, feeder, self.stamps, self.header_row, self.unit)
+            schedule, envelopes = self._joined(schedule, envelopes)
+            notes = said + notes
+        if feeder.profiles and len(schedule.p_mw) == 1 and envelopes.intervals.step > HOUR:
+            # Profiles with no dates are laid out for the times alone, in which a single interval lasts an hour.
+            schedule, envelopes = _cut(schedule, envelopes, _hours_or_halves(envelopes.intervals.step))
+        return schedule, envelopes, notes
+
+    def _schedule_alone(self, feeder: Feeder) -> tuple[Schedule, tuple[str, ...]]:
+        """A flaw on a day that was not asked for is no fault."""
+        read = partial(read_schedule, self.schedule, feeder, self.stamps, self.header_row, self.unit)
+        if self.days:
+            with suppress(InputError):
+                return read()
+        schedule, notes = read(self.days)
+        return schedule, notes + (CUT_SCHEDULE,) * bool(self.days)
+
+    def _joined(self, schedule: Schedule, envelopes: GivenEnvelopes) -> tuple[Schedule, GivenEnvelopes]:
+        """On the longest step that divides both of theirs."""
+        limited = envelopes.intervals
+        scheduled = Intervals.of(schedule.p_mw.index, limited.step if len(limited.starts) == 1 else None)
+        step = common_step(scheduled.step.value, limited.step.value)
+        idle, envelopes = _cut(_idle_within(envelopes), envelopes, step)
+        times, origin = scheduled.cut(step, "the schedule and the envelopes")
+        times = self._common(times, idle.p_mw.index)
+        joined = _rows_of(schedule, origin, times).joined(_rows_of(idle, np.arange(len(times)), times))
+        return joined, envelopes.changed(lambda table: table.set_axis(times))
 
     def _common(self, scheduled: pd.DatetimeIndex, limited: pd.DatetimeIndex) -> pd.DatetimeIndex:
         """The same instants, on a local clock if either has one."""
@@ -87,12 +118,44 @@ class _Tables:
         raise InputError(f"the schedule and the envelopes must have the same intervals, but {cause}")
 
 
-def _each_table(envelopes: Envelopes | None, change: Callable[[pd.DataFrame], pd.DataFrame]) -> Envelopes | None:
-    return envelopes and Envelopes(
-        change(envelopes.import_limit_mw),
-        change(envelopes.export_limit_mw),
-        q_mvar=None if envelopes.q_mvar is None else change(envelopes.q_mvar),
-    )
+def _idle_within(envelopes: GivenEnvelopes) -> Schedule:
+    return Schedule.at_unity_power_factor(0 * envelopes.export_limit_mw)
+
+
+def _rows_of(schedule: Schedule, rows: np.ndarray, times: pd.DatetimeIndex) -> Schedule:
+    return Schedule(*(table.iloc[rows].set_axis(times) for table in vars(schedule).values()))
+
+
+def _cut(schedule: Schedule, envelopes: GivenEnvelopes, step: pd.Timedelta) -> tuple[Schedule, GivenEnvelopes]:
+    """Both in shorter intervals, through which their values hold."""
+    if step == envelopes.intervals.step:
+        return schedule, envelopes
+    times, origin = envelopes.intervals.cut(step, "the envelopes")
+    cut = envelopes.changed(lambda table: table.iloc[origin].set_axis(times))
+    return _rows_of(schedule, origin, times), replace(cut, step=step)
+
+
+def _hours_or_halves(length: pd.Timedelta) -> pd.Timedelta:
+    return halved(length) if length % HOUR else HOUR
+
+
+def _varies(feeder: Feeder) -> bool:
+    return bool(feeder.profiles or isinstance(feeder.load_scale, pd.Series) or feeder.inherited)
+
+
+def _within_profiles(checked: Checked, own: Series) -> Checked:
+    """With the envelopes cut so that each limit meets every row of the feeder's profiles for which it holds."""
+    envelopes = checked.envelopes
+    if envelopes is None or not _varies(checked.feeder):
+        return checked
+    if envelopes.step is None:
+        return replace(checked, envelopes=replace(envelopes, step=judged_length(envelopes.intervals.starts, own)))
+    step = step_within(envelopes.intervals, own)
+    if step == envelopes.step:
+        return checked
+    schedule, envelopes = _cut(checked.schedule, envelopes, step)
+    note = f"To follow the feeder's profiles, the envelopes were judged in intervals of {step / SECOND / 60:g} min."
+    return replace(checked, schedule=schedule, envelopes=envelopes, notes=(*checked.notes, note))
 
 
 def read_checked(
@@ -102,14 +165,20 @@ def read_checked(
     stamps: Side | None,
     keys: Mapping[str, Any],
     envelopes: TableSource | None = None,
+    header_row: int | None = None,
+    unit: str | None = None,
 ) -> Checked:
-    """`keys` are as under a case's [feeder]."""
-    tables = None if schedule is None and envelopes is None else _Tables(schedule, envelopes, stamps)
+    """`keys` are as under a case's [feeder]. `header_row` is of the schedule, or else the envelopes or profiles."""
     ranges = date_ranges(days)
+    tables = None
+    if schedule is not None or envelopes is not None:
+        tables = _Tables(schedule, envelopes, stamps, header_row, unit, ranges)
+    elif header_row is not None:
+        keys = {**keys, "profiles": _profiles_with_header(keys.get("profiles"), stamps, header_row)}
     # Given with a schedule, a folder of feeder tables has always been a feeder, whatever else is in it.
     has_tables = tables is not None and isinstance(source, str | PathLike) and Path(source, "buses.csv").is_file()
     if is_case(source) and not has_tables:
-        checked, own = _of_case(source, tables, keys, whole=tables is not None or ranges is not None)
+        checked, own = _of_case(source, tables, keys, ranges)
     else:
         checked, own = _of_feeder(source, tables, stamps, keys)
         if is_case(source):
@@ -118,16 +187,27 @@ def read_checked(
         if _lacks_own_loads(source, schedule, checked):
             lacking = "the feeder's own loads, if any, which a result keeps as `background` in its schedule"
             checked = replace(checked, unjudged=(lacking,))
+    if checked.envelopes:
+        checked = _within_profiles(replace(checked, unjudged=checked.unjudged + checked.envelopes.unjudged), own)
     if checked.schedule.names_phases and checked.feeder.phases.mode == "balanced":
         checked = _in_balance(checked)
-    given = own if tables is None else Series(checked.schedule.p_mw.iloc[:, :0], "the schedule")
+    return _on_days(checked, own, None if tables is None else checked.schedule, ranges)
+
+
+def _on_days(checked: Checked, own: Series, schedule: Schedule | None, ranges: Ranges | None) -> Checked:
+    """On the intervals of the schedule, or with none the feeder's `own`, that fall on these days."""
+    given = own if schedule is None else Series(schedule.p_mw.iloc[:, :0], "the schedule")
+    if checked.feeder.profiles:
+        used = ranges or (None if schedule is None else dates_of(given))
+        require_sound_days(series_of(checked.feeder.profiles), used)
     chosen = np.arange(len(given.frame))
     if ranges is not None:
-        found = choose_days(split_days(given, 0), ranges, "the feeder" if tables is None else "the schedule")
-        chosen = np.concatenate([np.arange(day.first, day.end) for day in found])
+        what = "the feeder" if schedule is None else "the schedule"
+        chosen = rows_of(choose_days(split_days(given, 0), ranges, what))
     if chosen[0] and len(checked.feeder.control):
         checked = replace(checked, earlier=_on_rows(checked, own, given, np.arange(chosen[0])))
     skips_days = bool((np.diff(chosen) > 1).any() or (chosen[0] and checked.earlier is None))
+    skips_days |= given.frame.attrs.get(IS_CUT, False) or CUT_SCHEDULE in checked.notes
     return replace(_on_rows(checked, own, given, chosen), skips_days=skips_days)
 
 
@@ -148,24 +228,36 @@ def _on_rows(checked: Checked, own: Series, given: Series, chosen: np.ndarray) -
     feeder, times, notes = checked.feeder, given.frame.index[chosen], checked.notes
     if given is own:
         return replace(checked, feeder=feeder.on_intervals(times, chosen), schedule=_idle(feeder, times))
-    if feeder.profiles or isinstance(feeder.load_scale, pd.Series) or feeder.inherited:
+    if _varies(feeder):
         aligned = align(own, given.refined(times, chosen), "the schedule")
         feeder, times = feeder.on_intervals(aligned.times, aligned.rows), aligned.times
         chosen, notes = chosen[aligned.origin], notes + aligned.notes
-    tables = (table.iloc[chosen].set_axis(times) for table in vars(checked.schedule).values())
     return replace(
         checked,
         feeder=feeder,
-        schedule=Schedule(*tables),
+        schedule=_rows_of(checked.schedule, chosen, times),
         notes=notes,
-        envelopes=_each_table(checked.envelopes, lambda table: table.iloc[chosen].set_axis(times)),
+        envelopes=checked.envelopes and checked.envelopes.changed(lambda table: table.iloc[chosen].set_axis(times)),
     )
 
 
 def _in_balance(checked: Checked) -> Checked:
     note = "The schedule's phases were not used: each site is spread evenly over all three, and one may be worse off."
-    envelopes = _each_table(checked.envelopes, lambda table: Schedule(table, table).balanced().p_mw)
+    envelopes = checked.envelopes and checked.envelopes.changed(lambda table: Schedule(table, table).balanced().p_mw)
     return replace(checked, envelopes=envelopes, schedule=checked.schedule.balanced(), notes=(*checked.notes, note))
+
+
+def _profiles_with_header(source: Any, stamps: Side | None, header_row: int) -> Series:
+    if source is None or as_word(source):
+        raise InputError("header_row is for a schedule, envelopes or a table of profiles, and none was given")
+    return _table_of_profiles(source, stamps, header_row)
+
+
+def _table_of_profiles(source: Any, stamps: Side | None, header_row: int | None = None) -> Series:
+    if isinstance(source, Series):
+        return source
+    frame = read_series(source, "profiles", stretches=True, stamps=stamps, header_row=header_row, with_flaws=True)
+    return Series(frame, str(source) if isinstance(source, str | PathLike) else "profiles")
 
 
 def _of_feeder(
@@ -178,8 +270,7 @@ def _of_feeder(
     feeder = with_phase_keys(feeder, keys)
     choice = profiles = keys.get("profiles")
     if profiles is not None:
-        name = str(profiles) if isinstance(profiles, str | PathLike) else "profiles"
-        choice = as_word(profiles) or Series(read_series(profiles, "profiles", stretches=True, stamps=stamps), name)
+        choice = as_word(profiles) or _table_of_profiles(profiles, stamps)
     feeder = with_profiles(feeder, choice, "slack_vm_pu" in keys, "--profiles own")
     schedule, envelopes, notes = (
         (_idle(feeder, Series.absent().frame.index), None, ()) if table is None else table.read(feeder)
@@ -198,13 +289,16 @@ def _of_feeder(
     ), series_of(profiles)
 
 
-def _of_case(source: Any, table: _Tables | None, keys: Mapping[str, Any], whole: bool) -> tuple[Checked, Series]:
-    """With `whole`, the case's own day gives way to a schedule or to the days asked for."""
-    case = load_case(source)
+def _of_case(
+    source: Any, table: _Tables | None, keys: Mapping[str, Any], days: Ranges | None
+) -> tuple[Checked, Series]:
+    """The case's own day gives way to a schedule or to the days asked for."""
+    case = load_for(source, None, days)
+    whole = table is not None or days is not None
     if "allow_root" in keys:
         raise InputError(f"{case.name}: a case names the root that its feeder may read itself, as feeder.allow_root")
     changes = {f"feeder.{key}": value for key, value in keys.items()} | ({"day": None} if whole else {})
-    case = case.replace(changes) if changes else case
+    case = replace_for(case, changes, days) if changes else case
     feeder, own, complete = feeder_of(case)
     if table is None:
         unjudged = () if complete else ("the case's participants, for whom there is no schedule",)

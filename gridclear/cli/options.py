@@ -15,6 +15,8 @@ def flag(metavar: str, text: str) -> Any:
 CaseName = Annotated[str, Argument(metavar="CASE", help="A bundled name, a case.toml, or the folder that holds one.")]
 FEEDERS = "A bundled feeder, simbench:CODE, a pandapower .json or .xlsx, MATPOWER .m, OpenDSS .dss, or a CSV folder."
 Days = Annotated[list[str] | None, flag("DATES", "Only these, as in 2016-01-18,2016-07-11..2016-07-17.")]
+HeaderRow = Annotated[int | None, flag("N", "The header's row in the schedule, or else in the envelopes or profiles.")]
+Unit = Annotated[str | None, flag("W|kW|MW", "The unit of the schedule's active powers (as the file shows).")]
 Out = Annotated[str | None, flag("DIR", "Write the result folder, with report.html, here.")]
 Format = Annotated[str, flag("csv|parquet", "Of the tables in that folder. Parquet suits a long series.")]
 Solve = Annotated[str, flag("central|distributed", "One optimisation, or a negotiation.")]
@@ -35,7 +37,7 @@ Debug = Annotated[bool, Option("--debug", help="Show the traceback of an error."
 
 
 def parse_assignments(assignments: list[str] | None) -> dict[str, Any]:
-    return {key: _value(text) for key, text in _pairs(assignments, "KEY=VALUE, as in feeder.v_max_pu=1.04")}
+    return {key: _value(text, "--set") for key, text in _pairs(assignments, "KEY=VALUE, as in feeder.v_max_pu=1.04")}
 
 
 def parse_lists(assignments: list[str] | None) -> dict[str, Any]:
@@ -52,7 +54,7 @@ def parse_lists(assignments: list[str] | None) -> dict[str, Any]:
 def parse_values(text: str, flag: str) -> list[Any]:
     """Each as in a TOML file, except that text needs no quotes, and `none` leaves the key out."""
     try:
-        values = tomllib.loads(f"values = [{text}]")["values"]
+        values = _toml_value(f"[{text}]", flag)
         # A list of plain values is no value of any key, so its brackets were meant for the whole.
         wrapped = len(values) == 1 and isinstance(values[0], list) and dict not in map(type, values[0])
         return list(values[0] if wrapped else values)
@@ -60,7 +62,7 @@ def parse_values(text: str, flag: str) -> list[Any]:
         parts = [part.strip() for part in next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))]
     if not all(parts):
         raise BadParameter(f"{text!r} has an empty value; separate values by single commas", param_hint=flag)
-    return [None if part.lower() == "none" else _value(part) for part in parts]
+    return [None if part.lower() == "none" else _value(part, flag) for part in parts]
 
 
 def _pairs(assignments: list[str] | None, form: str) -> Iterator[tuple[str, str]]:
@@ -71,9 +73,16 @@ def _pairs(assignments: list[str] | None, form: str) -> Iterator[tuple[str, str]
         yield key, text
 
 
-def _value(text: str) -> Any:
+def _value(text: str, flag: str) -> Any:
     """Read as in a TOML file, except that text needs no quotes."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        return _toml_value(text, flag)
     except tomllib.TOMLDecodeError:
         return text
+
+
+def _toml_value(text: str, flag: str) -> Any:
+    # Imported here, once `guarded` has made sure that no module of the user's hides the package.
+    from cases.toml_text import parse_toml
+
+    return parse_toml(f"value = {text}", flag)["value"]
