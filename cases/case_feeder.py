@@ -24,6 +24,7 @@ from cases.tables import read_table
 from cases.varying import OVERSIZED_FACTOR
 from netsim.errors import InputError
 from netsim.feeder import Feeder
+from netsim.opendss.outline import is_opendss
 from netsim.schedule import site_index
 
 # Taps that have not been forced to move for this long are taken to be where they were stored.
@@ -60,7 +61,9 @@ def read_feeder(keys: FeederKeys, inputs: Inputs, reusable: Feeder | None) -> Fe
         return None
     inputs.kept["feeder.source"] = KeptFeeder(original)
     net = reusable.net if reusable else _with_voltages(original, keys, inputs)
-    moved = () if keys.slack_vm_pu is None else source_change(original.net, keys.slack_vm_pu, keys.slack_vm_pu)
+    # A case file shows its own key. Only in an OpenDSS model may that pu be another than the source's own.
+    slack_pu = keys.slack_vm_pu if is_opendss(original.net) else None
+    moved = [] if slack_pu is None else source_change(original.net, slack_pu, slack_pu)
     notes = reusable.notes if reusable else (*original.notes, *moved, *_rate(net, keys.ratings, inputs))
     tolerances = {"voltage_pu": keys.voltage_tolerance_pu, "loading_percent": keys.loading_tolerance_percent}
     tolerance = replace(original.tolerance, **{name: value for name, value in tolerances.items() if value is not None})

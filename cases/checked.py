@@ -22,8 +22,9 @@ from cases.profiles.alignment import align, dated, series_of
 from cases.profiles.choice import as_word, with_controllers, with_profiles
 from cases.profiles.table import require_sound_days
 from cases.schedules import read_schedule
-from cases.series import IS_CUT, read_series
+from cases.series import CLOCK_OFFSETS, IS_CUT, read_series
 from cases.tables import TableSource
+from cases.tables.clock import WRITTEN_OFFSETS
 from cases.tables.time_columns import Side
 from cases.varying import Series
 from netsim.errors import InputError
@@ -282,11 +283,20 @@ def _of_feeder(
             own = Series(pd.DataFrame(index=scale.index), "the feeder's load scale")
         return Checked(feeder.name, feeder, schedule, notes, envelopes=envelopes), own
     profiles, undated = dated(
-        feeder.profiles, None if table is None else Series(schedule.p_mw, "the schedule"), "the schedule"
+        feeder.profiles, None if table is None else _on_its_own_clock(schedule, envelopes), "the schedule"
     )
     return Checked(
         feeder.name, replace(feeder, profiles=profiles), schedule, notes + undated, envelopes=envelopes
     ), series_of(profiles)
+
+
+def _on_its_own_clock(schedule: Schedule, envelopes: GivenEnvelopes | None) -> Series:
+    """Its intervals, with the local time that its stamps were written in where their offset changes."""
+    intervals = pd.DataFrame(index=schedule.p_mw.index)
+    for table in (schedule.p_mw, *([envelopes.export_limit_mw] if envelopes else [])):
+        if WRITTEN_OFFSETS in table.attrs and str(intervals.index.tz) == "UTC":
+            intervals.attrs[CLOCK_OFFSETS] = table.attrs[WRITTEN_OFFSETS]
+    return Series(intervals, "the schedule")
 
 
 def _of_case(

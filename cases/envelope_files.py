@@ -27,7 +27,7 @@ from cases.schedules import TIME, number_sites
 from cases.size_limits import MOST_CELLS, require_at_most
 from cases.tables import TableSource
 from cases.tables.buses import BusFinder
-from cases.tables.clock import Clock
+from cases.tables.clock import WRITTEN_OFFSETS, Clock
 from cases.tables.clock_changes import starts_in_zone
 from cases.tables.columns import squash
 from cases.tables.intervals import place_rows
@@ -133,6 +133,8 @@ def read_envelopes(
     table.raise_faults()
     unjudged += _gaps(envelopes.export_limit_mw.isna(), site_name)
     envelopes = replace(envelopes.changed(lambda each: each.fillna(0.0)), unjudged=tuple(unjudged))
+    if changes := clock.offset_changes():
+        envelopes.export_limit_mw.attrs[WRITTEN_OFFSETS] = changes
     if REACTIVE.name in table.headers:
         return envelopes, table.notes
     return replace(envelopes, q_mvar=None), (*table.notes, f"{table.source}: {NO_REACTIVE}.")

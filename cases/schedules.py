@@ -13,7 +13,7 @@ from cases.days import Ranges
 from cases.magnitudes import MOST_TIMES_OWN_LOAD, TOO_LARGE, most_power_mw, most_total_mw
 from cases.tables import Column, TableSource
 from cases.tables.buses import BusFinder
-from cases.tables.clock import Clock
+from cases.tables.clock import WRITTEN_OFFSETS, Clock
 from cases.tables.columns import UNITS, squash
 from cases.tables.flawed_rows import keep_days
 from cases.tables.intervals import place_rows
@@ -98,6 +98,8 @@ def read_schedule(
     _settle_units(sheet, clock, is_long, unit)
     read = _read_long if is_long else _read_wide
     schedule = read(sheet, clock, feeder, check_units=not own, stretches=(own and is_long) or only_days is not None)
+    if changes := clock.offset_changes():
+        schedule.p_mw.attrs[WRITTEN_OFFSETS] = changes
     return schedule, tuple(sheet.notes)
 
 

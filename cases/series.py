@@ -95,9 +95,7 @@ def read_series(
     }
     if clock.utc_offsets is not None:
         # Stamps whose offset changes are held in UTC, but their days still begin at local midnight.
-        offsets = clock.utc_offsets[placed.rows]
-        changes = [0, *np.flatnonzero(np.diff(offsets)) + 1]
-        series.attrs[CLOCK_OFFSETS] = tuple((int(placed.times.asi8[at]), int(offsets[at])) for at in changes)
+        series.attrs[CLOCK_OFFSETS] = clock.offset_changes()
     return series
 
 

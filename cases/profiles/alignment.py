@@ -66,7 +66,11 @@ def _on_the_clock(
     offsets = given.clock - times.tz_localize(None)
     local = starts.tz_localize(None) + offsets[np.maximum(times.searchsorted(starts, "right") - 1, 0)]
     since_new_year = (local - local.to_period("Y").to_timestamp()).total_seconds().to_numpy()
-    return clock.profiles(starts, since_new_year), ()
+    is_in_utc = str(times.tz) == "UTC" and not offsets.asi8.any()
+    note = (
+        f"The times of {what} are in UTC, so the load shapes are too. If those are local, give the times their offset."
+    )
+    return clock.profiles(starts, since_new_year), (note,) * is_in_utc
 
 
 def series_of(profiles: Profiles) -> Series:

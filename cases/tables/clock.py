@@ -12,6 +12,9 @@ SIDES = ("start", "end")
 HOW_TO_SETTLE = 'stamps = "{0}" in a case, or --stamps {0} for a schedule'
 NO_SHIFT, ONE_DAY = pd.Timedelta(0), pd.Timedelta(days=1)
 
+# The attribute of a schedule or of envelopes that holds `Clock.offset_changes`, if there are any.
+WRITTEN_OFFSETS = "written_offsets"
+
 
 @dataclass(frozen=True)
 class Marking:
@@ -59,6 +62,15 @@ class Clock:
             repeated=None if self.repeated is None else self.repeated[keep],
             utc_offsets=None if self.utc_offsets is None else self.utc_offsets[keep],
         )
+
+    def offset_changes(self) -> tuple[tuple[int, int], ...]:
+        """Where stamps of several offsets were turned into UTC: from which start on each holds, in nanoseconds."""
+        if self.utc_offsets is None:
+            return ()
+        rows = np.flatnonzero(self.stamps.notna())
+        rows = rows[np.argsort(self.stamps.asi8[rows], kind="stable")]
+        firsts = rows[np.r_[True, np.diff(self.utc_offsets[rows]) != 0]]
+        return tuple((int(self.stamps.asi8[row] - self.shift.value), int(self.utc_offsets[row])) for row in firsts)
 
 
 def usual_step(times: pd.DatetimeIndex) -> tuple[np.ndarray, int]:
