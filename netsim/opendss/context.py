@@ -12,7 +12,7 @@ from typing import Any
 from netsim.errors import GridclearError
 
 CONTROLS_NEVER_REST = 485
-CONTROLS_OFF, STATIC_CONTROLS, TIMED_CONTROLS = -1, 0, 2
+CONTROLS_OFF, STATIC_CONTROLS, EVENT_CONTROLS, TIMED_CONTROLS = -1, 0, 1, 2
 SLOW_CONTROLS = ("regcontrol", "capcontrol")
 INVERTER_CONTROLS = ("invcontrol", "expcontrol")
 DISPATCHERS = ("storagecontroller", "gendispatcher", "espvlcontrol")

@@ -12,6 +12,7 @@ from netsim.opendss.context import (
     CONTROLS,
     DEFAULT_EMERGENCY_AMPS,
     DISPATCHERS,
+    EVENT_CONTROLS,
     SLOW_CONTROLS,
     TIMED_CONTROLS,
     activated,
@@ -53,6 +54,8 @@ def omissions_of(
         always.append(f"the time before {some(circuit.thrown_switches)} acts")
     if not on_clock:
         always += _needing_a_clock(engine, controls, has_delays)
+    elif controls and control_mode == EVENT_CONTROLS:
+        always.append(f"how far the actions of {some(controls)} would move the clock on (ControlMode=Event)")
     with_memory = _controls_with_memory(engine, controls)
     if on_clock:
         in_series, in_searches = [], list(_answering_sites(engine, controls, with_memory))
