@@ -18,6 +18,7 @@ def pandapower_seconds_per_step() -> float:
     from pandapower.timeseries import OutputWriter, run_timeseries
 
     net = copy.deepcopy(read_simbench(CODE)[1])
+    net.trafo["tap_changer_type"] = "Ratio"
     simbench.apply_const_controllers(net, simbench.get_absolute_values(net, profiles_instead_of_study_cases=True))
     logged = [("res_bus", "vm_pu"), ("res_line", "loading_percent"), ("res_trafo", "loading_percent")]
     OutputWriter(net, output_path=None, log_variables=logged)

@@ -20,7 +20,7 @@ from cases.feeders.pandapower_excel import read_pandapower_excel
 from cases.feeders.pandapower_json import read_pandapower_json
 from cases.feeders.ratings import apply_ratings
 from cases.feeders.result_network import as_its_result_had_it, refuse_result_folder
-from cases.feeders.simbench_grids import read_simbench, simbench_code
+from cases.feeders.simbench_grids import name_simbench_changers, read_simbench, simbench_code
 from cases.profiles.controllers import store_tap_controllers, take_controllers
 from cases.profiles.stored import take_stored_profiles
 from cases.profiles.terms import SLACK_RANGE_PU
@@ -74,6 +74,7 @@ def _checked(source: Any, allow_root: str | PathLike[str] | None) -> tuple[str, 
     if is_opendss(net):
         return name, *reopen_opendss(net, place)
     notes += check_network(net, place)
+    notes += name_simbench_changers(net, place)
     controllers = take_controllers(net)
     notes += store_tap_controllers(net, controllers, place)
     return name, net, notes, take_stored_profiles(net, controllers, place)

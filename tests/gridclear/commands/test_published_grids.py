@@ -30,6 +30,7 @@ def test_a_simbench_grid_is_checked_and_studied_under_its_true_profiles(code, tm
     import simbench
 
     net = copy.deepcopy(read_simbench(code)[1])
+    net.trafo["tap_changer_type"] = "Ratio"
     values = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
     checked = gridclear.check(f"simbench:{code}", days=["2016-03-27", "2016-10-30", "2016-12-31"], engine="fast")
     steps = YEAR.get_indexer(checked.voltages.time.unique())
@@ -51,6 +52,23 @@ def test_a_simbench_grid_is_checked_and_studied_under_its_true_profiles(code, tm
             vm_pu, loading = solved(net)
             net.sgen = net.sgen.drop(added)
             assert vm_pu.between(0.9499, 1.0501).all() and loading < 100.1
+
+
+def test_the_villages_own_tap_leaves_a_winter_evening_under_the_band():
+    import simbench
+
+    evening = pd.Timestamp("2016-01-18 18:00+01:00")
+    schedule = pd.DataFrame({"time": [evening], "bus": 5, "p_kw": -110})
+    result = gridclear.check(f"simbench:{CODES[0]}", schedule, engine="fast")
+
+    net = copy.deepcopy(read_simbench(CODES[0])[1])
+    net.trafo["tap_changer_type"] = "Ratio"
+    at_step(net, simbench.get_absolute_values(net, profiles_instead_of_study_cases=True), YEAR.get_loc(evening))
+    pp.create_load(net, 5, 0.11)
+    lowest_pu = solved(net)[0].min()
+    assert lowest_pu == pytest.approx(0.9446, abs=5e-5)
+    assert result.summary["v_min_pu"] == pytest.approx(lowest_pu, abs=1e-6)
+    assert set(result.violations.kind) == {"undervoltage"} and result.summary["not_judged"] == []
 
 
 @pytest.mark.parametrize(
