@@ -15,6 +15,7 @@ from netsim.microgrid_connections import connections_of
 from netsim.schedule import BACKGROUND, Schedule, long_table, site_index
 from netsim.timeline import Timeline
 from validation.circuit.grid import Grid, Points, blocks
+from validation.circuit.stated_limits import supply_by_source
 from validation.engines.fallback import solve_fast
 from validation.engines.pypsa_engine import solve_with_pypsa
 from validation.engines.tap_motion import Motion, follow_taps
@@ -79,12 +80,14 @@ def judge(
     timeline, after = Timeline(times), slice(len(times))
     vm_pu = np.empty((len(points), len(grid.buses)))
     loading, loss = np.empty((2, len(points), len(grid.branches)))
-    slack = np.empty(len(points))
+    sources = np.r_[grid.circuit.slack_nodes, grid.circuit.pv_nodes]
+    supply = np.empty((len(points), len(sources)), complex)
 
     def read(block: slice) -> tuple[Any, ...]:
         readings = limits.read(points[block], voltage[block], solved.participants)
         vm_pu[block], loading[block], loss[block] = readings.vm_pu, readings.loading_percent, readings.loss_mw
-        slack[block] = np.where(readings.resolved, _slack_p_mw(grid, points[block], voltage[block]), np.nan)
+        given = grid.supply(sources, points[block], voltage[block], grid.injection(points[block], voltage[block]))
+        supply[block] = np.where(readings.resolved[:, None], given, complex("nan+nanj"))
         rows, broken = np.nonzero(readings.broken)
         return readings.summary, rows + block.start, broken, readings.values[rows, broken]
 
@@ -97,7 +100,9 @@ def judge(
     found.clear()
     violations, said = violation_table(limits, solved, rows, broken, values)
 
-    vm_pu, loading, loss, slack = vm_pu[after], loading[after], loss[after], slack[after]
+    vm_pu, loading, loss, supply = vm_pu[after], loading[after], loss[after], supply[after]
+    slack = supply[:, : len(grid.circuit.slack_nodes)].real.sum(axis=1)
+    column_of_bus = {bus: column for column, node in enumerate(sources) for bus in grid.buses[grid.node_of_bus == node]}
     resolved = np.ones(len(times), bool)
     resolved[solved.interval[~summary.resolved]] = False
     figures = totals(timeline, resolved, loss, slack, violations, len(grid.branches) - len(limits.rated))
@@ -117,6 +122,7 @@ def judge(
         notes=tuple(dict.fromkeys((*grid.notes, *notes, *said, *notes_on_time(timeline, resolved | hunting)))),
         engine=engine,
         branch_table=partial(_branch_table, grid, times, points.conditions[after], voltage[after], loss, loading),
+        supply_mva=supply_by_source(grid.feeder.net, supply, column_of_bus.get),
     )
 
 
@@ -131,10 +137,6 @@ def _branch_table(
 ) -> pd.DataFrame:
     ends = grid.branch_power(conditions[intervals], voltage[intervals])
     return branch_rows(times[intervals], grid.branches, *ends, loss_mw[intervals], loading[intervals])
-
-
-def _slack_p_mw(grid: Grid, points: Points, voltage: np.ndarray) -> np.ndarray:
-    return grid.supply(grid.circuit.slack_nodes, points, voltage, grid.injection(points, voltage)).real.sum(axis=1)
 
 
 def _background(grid: Grid, times: pd.DatetimeIndex, points: Points, voltage: np.ndarray) -> Schedule:

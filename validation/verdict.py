@@ -26,6 +26,7 @@ class Verdict:
     Tables have a row per interval, NaN where it is unresolved, and `figures` cover the resolved ones.
     Branch tables hold the energised branches; `loading_percent` is NaN for one without a rating.
     `not_judged` names what the replay had to leave out.
+    `supply_mva` is what each external grid and generator gives in each interval, unless it shares its node.
     `taps` has a row for each interval and tap changer that can move.
     `branch_table` gives a row for each branch in a slice of the intervals, by default all.
     With `phases`, the other tables show the phase of each bus and branch that is nearest to or furthest past a limit.
@@ -43,6 +44,7 @@ class Verdict:
     notes: tuple[str, ...]
     engine: str
     branch_table: Callable[..., pd.DataFrame] = field(repr=False)
+    supply_mva: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     not_judged: tuple[str, ...] = ()
     taps: pd.DataFrame | None = field(default=None, repr=False)
     phases: PhaseTables | None = field(default=None, repr=False)

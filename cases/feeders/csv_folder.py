@@ -9,12 +9,14 @@ import pandas as pd
 from cases import size_limits
 from cases.feeders.empty_network import empty_network
 from cases.feeders.ratings import RATING_COLUMNS, report_oversized_ratings
+from cases.feeders.unread import unread_columns
 from cases.magnitudes import MOST_CONNECTION_KA, TOO_LARGE, power_at
 from cases.tables import Column, Table
 from cases.tables.buses import BusFinder
 from cases.tables.sheet import input_error
 from cases.tables.sources import open_sheet
 from cases.tables.table import parse_table
+from netsim.dropped import record_dropped
 from netsim.errors import Fault, InputError
 
 HIGHEST_KV = 1200
@@ -58,7 +60,9 @@ def read_csv_folder(folder: Path) -> tuple[Any, list[str]]:
     if faults := [*buses.sheet.faults, *branch_faults]:
         raise input_error(faults)
     placed = branches.frame.dropna(subset=["from_bus", "to_bus"]).astype({"from_bus": int, "to_bus": int})
-    return _build_net(known, placed), [*buses.notes, *branches.notes]
+    net = _build_net(known, placed)
+    record_dropped(net, [*unread_columns(buses), *unread_columns(branches)])
+    return net, [*buses.notes, *branches.notes]
 
 
 def _find_file(folder: Path, stem: str) -> Path:

@@ -21,11 +21,13 @@ from cases.feeders.pandapower_json import read_pandapower_json
 from cases.feeders.ratings import apply_ratings
 from cases.feeders.result_network import as_its_result_had_it, refuse_result_folder
 from cases.feeders.simbench_grids import name_simbench_changers, read_simbench, simbench_code
+from cases.feeders.unread import unread_files
 from cases.profiles.controllers import store_tap_controllers, take_controllers
 from cases.profiles.stored import take_stored_profiles
 from cases.profiles.terms import SLACK_RANGE_PU
 from cases.tables import TableSource
 from cases.tables.workbook import is_workbook
+from netsim.dropped import record_dropped
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.opendss.outline import is_opendss
@@ -110,6 +112,7 @@ def _open_path(source: str | PathLike[str]) -> tuple[str, Any, list[str]]:
         if not any(each.stem.lower() == "buses" for each in path.iterdir()):
             refuse_result_folder(path)
         net, notes = read_csv_folder(path)
+        record_dropped(net, unread_files(path))
         if (path / "generators.csv").exists():
             notes.append(
                 f"{path}: generators.csv is not part of the feeder; put the generators' output in the schedule"

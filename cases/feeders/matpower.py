@@ -1,5 +1,6 @@
 """A MATPOWER case as a pandapower network with the same admittances."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from cases.feeders.matpower_joins import raise_tiny_impedances
 from cases.feeders.matpower_script import COLUMNS, run_case_file
 from cases.tables import read_text
 from netsim.charging import CHARGING, STAND_IN
+from netsim.dropped import record_dropped
 from netsim.errors import Fault, InputError
 
 PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
@@ -21,6 +23,11 @@ IDLE_FIELDS = ("gencost", "dclinecost", "areas", "gentype", "genfuel", "gen_name
 MAY_BE_INFINITE = ["QMAX", "QMIN", "MBASE", "RATE_A", "RATE_B", "RATE_C"]
 ASSUMED_KV = 100.0
 DC_LINE_STATUS = 2
+# Columns that a case may leave off. Those after them are ramp rates, participation factors and results.
+CAPABILITY_CURVE = ["PC1", "PC2", "QC1MIN", "QC1MAX", "QC2MIN", "QC2MAX"]
+FURTHER_COLUMNS = {"bus": [], "gen": ["PMAX", "PMIN", *CAPABILITY_CURVE], "branch": ["ANGMIN", "ANGMAX"]}
+GENERATOR_LIMITS = {"min_p_mw": "PMIN", "max_p_mw": "PMAX", "min_q_mvar": "QMIN", "max_q_mvar": "QMAX"}
+FULL_TURN_DEGREES = 360
 
 
 def read_matpower(path: Path) -> tuple[Any, list[str]]:
@@ -40,11 +47,8 @@ def read_matpower(path: Path) -> tuple[Any, list[str]]:
     branch.loc[branch.F_BUS.isin(isolated) | branch.T_BUS.isin(isolated), "BR_STATUS"] = 0
     _check(bus, gen, branch, source)
     gen, branch = gen[gen.GEN_STATUS > 0], branch[branch.F_BUS.isin(bus.BUS_I) & branch.T_BUS.isin(bus.BUS_I)].copy()
-    notes = [
-        f"{source}: mpc.{name} was not used" for name in fields if name not in (*READ_FIELDS, *IDLE_FIELDS, "dcline")
-    ]
     bus = bus.set_index(bus.BUS_I.to_numpy(np.int64))
-    notes += _settle_reference(bus, gen, source) + raise_tiny_impedances(branch, base_mva, source)
+    notes = _settle_reference(bus, gen, source) + raise_tiny_impedances(branch, base_mva, source)
     bus["BASE_KV"] = bus.BASE_KV.where(np.isfinite(bus.BASE_KV) & (bus.BASE_KV > 0), 0)
     if (bus.BASE_KV[bus.BUS_TYPE != ISOLATED] == 0).any():
         notes.append(f"{source}: buses with no baseKV were given {ASSUMED_KV:g} kV, which affects currents in kA only")
@@ -54,7 +58,25 @@ def read_matpower(path: Path) -> tuple[Any, list[str]]:
     _add_buses(net, bus, names if isinstance(names, list) and len(names) == len(bus) else None)
     _add_generators(net, bus, gen.astype({"GEN_BUS": np.int64}))
     _add_branches(net, branch.astype({"F_BUS": np.int64, "T_BUS": np.int64}))
+    record_dropped(net, _unread(fields, gen, branch[branch.BR_STATUS != 0]))
     return net, notes
+
+
+def _unread(fields: dict[str, Any], gen: pd.DataFrame, branch: pd.DataFrame) -> Iterator[str]:
+    """Of the generators and branches in service."""
+    for name, value in fields.items():
+        if name not in (*READ_FIELDS, *IDLE_FIELDS, "dcline") and np.size(value):
+            yield f"mpc.{name}"
+    if (gen[CAPABILITY_CURVE].abs() > 0).any(axis=None):
+        yield "the capability curves (PC1 to QC2MAX) of mpc.gen"
+    # Zero is no limit. A branch within RATE_A is within any higher rating.
+    normal_mva = branch.RATE_A.replace(0, np.inf)
+    for column in ("RATE_B", "RATE_C"):
+        if branch[column].between(0, normal_mva, inclusive="neither").any():
+            yield f"{column} of mpc.branch"
+    for column in FURTHER_COLUMNS["branch"]:
+        if branch[column].abs().between(0, FULL_TURN_DEGREES, inclusive="neither").any():
+            yield f"{column} of mpc.branch"
 
 
 def _has_dc_lines(lines: Any) -> bool:
@@ -66,7 +88,8 @@ def _table(fields: dict[str, Any], name: str, source: str) -> pd.DataFrame:
     matrix, columns = fields.get(name), COLUMNS[name]
     if not isinstance(matrix, np.ndarray) or matrix.ndim != 2 or matrix.shape[1] < len(columns):
         raise InputError(f"{source}: mpc.{name} must be a matrix of at least {len(columns)} columns (case format 2)")
-    return pd.DataFrame(matrix[:, : len(columns)], columns=columns)
+    columns = [*columns, *FURTHER_COLUMNS[name]]
+    return pd.DataFrame(matrix).reindex(columns=range(len(columns))).set_axis(columns, axis=1)
 
 
 def _check(bus: pd.DataFrame, gen: pd.DataFrame, branch: pd.DataFrame, source: str) -> None:
@@ -82,7 +105,7 @@ def _check(bus: pd.DataFrame, gen: pd.DataFrame, branch: pd.DataFrame, source: s
         ("branch", "BR_STATUS", np.isfinite(branch.BR_STATUS) & (branch.BR_STATUS != 1), "the status must be 0 or 1"),
     ]
     for name, table in (("bus", bus), ("gen", gen), ("branch", branch)):
-        for column, values in table.items():
+        for column, values in table[COLUMNS[name]].items():
             wrong = values.isna() if column in MAY_BE_INFINITE else ~np.isfinite(values)
             rules.append((name, column, wrong, "the value is not a finite number"))
     rules = [
@@ -132,10 +155,15 @@ def _add_generators(net: Any, bus: pd.DataFrame, gen: pd.DataFrame) -> None:
     set_point = gen.groupby("GEN_BUS").VG.last()  # as in MATPOWER, where generators at one bus disagree
     for slack in gen.GEN_BUS[kind == REFERENCE].unique():
         pp.create_ext_grid(net, slack, vm_pu=set_point[slack], va_degree=bus.VA[slack])
+    limits = gen[list(GENERATOR_LIMITS.values())].set_axis(list(GENERATOR_LIMITS), axis=1)
+    # The generators at a reference bus are one external grid.
+    together = limits[kind == REFERENCE].groupby(gen.GEN_BUS, sort=False).sum(min_count=1)
     if len(held := gen[kind == PV]):
         pp.create_gens(net, held.GEN_BUS.to_numpy(), held.PG.to_numpy(), set_point[held.GEN_BUS].to_numpy())
     if len(fixed := gen[kind == PQ]):
         pp.create_sgens(net, fixed.GEN_BUS.to_numpy(), fixed.PG.to_numpy(), fixed.QG.to_numpy())
+    for table, stated in (("ext_grid", together), ("gen", limits[kind == PV]), ("sgen", limits[kind == PQ])):
+        net[table][list(GENERATOR_LIMITS)] = stated.where(np.isfinite).to_numpy()
 
 
 def _add_branches(net: Any, branch: pd.DataFrame) -> None:

@@ -9,11 +9,13 @@ import pandas as pd
 from cases import size_limits
 from cases.feeders.older_formats import PHASE_SHIFTER_FLAGS, name_changer_types
 from cases.feeders.optional_columns import add_defaults, add_empty_columns, state_column
+from cases.feeders.unread import unapplied_options, unheld_voltages, unread_entries
 from cases.magnitudes import MOST_RATING_KA, TOO_LARGE, most_power_mw
 from cases.tables.cells import cell_text
 from cases.tables.sheet import MOST_FAULTS_OF_A_KIND
 from cases.tables.values import parse_flag
 from netsim.charging import CHARGING, STAND_IN
+from netsim.dropped import record_dropped
 from netsim.element_tables import SWITCHED_TABLES, in_service
 from netsim.errors import Fault, InputError
 from netsim.taps import LEAKAGE_SHARES
@@ -79,6 +81,7 @@ def check_network(net: Any, source: str) -> list[str]:
         raise InputError(Fault(source, place, cause) for place, cause in problems)
     _give_idle_buses_a_level(net)
     net.line["max_i_ka"] = net.line.max_i_ka.where(net.line.max_i_ka < PLACEHOLDER_KA)
+    record_dropped(net, [*unread_entries(net, net), *unapplied_options(net), *unheld_voltages(net)])
     return [f"{source}: {note}" for note in _notes(net)]
 
 
@@ -209,8 +212,6 @@ def _network_problems(net: Any) -> Iterator[tuple[str, str]]:
 
 
 def _notes(net: Any) -> Iterator[str]:
-    if options := net.get("user_pf_options"):
-        yield f"the stored power flow options were not applied: {', '.join(map(str, options))}"
     lines = in_service(net, "line")
     if len(large := lines.index[lines.max_i_ka > MOST_RATING_KA]):
         yield f"max_i_ka {TOO_LARGE} on line {_some(large)}, where it would hide an overload"

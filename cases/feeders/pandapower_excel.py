@@ -11,13 +11,17 @@ from cases.feeders.optional_columns import defaults_of
 from cases.feeders.pandapower_json import MALFORMED, decode
 from cases.feeders.pandapower_tables import assemble_net, is_input_table, restore_dtypes
 from cases.feeders.sheet_columns import check_columns
+from cases.feeders.unread import unread_entries
 from cases.tables.cells import cell_text
-from cases.tables.columns import header_words
+from cases.tables.columns import REMARK_HEADERS, header_words
 from cases.tables.workbook import read_workbook
+from netsim.dropped import record_dropped
 from netsim.errors import Fault, InputError
 from netsim.taps import CHANGERS
 
 JSON_COLUMNS = ("object", "geo", "q_max_characteristic", "q_min_characteristic")
+# Sheets for the reader of the workbook.
+PROSE = (*REMARK_HEADERS, "readme", "read_me", "about", "info", "sources")
 EXTRA_TABLES = (
     "characteristic",
     "trafo_characteristic_table",
@@ -36,9 +40,12 @@ def read_pandapower_excel(path: Path) -> tuple[Any, list[str]]:
             sheets[_key(title)] = rows
     try:
         dtypes = _saved_dtypes(sheets, str(path))
-        entries, notes = _entries(sheets, dtypes, str(path))
+        entries, unknown = _entries(sheets, dtypes, str(path))
+        notes = [f"{path}: the sheet {key} is no pandapower table and was not used" for key in unknown]
         notes += _assume_ratio_changers(entries, str(path))
         net = assemble_net(entries, str(path))
+        record_dropped(net, unread_entries(net, entries))
+        record_dropped(net, (f"the sheet {key}" for key in unknown if key not in PROSE and len(sheets[key]) > 1))
         for key, table in entries.items():
             if isinstance(table, pd.DataFrame) and len(table):
                 # The columns of an older format have their new names by now.
@@ -65,11 +72,12 @@ def _saved_dtypes(sheets: dict[str, list[list[Any]]], source: str) -> dict[str, 
 def _entries(
     sheets: dict[str, list[list[Any]]], dtypes: dict[str, dict[str, str]], source: str
 ) -> tuple[dict[str, Any], list[str]]:
+    """The network's settings and tables, and the sheets that are neither."""
     from pandapower.network_structure import get_structure_dict
 
     known = [key for key, columns in get_structure_dict().items() if isinstance(columns, dict)]
     entries = _settings(sheets, source)
-    notes = []
+    unknown = []
     for key, rows in sheets.items():
         place = f"{source}, sheet {key}"
         if not is_input_table(key) or key == "user_pf_options" or key.endswith("std_types"):
@@ -85,8 +93,8 @@ def _entries(
         elif close := difflib.get_close_matches(key, [name for name in known if is_input_table(name)], 1, 0.7):
             raise InputError(f"{place}: pandapower has no such table; did you mean {close[0]}? If not, rename it")
         else:
-            notes.append(f"{source}: the sheet {key} is no pandapower table and was not used")
-    return entries, notes
+            unknown.append(key)
+    return entries, unknown
 
 
 def _settings(sheets: dict[str, list[list[Any]]], source: str) -> dict[str, Any]:

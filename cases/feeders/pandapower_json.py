@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 
 from cases.feeders.pandapower_tables import SETTINGS, assemble_net, is_input_table, restore_dtypes
+from cases.feeders.unread import unread_entries
 from cases.profiles.controllers import READ_AS_DATA, Record
 from cases.tables import read_text
+from netsim.dropped import record_dropped
 from netsim.errors import Fault, InputError
 
 CHARACTERISTICS = ("Characteristic", "SplineCharacteristic", "LogSplineCharacteristic")
@@ -34,8 +36,10 @@ MALFORMED = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError
 
 def read_pandapower_json(path: Path) -> Any:
     try:
-        document = json.loads(read_text(path))
-        return assemble_net(_entries(document), str(path))
+        document = _unwrapped(json.loads(read_text(path)))
+        net = assemble_net(_entries(document), str(path))
+        record_dropped(net, unread_entries(net, document))
+        return net
     except json.JSONDecodeError as error:
         cause = f"this is not valid JSON, or a table in it is not ({error.msg})"
         raise InputError([Fault(str(path), f"line {error.lineno}", cause)]) from error
@@ -76,11 +80,15 @@ def decode(value: Any) -> Any:
     return decode(content) if name in ("tuple", "set", "frozenset") or name.endswith("Index") else name
 
 
-def _entries(document: Any) -> dict[str, Any]:
+def _unwrapped(document: Any) -> dict[str, Any]:
     if isinstance(document, dict) and document.get("_class") == "pandapowerNet":
         document = _parsed(document["_object"])
     if not isinstance(document, dict):
         raise ValueError("it has no bus table")
+    return document
+
+
+def _entries(document: dict[str, Any]) -> dict[str, Any]:
     if isinstance(document.get("bus"), dict) and "_class" not in document["bus"]:
         return _first_format_entries(document)
     wanted = (*SETTINGS, "std_types", "profiles")

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cases.feeders.unread import unread_columns
 from cases.magnitudes import MOST_RATING_KA, TOO_LARGE, power_at
 from cases.tables import Column, Table, TableSource
 from cases.tables.buses import BusFinder
 from cases.tables.sources import open_sheet
 from cases.tables.table import parse_table
+from netsim.dropped import record_dropped
 from netsim.errors import InputError
 
 RATING_COLUMNS = (
@@ -57,6 +59,7 @@ def apply_ratings(net: Any, source: TableSource) -> tuple[str, ...]:
                     derating = net[element].df[index] if column == "rating_mva" and element != "impedance" else 1
                     net[element].loc[index, column] = value * derating
     table.raise_faults()
+    record_dropped(net, unread_columns(table))
     return table.notes
 
 

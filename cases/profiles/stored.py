@@ -1,5 +1,6 @@
 """The profiles that come with a network: SimBench's, the data of ConstControl, and the set points of a result."""
 
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ import pandas as pd
 
 from cases.profiles.controllers import Record, as_record
 from cases.profiles.terms import VARIABLES, Term, checked_profiles
+from netsim.dropped import record_dropped
+from netsim.element_tables import flags, in_service, words
 from netsim.errors import Fault, InputError
 from netsim.profiles import Profiles
 
@@ -30,12 +33,28 @@ def take_stored_profiles(net: Any, controllers: dict[Any, Record], source: str) 
     followed = {index: record.fields for index, record in controllers.items() if _is_profile(record)}
     try:
         if followed:
-            return _of_controllers(net, followed, source)
-        return _of_simbench(net, library, source) if isinstance(library, dict) and library else None
+            stored: Profiles | None = _of_controllers(net, followed, source)
+        else:
+            stored = _of_simbench(net, library, source) if isinstance(library, dict) and library else None
+        if isinstance(library, Sized) and len(library) and not _covers_simbench(net, stored):
+            record_dropped(net, ["the network's entry profiles"])
+        return stored
     except InputError as error:
         return str(error)
     except (ValueError, TypeError, LookupError, AttributeError) as error:
         return f"{source}: its stored profiles cannot be read ({error})"
+
+
+def _covers_simbench(net: Any, stored: Profiles | None) -> bool:
+    """Whether every element that names one of SimBench's profiles has one, which may be a controller's."""
+    if stored is None:
+        return False
+    for element, variable in SIMBENCH_SHAPES:
+        rows = in_service(net, element)
+        naming = rows.index[(words(rows, "profile") != "") & ~flags(rows, "slack", False)]
+        if not naming.isin(stored.terms_of(element, variable).id).all():
+            return False
+    return True
 
 
 def _is_profile(record: Record) -> bool:

@@ -107,7 +107,8 @@ def _judged(judge: Judge, network: Network, regions: Regions) -> Result:
     summary = replayed.facts | {"verdict": statuses[first], "region_verdicts": statuses}
     if judge.phases.obstacles:
         summary["balanced_only"] = ["the region"]
-        summary["not_judged"] = [*started.left_out, phases_not_judged(["the region"])]
+        others = [each for each in summary["not_judged"] if each != phases_not_judged(replayed.facts["balanced_only"])]
+        summary["not_judged"] = [*others, phases_not_judged(["the region"])]
     summary = with_headline(summary, region_headline(summary, survey.region, verdict))
     documents = {}
     for name, each in regions.surveys.items():

@@ -31,7 +31,8 @@ from netsim.envelopes import Envelopes
 from netsim.feeder import Feeder
 from netsim.schedule import BACKGROUND, Schedule, site_index
 from netsim.uncertainty import Uncertainty
-from validation.circuit.caveats import idle_controllers
+from validation.circuit.caveats import Omissions, idle_controllers, omissions_of
+from validation.circuit.stated_limits import Seen
 from validation.limits.terminals import with_idle_terminals
 from validation.phases.choice import PhaseChoice, choose_phases
 from validation.phases.opendss.engine import OpenDssEngine
@@ -116,7 +117,9 @@ class Judge:
             notes += sampled.notes
         uncertainty = outcome.exposure.uncertainty if outcome.exposure else self.uncertainty if sampled else None
         in_balance = {"the schedule": True, "the envelopes": sampled, "forecast errors": uncertainty}
-        not_judged = [*self.left_out, *verdict.not_judged]
+        omitted = self._omissions(verdict, covers_more=bool(sampled or uncertainty))
+        notes += omitted.notes
+        not_judged = [*self.left_out, *omitted.not_judged, *verdict.not_judged]
         if self.phases.obstacles and (parts := [part for part, judged in in_balance.items() if judged]):
             summary["balanced_only"] = parts
             notes.append(f"{PARTLY_IN_BALANCE}: {' and '.join(parts)}.")
@@ -224,6 +227,12 @@ class Judge:
         if self.phases.engine is None:
             return result_network_json(self.feeder)
         return result_network_json(replace(self.feeder, phases=replace(self.feeder.phases, mode="three-phase")))
+
+    def _omissions(self, verdict: Verdict, covers_more: bool) -> Omissions:
+        """A limit that the schedule keeps may be broken at another point that the verdict covers."""
+        covers_more |= self.command == "region" or (self.feeder.before_taps and len(self.feeder.control) > 0)
+        seen = None if covers_more else Seen(verdict.loading_percent, verdict.supply_mva)
+        return omissions_of(self.feeder, self.phases.engine is not None, seen)
 
     def _summary(self, outcome: Outcome, verdict: Verdict) -> Summary:
         timeline, most = outcome.schedule.timeline, self.feeder.phases.max_unbalance_percent

@@ -86,7 +86,7 @@ class Grid:
         idle = ~self.supplied & (abs(self.own.generation).sum(axis=0) > 0)
         sentences = {"no path to a slack, so no voltage": cut_off, "unsupplied, so its generation is left out": idle}
         own = [f"{named('bus', self.buses[where])}: {text}." for text, where in sentences.items() if where.any()]
-        return (*self.feeder.notes, *caveats(self.feeder.net), *own)
+        return (*self.feeder.notes, *caveats(self.feeder), *own)
 
     @cached_property
     def set_points(self) -> SetPoints:

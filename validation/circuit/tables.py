@@ -51,8 +51,8 @@ BUS_COLUMNS = {table: BRANCH_ENDS.get(table, ("bus",)) for table in PARAMETERS i
 FACTS_AND_DC = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "dcline", "line_dc", "load_dc", "source_dc")
 
 
-def named(table: str, ids: Iterable[Any]) -> str:
+def named(table: str, ids: Iterable[Any], most: int = MOST_NAMED) -> str:
     """Elements by name, as in "line 3, line 4 and 12 more"."""
     names = [f"{table} {element}" for element in ids]
-    rest = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
-    return ", ".join(names[:MOST_NAMED]) + rest
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

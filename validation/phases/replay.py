@@ -7,6 +7,7 @@ from netsim.conditions import Conditions
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import connections_of
 from netsim.schedule import BACKGROUND, Schedule, long_table
+from validation.circuit.stated_limits import supply_by_source
 from validation.findings import notes_on_taps, notes_on_time, totals
 from validation.inputs import site_values, sites
 from validation.limits.converters import ConverterLimits
@@ -77,6 +78,7 @@ def replay_phases(feeder: Feeder, engine: PhaseEngine, schedule: Schedule, sourc
         notes=tuple(dict.fromkeys((*engine.notes, *notes))),
         engine=engine.name,
         branch_table=record.branch_table,
+        supply_mva=supply_by_source(feeder.net, np.vstack(record.source_mva), engine.source_at),
         taps=long_table(**{name: pd.DataFrame(each + 0.0, times, changers) for name, each in taps.items()})
         if len(changers)
         else None,

@@ -26,6 +26,7 @@ class PhaseRecord:
         self._current_ka = np.empty(self._power_mva.shape)
         self._loading = np.empty((count, len(self._conductors)))
         self.vm_pu, self.slack_mw = np.empty((count, len(self.buses))), np.empty(count)
+        self.source_mva: list[np.ndarray] = []
         self.loading_percent, self.loss_mw = np.empty((2, count, len(self.branches)))
 
     def keep(self, block: slice, solution: Solution, readings: PhaseReadings) -> None:
@@ -35,6 +36,7 @@ class PhaseRecord:
         np.abs(solution.current_ka, out=self._current_ka[block])
         self._power_mva[block][np.isnan(blank)], self._current_ka[block][np.isnan(blank)] = complex("nan+nanj"), np.nan
         self._loading[block], self.slack_mw[block] = readings.loading_percent, solution.slack_mva.real * blank
+        self.source_mva.append(solution.source_mva * blank[:, None])
         low, high = self._band
         beyond = _grouped(np.maximum(readings.vm_pu - high, low - readings.vm_pu), self._of_bus, np.nan)
         worst = np.nan_to_num(beyond, nan=-np.inf).argmax(axis=-1, keepdims=True)

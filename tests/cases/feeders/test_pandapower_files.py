@@ -191,5 +191,5 @@ def test_doubtful_values_are_noted_and_the_callers_net_is_untouched(net):
     feeder = load_feeder(net)
     assert pp.to_json(net) == before
     assert np.isnan(feeder.net.line.max_i_ka[0])
-    for note in ("not applied: trafo_model", "too large on line 1", "too large at load 0"):
+    for note in ("too large on line 1", "too large at load 0"):
         assert note in " ".join(feeder.notes)

@@ -66,20 +66,14 @@ WARNINGS = {
     "heat_pump 0: this kind of element": lambda net: net.update(heat_pump=pd.DataFrame({"bus": [1]})),
     "trafo 0: tap_pos is ignored, as in pandapower, because tap_changer_type": cell("trafo", tap_changer_type=None),
     "trafo 0: tap_pos is ignored, as in pandapower, because tap_side": cell("trafo", tap_side=None),
-    "trafo3w 0: rating_mva is not applied": lambda net: (
-        three_winding_transformer(net, 1),
-        cell("trafo3w", rating_mva=1.0)(net),
-    ),
     "trafo 0: tap_pos is outside tap_min to tap_max": cell("trafo", tap_min=-1, tap_max=1),
     "trafo3w 0: loss_side is no winding": lambda net: three_winding_transformer(net, 1, loss_side="star"),
     "line 0: rating_mva bounds the parallel units together": cell("line", parallel=2, rating_mva=3.0),
     "load 0: const_z_percent is not read": cell("load", const_z_percent=50.0),
     "line 0: resistance is not corrected": cell("line", temperature_degree_celsius=80.0),
     "line 0: the ends have different nominal voltages": cell("bus", vn_kv=10.0),
-    "line 0: max_loading_percent": cell("line", max_loading_percent=50.0),
-    "switch 0: the rated current": cell("switch", in_ka=0.1),
-    "gen 0: reactive limits": lambda net: pp.create_gen(net, 1, 0.1, max_q_mvar=0.1),
-    "ext_grid 0: its limits": cell("ext_grid", max_p_mw=1.0),
+    "switch 0: z_ohm acts only": cell("switch", z_ohm=0.1),
+    "trafo 0: autoTap is set": cell("trafo", autoTap=1),
     "bus 4: no path to a slack": lambda net: pp.create_bus(net, 20, min_vm_pu=0.9, max_vm_pu=1.1),
 }
 
@@ -103,10 +97,10 @@ def test_network_gets_one_warning(plain, message):
 
 
 def test_warnings_reach_the_verdict(plain):
-    feeder = replace(edited(plain, cell("switch", in_ka=0.1)), notes=("from the reader",))
+    feeder = replace(edited(plain, cell("switch", z_ohm=0.1)), notes=("from the reader",))
     uneven = site_table({("home", 1): [0, 0, 0, 0]}).iloc[[0, 1, 3]]
     notes = replay(feeder, Schedule.at_unity_power_factor(uneven)).notes
-    assert [note[:15] for note in notes] == ["from the reader", "switch 0: the r", "The intervals a"]
+    assert [note[:15] for note in notes] == ["from the reader", "switch 0: z_ohm", "The intervals a"]
 
 
 GOOD = site_table({("home", 1): [0.1, 0.2]})
