@@ -30,9 +30,10 @@ def of_network_alone(judge: Judge) -> Judge:
     net = copy.copy(judge.feeder.net)
     if not (tables := {soft_open_points.TABLE, microgrid_connections.TABLE} & set(net)):
         return judge
+    unjudged = (*judge.unjudged, *(f"the table {table}" for table in sorted(tables) if len(net[table])))
     for table in tables:
         del net[table]
-    return replace(judge, feeder=replace(judge.feeder, net=net), notes=(*judge.notes, NETWORK_ALONE))
+    return replace(judge, feeder=replace(judge.feeder, net=net), notes=(*judge.notes, NETWORK_ALONE), unjudged=unjudged)
 
 
 def judged_envelopes(judge: Judge, envelopes: Envelopes, schedule: Schedule | None) -> Result:
