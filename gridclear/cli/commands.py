@@ -10,6 +10,7 @@ from gridclear.cli.check import check
 from gridclear.cli.envelopes import envelopes
 from gridclear.cli.exits import compute, conclude, guarded
 from gridclear.cli.options import flag, parse_lists, parse_values
+from gridclear.cli.progress_display import showing_progress
 from gridclear.cli.repair import repair
 
 PAPERS = "envelope-trading, energy-sharing, vpp-bargaining, microgrid-bargaining or flexibility-trading"
@@ -139,7 +140,7 @@ def sweep(
         if out is None:
             terminal.warn("Without --out DIR, no run is kept if the sweep is stopped.")
         try:
-            with terminal.progress() as progress:
+            with showing_progress() as progress:
                 result = gridclear.sweep(
                     case, command=command, mechanism=mechanism, set=changes, renewable_scale=scales,
                     days=days or None, workers=workers, scheduler=scheduler, solve=solve, solver=solver, engine=engine,

@@ -11,6 +11,7 @@ import typer
 import gridclear
 from gridclear.cli import terminal
 from gridclear.cli.options import parse_assignments
+from gridclear.cli.progress_display import showing_progress
 from gridclear.shadowing import claim_packages
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ def compute(command: str, flags: dict[str, Any]) -> None:
     if "assignments" in flags:
         keywords["set"] = parse_assignments(flags["assignments"])
     with guarded(flags["debug"]):
-        with terminal.progress() as progress:
+        with showing_progress() as progress:
             result = getattr(gridclear, command)(progress=progress, **keywords)
         status = conclude(result, flags["out"])
     raise typer.Exit(status)

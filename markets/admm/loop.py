@@ -10,6 +10,7 @@ import pandas as pd
 from markets.admm.stalls import Watch
 from markets.admm.steps import Steps, newsworthy
 from markets.admm.topics import HubTopic, PeerTopic, Pull, Topic
+from netsim.progress import Round, report
 
 COLUMNS = ["iteration", "topic", "primal_residual", "dual_residual", "penalty", "messages"]
 
@@ -93,7 +94,8 @@ class Rounds:
             watch.require_hope()
             self._play(tolerance)
             watch.residuals.append(self._residual)
-            self.progress(f"negotiation, round {self._count}: residual {self._residual:.1e}, aiming at {tolerance:.0e}")
+            text = f"negotiation, round {self._count}: residual {self._residual:.1e}, aiming at {tolerance:.0e}"
+            report(self.progress, Round("negotiation", text))
 
     def record(self, above_relaxed: float = 0.0) -> Record:
         """Of all rounds, even those that came to no agreement."""

@@ -11,6 +11,7 @@ from markets.energy_sharing.players import Operator, Users
 from netsim.errors import ConvergenceError, InfeasibleError, InputError
 from netsim.models import Box
 from netsim.models.claims import claims
+from netsim.progress import Round, report
 from netsim.regions.absorption import Absorption
 from netsim.regions.programmes import Shortfall
 
@@ -42,7 +43,7 @@ def play(microgrid: Microgrid, bidding: Bidding, limits: Box, progress: Callable
     safe, buying = safe_sensitivity(microgrid), np.zeros(microgrid.own_demand_mw.shape[1], bool)
 
     def played(interval: int, selling: np.ndarray) -> _Game:
-        progress(f"bidding for {network.timeline.label(interval)}")
+        report(progress, Round("bidding", f"bidding for {network.timeline.label(interval)}"))
         game = _Game(microgrid, interval, limits, bidding, safe, selling)
         game.find_equilibrium()
         return game

@@ -13,6 +13,7 @@ from markets.flexibility_trading.operation import Followers, operate
 from markets.flexibility_trading.scenario import Scenario
 from markets.flexibility_trading.terms import TariffSearch
 from markets.market import Method
+from netsim.progress import Round, report
 
 # A price stays above the buy-back price by this share of the way from there to the cap.
 LEAST_MARGIN = 0.01
@@ -76,9 +77,10 @@ def search_tariff(scenario: Scenario, search: TariffSearch, method: Method) -> S
 
     profits: list[float] = []
 
-    def report(intermediate_result: OptimizeResult) -> None:
+    def after_generation(intermediate_result: OptimizeResult) -> None:
         profits.append(-float(intermediate_result.fun))
-        method.progress(f"tariff search, generation {len(profits)} of {search.generations}: profit {profits[-1]:.6g}")
+        text = f"tariff search, generation {len(profits)} of {search.generations}: profit {profits[-1]:.6g}"
+        report(method.progress, Round("tariff search", text, len(profits), search.generations))
 
     rng = np.random.default_rng(search.seed)
     first = cap + FIRST_SPREAD * (highest - lowest) * rng.standard_normal((search.population, len(lowest)))
@@ -92,7 +94,7 @@ def search_tariff(scenario: Scenario, search: TariffSearch, method: Method) -> S
         mutation=(0.4, 0.9),
         recombination=0.7,
         seed=rng,
-        callback=report,
+        callback=after_generation,
         polish=False,
         init=np.clip(first, lowest, highest),
     )

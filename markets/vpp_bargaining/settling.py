@@ -11,6 +11,7 @@ from markets.settlement import Alliance, Bargainer, Game, Split
 from markets.vpp_bargaining.central import CoalitionProblem
 from markets.vpp_bargaining.terms import Terms
 from netsim.models import Box
+from netsim.progress import Round, report
 from netsim.solvers import Optimum, Solver
 
 # Five plants have 25 coalitions to solve, and each further plant doubles that.
@@ -48,7 +49,7 @@ def settle(
     def gain_of(members: tuple[int, ...]) -> float:
         if not alliance.trading.any():
             return 0.0
-        progress(f"Shapley value, coalition {len(searches) + 1}")
+        report(progress, Round("Shapley value", f"Shapley value, coalition {len(searches) + 1}"))
         searches.append(CoalitionProblem(terms, list(members), limits).solve(solver))
         return max(alliance.cost_alone[list(members)].sum() - searches[-1].cost, 0.0)
 

@@ -12,6 +12,7 @@ from netsim.models.network import ACCURACY, Box, Network
 from netsim.models.problem import NetworkOptimum, Problem
 from netsim.models.stress import NOTHING_WATCHED, Stress, corner_flows, excess_within, find_stress, tightest
 from netsim.models.tangent_step import Step, TangentProblem
+from netsim.progress import Round, report
 from netsim.solvers import Solver
 
 MOST_ROUNDS = 80
@@ -62,7 +63,7 @@ def _minimise(
             excess = np.vstack([flow.excess for flow in corner_flows(network, box)])
             prices = tangent.marginal_costs(steps[-1])
             return NetworkOptimum(steps[-1].optimum, box, *prices, claims(network, excess), network)
-        progress(f"{network.model} model, round {number}")
+        report(progress, Round(f"{network.model} model", f"{network.model} model, round {number}"))
         damping.follow(number, overshoot)
         try:
             steps.append(tangent.solve(solver, steps[-1] if steps else None, damping.stiffness))

@@ -7,6 +7,7 @@ import numpy as np
 
 from netsim.errors import ConvergenceError, InputError
 from netsim.models.network import ACCURACY
+from netsim.progress import Round, report
 from netsim.regions.limit_rows import Coupling, LimitRows
 from netsim.regions.programmes import Roomiest
 from netsim.regions.projection import Projection, project
@@ -96,7 +97,7 @@ class Absorption:
         """Fit the rows to the AC power flow where they bind, then pull them in until no point tried breaks a limit."""
         fitted = np.zeros(len(rows.bound), bool)
         for number in range(MOST_ROUNDS):
-            search.progress(f"ac region, round {number + 1}")
+            report(search.progress, Round("ac region", f"ac region, round {number + 1}"))
             fitting = number < FITTING_ROUNDS
             survey, projection = self._survey(rows, replace(search, method="rays", samples=0) if fitting else search)
             on_edges = projection.blend(survey.injection_mw, EDGE_POINTS, search.seed + 1, EDGE_EVENNESS)

@@ -8,7 +8,7 @@ from dataclasses import fields, replace
 import numpy as np
 import pandas as pd
 
-from netsim.progress import Meter, duration, tell
+from netsim.progress import Meter, advise, duration
 from validation.circuit.admittances import Circuit
 from validation.circuit.grid import Grid, Points, blocks
 from validation.engines.trust import trusted
@@ -45,8 +45,8 @@ def solve_with_pypsa(grid: Grid, points: Points, is_chosen: bool = True) -> np.n
             meter.add(len(rows))
             if may_advise and meter.seconds_left > LONG_SECONDS:
                 may_advise = False
-                tell(
-                    f"Note: PyPSA needs about {duration(meter.seconds_left)} more for these intervals. --engine fast "
+                advise(
+                    f"PyPSA needs about {duration(meter.seconds_left)} more for these intervals. --engine fast "
                     "would save most of that, and PyPSA would still repeat the worst of them."
                 )
     return voltage

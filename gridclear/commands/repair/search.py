@@ -10,6 +10,7 @@ from gridclear.contents.violations import added_first, place
 from gridclear.judging.judge import Judge
 from markets.cuts import least_cuts
 from netsim.errors import GridclearError
+from netsim.progress import Round, report
 from netsim.schedule import BACKGROUND, Schedule
 from netsim.soft_open_points import soft_open_points_of
 from validation.phases.replay import replay_phases
@@ -58,7 +59,7 @@ class Search:
         for number in range(MOST_PASSES):
             if not open_.any():
                 return
-            self.judge.progress(f"Finding the cuts in {open_.sum():,} intervals")
+            report(self.judge.progress, Round("cuts", f"Finding the cuts in {open_.sum():,} intervals"))
             proposed = self._propose(open_, verdict, first=number == 0)
             open_ &= self._failing(verdict)
             self.share[open_] = np.maximum(self.share, proposed)[open_]
@@ -120,7 +121,7 @@ class Search:
         for _ in range(MOST_HALVINGS):
             if not (rows := rows & (too_little < TOO_LITTLE * enough)).any():
                 break
-            self.judge.progress(f"Trying smaller cuts in {rows.sum():,} intervals")
+            report(self.judge.progress, Round("smaller cuts", f"Trying smaller cuts in {rows.sum():,} intervals"))
             fails = self._fails(self.share * np.where(rows, trial, enough)[:, None], rows)
             enough, too_little = np.where(rows & ~fails, trial, enough), np.where(rows & fails, trial, too_little)
             trial = (enough + too_little) / 2

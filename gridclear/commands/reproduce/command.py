@@ -22,6 +22,7 @@ from gridclear.judging.judge import Progress, silent
 from gridclear.results.destination import Folder
 from gridclear.results.result import Result
 from netsim.errors import GridclearError
+from netsim.progress import Round, report
 from validation.replay import ENGINES
 
 PAPERS = {
@@ -62,7 +63,7 @@ def reproduce(
     studies = [(key, title, study) for key, paper in papers.items() for title, study in paper.studies.items()]
     bench, rows, quoted = Bench(engine, progress), [], dict[Result, dict[str, Any]]()
     for number, (key, title, study) in enumerate(studies, 1):
-        progress(f"Study {number} of {len(studies)}, {key}: {title}")
+        report(progress, Round(key, f"Study {number} of {len(studies)}, {key}: {title}", number, len(studies)))
         rows += [{"paper": key, "study": title} | cells for cells in _rows(study, bench, key, quoted)]
     table, outcomes = pd.DataFrame(rows), pd.DataFrame(list(quoted.values()), columns=OUTCOME_COLUMNS)
     summary = _summary(name or "all papers", table, outcomes.astype({"judged": bool}))

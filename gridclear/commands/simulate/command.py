@@ -25,6 +25,7 @@ from markets.rolling.accounts import outcome_of
 from markets.rolling.horizon import Horizon
 from markets.rolling.windows import Rollable
 from netsim.errors import ConvergenceError, InfeasibleError, InputError
+from netsim.progress import Round, report
 from netsim.solvers import Solver
 
 NOT_ROLLING = {
@@ -114,7 +115,8 @@ def _roll(rolling: Horizon, journal: Journal | None, progress: Progress) -> None
     if journal:
         journal.resume(rolling)
     if rolling.done:
-        progress(f"Resuming at {rolling.done:,} of {rolling.total:,} intervals, kept from before")
+        text = f"Resuming at {rolling.done:,} of {rolling.total:,} intervals, kept from before"
+        report(progress, Round("resuming", text, rolling.done, rolling.total))
     tally = Tally(rolling.total, rolling.done, progress, noun="intervals")
     while rolling.done < rolling.total:
         step = rolling.step()

@@ -2,6 +2,9 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
+
+from netsim.progress import Count, report
 
 SECONDS_BETWEEN_REPEATS = 15
 
@@ -21,7 +24,8 @@ class Tally:
         self._start = self._spoke = clock()
         self._ends: list[float] = []
         self._threads = 1
-        self._news, self._noun = "", noun
+        self._noun = noun
+        self._last: Count | None = None
 
     def finish(self) -> None:
         self.done += 1
@@ -33,13 +37,13 @@ class Tally:
         self._say()
 
     def _say(self) -> None:
-        news = f"{self.done:,} of {self.total:,} {self._noun} done" + (
-            "" if self._threads else ", waiting for a worker"
-        )
-        if news != self._news or self._clock() - self._spoke >= SECONDS_BETWEEN_REPEATS:
-            self._news, self._spoke = news, self._clock()
+        what = f"{self._noun} done" if self._threads else f"{self._noun} done, waiting for a worker"
+        count = Count(self.done, self.total, what)
+        if count != self._last or self._clock() - self._spoke >= SECONDS_BETWEEN_REPEATS:
+            self._last = count
+            self._spoke = self._clock()
             timed = self._ends and self._threads and self.done < self.total
-            self._progress(news + (f", about {_duration(self._seconds_left())} left" if timed else ""))
+            report(self._progress, replace(count, seconds_left=self._seconds_left()) if timed else count)
 
     def _seconds_left(self) -> float:
         """Each thread's first run also loads the libraries, so it counts only until there are later ones."""
@@ -49,9 +53,3 @@ class Tally:
         else:
             pace = (ends[-1] - self._start) / max(len(ends), first)
         return max(pace * (self.total - self.done) - (self._clock() - ends[-1]), 1)
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 90:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"

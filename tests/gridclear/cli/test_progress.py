@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 import gridclear
-from gridclear.cli import terminal
+from gridclear.cli import progress_display
 from netsim import progress
-from netsim.progress import Meter, reporting_to, tell
+from netsim.progress import Count, Meter, Round, advise, report, reporting_to
 from tests.gridclear.support import street_schedule
 from tests.validation.support import skew_fast_engine
 from validation.engines import pypsa_engine
@@ -25,7 +25,7 @@ def test_the_time_left_follows_the_pace_after_the_first_step(minutes):
         meter = Meter(1200, "things done")
         for amount in (100, 100, 900, 100):
             meter.add(amount)
-    tell("nobody listens any more")
+    advise("nobody listens any more")
     assert lines == [
         "100 of 1,200 things done",
         "200 of 1,200 things done, about 10 min left",
@@ -54,16 +54,36 @@ def test_a_terminal_gets_a_bar_under_its_step_and_keeps_a_note(monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setenv("NO_COLOR", "1")
     monkeypatch.setattr(sys, "stderr", screen := Screen())
-    with terminal.progress() as show:
-        show("Replaying [bold]it")
-        tell("1,000 of 4,000 power flows done, about 3 min left")
-        tell("Note: be quick")
-        tell("Note: be quick")
+    with progress_display.showing_progress() as show:
+        show("Replaying [bold]it, 3 of 4")
+        report(show, Count(1000, 4000, "power flows done", 180))
+        advise("be quick")
+        advise("be quick")
     shown = screen.getvalue()
     assert shown.count("Note: be quick") == 1
-    last = shown.rpartition("Replaying [bold]it")[2]
+    last = shown.rpartition("Replaying [bold]it, 3 of 4")[2]
     assert "about 3 min left" in last
-    assert last.count("━") + last.count("-") == terminal.BAR_WIDTH / 4
+    assert last.count("━") + last.count("-") == progress_display.BAR_WIDTH / 4
+
+
+def test_a_log_thins_out_the_rounds_of_a_loop_but_keeps_each_step_and_the_last_count(capsys, monkeypatch):
+    monkeypatch.setattr(progress_display, "SECONDS_BETWEEN_LOGGED_LINES", float("inf"))
+    with progress_display.showing_progress() as show:
+        for number in (1, 2, 3):
+            show(f"Clearing feeder{number}")
+            report(show, Round("negotiation", f"round {number}"))
+            report(show, Count(number, 3, "runs done"))
+    assert capsys.readouterr().err.splitlines() == [
+        "Clearing feeder1", "round 1", "1 of 3 runs done", "Clearing feeder2", "Clearing feeder3", "3 of 3 runs done",
+    ]  # fmt: skip
+
+
+def test_a_users_callback_is_given_plain_text():
+    lines = []
+    report(lines.append, Round("study", "Study 2 of 5", 2, 5))
+    report(lines.append, Count(1200, 2000, "runs done", 30))
+    assert lines == ["Study 2 of 5", "1,200 of 2,000 runs done, about 30 s left"]
+    assert {type(line) for line in lines} == {str}
 
 
 @pytest.mark.slow
