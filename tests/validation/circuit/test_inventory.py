@@ -61,7 +61,7 @@ def test_every_column_of_pandapower_is_on_one_list(table):
     lists = (
         inventory.applied_columns(table),
         inventory.harmless_columns(table),
-        inventory.NAMED_BY_VALUE.get(table, "").split(),
+        inventory.NAMED_BY_VALUE.get(table, ()),
     )
     assert {column for column in columns if sum(column in each for each in lists) != 1} == set()
 
@@ -125,7 +125,7 @@ def test_a_value_that_could_matter_is_named_in_each_column_that_is_named_by_valu
     missed = []
     whole = with_every_element()
     for table, columns in inventory.NAMED_BY_VALUE.items():
-        for column in columns.split():
+        for column in columns:
             net = copy.copy(whole)
             net[table] = net[table].assign(**{column: 5.0 if column.startswith("min_") else 1e-4})
             if not any(column in each and table in each for each in not_judged(net, in_phases=True)):
@@ -134,7 +134,7 @@ def test_a_value_that_could_matter_is_named_in_each_column_that_is_named_by_valu
 
 
 def test_a_column_that_a_later_pandapower_adds_is_named(monkeypatch):
-    monkeypatch.setitem(inventory.HARMLESS, "line", "type")
+    monkeypatch.setitem(inventory.HARMLESS, "line", ("type",))
     net = street()
     net.line["emissivity"] = [np.nan, 0.5]
     assert not_judged(net) == ["the column emissivity of line 1"]
