@@ -30,14 +30,22 @@ def write_parquet(table: LongTable, path: Path) -> list[Field]:
     frames = encoded_blocks(table, partial(_encode, named), path.name)
     first = next(frames)
 
+    failures: list[BaseException] = []
+
     def source(*_: object) -> Iterator[pl.DataFrame]:
-        yield from chain([first], frames)
+        try:
+            yield from chain([first], frames)
+        except (Exception, KeyboardInterrupt) as error:
+            # Before version 2, polars would turn a full disk or an interrupt into an error of its own.
+            failures.append(error)
 
     zones = {ZONE_KEY.format(field["name"]): field["timezone"] for field in fields if "timezone" in field}
     with path.open("wb") as file:
         register_io_source(source, schema=first.schema).sink_parquet(
             file, compression="zstd", compression_level=1, row_group_size=ROWS_PER_GROUP, metadata=zones
         )
+    if failures:
+        raise failures[0]
     return fields
 
 
