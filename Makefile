@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint examples docs
+.PHONY: demo test test-slow test-lowest lint examples docs
 
 demo: $(VENV)/has-gridclear
 	$(BIN)/gridclear compare rooftop141 --out results/rooftop141
@@ -14,6 +14,10 @@ test: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal -m slow
+
+# In an environment of its own, which is deleted afterwards.
+test-lowest:
+	PYTHON=$(PYTHON) .ci/lowest
 
 examples: $(VENV)/has-examples
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/jupyter-execute --timeout 300 examples/*.ipynb
