@@ -39,7 +39,10 @@ def test_a_simbench_grid_is_checked_and_studied_under_its_true_profiles(code, tm
         at_step(net, values, steps[row])
         assert voltages_of(checked)[row] == pytest.approx(solved(net)[0].to_numpy(), abs=1e-6)
 
-    result = gridclear.compare(gridclear.init(f"simbench:{code}", tmp_path / "study", day="2016-05-26"), engine="fast")
+    # A tap of -1 lifts the source's 1.025 pu above 1.05 with no trading. SimBench's limit at that source is 1.055.
+    v_max_pu = 1.055 if (net.trafo.tap_pos < 0).any() else 1.05
+    case = gridclear.init(f"simbench:{code}", tmp_path / "study", day="2016-05-26")
+    result = gridclear.compare(case, set={"feeder.v_max_pu": v_max_pu}, engine="fast")
     envelopes = result.regimes["envelopes"].envelopes
     assert result.verdict == "safe" and result.summary["worsened_violations"] == 0
     for element in ("load", "sgen", "storage"):
@@ -51,7 +54,7 @@ def test_a_simbench_grid_is_checked_and_studied_under_its_true_profiles(code, tm
             added = pp.create_sgens(net, rows.bus, p_mw.to_numpy(), rows.q_mvar.to_numpy())
             vm_pu, loading = solved(net)
             net.sgen = net.sgen.drop(added)
-            assert vm_pu.between(0.9499, 1.0501).all() and loading < 100.1
+            assert vm_pu.between(0.9499, v_max_pu + 1e-4).all() and loading < 100.1
 
 
 def test_the_villages_own_tap_leaves_a_winter_evening_under_the_band():
