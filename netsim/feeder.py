@@ -35,8 +35,7 @@ class Feeder:
     `net.bus.min_vm_pu` and `max_vm_pu` hold the band of every bus. A line's `max_i_ka` bounds its current. An
     optional `rating_mva` column of `line`, `trafo` or `impedance` bounds apparent power at both ends. NaN is no limit.
     A transformer is held to its nameplate current unless its optional `nameplate_limit` column is False.
-    `load_scale` multiplies `net.load` alone. `notes` are warnings that the user must see. `not_judged` names
-    what its source holds and no verdict takes in; each entry completes "Not judged:" in a headline.
+    `load_scale` multiplies `net.load` alone. `notes` are warnings that the user must see.
 
     Its elements follow `profiles`. `stored_profiles` are those that came with it, or the reason that they are unusable.
     `inherited` is the firm power of elements that became participants: what that breaks is still the feeder's own.
@@ -53,7 +52,6 @@ class Feeder:
     inherited: Schedule | None = None
     before_taps: bool = False
     phases: PhaseSettings = field(default_factory=PhaseSettings)
-    not_judged: tuple[str, ...] = ()
 
     @classmethod
     def from_net(

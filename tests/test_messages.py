@@ -27,6 +27,8 @@ NOT_OURS = {"[section]", "mpc.dcline", "mpc.bus", "mpc.branch", "mpc.gen", "day.
 NOT_OURS |= {"sys.path", "sys.stdin.buffer", "netsim.opendss.child"}
 # An attribute of what the user's own mechanism is handed.
 NOT_OURS |= {"community.demand_mw"}
+# These list the names that OpenDSS knows.
+OF_OPENDSS = {ROOT / "cases/feeders/opendss" / name for name in ("classes.py", "commands.py")}
 # Stands for a value that is put into a message. A name that touches one is incomplete, and is passed over.
 GAP = "§"
 NAME = rf"(?<![\w.{GAP}/\\-])[a-z][a-z0-9_]*(?:\.[a-z][a-z0-9_]*)*(?![\w{GAP}(]|\.[\w{GAP}])"
@@ -35,7 +37,7 @@ NAME = rf"(?<![\w.{GAP}/\\-])[a-z][a-z0-9_]*(?:\.[a-z][a-z0-9_]*)*(?![\w{GAP}(]|
 @cache
 def trees():
     files = (file for package in PACKAGES for file in sorted((ROOT / package).rglob("*.py")))
-    return {str(file.relative_to(ROOT)): ast.parse(file.read_text("utf-8")) for file in files}
+    return {str(file.relative_to(ROOT)): ast.parse(file.read_text("utf-8")) for file in files if file not in OF_OPENDSS}
 
 
 def texts(node):

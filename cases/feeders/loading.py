@@ -53,23 +53,21 @@ def load_feeder(
 
     An OpenDSS model may read files under `allow_root`, besides those in its own folder tree.
     """
-    name, net, notes, stored, not_judged = _checked(source, allow_root)
+    name, net, notes, stored = _checked(source, allow_root)
     place = str(source) if isinstance(source, str | PathLike) else name
     if slack_vm_pu is not None:
         notes += _set_slack_voltage(net, slack_vm_pu)
     if ratings is not None:
         notes += apply_ratings(net, ratings)
     feeder = Feeder.from_net(net, name, v_min_pu, v_max_pu)
-    feeder = replace(feeder, notes=(*notes, *feeder.notes), stored_profiles=stored, not_judged=not_judged)
+    feeder = replace(feeder, notes=(*notes, *feeder.notes), stored_profiles=stored)
     if simbench_code(source) and isinstance(stored, Profiles):
         return replace(feeder, profiles=stored)
     return with_stored_profiles(as_its_result_had_it(feeder, place), place)
 
 
-def _checked(
-    source: Any, allow_root: str | PathLike[str] | None
-) -> tuple[str, Any, list[str], Profiles | str | None, tuple[str, ...]]:
-    """The name, the network, notes, the profiles that came with it, and what its reader left out."""
+def _checked(source: Any, allow_root: str | PathLike[str] | None) -> tuple[str, Any, list[str], Profiles | str | None]:
+    """The name, the network, notes, and the profiles that came with it."""
     is_path = isinstance(source, str | PathLike)
     if is_path and Path(source).suffix.lower() in SUFFIXES and Path(source).is_file():
         model = read_opendss(Path(source), allow_root)
@@ -82,7 +80,7 @@ def _checked(
     notes += name_simbench_changers(net, place)
     controllers = take_controllers(net)
     notes += store_tap_controllers(net, controllers, place)
-    return name, net, notes, take_stored_profiles(net, controllers, place), ()
+    return name, net, notes, take_stored_profiles(net, controllers, place)
 
 
 def _open(source: Any) -> tuple[str, Any, list[str]]:

@@ -10,6 +10,7 @@ from cases.profiles.table import profiles_of_table
 from cases.profiles.terms import without_scaling
 from cases.varying import Series
 from netsim import tap_changers
+from netsim.dropped import record_dropped
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.opendss.outline import frozen, is_opendss
@@ -45,30 +46,20 @@ def with_profiles(feeder: Feeder, choice: str | Series | None, fixed_slack: bool
         profiles, notes = stored, list(stored.shapes.attrs.get(CAVEATS, ()))
     else:
         profiles = feeder.profiles if choice is None else Profiles()
-    not_judged = [*feeder.not_judged, *profiles.shapes.attrs.get(LEFT_OUT, ())]
+    not_judged = list(profiles.shapes.attrs.get(LEFT_OUT, ()))
     if stored is not None and profiles is not stored:
         not_judged.append("the model's load shapes" if is_opendss(feeder.net) else "the feeder's stored profiles")
         notes.append(f"{feeder.name} has stored profiles, which were not used; {how} applies them.")
     net = _without_controllers(feeder.net, profiles.shapes.attrs.get(CONTROLLERS, []))
-    held = profiles.terms.element == "ext_grid"
-    followers = profiles.clock.followers if profiles.clock else ()
-    if fixed_slack and (held.any() or any(name.startswith("vsource.") for name in followers)):
-        profiles = profiles.keeping(~held)
-        notes.append("The slack voltage that was given takes the place of its profile.")
-    if isinstance(choice, Series):
-        for source, vm_pu in profiles.table("ext_grid", "vm_pu").iloc[:, :1].items():
-            notes += source_change(net, vm_pu.min(), vm_pu.max(), source)
+    if not_judged:
+        net = copy.copy(net)
+        record_dropped(net, not_judged)
+    profiles, said = _with_source_voltages(net, profiles, fixed_slack, is_table=isinstance(choice, Series))
+    notes += said
     if (profiles.terms.variable == "scaling").any():
         net = copy.deepcopy(net)
         profiles = without_scaling(net, profiles)
-    feeder = replace(
-        feeder,
-        net=net,
-        profiles=profiles,
-        stored_profiles=None,
-        notes=(*feeder.notes, *notes),
-        not_judged=tuple(not_judged),
-    )
+    feeder = replace(feeder, net=net, profiles=profiles, stored_profiles=None, notes=(*feeder.notes, *notes))
     names = feeder.changers.names
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(
@@ -76,6 +67,20 @@ def with_profiles(feeder: Feeder, choice: str | Series | None, fixed_slack: bool
             "controllers to frozen"
         )
     return feeder
+
+
+def _with_source_voltages(
+    net: Any, profiles: Profiles, fixed_slack: bool, is_table: bool
+) -> tuple[Profiles, list[str]]:
+    """A given slack voltage wins over a profile. The notes say what either replaces."""
+    held = profiles.terms.element == "ext_grid"
+    followers = profiles.clock.followers if profiles.clock else ()
+    if fixed_slack and (held.any() or any(name.startswith("vsource.") for name in followers)):
+        return profiles.keeping(~held), ["The slack voltage that was given takes the place of its profile."]
+    if is_table and held.any():
+        source, vm_pu = next(profiles.table("ext_grid", "vm_pu").items())
+        return profiles, source_change(net, vm_pu.min(), vm_pu.max(), source)
+    return profiles, []
 
 
 def _lacking(net: Any) -> str:

@@ -219,7 +219,6 @@ class Judge:
         idle = len(idle_controllers(self.feeder.net))
         return (
             *self.unjudged,
-            *self.feeder.not_judged,
             *([f"what {count(idle, 'controller')} would do"] if idle else []),
         )
 

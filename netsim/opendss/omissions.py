@@ -22,7 +22,7 @@ from netsim.opendss.context import (
     number_of,
     text_of,
 )
-from netsim.opendss.survey import Branch, Omissions
+from netsim.opendss.survey import Branch, ModelOmissions
 from netsim.opendss.wording import some
 
 ELEMENT = re.compile(r"""(?:new|edit) [\[("'{]?(\w+\.[^=]*?)[\])"'}]?(?= \S+=)""")
@@ -37,7 +37,7 @@ USUAL_OVERLOAD = 1.1
 
 def omissions_of(
     circuit: Circuit, lines: Sequence[str], branches: list[Branch], control_mode: int, on_clock: bool
-) -> Omissions:
+) -> ModelOmissions:
     engine = circuit.engine
     controls = names_of(engine, *CONTROLS)
     always = list(_unused_ratings(engine, lines, branches))
@@ -65,7 +65,9 @@ def omissions_of(
         in_series = [f"what {some(carrying)} would carry from one interval to the next"] if carrying else []
         in_searches = []
     has_cvr_curves = any(" cvrcurve=" in line for line in lines)
-    return Omissions(tuple(always), tuple(in_series), tuple(in_searches), tuple(notes), tuple(controls), has_cvr_curves)
+    return ModelOmissions(
+        tuple(always), tuple(in_series), tuple(in_searches), tuple(notes), tuple(controls), has_cvr_curves
+    )
 
 
 def stated_ratings(lines: Sequence[str]) -> Iterator[tuple[str, str, float | None]]:

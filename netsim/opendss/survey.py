@@ -79,7 +79,7 @@ class Device:
 
 
 @dataclass(frozen=True)
-class Omissions:
+class ModelOmissions:
     """What a built circuit holds that a verdict leaves out. Each phrase completes "Not judged:".
 
     Those `in_series` matter only over several intervals, and those `in_searches` only at points that form no series,
@@ -111,7 +111,7 @@ class Survey:
     frequency_hz: float
     idle_radians: np.ndarray
     timing: Timing | str | None
-    omissions: Omissions
+    omissions: ModelOmissions
 
     def of_kind(self, *kinds: str) -> list[Device]:
         return [device for device in self.devices if device.kind in kinds]

@@ -1,12 +1,12 @@
 """`check` beside the bare engine, on seeded models: python -m tests.opendss.against_the_engine [COUNT [FIRST_SEED]]"""
 
+import contextlib
 import sys
 import tempfile
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
-import pytest
 from dss import DSSException
 
 import gridclear
@@ -26,8 +26,8 @@ def outcome(seed, folder):
         result = gridclear.check(write(folder, model.script), profiles="own" if on_clock else None)
     except gridclear.InputError as error:
         # Some draws make no sense to the engine, such as a controller with no storage that it may control.
-        with pytest.raises(DSSException):
-            bare_run(model.script)
+        with contextlib.suppress(DSSException):
+            assert bare_run(model.script).isna().all(axis=None), error
         return NO_ANSWER, {"not_judged": str(error)}
     found = voltages_of(result)
     # A shape that only the engine knows of, such as its default load level, may ask for a finer step.

@@ -49,7 +49,7 @@ def omissions_of(feeder: Feeder, in_phases: bool, seen: Seen | None) -> Omission
     """`seen` is None where a verdict covers more points than the replay of its schedule."""
     net = feeder.net
     if is_opendss(net):
-        return Omissions([], [])
+        return Omissions(dropped_from(net), [])
     found = [*_not_applied(feeder), *_other_columns(net), *(_zero_sequence(net) if in_phases else _unbalance(feeder))]
     limits = list(limits_not_kept(feeder, seen))
     not_judged = [

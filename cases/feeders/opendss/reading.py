@@ -11,7 +11,8 @@ import pandas as pd
 from cases import size_limits
 from cases.feeders.opendss.network import outline
 from cases.feeders.opendss.script import Script, read_script, read_stored_script
-from cases.feeders.opendss.stored import restore_settings, stored_not_judged, stored_text
+from cases.feeders.opendss.stored import restore_settings, stored_text
+from netsim.dropped import record_dropped
 from netsim.errors import InputError
 from netsim.opendss.clock import Timing
 from netsim.opendss.context import LineError
@@ -35,7 +36,6 @@ class Model(NamedTuple):
     net: Any
     notes: list[str]
     profiles: Profiles | str | None
-    not_judged: tuple[str, ...] = ()
 
 
 def read_opendss(master: Path, allow_root: str | PathLike[str] | None) -> Model:
@@ -54,9 +54,7 @@ def reopen_opendss(stored: Any, source: str) -> Model:
     model = _model(str(stored.get("name") or "feeder"), script, source)
     restore_settings(model.net, stored, source)
     # The result that stored it has said what became of its shapes.
-    return model._replace(
-        profiles=None, not_judged=tuple(dict.fromkeys([*stored_not_judged(stored), *model.not_judged]))
-    )
+    return model._replace(profiles=None)
 
 
 def _model(name: str, script: Script, source: str) -> Model:
@@ -75,7 +73,8 @@ def _model(name: str, script: Script, source: str) -> Model:
     size_limits.require_at_most(len(wiring.base_volts), size_limits.MOST_BUSES, "buses", source)
     notes = [*script.notes, *wiring.notes, *_falling_short(survey, snapshot)]
     net = outline(name, script, survey, wiring, snapshot)
-    return Model(net, notes, _own_profiles(survey.timing, source), tuple(script.not_judged))
+    record_dropped(net, script.not_judged)
+    return Model(net, notes, _own_profiles(survey.timing, source))
 
 
 def _own_profiles(timing: Timing | str | None, source: str) -> Profiles | str | None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from cases.profiles.terms import VARIABLES, Term, checked_profiles
 from cases.series import read_series
+from netsim import dropped
 from netsim.errors import InputError
 from netsim.feeder import STORED_TOLERANCE, Feeder
 from netsim.opendss.clock import Timing
@@ -18,7 +19,7 @@ from netsim.profiles import TERM_COLUMNS, Profiles
 from netsim.timeline import format_time
 
 SHAPES, TERMS, LOAD_SCALE = "opendss_shapes", "opendss_terms", "load_scale"
-CLOCK, NOT_JUDGED = "clock_seconds", "opendss_not_judged"
+CLOCK = "clock_seconds"
 SETTINGS = {
     "bus": ("min_vm_pu", "max_vm_pu"),
     "line": ("max_i_ka", "neutral_max_i_ka", "rating_mva"),
@@ -35,8 +36,6 @@ def stored_network(feeder: Feeder) -> Any:
     feeder.mark(net)
     table = shapes.set_axis([CLOCK], axis=1) if feeder.profiles.clock else shapes.add_prefix("shape")
     table = table if feeder.profiles else None
-    if feeder.not_judged:
-        net[NOT_JUDGED] = pd.DataFrame({"phrase": feeder.not_judged})
     if isinstance(scale, pd.Series):
         table = scale.to_frame(LOAD_SCALE) if table is None else table.assign(**{LOAD_SCALE: scale})
     else:
@@ -54,12 +53,6 @@ def stored_text(net: Any, source: str) -> str:
     return "\n".join(table.command)
 
 
-def stored_not_judged(net: Any) -> list[str]:
-    """The flat script no longer holds all that was left out of it."""
-    table = net.get(NOT_JUDGED)
-    return list(map(str, table.get("phrase", ()))) if isinstance(table, pd.DataFrame) else []
-
-
 def restore_settings(net: Any, stored: Any, source: str) -> None:
     for table, columns in SETTINGS.items():
         if list(stored[table].get("name", ())) != list(net[table].name):
@@ -74,7 +67,9 @@ def restore_settings(net: Any, stored: Any, source: str) -> None:
     net.bus["geo"] = stored.bus.geo.to_numpy() if "geo" in stored.bus else None
     outlined = {*SETTINGS, SCRIPT}
     for key in stored:
-        if key in (SHAPES, TERMS, STORED_TOLERANCE) or key.startswith("gridclear_"):
+        if key == dropped.TABLE:
+            dropped.record_dropped(net, dropped.dropped_from(stored))
+        elif key in (SHAPES, TERMS, STORED_TOLERANCE) or key.startswith("gridclear_"):
             net[key] = stored[key]
         elif key in net and key not in outlined and isinstance(net[key], pd.DataFrame) and len(stored[key]):
             raise InputError(f"{source}: its table {key} would be ignored; add to an OpenDSS model in its script")

@@ -100,7 +100,7 @@ def test_stored_profiles_that_are_not_used_get_a_note():
     ConstControl(net, "load", "p_mw", 0, "a", DFData(pd.DataFrame({"a": [0.5, np.nan]})))
     summary = gridclear.check(net, engine="fast").summary
     assert "feeder has stored profiles, which were not used; --profiles own applies them." in summary["notes"]
-    assert summary["headline"].endswith("Not judged: what 1 controller would do.")
+    assert summary["headline"].endswith("Not judged: what 1 controller would do; the feeder's stored profiles.")
     with pytest.raises(InputError, match="controller 0: there is no number at step 1"):
         gridclear.check(net, profiles="own")
 

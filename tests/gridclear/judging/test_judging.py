@@ -65,7 +65,7 @@ def test_a_comparison_takes_the_verdict_of_the_judged_regimes_alone(made_up, tmp
     assert judge.comparison([safe, unsafe], [safe, unsafe]).verdict == "violations"
     both = judge.comparison([unsafe, safe], [safe])
     assert both.verdict == "safe"
-    assert both.summary["headline"].endswith("pay 5.500, which is 1.500 more than under made_up (violations).")
+    assert "pay 5.500, which is 1.500 more than under made_up (violations). Low voltage" in both.summary["headline"]
     assert {"feeder note", "made_up: market note"} < set(both.summary["notes"])
     (both.save(tmp_path) / "careful" / "mine.txt").touch()
     with pytest.raises(gridclear.InputError, match=r"holds careful/mine\.txt"):
