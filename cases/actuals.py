@@ -10,6 +10,7 @@ import pandas as pd
 
 from cases.case import Case, feeder_of, keys_of
 from cases.own_sites import explicit_profiles
+from cases.profiles.choice import HOLDS_OWN
 from cases.profiles.table import HEADER, profiles_of_table
 from cases.series import DOUBTS, UNUSABLE, column_unit, find_column, headers_of, read_series, unit_doubts
 from cases.tables import TableSource
@@ -134,6 +135,8 @@ def _profiles_with(feeder: Feeder, stored: Any, period: Series, actual: Series, 
         } | columns
     table = pd.DataFrame(columns, times)
     table.attrs = {name: value for name, value in period.frame.attrs.items() if name not in (UNUSABLE, "notes")}
+    if feeder.profiles:
+        table.attrs[HOLDS_OWN] = True
     return Series(table, actual.source)
 
 

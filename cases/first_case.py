@@ -93,7 +93,8 @@ def first_case_files(source: Any, day: Any, allow_root: str | PathLike[str] | No
     if len(plants) or len(supplied_rows(feeder.net, "asymmetric_sgen")):
         draft.keys.append('participants = "generation"  # or "all", or a table')
         draft.assumed.append(
-            "Each bus with a plant or storage is a participant, with the loads there. Its plants can be curtailed."
+            f"Each bus with a plant{' or storage' * (not is_opendss(feeder.net))} is a participant, with the loads "
+            "there. Its plants can be curtailed."
         )
     else:
         _add_plants(feeder, date, draft)

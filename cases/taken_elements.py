@@ -93,9 +93,10 @@ def take_elements(feeder: Feeder, selection: str, times: pd.DatetimeIndex, with_
     )
     for name, values in stored.reindex(rows.index).items():
         rows[f"battery_{name}"] = values.to_numpy(float)
+    no_battery = "OpenDSS dispatches its own storage" if is_opendss(net) else "they lack max_e_mwh or a power"
     left = {
         "their power depends on voltage": ("load", live["load"].index[dependent & live["load"].bus.isin(rows.bus)]),
-        "they lack max_e_mwh or a power": ("storage", live["storage"].index.difference(batteries.index)),
+        no_battery: ("storage", live["storage"].index.difference(batteries.index)),
         "this mechanism has no batteries": ("storage", batteries.index[:0] if with_control else batteries.index),
     }
     return TakenElements(

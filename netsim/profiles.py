@@ -22,18 +22,21 @@ CAVEATS, LEFT_OUT = "caveats", "left_out"
 class Clock:
     """How an OpenDSS model is stepped through its own shapes, which its engine applies.
 
-    `step_seconds` meets every point of every shape, and the longest shape lasts `span_seconds`. Where the engine
-    `interpolates`, finer steps give other values. `uneven_days` are the shapes that stand for a day without being
-    24 hours long. `followers` are the elements that have a shape.
+    `step_seconds` meets every point of every shape, and the longest shape lasts `span_seconds`. With no schedule the
+    model runs for `run_seconds`. Where the engine `interpolates`, or acts at the `triggers` of its controls, finer
+    steps give other values. `uneven_days` are the shapes that stand for a day without being 24 hours long.
+    `followers` are the elements whose power follows a shape.
     """
 
     mode: str
     step_seconds: int
     span_seconds: int
+    run_seconds: int
     interpolates: bool
     restarts_daily: bool
     uneven_days: tuple[str, ...]
     followers: tuple[str, ...]
+    triggers: tuple[tuple[str, int], ...]
 
     @property
     def solves_at_start(self) -> bool:

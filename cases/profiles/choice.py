@@ -17,6 +17,8 @@ from netsim.opendss.outline import frozen, is_opendss
 from netsim.profiles import CAVEATS, LEFT_OUT, Profiles
 
 OWN, NONE = "own", "none"
+# The attribute of a table of profiles that was made from the feeder's own.
+HOLDS_OWN = "holds_own"
 CONTROLLER_CHOICES = ("run", "frozen")
 
 
@@ -47,8 +49,9 @@ def with_profiles(feeder: Feeder, choice: str | Series | None, fixed_slack: bool
     else:
         profiles = feeder.profiles if choice is None else Profiles()
     not_judged = list(profiles.shapes.attrs.get(LEFT_OUT, ()))
-    if stored is not None and profiles is not stored:
-        not_judged.append("the model's load shapes" if is_opendss(feeder.net) else "the feeder's stored profiles")
+    holds_own = isinstance(choice, Series) and HOLDS_OWN in choice.frame.attrs
+    if stored is not None and profiles is not stored and not holds_own:
+        not_judged.append(_unused(feeder))
         notes.append(f"{feeder.name} has stored profiles, which were not used; {how} applies them.")
     net = _without_controllers(feeder.net, profiles.shapes.attrs.get(CONTROLLERS, []))
     if not_judged:
@@ -81,6 +84,13 @@ def _with_source_voltages(
         source, vm_pu = next(profiles.table("ext_grid", "vm_pu").items())
         return profiles, source_change(net, vm_pu.min(), vm_pu.max(), source)
     return profiles, []
+
+
+def _unused(feeder: Feeder) -> str:
+    stored = feeder.stored_profiles
+    if isinstance(stored, Profiles) and stored.clock and not stored.clock.followers:
+        return "what the model's controls and storage do as time passes"
+    return "the model's load shapes" if is_opendss(feeder.net) else "the feeder's stored profiles"
 
 
 def _lacking(net: Any) -> str:

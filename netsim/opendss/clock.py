@@ -1,23 +1,19 @@
-"""The engine's own time: which mode and step show all of a model's shapes, and stepping through them.
+"""The engine's own time: which mode and step show all that a model does in time.
 
 gridclear never works out what a shape means. It sets the mode and the clock, and the engine applies the shapes,
 multipliers, dispatch and storage. This runs in the engine's process.
 """
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from netsim.errors import InputError
 from netsim.opendss.context import (
-    TIMED_CONTROLS,
     activated,
     activated_object,
-    assign,
-    flag_of,
     items_of,
     names_of,
     number_of,
@@ -27,13 +23,12 @@ from netsim.opendss.context import (
 from netsim.opendss.wording import some
 from netsim.profiles import Clock
 
-HOUR, DAY = 3600, 86400
+HOUR, DAY, YEAR = 3600, 86400, 365 * 86400
 KINDS = ("daily", "yearly", "duty")
 MODE_OF_KIND = {"daily": "daily", "yearly": "yearly", "duty": "dutycycle"}
 SHAPED = ("load", "generator", "pvsystem", "storage", "storagecontroller", "vsource", "isource", "indmach012")
 # An element with no shape of the mode's kind follows its daily one, but for these in the yearly mode.
 STEADY_WITHOUT_YEARLY = ("generator", "indmach012")
-VALUES = {"loadshape": ("mult", "qmult"), "tshape": ("temp",), "priceshape": ("price",)}
 # A solar plant's shape is in kW/m2. One that goes beyond this is probably in W/m2 or in percent.
 MOST_IRRADIANCE = 5.0
 
@@ -45,6 +40,16 @@ class Timing:
     clock: Clock
     notes: tuple[str, ...]
     not_judged: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _Study:
+    """The run through time that a script asks for. `step` is in seconds. What it does not give is zero."""
+
+    kind: str | None = None
+    is_general: bool = False
+    step: int = 0
+    number: int = 0
 
 
 @dataclass(frozen=True)
@@ -63,31 +68,51 @@ class _Shape:
         return DAY / 2 < self.span <= DAY or has_both_midnights
 
 
-def timing_of(engine: Any, chosen_mode: str | None) -> Timing | None:
-    """`chosen_mode` is the one that the script sets, if any. None if nothing follows a shape in that mode."""
-    given = _shapes_given(engine)
-    kind = option(engine, "loadshapeclass") if chosen_mode == "time" else (chosen_mode or "").removesuffix("cycle")
-    mode = chosen_mode if chosen_mode == "time" and kind in KINDS else None
-    is_chosen = kind in KINDS
-    kind = kind if kind in KINDS else _usual_kind(given)
+def timing_of(engine: Any, lines: Sequence[str], has_memory: bool) -> Timing | None:
+    """None if nothing in the model follows the time. With `has_memory`, something depends on earlier intervals."""
+    study = _study_of(engine, lines)
+    given = _shapes_given(
+        engine,
+        has_yearly=study.kind == "yearly" or any("yearly=" in line and not line.startswith("set ") for line in lines),
+    )
+    is_chosen = study.kind is not None
+    kind = study.kind or _usual_kind(given)
     followed = {element: name for element, names in given.items() if (name := _followed(element, names, kind))}
-    names = dict.fromkeys([*followed.values(), *_shared_shapes(engine, kind)])
+    dispatched = dict(_dispatch_shapes(engine, kind))
     # The engine's built-in load level is no shape of the model's, unless the script runs through time.
-    if not names or (list(names) == ["loadshape.default"] and not is_chosen):
+    names = [name for name in dispatched.values() if is_chosen or followed or name != "loadshape.default"]
+    names = list(dict.fromkeys([*followed.values(), *names, *_signals(engine, kind)]))
+    triggers = dict(_triggers(engine))
+    switches_by_time = any(not name.endswith(" charging") for name in triggers)
+    if not (names or switches_by_time or (has_memory and is_chosen)):
         return None
     shapes = [_shape(engine, name) for name in names]
     days = [shape for shape in shapes if shape.is_a_day and kind != "duty"]
     others = [shape for shape in shapes if shape not in days]
+    spans = [shape.span for shape in others] + [DAY] * bool(days or not shapes)
+    step = math.gcd(*(shape.step for shape in shapes), DAY if days else 0) or study.step or HOUR
+    # The script's own step and length tell nothing new of a model that only follows shapes which end together.
+    if study.step and has_memory:
+        step = math.gcd(step, study.step)
+    meets_anew = math.lcm(*spans) > max(spans) and max(spans) < YEAR
+    run = max(*spans, study.number * (study.step or HOUR) * (has_memory or meets_anew))
     clock = Clock(
-        mode=mode or MODE_OF_KIND[kind],
-        step_seconds=math.gcd(*(shape.step for shape in shapes), DAY if days else 0),
-        span_seconds=max([shape.span for shape in others] + [DAY] * bool(days)),
-        interpolates=any(shape.has_hours for shape in shapes),
+        mode="time" if study.is_general else MODE_OF_KIND[kind],
+        step_seconds=step,
+        span_seconds=max(spans),
+        run_seconds=run,
+        interpolates=bool(triggers) or any(shape.has_hours for shape in shapes),
         restarts_daily=bool(days) and all(DAY % shape.span == 0 for shape in others),
         uneven_days=tuple(shape.name for shape in days if shape.span != DAY),
-        followers=tuple(dict.fromkeys(element.removesuffix(" temperature") for element in followed)),
+        followers=tuple(dict.fromkeys(name.removesuffix(" temperature") for name in (*followed, *dispatched))),
+        triggers=tuple((name.partition(" ")[0], second) for name, seconds in triggers.items() for second in seconds),
     )
     notes = [*_drifting(others), *_oversized_irradiance(engine, followed)]
+    if meets_anew and run < math.lcm(*spans):
+        notes.append(
+            f"The shapes differ in length, so they meet in new ways for {math.lcm(*spans) / HOUR:g} h. With no "
+            f"schedule, the first {run / HOUR:g} h are judged; Set Number= in the script makes that longer."
+        )
     unused = [element for element, names in given.items() if set(names) - {"", followed.get(element)}]
     if steady := [element for element in unused if element not in followed]:
         notes.append(
@@ -101,7 +126,28 @@ def timing_of(engine: Any, chosen_mode: str | None) -> Timing | None:
     return Timing(clock, tuple(notes), tuple(left_out))
 
 
-def _shapes_given(engine: Any) -> dict[str, tuple[str, ...]]:
+def _study_of(engine: Any, lines: Sequence[str]) -> _Study:
+    """Setting a mode puts the step and the number back to their defaults, so only later lines count."""
+    modes = [at for at, line in enumerate(lines) if line.startswith("set mode=") and line != "set mode=snapshot"]
+    if not modes:
+        return _Study()
+    mode = lines[modes[-1]].removeprefix("set mode=")
+    kind = option(engine, "loadshapeclass") if mode == "time" else mode.removesuffix("cycle")
+    later = itertools.takewhile(lambda line: not line.startswith("set mode="), lines[modes[-1] + 1 :])
+    settings = [line for line in later if line.startswith(("set stepsize=", "set h=", "set number="))]
+    for line in settings:
+        engine.Text.Command = line
+    solution = engine.ActiveCircuit.Solution
+    has_number = [line.startswith("set number=") for line in settings]
+    return _Study(
+        kind=kind if kind in KINDS else None,
+        is_general=mode == "time" and kind in KINDS,
+        step=0 if all(has_number) else max(round(solution.StepSize), 0),
+        number=solution.Number if any(has_number) else 0,
+    )
+
+
+def _shapes_given(engine: Any, has_yearly: bool) -> dict[str, tuple[str, ...]]:
     """The full names of each element's daily, yearly and duty shape. A plant's temperature counts as an element."""
     given = {}
     for name in names_of(engine, *SHAPED):
@@ -111,7 +157,8 @@ def _shapes_given(engine: Any) -> dict[str, tuple[str, ...]]:
             given[name] = tuple(_named("loadshape", text_of(element, each)) for each in KINDS)
         if kind == "pvsystem":
             given[f"{name} temperature"] = tuple(_named("tshape", text_of(element, f"t{each}")) for each in KINDS)
-    return given
+    # OpenDSS copies a load's first daily shape to where it has no yearly one, which says nothing of the author's wish.
+    return given if has_yearly else {name: (daily, "", duty) for name, (daily, _, duty) in given.items()}
 
 
 def _named(kind: str, label: str) -> str:
@@ -119,7 +166,6 @@ def _named(kind: str, label: str) -> str:
 
 
 def _usual_kind(given: dict[str, tuple[str, ...]]) -> str:
-    """OpenDSS copies a load's daily shape to where it has no yearly one, which says nothing of the author's wish."""
     if any(yearly not in ("", daily) for daily, yearly, _ in given.values()):
         return "yearly"
     has_only_duty = any(duty for *_, duty in given.values()) and not any(daily for daily, *_ in given.values())
@@ -131,14 +177,36 @@ def _followed(element: str, names: tuple[str, ...], kind: str) -> str:
     return names[KINDS.index(kind)] or ("" if stays_steady else names[0])
 
 
-def _shared_shapes(engine: Any, kind: str) -> Iterator[str]:
-    """Those that act on an element without being its own: prices, the load level, voltage reduction and signals."""
-    plants = names_of(engine, "generator", "storage")
-    modes = {_dispatch_mode(activated(engine, name), name) for name in plants}
-    if "price" in modes and (curve := option(engine, "pricecurve")):
-        yield f"priceshape.{curve}"
-    if "loadlevel" in modes:
-        yield f"loadshape.{option(engine, 'defaultyearly' if kind == 'yearly' else 'defaultdaily')}"
+def _dispatch_shapes(engine: Any, kind: str) -> Iterator[tuple[str, str]]:
+    """Each plant that is dispatched by the price or the load level, with that curve."""
+    curves = {
+        "price": _named("priceshape", option(engine, "pricecurve")),
+        "loadlevel": _named("loadshape", option(engine, "defaultyearly" if kind == "yearly" else "defaultdaily")),
+    }
+    for name in names_of(engine, "generator", "storage"):
+        if curve := curves.get(_dispatch_mode(activated(engine, name), name)):
+            yield name, curve
+
+
+def _triggers(engine: Any) -> Iterator[tuple[str, list[int]]]:
+    """Each control that acts at times of day, with those in seconds. A storage controller charges so by default."""
+
+    def seconds(name: str, *keys: str) -> list[int]:
+        hours = (number_of(activated(engine, name), key) for key in keys)
+        return [round(HOUR * hour) for hour in hours if hour >= 0]
+
+    for name in names_of(engine, "capcontrol"):
+        if text_of(activated(engine, name), "type") == "time":
+            yield name, seconds(name, "onsetting", "offsetting")
+    for name in names_of(engine, "storagecontroller"):
+        if text_of(activated(engine, name), "modedischarge") in ("time", "schedule", "follow"):
+            yield name, seconds(name, "timedischargetrigger")
+        if text_of(activated(engine, name), "modecharge") == "time":
+            yield f"{name} charging", seconds(name, "timechargetrigger")
+
+
+def _signals(engine: Any, kind: str) -> Iterator[str]:
+    """The shapes that switch a capacitor, or vary how a load follows its voltage."""
     curves = [text_of(activated(engine, name), "controlsignal") for name in names_of(engine, "capcontrol")]
     if kind == "yearly":
         curves += [load.CVRcurve.lower() for load in engine.ActiveCircuit.Loads]
@@ -182,57 +250,3 @@ def _oversized_irradiance(engine: Any, followed: dict[str, str]) -> Iterator[str
                     f"{name} gives {plant} an irradiance of up to {peak:g} kW/m2, so it runs at its inverter's limit. "
                     "If the shape is in W/m2, divide it by 1000."
                 )
-
-
-class Stepper:
-    """Solves an engine, which is in the clock's mode, at given moments. A moment is seconds since 1 January."""
-
-    def __init__(self, engine: Any, clock: Clock) -> None:
-        self._clock = clock
-        self._solution = engine.ActiveCircuit.Solution
-        self._solution.Number = 1
-        self._next: float | None = None
-        # A control that waits for its delay would never act if the clock went back.
-        self._restarts = clock.restarts_daily and self._solution.ControlMode < TIMED_CONTROLS
-        for name in () if self._restarts else clock.uneven_days:
-            _make_a_whole_day(activated_object(engine, name), name.partition(".")[0])
-        # Meters cost as much as the power flow, and only a generator's fuel depends on them.
-        if not any(flag_of(activated(engine, name), "usefuel") for name in names_of(engine, "generator")):
-            engine.Text.Command = "set sampleenergymeters=no"
-
-    def solve_at(self, moment: float, step: float) -> None:
-        """One step of this many seconds, through which storage charges and discharges."""
-        start = moment if self._clock.solves_at_start else moment - step
-        if self._restarts:
-            start -= DAY * (start // DAY if self._clock.solves_at_start else math.ceil(moment / DAY) - 1)
-        self._solution.StepSize = step
-        # In the engine's own run the clock simply goes on, and the delays of its controls may add a little to it.
-        if start != self._next or abs(HOUR * self._solution.dblHour - start) > step / 4:
-            self._solution.Hour = int(start // HOUR)
-            self._solution.Seconds = start % HOUR
-        self._next = start + step
-        self._solution.Solve()
-
-    def moments_before(self, moment: float, last: float | None) -> np.ndarray:
-        """The clock's steps between the `last` moment and this one, or else since the shapes last began."""
-        step = self._clock.step_seconds
-        if last is not None:
-            return np.arange(last + step, moment - step / 2, step)
-        first = 0 if self._clock.solves_at_start else step
-        period = DAY * math.ceil(self._clock.span_seconds / DAY)
-        began = period * (max(moment - min(first, 1), 0) // period)
-        return np.arange(began + first, moment - step / 2, step)
-
-
-def _make_a_whole_day(shape: Any, kind: str) -> None:
-    """For a daily shape beside longer ones, where the clock cannot start again each day."""
-    values = {name: items for name in VALUES[kind] if (items := items_of(shape, name))}
-    interval = number_of(shape, "interval")
-    if interval:
-        count = round(24 / interval)
-        values = {name: np.resize(items, count).tolist() for name, items in values.items()}
-    else:
-        count = round(number_of(shape, "npts")) + 1
-        values = {name: [*items, items[0]] for name, items in values.items()}
-        values["hour"] = [*items_of(shape, "hour"), "24"]
-    assign(shape, npts=count, **{name: " ".join(items) for name, items in values.items()})

@@ -11,6 +11,7 @@ from netsim.opendss.circuit import Circuit
 from netsim.opendss.context import (
     CONTROLS,
     DEFAULT_EMERGENCY_AMPS,
+    DEFAULT_NORMAL_AMPS,
     DISPATCHERS,
     EVENT_CONTROLS,
     SLOW_CONTROLS,
@@ -29,6 +30,7 @@ ELEMENT = re.compile(r"""(?:new|edit) [\[("'{]?(\w+\.[^=]*?)[\])"'}]?(?= \S+=)""
 RATING = re.compile(
     r""" (normamps|emergamps|normhkva|emerghkva)=[\[("'{]?\s*(\d*\.?\d+(?:[eE][-+]?\d+)?(?![\w.]| \d))?"""
 )
+GENERATOR_LIMIT = re.compile(" (?:kva|mva|minkvar|maxkvar)=")
 # The engine prints a property to this many parts of its value.
 PRINTED = 1e-4
 # A transformer's normal rating is this many times its nameplate, unless the model says otherwise.
@@ -40,7 +42,7 @@ def omissions_of(
 ) -> ModelOmissions:
     engine = circuit.engine
     controls = names_of(engine, *CONTROLS)
-    always = list(_unused_ratings(engine, lines, branches))
+    always = [*_unused_ratings(engine, lines, branches), *_exceeded_ratings(engine, lines)]
     notes = list(_above_nameplate(engine, lines, branches))
     if circuit.protection:
         always.append(f"whether {some(circuit.protection)} would trip")
@@ -52,21 +54,26 @@ def omissions_of(
     has_delays = control_mode >= TIMED_CONTROLS
     if circuit.thrown_switches and (has_delays or _of_kind(controls, SLOW_CONTROLS)):
         always.append(f"the time before {some(circuit.thrown_switches)} acts")
-    if not on_clock:
-        always += _needing_a_clock(engine, controls, has_delays)
-    elif controls and control_mode == EVENT_CONTROLS:
+    if not on_clock and has_delays and controls:
+        always.append(f"the delays of {some(controls)}, which act at once in a snapshot")
+    if on_clock and controls and control_mode == EVENT_CONTROLS:
         always.append(f"how far the actions of {some(controls)} would move the clock on (ControlMode=Event)")
     with_memory = _controls_with_memory(engine, controls)
     if on_clock:
         in_series, in_searches = [], list(_answering_sites(engine, controls, with_memory))
     else:
-        fuelled = [name for name in names_of(engine, "generator") if flag_of(activated(engine, name), "usefuel")]
-        carrying = [*names_of(engine, "storage"), *fuelled, *with_memory]
+        carrying = _carrying(engine, controls)
         in_series = [f"what {some(carrying)} would carry from one interval to the next"] if carrying else []
         in_searches = []
     has_cvr_curves = any(" cvrcurve=" in line for line in lines)
     return ModelOmissions(
-        tuple(always), tuple(in_series), tuple(in_searches), tuple(notes), tuple(controls), has_cvr_curves
+        tuple(always),
+        tuple(in_series),
+        tuple(in_searches),
+        tuple(notes),
+        tuple(controls),
+        has_cvr_curves,
+        has_memory(engine),
     )
 
 
@@ -102,6 +109,31 @@ def _unused_ratings(engine: Any, lines: Sequence[str], branches: list[Branch]) -
             yield f"the true rating of {some(lacking)}, for which Set %Normal takes a share of OpenDSS's default"
 
 
+def _exceeded_ratings(engine: Any, lines: Sequence[str]) -> Iterator[str]:
+    """Ratings that the engine does not keep, and that are below what the model itself states for the same thing."""
+    contradicting = []
+    for _ in engine.ActiveCircuit.Lines if any(" emergamps=" in line for line in lines) else ():
+        line = engine.ActiveCircuit.ActiveCktElement
+        is_stated = line.EmergAmps != DEFAULT_EMERGENCY_AMPS and line.NormalAmps != DEFAULT_NORMAL_AMPS
+        if is_stated and 0 < line.EmergAmps < line.NormalAmps * (1 - PRINTED):
+            contradicting.append(line.Name.lower())
+    if contradicting:
+        yield f"the emergamps of {some(contradicting)}, which is below its normamps"
+    sized = [line for line in lines if "generator." in line[:20] and GENERATOR_LIMIT.search(line)]
+    generators = {element[1].lower() for line in sized if (element := ELEMENT.match(line))}
+    if beyond := [name for name in names_of(engine, "generator") if name in generators and _is_beyond(engine, name)]:
+        yield f"the kVA or the reactive range of {some(beyond)}, which its own power exceeds"
+
+
+def _is_beyond(engine: Any, name: str) -> bool:
+    generator = activated(engine, name)
+    kw, kvar, kva, least, most = (number_of(generator, key) for key in ("kw", "kvar", "kva", "minkvar", "maxkvar"))
+    return (
+        abs(complex(kw, kvar)) > kva * (1 + PRINTED)
+        or not min(least, most) - PRINTED <= kvar <= max(least, most) + PRINTED
+    )
+
+
 def _above_nameplate(engine: Any, lines: Sequence[str], branches: list[Branch]) -> Iterator[str]:
     if any(" normhkva=" in line for line in lines):
         shares = {
@@ -113,12 +145,15 @@ def _above_nameplate(engine: Any, lines: Sequence[str], branches: list[Branch]) 
             yield f"{some(higher)}: the nameplate is the limit, and not the higher normhkva that the model states."
 
 
-def _needing_a_clock(engine: Any, controls: list[str], has_delays: bool) -> Iterator[str]:
-    banks = _of_kind(controls, ("capcontrol",))
-    if timed := [name for name in banks if text_of(activated(engine, name), "type") in ("time", "follow")]:
-        yield f"how {some(timed)} would switch by the clock"
-    if has_delays and controls:
-        yield f"the delays of {some(controls)}, which act at once in a snapshot"
+def has_memory(engine: Any) -> bool:
+    """Whether anything but the taps depends on the intervals before."""
+    banks = [text_of(activated(engine, name), "type") for name in names_of(engine, "capcontrol")]
+    return bool("time" in banks or names_of(engine, *DISPATCHERS) or _carrying(engine, names_of(engine, *CONTROLS)))
+
+
+def _carrying(engine: Any, controls: list[str]) -> list[str]:
+    fuelled = [name for name in names_of(engine, "generator") if flag_of(activated(engine, name), "usefuel")]
+    return [*names_of(engine, "storage"), *fuelled, *_controls_with_memory(engine, controls)]
 
 
 def _controls_with_memory(engine: Any, controls: list[str]) -> list[str]:

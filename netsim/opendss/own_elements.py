@@ -65,7 +65,7 @@ class OwnElements:
             set_points[:, follows_clock] = self._as_set_points(self._drawn(conditions.row, follows_clock))[
                 :, follows_clock
             ]
-        return Moments(self._seconds[conditions.row], self._step, set_points * factors)
+        return Moments(self._seconds[conditions.row], self.step_seconds, set_points * factors)
 
     def drawn(self, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """For these rows of the profiles, the kVA that each `wanted` device draws at its rated voltage, or a source's
@@ -120,7 +120,7 @@ class OwnElements:
         return profiles.values[:, 0] if self.clock else np.zeros(len(profiles.values))
 
     @cached_property
-    def _step(self) -> float:
+    def step_seconds(self) -> float:
         times = self._feeder.profiles.shapes.index
         if not self.clock:
             return 0.0
@@ -163,7 +163,7 @@ class OwnElements:
         set_points = self._table_values(np.arange(len(self._seconds)))
         if self.clock:
             setup = self._setup(self.changed & (self._kinds == "vsource"))
-            moments = Moments(self._seconds, self._step, set_points)
+            moments = Moments(self._seconds, self.step_seconds, set_points)
             return Remote(Reporting, setup, nominal).call("report", moments, wanted)
         setup = self._setup(self.changed & ~(self.is_load & nominal))
         distinct, which = np.unique(set_points * self._scaling * setup.imposed, axis=0, return_inverse=True)

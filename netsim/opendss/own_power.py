@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netsim.opendss.circuit import Circuit
-from netsim.opendss.clock import KINDS, Stepper
+from netsim.opendss.clock import KINDS
 from netsim.opendss.context import CONTROLS_OFF, activated, assign, disable, disabled, names_of, number_of
 from netsim.opendss.load_access import LoadAccess
+from netsim.opendss.stepping import Stepper
 from netsim.opendss.survey import PLANTS, SOURCES, Device
 from netsim.opendss.surveying import norton_amps
 from netsim.profiles import Clock
@@ -94,17 +95,20 @@ class Running(Circuit):
         else:
             self.solution.SolveSnap()
 
-    def run_up_to(self, seconds: float) -> None:
-        """Let the model run by itself through the time that a series leaves out before this moment."""
+    def moments_left_out(self, seconds: float) -> np.ndarray:
+        """The steps of the clock that a series leaves out before this moment. It is asked once for each moment."""
+        moments = self._stepper.moments_before(seconds, self._last) if self._stepper else np.zeros(0)
+        self._last = seconds
+        return moments
+
+    def run_through(self, moments: np.ndarray) -> None:
         from dss import DSSException
 
-        if self._stepper and self._clock:
-            for moment in self._stepper.moments_before(seconds, self._last):
-                try:
-                    self._stepper.solve_at(moment, self._clock.step_seconds)
-                except DSSException:
-                    self.start_afresh()
-            self._last = seconds
+        for moment in moments:
+            try:
+                self.solve_at(moment, self._clock.step_seconds if self._clock else 0)
+            except DSSException:
+                self.start_afresh()
 
     def start_afresh(self) -> None:
         self.engine.Text.Command = "get mode"  # any command ends the state in which the engine refuses to solve
@@ -137,7 +141,7 @@ class Reporting(Running):
         for point, seconds in enumerate(moments.seconds):
             self.impose(moments.set_points[point])
             if not self._nominal:
-                self.run_up_to(seconds)
+                self.run_through(self.moments_left_out(seconds))
             # Where the model has no solution, the replay finds that too, and says so.
             with contextlib.suppress(DSSException):
                 self.solve_at(seconds, moments.step)

@@ -83,7 +83,8 @@ class ModelOmissions:
     """What a built circuit holds that a verdict leaves out. Each phrase completes "Not judged:".
 
     Those `in_series` matter only over several intervals, and those `in_searches` only at points that form no series,
-    such as the points inside envelopes. `controls` are all that are enabled.
+    such as the points inside envelopes. `controls` are all that are enabled. In a model that `has_memory`,
+    something besides the taps depends on earlier intervals.
     """
 
     always: tuple[str, ...]
@@ -92,6 +93,7 @@ class ModelOmissions:
     notes: tuple[str, ...]
     controls: tuple[str, ...]
     has_cvr_curves: bool
+    has_memory: bool
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,6 +57,7 @@ class Surveyed(Circuit):
         nodes = [(bus, int(number)) for bus, _, number in (name.rpartition(".") for name in node_names(engine))]
         engine.YMatrix.BuildYMatrixD(2, False)
         branches = list(_branches(engine, nodes, lines))
+        omissions = omissions_of(self, lines, branches, control_mode, on_clock=clock is not None)
         self._survey = Survey(
             nodes=nodes,
             idle_volts=np.abs(idle),
@@ -66,8 +67,8 @@ class Surveyed(Circuit):
             devices=[*_loads(engine, nodes), *_plants_and_sources(engine, nodes)],
             frequency_hz=self.solution.Frequency,
             idle_radians=np.angle(idle),
-            timing=None if clock else _timing(engine, lines),
-            omissions=omissions_of(self, lines, branches, control_mode, on_clock=clock is not None),
+            timing=None if clock else _timing(engine, lines, omissions.has_memory),
+            omissions=omissions,
         )
 
     def survey(self) -> Survey:
@@ -93,11 +94,9 @@ def _require_one_frequency(engine: Any) -> None:
             )
 
 
-def _timing(engine: Any, lines: Sequence[str]) -> Timing | str | None:
-    modes = [line.removeprefix("set mode=") for line in lines if line.startswith("set mode=")]
-    chosen = next((mode for mode in reversed(modes) if mode != "snapshot"), None)
+def _timing(engine: Any, lines: Sequence[str], has_memory: bool) -> Timing | str | None:
     try:
-        return timing_of(engine, chosen)
+        return timing_of(engine, lines, has_memory)
     except InputError as error:
         return f"its shapes cannot be used as profiles: {error}"
 

@@ -15,6 +15,8 @@ from tests.opendss.random_models import random_model
 
 AGREEMENT_PU = 1e-5
 AGREES, NAMED, SILENT = "agrees", "differs, and names what it left out", "differs in silence"
+UNSETTLED = "the bare engine differs from itself at another tolerance"
+UNUSED = {"the model's load shapes", "what the model's controls and storage do as time passes"}
 NO_ANSWER = "the bare engine has no answer, and check does not say safe"
 
 
@@ -40,11 +42,14 @@ def outcome(seed, folder):
         return NO_ANSWER if result.verdict != "safe" else SILENT, result.summary
     if np.abs(found.to_numpy() - expected[found.columns].to_numpy()).max() < AGREEMENT_PU:
         return AGREES, result.summary
+    again = bare_run(model.script, step_hours if on_clock else None, len(found), tolerance=1e-8)
+    if np.abs(again - expected).max(axis=None) > AGREEMENT_PU:
+        return UNSETTLED, result.summary
     # Load shapes that a snapshot does not use explain no difference.
-    return NAMED if set(result.summary["not_judged"]) - {"the model's load shapes"} else SILENT, result.summary
+    return NAMED if set(result.summary["not_judged"]) - UNUSED else SILENT, result.summary
 
 
-def main(count=1000, first=0):
+def main(count=1000, first=3000):
     counted = Counter()
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(first, first + count):

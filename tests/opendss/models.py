@@ -80,7 +80,7 @@ def volts_at(engine, bus):
     return dict(zip(circuit.ActiveBus.Nodes, circuit.ActiveBus.Voltages.view(complex), strict=True))
 
 
-def bare_run(text, step_hours=None, count=1, in_volts=False):
+def bare_run(text, step_hours=None, count=1, in_volts=False, tolerance=1e-9):
     """Steps by bus and phase: each voltage to earth in pu, from OpenDSS alone, in the mode that the script leaves.
 
     A step that has no solution is NaN.
@@ -96,7 +96,7 @@ def bare_run(text, step_hours=None, count=1, in_volts=False):
         except DSSException as error:
             if error.args[0] != 485:  # the controls of a Solve in the script found no rest
                 raise
-    engine.Text.Command = "set tolerance=1e-9 maxiterations=200 maxcontroliter=200"
+    engine.Text.Command = f"set tolerance={tolerance} maxiterations=200 maxcontroliter=200"
     if step_hours:
         engine.Text.Command = f"set stepsize={3600 * step_hours} number=1 hour=0 sec=0"
     circuit, rows = engine.ActiveCircuit, []

@@ -105,7 +105,11 @@ def test_what_is_in_no_list_is_named(monkeypatch):
         ("New Capacitor.c bus1=End kv=0.4 kvar=5 normamps=1", "the rating stated for capacitor.c"),
         ("Set %normal=80", "the true rating of line.main"),
         ("New Capacitor.c bus1=End kv=0.4 kvar=5\nNew Capcontrol.c capacitor=c element=line.main type=time",
-         "how capcontrol.c would switch by the clock"),
+         "what the model's controls and storage do as time passes"),
+        ("Edit Line.main normamps=200 emergamps=100", "the emergamps of line.main"),
+        ("New Generator.g bus1=End kv=0.4 kw=8 kva=2", "the kVA or the reactive range of generator.g"),
+        ("New Loadshape.cut npts=24 interval=1 mult=[1 2 3]", "the values that loadshape.cut lacks"),
+        ("New Loadshape.long npts=2 interval=1 mult=[1, 2, 9]", "the values of loadshape.long beyond"),
         ("New Regcontrol.r transformer=T1 winding=2 ptratio=1.92\nSet controlmode=time", "the delays of regcontrol.r"),
         ("/* never closed\nNew Load.works bus1=End kv=0.4 kw=900", "all of Master.dss after line 9"),
     ],
@@ -118,9 +122,9 @@ def test_what_is_left_out_is_in_the_headline_and_stays_with_the_result(tmp_path,
     assert gridclear.check(tmp_path / "network.json").summary["not_judged"] == [left_out]
 
 
-@pytest.mark.parametrize("ending", ["kvs=(11,", 'kvs="11', "kvs=[11 0.4\n\n"])
+@pytest.mark.parametrize("ending", ["kvs=(11,", 'kvs="11', "kvs=[11 0.4\n\n", "xhl="])
 def test_a_file_that_ends_inside_a_bracket_is_refused(tmp_path, ending):
-    with pytest.raises(gridclear.InputError, match=r"Master\.dss, line 9: the file ends inside"):
+    with pytest.raises(gridclear.InputError, match=r"Master\.dss, line 9: the file ends (inside|after)"):
         gridclear.check(write(tmp_path, f"{STREET}Edit Transformer.T1 {ending}"))
 
 

@@ -88,7 +88,9 @@ def test_a_week_of_a_utilitys_feeder_matches_the_bare_engine(name, tmp_path):
     kv = load_feeder(master).net.bus.set_index("engine_name").vn_kv[found.columns.get_level_values("bus")]
     expected = volts[found.columns].to_numpy() / (1000 * kv.to_numpy() / 3**0.5)
     assert found.shape == volts.shape and np.abs(found.to_numpy() - expected).max() < 1e-5
-    assert np.ptp(expected, axis=0).max() > 0.01 and result.summary["not_judged"] == []
+    assert np.ptp(expected, axis=0).max() > 0.01
+    # One wire of ckt5 has a normal rating of 224 A and an emergency rating of 169 A.
+    assert [phrase[:16] for phrase in result.summary["not_judged"]] == ["the emergamps of"] * (name == "ckt5")
     sites = pd.read_csv(gridclear.init(master, tmp_path / "case") / "participants.csv")
     assert len(sites) == 20 and sites.renewable_kw.max() < 500
 

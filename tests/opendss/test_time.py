@@ -308,3 +308,44 @@ def test_bases_that_are_found_after_a_solve_change_nothing(tmp_path):
     text = DAY + f"New Load.x {AT_B} kw=30 daily=d\n"
     found = voltages_of(checked(tmp_path, text + "Solve\nSet mode=daily\nCalcvoltagebases"))
     assert at_b(found) == pytest.approx(at_b(bare_run(f"{LINE}{text}Set mode=daily", 6, 4)), abs=1e-6)
+
+
+BANK = "New Capacitor.c bus1=b kv=0.4 kvar=40 states=[0]\nNew CapControl.c capacitor=c element=line.l type=time "
+FLAT = shape("flat", [1] * 24) + f"New Load.y {AT_B} kw=5 pf=1 daily=flat\n"
+
+
+def test_a_night_starts_as_the_evening_before_left_it(tmp_path):
+    text = FLAT + BANK + "on=22 off=5\n"
+    second_night = at_b(bare_run(f"{LINE}{text}Set mode=daily", 1, 30))[24:]
+    assert second_night[0] > second_night[-1] + 0.04
+    found = voltages_of(checked(tmp_path, text, schedule("2026-03-02", 6)))
+    assert at_b(found) == pytest.approx(second_night, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "step_hours", "count"),
+    [
+        (FLAT + BANK + "on=7.25 off=7.75\nSet mode=daily stepsize=15m", 0.25, 96),
+        (BANK + "on=7 off=11\nSet mode=daily", 1, 24),
+        (shape("a", [1, 1, 9], "interval=1") + shape("b", [1, 9], "interval=1") + f"New Load.a {AT_B} kw=3 yearly=a\n"
+         f"New Load.b {AT_B} kw=3 yearly=b\nSet mode=yearly number=6", 1, 6),
+    ],
+    ids=["the script's step", "no shape", "the script's length"],
+)  # fmt: skip
+def test_the_scripts_own_run_counts_where_it_shows_more_than_the_shapes(tmp_path, text, step_hours, count):
+    result, expected = checked(tmp_path, text), at_b(bare_run(LINE + text, step_hours, count))
+    assert at_b(voltages_of(result)) == pytest.approx(expected, abs=1e-6)
+    assert np.ptp(expected) > 0.04 and result.summary["not_judged"] == []
+
+
+def test_a_control_that_acts_between_the_steps_is_named_until_a_schedule_meets_it(tmp_path):
+    text = FLAT + BANK + "on=7.25 off=7.75\n"
+    (left_out,) = checked(tmp_path, text).summary["not_judged"]
+    assert left_out.startswith("what capcontrol.c would do between the steps")
+    finer = checked(tmp_path, text, schedule("2026-01-01 07:00", 4, "15min")).summary
+    assert finer["not_judged"] == [] and finer["v_max_pu"] > 1.04
+
+
+def test_a_daily_shape_that_was_replaced_is_not_taken_for_a_yearly_one(tmp_path):
+    summary = checked(tmp_path, FLAT + shape("peak", [1, 1, 12, 1]) + "load.y.daily=peak").summary
+    assert summary["verdict"] == "violations" and summary["not_judged"] == []

@@ -34,7 +34,7 @@ REFUSED = _names("""
 OPTIONS = _names("""
     voltagebases defaultbasefrequency basefrequency frequency earthmodel longlinecorrection cktmodel %normal
     loadmult genmult year %growth allocationfactors cfactors zonelock allowduplicates algorithm tolerance controlmode
-    hour sec time stepsize h loadshapeclass defaultdaily defaultyearly pricesignal pricecurve
+    hour sec time stepsize h number loadshapeclass defaultdaily defaultyearly pricesignal pricecurve
     sampleenergymeters trapezoidal seasonrating seasonsignal
 """)
 # Passed on up to this, so that a model that never settles cannot run for ever.
@@ -50,7 +50,7 @@ HARMLESS_OPTIONS = _names("""
     markfuses fusemarkercode fusemarkersize markreclosers reclosermarkercode reclosermarkersize
     markrelays relaymarkercode relaymarkersize
     processtime totaltime steptime numcpus numcores numanodes numactors activeactor cpu actorprogress parallel
-    circuit bus terminal number
+    circuit bus terminal
     random %mean %stddev ldcurve harmonics neglectloady
     genkw genpf capkvar addtype autobuslist ueweight lossweight ueregs lossregs keeplist reduceoption keepload zmag
 """)

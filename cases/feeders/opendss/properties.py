@@ -15,6 +15,8 @@ from netsim.opendss.wording import some
 SWITCHES = frozenset({"swtcontrol", "fuse", "relay", "recloser"})
 # A fuse has a state for each of at most this many phases.
 FUSED_PHASES = 6
+TOO_FEW, TOO_MANY = "the values that {} lacks for its npts", "the values of {} beyond its npts"
+VALUES = ("mult", "pmult", "qmult", "temp", "price")
 INTERVALS = ("interval", "minterval", "sinterval")
 # The engine allocates by these at once, some of them squared.
 MOST = dict.fromkeys(("phases", "nphases", "nconds", "windings", "numsteps", "seasons"), 100) | {
@@ -29,6 +31,12 @@ class Shape:
 
     points: int = 0
     timed: bool = False
+    mismatch: str = ""
+
+    def compare_with(self, count: int) -> None:
+        """OpenDSS drops further values, and makes up for missing ones, without a word."""
+        if self.points > 0 and count != self.points:
+            self.mismatch = TOO_FEW if count < self.points else TOO_MANY
 
 
 class Properties:
@@ -45,7 +53,7 @@ class Properties:
         shape = self._shapes.setdefault((kind, element.lower()), Shape()) if kind in TABLES else Shape()
         named = vocabulary().properties[kind].of(words)
         passed = [each for word in named for each in self._passed_on(kind, word, shape, folder)]
-        for phrase in _not_judged(kind, passed):
+        for phrase in filter(None, (*_not_judged(kind, passed), shape.mismatch)):
             self._left_out.setdefault(phrase, {})[f"{kind}.{element.lower()}"] = None
         return passed
 
@@ -77,6 +85,8 @@ class Properties:
         if word.name == TABLES[kind][0]:
             # A count that is worked out in the script stays the engine's to apply.
             shape.points = whole_number(word.value) if is_number(word.value) else -1
+        elif word.name in VALUES:
+            shape.compare_with(len(word.value.replace(",", " ").split()))
         elif word.name in INTERVALS:
             shape.timed = is_number(word.value) and float(word.value) == 0
         elif word.name == "like":
@@ -111,6 +121,7 @@ def _action(kind: str, value: str) -> Iterator[Word]:
 def _filled(kind: str, shape: Shape, arrays: dict[str, list[str]]) -> Iterator[Word]:
     """A short file shortens its curve, where a short list would be padded with zeros."""
     count = min(map(len, arrays.values()))
+    shape.compare_with(count)
     if shape.points == 0 or count < shape.points:
         shape.points = count
         yield Word(TABLES[kind][0], str(count))

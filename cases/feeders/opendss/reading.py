@@ -83,7 +83,7 @@ def _own_profiles(timing: Timing | str | None, source: str) -> Profiles | str | 
         return timing and f"{source}: {timing}"
     clock = timing.clock
     try:
-        count = clock.span_seconds // clock.step_seconds
+        count = clock.run_seconds // clock.step_seconds
         size_limits.require_at_most(count, size_limits.MOST_INTERVALS, "steps of its shapes", source)
     except InputError as error:
         return str(error)

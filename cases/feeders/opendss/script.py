@@ -112,7 +112,7 @@ class _Reader:
                 f"all of {Path(source).name} after line {open_comment}, where a comment is never closed"
             )
         elif lines and (bracket := open_bracket(lines[-1][1])):
-            cause = f"the file ends inside {bracket}, so it may have been cut short; if it is whole, close the bracket"
+            cause = f"the file ends {'after' if bracket == '=' else 'inside'} {bracket}, so it may have been cut short"
             raise InputError([Fault(source, f"line {lines[-1][0]}", cause)])
         for number, line in lines:
             self._place, self._count = (source, number), self._count + 1

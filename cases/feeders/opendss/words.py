@@ -79,6 +79,8 @@ def statements(text: str) -> tuple[list[tuple[int, str]], int | None]:
 
 
 def open_bracket(line: str) -> str:
-    """The bracket or quote that this line leaves open, if any. OpenDSS closes it at the end of the line."""
+    """The bracket or quote that this line leaves open, or an equals sign with no value. OpenDSS accepts either."""
     last = "".join(match[0] for match in list(_matches(line))[-1:])
+    if last.rstrip().endswith("=") and not last.startswith(tuple(pair[0] for pair in QUOTES)):
+        return "="
     return next((pair[0] for pair in QUOTES if last.startswith(pair[0]) and pair[1] not in last[1:]), "")

@@ -67,7 +67,7 @@ class Sessions:
         first_row = Conditions(np.ones(1), np.zeros(1, int), np.zeros((1, 0)))
         session, setup = self.of(first_row, generating=True, in_series=True)
         self._series_goes_on_at = setup.imposed.tobytes(), 0
-        names, positions, tapped = session.call("regulation")
+        names, positions, tapped = session.call("regulation", self._own.moments(first_row, True, setup.imposed))
         return names, positions, tapped
 
 
@@ -100,7 +100,7 @@ class OpenDssEngine:
     def not_judged(self, intervals: int, searched: bool) -> tuple[str, ...]:
         """What the model holds that a replay of this many intervals leaves out, and a search if there was one."""
         omissions, own = self._own.survey.omissions, self._own
-        left_out = [*omissions.always, *omissions.in_searches * searched, *_overruled(own)]
+        left_out = [*omissions.always, *omissions.in_searches * searched, *_overruled(own), *_missed_triggers(own)]
         # A profile of its own takes the place of what storage carries.
         planned = [own.changed[at] for at, device in enumerate(own.devices) if device.has_memory]
         if intervals > 1 and not (planned and all(planned)):
@@ -241,3 +241,9 @@ def _overruled(own: OwnElements) -> Iterator[str]:
         yield f"what {some(names)} would do at the plants that became participants"
     if own.clock and "load" in changed and own.survey.omissions.has_cvr_curves:
         yield "the cvrcurve of the loads that are scaled"
+
+
+def _missed_triggers(own: OwnElements) -> Iterator[str]:
+    triggers = own.clock.triggers if own.clock else ()
+    if missed := list(dict.fromkeys(name for name, second in triggers if second % own.step_seconds)):
+        yield f"what {some(missed)} would do between the steps (give a finer Set Stepsize= or schedule)"

@@ -1,7 +1,7 @@
 """Power flows on one circuit, point after point. This runs in the engine's process."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from netsim.opendss.context import (
     assign,
     names_of,
 )
+from netsim.opendss.omissions import has_memory
 from netsim.opendss.own_power import NO_GROWTH, Moments, Running, Setup
 from netsim.opendss.ports import Port
 from netsim.opendss.regulation import Tap, changers_of
@@ -63,7 +64,10 @@ class Session(Running):
         engine = self.engine
         self._circuit, self._nodes = engine.ActiveCircuit, nodes
         self._in_time = in_series and setup.clock is not None
-        self._has_memory = self._in_time and _has_memory(engine, setup)
+        self._has_memory = self._in_time and has_memory(engine)
+        if in_series and names_of(engine, *INVERTER_CONTROLS):
+            # They stop at tolerances of their own, so the power flow's rounding may decide on one more round.
+            self.solution.Tolerance /= 10
         if not self._in_time:
             self.act_at_once()
             for name in names_of(engine, "expcontrol"):
@@ -80,8 +84,12 @@ class Session(Running):
         self._ports: dict[Port, int] = {}
         self._order: np.ndarray | None = None
 
-    def regulation(self) -> tuple[list[str], np.ndarray, list[str]]:
-        """The name and the present position of each changer, and the transformers among them."""
+    def regulation(self, first: Moments) -> tuple[list[str], np.ndarray, list[str]]:
+        """The name of each changer and its position before the `first` interval, and the transformers among them."""
+        if self._has_memory and self._changers:
+            self.impose(first.set_points[0])
+            self.run_through(self.moments_left_out(first.seconds[0]))
+            self._taps = self._read_taps()
         elements = [each.element for each in self._changers]
         names = [
             f"{each.element} winding {each.winding}"
@@ -107,13 +115,13 @@ class Session(Running):
         before = idle
         for point, drawn in enumerate(-request.injected_kva):
             self.impose(moments.set_points[point])
-            if self._has_memory:
+            start = flows.taps[point - 1] if request.controls == "follow" and point else request.taps[point]
+            if self._has_memory and len(left_out := self.moments_left_out(moments.seconds[point])):
                 self.loads.set(numbers, before := idle)
-                self.run_up_to(moments.seconds[point])
-                self._taps = self._read_taps()
+                self.run_through(left_out)
+                start = self._taps = self._read_taps()
             self.loads.set(numbers[changed := drawn != before], drawn[changed])
             before = drawn
-            start = flows.taps[point - 1] if request.controls == "follow" and point else request.taps[point]
             flows.resolved[point], flows.hunting[point] = self._settle(start, moments.seconds[point], moments.step)
             flows.taps[point] = self._taps
             if flows.resolved[point]:
@@ -254,9 +262,3 @@ class Session(Running):
                 self._ports[port] = self._circuit.Loads.Count
             self._rewired()
         return np.array([self._ports[port] for port in ports], int)
-
-
-def _has_memory(engine: Any, setup: Setup) -> bool:
-    """Whether anything but the taps depends on the intervals before."""
-    left_to_engine = (device for device, imposed in zip(setup.devices, setup.imposed, strict=True) if not imposed)
-    return any(device.has_memory for device in left_to_engine) or bool(names_of(engine, *INVERTER_CONTROLS))
