@@ -25,6 +25,7 @@ from netsim.profiles import Clock
 
 # Of the change in any voltage between iterations. OpenDSS's own 1e-4 is as large as the tolerance of a violation.
 TOLERANCE_PU = 1e-7
+MOST_KVA = 1e12
 AT_ANY_VOLTAGE = {"vminpu": 1e-3, "vmaxpu": 1e3}
 NO_GROWTH, STIFF_BUS = "gridclear_no_growth", "gridclear_stiff_bus"
 CONTROLLER_OF = {"storage": "storagecontroller", "generator": "gendispatcher"}
@@ -150,8 +151,8 @@ class Reporting(Running):
                 report.drawn[point, position], report.panel_kw[point, position] = self._read(self.devices[position])
             if not self.solution.Converged:
                 self.start_afresh()
-        # The engine's rounding would show in tables as 4.999999999 kW.
-        return Report(np.nan_to_num(report.drawn).round(8), report.panel_kw)
+        # A run that diverged reports anything. The engine's rounding would show in tables as 4.999999999 kW.
+        return Report(np.where(np.abs(report.drawn) < MOST_KVA, report.drawn, 0).round(8), report.panel_kw)
 
     def _read(self, device: Device) -> tuple[complex, float]:
         element = activated(self.engine, device.name)
