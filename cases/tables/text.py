@@ -46,7 +46,7 @@ def open_text(path: Path) -> TextIO:
     import chardet
 
     file_start(path, size_limits.MOST_TABLE_BYTES)
-    sample = _lines_beyond_ascii(path)
+    sample = _words_beyond_ascii(path)
     found = chardet.detect(sample, max_bytes=SAMPLE_BYTES, include_encodings=ENCODINGS, compat_names=False)
     encoding = found["encoding"]
     if encoding is None or not _decodes(path, encoding):
@@ -78,15 +78,18 @@ def _decodes(path: Path, encoding: str) -> bool:
         return False
 
 
-def _lines_beyond_ascii(path: Path) -> bytes:
+def _words_beyond_ascii(path: Path) -> bytes:
     """The sample for chardet. It reads only a file's start, and there a table's numbers would drown its few names."""
     sample = b""
     with path.open("rb") as file:
         while len(sample) <= SAMPLE_BYTES and (block := file.read(SAMPLE_BYTES) + file.readline(SAMPLE_BYTES)):
             if not _is_ascii_text(block):
                 sample += b"".join(line for line in block.splitlines(keepends=True) if not _is_ascii_text(line))
-    # A first word can pass for the mark of a binary file, as that of the header "BM Unit" does for a bitmap's.
-    return re.sub(rb"^\w+(?=[ ,;\t])", b"", sample)
+    if b"\0" in sample:
+        return sample  # UTF-16 cannot be cut at single bytes
+    # The plain words beside a name, or its repeats, would vote for whichever language they happen to resemble.
+    words = re.sub(rb"[\s,;]", b"\r\n", sample).splitlines(keepends=True)
+    return b"".join(dict.fromkeys(word for word in words if not word.isascii()))
 
 
 def _is_ascii_text(data: bytes) -> bool:

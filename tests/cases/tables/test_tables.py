@@ -60,6 +60,7 @@ def test_a_table_saved_another_way_reads_the_same(tmp_path, form):
     [
         *((encoding, "Café Müller") for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
         *((encoding, "Café Müller") for encoding in ("cp1252", "cp850", "mac_roman")),
+        *(("cp1252", name) for name in ("Consumo año", "£", "España", "Château d'eau", "Price (£/MWh)")),
         ("cp1250", "Łąka Wałbrzych"),
         ("cp1251", "Ферма Иванова"),
         ("cp932", "さくら発電所"),
