@@ -119,6 +119,8 @@ NAMED_BY_VALUE = {
 # A user's own column is ignored, as in pandapower, unless its header reads as a limit or as electrical data.
 LIMIT_WORDS = {"max", "min", "limit", "rating", "rated", "rate", "ampacity", "capacity", "imax", "smax", "vmax", "vmin"}
 ELECTRICAL_UNITS = {"mw", "kw", "mvar", "kvar", "mva", "kva", "ka", "a", "amps", "ohm", "nf", "us"}
+# Such a word may be run into another, as in normamps and derating. Timestamps, operating and generated are none.
+LIMIT_ENDING = re.compile(r"((?<!st)amps|amperes?|limit|[km]va|(?<!ope)(?<!gene)rat(ing|ed))$")
 # These act in some of pandapower's tables and in no others. At 1 they would change nothing.
 FACTORS = ("in_service", "closed", "scaling", "parallel", "df")
 
@@ -150,8 +152,10 @@ def unlisted_columns(table: str, rows: pd.DataFrame) -> Iterator[tuple[str, pd.I
             yield column, rows.index[rows[column].notna()]
         elif column in FACTORS:
             yield column, rows.index[np.abs(numbers(rows, column) - 1) > 0]
-        elif LIMIT_WORDS.intersection(words) or ELECTRICAL_UNITS.intersection(words[1:]):
-            yield column, rows.index[np.abs(numbers(rows, column)) > 0]
+        elif LIMIT_WORDS & {*words} or ELECTRICAL_UNITS & {*words[1:]} or any(map(LIMIT_ENDING.search, words)):
+            # A number may be written with its unit, as in "100 A".
+            is_written = rows[column].astype(str).str.match(r"\W*[0.,]*[1-9]").to_numpy(bool)
+            yield column, rows.index[is_written | (np.abs(numbers(rows, column)) > 0)]
 
 
 @cache

@@ -145,6 +145,10 @@ def test_a_column_that_a_later_pandapower_adds_is_named(monkeypatch):
     [
         ("line", "rating_kva", 50, True),
         ("line", "maxCurrent", 50, True),
+        ("line", "normamps", 100, True),
+        ("line", "rating", "100 A", True),
+        ("trafo", "derating", 0.3, True),
+        ("trafo", "operating_since", 1970, False),
         ("trafo", "max_i_ka", 0.1, True),
         ("bus", "demand_kw", 5, True),
         ("ext_grid", "scaling", 0.5, True),
