@@ -13,6 +13,7 @@ from cases.feeders import bundled_feeders, load_feeder
 from cases.feeders.phase_keys import with_phase_keys
 from cases.feeders.ratings import COLUMNS, apply_ratings
 from cases.feeders.simbench_grids import simbench_code
+from cases.feeders.unread import unread_columns
 from cases.inputs import Inputs
 from cases.keys import Kept
 from cases.magnitudes import TOO_LARGE, most_power_mw, most_total_mw
@@ -22,6 +23,7 @@ from cases.profiles.sources import source_change
 from cases.settings import FeederKeys
 from cases.tables import read_table
 from cases.varying import OVERSIZED_FACTOR
+from netsim.dropped import record_dropped
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.opendss.outline import is_opendss
@@ -40,8 +42,11 @@ class KeptFeeder(Kept):
 
 @dataclass(frozen=True, eq=False)
 class KeptRatings(Kept):
+    """`frame` has only the columns that are applied, so `unjudged` names the rest of the table."""
+
     frame: pd.DataFrame
     notes: tuple[str, ...]
+    unjudged: tuple[str, ...]
 
 
 def same_network(keys: FeederKeys, other: FeederKeys) -> bool:
@@ -165,13 +170,14 @@ def _rate(net: Any, given: Any, inputs: Inputs) -> tuple[str, ...]:
     with inputs.gathering("feeder.ratings"):
         if isinstance(given, KeptRatings):
             apply_ratings(net, given.frame)
+            record_dropped(net, given.unjudged)
         else:
-            source, name = inputs.located("feeder.ratings", given)
+            source, _ = inputs.located("feeder.ratings", given)
             notes = apply_ratings(net, source)
             # Buses stay as they were written, since they may be looked up in another feeder later.
             columns = [replace(column, kind="text") if column.kind == "bus" else column for column in COLUMNS]
-            table = read_table(source, columns, name)
-            given = KeptRatings(table.frame[list(table.headers)], notes)
+            table = read_table(source, columns, "ratings")
+            given = KeptRatings(table.frame[list(table.headers)], notes, tuple(unread_columns(table)))
         inputs.kept["feeder.ratings"] = given
         return given.notes
     return ()

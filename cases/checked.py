@@ -245,7 +245,8 @@ def _on_rows(checked: Checked, own: Series, given: Series, chosen: np.ndarray) -
 def _in_balance(checked: Checked) -> Checked:
     note = "The schedule's phases were not used: each site is spread evenly over all three, and one may be worse off."
     envelopes = checked.envelopes and checked.envelopes.changed(lambda table: Schedule(table, table).balanced().p_mw)
-    return replace(checked, envelopes=envelopes, schedule=checked.schedule.balanced(), notes=(*checked.notes, note))
+    notes, unjudged = (*checked.notes, note), (*checked.unjudged, "the phases that the sites are on")
+    return replace(checked, envelopes=envelopes, schedule=checked.schedule.balanced(), notes=notes, unjudged=unjudged)
 
 
 def _profiles_with_header(source: Any, stamps: Side | None, header_row: int) -> Series:
