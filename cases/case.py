@@ -25,6 +25,7 @@ from cases.profiles.table import require_sound_days
 from cases.settings import FORMAT_VERSION, CaseKeys, as_feeder_keys, is_network
 from cases.taken_elements import TakenElements, as_selection, take_elements
 from cases.varying import Series
+from netsim.dropped import record_dropped
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.timeline import Timeline
@@ -259,7 +260,7 @@ def _read(
     mechanism = find_mechanism(given["mechanism"])
     keys = check_keys(mechanism.keys, given, inputs.source)
     _require_participants(keys, inputs.source)
-    inputs.day_start_hour = keys.day_start_hour
+    inputs.day, inputs.day_start_hour = keys.day, keys.day_start_hour
     inputs.read_series(keys.series, keys.stamps, keys.header_row, keys.units)
     inputs.renewable_scale = 1.0 if keys.renewable_scale is None else keys.renewable_scale
     reusable = earlier.network if earlier and same_network(keys.feeder, earlier.keys.feeder) else None
@@ -289,6 +290,12 @@ def _read(
     if failure := inputs.failure():
         raise failure
     assert feeder is not None
+    if not_judged := inputs.not_judged:
+        # The network itself may serve a later case, which has other tables.
+        feeder = replace(feeder, net=copy.copy(feeder.net))
+        record_dropped(feeder.net, not_judged)
+        if (layout := getattr(data, "layout", None)) is not None:
+            record_dropped(layout.feeder.net, not_judged)
     kept = keys.given()
     for key, copied in inputs.kept.items():
         _set_key(kept, key, copied, inputs.source)

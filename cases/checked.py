@@ -21,7 +21,7 @@ from cases.feeders.result_network import is_result_network
 from cases.profiles.alignment import align, dated, series_of
 from cases.profiles.choice import as_word, with_controllers, with_profiles
 from cases.profiles.table import require_sound_days
-from cases.schedules import read_schedule
+from cases.schedules import UNJUDGED, read_schedule
 from cases.series import CLOCK_OFFSETS, IS_CUT, read_series
 from cases.tables import TableSource
 from cases.tables.clock import WRITTEN_OFFSETS
@@ -66,22 +66,24 @@ class _Tables:
     unit: str | None
     days: Ranges | None
 
-    def read(self, feeder: Feeder) -> tuple[Schedule, GivenEnvelopes | None, tuple[str, ...]]:
+    def read(self, feeder: Feeder) -> Checked:
         if self.envelopes is None:
             schedule, notes = self._schedule_alone(feeder)
-            return schedule, None, notes
+            return Checked(feeder.name, feeder, schedule, notes, schedule.p_mw.attrs.get(UNJUDGED, ()))
         header_row = self.header_row if self.schedule is None else None
         envelopes, notes = read_envelopes(self.envelopes, feeder, self.stamps, header_row)
+        unjudged = envelopes.unjudged
         if self.schedule is None:
             schedule = _idle_within(envelopes)
         else:
             schedule, said = read_schedule(self.schedule, feeder, self.stamps, self.header_row, self.unit)
+            unjudged += schedule.p_mw.attrs.get(UNJUDGED, ())
             schedule, envelopes = self._joined(schedule, envelopes)
             notes = said + notes
         if feeder.profiles and len(schedule.p_mw) == 1 and envelopes.intervals.step > HOUR:
             # Profiles with no dates are laid out for the times alone, in which a single interval lasts an hour.
             schedule, envelopes = _cut(schedule, envelopes, _hours_or_halves(envelopes.intervals.step))
-        return schedule, envelopes, notes
+        return Checked(feeder.name, feeder, schedule, notes, unjudged, envelopes=envelopes)
 
     def _schedule_alone(self, feeder: Feeder) -> tuple[Schedule, tuple[str, ...]]:
         """A flaw on a day that was not asked for is no fault."""
@@ -187,9 +189,8 @@ def read_checked(
             checked = replace(checked, notes=(*checked.notes, unused))
         if _lacks_own_loads(source, schedule, checked):
             lacking = "the feeder's own loads, if any, which a result keeps as `background` in its schedule"
-            checked = replace(checked, unjudged=(lacking,))
-    if checked.envelopes:
-        checked = _within_profiles(replace(checked, unjudged=checked.unjudged + checked.envelopes.unjudged), own)
+            checked = replace(checked, unjudged=(lacking, *checked.unjudged))
+    checked = _within_profiles(checked, own)
     if checked.schedule.names_phases and checked.feeder.phases.mode == "balanced":
         checked = _in_balance(checked)
     return _on_days(checked, own, None if tables is None else checked.schedule, ranges)
@@ -274,21 +275,23 @@ def _of_feeder(
     if profiles is not None:
         choice = as_word(profiles) or _table_of_profiles(profiles, stamps)
     feeder = with_profiles(feeder, choice, "slack_vm_pu" in keys, "--profiles own")
-    schedule, envelopes, notes = (
-        (_idle(feeder, Series.absent().frame.index), None, ()) if table is None else table.read(feeder)
-    )
+    if table is None:
+        checked = Checked(feeder.name, feeder, _idle(feeder, Series.absent().frame.index), ())
+    else:
+        checked = table.read(feeder)
     if not feeder.profiles:
         # The network.json of an OpenDSS model keeps a case's varying scale on its loads.
         scale, own = feeder.load_scale, Series.absent()
         if isinstance(scale, pd.Series):
             own = Series(pd.DataFrame(index=scale.index), "the feeder's load scale")
-        return Checked(feeder.name, feeder, schedule, notes, envelopes=envelopes), own
+        return checked, own
     profiles, undated = dated(
-        feeder.profiles, None if table is None else _on_its_own_clock(schedule, envelopes), "the schedule"
+        feeder.profiles,
+        None if table is None else _on_its_own_clock(checked.schedule, checked.envelopes),
+        "the schedule",
     )
-    return Checked(
-        feeder.name, replace(feeder, profiles=profiles), schedule, notes + undated, envelopes=envelopes
-    ), series_of(profiles)
+    checked = replace(checked, feeder=replace(feeder, profiles=profiles), notes=checked.notes + undated)
+    return checked, series_of(profiles)
 
 
 def _on_its_own_clock(schedule: Schedule, envelopes: GivenEnvelopes | None) -> Series:
@@ -314,11 +317,11 @@ def _of_case(
     if table is None:
         unjudged = () if complete else ("the case's participants, for whom there is no schedule",)
         return Checked(case.name, feeder, _idle(feeder, own.frame.index), notes_of(case), unjudged), own
-    schedule, envelopes, notes = table.read(feeder)
-    feeder = feeder_of(case, schedule.p_mw.columns.get_level_values("participant"))[0]
+    checked = table.read(feeder)
+    feeder = feeder_of(case, checked.schedule.p_mw.columns.get_level_values("participant"))[0]
     if own.source is None:
         feeder = replace(feeder, inherited=None)
-    return Checked(case.name, feeder, schedule, notes_of(case) + notes, envelopes=envelopes), own
+    return replace(checked, name=case.name, feeder=feeder, notes=notes_of(case) + checked.notes), own
 
 
 def _idle(feeder: Feeder, times: pd.DatetimeIndex) -> Schedule:

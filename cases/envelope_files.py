@@ -39,6 +39,7 @@ from cases.tables.sources import open_sheet
 from cases.tables.table import Table, parse_table, read_table
 from cases.tables.time_columns import Side, side_in_header
 from cases.tables.times import read_clock
+from cases.tables.unread_text import unread_remarks
 from netsim.envelopes import Envelopes
 from netsim.errors import InputError
 from netsim.feeder import Feeder
@@ -104,7 +105,7 @@ def read_envelopes(
     table = parse_table(
         sheet, AS_RECORDS if is_csip else AS_TABLE, buses=BusFinder(feeder.net.bus), strict=False, taken=taken
     )
-    unjudged = unjudged_columns(table, "the envelopes", timing)
+    unjudged = unjudged_columns(table, "the envelopes", timing) + unread_remarks(sheet)
     if "bus" in table.headers or not is_csip:
         participants, buses, phases = _sites_of_rows(table, feeder, taken)
     else:

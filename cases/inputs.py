@@ -15,13 +15,14 @@ from cases.conversions import for_key
 from cases.days import Ranges, choose_days, describe_days, rows_of, split_days
 from cases.documents import locate
 from cases.keys import key_fault, suggest
-from cases.series import HEADER_ROW, cut_to, find_header, headers_of, read_series, time_faults, with_units
+from cases.series import HEADER_ROW, LOST, cut_to, find_header, headers_of, read_series, time_faults, with_units
 from cases.tables import Column, Table
 from cases.tables.buses import BusFinder
 from cases.tables.sheet import Sheet, input_error
 from cases.tables.sources import open_sheet
 from cases.tables.table import parse_table
 from cases.tables.time_columns import Side
+from cases.tables.unread_text import unread_remarks
 from cases.varying import Series
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
@@ -37,7 +38,8 @@ class Inputs:
     `kept` maps the dotted key of each file or table that was read to a private copy that can take its place.
     `series` is the chosen day of `whole_series`, or all of it. `network` is the feeder with its band and ratings,
     `taken` are the participants made of its elements, and `reactive_mvar` what participants inject with their demand.
-    With `only_days`, each table of times is cut to those as it is read.
+    With `only_days`, each table of times is cut to those as it is read. `day` is the one that the case will choose.
+    `unjudged` has phrases for the headline, on what the tables of times hold and their reader did not apply.
     """
 
     source: str
@@ -48,11 +50,13 @@ class Inputs:
     has_renewables: bool = False
     stamps: Side | None = None
     day_start_hour: float | None = None
+    day: datetime.date | None = None
     only_days: Ranges | None = None
     network: Feeder | None = None
     taken: "TakenElements | None" = None
     reactive_mvar: list[pd.DataFrame] = field(default_factory=list)
     kept: dict[str, Any] = field(default_factory=dict)
+    unjudged: list[str] = field(default_factory=list)
     _faults: list[Fault] = field(default_factory=list)
     _notes: list[str] = field(default_factory=list)
     _sheets: list[Sheet] = field(default_factory=list)
@@ -67,6 +71,10 @@ class Inputs:
 
     def report(self, key: str, cause: str) -> None:
         self._faults.append(key_fault(self.source, key, cause))
+
+    @property
+    def not_judged(self) -> list[str]:
+        return [*self.unjudged, *(phrase for sheet in self._sheets for phrase in unread_remarks(sheet))]
 
     def failure(self) -> InputError | None:
         faults = dict.fromkeys([*self._faults, *(fault for sheet in self._sheets for fault in sheet.faults)])
@@ -121,6 +129,9 @@ class Inputs:
         if self.only_days is not None:
             days = choose_days(split_days(given, self.day_start_hour), self.only_days, str(given.source))
             given = replace(given, frame=cut_to(given.frame, rows_of(days), str(given.source)))
+        elif self.day is None or self.day_start_hour:
+            # A calendar day that is chosen is either there or refused, whatever other days the file lacks.
+            self.unjudged += given.frame.attrs.get(LOST, ())
         self.kept[key] = given
         return given
 
@@ -145,7 +156,8 @@ class Inputs:
         if date is not None:
             whole, days = self.whole_series, split_days(self.whole_series, self.day_start_hour)
             if not (day := next((day for day in days if day.date == date), None)):
-                self.report("day", f"the series has no day {date}; it covers {describe_days(days)}")
+                lost = "".join(f", without {phrase}" for phrase in whole.frame.attrs.get(LOST, ()))
+                self.report("day", f"the series has no day {date}; it covers {describe_days(days)}{lost}")
                 self._series_failed = True
                 return
             self.series = whole.between(whole.frame.index[day.first], day.hours)
@@ -159,6 +171,9 @@ class Inputs:
         """As `Series.resolve`, but NaN where the fault is the series' own, and so is reported already."""
         if not (self._series_failed and isinstance(value, str)):
             with self.gathering(key):
+                # A misread price changes the schedule, but not whether that schedule is safe.
+                if not key.endswith("_per_mwh"):
+                    self.unjudged += self.series.unread_text(value)
                 return self.series.resolve(value, signed=signed)
         return self.unknown()
 

@@ -16,6 +16,7 @@ from cases.tables.buses import BusFinder
 from cases.tables.clock import WRITTEN_OFFSETS, Clock
 from cases.tables.columns import UNITS, squash
 from cases.tables.flawed_rows import keep_days
+from cases.tables.hints import DRAWING
 from cases.tables.intervals import place_rows
 from cases.tables.matching import is_filler
 from cases.tables.numbers import decimal_marks, scan_numbers
@@ -27,6 +28,7 @@ from cases.tables.table import parse_table
 from cases.tables.time_columns import Side
 from cases.tables.times import read_clock
 from cases.tables.units import states_unit, unit_in_header
+from cases.tables.unread_text import unread_remarks
 from cases.tables.values import read_numbers
 from netsim.errors import InputError
 from netsim.feeder import Feeder
@@ -57,6 +59,10 @@ PHASE_IN_HEADER = re.compile(
     re.IGNORECASE,
 )
 QUANTITY_LETTER = re.compile(r"^[pq][\W_]+|[\W_]+[pq]$|^[pq](?=\d)", re.IGNORECASE)
+# A remark that speaks of power drawn may mean that this is positive. The words taken out often mean something else.
+OTHER_SIGN = DRAWING - {"last", "fixed", "flexible"}
+# The attribute of a schedule's active powers that has phrases for the headline, if there are any.
+UNJUDGED = "unjudged"
 _Site = tuple[int | str, str]
 
 
@@ -100,6 +106,8 @@ def read_schedule(
     schedule = read(sheet, clock, feeder, check_units=not own, stretches=(own and is_long) or only_days is not None)
     if changes := clock.offset_changes():
         schedule.p_mw.attrs[WRITTEN_OFFSETS] = changes
+    if unread := unread_remarks(sheet, is_unit_settled=unit is not None, words=OTHER_SIGN):
+        schedule.p_mw.attrs[UNJUDGED] = tuple(unread)
     return schedule, tuple(sheet.notes)
 
 

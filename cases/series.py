@@ -19,6 +19,7 @@ from cases.tables.sheet import MOST_FAULTS_OF_A_KIND, Sheet, input_error
 from cases.tables.sources import open_sheet
 from cases.tables.time_columns import Side
 from cases.tables.units import Unit, bare_unit, unit_in_header
+from cases.tables.unread_text import possible_units, unread_remarks
 from cases.tables.values import read_numbers
 from netsim.errors import Fault, InputError
 from netsim.timeline import format_time
@@ -30,6 +31,9 @@ DOUBTS = "doubts"
 GIVEN_UNITS = "given_units"
 HEADER_ROW = "header_row"
 IS_CUT = "is_cut"
+# Phrases for a headline: on remarks that could change any column, and on the times that the file lacks.
+UNREAD_REMARKS, LOST = "unread_remarks", "lost"
+POSSIBLE_UNITS = "possible_units"
 # A column such as roof_w that stays below this is a profile that faces west, and is not in watts.
 LARGEST_FACTOR = 1.5
 
@@ -75,7 +79,8 @@ def read_series(
         if not sheet.headers[position] and not is_filler(sheet, position) and position not in clock.columns.spare:
             sheet.report_column(position, "there are values but no header; name the column or delete it")
     named = [position for position in others if sheet.headers[position]]
-    units = _outside_units(sheet, [position for position in named if position not in clock.columns.spare])
+    untimed = [position for position in named if position not in clock.columns.spare]
+    units = _outside_units(sheet, untimed)
     columns, faults = _read_columns(sheet, named, units)
     if sheet.faults:
         numeric = {sheet.headers[position] for position in others if sheet.holds_numbers(position)}
@@ -92,6 +97,9 @@ def read_series(
         DOUBTS: {sheet.headers[position]: unit.doubts for position, unit in units.items() if unit.doubts},
         MARKINGS: (clock.marking, clock.marking.settled(stamps, sheet.source)),
         HEADER_ROW: header_row,
+        UNREAD_REMARKS: {is_settled: tuple(unread_remarks(sheet, is_settled)) for is_settled in (False, True)},
+        POSSIBLE_UNITS: possible_units(sheet, [position for position in untimed if not is_filler(sheet, position)]),
+        LOST: sheet.lost,
     }
     if clock.utc_offsets is not None:
         # Stamps whose offset changes are held in UTC, but their days still begin at local midnight.
@@ -196,6 +204,15 @@ def column_faults(series: pd.DataFrame, header: str) -> list[Fault]:
 def unit_doubts(series: pd.DataFrame, header: str) -> tuple[Mention, ...]:
     """The other units that the table names, and that may be this column's."""
     return () if header in series.attrs.get(GIVEN_UNITS, {}) else series.attrs.get(DOUBTS, {}).get(header, ())
+
+
+def unread_text(series: pd.DataFrame, header: str) -> tuple[str, ...]:
+    """Phrases for a headline, on the text of the file that could change what this column means."""
+    is_settled = header in series.attrs.get(GIVEN_UNITS, {})
+    if not is_settled and (texts := series.attrs.get(POSSIBLE_UNITS, {}).get(header)):
+        taken = f"the column {header}, which was used unconverted (the key units settles it)"
+        return (f"whether {texts} gives a unit to {taken}", *series.attrs[UNREAD_REMARKS][True])
+    return tuple(series.attrs.get(UNREAD_REMARKS, {}).get(is_settled, ()))
 
 
 def column_unit(series: pd.DataFrame, column: pd.Series) -> Unit | None:

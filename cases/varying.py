@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cases.keys import Kept, as_number, suggest
-from cases.series import column_unit, find_column, find_header, local_clock, restamp, unit_doubts
+from cases.series import column_unit, find_column, find_header, local_clock, restamp, unit_doubts, unread_text
 from cases.tables.outside_units import Mention
 from cases.tables.time_columns import Side
 from cases.tables.units import Unit
@@ -73,6 +73,11 @@ class Series(Kept):
         """The units that the table names, and that may or may not be those of the column of that name."""
         header = find_header(self.frame, value) if isinstance(value, str) else None
         return () if header is None else unit_doubts(self.frame, header)
+
+    def unread_text(self, value: float | str) -> tuple[str, ...]:
+        """Phrases for a headline, on the text of the file that could change what the column of that name means."""
+        header = find_header(self.frame, value) if isinstance(value, str) else None
+        return () if header is None else unread_text(self.frame, header)
 
     def resolve(self, value: float | str, *, signed: bool) -> np.ndarray:
         """A value per interval. `ValueError` gives the cause alone, for the caller to place at its key or cell."""

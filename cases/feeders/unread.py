@@ -9,6 +9,7 @@ import pandas as pd
 from cases.tables import Table
 from cases.tables.columns import header_words
 from cases.tables.matching import is_filler
+from cases.tables.unread_text import unread_remarks
 from cases.tables.values import parse_flag
 from netsim.element_tables import in_service, numbers
 
@@ -83,8 +84,12 @@ def unheld_voltages(net: Any) -> Iterator[str]:
 
 
 def unread_columns(table: Table) -> Iterator[str]:
-    """Those of a table of buses, branches or ratings that hold numbers or states, and are no label."""
+    """Those of a table of buses, branches or ratings that hold numbers or states, and are no label.
+
+    Also the remarks round the table that could change its numbers.
+    """
     sheet = table.sheet
+    yield from unread_remarks(sheet)
     for position, header in enumerate(sheet.headers):
         words = header_words(header)
         is_label = words in LABEL_HEADERS or not LABEL_WORDS.isdisjoint(words)

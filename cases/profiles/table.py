@@ -9,13 +9,13 @@ import pandas as pd
 from cases.days import Ranges, is_among, rows_of, split_days
 from cases.keys import suggest
 from cases.profiles.terms import VARIABLES, Term, checked_profiles
-from cases.series import Flaws, column_faults, cut_to, headers_of, unit_doubts
+from cases.series import UNREAD_REMARKS, Flaws, column_faults, cut_to, headers_of, unit_doubts
 from cases.tables.columns import UNITS, squash
 from cases.tables.outside_units import contradiction
 from cases.tables.units import states_unit
 from cases.varying import Series
 from netsim.errors import MOST_FAULTS_SHOWN, Fault, InputError
-from netsim.profiles import POWER_PARTS, Profiles
+from netsim.profiles import LEFT_OUT, POWER_PARTS, Profiles
 
 # Names may have dots in them, as SimBench's do.
 HEADER = re.compile(r"\s*(?P<element>[^.]+?)\s*\.\s*(?P<id>.+?)\s*\.\s*(?P<variable>[^.]+?)\s*")
@@ -54,6 +54,7 @@ def profiles_of_table(net: Any, table: Series) -> tuple[Profiles, list[str]]:
         raise InputError(faults or [Fault(source, "", f"no column is a profile; name them like {EXAMPLES}")])
     frame = _sound_days(Series(frame[used], source))
     profiles = checked_profiles(net, frame, terms, source)
+    profiles.shapes.attrs[LEFT_OUT] = frame.attrs.get(UNREAD_REMARKS, {}).get(False, ())
     notes = [f"{source}: these columns name no element and were not used: {', '.join(unused[:10])}"] if unused else []
     return profiles, [*frame.attrs.get("notes", ()), *notes, *_notes_on_scaling(net, profiles, source)]
 

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from datetime import timedelta, timezone
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,9 +32,10 @@ def nem12_delimiter(lines: Sequence[str], source: str) -> str | None:
     return found[1] or found[3]
 
 
-def read_nem12(records: Iterable[list[str]], source: str) -> tuple[pd.DataFrame, list[str]]:
-    """The table and notes for the user. A value that cannot be used is a text that says why."""
-    channels, notes = _parse(records, source)
+def read_nem12(records: Iterable[list[str]], source: str) -> tuple[pd.DataFrame, list[str], tuple[str, ...]]:
+    """The table, notes for the user, and what was lost. A value that cannot be used is a text that says why."""
+    channels, lost = _parse(records, source)
+    notes = [f"{source}: left out {phrase}" for phrase in lost]
     lengths_ns = np.concatenate([(each.t_end - each.t_start).unique().astype(np.int64) for each in channels.values()])
     step = pd.Timedelta(np.gcd.reduce(lengths_ns))
     if (lengths_ns != step.value).any():
@@ -55,11 +57,11 @@ def read_nem12(records: Iterable[list[str]], source: str) -> tuple[pd.DataFrame,
         "grid and each B is fed into it, and none is added to another"
     )
     notes += [note for header, readings in channels.items() for note in _notes_on_quality(readings, header, source)]
-    return table.tz_localize(NEM_TIME), notes
+    return table.tz_localize(NEM_TIME), notes, tuple(lost)
 
 
 def _parse(records: Iterable[list[str]], source: str) -> tuple[dict[str, pd.DataFrame], list[str]]:
-    """The readings of each channel by its header, with energy in kWh."""
+    """The readings of each channel by its header, with energy in kWh, and phrases for what was lost."""
     from nemreader.nem_reader import parse_nem12_rows
 
     rows = []
@@ -91,7 +93,12 @@ def _parse(records: Iterable[list[str]], source: str) -> tuple[dict[str, pd.Data
     # nemreader passes over a record that is too short, and says so only in its log.
     days_read = sum((table.t_start == table.t_start.dt.normalize()).sum() for table in tables.values())
     short = sum(row[:1] == ["300"] for row in rows) - days_read
-    return tables, [f"{source}: of its 300 records, {short} had too few values and were left out"] * bool(short)
+    name, kinds = Path(source).name, [row[0] for row in rows if row]
+    if short:
+        return tables, [f"the readings of the 300 records in {name} that are cut short ({short} had too few values)"]
+    # A portal that leaves out the header record may leave out the end record too.
+    is_cut = kinds[0] == "100" and "900" not in kinds
+    return tables, [f"any readings after the end of {name}, which lacks its closing 900 record"] * is_cut
 
 
 def _in_kwh(text: str) -> tuple[str, float]:

@@ -37,6 +37,8 @@ class Sheet:
     legend: dict[str, str] = field(default_factory=dict)
     # Titles, comments and footnotes, by their row.
     remarks: dict[int, Sequence[str]] = field(default_factory=dict)
+    # What the file has, or should have, and the rows do not. Each entry completes "Not judged:" in a headline.
+    lost: tuple[str, ...] = ()
     # To be raised with the faults of a table whose header may be another row.
     header_doubts: list[Fault] = field(default_factory=list)
     # The rows were made from a meter's intervals: the first column has their starts, which name them in faults.

@@ -64,8 +64,8 @@ def _from_text(path: Path, known: Collection[str], long_form: Collection[str], h
             if sum(map(len, top)) > size_limits.MOST_ROW_CHARACTERS:
                 break
         if "time" in known and (delimiter := nem12_delimiter(top, str(path))):
-            frame, notes = read_nem12(records(chain(top, lines), delimiter, path), str(path))
-            return replace(_from_frame(frame, str(path)), notes=notes, of_intervals=True)
+            frame, notes, lost = read_nem12(records(chain(top, lines), delimiter, path), str(path))
+            return replace(_from_frame(frame, str(path)), notes=notes, lost=lost, of_intervals=True)
         if top and (stated := SEPARATOR_LINE.fullmatch(top[0])) and stated[1] != '"':
             delimiter, top[0] = stated[1], "\n"
         else:
