@@ -290,12 +290,7 @@ def _read(
     if failure := inputs.failure():
         raise failure
     assert feeder is not None
-    if not_judged := inputs.not_judged:
-        # The network itself may serve a later case, which has other tables.
-        feeder = replace(feeder, net=copy.copy(feeder.net))
-        record_dropped(feeder.net, not_judged)
-        if (layout := getattr(data, "layout", None)) is not None:
-            record_dropped(layout.feeder.net, not_judged)
+    feeder = _naming(inputs.not_judged, feeder, data)
     kept = keys.given()
     for key, copied in inputs.kept.items():
         _set_key(kept, key, copied, inputs.source)
@@ -305,6 +300,18 @@ def _read(
         name, keys, feeder, inputs.network, inputs.taken, inputs.whole_series, inputs.series, reactive_mvar, data,
         inputs.notes, origin_notes, length,
     )  # fmt: skip
+
+
+def _naming(not_judged: list[str], feeder: Feeder, data: Any) -> Feeder:
+    """The feeder carries these phrases to every headline, as does the one that a mechanism may have made of it."""
+    if not not_judged:
+        return feeder
+    if (layout := getattr(data, "layout", None)) is not None:
+        record_dropped(layout.feeder.net, not_judged)
+    # The network itself may serve a later case, which has other tables.
+    net = copy.copy(feeder.net)
+    record_dropped(net, not_judged)
+    return replace(feeder, net=net)
 
 
 def _dates_used(keys: CaseKeys, series: Series) -> Ranges | None:

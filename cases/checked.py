@@ -177,13 +177,13 @@ def read_checked(
     if schedule is not None or envelopes is not None:
         tables = _Tables(schedule, envelopes, stamps, header_row, unit, ranges)
     elif header_row is not None:
-        keys = {**keys, "profiles": _profiles_with_header(keys.get("profiles"), stamps, header_row)}
+        keys = {**keys, "profiles": _profiles_with_header(keys.get("profiles"), stamps, header_row, ranges)}
     # Given with a schedule, a folder of feeder tables has always been a feeder, whatever else is in it.
     has_tables = tables is not None and isinstance(source, str | PathLike) and Path(source, "buses.csv").is_file()
     if is_case(source) and not has_tables:
         checked, own = _of_case(source, tables, keys, ranges)
     else:
-        checked, own = _of_feeder(source, tables, stamps, keys)
+        checked, own = _of_feeder(source, tables, stamps, keys, ranges)
         if is_case(source):
             unused = f"{source} was read as a feeder; to use the case in it, name its case.toml."
             checked = replace(checked, notes=(*checked.notes, unused))
@@ -250,21 +250,23 @@ def _in_balance(checked: Checked) -> Checked:
     return replace(checked, envelopes=envelopes, schedule=checked.schedule.balanced(), notes=notes, unjudged=unjudged)
 
 
-def _profiles_with_header(source: Any, stamps: Side | None, header_row: int) -> Series:
+def _profiles_with_header(source: Any, stamps: Side | None, header_row: int, days: Ranges | None) -> Series:
     if source is None or as_word(source):
         raise InputError("header_row is for a schedule, envelopes or a table of profiles, and none was given")
-    return _table_of_profiles(source, stamps, header_row)
+    return _table_of_profiles(source, stamps, days, header_row)
 
 
-def _table_of_profiles(source: Any, stamps: Side | None, header_row: int | None = None) -> Series:
+def _table_of_profiles(source: Any, stamps: Side | None, days: Ranges | None, header_row: int | None = None) -> Series:
     if isinstance(source, Series):
         return source
-    frame = read_series(source, "profiles", stretches=True, stamps=stamps, header_row=header_row, with_flaws=True)
+    frame = read_series(
+        source, "profiles", stretches=True, stamps=stamps, header_row=header_row, with_flaws=True, days=days or ()
+    )
     return Series(frame, str(source) if isinstance(source, str | PathLike) else "profiles")
 
 
 def _of_feeder(
-    source: Any, table: _Tables | None, stamps: Side | None, keys: Mapping[str, Any]
+    source: Any, table: _Tables | None, stamps: Side | None, keys: Mapping[str, Any], days: Ranges | None
 ) -> tuple[Checked, Series]:
     feeder = load_feeder(source, **{key: keys.get(key) for key in LOADING_KEYS})
     given = {"voltage_pu": keys.get("voltage_tolerance_pu"), "loading_percent": keys.get("loading_tolerance_percent")}
@@ -273,7 +275,7 @@ def _of_feeder(
     feeder = with_phase_keys(feeder, keys)
     choice = profiles = keys.get("profiles")
     if profiles is not None:
-        choice = as_word(profiles) or _table_of_profiles(profiles, stamps)
+        choice = as_word(profiles) or _table_of_profiles(profiles, stamps, days)
     feeder = with_profiles(feeder, choice, "slack_vm_pu" in keys, "--profiles own")
     if table is None:
         checked = Checked(feeder.name, feeder, _idle(feeder, Series.absent().frame.index), ())

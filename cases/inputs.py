@@ -121,7 +121,15 @@ class Inputs:
         if not isinstance(given, Series):
             table, name = self.located(key, given)
             source = str(table) if isinstance(table, Path) else f"the {key.rpartition('.')[2]}"
-            frame = read_series(table, name, stretches=True, stamps=self.stamps, header_row=header_row, with_flaws=True)
+            frame = read_series(
+                table,
+                name,
+                stretches=True,
+                stamps=self.stamps,
+                header_row=header_row,
+                with_flaws=True,
+                days=self._dates_used(),
+            )
             given = Series(frame, source)
         elif header_row not in (None, given.frame.attrs.get(HEADER_ROW)):
             self.report("header_row", f"{given.source} has been read already; give {key} again with it")
@@ -134,6 +142,12 @@ class Inputs:
             self.unjudged += given.frame.attrs.get(LOST, ())
         self.kept[key] = given
         return given
+
+    def _dates_used(self) -> Ranges:
+        """Empty where all are. A day that starts after midnight ends on the next date."""
+        ranges = self.only_days or ([(self.day, self.day)] if self.day else [])
+        spill = datetime.timedelta(days=bool(self.day_start_hour))
+        return [(first, min(last, datetime.date.max - spill) + spill) for first, last in ranges]
 
     def _with_units(self, series: Series, units: Mapping[str, str]) -> Series:
         by_header = {}

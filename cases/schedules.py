@@ -15,7 +15,7 @@ from cases.tables import Column, TableSource
 from cases.tables.buses import BusFinder
 from cases.tables.clock import WRITTEN_OFFSETS, Clock
 from cases.tables.columns import UNITS, squash
-from cases.tables.flawed_rows import keep_days
+from cases.tables.flawed_rows import keep_days, on_step_of
 from cases.tables.hints import DRAWING
 from cases.tables.intervals import place_rows
 from cases.tables.matching import is_filler
@@ -89,13 +89,14 @@ def read_schedule(
     `stamps` says which end of its interval a stamp marks, and `unit` what its active powers are in.
     """
     long_headers, own = {*BUS.spellings(), *ACTIVE.spellings()}, _in_result_folder(source)
-    sheet = open_sheet(source, (TIME, *LONG_FORM), "schedule", long_headers, header_row)
+    sheet = open_sheet(source, (TIME, *LONG_FORM), "schedule", long_headers, header_row, only_days is not None)
     _refuse_energy(sheet)
     if own and stamps == "end":
         raise InputError(f"{source}: a result folder stamps the start of each interval; leave out --stamps")
     keys = [squash(header) for header in sheet.headers]
     powers = [position for position, key in enumerate(keys) if key in ACTIVE.spellings()]
     if only_days is not None:
+        sheet = on_step_of(sheet, "start" if own else stamps, only_days) or sheet
         sheet.row_faults = {}
     clock = read_clock(sheet, "start" if own else stamps, powers or None)
     if only_days is not None:

@@ -11,11 +11,11 @@ import pandas as pd
 from cases.tables import Column, TableSource
 from cases.tables.clock import Marking, step_of
 from cases.tables.columns import header_words
-from cases.tables.flawed_rows import place_series
+from cases.tables.flawed_rows import Days, place_series
 from cases.tables.matching import is_filler
 from cases.tables.numbers import decimal_marks, scan_numbers
 from cases.tables.outside_units import Mention, OutsideUnit, find_outside_units
-from cases.tables.sheet import MOST_FAULTS_OF_A_KIND, Sheet, input_error
+from cases.tables.sheet import MOST_FAULTS_OF_A_KIND, TOO_MANY_CELLS, Sheet, input_error
 from cases.tables.sources import open_sheet
 from cases.tables.time_columns import Side
 from cases.tables.units import Unit, bare_unit, unit_in_header
@@ -65,14 +65,17 @@ def read_series(
     stamps: Side | None = None,
     header_row: int | None = None,
     with_flaws: bool = False,
+    days: Days = (),
 ) -> pd.DataFrame:
     """Floats as they stand, on an evenly spaced index of starts named "time". Warnings are in `attrs["notes"]`.
 
     A column with text or a blank in it is left out, since nobody may need it. `find_column` raises its faults.
     With `stretches`, whole days may be missing. `stamps` says which end of its interval a stamp marks.
     `with_flaws`, a faulty cell or time leaves NaN, and `find_column` raises only where the rows that it gets have any.
+    Where the step changes, only days with the step of these `days` are read.
     """
-    placed = place_series(open_sheet(source, [TIME], name, header_row=header_row), stamps, stretches, with_flaws)
+    opened = open_sheet(source, [TIME], name, header_row=header_row, with_flaws=with_flaws)
+    placed = place_series(opened, stamps, stretches, with_flaws, days)
     sheet, clock = placed.sheet, placed.clock
     others = sorted(set(range(len(sheet.headers))).difference(clock.columns.used))
     for position in others:
@@ -100,6 +103,7 @@ def read_series(
         UNREAD_REMARKS: {is_settled: tuple(unread_remarks(sheet, is_settled)) for is_settled in (False, True)},
         POSSIBLE_UNITS: possible_units(sheet, [position for position in untimed if not is_filler(sheet, position)]),
         LOST: sheet.lost,
+        IS_CUT: sheet.lost != opened.lost,
     }
     if clock.utc_offsets is not None:
         # Stamps whose offset changes are held in UTC, but their days still begin at local midnight.
@@ -250,9 +254,12 @@ def _read_columns(
     scans = [scan_numbers(sheet.cells[position].texts) for position in positions]
     marks, counts = decimal_marks(scans), Counter(sheet.headers)
     columns, faults = {}, {}
+    overlong = np.flatnonzero(np.isin(sheet.rows, sheet.overlong))
     for position, scan in zip(positions, scans, strict=True):
         header, own = sheet.headers[position], replace(sheet, faults=[])
         values = read_numbers(own, position, Column("value", "number"), scan, marks)
+        values[overlong] = np.nan
+        own.report(overlong, header, lambda _: TOO_MANY_CELLS)
         if counts[header] > 1:
             own.report_column(position, "the column is there twice; delete or rename one")
         elif position in units and units[position].mixed:

@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,15 @@ import pandas as pd
 from cases import size_limits
 from cases.tables.clock import ONE_DAY, Clock, step_of, usual_step
 from cases.tables.intervals import place_rows
-from cases.tables.sheet import NUMBER_START, Sheet
+from cases.tables.sheet import NUMBER_START, TOO_MANY_CELLS, Sheet
 from cases.tables.time_columns import Side
 from cases.tables.times import read_clock
 from netsim.errors import Fault
+
+# A day with longer steps than the others has more likely lost rows than had another meter.
+LONGEST_METER_STEP = pd.Timedelta(hours=1)
+
+Days = Sequence[tuple[datetime.date, datetime.date]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,19 +33,64 @@ class Placed:
     flaws: pd.Series
 
 
-def place_series(opened: Sheet, stamps: Side | None, stretches: bool, with_flaws: bool) -> Placed:
-    """`with_flaws`, a gap, a repeated stamp or an unreadable one spoils its own intervals, and not the table."""
+def place_series(opened: Sheet, stamps: Side | None, stretches: bool, with_flaws: bool, days: Days = ()) -> Placed:
+    """`with_flaws`, a gap, a repeated stamp or an unreadable one spoils its own intervals, and not the table.
+
+    Where the step changes, that of the `days` that will be used counts.
+    """
     sheet = _copy(opened)
     clock = read_clock(sheet, stamps)
     times, positions = place_rows(sheet, clock, stretches=stretches)
-    if sheet.faults and with_flaws and (placed := _around_flaws(_copy(opened), stamps)):
-        return placed
+    if sheet.faults and with_flaws:
+        placed = _around_flaws(_copy(opened), stamps)
+        is_of_use = placed is not None and not _within(placed.flaws.index, days).any()
+        if days and not is_of_use and (even := on_step_of(opened, stamps, days)):
+            return place_series(even, stamps, stretches, with_flaws)
+        if placed:
+            return placed
     return Placed(sheet, clock, times, np.argsort(positions), pd.Series([], times[:0], object))
 
 
-def keep_days(sheet: Sheet, clock: Clock, days: Sequence[tuple[datetime.date, datetime.date]]) -> Clock:
+def on_step_of(opened: Sheet, stamps: Side | None, days: Days) -> Sheet | None:
+    """For a table whose step changes: only its whole days that have the step of these `days`.
+
+    None if the step does not change, or if these days are not whole and of one step.
+    """
+    sheet = _copy(opened)
+    clock = read_clock(sheet, stamps)
+    written = clock.stamps.tz_localize(None)
+    if clock.utc_offsets is not None:
+        written += pd.to_timedelta(clock.utc_offsets)
+    # The clock's own shift is the step of most rows, which may not be that of these days.
+    has_ends = bool(clock.shift)
+    dates = (written - pd.Timedelta(int(has_ends))).normalize()
+    times = pd.Series(written - dates, dates).groupby(level=0).unique().map(np.sort)
+    steps = times.map(lambda each: step_of(pd.DatetimeIndex(each.astype(np.int64))))
+    is_wanted = _within(times.index, days)
+    if steps[is_wanted].nunique() != 1 or steps.nunique() == 1:
+        return None
+    step = steps[is_wanted].iloc[0]
+    first, last = (times.str[at] - step * int(has_ends) for at in (0, -1))
+    is_kept = (steps == step) & (first < step) & (last + step >= ONE_DAY)
+    if step > LONGEST_METER_STEP or not is_kept[is_wanted].all():
+        return None
+    left_out = times.index[~is_kept]
+    lost = f"the days of {Path(sheet.source).name} that have another step or are not whole (first {left_out[0].date()})"
+    even = replace(_copy(opened), lost=(*opened.lost, lost))
+    even.keep_rows(~np.isin(even.rows, sheet.rows[dates.isin(left_out)]))
+    even.notes.append(f"{sheet.source}: read in steps of {step.total_seconds() / 60:g} minutes, without {lost}")
+    return even
+
+
+def _within(times: pd.DatetimeIndex, days: Days) -> np.ndarray:
+    return np.array([any(first <= date <= last for first, last in days) for date in times.date], bool)
+
+
+def keep_days(sheet: Sheet, clock: Clock, days: Days) -> Clock:
     """Take the rows of other days out of a sheet that has gathered `row_faults`, and report the faults of the rest."""
-    faults = sheet.row_faults or {}
+    faults = (sheet.row_faults or {}) | {
+        row: Fault(sheet.source, f"row {row}", TOO_MANY_CELLS) for row in sheet.overlong
+    }
     sheet.row_faults = None
     starts = (clock.stamps - clock.shift).tz_localize(None)
     dates = pd.Series(starts.normalize())

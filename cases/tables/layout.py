@@ -19,7 +19,7 @@ from cases.tables.headers import (
     stamp_form,
 )
 from cases.tables.legends import drop_footer, read_remarks
-from cases.tables.sheet import NUMBER_START, Sheet
+from cases.tables.sheet import NUMBER_START, TOO_MANY_CELLS, Sheet
 from cases.tables.stamps import is_stamp
 from netsim.errors import MOST_FAULTS_SHOWN, Fault, InputError
 
@@ -34,8 +34,12 @@ def build_sheet(
     row_count: int = 0,
     long_form: Collection[str] = (),
     header_row: int | None = None,
+    with_flaws: bool = False,
 ) -> Sheet:
-    """With a `row_count`, a table that is too large is refused as soon as its header is known."""
+    """With a `row_count`, a table that is too large is refused as soon as its header is known.
+
+    `with_flaws`, rows with too many cells are left for the caller to report, if any row is sound.
+    """
     remaining = iter(rows)
     top = list(islice(remaining, HEADER_SEARCH_ROWS + (header_row or 0)))
     if header_row is None:
@@ -59,19 +63,20 @@ def build_sheet(
     if header_row is None and "time" in known and not _begins_with_data(body):
         cause = f"this was taken as the header; if it is not, {NAME_THE_HEADER}"
         sheet.header_doubts.append(Fault(source, f"row {position + 1}", cause))
-    overlong = _take_cells(sheet, chain(body, remaining), first_row=position + 2)
+    most_overlong = size_limits.MOST_ROWS if with_flaws else MOST_FAULTS_SHOWN
+    overlong = _take_cells(sheet, chain(body, remaining), position + 2, most_overlong)
     read_remarks(sheet, dict(enumerate(titles, 1)))
     read_remarks(sheet, {number: row for number, row in enumerate(body, position + 2) if row and COMMENT.match(row[0])})
     if not overlong:
         _refuse_totals(sheet)
     # With too many overlong rows, reading stopped short of the end.
-    if len(overlong) <= MOST_FAULTS_SHOWN and drop_footer(sheet):
+    is_whole = len(overlong) <= most_overlong
+    if is_whole and drop_footer(sheet):
         overlong = [row for row in overlong if row <= sheet.rows[-1]]
-    if overlong:
-        cause = "more cells than the header has; put quotes round a decimal comma, or text with the separator in it"
-        raise InputError(
-            [*sheet.header_doubts, *(Fault(source, f"row {row}", cause) for row in overlong[:MOST_FAULTS_SHOWN])]
-        )
+    if overlong and not (with_flaws and is_whole and len(overlong) < len(sheet.rows) and not sheet.header_doubts):
+        faults = [Fault(source, f"row {row}", TOO_MANY_CELLS) for row in overlong[:MOST_FAULTS_SHOWN]]
+        raise InputError([*sheet.header_doubts, *faults])
+    sheet.overlong = overlong
     _refuse_totals(sheet)
     return sheet
 
@@ -104,7 +109,7 @@ def _refuse_data_above(source: str, titles: list[Row], body: list[Row], width: i
             raise InputError([Fault(source, f"row {number}", cause)])
 
 
-def _blocks(rows: Iterator[Row], width: int, overlong: list[int]) -> Iterator[np.ndarray]:
+def _blocks(rows: Iterator[Row], width: int, overlong: list[int], most_overlong: int) -> Iterator[np.ndarray]:
     """Arrays of texts, `width` wide. The positions of rows with more values than that are added to `overlong`."""
     rows_per_block = max(CELLS_PER_BLOCK // width, 500)
     for start in count(0, rows_per_block):
@@ -117,11 +122,11 @@ def _blocks(rows: Iterator[Row], width: int, overlong: list[int]) -> Iterator[np
                 row = [*row[:width], *[""] * (width - len(row))]
             texts += row
         yield np.array(texts, dtype=object).reshape(-1, width)
-        if len(texts) < rows_per_block * width or len(overlong) > MOST_FAULTS_SHOWN:
+        if len(texts) < rows_per_block * width or len(overlong) > most_overlong:
             return
 
 
-def _take_cells(sheet: Sheet, rows: Iterator[Row], first_row: int) -> list[int]:
+def _take_cells(sheet: Sheet, rows: Iterator[Row], first_row: int, most_overlong: int) -> list[int]:
     """Returns the numbers of the rows that have more cells than the header."""
     width = len(sheet.headers)
     parts: list[list[Cells]] = [[] for _ in range(width)]
@@ -129,7 +134,7 @@ def _take_cells(sheet: Sheet, rows: Iterator[Row], first_row: int) -> list[int]:
     overlong: list[int] = []
     stamps: dict[int, set[str]] = {}
     next_row = first_row
-    for block in _blocks(rows, width, overlong):
+    for block in _blocks(rows, width, overlong, most_overlong):
         size_limits.require_at_most((next_row + len(block)) * width, size_limits.MOST_CELLS, "cells", sheet.source)
         columns = [Cells.from_texts(texts) for texts in block.T]
         _count_stamps(sheet.source, columns, stamps)

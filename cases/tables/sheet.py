@@ -16,6 +16,7 @@ from netsim.errors import MOST_FAULTS_SHOWN, Fault, InputError
 TableSource: TypeAlias = str | PathLike[str] | pd.DataFrame | Sequence[Mapping[str, Any]] | Mapping[str, Sequence[Any]]
 MOST_FAULTS_OF_A_KIND = 8
 MOST_FLAWED_ROWS = 5000
+TOO_MANY_CELLS = "more cells than the header has; put quotes round a decimal comma, or text with the separator in it"
 NUMBER_START = re.compile(r"[-+]?[.,]?\d")
 
 
@@ -39,6 +40,8 @@ class Sheet:
     remarks: dict[int, Sequence[str]] = field(default_factory=dict)
     # What the file has, or should have, and the rows do not. Each entry completes "Not judged:" in a headline.
     lost: tuple[str, ...] = ()
+    # The numbers of the rows that have more cells than the header, for a reader that asked to keep them.
+    overlong: Sequence[int] = ()
     # To be raised with the faults of a table whose header may be another row.
     header_doubts: list[Fault] = field(default_factory=list)
     # The rows were made from a meter's intervals: the first column has their starts, which name them in faults.

@@ -34,11 +34,12 @@ def open_sheet(
     name: str,
     long_form: Collection[str] = (),
     header_row: int | None = None,
+    with_flaws: bool = False,
 ) -> Sheet:
     """`columns` serve to tell the header from titles, and the right worksheet from others.
 
     A table with a header in `long_form` has many rows for each interval, so only its cells and stamps are limited.
-    `header_row` counts from 1, in a text file or a workbook.
+    `header_row` counts from 1, in a text file or a workbook. `with_flaws`, the caller reports `Sheet.overlong`.
     """
     if isinstance(source, str | PathLike):
         path = Path(source)
@@ -48,7 +49,7 @@ def open_sheet(
         elif is_workbook(path):
             sheet = _from_workbook(path, known, name, header_row)
         else:
-            sheet = _from_text(path, known, long_form, header_row)
+            sheet = _from_text(path, known, long_form, header_row, with_flaws)
     else:
         sheet = _from_frame(source if isinstance(source, pd.DataFrame) else _inline_frame(source, name), name)
     if not len(sheet.rows):
@@ -56,7 +57,9 @@ def open_sheet(
     return sheet
 
 
-def _from_text(path: Path, known: Collection[str], long_form: Collection[str], header_row: int | None) -> Sheet:
+def _from_text(
+    path: Path, known: Collection[str], long_form: Collection[str], header_row: int | None, with_flaws: bool
+) -> Sheet:
     with open_text(path) as file:
         line_count, lines, top = count_lines(file), bounded_lines(file), []
         for line in islice(lines, HEADER_SEARCH_ROWS + (header_row or 0)):
@@ -71,7 +74,7 @@ def _from_text(path: Path, known: Collection[str], long_form: Collection[str], h
         else:
             delimiter = _find_delimiter(top[(header_row or 1) - 1 :], known)
         rows = records(chain(top, lines), delimiter, path)
-        sheet = build_sheet(str(path), rows, known, line_count, long_form, header_row)
+        sheet = build_sheet(str(path), rows, known, line_count, long_form, header_row, with_flaws)
         sheet.notes += encoding_notes(file)
     sheet.decimal_point_is_usual = delimiter == ","
     return sheet

@@ -1,5 +1,7 @@
 """Meter files: units outside the header, preambles, and flaws on days that are not used. All values are made up."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ from cases.days import date_ranges
 from cases.envelope_files import read_envelopes
 from cases.schedules import read_schedule
 from cases.series import find_column, read_series
+from netsim.dropped import dropped_from
 from tests.cases.reading import feeder33, refusal, saved
 from tests.cases.test_series_in_cases import loading, one_line
 from tests.gridclear.support import command
@@ -337,3 +340,49 @@ def test_actual_values_replace_a_forecast_that_is_flawed_on_another_day(case, tm
     assert demand_kw(with_actuals(forecast, saved(tmp_path, actual, "actual.csv"))[0]) == pytest.approx([9] * 24)
     unclear = saved(tmp_path, f"Total,600 Wh\n{actual}", "actual.csv")
     assert "says Wh in row 1" in refusal(with_actuals, forecast, unclear)
+
+
+def with_another_meter(times=HOURS[:24], header="value", ends=False):
+    """Each hour's value is its number. On the next day the step falls to 5 minutes."""
+    fine = pd.date_range(HOURS[24], periods=300, freq="5min") + pd.Timedelta(minutes=5 * ends)
+    rows = [f"{time + pd.Timedelta(hours=int(ends))},{time.hour}" for time in times]
+    return "\n".join([f"{'period_end' if ends else 'time'},{header}", *rows, *(f"{time},1" for time in fine)])
+
+
+def with_extra_cells(header="value"):
+    return "\n".join([f"time,{header}", *(f"{time},{time.hour}" + ",5" * (time.day > 13) for time in HOURS)])
+
+
+@pytest.mark.parametrize("ends", [False, True])
+def test_another_step_on_another_day_is_no_fault(case, tmp_path, ends):
+    read = metered(case, tmp_path, with_another_meter(header="value (kWh)", ends=ends), day="2026-01-13")
+    assert list(read._contents.timeline.times) == list(HOURS[:24])
+    assert demand_kw(read) == pytest.approx(np.arange(24))
+    assert "another step" in refusal(read.replace, {"day": "2026-01-14"})
+    assert "another step" in dropped_from(read.replace({"day": None})._contents.feeder.net)[0]
+
+
+@pytest.mark.parametrize("times", [HOURS[:23], HOURS[:24].delete(5), HOURS[:24:2]])
+def test_a_day_that_lost_rows_does_not_pass_for_one_with_another_step(case, tmp_path, times):
+    assert "a gap" in refusal(metered, case, tmp_path, with_another_meter(times), day="2026-01-13")
+
+
+def test_extra_cells_are_a_fault_only_on_a_day_that_is_used(case, tmp_path):
+    read = metered(case, tmp_path, with_extra_cells(), day="2026-01-13")
+    assert demand_kw(read) == pytest.approx(np.arange(24))
+    for day in ("2026-01-15", None):
+        assert "more cells than the header" in refusal(read.replace, {"day": day})
+
+
+@pytest.mark.parametrize("text", [with_another_meter, partial(with_another_meter, ends=True), with_extra_cells])
+def test_a_schedule_and_profiles_may_have_another_step_or_extra_cells_on_another_day(tmp_path, text):
+    schedule = read_checked(one_line(), saved(tmp_path, text(header="2_kw")), "2026-01-13", None, {}).schedule
+    assert (1000 * schedule.p_mw.iloc[:, 0]).to_dict() == pytest.approx(dict(zip(HOURS, range(24), strict=False)))
+    keys = {"profiles": saved(tmp_path, text(header="load.0.p_kw"))}
+    profiles = read_checked(one_line(), None, "2026-01-13", None, keys).feeder.profiles
+    assert profiles.values[:, 0].tolist() == list(range(24))
+
+
+def test_extra_cells_on_the_day_of_a_schedule_are_a_fault(tmp_path):
+    schedule = saved(tmp_path, with_extra_cells("2_kw"))
+    assert "more cells than the header" in refusal(read_checked, one_line(), schedule, "2026-01-15", None, {})
