@@ -43,6 +43,7 @@ class Checked:
 
     Where days were chosen on a feeder with tap controllers, `earlier` has all the intervals before the first of them.
     `skips_days` says that some before the last are in neither. The schedule has every site of `envelopes`.
+    `states_length` says that their file gives the length of its intervals.
     """
 
     name: str
@@ -53,6 +54,7 @@ class Checked:
     earlier: "Checked | None" = None
     skips_days: bool = False
     envelopes: GivenEnvelopes | None = None
+    states_length: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,9 @@ class _Tables:
         if feeder.profiles and len(schedule.p_mw) == 1 and envelopes.intervals.step > HOUR:
             # Profiles with no dates are laid out for the times alone, in which a single interval lasts an hour.
             schedule, envelopes = _cut(schedule, envelopes, _hours_or_halves(envelopes.intervals.step))
-        return Checked(feeder.name, feeder, schedule, notes, unjudged, envelopes=envelopes)
+            notes += (_note_on_step(envelopes.intervals.step),)
+        is_stated = envelopes.step is not None
+        return Checked(feeder.name, feeder, schedule, notes, unjudged, envelopes=envelopes, states_length=is_stated)
 
     def _schedule_alone(self, feeder: Feeder) -> tuple[Schedule, tuple[str, ...]]:
         """A flaw on a day that was not asked for is no fault."""
@@ -156,9 +160,13 @@ def _within_profiles(checked: Checked, own: Series) -> Checked:
     step = step_within(envelopes.intervals, own)
     if step == envelopes.step:
         return checked
+    notes = [note for note in checked.notes if note != _note_on_step(envelopes.step)]
     schedule, envelopes = _cut(checked.schedule, envelopes, step)
-    note = f"To follow the feeder's profiles, the envelopes were judged in intervals of {step / SECOND / 60:g} min."
-    return replace(checked, schedule=schedule, envelopes=envelopes, notes=(*checked.notes, note))
+    return replace(checked, schedule=schedule, envelopes=envelopes, notes=(*notes, _note_on_step(step)))
+
+
+def _note_on_step(step: pd.Timedelta) -> str:
+    return f"To follow the feeder's profiles, the envelopes were judged in intervals of {step / SECOND / 60:g} min."
 
 
 def read_checked(
@@ -231,7 +239,7 @@ def _on_rows(checked: Checked, own: Series, given: Series, chosen: np.ndarray) -
     if given is own:
         return replace(checked, feeder=feeder.on_intervals(times, chosen), schedule=_idle(feeder, times))
     if _varies(feeder):
-        aligned = align(own, given.refined(times, chosen), "the schedule")
+        aligned = align(own, given.refined(times, chosen), "the schedule", checked.states_length)
         feeder, times = feeder.on_intervals(aligned.times, aligned.rows), aligned.times
         chosen, notes = chosen[aligned.origin], notes + aligned.notes
     return replace(

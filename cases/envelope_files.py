@@ -174,7 +174,8 @@ def _placed(table: Table, clock: Clock, codes: np.ndarray, site_name: Callable[[
     table.raise_faults()
     if clock.shift:
         starts = starts + clock.shift - lengths
-    intervals = covering(starts, starts + lengths, table.source)
+    intervals, notes = covering(starts, starts + lengths, table.source)
+    sheet.notes += notes
     counts = np.asarray(lengths // intervals.step)
     require_at_most(max(counts.sum(), len(intervals.starts) * (codes.max() + 1)), MOST_CELLS, "values", table.source)
     rows, within = numbered(counts)

@@ -49,23 +49,26 @@ def halved(step: pd.Timedelta) -> pd.Timedelta:
     return common_step(step.value, (step / 2).floor("s").value)
 
 
-def covering(starts: pd.DatetimeIndex, ends: pd.DatetimeIndex, source: str) -> Intervals:
-    """The longest even intervals within which no record starts or ends."""
-    order = starts.argsort()
+def covering(starts: pd.DatetimeIndex, ends: pd.DatetimeIndex, source: str) -> tuple[Intervals, list[str]]:
+    """The longest even intervals within which no record starts or ends, and notes for the user."""
+    order, lengths_ns = starts.argsort(), ends.asi8 - starts.asi8
     starts = starts[order]
     reached = np.maximum.accumulate(ends.asi8[order])
     after_breaks = np.flatnonzero(starts.asi8[1:] - reached[:-1] >= SHORTEST_BREAK.value) + 1
     firsts = starts[np.append(0, after_breaks)]
     spans_ns = reached[np.append(after_breaks - 1, -1)] - firsts.asi8
     step = common_step(starts.asi8 - starts.asi8[0], ends.asi8 - starts.asi8[0])
+    reason = "so that none starts or ends within one"
     if len(firsts) > 1 and spans_ns.min() == step.value:
         # One interval before a break would seem to last until the break ends.
-        step = halved(step)
+        step, reason = halved(step), "since a record a day or more from any other needs two to show its length"
     counts = spans_ns // step.value
     if counts.sum() > len(starts):
         _require_few(int(counts.sum()), step, source)
     stretch, position = numbered(counts)
-    return Intervals((firsts[stretch] + pd.to_timedelta(position * step.value)).rename("time"), step)
+    times = (firsts[stretch] + pd.to_timedelta(position * step.value)).rename("time")
+    note = f"{source}: the records were judged in intervals of {step / SECOND / 60:g} min, {reason}"
+    return Intervals(times, step), [note] if step.value < lengths_ns.min() else []
 
 
 def numbered(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

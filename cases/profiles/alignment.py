@@ -78,8 +78,11 @@ def series_of(profiles: Profiles) -> Series:
     return Series(profiles.shapes.iloc[:, :0], "the feeder's profiles")
 
 
-def align(feeders: Series, given: Series, what: str) -> Aligned:
-    """At the finer of the two steps, since a profile's peak must not hide inside a longer interval."""
+def align(feeders: Series, given: Series, what: str, has_length: bool = False) -> Aligned:
+    """At the finer of the two steps, since a profile's peak must not hide inside a longer interval.
+
+    With `has_length`, the caller has seen to it that a single interval ends within the row that it meets.
+    """
     own, times = pd.DatetimeIndex(feeders.frame.index), pd.DatetimeIndex(given.frame.index)
     own_step, step = (round(Timeline(each).step_hours * 60 * NS_PER_MINUTE) for each in (own, times))
     instants, notes = _on_clock_of(feeders, given, what)
@@ -99,7 +102,7 @@ def align(feeders: Series, given: Series, what: str) -> Aligned:
             f"the interval {format_time(times[across][0])} of {what} runs across two of the feeder's profiles; its "
             f"step of {step / NS_PER_MINUTE:g} min and theirs of {own_step / NS_PER_MINUTE:g} min must nest"
         )
-    if len(times) == 1 < len(own):
+    if len(times) == 1 < len(own) and not has_length:
         notes += (f"The one interval of {what} has no length, so it meets only that row of the feeder's profiles.",)
     if parts > 1:
         notes += (

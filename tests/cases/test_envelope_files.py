@@ -248,3 +248,19 @@ def test_each_column_that_we_write_is_applied_or_harmless(tmp_path):
         assert envelopes.export_limit_mw.iloc[:, 0].tolist() == pytest.approx(
             tables["envelopes"].export_limit_mw.tolist(), abs=1e-6
         )
+
+
+@pytest.mark.parametrize("length", [{}, {"duration_seconds": 3600}])
+def test_only_a_record_with_no_length_is_said_to_have_none(length):
+    notes = read_checked(line(), None, None, None, {"profiles": PROFILES}, [record("12:00", **length)]).notes
+    assert any("has no length" in note for note in notes) == (not length)
+
+
+@pytest.mark.parametrize(
+    ("minutes_later", "note"),
+    [(3 * 1440, "7.5 min, since a record a day or more from any other"), (20, "5 min, so that none starts or ends")],
+)
+def test_intervals_shorter_than_any_record_are_explained(minutes_later, note):
+    later = (at("12:00") + minutes_later * MINUTE).isoformat()
+    records = [record("12:00", duration_seconds=900), record("12:00", duration_seconds=900, start_time=later)]
+    assert note in read_envelopes(records, feeder())[1][0]
