@@ -11,14 +11,15 @@ import pandas as pd
 from cases.tables import Column, TableSource
 from cases.tables.clock import Marking, step_of
 from cases.tables.columns import header_words
-from cases.tables.flawed_rows import place_series
+from cases.tables.flawed_rows import Days, place_series
 from cases.tables.matching import is_filler
 from cases.tables.numbers import decimal_marks, scan_numbers
 from cases.tables.outside_units import Mention, OutsideUnit, find_outside_units
-from cases.tables.sheet import MOST_FAULTS_OF_A_KIND, Sheet, input_error
+from cases.tables.sheet import MOST_FAULTS_OF_A_KIND, TOO_MANY_CELLS, Sheet, input_error
 from cases.tables.sources import open_sheet
 from cases.tables.time_columns import Side
 from cases.tables.units import Unit, bare_unit, unit_in_header
+from cases.tables.unread_text import possible_units, unread_remarks
 from cases.tables.values import read_numbers
 from netsim.errors import Fault, InputError
 from netsim.timeline import format_time
@@ -30,6 +31,9 @@ DOUBTS = "doubts"
 GIVEN_UNITS = "given_units"
 HEADER_ROW = "header_row"
 IS_CUT = "is_cut"
+# Phrases for a headline: on remarks that could change any column, and on the times that the file lacks.
+UNREAD_REMARKS, LOST = "unread_remarks", "lost"
+POSSIBLE_UNITS = "possible_units"
 # A column such as roof_w that stays below this is a profile that faces west, and is not in watts.
 LARGEST_FACTOR = 1.5
 
@@ -61,21 +65,25 @@ def read_series(
     stamps: Side | None = None,
     header_row: int | None = None,
     with_flaws: bool = False,
+    days: Days = (),
 ) -> pd.DataFrame:
     """Floats as they stand, on an evenly spaced index of starts named "time". Warnings are in `attrs["notes"]`.
 
     A column with text or a blank in it is left out, since nobody may need it. `find_column` raises its faults.
     With `stretches`, whole days may be missing. `stamps` says which end of its interval a stamp marks.
     `with_flaws`, a faulty cell or time leaves NaN, and `find_column` raises only where the rows that it gets have any.
+    Where the step changes, only days with the step of these `days` are read.
     """
-    placed = place_series(open_sheet(source, [TIME], name, header_row=header_row), stamps, stretches, with_flaws)
+    opened = open_sheet(source, [TIME], name, header_row=header_row, with_flaws=with_flaws)
+    placed = place_series(opened, stamps, stretches, with_flaws, days)
     sheet, clock = placed.sheet, placed.clock
     others = sorted(set(range(len(sheet.headers))).difference(clock.columns.used))
     for position in others:
         if not sheet.headers[position] and not is_filler(sheet, position) and position not in clock.columns.spare:
             sheet.report_column(position, "there are values but no header; name the column or delete it")
     named = [position for position in others if sheet.headers[position]]
-    units = _outside_units(sheet, [position for position in named if position not in clock.columns.spare])
+    untimed = [position for position in named if position not in clock.columns.spare]
+    units = _outside_units(sheet, untimed)
     columns, faults = _read_columns(sheet, named, units)
     if sheet.faults:
         numeric = {sheet.headers[position] for position in others if sheet.holds_numbers(position)}
@@ -92,6 +100,10 @@ def read_series(
         DOUBTS: {sheet.headers[position]: unit.doubts for position, unit in units.items() if unit.doubts},
         MARKINGS: (clock.marking, clock.marking.settled(stamps, sheet.source)),
         HEADER_ROW: header_row,
+        UNREAD_REMARKS: {is_settled: tuple(unread_remarks(sheet, is_settled)) for is_settled in (False, True)},
+        POSSIBLE_UNITS: possible_units(sheet, [position for position in untimed if not is_filler(sheet, position)]),
+        LOST: sheet.lost,
+        IS_CUT: sheet.lost != opened.lost,
     }
     if clock.utc_offsets is not None:
         # Stamps whose offset changes are held in UTC, but their days still begin at local midnight.
@@ -198,6 +210,15 @@ def unit_doubts(series: pd.DataFrame, header: str) -> tuple[Mention, ...]:
     return () if header in series.attrs.get(GIVEN_UNITS, {}) else series.attrs.get(DOUBTS, {}).get(header, ())
 
 
+def unread_text(series: pd.DataFrame, header: str) -> tuple[str, ...]:
+    """Phrases for a headline, on the text of the file that could change what this column means."""
+    is_settled = header in series.attrs.get(GIVEN_UNITS, {})
+    if not is_settled and (texts := series.attrs.get(POSSIBLE_UNITS, {}).get(header)):
+        taken = f"the column {header}, which was used unconverted (the key units settles it)"
+        return (f"whether {texts} gives a unit to {taken}", *series.attrs[UNREAD_REMARKS][True])
+    return tuple(series.attrs.get(UNREAD_REMARKS, {}).get(is_settled, ()))
+
+
 def column_unit(series: pd.DataFrame, column: pd.Series) -> Unit | None:
     """The unit that the user gave, or else that in a column's header, or else elsewhere in the table."""
     header = str(column.name)
@@ -233,9 +254,12 @@ def _read_columns(
     scans = [scan_numbers(sheet.cells[position].texts) for position in positions]
     marks, counts = decimal_marks(scans), Counter(sheet.headers)
     columns, faults = {}, {}
+    overlong = np.flatnonzero(np.isin(sheet.rows, sheet.overlong))
     for position, scan in zip(positions, scans, strict=True):
         header, own = sheet.headers[position], replace(sheet, faults=[])
         values = read_numbers(own, position, Column("value", "number"), scan, marks)
+        values[overlong] = np.nan
+        own.report(overlong, header, lambda _: TOO_MANY_CELLS)
         if counts[header] > 1:
             own.report_column(position, "the column is there twice; delete or rename one")
         elif position in units and units[position].mixed:
