@@ -171,7 +171,9 @@ class Study:
             return self._in_region(-self._demand_mw[self._sunniest] * (plants_mw == 0))
         firm_mw = np.maximum(self._demand_mw - np.outer(self.series.sun, plants_mw), 0) * (job == "compare")
         corners = itertools.product([0, 1], repeat=len(self.sites)) if firm_mw.any() else [0]
-        return pd.concat([self._replayed(-firm_mw * corner) for corner in corners])
+        # Sites that were idle until now have left the taps elsewhere.
+        since = np.tri(len(firm_mw)).T[: len(firm_mw) if firm_mw.any() else 1, :, None]
+        return pd.concat([self._replayed(-firm_mw * corner * drawing) for corner in corners for drawing in since])
 
     def _in_region(self, p_mw):
         """The sites join the feeder in the region's interval."""

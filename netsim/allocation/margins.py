@@ -68,8 +68,14 @@ def without_margins(network: Network) -> Network:
 
 def notes_on_margins(network: Network) -> tuple[str, ...]:
     """`network` is one that `with_margins` gave."""
-    unmet = _unmet(network)
-    return (f"{unmet} Those issued make no such limit worse. {_remedy(network)}, or widen the limits.",) * bool(unmet)
+    if not (unmet := _unmet(network)):
+        return ()
+    notes = [f"{unmet} Those issued make no such limit worse. {_remedy(network)}, or widen the limits."]
+    # The worst points are those that add most, so they need not show what is broken at the forecast already.
+    plain = network.changed(deviating_excess=None)
+    if plain.own_violations.any():
+        notes.append(f"By itself the feeder also breaks {_first_broken(plain, plain.own_violations)}.")
+    return tuple(notes)
 
 
 def _remedy(network: Network) -> str:
@@ -102,13 +108,17 @@ def _unmet(network: Network) -> str:
     broken = network.own_violations & (network.changed(deviating_excess=None).idle_excess <= network.tolerated)
     if not (times := broken.any(axis=1)).any():
         return ""
-    first = int(times.argmax())
-    limit = int(np.where(broken[first], network.own_excess[first], -np.inf).argmax())
-    limits = network.limits
     margins = network.feeder.margins
     what = f"meet the margins of {margins}" if margins else "carry the reactive power of idle inverters that stay on"
     return (
         f"The feeder cannot {what} in {times.sum():,} of {len(times):,} "
-        f"intervals, so no envelope is safe there. At {network.timeline.label(first)} they break "
-        f"{limits.name(limit)} ({limits.reading(limit, network.own_excess[first, limit])}) with every site idle."
+        f"intervals, so no envelope is safe there. They break {_first_broken(network, broken)} with every site idle."
     )
+
+
+def _first_broken(network: Network, broken: np.ndarray) -> str:
+    """Name the worst of the `broken` limits in the first interval that has any."""
+    first = int(broken.any(axis=1).argmax())
+    limit = int(np.where(broken[first], network.own_excess[first], -np.inf).argmax())
+    reading = network.limits.reading(limit, network.own_excess[first, limit])
+    return f"{network.limits.name(limit)} ({reading} at {network.timeline.label(first)})"

@@ -18,6 +18,8 @@ from netsim.solvers import Solver
 ELBOW_ROOM = 1e-4
 # As a share of a typical limit. It keeps the logarithm finite for a site that can be given nothing.
 LOGARITHM_OFFSET = 1e-6
+# As a share of a typical site's power.
+SLIVER_OF_ROOM = 1e-3
 NO_OPTIMUM = (
     "The rule's optimum was not found in the little room that the feeder leaves. In at least one direction the limits "
     "are the safe ones from which it started, equal or proportionally fair, so some room may be unused."
@@ -67,7 +69,7 @@ class Room:
             minimise_on(network, problem, self.solver)
         except ConvergenceError:
             # A sliver of room can be too thin for the solver. The feeders that leave one need limits most of all.
-            if not self.network.carries_on:
+            if not self.network.carries_on and start_mw.max(axis=1).min() > SLIVER_OF_ROOM * self.typical_mw:
                 raise
             self.notes.append(NO_OPTIMUM)
             return start_mw

@@ -184,7 +184,8 @@ class Absorption:
             pulled = replace(rows, bound=rows.bound - (refit | broken) * (missed + margin))
             rows = self._holding_anchors(pulled)
             if not fitting and len(stuck := np.flatnonzero(broken & (rows.bound > pulled.bound))):
-                rows += self._cuts_at_anchor(rows[stuck], points[true[:, stuck].argmax(axis=0)])
+                failing = true[:, stuck].argmax(axis=0)
+                rows += self._cuts_at_anchor(rows[stuck], points[failing], true[failing, stuck])
                 fitted = np.r_[fitted, np.ones(len(stuck), bool)]
         raise ConvergenceError(f"no inner region passed the AC power flow within {MOST_ROUNDS} rounds")
 
@@ -194,10 +195,11 @@ class Absorption:
         at_anchors = (self.anchors_mw @ rows.matrix.T).max(axis=0) + ANCHOR_ROOM * (rows.span > 0)
         return replace(rows, bound=np.maximum(rows.bound, at_anchors))
 
-    def _cuts_at_anchor(self, rows: LimitRows, failing_mw: np.ndarray) -> LimitRows:
+    def _cuts_at_anchor(self, rows: LimitRows, failing_mw: np.ndarray, overshoot: np.ndarray) -> LimitRows:
         """A row that stands on an anchor cannot be pulled in, so a further one turns about it to cut off its point.
 
         The slope at the failing point does that where the limit curves up, and that at the anchor where it curves down.
+        Neither knows how a tap reacts, so the row turns further until it sees the point's whole `overshoot`.
         """
         assert self.anchors_mw is not None
         every = np.arange(len(rows.bound))
@@ -206,7 +208,9 @@ class Absorption:
             self.coupling.linearised_at(rows, every, at, self.plant_behind(at), self.axes).matrix
             for at in (failing_mw, nearest_mw)
         )
-        curves_up = ((far - near) * (failing_mw - nearest_mw)).sum(axis=1, keepdims=True) > 0
-        bound = np.full(len(every), -np.inf)
-        cuts = replace(rows, matrix=np.where(curves_up, far, near), bound=bound, limit=0 * every + CUT)
+        way_mw = failing_mw - nearest_mw
+        matrix = np.where(((far - near) * way_mw).sum(axis=1, keepdims=True) > 0, far, near)
+        unseen = np.maximum(overshoot + ANCHOR_ROOM - (matrix * way_mw).sum(axis=1), 0)
+        matrix += unseen[:, None] * np.linalg.pinv(way_mw[:, :, None])[:, 0]
+        cuts = replace(rows, matrix=matrix, bound=np.full(len(every), -np.inf), limit=0 * every + CUT)
         return self._holding_anchors(cuts)

@@ -142,6 +142,12 @@ def test_no_job_on_a_seeded_feeder_refuses_wrongly_or_worsens_a_limit_in_silence
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("seed", "job"), [(3044, "region"), (3051, "max-min")])
+def test_a_sliver_of_room_is_no_reason_to_refuse(seed, job):
+    assert not stressed_case(seed).outcome(job)[0].startswith("FAULT")
+
+
+@pytest.mark.slow
 def test_export_does_not_trip_a_continuous_tap_that_firm_demand_has_left_near_its_edge():
     assert stressed_case(1022).outcome("compare") == ("worsened by firm demand, with a note", "")
 
