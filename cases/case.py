@@ -1,7 +1,6 @@
 """A case: a feeder, its participants and a mechanism, checked and held in memory."""
 
 import copy
-import datetime
 import os
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -106,7 +105,7 @@ class Case:
         """
         return self._replaced(changes, None)
 
-    def _replaced(self, changes: Mapping[str, Any], only_days: Ranges | None) -> "Case":
+    def _replaced(self, changes: Mapping[str, Any], only_days: Ranges | None, days: Ranges | None = None) -> "Case":
         if not isinstance(changes, Mapping):
             raise InputError("replace takes a dictionary of dotted keys and values, such as {'feeder.v_max_pu': 1.04}")
         earlier, keys = self._contents, self._contents.keys.given()
@@ -125,7 +124,7 @@ class Case:
                     keys.pop("participants", None)
         for key, value in changes.items():
             _set_key(keys, key, value, self.name)
-        return _case(_read(self.name, keys, Inputs(self.name, Path(), only_days=only_days), notes, earlier))
+        return _case(_read(self.name, keys, Inputs(self.name, Path(), days=days, only_days=only_days), notes, earlier))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_contents": self._contents, "format": PICKLE_FORMAT}
@@ -177,6 +176,11 @@ def replace_for(case: Case, changes: Mapping[str, Any], days: Ranges | None) -> 
     return case._replaced(changes, days)
 
 
+def on_days(case: Case, changes: Mapping[str, Any], days: Ranges) -> Case:
+    """As `Case.replace`, on these days of the series in place of any `day`. Its keys do not tell which they are."""
+    return case._replaced({**changes, "day": None}, None, days)
+
+
 def _from_file(source: Any, changes: Mapping[str, Any], only_days: Ranges | None) -> Case:
     path, notes = find_case_file(source)
     name = path.resolve().parent.name if path.name.lower() == CASE_FILE else path.stem
@@ -190,7 +194,7 @@ def _from_file(source: Any, changes: Mapping[str, Any], only_days: Ranges | None
 
 
 def market_of(case: Case) -> "Market":
-    """A new `Market` on each call."""
+    """A new `Market` on each call, to be cleared as one period."""
     contents = case._contents
     if contents.keys.day is None and len(_series_of(case).after_gaps):
         days = days_of(case)
@@ -204,6 +208,12 @@ def market_of(case: Case) -> "Market":
             f"{case.name}: the feeder's profiles cover {describe_days(days)}, which is too long for one period; "
             f"clear each day with `gridclear sweep`, or one with --set day={days[0].date}"
         )
+    return market_over_series(case)
+
+
+def market_over_series(case: Case) -> "Market":
+    """A market on a series of any length, with any gaps, for work that stores no energy between intervals."""
+    contents = case._contents
     market = _built(contents)
     refusing = contents.keys.feeder.own_violations == "refuse"
     network = market.network.changed(reactive_mvar=contents.reactive_mvar, refusing=refusing)
@@ -284,10 +294,10 @@ def _read(
     feeder = read_feeder(keys.feeder, inputs, reusable)
     feeder = feeder and feeder.with_margins(**keys.margins.given())
     if feeder or keys.series is not None:
-        inputs.choose_day(keys.day)
+        inputs.cut_series()
     if feeder and feeder.profiles:
         with inputs.gathering("feeder.profiles"):
-            require_sound_days(series_of(feeder.profiles), _dates_used(keys, inputs.series))
+            require_sound_days(series_of(feeder.profiles), _dates_used(keys, inputs))
     length = None
     if feeder and feeder.profiles and len(inputs.series.frame) == 1:
         length = judged_length(inputs.series.frame.index, series_of(feeder.profiles))
@@ -353,11 +363,11 @@ def _carrying(inputs: Inputs, feeder: Feeder, data: Any) -> Feeder:
     return replace(feeder, net=net)
 
 
-def _dates_used(keys: CaseKeys, series: Series) -> Ranges | None:
+def _dates_used(keys: CaseKeys, inputs: Inputs) -> Ranges | None:
     """None where the case takes all the days of the feeder's profiles."""
-    if keys.day is not None:
-        return [(keys.day, keys.day + datetime.timedelta(days=bool(keys.day_start_hour)))]
-    return None if keys.series is None else dates_of(series)
+    if keys.day is not None or inputs.days is not None:
+        return inputs.dates_used()
+    return None if keys.series is None else dates_of(inputs.series)
 
 
 def _require_participants(keys: CaseKeys, source: str) -> None:

@@ -37,10 +37,11 @@ class Inputs:
     """A faulty value reads as NaN and a faulty table as None, so that reading can go on and find the other faults.
 
     `kept` maps the dotted key of each file or table that was read to a private copy that can take its place.
-    `series` is the chosen day of `whole_series`, or all of it. `network` is the feeder with its band and ratings,
+    `series` is the chosen days of `whole_series`, or all of it. `network` is the feeder with its band and ratings,
     `taken` are the participants made of its elements, and `reactive_mvar` what participants inject with their demand.
     `inverters` are those of the participants, by name.
-    With `only_days`, each table of times is cut to those as it is read. `day` is the one that the case will choose.
+    With `only_days`, each table of times is cut to those as it is read. `day` is the one that the case will choose,
+    unless a command has asked for `days`.
     `unjudged` has phrases for the headline, on what the tables of times hold and their reader did not apply.
     """
 
@@ -53,6 +54,7 @@ class Inputs:
     stamps: Side | None = None
     day_start_hour: float | None = None
     day: datetime.date | None = None
+    days: Ranges | None = None
     only_days: Ranges | None = None
     network: Feeder | None = None
     taken: "TakenElements | None" = None
@@ -131,7 +133,7 @@ class Inputs:
                 stamps=self.stamps,
                 header_row=header_row,
                 with_flaws=True,
-                days=self._dates_used(),
+                days=self.dates_used(),
             )
             given = Series(frame, source)
         elif header_row not in (None, given.frame.attrs.get(HEADER_ROW)):
@@ -146,9 +148,9 @@ class Inputs:
         self.kept[key] = given
         return given
 
-    def _dates_used(self) -> Ranges:
+    def dates_used(self) -> Ranges:
         """Empty where all are. A day that starts after midnight ends on the next date."""
-        ranges = self.only_days or ([(self.day, self.day)] if self.day else [])
+        ranges = self.days or self.only_days or ([(self.day, self.day)] if self.day else [])
         spill = datetime.timedelta(days=bool(self.day_start_hour))
         return [(first, min(last, datetime.date.max - spill) + spill) for first, last in ranges]
 
@@ -166,12 +168,16 @@ class Inputs:
         if self.series.source is None and not self._series_failed:
             self.series = self.whole_series = intervals
 
-    def choose_day(self, date: datetime.date | None) -> None:
-        """The flaws of its times, or with no day of the whole series, are faults from here on."""
+    def cut_series(self) -> None:
+        """Keep the days that were chosen, or with none the whole series. Its flaws are faults from here on."""
         if self._series_failed:
             return
-        if date is not None:
-            whole, days = self.whole_series, split_days(self.whole_series, self.day_start_hour)
+        whole = self.whole_series
+        if self.days is not None:
+            days = choose_days(split_days(whole, self.day_start_hour), self.days, "the case")
+            self.series = Series(whole.frame.iloc[rows_of(days)], whole.source)
+        elif (date := self.day) is not None:
+            days = split_days(whole, self.day_start_hour)
             if not (day := next((day for day in days if day.date == date), None)):
                 lost = "".join(f", without {phrase}" for phrase in whole.frame.attrs.get(LOST, ()))
                 self.report("day", f"the series has no day {date}; it covers {describe_days(days)}{lost}")

@@ -23,6 +23,11 @@ class Timeline:
         """From the start of the first interval to the end of the last."""
         return float((self.times[-1] - self.times[0]) / pd.Timedelta(hours=1)) + self.step_hours
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether days were left out between its intervals."""
+        return self.span_hours > (len(self) + 0.5) * self.step_hours
+
     def label(self, position: int) -> str:
         return format_time(self.times[position])
 

@@ -121,6 +121,7 @@ class Study:
         """The jobs share one market and one engine, and PyPSA repeats no point. That saves much of the time."""
         with (
             patch("gridclear.commands.options.market_of", return_value=self._market),
+            patch("gridclear.commands.options.market_over_series", return_value=self._market),
             patch("gridclear.commands.options.choose_engine", return_value=self._engine),
         ):
             if job == "compare":

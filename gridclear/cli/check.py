@@ -46,7 +46,7 @@ def check(
     ] = None,
     header_row: options.HeaderRow = None,
     unit: options.Unit = None,
-    engine: Annotated[str | None, flag("pypsa|fast", "The AC power flow (pypsa, or fast for long profiles).")] = None,
+    engine: options.EngineByLength = None,
     allow_root: options.AllowRoot = None,
     debug: options.Debug = False,
 ) -> None:

@@ -17,6 +17,7 @@ def envelopes(
             "--rule", metavar="RULE", help="equal, proportional, max-total, max-min, proportional-fair, or all."
         ),
     ] = "all",
+    days: options.Days = None,
     out: options.Out = None,
     format: options.Format = "csv",
     export_floor_mw: Annotated[float | None, flag("MW", "The least export limit of any site.")] = None,
@@ -27,8 +28,8 @@ def envelopes(
     solver: options.Solver = "clarabel",
     model: options.Model = None,
     assignments: options.Assignments = None,
-    engine: options.Engine = "pypsa",
+    engine: options.EngineByLength = None,
     debug: options.Debug = False,
 ) -> None:
-    """Issue import and export limits by a rule, with no market."""
+    """Issue import and export limits by a rule, with no market, over a series of any length."""
     compute("envelopes", locals())

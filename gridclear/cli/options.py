@@ -32,6 +32,7 @@ Censoring = Annotated[
 ]
 MaxRounds = Annotated[int | None, flag("N", "Give up a negotiation after this many rounds.")]
 Engine = Annotated[str, flag("pypsa|fast", "The AC power flow. fast suits long series; PyPSA repeats its worst cases.")]
+EngineByLength = Annotated[str | None, flag("pypsa|fast", "The AC power flow (pypsa, or fast for a long series).")]
 AllowRoot = Annotated[str | None, flag("DIR", "Let an OpenDSS model read files under this folder too.")]
 BandAt = Annotated[str | None, flag("all|customers", "The buses that are held to the voltage band (all).")]
 Debug = Annotated[bool, Option("--debug", help="Show the traceback of an error.")]

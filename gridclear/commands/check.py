@@ -15,7 +15,7 @@ from cases.tables import TableSource
 from cases.tables.clock import SIDES
 from cases.tables.columns import UNITS
 from cases.tables.time_columns import Side
-from gridclear.commands.options import require_choice, saver
+from gridclear.commands.options import MOST_INTERVALS_FOR_PYPSA, on_days_left_out, require_choice, saver
 from gridclear.contents.violations import UNSCHEDULED
 from gridclear.judging.given_envelopes import judged_envelopes
 from gridclear.judging.judge import Judge, Progress, silent
@@ -30,9 +30,6 @@ from validation.engines.choice import ENGINES, choose_engine
 from validation.limits.converters import find_converters
 from validation.points import Coordinates
 from validation.replay import taps_left_by
-
-# With profiles of more intervals than this, PyPSA would take minutes, so by default it only repeats the worst.
-MOST_INTERVALS_FOR_PYPSA = 1000
 
 
 def check(
@@ -153,10 +150,7 @@ def check(
     settings = {"load_scale": float(load_scale)}
     if checked.envelopes:
         settings |= length_setting(checked.schedule.p_mw.index, checked.envelopes.step)
-    is_regulated = len(loaded.control) > 0 or len(chosen.changers) > len(loaded.changers)
-    unjudged = checked.unjudged + ("how the taps move on the days left out",) * bool(
-        checked.skips_days and is_regulated
-    )
+    unjudged = checked.unjudged + (on_days_left_out(chosen) if checked.skips_days else ())
     judge = Judge("check", checked.name, loaded, engine, progress, notes, settings, None, unjudged, chosen, source)
     if checked.envelopes:
         return saved(judged_envelopes(judge, checked.envelopes, None if schedule is None else checked.schedule))

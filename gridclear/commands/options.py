@@ -6,7 +6,8 @@ from functools import partial
 from os import PathLike
 from typing import Any
 
-from cases.case import Case, judged_length_of, keys_of, load_for, market_of, notes_of
+from cases.case import Case, judged_length_of, keys_of, load_for, market_of, market_over_series, notes_of, on_days
+from cases.days import date_ranges
 from gridclear.judging.judge import Judge, Progress
 from gridclear.judging.worsening import causes_in
 from gridclear.results.csip_aus import length_setting
@@ -15,11 +16,14 @@ from gridclear.results.result import Result
 from markets.market import Market
 from netsim.errors import InputError
 from validation.engines.choice import ENGINES, choose_engine
+from validation.engines.protocol import Engine
 
 CaseSource = str | PathLike[str] | Case
 Changes = Mapping[str, Any] | None
 # Of a negotiation. Above this, the cost can be off by a percent or more.
 ROUGHEST_TOLERANCE = 1e-3
+# Over more intervals than this, PyPSA would take minutes, so by default it only repeats the worst.
+MOST_INTERVALS_FOR_PYPSA = 1000
 
 
 def require_choice(option: str, value: Any, choices: Iterable[str]) -> None:
@@ -50,22 +54,33 @@ def prepare(
     *,
     keys: Mapping[str, Any],
     settings: Mapping[str, Any],
-    engine: str,
+    engine: str | None,
     progress: Progress,
+    days: Any = None,
+    any_length: bool = False,
 ) -> tuple[Market, Judge]:
-    """`keys` are the case keys that have options of their own, None where the option was not given."""
-    require_choice("engine", engine, ENGINES)
+    """`keys` are the case keys that have options of their own, None where the option was not given.
+
+    Work on a series of `any_length` may choose its `days`. With no `engine`, that length decides.
+    """
+    require_choice("engine", engine or "pypsa", ENGINES)
     if not isinstance(set, Mapping | None):
         raise InputError("set takes a dictionary of dotted keys and values, such as {'feeder.v_max_pu': 1.04}")
     changes = {**(set or {}), **{key: value for key, value in keys.items() if value is not None}}
     progress("Reading the case")
-    case = load_for(source, changes)
-    case = case.replace(changes) if changes else case
-    market, given = market_of(case), keys_of(case)
+    case = load_for(source, changes, chosen_days := date_ranges(days))
+    if chosen_days is not None:
+        case = on_days(case, changes, chosen_days)
+    elif changes:
+        case = case.replace(changes)
+    market = market_over_series(case) if any_length else market_of(case)
+    given = keys_of(case)
+    timeline = market.network.timeline
+    engine = engine or ("fast" if len(timeline) > MOST_INTERVALS_FOR_PYPSA else "pypsa")
     settings = {"mechanism": case.mechanism, "model": market.network.model, **settings}
     if proved := given.get("envelopes", {}).get("proved", False):
         settings["envelopes"] = "proved only"
-    settings |= length_setting(market.network.timeline.times, judged_length_of(case))
+    settings |= length_setting(timeline.times, judged_length_of(case))
     if changes:
         settings["changes"] = ", ".join(f"{key} = {_brief(value)}" for key, value in changes.items())
     feeder = replace(market.network.feeder, before_taps=True)
@@ -80,9 +95,16 @@ def prepare(
             f"negotiation.tolerance is {tolerance:g}, so this is a rough agreement. The verdict holds, but costs, "
             "prices and bills may be far from those of --solve central.",
         )
-    judge = Judge(command, case.name, feeder, engine, progress, notes, settings, uncertainty, chosen=chosen)
+    unjudged = on_days_left_out(chosen) if timeline.has_gaps else ()
+    judge = Judge(command, case.name, feeder, engine, progress, notes, settings, uncertainty, unjudged, chosen)
     causes = partial(causes_in, market, serves_demand=command != "envelopes")
     return market, replace(judge, proved_only=proved, causes=causes)
+
+
+def on_days_left_out(engine: Engine) -> tuple[str, ...]:
+    """Return what is not judged where a series skips some days."""
+    is_regulated = len(engine.feeder.control) > 0 or len(engine.changers) > len(engine.feeder.changers)
+    return ("how the taps move on the days left out",) * is_regulated
 
 
 def _brief(value: Any) -> str:

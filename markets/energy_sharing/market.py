@@ -134,6 +134,7 @@ def outcome_of(microgrid: EnergySharing, regime: str, clearing: Clearing, notes:
         "elastic_mw": clearing.demand_mw,
         "net_demand_mw": -injection_mw,
         "price_per_mwh": clearing.price_per_mwh,
+        "curtailed_mw": clearing.demand_mw * (False if microgrid.curtailing is None else microgrid.curtailing),
     }
     cost_before = np.sum(_bills(microgrid, serve_alone(microgrid)), axis=0)
     tables = {

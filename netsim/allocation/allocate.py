@@ -1,7 +1,9 @@
 """Import and export limits by a rule, and what a planner wants to know of them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,11 +20,16 @@ from netsim.errors import InputError
 from netsim.models import Box, Network
 from netsim.models.network import ACCURACY
 from netsim.models.stress import find_stress
+from netsim.progress import Meter
 from netsim.solvers import Solver
 
 BINDING_WITHIN = 3 * ELBOW_ROOM
 # As a share of a need, so that a site is not left with a single feasible point.
 ABOVE_NEED = 1e-6
+# A block of intervals holds about this many limits. The rules that call a solver take the shortest blocks.
+BLOCK_LIMITS = 400_000
+SHORTEST_BLOCK = 100
+BY_LEVEL = ("equal", "proportional")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,27 +67,47 @@ def allocate(
 def _allocate(
     network: Network, connections: Connections, rule: str, solver: Solver, needs_mw: Sequence[np.ndarray]
 ) -> Allocation:
-    imports = connections.imports
-    exports = connections.exports
-    typical_mw = connections.typical_mw
     network = granting_floors(network, connections)
+    meter = Meter(len(network.timeline), "intervals allocated")
+    parts = []
+    for rows in _blocks(network, rule):
+        parts.append(_share_out(network.part(rows), connections, rule, solver, [need[rows] for need in needs_mw]))
+        meter.add(len(rows))
+    *arrays, bindings, said = zip(*parts, strict=True)
+    import_mw, export_mw, raised = map(np.vstack, arrays)
+    figures: dict[str, Any] = {"rule": rule}
+    notes = [*dict.fromkeys(chain(*said)), *_notes_on_needs(network, rule, raised)]
+    for direction, bounds, limit_mw in (
+        ("export", connections.exports, export_mw),
+        ("import", connections.imports, import_mw),
+    ):
+        figures[f"{direction}_capacity_mwh"] = float(limit_mw.sum() * network.timeline.step_hours)
+        figures[f"{direction}_jain_index"] = jain_index(limit_mw)
+        notes += _notes_on_unbounded(network, bounds, limit_mw, direction)
+    envelopes = Envelopes(network.table(import_mw), network.table(export_mw))
+    binding = pd.concat(bindings, ignore_index=True)
+    return Allocation(envelopes, Box.of_limits(import_mw, export_mw), figures, binding, tuple(notes))
+
+
+def _blocks(network: Network, rule: str) -> list[np.ndarray]:
+    """Once the taps have their ranges, no interval depends on another, so a long series is shared out in parts."""
+    most = max(BLOCK_LIMITS // len(network.limits), SHORTEST_BLOCK) if rule in BY_LEVEL else SHORTEST_BLOCK
+    return np.array_split(network.intervals, math.ceil(len(network.timeline) / most))
+
+
+def _share_out(
+    network: Network, connections: Connections, rule: str, solver: Solver, needs_mw: Sequence[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, pd.DataFrame, list[str]]:
+    """Return the limits on import and on export, where a need raised the first, what binds, and notes."""
     floors = require_safe_floors(network, connections)
-    room = Room(network, imports, lambda limit: (-limit, floors.high_mw), typical_mw, solver)
+    room = Room(network, connections.imports, lambda limit: (-limit, floors.high_mw), connections.typical_mw, solver)
     import_mw = _share_imports(room, rule, connections)
     raised = np.zeros(network.shape, bool)
     for need_mw in needs_mw:
         import_mw, short = _serve_first(room, rule, connections, import_mw, need_mw)
         raised |= short
-    export_mw = SHARE_OUT[rule](replace(room, bounds=exports, ends=lambda limit: (-import_mw, limit)))
-    figures: dict[str, Any] = {"rule": rule}
-    notes = [*dict.fromkeys(room.notes), *_notes_on_needs(network, rule, raised)]
-    for direction, bounds, limit_mw in (("export", exports, export_mw), ("import", imports, import_mw)):
-        figures[f"{direction}_capacity_mwh"] = float(limit_mw.sum() * network.timeline.step_hours)
-        figures[f"{direction}_jain_index"] = jain_index(limit_mw)
-        notes += _notes_on_unbounded(network, bounds, limit_mw, direction)
-    envelopes = Envelopes(network.table(import_mw), network.table(export_mw))
-    box = Box.of_limits(import_mw, export_mw)
-    return Allocation(envelopes, box, figures, binding_limits(network, box), tuple(notes))
+    export_mw = SHARE_OUT[rule](replace(room, bounds=connections.exports, ends=lambda limit: (-import_mw, limit)))
+    return import_mw, export_mw, raised, binding_limits(network, Box.of_limits(import_mw, export_mw)), room.notes
 
 
 def _leaving_export(room: Room, exports: LimitBounds) -> Room:

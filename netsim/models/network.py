@@ -36,6 +36,8 @@ class Network(FeederModel):
     """Whether a market stops there instead."""
     forecasts: int | None = None
     """The intervals after this many are the same times under errors."""
+    is_stressed_elsewhere: bool = False
+    """Whether it is a part of a series in which the feeder breaks a limit by itself."""
 
     def during(self, timeline: Timeline, **fields: Any) -> "Network":
         """Return the network at some of its times, which may repeat, with each tap where it stands in the whole."""
@@ -45,6 +47,12 @@ class Network(FeederModel):
         at_rows = {name: None if values is None else values[rows] for name, values in timed.items()}
         shared = IdleFeeder(self.feeder, timeline, self.sites, self.physics, self.conditions[rows])
         return self.changed(timeline=timeline, shared=shared, **at_rows | fields)
+
+    def part(self, intervals: np.ndarray) -> "Network":
+        """Return the network in some of its intervals, held to what the whole is held to."""
+        if len(intervals) == len(self.timeline):
+            return self
+        return self.during(Timeline(self.timeline.times[intervals]), is_stressed_elsewhere=self.carries_on)
 
     def at_points(self, timeline: Timeline, load_factor: np.ndarray | float = 1.0) -> "Network":
         """Return the network with no margin, and with a factor on the feeder's own load at each of these times."""
@@ -109,7 +117,7 @@ class Network(FeederModel):
     @property
     def carries_on(self) -> bool:
         """On a feeder that is so near its limits, no other interval stops a market either."""
-        return bool(self.stressed.any())
+        return self.is_stressed_elsewhere or bool(self.stressed.any())
 
     @cached_property
     def allowance(self) -> np.ndarray:

@@ -13,10 +13,11 @@ from gridclear.shadowing import claim_packages
 if TYPE_CHECKING:
     from gridclear.results.result import Result
 
-# Plain JSON: `rows`, one for each regime with the network-aware one last, `notes`, `not_judged` and `assumptions`.
+# Plain JSON: `rows`, one for each regime with the network-aware one last, its `participants` by column,
+# `notes`, `not_judged` and `assumptions`.
 Record = dict[str, Any]
 # Raised when records gain something that is summed up, so that a resumed sweep does not count runs that lack it.
-RECORD_FORMAT = 3
+RECORD_FORMAT = 4
 INFEASIBLE = "infeasible"
 UNRESOLVED = "unresolved"
 FAILED = "failed"
@@ -27,6 +28,7 @@ def perform(packed: bytes, expected_versions: Mapping[str, str]) -> Record:
     claim_packages(warn=False)
     from cases.case import Case
     from gridclear.commands import run_and_compare
+    from gridclear.contents.curtailment import curtailment_in
     from gridclear.contents.summary import plain, versions
     from netsim.errors import ConvergenceError, InfeasibleError, InputError
 
@@ -50,8 +52,9 @@ def perform(packed: bytes, expected_versions: Mapping[str, str]) -> Record:
         if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
             raise KeyboardInterrupt from error
         return without_result(FAILED, f"gridclear failed unexpectedly ({type(error).__name__}: {error})")
-    rows = [_row(regime) for regime in list(result.regimes.values()) or [result]]
-    return dict(plain({"rows": rows, **{key: result.facts.get(key) for key in ("notes", "not_judged", "assumptions")}}))
+    regimes = list(result.regimes.values()) or [result]
+    record = {"rows": [_row(regime) for regime in regimes], "participants": curtailment_in(regimes[-1]).to_dict("list")}
+    return dict(plain(record | {key: result.facts.get(key) for key in ("notes", "not_judged", "assumptions")}))
 
 
 def without_result(verdict: str, cause: str) -> Record:

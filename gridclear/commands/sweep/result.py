@@ -32,6 +32,8 @@ def sweep_result(plan: Plan, records: Mapping[str, Record], options: Mapping[str
     runs = runs_table(plan, records)
     parameters = list(plan.parameters)
     tables = {"runs": runs, "totals": totals_table(runs, parameters)}
+    if (participants := participants_table(plan, records)) is not None:
+        tables["participants"] = participants
     if SCALE in parameters:
         tables["safe_scales"] = safe_scales_table(tables["totals"], parameters)
     judged = runs[runs.judged]
@@ -167,6 +169,14 @@ def totals_table(runs: pd.DataFrame, parameters: Sequence[str]) -> pd.DataFrame:
                 | {name: round(float(cleared[name].sum(min_count=1)), DECIMALS) for name in MEASURES}
             )
     return pd.DataFrame(rows)
+
+
+def participants_table(plan: Plan, records: Mapping[str, Record]) -> pd.DataFrame | None:
+    """Sum each participant's figures over the days with a result, for each combination of values."""
+    found = ((run.variant.labels, records[run.fingerprint].get("participants")) for run in plan.runs)
+    if not (days := [pd.DataFrame({**labels, **columns}) for labels, columns in found if columns]):
+        return None
+    return pd.concat(days).groupby([*plan.parameters, "participant"], sort=False, as_index=False).sum()
 
 
 def safe_scales_table(totals: pd.DataFrame, parameters: Sequence[str]) -> pd.DataFrame:

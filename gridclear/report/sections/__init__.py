@@ -1,6 +1,7 @@
 """The report's sections, in order. Each takes a `View` and returns its blocks, or none where it has nothing to show."""
 
 from gridclear.report.sections import (
+    curtailment,
     envelopes,
     feeder,
     flexibility,
@@ -32,6 +33,8 @@ SECTIONS: list[tuple[str, Section]] = [
     ("What was cut", repair.cuts),
     ("Planned and realised", simulation.against_plan),
     ("Absorbable region", region.absorbable),
+    ("Limits by day and hour", envelopes.by_day_and_hour),
+    ("Who is curtailed most", curtailment.under_envelopes),
     (FIGURES, overview.figures),
     ("Edges of the region", region.edges),
     (FEEDER, feeder.drawing),

@@ -2,11 +2,12 @@
 
 import pandas as pd
 
+from cases.days import LONGEST_DAY_HOURS
 from gridclear.contents.contents import Contents
 from gridclear.contents.deviations import describe_deviations
 from gridclear.contents.violations import added_first, describe
 from gridclear.report.blocks import Block, Chart, Choice, Table, Text
-from gridclear.report.charts import BLACK, BLUE, ORANGE, SHADE, chart, steps
+from gridclear.report.charts import BLACK, BLUE, ORANGE, SHADE, as_text, chart, compact, steps
 from gridclear.report.view import View, per_regime
 
 # The charts of single participants share this many points in each regime.
@@ -48,6 +49,34 @@ def _range(view: View, imports: pd.Series, exports: pd.Series, injection: pd.Ser
         steps("injection", scale * view.points(injection), BLACK, "dot"),
     ]
     return chart(traces, f"Injection ({unit})")
+
+
+@per_regime("envelopes")
+def by_day_and_hour(view: View, regime: Contents) -> list[Block]:
+    if len(view.times) * view.step_hours <= LONGEST_DAY_HOURS:
+        return []
+    stored = regime.tables.stored["envelopes"]
+    options = {way: [_calendar(stored.wide(f"{way}_limit_mw", "participant"), way)] for way in ("export", "import")}
+    return [Text("Each cell is the lowest limit of the hour, as a mean over the sites."), Choice("Direction", options)]
+
+
+def _calendar(limit_mw: pd.DataFrame, direction: str) -> Chart:
+    mean_mw = limit_mw.mean(axis=1)
+    scale, unit = (1000, "kW") if mean_mw.max() < 0.5 else (1, "MW")
+    times = pd.DatetimeIndex(mean_mw.index)
+    cells = (scale * mean_mw).groupby([times.hour, times.tz_localize(None).normalize()]).min().unstack()
+    cells = cells.reindex(columns=pd.date_range(cells.columns[0], cells.columns[-1]))
+    trace = {
+        "type": "heatmap",
+        "x": list(cells.columns.strftime("%Y-%m-%d")),
+        "y": cells.index.tolist(),
+        "z": [compact(row) for row in cells.to_numpy()],
+        "colorscale": "Cividis",
+        "colorbar": {"title": {"text": f"{direction.capitalize()}<br>limit ({unit})"}},
+        "hovertemplate": f"%{{x|%Y-%m-%d}}, hour %{{y}}: %{{z}} {unit}<extra></extra>",
+    }
+    hours = {"title": {"text": "Hour" if times.tz is None else as_text(f"Hour ({times.tz})")}, "dtick": 3}
+    return Chart([trace], {"xaxis": {"title": {"text": "Day"}}, "yaxis": hours, "hovermode": "closest"})
 
 
 @per_regime("envelope_proofs")

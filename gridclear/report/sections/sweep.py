@@ -13,6 +13,7 @@ from gridclear.contents.figure_labels import denoised, label
 from gridclear.contents.sweep_tables import DECIMALS, JUDGED, MEASURES, SCALE, describe, groups, label_text, regimes_of
 from gridclear.report.blocks import Block, Choice, Panels, Table, Text
 from gridclear.report.charts import DASHES, PALETTE, Trace, as_text, chart, compact
+from gridclear.report.sections.curtailment import most_curtailed
 from gridclear.report.sections.overview import small_print
 
 MOST_CHOICES = 60
@@ -31,6 +32,9 @@ def sweep_sections(result: Contents) -> list[tuple[str, list[Block]]]:
     sections = {
         "By parameter": _by_parameter(totals, parameters, regimes),
         "By day": _by_day(runs, parameters, regimes),
+        "Who is curtailed most": most_curtailed(result.participants, parameters)
+        if "participants" in result.tables
+        else [],
         "Runs that are not safe": _unsafe_runs(runs, parameters),
         "Largest safe renewable scale": _safe_scales(result, parameters),
         "Totals": [_table(totals, parameters, "totals.csv"), *_on_missing_days(totals)],

@@ -156,6 +156,16 @@ def test_margins_that_the_idle_feeder_cannot_meet_are_named_and_not_worsened():
         gridclear.envelopes(case, rule="equal", set={"feeder.own_violations": "refuse"})
 
 
+@slow
+def test_a_limit_that_is_broken_at_the_forecast_is_named_beside_those_that_the_margins_break():
+    case = village_case(margins={"slack_vm_pu": 0.045})
+    highest_pu = gridclear.check(case, engine="fast").summary["v_max_pu"]
+    changes = {"feeder.v_max_pu": highest_pu - 0.0005}
+    notes = gridclear.envelopes(case, rule="equal", set=changes, engine="fast").facts["notes"]
+    (note,) = [note for note in notes if note.startswith("By itself the feeder also breaks the upper voltage limit")]
+    assert "pu at 20" in note
+
+
 def test_margins_with_no_envelopes_are_named():
     notes = gridclear.check(village(), engine="fast", **FLAGS).facts["notes"]
     assert any("are for envelopes, and this result has none" in note for note in notes)
