@@ -28,8 +28,10 @@ def hours_above_zero(power_mw: np.ndarray, step_hours: float) -> np.ndarray:
 
 
 def curtailment_in(result: Contents) -> pd.DataFrame:
-    """Return the table for a market that was cleared."""
+    """Return the table for a market that was cleared. It is empty for a dispatch of the feeder's own elements alone."""
     is_of_devices = "devices" in result.tables
+    if not (is_of_devices or "users" in result.tables):
+        return pd.DataFrame()
     powers = result.tables.stored["devices" if is_of_devices else "users"]
     renewable_mw, curtailed_mw = (powers.wide(name, "participant") for name in ("renewable_mw", "curtailed_mw"))
     # The table of devices has the output that was used, and that of a sharing game all that there was.

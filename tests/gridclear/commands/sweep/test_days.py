@@ -22,7 +22,7 @@ from tests.markets.vpp_cases import pair
 def days_in(times, start_hour=None):
     inputs = Inputs("test", None)
     inputs.read_series({"time": times, "x": np.ones(len(times))})
-    inputs.choose_day(None)
+    inputs.cut_series()
     if failure := inputs.failure():
         raise failure
     return [(f"{day.date:%m-%d}", day.hours) for day in split_days(inputs.series, start_hour)]
