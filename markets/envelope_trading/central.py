@@ -24,16 +24,14 @@ from markets.envelope_trading.trading import (
 )
 from markets.market import Method
 from netsim.allocation.allocate import require_safe_floors
-from netsim.allocation.levels import box_overshoot
+from netsim.allocation.levels import is_safe
 from netsim.errors import ConvergenceError, InfeasibleError
 from netsim.models import Box, Network, NetworkOptimum, Problem, minimise_on
-from netsim.models.network import ACCURACY
 
 
 def tight_intervals(network: Network, request_mw: np.ndarray, floors: Box) -> np.ndarray:
     """Mark the intervals in which the feeder cannot grant every request for import at once."""
-    overshoot, _ = box_overshoot(network, Box.of_limits(request_mw, floors.high_mw))
-    return overshoot > ACCURACY
+    return ~is_safe(network, Box.of_limits(request_mw, floors.high_mw))
 
 
 def clear_centrally(terms: Terms, method: Method) -> Clearing:

@@ -11,10 +11,9 @@ from markets.envelope_trading.outcomes import operating_costs
 from markets.envelope_trading.trading import Clearing, PoolProblem, Terms, export_distance, trade_within
 from markets.market import Method
 from netsim.allocation.allocate import granting_floors
-from netsim.allocation.levels import admitting, box_overshoot, granting, largest_level
+from netsim.allocation.levels import admitting, granting, is_safe, largest_level
 from netsim.errors import ConvergenceError, InfeasibleError
 from netsim.models import Box, Network, Problem, minimise_on
-from netsim.models.network import ACCURACY
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +101,7 @@ class StaticLimits:
 
     def _made_safe(self, export_mw: np.ndarray) -> np.ndarray:
         """Scale the limits back by as much as the network's own were relaxed for the search."""
-        if box_overshoot(self._network, self._box(export_mw))[0].max() <= ACCURACY:
+        if is_safe(self._network, self._box(export_mw)).all():
             return self._bounded(export_mw)
         shares = largest_level(self._network, lambda share: self._box(share[:, None] * export_mw), 1, 1)
         return self._bounded(shares.min() * export_mw)

@@ -11,15 +11,14 @@ import pandas as pd
 
 from netsim.allocation.connections import LARGEST_CONNECTION_KA, Connections, LimitBounds
 from netsim.allocation.continuous_taps import sparing_continuous_taps
-from netsim.allocation.levels import box_overshoot, granting, largest_level, require_safe
+from netsim.allocation.levels import granting, is_safe, largest_level, require_safe
 from netsim.allocation.margins import cost_of_margins, notes_on_margins, with_margins, without_margins
 from netsim.allocation.rules import ELBOW_ROOM, RULES, SHARE_OUT, Room
 from netsim.allocation.tap_room import with_tap_room
 from netsim.envelopes import Envelopes
 from netsim.errors import InputError
 from netsim.models import Box, Network
-from netsim.models.network import ACCURACY
-from netsim.models.stress import find_stress
+from netsim.models.stress import find_worst
 from netsim.progress import Meter
 from netsim.solvers import Solver
 
@@ -106,7 +105,10 @@ def _share_out(
     for need_mw in needs_mw:
         import_mw, short = _serve_first(room, rule, connections, import_mw, need_mw)
         raised |= short
-    export_mw = SHARE_OUT[rule](replace(room, bounds=connections.exports, ends=lambda limit: (-import_mw, limit)))
+    # Where the directions compete, each mostly gets as much as the other.
+    near_mw = import_mw.mean(axis=1) if network.physics.directions_compete and connections.first == "import" else None
+    room = replace(room, bounds=connections.exports, ends=lambda limit: (-import_mw, limit), near_mw=near_mw)
+    export_mw = SHARE_OUT[rule](room)
     return import_mw, export_mw, raised, binding_limits(network, Box.of_limits(import_mw, export_mw)), room.notes
 
 
@@ -118,8 +120,9 @@ def _leaving_export(room: Room, exports: LimitBounds) -> Room:
         return Box.of_limits(*(np.clip(level[:, None], *side) for side in sides))
 
     top = max(most_mw.max(initial=0) for _, most_mw in sides)
-    export_mw = box_at((1 - ELBOW_ROOM) * largest_level(room.network, box_at, room.typical_mw, top)).high_mw
-    return replace(room, ends=lambda limit: (-limit, export_mw))
+    level = largest_level(room.network, box_at, room.typical_mw, top)
+    export_mw = box_at((1 - ELBOW_ROOM) * level).high_mw
+    return replace(room, ends=lambda limit: (-limit, export_mw), near_mw=level)
 
 
 def _after_export(room: Room, rule: str, exports: LimitBounds) -> Room:
@@ -152,7 +155,7 @@ def _serve_first(
     short = import_mw < np.minimum(need_mw, bounds.cap_mw)
     floor_mw = np.clip((1 + ABOVE_NEED) * need_mw, bounds.floor_mw, bounds.cap_mw)
     if short.any():
-        short &= (box_overshoot(room.network, room.box(floor_mw))[0] <= ACCURACY)[:, None]
+        short &= is_safe(room.network, room.box(floor_mw))[:, None]
     if not (anew := short.any(axis=1, keepdims=True)).any():
         return import_mw, short
     room = replace(room, bounds=replace(bounds, floor_mw=np.where(anew, floor_mw, bounds.floor_mw)))
@@ -193,7 +196,7 @@ def jain_index(limit_mw: np.ndarray) -> float:
 
 
 def binding_limits(network: Network, box: Box) -> pd.DataFrame:
-    worst = find_stress(network, box)
+    worst = find_worst(network, box, beyond=np.zeros_like, within=BINDING_WITHIN)[1]
     worst = worst[(worst.overshoot(network) > -BINDING_WITHIN) & worst.sensitivities.real.any(axis=1)]
     caused = worst.by_sites(box)
     by_export, by_import = (

@@ -1,9 +1,12 @@
 """Growing a box along one parameter, its *level*, until it touches a limit.
 
-The level is found by Newton's method on the limits that are near, kept inside a bracket of a safe and an unsafe level.
+The level is found by Newton's method, kept inside a bracket of a safe and an unsafe level. The steps follow only the
+*leaders*, which are the few limits that will be reached first. The whole box is searched where they come to rest, and a
+limit that it breaks joins them.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -11,17 +14,25 @@ from netsim.errors import ConvergenceError
 from netsim.models import Box, Network
 from netsim.models.diagnosis import infeasibility, require_own_load_within_limits
 from netsim.models.network import ACCURACY
-from netsim.models.stress import Stress, excess_within, find_stress
+from netsim.models.stress import Stress, climb_on, excess_within, find_worst
+from netsim.rows import distinct
 
 MOST_TRIALS = 100
 LEVEL_ACCURACY = 1e-5
+MOST_LEADERS = 3
+# A step multiplies the level by no more than this, or divides it by this where Newton's method gives no level.
+STRIDE = 4
+# Where the feeder leaves only a sliver, a level can pass and yet be too high by more than this share.
+WELL_ABOVE = 0.01
 
 
-def box_overshoot(network: Network, box: Box, before: Stress | None = None) -> tuple[np.ndarray, Stress]:
-    """Return how far the box goes past its worst limit in each interval, or infinity where a corner has no flow."""
-    worst = find_stress(network, box, before=before)
-    solved = np.logical_and.reduce([flow.solved for flow in network.corner_flows(box)])
-    return np.where(solved, worst.worst_overshoot(network), np.inf), worst
+def is_safe(network: Network, box: Box) -> np.ndarray:
+    """Tell for each interval whether the box keeps every limit."""
+    return find_worst(network, box, beyond=_until_broken, within=-ACCURACY)[0] <= ACCURACY
+
+
+def _until_broken(overshoot: np.ndarray) -> np.ndarray:
+    return np.where(overshoot > ACCURACY, np.inf, 0)
 
 
 def granting(network: Network, import_mw: np.ndarray | float = 0.0, export_mw: np.ndarray | float = 0.0) -> Network:
@@ -37,13 +48,13 @@ def granting(network: Network, import_mw: np.ndarray | float = 0.0, export_mw: n
 
 def admitting(network: Network, box: Box, most: float = np.inf) -> Network:
     """Relax the limits as far as this box needs, if it is past them by no more than `most`."""
-    is_past = 0 < box_overshoot(network, box)[0].max() <= most
+    is_past = 0 < find_worst(network, box)[0].max() <= most
     return network.relaxing(excess_within(network, box)) if is_past else network
 
 
 def require_safe(network: Network, box: Box, what: str) -> None:
     require_own_load_within_limits(network)
-    overshoot, worst = box_overshoot(network, box)
+    overshoot, worst = find_worst(network, box)
     if np.isinf(overshoot).any():
         time = network.timeline.label(int(overshoot.argmax()))
         raise ConvergenceError(f"{time}: the power flow has no solution within the smallest {what}")
@@ -52,40 +63,83 @@ def require_safe(network: Network, box: Box, what: str) -> None:
 
 
 def largest_level(
-    network: Network, box_at: Callable[[np.ndarray], Box], guess: float, top: float, share: float = LEVEL_ACCURACY
+    network: Network,
+    box_at: Callable[[np.ndarray], Box],
+    guess: float,
+    top: float,
+    share: float = LEVEL_ACCURACY,
+    start: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return each interval's largest level up to `top` whose box is safe. Level 0 must be, and boxes must only grow.
 
-    A level is found to this `share` of itself.
+    A level is found to this `share` of itself. The search sets out from `start`, best a little too high, or `guess`.
     """
     best = safe = np.zeros(len(network.timeline))
     unsafe = np.full_like(safe, np.inf)
-    level = np.full_like(safe, min(guess, top))
-    worst = None
+    level = np.minimum(np.full_like(safe, guess) if start is None else np.maximum(start, share * 1e-3 * guess), top)
+    done = np.zeros(len(level), bool)
+    leaders = None
     for _ in range(MOST_TRIALS):
-        overshoot, worst = box_overshoot(network, box_at(level), worst)
-        passed = overshoot <= ACCURACY
+        box = box_at(level)
+        step = LEVEL_ACCURACY * guess
+        slopes = partial(_slopes, box, box_at(level + step), step)
+        accuracy = share * np.maximum(level, 1e-3 * guess)
+        furthest = np.minimum(unsafe, STRIDE * level)
+        overshoot = np.zeros(len(level))
+        searched = ~done
+        if leaders is not None:
+            leaders = climb_on(network, box, leaders)
+            overshoot = leaders.worst_overshoot(network)
+            newton = level + _least(network, leaders, _rooms(network, leaders, slopes(leaders)))
+            rising = (level < top) & (newton > level + accuracy) & (newton < furthest)
+            falling = (newton > safe) & (newton < (1 - WELL_ABOVE) * level - accuracy)
+            searched &= (overshoot <= ACCURACY) & ~rising & ~falling
+        worst = leaders
+        if searched.any():
+            known = None if leaders is None else leaders[searched[leaders.interval]]
+            whole, worst = find_worst(network, box, np.flatnonzero(searched), known, _until_broken)
+            overshoot = np.where(searched, whole, overshoot)
+            worst = worst if leaders is None else Stress.joined([leaders[~searched[leaders.interval]], worst])
+        assert worst is not None
+        passed = searched & (overshoot <= ACCURACY)
         safe = np.where(passed, level, safe)
-        unsafe = np.where(passed, unsafe, level)
-        newton = level + _room(network, worst, box_at, level, LEVEL_ACCURACY * guess)
+        unsafe = np.where(overshoot > ACCURACY, level, unsafe)
+        rooms = _rooms(network, worst, slopes(worst))
+        newton = level + _least(network, worst, rooms)
         # A level that only just passed is drawn back to the aim, so that a later stage can start from it.
         best = np.where(passed, np.clip(newton, 0, level), best)
         accuracy = share * np.maximum(safe, 1e-3 * guess)
-        done = (safe == top) | (unsafe - safe <= accuracy) | (passed & (newton - level <= accuracy))
+        done |= (passed & ((level == top) | (newton - level <= accuracy))) | (unsafe - safe <= accuracy)
         if done.all():
             return best
-        fallback = np.where(np.isinf(unsafe), 2 * level, (safe + unsafe) / 2)
-        trusted = (newton > safe) & (newton < np.minimum(unsafe, 4 * level))
+        narrowed = np.where(safe > 0, (safe + unsafe) / 2, unsafe / STRIDE)
+        fallback = np.where(np.isinf(unsafe), np.maximum(STRIDE * level, np.minimum(newton, guess)), narrowed)
+        trusted = (newton > safe) & (newton < np.minimum(unsafe, STRIDE * level))
         level = np.where(done, safe, np.minimum(np.where(trusted, newton, fallback), top))
+        leaders = _leaders(worst, rooms, done)
     raise ConvergenceError(f"{network.timeline.label(int(done.argmin()))}: no largest safe limit was found")
 
 
-def _room(
-    network: Network, worst: Stress, box_at: Callable[[np.ndarray], Box], level: np.ndarray, step: float
-) -> np.ndarray:
-    """Return how far the level can rise until, by the sensitivities, the first limit is reached."""
-    slope = (worst.by_sites(box_at(level + step)) - worst.by_sites(box_at(level))).sum(axis=1) / step
-    room = np.full(len(level), np.inf)
-    rising = slope > 0
-    np.minimum.at(room, worst.interval[rising], -worst.overshoot(network)[rising] / slope[rising])
-    return room
+def _slopes(box: Box, larger: Box, step: float, worst: Stress) -> np.ndarray:
+    """Return the rise of each row's excess with the level."""
+    return np.asarray((worst.by_sites(larger) - worst.by_sites(box)).sum(axis=1) / step)
+
+
+def _rooms(network: Network, worst: Stress, slope: np.ndarray) -> np.ndarray:
+    """Return how far the level can rise until, by the sensitivities, each row's limit is reached."""
+    return np.divide(-worst.overshoot(network), slope, np.full(len(worst), np.inf), where=slope > 0)
+
+
+def _least(network: Network, worst: Stress, rooms: np.ndarray) -> np.ndarray:
+    least = np.full(len(network.timeline), np.inf)
+    np.minimum.at(least, worst.interval, rooms)
+    return least
+
+
+def _leaders(worst: Stress, rooms: np.ndarray, done: np.ndarray) -> Stress:
+    """Keep the rows with the least room, and each limit once."""
+    order = np.lexsort((rooms, worst.interval))
+    order = order[np.isfinite(rooms[order]) & ~done[worst.interval[order]]]
+    order = order[np.sort(distinct(worst.keys[order, 1:])[0])]
+    interval = worst.interval[order]
+    return worst[order[np.arange(len(order)) - np.searchsorted(interval, interval) < MOST_LEADERS]]

@@ -16,6 +16,7 @@ from netsim.solvers import Solver
 
 # What one stage leaves unused, so that the next does not start on the very edge of the limits.
 ELBOW_ROOM = 1e-4
+A_LITTLE_MORE = 1.001
 # As a share of a typical limit. It keeps the logarithm finite for a site that can be given nothing.
 LOGARITHM_OFFSET = 1e-6
 # As a share of a typical site's power.
@@ -28,7 +29,10 @@ NO_OPTIMUM = (
 
 @dataclass(frozen=True, eq=False)
 class Room:
-    """The limits of one direction are to be chosen. `ends` makes them into the low and the high end of the box."""
+    """The limits of one direction are to be chosen. `ends` makes them into the low and the high end of the box.
+
+    `near_mw` is about the limit that a site will get in each interval, if that is known.
+    """
 
     network: Network
     bounds: LimitBounds
@@ -36,6 +40,7 @@ class Room:
     typical_mw: float
     solver: Solver
     notes: list[str] = field(default_factory=list)
+    near_mw: np.ndarray | None = None
 
     def box(self, limit_mw: np.ndarray) -> Box:
         low, high = self.ends(limit_mw)
@@ -49,7 +54,8 @@ class Room:
             return np.clip(np.outer(level, weights), self.bounds.floor_mw, most_mw)
 
         top = (most_mw[weights > 0] / weights[weights > 0]).max(initial=0)
-        return limits(largest_level(self.network, lambda level: self.box(limits(level)), self.typical_mw, top))
+        start = None if self.near_mw is None else A_LITTLE_MORE * self.near_mw
+        return limits(largest_level(self.network, lambda level: self.box(limits(level)), self.typical_mw, top, start=start))
 
     def maximise(
         self, utility: Callable[[cp.Expression], cp.Expression], start_mw: np.ndarray, least_mw: Any

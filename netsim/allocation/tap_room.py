@@ -16,7 +16,7 @@ from netsim.allocation.margins import deviating_excess
 from netsim.models import Box, Network
 from netsim.models.margins import MARGIN_GROWTH
 from netsim.models.network import ACCURACY
-from netsim.models.stress import Stress, find_stress
+from netsim.models.stress import Stress, find_worst
 from netsim.models.tap_ranges import TapRanges, padded
 from netsim.tap_changers import TapControl
 from netsim.tap_changers.control import MOST_STEPS
@@ -55,7 +55,7 @@ def with_tap_room(network: Network, connections: Connections) -> Network:
         guarded = _at(exact, ranges := TapRanges.of(control, planned, *lifts))
         levels = _levels(guarded, sizes_mw, free)
         tried.append((lifts, levels))
-        if not widenings_left or (levels == 1).all():
+        if not widenings_left or (levels == 1).all() or not len(_passed_guards(guarded, sizes_mw, _above(levels))):
             break
         free = _levels(_at(exact, _unguarded(ranges)), sizes_mw, free)
         # A whole step leaves less than `free`, so it is taken only for the guards that are met well before that.
@@ -197,7 +197,7 @@ def _levels(network: Network, sizes_mw: np.ndarray, guesses: np.ndarray) -> np.n
     levels = np.ones(guesses.shape)
     for direction in np.flatnonzero(sizes_mw.any(axis=1)).tolist():
         guess = max(guesses[direction].max(), LEAST_LEVEL)
-        levels[direction] = largest_level(network, partial(_box, sizes_mw, direction), guess, 1.0, ROUGHLY)
+        levels[direction] = largest_level(network, partial(_box, sizes_mw, direction), guess, 1.0, ROUGHLY, guesses[direction])
     return levels
 
 
@@ -212,14 +212,25 @@ def _widened(network: Network, lifts: Lifts, sizes_mw: np.ndarray, levels: np.nd
     """
     limits = network.limits
     control = network.idle.control
-    worst = Stress.joined([find_stress(network, _box(sizes_mw, *each)) for each in enumerate(levels)])
-    worst = worst[limits.is_guard[worst.limit] & (worst.overshoot(network) > ACCURACY)]
+    worst = _passed_guards(network, sizes_mw, levels)
     controller = limits.controller[worst.limit]
     needed = (worst.overshoot(network) / control.step_pu[controller] * STEP_ROOM).clip(max=1)
     steps = np.zeros((2, *lifts[0].shape))
     places = (limits.sign[worst.limit] < 0) * 1, worst.interval, controller
     np.maximum.at(steps, places, np.where(control.continuous[controller], needed, 1))
     return _moved_out(control, lifts, steps)
+
+
+def _passed_guards(network: Network, sizes_mw: np.ndarray, levels: np.ndarray) -> Stress:
+    guards = network.limits.is_guard
+    boxes = (_box(sizes_mw, *each) for each in enumerate(levels))
+    worst = Stress.joined([find_worst(network, box, beyond=np.zeros_like, only=guards)[1] for box in boxes])
+    return worst[guards[worst.limit] & (worst.overshoot(network) > ACCURACY)]
+
+
+def _above(levels: np.ndarray) -> np.ndarray:
+    """Return levels that are surely past the limit which ended the search for these."""
+    return np.minimum((1 + 2 * ROUGHLY) * levels + ROUGHLY * LEAST_LEVEL, 1)
 
 
 def _keeping(network: Network, lifts: Lifts, sizes_mw: np.ndarray, levels: np.ndarray) -> Lifts:

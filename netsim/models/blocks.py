@@ -11,9 +11,12 @@ from netsim.progress import Meter
 BLOCK_CELLS = 100_000
 
 
-def in_blocks(physics: Physics, count: int, work: Callable[[slice], tuple[np.ndarray, ...]]) -> list[np.ndarray]:
-    """Call `work` on slices of `count` rows, and join each of the arrays that it returns."""
-    step = max(1, BLOCK_CELLS // physics.cells_per_search)
+def in_blocks(physics: Physics, count: int, work: Callable[[slice], tuple[np.ndarray, ...]], cells: int | None = None) -> list[np.ndarray]:
+    """Call `work` on slices of `count` rows, and join each of the arrays that it returns.
+
+    A row works on so many `cells`, by default those of one search.
+    """
+    step = max(1, BLOCK_CELLS // (cells or physics.cells_per_search))
     blocks = [slice(start, start + step) for start in range(0, max(count, 1), step)]
     found = (in_parallel if physics.is_thread_safe else map)(work, blocks)
     counted = Meter(len(blocks), "batches of this step's power flows done").counting(found)

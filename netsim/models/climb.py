@@ -104,7 +104,7 @@ class Climb:
         return past
 
     def _solve(self, rows: np.ndarray, share: np.ndarray) -> tuple[Flow, np.ndarray]:
-        return solve_distinct(self._network, self._box, self._interval[rows], share)
+        return solve_distinct(self._network, self._box, self._interval[rows], share, self._limit[rows])
 
     def _read(self, rows: np.ndarray, flow: Flow, points: np.ndarray) -> None:
         limit = self._limit[rows]
@@ -169,10 +169,15 @@ class Climb:
         self._bend[rows] = turn / np.sqrt(np.where(along > 0, along, np.inf))
 
 
-def solve_distinct(network: Network, box: Box, interval: np.ndarray, share: np.ndarray) -> tuple[Flow, np.ndarray]:
-    """Return a flow, and each row's point in it. Many limits have the same worst point, which is solved once."""
+def solve_distinct(
+    network: Network, box: Box, interval: np.ndarray, share: np.ndarray, limit: np.ndarray | None = None
+) -> tuple[Flow, np.ndarray]:
+    """Return a flow, and each row's point in it. Many limits have the same worst point, which is solved once.
+
+    With a `limit` for each row, no other may be read.
+    """
     first, points = distinct(np.column_stack([interval, share]))
-    return network.flow_at(box, interval[first], share[first]), points
+    return network.flow_at(box, interval[first], share[first], None if limit is None else (points, limit)), points
 
 
 def _aim(slope: np.ndarray, curve: np.ndarray, share: np.ndarray, furthest: Furthest) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 from weakref import WeakKeyDictionary
 
@@ -15,7 +15,7 @@ from netsim.feeder import Feeder
 from netsim.inverters import Inverter
 from netsim.models.box import Box, Deviations
 from netsim.models.inverter_ranges import InverterRanges
-from netsim.models.tap_ranges import TapRangeFlow, TapRanges, added_by_taps_apart, padded
+from netsim.models.tap_ranges import AtTaps, TapRangeFlow, TapRanges, added_by_taps_apart, padded, positions_of, solve_at_taps
 from netsim.physics import MODELS, Coordinates, Flow, Limits, Physics, Plants, physics_of
 from netsim.physics.flow import SolvedFlow
 from netsim.schedule import without_phases
@@ -210,21 +210,39 @@ class FeederModel:
         """The feeder's own load at nominal voltage, intervals by areas."""
         return self.physics.own_load_mw(self._erring)
 
-    def flow(self, intervals: np.ndarray, injection: np.ndarray | Coordinates, model: str | None = None) -> Flow:
-        """Solve a point in each of `intervals`, by default in the own model. `fixed_mvar` is added to the sites."""
-        own = self._erring[intervals]
-        flows: dict[bytes, SolvedFlow] = {}
+    def flow(
+        self,
+        intervals: np.ndarray,
+        injection: np.ndarray | Coordinates,
+        model: str | None = None,
+        only: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> Flow:
+        """Solve a point in each of `intervals`, by default in the own model. `fixed_mvar` is added to the sites.
 
-        def at(taps: np.ndarray) -> SolvedFlow:
-            if (key := taps.tobytes()) not in flows:
-                flows[key] = self.flow_at_taps(intervals, injection, taps, model)
-            return flows[key]
-
+        With `only` some pairs of a point and a limit to be read, taps that those do not need are left out.
+        """
+        given = Coordinates.of(injection)
+        own = self._erring.taps[intervals]
+        nominal = partial(self.flow_at_taps, intervals, given, own, model)
         if self.ranges is None:
-            return at(own.taps)
+            return nominal()
         ranges = self.ranges[intervals]
-        at_taps = [at(taps) for taps in (ranges.low, ranges.high, ranges.ceiling_at, ranges.floor_at)]
-        return TapRangeFlow(at(own.taps), at_taps, lambda points, limits: self._apart[intervals[points], limits])
+
+        def apart(points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+            return self._apart[intervals[points], limits]
+
+        def solve(points: np.ndarray, taps: np.ndarray) -> Flow:
+            return self.flow_at_taps(intervals[points], given.at(points), taps, model)
+
+        taps = np.array([ranges.low, ranges.high, ranges.ceiling_at, ranges.floor_at])
+        if (taps == own).all():
+            flow = nominal()
+            every = AtTaps(flow, np.tile(np.arange(len(own)), (len(taps), 1)))
+            return TapRangeFlow(self.limits, lambda: flow, lambda: every, apart)
+        wanted = np.full(taps.shape[:2], only is None)
+        if only is not None:
+            wanted[positions_of(self.limits)[:, only[1]], only[0]] = True
+        return TapRangeFlow(self.limits, nominal, partial(solve_at_taps, taps, solve, wanted), apart)
 
     def flow_at_taps(
         self, intervals: np.ndarray, injection: np.ndarray | Coordinates, taps: np.ndarray, model: str | None = None
@@ -252,8 +270,10 @@ class FeederModel:
             raise ValueError("a box cannot have deviations of its own on a network that has others")
         return replace(box, deviations=self.deviations)
 
-    def flow_at(self, box: Box, intervals: np.ndarray, share: np.ndarray) -> Flow:
-        return self.flow(intervals, self.widened(box).at(intervals, share))
+    def flow_at(
+        self, box: Box, intervals: np.ndarray, share: np.ndarray, only: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> Flow:
+        return self.flow(intervals, self.widened(box).at(intervals, share), only=only)
 
     def flow_in(self, box: Box, high: bool = True) -> Flow:
         """Solve every interval with all sites at one end of the box. The flow is kept for as long as the box is."""

@@ -79,6 +79,9 @@ class Swing(NamedTuple):
         )
         return cls(by_voltage, by_power * per_mva)
 
+    def at(self, intervals: np.ndarray) -> "Swing":
+        return Swing(self.voltage_pu[intervals], self.loading[intervals])
+
     def likely(self, limits: Limits) -> np.ndarray:
         """Return about how much excess the deviations add, to rank limits by."""
         return np.nan_to_num(np.where(limits.on_voltage, self.voltage_pu, self.loading), nan=np.inf) / SWING_GROWTH
@@ -111,12 +114,13 @@ class Swing(NamedTuple):
         left = np.where(limits.on_voltage[limit], np.maximum(whole_pu - limits.sign[limit] * rise_pu, 0), on_rating)
         return np.nan_to_num(LEFT_GROWTH * left, nan=np.inf)
 
-    def added_to(self, limits: Limits, excess: np.ndarray) -> np.ndarray:
-        """Bound the excess over all deviations. Where one of them has no power flow, there is no bound."""
+    def added_to(self, limits: Limits, excess: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
+        """Bound the excess of the `chosen` limits over all deviations. Where one has no power flow, there is no bound."""
+        voltage_pu, swing = self.voltage_pu[:, chosen], self.loading[:, chosen]
         # The same power takes more current at a lower voltage, and more again in losses.
-        loading = (1 + excess + self.loading) / np.maximum(1 - self.voltage_pu, 0.1) ** 2 - 1
-        most = np.where(limits.on_voltage, excess + self.voltage_pu, np.maximum(loading, excess + self.loading))
-        return np.where(np.isnan(self.voltage_pu), np.inf, most)
+        loading = (1 + excess + swing) / np.maximum(1 - voltage_pu, 0.1) ** 2 - 1
+        most = np.where(limits.on_voltage[chosen], excess + voltage_pu, np.maximum(loading, excess + swing))
+        return np.where(np.isnan(voltage_pu), np.inf, most)
 
 
 def _idle_flow(network: FeederModel, deviations: Deviations, intervals: np.ndarray, values: np.ndarray) -> Flow:

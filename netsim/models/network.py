@@ -78,7 +78,10 @@ class Network(FeederModel):
     def relaxing(self, excess: np.ndarray, room: float = 0.0) -> "Network":
         """Relax each limit whose allowance is less than this excess, and leave `room` beyond it."""
         relaxed = np.where(excess > self.allowance, excess + room, -np.inf)
-        return self.changed(relaxed=relaxed if self.relaxed is None else np.maximum(relaxed, self.relaxed))
+        network = self.changed(relaxed=relaxed if self.relaxed is None else np.maximum(relaxed, self.relaxed))
+        # Nothing that has been worked out depends on that, but for the allowance.
+        vars(network).update({name: value for name, value in vars(self).items() if name not in ("relaxed", "allowance")})
+        return network
 
     @cached_property
     def own_excess(self) -> np.ndarray:

@@ -3,14 +3,19 @@
 The two extreme corners are not enough. A current is worst when its own sites export and the others import, and
 behind a reactance export can lower the voltage, so the highest voltage may even lie inside the box.
 
-1. Screen all limits by the flows at a few corners, and keep the tightest of each group that may come near its bound.
-2. Climb from each of its starts. A search is named by its *key*: the start, the interval and the limit.
+1. `Screen` chooses the limits to search, and their starts.
+2. Climb from each. A search is named by its *key*: the start, the interval and the limit.
 3. Try all limits at the points found, and climb too for any that is broken there. With deviations, the limits of a
    group have worst points of their own, so also climb for any that other deviations could break there.
 4. With inverters, try swaps at the points of the tightest limits, and climb on from any that pays.
+
+`find_stress` gives every limit that is near, as a convex problem needs them. `find_worst` only asks how far the box goes
+past its limits, so it searches the likeliest first, and each point that it finds spares it further searches.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 
@@ -18,19 +23,13 @@ from netsim.models.blocks import in_blocks
 from netsim.models.box import Box
 from netsim.models.climb import Climb, solve_distinct
 from netsim.models.network import ACCURACY, Network
+from netsim.models.screen import DIRECTIONS, Screen, group_labels, near_from, nearness
 from netsim.models.swaps import after_swaps
-from netsim.physics import Flow, Kind
-from netsim.physics.interface import Screening
+from netsim.physics import Kind
 from netsim.rows import Rows, distinct
 
-NEAR_VOLTAGE_PU = 0.005
-NEAR_LOADING = 0.05
-# Deviations can push a flow any way, so it has a further start in each of these directions, numbered from -1 down.
-DIRECTIONS = np.exp(1j * np.radians(15 + 30 * np.arange(12)))
-# A smaller swing, as a share of the rating, cannot turn a flow that is near it far from where the sites push it.
-TURNING_SWING = 0.25
-# Inverters alone start a flow in one of each so many directions.
-DIRECTIONS_PER_START = 3
+# Each batch of searches has this many times the limits of the one before.
+BATCH_GROWTH = 4
 # Swaps are tried for this many limits of an interval, within this share of what counts as near.
 MOST_SWAPPED = 10
 SWAPPED_WITHIN = 0.2
@@ -94,7 +93,7 @@ class Stress(Rows):
         return self[kept]
 
     def is_tight(self, network: Network) -> np.ndarray:
-        return np.asarray(self.overshoot(network) > -TIGHT * _nearness(network)[self.limit])
+        return np.asarray(self.overshoot(network) > -TIGHT * nearness(network)[self.limit])
 
     def with_earlier(self, earlier: "Stress | None", network: Network, box: Box) -> "Stress":
         """Add the points that were worst in another box, as they are in this one.
@@ -134,26 +133,83 @@ def find_stress(
     With `every_broken`, the worst point of each broken limit is among those found, and not only the tightest's.
     Without it, inverters leave those that are well past their bound only roughly found.
     """
-    corners = network.corner_flows(box)
-    solved = np.logical_and.reduce([flow.solved for flow in corners])
-    box = network.widened(box)
+    screen = Screen(network, box)
+    box = screen.box
     # At a single point all starts are the same.
     watched = watched * [not box.is_point, 1, 1]
-    screenings = _screen(network, box, corners)
-    keys = np.vstack([watched, _candidates(network, box, corners, screenings)])
-    found = _climb(network, box, np.unique(keys[solved[keys[:, 1]]], axis=0), before, exact=every_broken)
-    missed = _missed(network, box, found)
+    keys = np.unique(np.vstack([watched, screen.next_keys()]), axis=0)
+    found = _climb(network, box, keys[screen.solved[keys[:, 1]]], before, exact=every_broken)
+    is_open = every_broken | (found.worst_overshoot(network) <= ACCURACY)
+    found = _and_from(screen, screen.further_keys(found.keys, found.excess, is_open), found, before, every_broken)
+    missed = _missed(screen, found[found.worst_overshoot(network)[found.interval] <= ACCURACY])
+    found = _completed(screen, found, missed, every_broken)
+    near = found.excess > (near_from(network) - nearness(network))[found.interval, found.limit]
+    return _without_twins(found[near | np.isnan(found.excess) | (_find(found.keys, watched) >= 0)])
+
+
+def find_worst(
+    network: Network,
+    box: Box,
+    among: np.ndarray | None = None,
+    known: Stress | None = None,
+    beyond: Callable[[np.ndarray], np.ndarray] = lambda worst: worst,
+    within: float = 0.0,
+    only: np.ndarray | None = None,
+) -> tuple[np.ndarray, Stress]:
+    """Return each interval's largest overshoot, which is infinite where a corner has no flow, and the rows searched.
+
+    Those are the limits that may come `within` so much of their allowance, in the intervals `among`. `beyond` says for
+    the largest overshoot so far how much more a limit must be able to reach, to be worth a search. `known` are rows
+    that have been climbed in this box already. `only` marks the limits of interest.
+    """
+    screen = Screen(network, box, among, within, only)
+    box = screen.box
+    found = _climb(network, box, NOTHING_WATCHED, None) if known is None else known
+    missed = found[:0]
+    tried = 0
+
+    def raised() -> np.ndarray:
+        return beyond(found.worst_overshoot(network))
+
+    for batch in count():
+        if network.physics.has_estimates:
+            fresh = found[tried:]
+            missed = Stress.joined([missed, _missed(screen, fresh[np.isfinite(raised())[fresh.interval]], only, True)])
+            tried = len(found)
+        most = BATCH_GROWTH**batch if network.physics.has_estimates or not batch else np.inf
+        keys = screen.next_keys(most, raised())
+        if not len(keys) and not len(keys := screen.further_keys(found.keys, found.excess, np.isfinite(raised()))):
+            break
+        found = Stress.joined([found, _climb(network, box, keys, known, exact=False)])
+    is_open = np.isfinite(raised())
+    missed = Stress.joined([missed, _missed(screen, found[tried:][is_open[found.interval[tried:]]], only)])
+    missed = missed[_find(missed.keys[:, 1:], found.keys[found.overshoot(network) > ACCURACY, 1:]) < 0]
+    found = _without_twins(_completed(screen, found, missed[is_open[missed.interval]], False))
+    return np.where(screen.solved, found.worst_overshoot(network), np.inf), found
+
+
+def climb_on(network: Network, box: Box, rows: Stress) -> Stress:
+    """Follow limits from their worst points in another box to those in this one."""
+    return _climb(network, network.widened(box), rows.keys, None, rows.share.copy(), False, rows.bend.copy())
+
+
+def _and_from(screen: Screen, keys: np.ndarray, found: Stress, before: Stress | None, exact: bool) -> Stress:
+    """Add the climbs from those of these keys that are new."""
+    if not len(keys := keys[_find(keys, found.keys) < 0]):
+        return found
+    return Stress.joined([found, _climb(screen.network, screen.box, keys, before, exact=exact)])
+
+
+def _completed(screen: Screen, found: Stress, missed: Stress, exact: bool) -> Stress:
+    """Climb for the limits that were missed and for rivals, and then try swaps."""
+    network, box = screen.network, screen.box
     if box.varies_beyond_active and not box.is_point:
-        missed = Stress.joined([missed, _rivals(network, box, found, every_broken)])
+        missed = Stress.joined([missed, _rivals(network, box, found, exact)])
     if len(missed):
         # They climb from their own starts too, since those are where a later search will look for them.
-        keys = np.unique(np.vstack([_from_starts(network, box, missed.keys, each) for each in screenings]), axis=0)
-        own = _climb(network, box, keys[_find(keys, found.keys) < 0], None, exact=every_broken)
-        found = Stress.joined([found, own, _climb(network, box, missed.keys, None, missed.share, every_broken)])
-    if box.inverters and not box.is_point:
-        found = _swapped(network, box, found, every_broken)
-    near = found.excess > (_searched_from(network) - _nearness(network))[found.interval, found.limit]
-    return _without_twins(found[near | np.isnan(found.excess) | (_find(found.keys, watched) >= 0)])
+        found = _and_from(screen, screen.from_all_starts(missed.keys), found, None, exact)
+        found = Stress.joined([found, _climb(network, box, missed.keys, None, missed.share, exact)])
+    return _swapped(network, box, found, exact) if box.inverters and not box.is_point else found
 
 
 def excess_within(network: Network, box: Box) -> np.ndarray:
@@ -164,62 +220,6 @@ def excess_within(network: Network, box: Box) -> np.ndarray:
         points = worst[distinct(np.column_stack([worst.interval, worst.share]))[0]]
         np.fmax.at(excess, points.interval, network.flow_at(box, points.interval, points.share).excess)
     return np.nan_to_num(excess, nan=-np.inf)
-
-
-def _nearness(network: Network) -> np.ndarray:
-    return np.where(network.limits.on_voltage, -np.inf if network.model == "dc" else NEAR_VOLTAGE_PU, NEAR_LOADING)
-
-
-def _searched_from(network: Network) -> np.ndarray:
-    """Return intervals by limits: the excess from which on a limit is searched."""
-    room = np.minimum(network.allowance + ACCURACY, np.where(network.limits.on_supply, np.inf, -network.margin))
-    return np.asarray(room - _nearness(network))
-
-
-def _screen(network: Network, box: Box, corners: list[Flow]) -> list[Screening]:
-    if box.is_point:
-        excess = corners[0].nominal.excess
-        return [Screening(excess, excess, np.ones((1, len(network.limits)), bool))]
-    idlest = network.flow(network.intervals, box.at_active(np.clip(0, box.low_mw, box.high_mw)))
-    screenings = network.physics.screen([flow.nominal for flow in (*corners, idlest)], box.high_mw - box.low_mw)
-    if box.inverters is None:
-        return screenings
-    # Where inverters relieve the far end, another limit of the same group may be the tightest with them off.
-    return [*screenings, screenings[0]._replace(likely=idlest.nominal.excess)]
-
-
-def _candidates(network: Network, box: Box, corners: list[Flow], screenings: list[Screening]) -> np.ndarray:
-    by_taps = 0 if network.ranges is None else np.max([flow.excess - flow.nominal.excess for flow in corners], axis=0)
-    near = _searched_from(network) - by_taps
-    keys = []
-    for screening in screenings:
-        most, likely, starts = screening
-        if box.deviations:
-            most = network.swing(box.deviations).added_to(network.limits, most)
-            likely = likely + network.swing(box.deviations).likely(network.limits)
-        if box.inverters:
-            most = network.inverter_swing.added_to(network.limits, most)
-        chosen = (most > near) & starts.any(axis=0)
-        interval, limit = np.nonzero(chosen)
-        without_start = np.column_stack([0 * limit, interval, limit])
-        worst = _worst_of_each_group(network, without_start, (likely + by_taps)[chosen])
-        keys.append(_from_starts(network, box, without_start[worst], screening))
-    return np.vstack(keys)
-
-
-def _from_starts(network: Network, box: Box, keys: np.ndarray, screening: Screening) -> np.ndarray:
-    """Give each key's interval and limit all of its starts."""
-    directions = np.arange(len(DIRECTIONS) if box.varies_beyond_active else 0)
-    _, interval, limit = keys.T
-    is_tried = np.zeros((len(directions), len(keys)), bool)
-    if box.inverters:
-        # The physics has starts all round for a flow that active power turns by itself.
-        is_tried |= np.outer(directions % DIRECTIONS_PER_START == 0, ~network.physics.turning(limit))
-    if box.deviations:
-        is_tried |= ~(network.swing(box.deviations).loading[interval, limit] < TURNING_SWING)
-    turned = is_tried & network.limits.is_rating[limit]
-    start, row = np.nonzero(np.vstack([turned, screening.starts[:, limit]]))
-    return np.column_stack([start - len(turned), keys[row, 1:]])
 
 
 def _first_shares(network: Network, box: Box, keys: np.ndarray) -> np.ndarray:
@@ -243,15 +243,6 @@ def _first_shares(network: Network, box: Box, keys: np.ndarray) -> np.ndarray:
     return share
 
 
-def _worst_of_each_group(network: Network, keys: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """Return positions among the keys."""
-    start, interval, limit = keys.T
-    alone = np.where(network.limits.of_feeder[limit], -1, limit)
-    group = np.column_stack([start, interval, network.limits.kind[limit], alone, network.physics.groups[limit]])
-    order = np.lexsort((network.allowance[interval, limit] - excess, *group.T))
-    return order[np.diff(group[order], axis=0, prepend=-2).any(axis=1)]
-
-
 def _climb(
     network: Network,
     box: Box,
@@ -259,6 +250,7 @@ def _climb(
     before: Stress | None,
     share: np.ndarray | None = None,
     exact: bool = True,
+    bend: np.ndarray | None = None,
 ) -> Stress:
     """Climb from each key's own start, unless a `share` is given.
 
@@ -267,7 +259,7 @@ def _climb(
     """
     _, interval, limit = keys.T
     share = _first_shares(network, box, keys) if share is None else share
-    bend = np.zeros(share.shape)
+    bend = np.zeros(share.shape) if bend is None else bend
     promise = np.zeros(len(keys))
 
     def climbed(rows: np.ndarray, staying: np.ndarray | bool = False) -> Stress:
@@ -283,7 +275,7 @@ def _climb(
         bend[rows] = last.bend
         promise[rows] = last.promise
 
-    peaks = network.limits.kind[limit] == Kind.OVERVOLTAGE
+    peaks = (network.limits.kind[limit] == Kind.OVERVOLTAGE) & ~bend.any(axis=1)
     if before is not None and (known := peaks & ((earlier := _find(keys, before.keys)) >= 0)).any():
         resume(known, before[earlier[known]])
         peaks &= ~known
@@ -305,7 +297,7 @@ def _swapped(network: Network, box: Box, found: Stress, exact: bool) -> Stress:
     """Swaps gain little, so they are tried only for limits that are nearly broken, or as broken as any."""
     overshoot = found.overshoot(network)
     overshoot[np.setdiff1d(np.arange(len(found)), _distinct_points(found))] = -np.inf
-    within = SWAPPED_WITHIN * _nearness(network)[found.limit]
+    within = SWAPPED_WITHIN * nearness(network)[found.limit]
     hidden = within * np.where(network.limits.on_voltage[found.limit], network.most_damping, 1)
     rows = np.flatnonzero(overshoot > found.worst_overshoot(network)[found.interval] - hidden)
     rows = rows if exact else rows[overshoot[rows] < within[rows]]
@@ -329,20 +321,26 @@ def _swapped(network: Network, box: Box, found: Stress, exact: bool) -> Stress:
     return found
 
 
-def _missed(network: Network, box: Box, found: Stress) -> Stress:
-    """In intervals that seem safe, find the limits that were passed over and that another's worst point breaks."""
-    safe = found[~np.isin(found.interval, found.interval[found.overshoot(network) > ACCURACY])]
-    if not len(safe):
-        return safe
-    points = safe[distinct(np.column_stack([safe.interval, safe.share]))[0]]
+def _missed(screen: Screen, found: Stress, only: np.ndarray | None = None, learning: bool = False) -> Stress:
+    """Find the limits that were passed over, and that the worst points of these rows break."""
+    network, box = screen.network, screen.box
+    if not len(found) or box.is_point:
+        return found[:0]
+    points = found[distinct(np.column_stack([found.interval, found.share]))[0]]
+    most = network.allowance + ACCURACY if only is None else np.where(only, network.allowance + ACCURACY, np.inf)
 
     def broken(rows: slice) -> tuple[np.ndarray, ...]:
-        excess = network.flow_at(box, points.interval[rows], points.share[rows]).excess
-        row, limit = np.nonzero(excess > network.allowance[points.interval[rows]] + ACCURACY)
-        return rows.start + row, limit, excess[row, limit]
+        flow = network.flow_at(box, points.interval[rows], points.share[rows])
+        if learning:
+            screen.learn(flow, points.interval[rows], points.share[rows])
+        overshoot = flow.excess - most[points.interval[rows]]
+        row, limit = np.nonzero(overshoot > 0)
+        return rows.start + row, limit, overshoot[row, limit]
 
-    row, limit, excess = in_blocks(network.physics, len(points), broken)
-    worst = _worst_of_each_group(network, np.column_stack([points.keys[row, :2], limit]), excess)
+    row, limit, overshoot = in_blocks(network.physics, len(points), broken)
+    group = np.column_stack([points.keys[row, :2], group_labels(network)[limit]])
+    order = np.lexsort((-overshoot, *group.T))
+    worst = order[np.diff(group[order], axis=0, prepend=-2).any(axis=1)]
     return replace(points[row[worst]], limit=limit[worst])
 
 
@@ -350,7 +348,7 @@ def _rivals(network: Network, box: Box, found: Stress, every_broken: bool) -> St
     """Find the limits that were passed over, and that may break with the sites at the worst point of their group."""
     limits = network.limits
     swing = box.deviations and network.swing(box.deviations)
-    group = np.unique(np.column_stack([limits.kind, network.physics.groups]), axis=0, return_inverse=True)[1]
+    group = group_labels(network)
     overshoot = found.overshoot(network)
     is_open = every_broken | ~np.isin(found.interval, found.interval[overshoot > ACCURACY])
     leaders = found[is_open & limits.of_feeder[found.limit] & np.isfinite(overshoot)]
@@ -370,7 +368,7 @@ def _rivals(network: Network, box: Box, found: Stress, every_broken: bool) -> St
         if swing:
             excess += swing.left_beyond(network, box, at.interval[first], at.share[first], pairs, flow)
         if box.inverters:
-            excess += LEFT_TO_INVERTERS * _nearness(network)[limit]
+            excess += LEFT_TO_INVERTERS * nearness(network)[limit]
         may_break = excess > network.allowance[at.interval[row], limit] + ACCURACY
         return rows.start + row[may_break], limit[may_break], excess[may_break]
 

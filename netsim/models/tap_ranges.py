@@ -4,15 +4,16 @@ Limits are read with all taps at the bottom of their ranges and with all at the 
 keep the taps inside. A tap's *lift* is its position, counted in the direction that raises its voltage.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from netsim.physics import Coordinates, Flow, Limits
 from netsim.physics.flow import EVERY, SolvedFlow
-from netsim.rows import Rows
+from netsim.rows import Rows, distinct
 from netsim.tap_changers import TapControl
 
 # How far inside its controller's threshold a guarded voltage stays.
@@ -78,7 +79,7 @@ def added_by_taps_apart(limits: Limits, ranges: TapRanges, idle_at: Callable[[np
     Controllers that watch the same node move as one.
     """
     added = np.zeros((len(ranges), len(limits)))
-    if len(watched := np.unique(limits.node[limits.is_guard])) < 2:
+    if len(watched := np.unique(limits.node[limits.is_guard])) < 2 or (ranges.low == ranges.high).all():
         return added
     every = (np.arange(len(ranges))[:, None], np.arange(len(limits)))
     low = idle_at(ranges.low)
@@ -96,19 +97,52 @@ def added_by_taps_apart(limits: Limits, ranges: TapRanges, idle_at: Callable[[np
     return np.asarray(GROWTH * np.nan_to_num(added) * ~limits.on_supply)
 
 
+class AtTaps(NamedTuple):
+    """Some points at four positions of the taps each: one flow, and positions by points: the `row` of each in it."""
+
+    flow: Flow
+    row: np.ndarray
+
+
+def positions_of(limits: Limits) -> np.ndarray:
+    """Return two by limits: at which of the first four of `TapRanges` each is read. A guard has the same twice."""
+    return np.where(limits.is_guard, np.where(limits.sign > 0, 2, 3), [[0], [1]])
+
+
+def solve_at_taps(
+    taps: np.ndarray, solve: Callable[[np.ndarray, np.ndarray], Flow], wanted: np.ndarray | None = None
+) -> AtTaps:
+    """Solve no point twice at the same `taps`, which are positions by points by changers.
+
+    `solve` takes points and their taps. `wanted` is positions by points, if not all are.
+    """
+    point, position = np.nonzero(np.ones(taps.shape[:2], bool).T if wanted is None else wanted.T)
+    first, which = distinct(np.column_stack([point, taps[position, point]]))
+    order = first.argsort()
+    row = np.zeros(taps.shape[:2], int)
+    # A position that is not wanted is given another row of the same point.
+    row[:, point] = which = order.argsort()[which]
+    row[position, point] = which
+    return AtTaps(solve(point[first[order]], taps[position, point][first[order]]), row)
+
+
 class TapRangeFlow(Flow):
     """Voltages and supply are those of `nominal`. `at_taps` has the same points at the first four of `TapRanges`.
 
     The feeder's limits are read at the worse of the first two, the upper guards at the third, and the lower guards at
-    the last. `apart` gives `added_by_taps_apart` for points and limits.
+    the last. `apart` gives `added_by_taps_apart` for points and limits. Each flow is solved when it is first read.
     """
 
     def __init__(
-        self, nominal: SolvedFlow, at_taps: Sequence[Flow], apart: Callable[[np.ndarray, np.ndarray], np.ndarray]
+        self,
+        limits: Limits,
+        nominal: Callable[[], SolvedFlow],
+        at_taps: Callable[[], AtTaps],
+        apart: Callable[[np.ndarray, np.ndarray], np.ndarray],
     ) -> None:
-        self.limits = nominal.limits
-        self._nominal = nominal
-        self._flows = at_taps
+        self.limits = limits
+        self._solve_nominal = nominal
+        self._solve_at_taps = at_taps
         self._apart = apart
 
     @property
@@ -123,44 +157,63 @@ class TapRangeFlow(Flow):
     def supply_mva(self) -> np.ndarray:
         return self._nominal.supply_mva
 
-    @property
+    @cached_property
     def solved(self) -> np.ndarray:
-        return np.logical_and.reduce([flow.solved for flow in (self._nominal, *self._flows)])
+        flow, row = self._at_taps
+        return np.asarray(flow.solved[row].all(axis=0))
 
     def excess_of(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
         return self._excesses(points, limits).max(axis=0) + self._apart(points, limits)
 
     def monitored(self, points: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        worst = self._excesses(points, limits).argmax(axis=0)
-        voltages, powers = zip(*(flow.monitored(points, limits) for flow in self._flows), strict=True)
-        return np.choose(worst, voltages), np.choose(worst, powers)
+        flow, row = self._at_taps
+        if points.ndim == 1:
+            return flow.monitored(self._worst_rows(points, limits), limits)
+        voltage_pu, power = flow.monitored(np.arange(len(flow.solved))[:, None], limits)
+        cells = self._worst_rows(points, limits), np.arange(len(limits))
+        return voltage_pu[cells], power[cells]
+
+    def rated_powers(self, points: np.ndarray, limits: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        flow, row = self._at_taps
+        power, rating = flow.rated_power(np.arange(len(flow.solved))[:, None], limits)
+        return [(power[each], rating[each]) for each in row[:2, points.ravel()]]
 
     def excess_sensitivities(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        chosen, order = self._worst_flows(points, limits)
-        return np.vstack([flow.excess_sensitivities(points[rows], limits[rows]) for flow, rows in chosen])[order]
+        return self._at_taps.flow.excess_sensitivities(self._worst_rows(points, limits), limits)
 
     def sensitivities(self, points: np.ndarray, limits: np.ndarray, along: np.ndarray | None = None) -> Coordinates:
-        chosen, order = self._worst_flows(points, limits)
-        parts = [
-            flow.sensitivities(points[at], limits[at], None if along is None else along[at]) for flow, at in chosen
-        ]
-        return Coordinates.joined(parts, order)
+        return self._at_taps.flow.sensitivities(self._worst_rows(points, limits), limits, along)
 
     def supply_sensitivities(self, part: complex = 1, points: slice | np.ndarray = EVERY) -> np.ndarray:
         return self._nominal.supply_sensitivities(part, points)
 
     @cached_property
-    def _counts(self) -> np.ndarray:
-        """Flows by limits: whether the limit is read there."""
-        guard = self.limits.is_guard
-        return np.array([~guard, ~guard, guard & (self.limits.sign > 0), guard & (self.limits.sign < 0)])
+    def _nominal(self) -> SolvedFlow:
+        return self._solve_nominal()
+
+    @cached_property
+    def _at_taps(self) -> AtTaps:
+        return self._solve_at_taps()
+
+    @cached_property
+    def _positions(self) -> np.ndarray:
+        return positions_of(self.limits)
 
     def _excesses(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        pairs = zip(self._flows, self._counts, strict=True)
-        return np.array([np.where(counts[limits], flow.excess_of(points, limits), -np.inf) for flow, counts in pairs])
+        """Return the excess at each of the limit's two positions."""
+        flow, row = self._at_taps
+        if points.ndim == 1:
+            rows = row[self._positions[:, limits], points]
+            return flow.excess_of(rows.ravel(), np.tile(limits, 2)).reshape(rows.shape)
+        # Whole rows are much quicker to take than single cells, and only the guards have positions of their own.
+        is_whole = len(limits) == len(self.limits)
+        excess = flow.excess[:, limits] if is_whole else flow.excess_of(np.arange(len(flow.solved))[:, None], limits)
+        excesses = excess[row[:2, points.ravel()]]
+        guards = np.flatnonzero(self.limits.is_guard[limits])
+        excesses[..., guards] = excess[row[self._positions[0, limits[guards]], points], guards]
+        return np.asarray(excesses)
 
-    def _worst_flows(self, points: np.ndarray, limits: np.ndarray) -> tuple[list[tuple[Flow, np.ndarray]], np.ndarray]:
-        """Return each flow with the pairs that are worst in it, and the order that puts those pairs back."""
-        worst = self._excesses(points, limits).argmax(axis=0)
-        chosen = [(self._flows[number], worst == number) for number in (np.unique(worst) if len(worst) else [0])]
-        return chosen, np.argsort(np.argsort(worst, kind="stable"))
+    def _worst_rows(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """Return the row of the flow in which each limit is worst."""
+        position = self._positions[self._excesses(points, limits).argmax(axis=0), limits]
+        return np.asarray(self._at_taps.row[position, points])

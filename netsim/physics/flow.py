@@ -8,7 +8,6 @@ A physics carries those two weights back to every place at once, by the adjoint 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -41,16 +40,9 @@ class Coordinates(NamedTuple):
         """Take a plain array as the sites' power, with all else at its forecast."""
         return given if isinstance(given, Coordinates) else cls(given, given.real[:, :0], given.real[:, :0])
 
-    @classmethod
-    def joined(cls, parts: Sequence["Coordinates"], order: np.ndarray) -> "Coordinates":
-        """Stack the rows of all parts, and put them in this order."""
-
-        def stacked(tables: Iterable[tuple[np.ndarray, ...]]) -> list[np.ndarray]:
-            return [np.vstack(each)[order] for each in zip(*tables, strict=True)]
-
-        sites, passive, sources = stacked(part[:3] for part in parts)
-        plants = stacked(part.plants[:2] for part in parts if part.plants)
-        return cls(sites, passive, sources, Plants(plants[0], plants[1]) if plants else None)
+    def at(self, points: np.ndarray) -> "Coordinates":
+        plants = self.plants and Plants(self.plants.output_mw[points], self.plants.running[points], self.plants.with_cuts)
+        return Coordinates(self.sites[points], self.passive[points], self.sources[points], plants)
 
 
 class Flow(ABC):
@@ -93,6 +85,10 @@ class Flow(ABC):
         """Return each limit's complex power, and the MVA that it may reach."""
         voltage_pu, power = self.monitored(points, limits)
         return power, self.limits.rating_mva(limits, voltage_pu)
+
+    def rated_powers(self, points: np.ndarray, limits: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return `rated_power` for a column of points at each position of the taps at which ratings are read."""
+        return [self.rated_power(points, limits)]
 
     @abstractmethod
     def monitored(self, points: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -52,9 +52,10 @@ class LoadCurve:
     collapse: float = 0.0
 
     def share(self, pu: np.ndarray) -> np.ndarray:
-        share = pu**self.exponent
-        if (above := pu > self.highest).any():
-            share[above] = self.highest ** (self.exponent - 2) * pu[above] ** 2
+        within = np.minimum(pu, self.highest)
+        share = within * within * within if self.exponent == 3 else within**self.exponent
+        if self.highest < np.inf:
+            share *= (pu / within) ** 2
         if (below := pu < self.lowest).any():
             share[below] = pu[below] * self._low_current(pu[below])[0]
         return share
@@ -325,10 +326,10 @@ class Injections:
     def _forecast_mva(self, points: slice | np.ndarray, terms: slice | np.ndarray) -> np.ndarray:
         conditions = self._conditions[points]
         scale = np.where(self._law.scaled[terms], conditions.load_scale[:, None], 1.0)
-        return scale * self._law.terms.mva[:, terms][conditions.row]
+        return scale * self._law.terms.mva[conditions.row][:, terms]
 
     def _pu(self, voltage: np.ndarray, points: slice | np.ndarray) -> np.ndarray:
-        return voltage[:, self._place] * self._per_volt[points]
+        return voltage.take(self._place, axis=1) * self._per_volt[points]
 
 
 class Feedback:

@@ -1,7 +1,7 @@
 """What a problem may ask of a physics."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -58,6 +58,8 @@ class Physics(ABC):
     """Why it can serve no other model."""
     is_thread_safe = False
     """Whether several threads may solve its flows at once."""
+    has_estimates = False
+    """Whether `most_from` can rule a limit out."""
     directions_compete = False
     """Whether one site's import can load a limit as another's export does, so that they share the same room."""
 
@@ -151,6 +153,20 @@ class Physics(ABC):
         """Tell for each limit whether the sites' active power alone moves its flow in more than one direction."""
         return np.zeros(len(limits), bool)
 
+    def most_from(
+        self, flow: Flow, points: np.ndarray, limits: np.ndarray, up_mw: np.ndarray, down_mw: np.ndarray
+    ) -> np.ndarray:
+        """Return starts by points by limits: an excess that a search will not pass, judged from solved points alone.
+
+        Each site may move `up_mw` or `down_mw` from a point. The limits are all ratings, or all others, and one row
+        may stand for all starts. Only a physics that `has_estimates` gives less than infinity.
+        """
+        return np.full((1, len(points), len(limits)), np.inf)
+
+    def between_starts(self, limits: np.ndarray, width_mw: np.ndarray) -> np.ndarray:
+        """Return how far apart the ends of searches for a voltage may lie, with a row of widths for each limit."""
+        return np.full(len(limits), np.inf)
+
     @abstractmethod
     def one_area(self, area: int, sites: pd.MultiIndex) -> "Physics":
         """Return the physics of one area, with nothing left of the others."""
@@ -167,8 +183,8 @@ class Physics(ABC):
         """Return limits by sites: 1 where a search from this corner has the site at its high end, and else 0."""
 
     @abstractmethod
-    def screen(self, flows: Sequence[Flow], width_mw: np.ndarray) -> list[Screening]:
-        """Judge a box of the sites' active power by the flows at its high corner, its low corner and its idlest."""
+    def screen(self, corners: Sequence[Flow], idlest: Callable[[], Flow], width_mw: np.ndarray) -> list[Screening]:
+        """Judge a box of the sites' active power by the flows at its high and low corner, and maybe at its idlest."""
 
     @property
     @abstractmethod

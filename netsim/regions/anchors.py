@@ -5,14 +5,15 @@ On a feeder that is at a limit by itself, the outputs that fit may be a sliver, 
 The taps start where the feeder by itself leaves them, and guards keep the region where they act as at the first anchor.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from netsim.models import Network
 from netsim.models.network import ACCURACY, SLIVER
-from netsim.models.tap_ranges import CLEARANCE_PU, TapRangeFlow
+from netsim.models.tap_ranges import CLEARANCE_PU, AtTaps, TapRangeFlow, solve_at_taps
+from netsim.physics.flow import SolvedFlow
 from netsim.physics import Coordinates, Flow, Plants
 from netsim.regions.absorption import Absorption
 from netsim.regions.limit_rows import EXACT, Coupling
@@ -86,15 +87,15 @@ def _overshoot(coupling: Coupling, injection_mw: np.ndarray, plant_mw: np.ndarra
 
 
 class _BeforeAndAfter(TapRangeFlow):
-    """The second flow has its taps at knots, and `beyond` is what the rest of their way adds to each excess."""
+    """The second position has the taps at knots, and `after` is each excess once they have gone all the way."""
 
-    def __init__(self, at_taps: Sequence[Flow], beyond: np.ndarray) -> None:
-        super().__init__(at_taps[0].nominal, at_taps, lambda points, limits: np.zeros_like(beyond[points, limits]))
-        self._beyond = beyond
+    def __init__(self, before: Callable[[], SolvedFlow], at_taps: AtTaps, after: np.ndarray) -> None:
+        super().__init__(at_taps.flow.limits, before, lambda: at_taps, lambda *pairs: np.zeros_like(after[pairs]))
+        self._after = after
 
     def _excesses(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
         excesses = super()._excesses(points, limits)
-        excesses[1] += self._beyond[points, limits]
+        excesses[1] = np.where(self.limits.is_guard[limits], excesses[1], self._after[points, limits])
         return excesses
 
 
@@ -113,19 +114,20 @@ class _OwnTaps:
         if network.ranges is None:
             return network.flow(intervals, point, model)
 
-        def at(taps: np.ndarray) -> Flow:
+        def at(taps: np.ndarray) -> SolvedFlow:
             return network.flow_at_taps(intervals, point, taps + np.zeros((len(intervals), 1)), model)
 
-        before = at(self._start)
+        def solve(points: np.ndarray, taps: np.ndarray) -> Flow:
+            return network.flow_at_taps(intervals[points], point.at(points), taps, model)
+
         after = self._settled(point)
         if self.guarded_at is not None:
             # A stepping tap may stop short of the anchor's position. Reading that one all the same leaves no jumps.
             stepping = np.flatnonzero(~network.idle.control.continuous)
             after[:, stepping] = self.guarded_at[:, stepping]
-        guarded = before if self.guarded_at is None else at(self.guarded_at)
-        at_knots = at(self._knots(after))
-        beyond = self._interpolated(lambda taps: at(taps).excess, after) - at_knots.excess
-        return _BeforeAndAfter([before, at_knots, guarded, guarded], beyond)
+        guarded = self._start if self.guarded_at is None else self.guarded_at
+        at_taps = solve_at_taps(np.array(np.broadcast_arrays(self._start, self._knots(after), guarded, guarded)), solve)
+        return _BeforeAndAfter(lambda: at(self._start), at_taps, self._interpolated(lambda taps: at(taps).excess, after))
 
     def guarded_around(self, anchor: Coordinates) -> "_OwnTaps":
         """A stepping tap goes no further than at the anchor. A continuous one rests, or moves the same way."""

@@ -6,7 +6,7 @@ import pytest
 
 from cases.case import Case, market_of
 from netsim.allocation import Connections, LimitBounds, allocate
-from netsim.allocation.levels import box_overshoot
+from netsim.models.stress import find_worst
 from netsim.models import Box, Network
 from netsim.solvers import Solver
 from netsim.timeline import Timeline
@@ -126,4 +126,4 @@ def test_the_search_is_not_caught_by_the_trap(tmp_path):
         published_network(tmp_path, "csiro_n"),
     )
     box = Box.of_limits(*(np.full(network.shape, trap[key] / 1000) for key in ("import_kw", "export_kw")))
-    assert box_overshoot(network, box)[0] == pytest.approx(0.94 - trap["opendss"]["adversarial"][0], abs=3e-6)
+    assert find_worst(network, box)[0] == pytest.approx(0.94 - trap["opendss"]["adversarial"][0], abs=3e-6)

@@ -1,7 +1,7 @@
 """What the physics of balanced networks share: which limits a box may break, and where to search for them."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,11 +47,13 @@ class BalancedPhysics(Physics):
         reversed_ = (self.distribution_factors(limits) <= 0) & (corner >= OTHERS_REVERSED)[:, None]
         return ((corner % 2 == HIGH)[:, None] ^ reversed_).astype(float)
 
-    def screen(self, flows: Sequence[Flow], width_mw: np.ndarray) -> list[Screening]:
+    def screen(self, corners: Sequence[Flow], idlest: Callable[[], Flow], width_mw: np.ndarray) -> list[Screening]:
         limits = self.limits
+        flows = [flow.nominal for flow in (*corners, idlest())]
         lowest, highest, mixed = self._extremes(flows, width_mw)
         extreme_pu = np.where(limits.sign > 0, highest[:, limits.node], lowest[:, limits.node])
         beyond_pu = limits.sign * (extreme_pu - limits.bound)
+        by_taps = np.max([corner.excess - corner.nominal.excess for corner in corners], axis=0)
         screenings = []
         for corner, flow in zip((HIGH, LOW), flows, strict=False):
             starts = np.zeros((2 * OTHERS_REVERSED, len(limits)), bool)
@@ -60,7 +62,8 @@ class BalancedPhysics(Physics):
             starts[corner + OTHERS_REVERSED] = limits.is_rating
             # The same power takes more current, and more losses, where other sites pull the voltage down.
             loading = (1 + np.fmax(flow.excess, mixed)) * (flow.voltage_pu / lowest)[:, limits.node] - 1
-            screenings.append(Screening(np.where(limits.on_voltage, beyond_pu, loading), flow.excess, starts))
+            most = np.where(limits.on_voltage, beyond_pu, loading)
+            screenings.append(Screening(most + by_taps, flow.excess + by_taps, starts))
         return screenings
 
     @abstractmethod

@@ -4,15 +4,37 @@ from functools import cached_property
 
 import numpy as np
 
-from netsim.physics.three_phase.flows import ThreePhaseFlow
+from netsim.physics.three_phase.flows import Drawn, ThreePhaseFlow
+
+# With more ports than this, a step costs so much that it pays to start from a solution that is known.
+FEW_PORTS = 200
 
 
 class ThreePhaseAcFlow(ThreePhaseFlow):
     with_curves = True
 
     def _solve(self) -> None:
-        self._drive, self._port_kv = self._settle(lambda kv, points: self.injections.admittance(kv, points) * kv)
+        def drawn_ka(port_kv: np.ndarray, points: np.ndarray | slice) -> np.ndarray:
+            return self.injections.admittance(port_kv, points) * port_kv
+
+        settle = self._settle if len(self._ports) <= FEW_PORTS else self._settle_from_known
+        self._drive, self._port_kv = settle(drawn_ka)
         self._base_drive = self._drive
+
+    def _settle_from_known(self, drawn_ka: Drawn) -> tuple[np.ndarray, np.ndarray]:
+        known = self._monitors.solutions
+        keys = [each.tobytes() for each in np.column_stack([*vars(self._conditions).values()])]
+        sites, passive, sources, _ = self._given
+        # Deviations only tell points apart, so their units do not matter.
+        places = np.hstack([sites.real, sites.imag, passive.sum(axis=1, keepdims=True), sources.sum(axis=1, keepdims=True)])
+        starts = [known.nearest(*each) for each in zip(keys, places, strict=True)]
+        new = np.flatnonzero([start is None for start in starts])
+        unloaded = iter(self._at_ports(np.hstack([np.zeros((len(new), len(self._ports))), self._sources[new]]), new))
+        start_kv = np.array([next(unloaded) if start is None else start for start in starts])
+        drive, port_kv = self._settle(drawn_ka, start_kv.reshape(len(keys), len(self._ports)))
+        for point in np.flatnonzero(np.isfinite(port_kv[:, 0])):
+            known.add(keys[point], places[point], port_kv[point])
+        return drive, port_kv
 
     def loss_mw(self) -> np.ndarray:
         return self._taken_mva("branches").real.sum(axis=1)
@@ -26,7 +48,7 @@ class ThreePhaseAcFlow(ThreePhaseFlow):
         return 1.0
 
     def _voltages(self, points: np.ndarray, quantities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        phasor = self._read(self._drive, points, quantities)
+        phasor = self._read(self._state, points, quantities)
         return phasor, abs(phasor)
 
     @cached_property

@@ -18,15 +18,18 @@ import numpy as np
 from netsim.conditions import Conditions
 from netsim.physics.flow import Coordinates, SolvedFlow
 from netsim.physics.injections import EVERY, InjectionLaw
-from netsim.physics.three_phase.impedances import MonitoredImpedances
+from netsim.physics.three_phase.impedances import MonitoredImpedances, Weighted
 from netsim.physics.three_phase.monitors import Monitors
 
 MOST_STEPS = 150
-# These are shares of a voltage, and of a row's largest sensitivity.
+# A point that has come no nearer to rest in this many steps has no solution. Inverters get twice as many.
+PATIENCE = 30
+# The last step, as a share of a voltage and of a row's largest sensitivity. What is left is about a tenth of that.
 VOLTAGE_ACCURACY = 1e-10
-SENSITIVITY_ACCURACY = 1e-7
-# With inverters each further digit takes many more steps.
-ACCURACY_WITH_FEEDBACK = 1e-5
+SENSITIVITY_ACCURACY = 1e-5
+
+Drawn = Callable[[np.ndarray, np.ndarray | slice], np.ndarray]
+"""From the ports' voltages at some points, and those points, to the current that each port draws."""
 
 
 class ThreePhaseFlow(SolvedFlow):
@@ -48,7 +51,9 @@ class ThreePhaseFlow(SolvedFlow):
         self._solve()
         self.place_voltage = abs(self._port_kv)
 
-    def _settle(self, drawn_ka: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def _settle(
+        self, drawn_ka: Drawn, start_kv: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the drive and the ports' voltages, for currents that depend on those voltages and on the point."""
         count = len(self._ports)
         drive = np.hstack([np.zeros((len(self._every), count), complex), self._sources])
@@ -56,19 +61,27 @@ class ThreePhaseFlow(SolvedFlow):
         rows = self._every
         trial = drive.copy()
         drive[:] = np.nan
-        voltage = self._at_ports(trial, rows)
-        accuracy = VOLTAGE_ACCURACY * abs(voltage).max(initial=0, axis=0)
-        for _ in range(MOST_STEPS if len(rows) else 0):
+        voltage = self._at_ports(trial, rows) if start_kv is None else start_kv
+        per_kv = 1 / np.maximum(abs(voltage).max(initial=0, axis=0), np.finfo(float).tiny)
+        earlier = np.full(len(rows), np.inf)
+        patience = PATIENCE * (1 + self.injections.must_settle)
+        for step in range(MOST_STEPS if len(rows) else 0):
             with np.errstate(all="ignore"):
-                trial[:, :count] = self._ports.nominal * voltage - drawn_ka(voltage, rows)
+                trial[:, :count] = self._ports.nominal * voltage - drawn_ka(voltage, EVERY if len(rows) == len(drive) else rows)
                 before = voltage
                 voltage = self._at_ports(trial, rows)
-                settled = self.injections.follow(voltage, rows) <= VOLTAGE_ACCURACY
-                if not (done := (abs(voltage - before) <= accuracy).all(axis=1) & settled).any():
-                    continue
+                change = (abs(voltage - before) * per_kv).max(axis=1, initial=0)
+                change = np.maximum(change, self.injections.follow(voltage, rows))
+            done = change <= VOLTAGE_ACCURACY
+            going = change > VOLTAGE_ACCURACY
+            if step % patience == 0:
+                going &= change < earlier[rows]
+                earlier[rows] = change
+            if going.all():
+                continue
             drive[rows[done]] = trial[done]
             port_kv[rows[done]] = voltage[done]
-            rows, trial, voltage = (each[~done] for each in (rows, trial, voltage))
+            rows, trial, voltage = (each[going] for each in (rows, trial, voltage))
             if not len(rows):
                 break
         return drive, port_kv
@@ -105,16 +118,24 @@ class ThreePhaseFlow(SolvedFlow):
     def monitored(self, points: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._phasor_voltage_and_power(points, limits)[1:]
 
-    def _read(self, drive: np.ndarray, points: np.ndarray, quantities: np.ndarray) -> np.ndarray:
+    def _read(self, state: np.ndarray, points: np.ndarray, quantities: np.ndarray) -> np.ndarray:
         in_pairs = np.ndim(points) == 1
         points = points.ravel()
         values = np.empty(len(points) if in_pairs else (len(points), len(quantities)), complex)
         for impedances, at in self._by_taps(points):
             if in_pairs:
-                values[at] = np.einsum("ij,ij->i", impedances.responses(quantities[at]), drive[points[at]])
+                values[at] = impedances.read_pairs(state, points[at], quantities[at])
             else:
-                values[at] = impedances.read(drive[points[at]], quantities)
+                values[at] = impedances.read(state[points[at]], quantities)
         return values
+
+    @cached_property
+    def _state(self) -> np.ndarray:
+        return self._state_at(self._drive)
+
+    def _state_at(self, drive: np.ndarray) -> np.ndarray:
+        parts = [impedances.state(drive[at]) for impedances, at in self._by_taps(self._every)]
+        return np.vstack(parts)[self._setting.argsort(kind="stable").argsort()] if parts else drive
 
     def _phasor_voltage_and_power(
         self, points: np.ndarray, limits: np.ndarray
@@ -124,7 +145,7 @@ class ThreePhaseFlow(SolvedFlow):
         power = np.zeros_like(phasor)
         if (rated := table.is_rating[limits]).any():
             at = points if np.ndim(points) == 2 else points[rated]
-            power[..., rated] = phasor[..., rated] * self._read(self._drive, at, table.branch[limits[rated]]).conj()
+            power[..., rated] = phasor[..., rated] * self._read(self._state, at, table.branch[limits[rated]]).conj()
         if (supplied := table.on_supply[limits]).any():
             power = np.where(supplied, self.supply_mva[points, self._monitors.area[table.node[limits]]], power)
         return phasor, voltage_pu, power
@@ -142,8 +163,7 @@ class ThreePhaseFlow(SolvedFlow):
         weighted = self._per_quantity(points, limits, per_pu, per_power)
         per_current = np.empty((len(limits), len(self._ports)), complex)
         for impedances, at in self._by_taps(points):
-            direct = sum(weight[at, None] * impedances.responses(quantities[at]) for quantities, weight in weighted)
-            direct = np.asarray(direct)[:, : len(self._ports)]
+            direct = impedances.per_port_of([(quantities[at], weight[at]) for quantities, weight in weighted])
             if (supplied := self.limits.on_supply[limits[at]]).any():
                 pairs = (each[at[supplied]] for each in (points, limits, per_pu, per_power))
                 direct[supplied] = impedances.per_port(self._per_node_voltage(*pairs))
@@ -152,7 +172,7 @@ class ThreePhaseFlow(SolvedFlow):
 
     def _per_quantity(
         self, points: np.ndarray, limits: np.ndarray, per_pu: np.ndarray, per_power: np.ndarray
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
+    ) -> Weighted:
         """Return each limit's two quantities, with the weights on them. A supply's are zero."""
         phasor, voltage_pu, power = self._phasor_voltage_and_power(points, limits)
         per_power = np.where(self.limits.is_rating[limits], per_power, 0)
@@ -168,7 +188,7 @@ class ThreePhaseFlow(SolvedFlow):
         weighted = self._per_quantity(points, limits, per_pu, per_power)
         per_voltage = np.empty((len(limits), self._monitors.feeder.size), complex)
         for impedances, at in self._by_taps(points):
-            per_voltage[at] = sum(weight[at, None] * impedances.quantities[of[at]].toarray() for of, weight in weighted)
+            per_voltage[at] = impedances.per_voltage_of([(quantities[at], weight[at]) for quantities, weight in weighted])
         if (supplied := self.limits.on_supply[limits]).any():
             parts = self._supplied(limits[supplied], per_power[supplied], self._monitors.feeder.area)
             per_voltage[supplied] = self._supply_weights(points[supplied], parts)
@@ -185,8 +205,7 @@ class ThreePhaseFlow(SolvedFlow):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Add to weights on the ports' currents all that follows from them. Return those on their voltages too."""
         along, crossed = (part[points] for part in self._drive_slopes)
-        share = ACCURACY_WITH_FEEDBACK if self.injections.must_settle else SENSITIVITY_ACCURACY
-        accuracy = share * abs(direct).max(axis=1, initial=0, keepdims=True)
+        accuracy = SENSITIVITY_ACCURACY * abs(direct).max(axis=1, initial=0, keepdims=True)
         weight = direct
         port_kv = self._port_kv[points]
         feedback = self.injections.feedback(port_kv, points)
@@ -256,9 +275,13 @@ class ThreePhaseLinearFlow(ThreePhaseFlow):
         self._drive = self._settle(lambda _, points: drawn_ka[points])[0]
 
     def _voltages(self, points: np.ndarray, quantities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        unloaded = self._read(self._base_drive, points, quantities)
-        squared = 2 * (unloaded.conj() * self._read(self._drive, points, quantities)).real - abs(unloaded) ** 2
+        unloaded = self._read(self._unloaded, points, quantities)
+        squared = 2 * (unloaded.conj() * self._read(self._state, points, quantities)).real - abs(unloaded) ** 2
         return unloaded, np.sqrt(np.where(squared > 0, squared, np.nan))
+
+    @cached_property
+    def _unloaded(self) -> np.ndarray:
+        return self._state_at(self._base_drive)
 
     @cached_property
     def _drive_slopes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -275,4 +298,5 @@ class ThreePhaseLinearFlow(ThreePhaseFlow):
         for _ in range(MOST_STEPS):
             drive[:, : len(self._ports)] = injected + self._ports.nominal * impedances.at_ports(drive)
         voltages = np.arange(len(self._monitors.area))
-        return 2 * (impedances.read(self._base_drive[:1], voltages).conj() * impedances.read(drive, voltages)).real.T
+        rise = impedances.read(impedances.state(drive), voltages)
+        return 2 * (impedances.read(self._unloaded[:1], voltages).conj() * rise).real.T

@@ -14,6 +14,7 @@ from netsim.phases import NEUTRAL, PAIRS, SINGLE_PHASES
 from netsim.physics.limits import Kind, Limits, band_limits, guard_limits, limit_rows, supply_limits
 from netsim.physics.three_phase.feeder import EARTH, Ports, ThreePhaseFeeder, between
 from netsim.physics.three_phase.impedances import Impedances, MonitoredImpedances
+from netsim.physics.three_phase.solutions import Solutions
 
 TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
 # Quantities that agree to this many digits under a random drive are the same.
@@ -31,6 +32,7 @@ class Monitors:
         self._blocks: list[sparse.csr_array] = []
         self._nodes: list[np.ndarray] = []
         self._kept: dict[tuple[float, ...], MonitoredImpedances] = {}
+        self.solutions = Solutions()
         self._terminals = terminals = feeder.terminals.reset_index(drop=True)
         across = between(terminals.node, terminals.back, feeder.size)
         self._terminal_pu = sparse.csr_array(across / terminals.kv.to_numpy(float)[:, None])

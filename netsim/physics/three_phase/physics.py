@@ -2,12 +2,9 @@
 
 Distribution factors, the starts of searches and the curvature of the losses all come from the *unloaded* network, which
 is at the stored taps with every port at its nominal admittance.
-
-Sites on different phases push a phasor in different directions, so it can reach a polygon of points. A search starts at
-the corner of that polygon which lies furthest in each of several directions.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar, cast
@@ -18,33 +15,25 @@ from scipy import sparse
 
 from netsim.physics.flow import Flow
 from netsim.physics.interface import Physics, Screening, SiteInverters
-from netsim.physics.limits import Kind, Limits
 from netsim.physics.three_phase.ac_flow import ThreePhaseAcFlow
 from netsim.physics.three_phase.feeder import Ports, ThreePhaseFeeder
 from netsim.physics.three_phase.flows import ThreePhaseLinearFlow
 from netsim.physics.three_phase.impedances import MonitoredImpedances
 from netsim.physics.three_phase.monitors import Monitors
+from netsim.physics.three_phase.screening import Responses
 
 # The losses' curvature is exact up to this many sites. Beyond, the rest of it is put on each site by itself.
 MOST_MODES = 64
 SHARE_DIGITS = 9
+BLOCK_CELLS = 1_000_000
 # The sine of an angle that is more than the shift of a voltage along a feeder.
 TURNED = 0.3
-# Turned off the multiples of 30 degrees, along which the sites themselves lie, so that no direction is a tie.
-DIRECTIONS = np.exp(1j * np.radians(np.r_[0, 15 + 30 * np.arange(12)]))
-ALL_HIGH = len(DIRECTIONS)
-ALL_LOW = ALL_HIGH + 1
-# A voltage is searched from the directions within this angle of its own, in degrees.
-SPREAD = {Kind.OVERVOLTAGE: 20, Kind.UNDERVOLTAGE: 50}
-# The responses are those of the unloaded network, and may be out by this share of their size.
-ERROR = 0.25
-# A site whose response is below this share of the largest does not tell limits apart.
-SLIGHT = 0.02
 
 
 class ThreePhasePhysics(Physics):
     flows: ClassVar = {"lindistflow": ThreePhaseLinearFlow, "ac": ThreePhaseAcFlow}
     nature = "is modelled in three phases"
+    has_estimates = True
     directions_compete = True
 
     def __init__(self, feeder: ThreePhaseFeeder, sites: pd.MultiIndex, inverters: SiteInverters) -> None:
@@ -74,21 +63,32 @@ class ThreePhasePhysics(Physics):
         return ThreePhasePhysics(replace(self._feeder, in_balance=True), sites, self._inverters)
 
     def distribution_factors(self, limits: np.ndarray) -> np.ndarray:
-        return -self._response[limits] * ~self.limits.on_voltage[limits, None]
+        carrying = ~self.limits.on_voltage
+        factors = np.zeros((len(limits), len(self.site_nodes)), complex)
+        factors[carrying[limits]] = self._factors[carrying.cumsum()[limits[carrying[limits]]] - 1]
+        return factors
 
     def turning(self, limits: np.ndarray) -> np.ndarray:
         factors = self.distribution_factors(limits)
         return np.asarray(abs(factors.imag).max(axis=1, initial=0) > TURNED * abs(factors).max(axis=1, initial=0))
 
     def start(self, corner: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        return self._starts.corner(corner, limits)
+        return self._responses.corner(corner, limits)
 
-    def screen(self, flows: Sequence[Flow], width_mw: np.ndarray) -> list[Screening]:
-        return [self._starts.screen(flows[0], flows[1], width_mw)]
+    def screen(self, corners: Sequence[Flow], idlest: Callable[[], Flow], width_mw: np.ndarray) -> list[Screening]:
+        return [self._responses.screen(corners[0], corners[1], width_mw)]
+
+    def most_from(
+        self, flow: Flow, points: np.ndarray, limits: np.ndarray, up_mw: np.ndarray, down_mw: np.ndarray
+    ) -> np.ndarray:
+        return self._responses.most_from(flow, points, limits, up_mw, down_mw)
+
+    def between_starts(self, limits: np.ndarray, width_mw: np.ndarray) -> np.ndarray:
+        return self._responses.between_starts(limits, width_mw)
 
     @property
     def groups(self) -> np.ndarray:
-        return self._starts.groups
+        return self._responses.groups
 
     @cached_property
     def loss_paths(self) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -124,23 +124,31 @@ class ThreePhasePhysics(Physics):
         sources = self._feeder.source_pu.mean(axis=0)
         unloaded = impedances.voltages(np.r_[np.zeros(len(self._ports)), sources][None])[0]
         currents = self._ports.of_sites.toarray() / (self._ports.across @ unloaded).conj()
-        return impedances, unloaded, impedances.voltages(np.pad(currents, ((0, 0), (0, len(sources)))))
+        return impedances, unloaded, np.asfortranarray(impedances.voltages(np.pad(currents, ((0, 0), (0, len(sources))))))
 
-    @cached_property
-    def _response(self) -> np.ndarray:
-        """Limits by sites, as `Starts` takes it."""
-        limits = self.limits
+    def _relative(self, limits: np.ndarray, quantities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the size of each limit's voltage, and limits by sites: the change of a quantity, turned as that is."""
         impedances, unloaded, per_mw = self._unloaded
-        phasor = (impedances.quantities[limits.node] @ unloaded)[:, None]
-        change = impedances.quantities[limits.branch] @ per_mw.T
-        on_band = limits.sign[:, None] * change * phasor.conj() / abs(phasor)
-        response = np.where(limits.on_voltage[:, None], on_band, phasor * change.conj())
-        response[limits.on_supply] = -self.in_area.T[self.area[limits.node[limits.on_supply]]]
-        return np.round(response, SHARE_DIGITS)
+        phasor = (impedances.quantities[self.limits.node[limits]] @ unloaded)[:, None]
+        return abs(phasor), (impedances.quantities[quantities].multiply(phasor.conj() / abs(phasor))) @ per_mw.T
 
     @cached_property
-    def _starts(self) -> "Starts":
-        return Starts(self.limits, self._response)
+    def _factors(self) -> np.ndarray:
+        """The distribution factors of all limits but those on voltage."""
+        limits = self.limits
+        carrying = np.flatnonzero(~limits.on_voltage)
+        size, change = self._relative(carrying, limits.branch[carrying])
+        factors = -size * change.conj()
+        factors[limits.on_supply[carrying]] = self.in_area.T[self.area[limits.node[limits.on_supply]]]
+        return np.round(factors, SHARE_DIGITS)
+
+    @cached_property
+    def _responses(self) -> Responses:
+        limits = self.limits
+        at_nodes = np.empty((len(limits), len(self.site_nodes)), np.complex64)
+        for rows in np.array_split(np.arange(len(limits)), at_nodes.size // BLOCK_CELLS + 1):
+            at_nodes[rows] = self._relative(rows, limits.node[rows])[1].round(SHARE_DIGITS)
+        return Responses(limits, at_nodes, -self._factors)
 
     @cached_property
     def _loss_matrix(self) -> np.ndarray:
@@ -148,61 +156,3 @@ class ThreePhasePhysics(Physics):
         impedances, _, per_mw = self._unloaded
         product = per_mw @ (impedances.branches @ per_mw.T).conj()
         return np.asarray(product + product.T) / 2
-
-
-class Starts:
-    """`response` is limits by sites: the change of each limit's power per MW. For a limit on voltage it is the change
-    of the phasor, turned so that the real part adds to the excess."""
-
-    def __init__(self, limits: Limits, response: np.ndarray) -> None:
-        every = np.arange(len(limits))
-        self._limits = limits
-        self._size = abs(response)
-        largest = self._size.max(axis=1, initial=0, keepdims=True)
-        leading = np.c_[self._size >= 0.99 * largest, np.ones(len(limits), bool)].argmax(axis=1)
-        lead = np.c_[response, np.ones(len(limits))][every, leading]
-        self._turn = np.where(limits.on_voltage, 1, np.exp(-1j * np.angle(lead)))
-        self._turned = response * self._turn[:, None]
-        self._slope = abs(response.real)
-        counting = self._size > SLIGHT * largest
-        # A random sum tells corners apart, so that no limit is searched twice from the same one.
-        scatter = np.random.default_rng(0).uniform(size=response.shape[1])
-        marks = np.array(
-            [(self.corner(np.full(len(limits), k), every) * counting) @ scatter for k in range(ALL_LOW + 1)]
-        )
-        self._tried = self._wanted() & ~np.array([(marks[:k] == marks[k]).any(axis=0) for k in range(len(marks))])
-        traits = np.column_stack([marks[0], counting @ scatter, leading])
-        self.groups = np.unique(traits, axis=0, return_inverse=True)[1]
-
-    def _wanted(self) -> np.ndarray:
-        """Mark, starts by limits, the corners from which each kind of limit may be worst."""
-        kind = self._limits.kind
-        spread = np.select([kind == each for each in SPREAD], list(SPREAD.values()), 180)
-        return np.vstack([abs(np.degrees(np.angle(DIRECTIONS)))[:, None] <= spread, *[kind != Kind.OVERVOLTAGE] * 2])
-
-    def corner(self, start: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        along = (self._turned[limits] * DIRECTIONS[start % ALL_HIGH, None].conj()).real > 0
-        return np.where((start < ALL_HIGH)[:, None], along, (start == ALL_HIGH)[:, None]).astype(float)
-
-    def screen(self, high: Flow, low: Flow, width_mw: np.ndarray) -> Screening:
-        limits = self._limits
-        half_mw = width_mw / 2
-        scale = np.where(limits.on_supply, abs(limits.along), 1.0)
-        likely = (high.excess + low.excess) / 2 + scale * (half_mw @ self._slope.T)
-        doubt = ERROR * scale * (half_mw @ self._size.T)
-        if len(rated := np.flatnonzero(limits.is_rating)):
-            power, rating = np.mean(
-                [flow.rated_power(np.arange(len(likely))[:, None], rated) for flow in (high, low)], 0
-            )
-            middle = power * self._turn[rated]
-            extents = [abs((middle * way.conjugate()).real) + half_mw @ swing for way, swing in self._swings]
-            likely[:, rated] = np.max(extents, axis=0) / rating.real - 1
-            doubt[:, rated] /= rating.real
-        likely = np.maximum.reduce([likely, high.excess, low.excess])
-        return Screening(likely + doubt, likely, self._tried)
-
-    @cached_property
-    def _swings(self) -> list[tuple[complex, np.ndarray]]:
-        """For each of six lines through the origin, sites by ratings: how far a MW moves the flow along it."""
-        turned = self._turned[self._limits.is_rating].T
-        return [(way, abs((turned * way.conjugate()).real)) for way in np.exp(1j * np.pi * np.arange(6) / 6)]
