@@ -9,7 +9,7 @@ import gridclear
 from docgen.markup import table
 
 INTERNAL_MEMBERS = {"facts", "from_document", "to_document", "to_table"}
-BUILT_BY_USERS = {"Case", "Clearing"}
+BUILT_BY_USERS = {"Case", "Clearing", "Simulation"}
 
 
 def python_api() -> Iterator[str]:

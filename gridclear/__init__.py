@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from gridclear.commands.reproduce.command import reproduce
     from gridclear.commands.run_and_compare import compare, run
     from gridclear.commands.simulate import simulate
+    from gridclear.commands.simulation.stepping import Simulation
     from gridclear.commands.sweep.command import sweep
     from gridclear.results.loading import load_result
     from gridclear.results.result import Result
@@ -35,6 +36,7 @@ __all__ = [
     "InputError",
     "Region",
     "Result",
+    "Simulation",
     "cases",
     "check",
     "compare",
@@ -64,6 +66,7 @@ _HOMES = {
     "gridclear.commands.repair.command": ("repair",),
     "gridclear.commands.reproduce.command": ("reproduce",),
     "gridclear.commands.simulate": ("simulate",),
+    "gridclear.commands.simulation.stepping": ("Simulation",),
     "gridclear.commands.sweep.command": ("sweep",),
     "markets.own.community": ("Clearing", "Community"),
     "netsim.envelopes": ("Envelopes",),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -140,6 +140,22 @@ class FeederJudge:
         judged = Judged(points, solution, np.arange(len(times)), solution.taps)
         return self._violations(times, series, judged, self._read(points, solution)[1])[0]
 
+    def described(self, times: pd.DatetimeIndex, breaches: Breaches) -> dict[str, Any]:
+        """Return the first columns of a table of violations, given the time of each breach."""
+
+        def of_limits(name: str) -> np.ndarray:
+            return self.limits.table[name].to_numpy()[breaches.limit]
+
+        return {
+            "time": times,
+            "kind": of_limits("kind"),
+            "element": of_limits("element"),
+            "value": breaches.value,
+            "limit": (limit := of_limits("limit")),
+            "excess": np.abs(breaches.value - limit),
+            "unit": of_limits("unit"),
+        }
+
     def recheck(self, points: Points, label: Callable[[int], str], solution: Solution | None = None) -> None:
         """Raise unless the referee, if there is one, finds this solution too. By default it is the quick engine's."""
         engine = self.engine.quick if solution is None else self.engine
@@ -214,24 +230,14 @@ class FeederJudge:
             blamed = contributors(limits, judged.points, judged.solution, breaches)
         if len(breaches) and series is not None:
             own_value, is_own = own_values(limits, times, series, interval, breaches.limit)
-
-        def of_limits(name: str) -> np.ndarray:
-            return limits.table[name].to_numpy()[breaches.limit]
-
         columns = {
-            "time": times[interval],
-            "kind": of_limits("kind"),
-            "element": of_limits("element"),
-            "value": breaches.value,
-            "limit": (limit := of_limits("limit")),
-            "excess": np.abs(breaches.value - limit),
-            "unit": of_limits("unit"),
+            **self.described(times[interval], breaches),
             "without_schedule": is_own,
             "contributors": blamed,
             "own_value": own_value,
             "worsened": ~is_own | limits.is_worse(breaches.limit, breaches.value, own_value),
             "before_taps": breaches.point >= len(times),
-            **({"phase": of_limits("phase")} if self.engine.in_phases else {}),
+            **({"phase": limits.table.phase.to_numpy()[breaches.limit]} if self.engine.in_phases else {}),
         }
         unknown = len(pd.unique(interval[np.isnan(own_value)]))
         note = (

@@ -9,6 +9,7 @@ import pandas as pd
 
 from netsim.schedule import Schedule, long_table
 from netsim.timeline import Timeline, format_time
+from validation.engines.protocol import Engine
 from validation.limits.power import ROUNDING_MVA
 from validation.limits.table import Limits, Readings
 from validation.points import Solution
@@ -97,6 +98,27 @@ class Flows:
         return pd.DataFrame(columns, copy=False)
 
 
+class WorstPhases:
+    """Gives each bus the voltage of the terminal that is nearest to its band, or furthest past it."""
+
+    def __init__(self, engine: Engine) -> None:
+        buses = engine.feeder.net.bus
+        self._band = buses.loc[engine.terminals.bus, ["min_vm_pu", "max_vm_pu"]].to_numpy(float).T
+        self._of_bus = _members(buses.index.get_indexer(engine.terminals.bus), len(buses))
+
+    def of(self, terminal_vm_pu: np.ndarray) -> np.ndarray:
+        def beyond(vm_pu: np.ndarray, terminals: np.ndarray) -> np.ndarray:
+            low, high = self._band[:, terminals]
+            return np.maximum(vm_pu - high, low - vm_pu)
+
+        first, *others = self._of_bus.T
+        worst = _grouped(terminal_vm_pu, first[:, None], np.add)
+        for terminals in others:
+            vm_pu = _grouped(terminal_vm_pu, terminals[:, None], np.add)
+            np.copyto(worst, vm_pu, where=np.isnan(worst) | (beyond(vm_pu, terminals) > beyond(worst, terminals)))
+        return worst
+
+
 class Record:
     """What a replay keeps of each interval. A bus or branch stands for its worst phase."""
 
@@ -105,9 +127,6 @@ class Record:
         self._engine = engine = limits.engine
         self._banded = limits.banded
         self._solution = solution
-        buses = engine.feeder.net.bus
-        self._band = buses.loc[engine.terminals.bus, ["min_vm_pu", "max_vm_pu"]].to_numpy(float).T
-        self._of_bus = _members(buses.index.get_indexer(engine.terminals.bus), len(buses))
         branch, self._elements = pd.factorize(engine.conductors.element)
         self._of_branch = _members(branch, len(self._elements))
         self._overloads = limits.rows_of.get("overload", np.zeros(0, int))
@@ -164,7 +183,7 @@ class Record:
         elements = self._elements.rename("element")
         return Verdict(
             engine=engine.name,
-            voltages=pd.DataFrame(self._bus_vm_pu(), times, engine.feeder.net.bus.index.rename("bus")),
+            voltages=pd.DataFrame(WorstPhases(engine).of(self._vm_pu), times, engine.feeder.net.bus.index.rename("bus")),
             loading_percent=pd.DataFrame(loading, times, elements),
             loss_mw=pd.DataFrame(self._loss_mw, times, elements),
             slack_p_mw=pd.Series(self._slack_mw, times, name="slack_p_mw"),
@@ -179,18 +198,6 @@ class Record:
     @property
     def _slack_mw(self) -> np.ndarray:
         return self._solution.source_mva[:, : self._engine.slack_count].real.sum(axis=1)
-
-    def _bus_vm_pu(self) -> np.ndarray:
-        def beyond(vm_pu: np.ndarray, terminals: np.ndarray) -> np.ndarray:
-            low, high = self._band[:, terminals]
-            return np.maximum(vm_pu - high, low - vm_pu)
-
-        first, *others = self._of_bus.T
-        worst = _grouped(self._vm_pu, first[:, None], np.add)
-        for terminals in others:
-            vm_pu = _grouped(self._vm_pu, terminals[:, None], np.add)
-            np.copyto(worst, vm_pu, where=np.isnan(worst) | (beyond(vm_pu, terminals) > beyond(worst, terminals)))
-        return worst
 
 
 def _members(group: np.ndarray, count: int) -> np.ndarray:

@@ -110,6 +110,13 @@ class Generators(Device):
         q_mvar = np.clip(0, self.q_min_mvar, self.q_max_mvar)
         return replace(self, q_min_mvar=q_mvar, q_max_mvar=q_mvar)
 
+    def carry_out(self, set_point_mw: np.ndarray, step_hours: float) -> np.ndarray:
+        """In a simulation a unit runs throughout."""
+        if self.before_mw is not None:
+            ramp_mw = step_hours * self.ramp_mw_per_hour
+            set_point_mw = np.clip(set_point_mw, self.before_mw - ramp_mw, self.before_mw + ramp_mw)
+        return np.asarray(np.clip(set_point_mw, self.p_min_mw, self.p_max_mw))
+
     def state_after(self, p_mw: np.ndarray, step_hours: float) -> State:
         return {"before_mw": p_mw}
 

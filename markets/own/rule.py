@@ -1,5 +1,7 @@
 """The user's function, under a name."""
 
+import copy
+import hashlib
 import inspect
 import pickle
 import sys
@@ -31,8 +33,52 @@ class OwnFunction:
             raise ValueError(f"{name} must take (community, envelopes), or (community) alone")
 
     def __call__(self, *arguments: Any) -> Any:
+        return self._ask(self.function, *arguments)
+
+    @property
+    def learns(self) -> bool:
+        return self._learn is not None
+
+    def learn(self, happened: Any) -> None:
+        """Tell it what came of an interval, if it or the object that it is a method of has a method `learn`."""
+        if self._learn is not None:
+            self._ask(self._learn, happened)
+
+    def copied(self) -> "OwnFunction | None":
+        """Return it with a copy of its object's attributes, or None if they cannot be copied."""
         try:
-            return self.function(*arguments)
+            return OwnFunction(self.name, copy.deepcopy(self.function), self._source)
+        except Exception:
+            return None
+
+    def state(self) -> bytes | None:
+        """Return a digest of all that it can keep between calls, or None if that cannot be pickled.
+
+        That is its attributes, its class, its closure, and the variables of its own module that it names.
+        """
+        import cloudpickle
+
+        module = sys.modules.get(_module_of(self.function))
+        leave_as_is = module is None or module.__name__ in cloudpickle.list_registry_pickle_by_value()
+        try:
+            if not leave_as_is:
+                cloudpickle.register_pickle_by_value(module)
+            return hashlib.sha256(cloudpickle.dumps(self.function)).digest()
+        except Exception:
+            return None
+        finally:
+            if not leave_as_is:
+                cloudpickle.unregister_pickle_by_value(module)
+
+    @property
+    def _learn(self) -> Callable[[Any], Any] | None:
+        called = getattr(self.function, "func", self.function)
+        learn = getattr(getattr(called, "__self__", called), "learn", None)
+        return learn if callable(learn) else None
+
+    def _ask(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return function(*arguments)
         except GridclearError:
             raise
         except Exception as error:
@@ -71,9 +117,38 @@ def _accepts(signature: inspect.Signature, count: int) -> bool:
     return True
 
 
+def _module_of(function: Any) -> str:
+    return getattr(getattr(function, "func", function), "__module__", "__main__")
+
+
 def _source_of(function: Any) -> bytes:
     """A function of a module pickles as its name alone. One of a script or notebook pickles whole."""
-    module = getattr(getattr(function, "func", function), "__module__", "__main__")
+    module = _module_of(function)
     with suppress(OSError, TypeError, KeyError, AttributeError):
         return b"" if module == "__main__" else Path(str(sys.modules[module].__file__)).read_bytes()
     return b""
+
+
+class Untrained:
+    """A copy of a mechanism as it starts, for a baseline. It also tells what the original has kept since.
+
+    `earlier` is the copy that was made when a saved simulation started.
+    """
+
+    def __init__(self, mechanism: OwnFunction, earlier: OwnFunction | None = None) -> None:
+        self.original = mechanism
+        self.copy = earlier or mechanism.copied()
+        self._state = mechanism.state()
+        self._state_of_copy = self.copy and self.copy.state()
+
+    def has_state(self) -> bool:
+        """Say whether the original has changed, or may have."""
+        return self._state is None or self.original.learns or self.original.state() != self._state
+
+    def is_apart(self) -> bool:
+        """Say whether the copy is as it was. If it is not, both share a state, such as a closure or a global."""
+        return self.copy is not None and self._state_of_copy is not None and self.copy.state() == self._state_of_copy
+
+    def for_baseline(self) -> OwnFunction | None:
+        """Return a mechanism that may be shown anything, since the original shares no state with it."""
+        return self.copy.copied() if self.copy is not None and self.is_apart() else None

@@ -8,38 +8,57 @@ from markets.dispatch.market import Dispatch
 from markets.envelope_trading.outcomes import LOSERS_FIRST, refunds
 from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table
 from markets.own.checks import slack_mw
-from markets.rolling.horizon import Horizon
-from markets.rolling.plans import Rollable
-from markets.trades import Trades
+from markets.rolling.horizon import CarriedOut, Horizon
+from markets.rolling.plans import Rollable, tariff_of, window_of
 
 # The table of devices opens with these, and those of any further devices follow.
 FIRST_COLUMNS = ("demand_mw", "renewable_mw", "curtailed_mw", "charge_mw", "discharge_mw", "stored_mwh")
 
 
+def bill_items(market: Rollable, done: CarriedOut) -> dict[str, np.ndarray]:
+    """Return what each site pays for these intervals of the actual market. The bills of single intervals add up.
+
+    Trades and prices stand as they were cleared. What the meters show beyond them is billed at the actual tariff.
+    """
+    hours = market.step_hours
+    p_mw = done.columns["p_mw"]
+    untraded_mw = p_mw - done.trades.net_sales(p_mw.shape)
+    buy, sell = tariff_of(market, done.rows)
+    cleared = done.columns["price_per_mwh"]
+    price = np.where(np.isnan(cleared), np.where(untraded_mw > 0, sell, buy), cleared)
+    for_energy = -hours * (price * untraded_mw).sum(axis=0)
+    spent = done.set_points.bill_items()
+    if isinstance(market, Dispatch):
+        return {"own_cost": spent.get("device_cost", 0 * for_energy), "energy_payment": for_energy}
+    paid = done.columns["envelope_payment"].sum(axis=0)
+    return {
+        "grid_cost": for_energy,
+        **spent,
+        "trade_payment": -hours * done.trades.net_sales(p_mw.shape, done.trades.price_per_mwh).sum(axis=0),
+        "envelope_payment": paid,
+        "envelope_refund": -refunds(market.revenue, paid, market.connections.exports.size_mw, 0 * paid),
+    }
+
+
 def outcome_of(horizon: Horizon, regime: str) -> Outcome:
-    """Trades and prices stand as they were cleared. What the meters show beyond them is billed at the actual tariff."""
-    market = horizon.actual
+    """Return the outcome of the intervals so far, which holds nothing of those to come."""
+    done = horizon.so_far()
+    market = horizon.actual if horizon.done == horizon.total else window_of(horizon.actual, done.rows)
     network = market.network
     hours = market.step_hours
-    columns = horizon.columns
+    columns = done.columns
     p_mw = columns["p_mw"]
-    price = columns["price_per_mwh"]
-    trades = _trades(horizon)
-    devices = {"planned_mw": columns["planned_mw"]} | horizon.realised.columns(*FIRST_COLUMNS)
-    spent = horizon.realised.bill_items()
+    trades = done.trades
+    devices = {"planned_mw": columns["planned_mw"]} | done.set_points.columns(*FIRST_COLUMNS)
+    if np.isfinite(columns["wanted_mw"]).any():
+        devices["wanted_mw"] = columns["wanted_mw"]
+    items = bill_items(market, done)
     if isinstance(market, Dispatch):
-        own_cost = spent.get("device_cost", np.zeros(len(network.sites)))
-        items = {"own_cost": own_cost, "energy_payment": -hours * (price * p_mw).sum(axis=0)}
-        cost = float(own_cost.sum()) + _supply_cost(market, p_mw + 1j * columns["q_mvar"], columns["renewable_mw"])
-        devices["price_per_mwh"] = price
+        power_mva = p_mw + 1j * columns["q_mvar"]
+        cost = float(items["own_cost"].sum()) + _supply_cost(market, power_mva, columns["renewable_mw"])
+        devices["price_per_mwh"] = columns["price_per_mwh"]
     else:
-        untraded_mw = p_mw - trades.net_sales(network.shape)
-        per_hour = np.where(np.isnan(price), market.tariff.cost_per_hour(untraded_mw), -price * untraded_mw)
-        items = {"grid_cost": hours * per_hour.sum(axis=0)} | spent
-        cost = float(np.sum(list(items.values())))
-        paid = columns["envelope_payment"].sum(axis=0)
-        refund = refunds(market.revenue, paid, market.connections.exports.size_mw, 0 * paid)
-        items |= {"trade_payment": trades.payments(network), "envelope_payment": paid, "envelope_refund": -refund}
+        cost = float(np.sum([items[name] for name in ("grid_cost", "device_cost") if name in items]))
     tables = {"settlement": bill_table(network, None, **items), "devices": site_table(network, devices)}
     figures = {
         **bill_figures(tables["settlement"]),
@@ -55,19 +74,13 @@ def outcome_of(horizon: Horizon, regime: str) -> Outcome:
         limits = {name: columns[name] for name in ("import_limit_mw", "export_limit_mw")}
         tables["envelopes"] = site_table(network, limits)
     schedule = schedule_of(network, p_mw, devices, columns["q_mvar"])
-    return Outcome(regime, schedule, figures, tables=tables, notes=tuple(_notes(horizon, columns)))
+    return Outcome(regime, schedule, figures, tables=tables, notes=tuple(_notes(horizon, market, done)))
 
 
 def _outside(market: Rollable, columns: Mapping[str, np.ndarray], name: str) -> np.ndarray:
     """Mark where a column of injections leaves the envelopes."""
     slack = slack_mw(market.participants)
     return (columns[name] > columns["export_limit_mw"] + slack) | (columns[name] < -columns["import_limit_mw"] - slack)
-
-
-def _trades(horizon: Horizon) -> Trades:
-    seller, buyer, p_mw, price = np.vstack(horizon.trades).T
-    interval = np.arange(horizon.done).repeat([len(rows) for rows in horizon.trades])
-    return Trades(interval, seller.astype(int), buyer.astype(int), p_mw, price)
 
 
 def _supply_cost(market: Dispatch, power_mva: np.ndarray, plant_mw: np.ndarray) -> float:
@@ -79,26 +92,32 @@ def _supply_cost(market: Dispatch, power_mva: np.ndarray, plant_mw: np.ndarray) 
     return market.step_hours * float((price * supply_mw).sum())
 
 
-def _tariff(market: Rollable) -> np.ndarray:
-    prices = market.grid if isinstance(market, Dispatch) else market.tariff
-    return np.array([prices.buy_per_mwh, prices.sell_per_mwh])
-
-
-def _notes(horizon: Horizon, columns: Mapping[str, np.ndarray]) -> Iterator[str]:
-    market = horizon.actual
+def _notes(horizon: Horizon, market: Rollable, done: CarriedOut) -> Iterator[str]:
     sites = market.participants
-    if (outside := _outside(market, columns, "p_mw")).any():
+    columns = done.columns
+    is_wanted = np.isfinite(columns["wanted_mw"])
+    if is_wanted.any():
+        missed = abs(columns["p_mw"] - columns["wanted_mw"]) > slack_mw(sites)
+        yield (
+            f"Wanted powers were carried out with envelopes by the rule {horizon.limits.rule}. A site fell short of "
+            f"its wanted power, or went beyond it, {missed.sum():,} times in {is_wanted.sum():,}."
+        )
+    if ignoring := np.count_nonzero(horizon.ignoring):
+        left = np.count_nonzero(_outside(market, columns, "p_mw") & horizon.ignoring)
+        yield f"{ignoring:,} of {len(sites):,} sites ignored their envelopes, and left them {left:,} times."
+    if (outside := _outside(market, columns, "p_mw") & np.logical_not(horizon.ignoring)).any():
         interval, site = np.argwhere(outside)[0]
         yield (
             f"Power that no device could hold back left an envelope {outside.sum():,} times, first that of "
             f"{market.site_names[site]} at {market.network.timeline.label(int(interval))}. It was replayed as it was."
         )
-    if _outside(market, columns, "planned_mw").any():
+    if (_outside(market, columns, "planned_mw") & ~is_wanted).any():
         yield "The mechanism planned outside its envelopes. The sites were held to them, as far as their devices allow."
     change_mwh = columns["stored_mwh"][-1] - sites.at_sites(sites.batteries, sites.batteries.end_mwh)
     if (abs(change_mwh) > slack_mw(sites)).any():
         yield f"The batteries end with {change_mwh.sum():+.4g} MWh against their start. No cost counts that."
-    if np.isfinite(columns["price_per_mwh"]).any() and (_tariff(horizon.forecast) != _tariff(market)).any():
+    tariff_erred = (tariff_of(horizon.forecast, done.rows) != tariff_of(market, done.rows)).any()
+    if tariff_erred and np.isfinite(columns["price_per_mwh"]).any():
         yield "The bills are at the prices that were cleared on the forecast tariff, so they miss the actual one."
     if not isinstance(market, Dispatch) and market.revenue == LOSERS_FIRST:
         yield "No static limit was simulated to find the losers against, so the revenue was returned in equal shares."

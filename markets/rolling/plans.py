@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from markets.devices import Batteries, Demand, Renewables
 from markets.devices.device import State
 from markets.dispatch.clearing import clear
 from markets.dispatch.market import Dispatch
@@ -15,13 +16,15 @@ from markets.envelope_trading.central import clear_near
 from markets.envelope_trading.trading import Clearing, trade_within
 from markets.market import Method
 from markets.own.market import OwnMarket
-from markets.participant import SetPoints
+from markets.participant import Participants, SetPoints
 from markets.tariff import Tariff
 from markets.trades import Trades
 from netsim.models import Box, Network
 from netsim.timeline import Timeline
 
 Rollable = EnvelopeTrading | Dispatch | OwnMarket
+# Columns of the participants' table, which a function gets in one clearing in place of the case's.
+Bids = Mapping[str, np.ndarray]
 # What each column is where a mechanism has none. With no price, a site deals at the tariff.
 BLANKS = {
     "p_mw": 0.0,
@@ -31,6 +34,7 @@ BLANKS = {
     "export_limit_mw": np.inf,
     "price_per_mwh": np.nan,
     "envelope_payment": 0.0,
+    "wanted_mw": np.nan,
 }
 
 
@@ -66,11 +70,14 @@ class Span(Timeline):
         return self.hours
 
 
-def window_of(market: Rollable, rows: slice, states: Sequence[State] | None = None) -> Any:
+def window_of(market: Rollable, rows: slice, states: Sequence[State] | None = None, bids: Bids | None = None) -> Any:
     """Return the market over some of its intervals, with its devices in these states."""
     part = replace(
         market, network=_network_on(market.network, rows), participants=market.participants.window(rows, states)
     )
+    if bids is not None:
+        assert isinstance(part, OwnMarket)
+        part = replace(part, columns=part.columns.reindex(range(len(part.participants))).assign(**bids))
     if isinstance(part, Dispatch):
         grid = part.grid
         return replace(
@@ -96,6 +103,26 @@ def plan_within(market: Rollable, method: Method, limits: Box | None) -> WindowP
     if limits is None:
         return _traded(market.under_envelopes(method))
     return _traded(trade_within(market, market.trading_partners, method.solver, limits))
+
+
+def plan_of_offers(market: OwnMarket, method: Method, limits: Box, offered_mw: np.ndarray) -> WindowPlan:
+    """Clear one interval whose sites have run their own devices. Each shows only a demand or an output, in full."""
+    sites = market.participants
+    offers = offered_mw[None]
+    zero = np.zeros(len(sites))
+    output = Renewables(np.maximum(offers, 0), np.maximum(sites.installed_mw, offered_mw))
+    devices = (Demand(np.maximum(-offers, 0)), output, Batteries(zero, zero, zero + 1))
+    room = Box(np.minimum(limits.low_mw, offers), np.maximum(limits.high_mw, offers), limits.q_mvar)
+    return plan_within(replace(market, participants=Participants(devices, sites.shape, sites.step_hours)), method, room)
+
+
+def tariff_of(market: Rollable, rows: slice) -> np.ndarray:
+    """Return the prices at which the sites buy from the grid and sell to it, each as intervals by sites."""
+    if isinstance(market, Dispatch):
+        prices = np.array([market.grid.buy_per_mwh[rows], market.grid.sell_per_mwh[rows]])
+        return prices[..., market.network.physics.site_area]
+    prices = np.array([market.tariff.buy_per_mwh[rows], market.tariff.sell_per_mwh[rows]])
+    return prices[..., None].repeat(len(market.participants), axis=2)
 
 
 def plan_near(market: EnvelopeTrading, method: Method, export_mw: np.ndarray) -> WindowPlan | None:

@@ -9,7 +9,7 @@ import gridclear
 from cases.actuals import with_actuals
 from cases.case import market_of
 from gridclear import InputError
-from gridclear.commands.simulate import _against_foresight
+from gridclear.commands.simulation.foresight import against_foresight
 from markets.devices import Batteries, Demand, Renewables
 from markets.market import Method
 from markets.participant import Participants
@@ -103,7 +103,7 @@ def test_a_start_near_the_last_plan_ends_where_the_whole_search_does(monkeypatch
 def test_it_cannot_see_the_future(name):
     case, actual = street().replace(ROLLING[name]), erring(1)
     other = pd.concat([actual[:3], erring(1, seed=1)[3:].assign(buy=900, sun=0.1)])
-    first, second = (rolled(case, each, 4).columns for each in (actual, other))
+    first, second = (rolled(case, each, 4).so_far().columns for each in (actual, other))
     for column in first:
         # What is planned for an interval does not know even that interval.
         known = 4 if column in ("planned_mw", "export_limit_mw", "import_limit_mw", "price_per_mwh") else 3
@@ -144,7 +144,7 @@ def test_a_dispatch_keeps_ramps_and_shiftable_energy_from_one_window_to_the_next
     engine = pd.DataFrame(
         {"name": ["engine"], "bus": 2, "p_max_kw": 8, "cost_per_mwh": 215, "ramp_mw_per_hour": 0.0005}
     )
-    rolling = rolled(street(2, mechanism="dispatch", participants=table, generators=engine), erring(2), 2)
+    rolling = rolled(street(2, mechanism="dispatch", participants=table, generators=engine), erring(2), 2).so_far()
     assert abs(np.diff(rolling.columns["generator_mw"][:, 3])).max() == pytest.approx(0.002, rel=1e-4)
     assert 4 * rolling.columns["elastic_mw"][:, 0].sum() == pytest.approx(0.06, rel=1e-4)
 
@@ -258,4 +258,4 @@ def test_costs_that_could_mislead_are_explained():
 )
 def test_the_headline_sets_no_negative_cost_beside_earnings(realised, words):
     outcome = SimpleNamespace(figures={"realised_cost": realised, "perfect_foresight_cost": -10.0})
-    assert _against_foresight(outcome) == f" The total cost is {words} with perfect foresight."
+    assert against_foresight(outcome) == f" The total cost is {words} with perfect foresight."

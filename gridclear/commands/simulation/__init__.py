@@ -1,0 +1,1 @@
+"""A feeder that is stepped from outside, one interval at a time."""
