@@ -183,7 +183,9 @@ class Record:
         elements = self._elements.rename("element")
         return Verdict(
             engine=engine.name,
-            voltages=pd.DataFrame(WorstPhases(engine).of(self._vm_pu), times, engine.feeder.net.bus.index.rename("bus")),
+            voltages=pd.DataFrame(
+                WorstPhases(engine).of(self._vm_pu), times, engine.feeder.net.bus.index.rename("bus")
+            ),
             loading_percent=pd.DataFrame(loading, times, elements),
             loss_mw=pd.DataFrame(self._loss_mw, times, elements),
             slack_p_mw=pd.Series(self._slack_mw, times, name="slack_p_mw"),

@@ -214,7 +214,9 @@ class Horizon:
 
     def _heeded(self, planned: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
         """A site that ignores its envelope knows no limit, and does not curtail for one."""
-        limits = {name: np.where(self.ignoring, np.inf, planned[name]) for name in ("import_limit_mw", "export_limit_mw")}
+        limits = {
+            name: np.where(self.ignoring, np.inf, planned[name]) for name in ("import_limit_mw", "export_limit_mw")
+        }
         is_held_back = self.ignoring & np.isclose(planned["p_mw"], planned["export_limit_mw"], ROUNDING)
         return {**planned, **limits, "curtailed_mw": np.where(is_held_back, 0.0, planned["curtailed_mw"])}
 

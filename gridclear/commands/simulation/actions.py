@@ -21,7 +21,7 @@ MOST_NAMED = 5
 
 
 def by_participant(given: Any, names: pd.Index, what: str) -> np.ndarray:
-    """Return a finite number for each participant. A Series or dictionary is matched by name, and a list by position."""
+    """Return a finite number for each participant. A Series or dictionary goes by name, and a list by position."""
     if isinstance(given, Mapping):
         given = np.fromiter(given.values(), object, len(given))[_positions(given, names, what)]
     elif isinstance(given, pd.Series):

@@ -33,7 +33,7 @@ def with_foresight(outcome: Outcome, horizon: Horizon, untrained: Untrained | No
     """
     real = horizon.actual
     if isinstance(real, OwnMarket):
-        if (mechanism := untrained and untrained.for_baseline()) is None:
+        if (mechanism := untrained.for_baseline() if untrained else None) is None:
             figures = {**outcome.figures, "perfect_foresight_cost": None}
             return replace(outcome, figures=figures, notes=(*outcome.notes, NO_COPY.format(real.mechanism)))
         real = replace(real, mechanism=mechanism)

@@ -60,10 +60,12 @@ class Setup:
 class Simulation:
     """A case that is carried out one interval at a time, from a loop of yours.
 
-    The case's series is the forecast, and `actual` is what happens, as for `simulate`. Without it the forecast is exact.
+    The case's series is the forecast, and `actual` is what happens, as for `simulate`. By default they are the same.
     `ignore_envelopes` is True, or the names of the participants that do. The other options are those of `simulate`.
     `pickle` saves a simulation where it stands, with the state of its mechanism.
     """
+
+    _untrained: Untrained | None
 
     def __init__(
         self,
@@ -120,9 +122,18 @@ class Simulation:
         sites = horizon.sites_now()
         batteries = sites.batteries
         demand_mw = sites.total(np.maximum(-power.steady_mw, 0) for power in sites.ranges.values())
-        stores = (sites.at_sites(batteries, each) for each in (batteries.start_mwh, batteries.power_mw, batteries.energy_mwh))
+        stores = (
+            sites.at_sites(batteries, each) for each in (batteries.start_mwh, batteries.power_mw, batteries.energy_mwh)
+        )
         limits = horizon.limits[row]
-        columns = [demand_mw, sites.available_mw, *stores, -limits.low_mw, limits.high_mw, *tariff_of(horizon.forecast, row)]
+        columns = [
+            demand_mw,
+            sites.available_mw,
+            *stores,
+            -limits.low_mw,
+            limits.high_mw,
+            *tariff_of(horizon.forecast, row),
+        ]
         return pd.DataFrame(np.vstack(columns).T + 0.0, self._names.view(), OBSERVED.view())
 
     def reset(self) -> pd.DataFrame:
@@ -172,7 +183,8 @@ class Simulation:
         judge = replace(
             judge,
             notes=judge.notes + (ONE_INTERVAL,) * (horizon.done == 1 and horizon.actual.step_hours != 1),
-            unjudged=judge.unjudged + ("the room in the envelopes that was not used",) * ("envelopes" in outcome.tables),
+            unjudged=judge.unjudged
+            + ("the room in the envelopes that was not used",) * ("envelopes" in outcome.tables),
         )
         result = judge.result(outcome.with_reactive(horizon.actual.network.reactive_mvar))
         result = amended(result, with_headline(result.facts, bare_headline(result.facts) + against_foresight(outcome)))
@@ -219,7 +231,9 @@ class Simulation:
         times = forecast.network.timeline.times
         assert isinstance(forecast, Rollable) and isinstance(real, Rollable)
         if not (real.network.sites.equals(forecast.network.sites) and real.network.timeline.times.equals(times)):
-            raise InputError("the actual values change the case's participants or its intervals; give them its own step")
+            raise InputError(
+                "the actual values change the case's participants or its intervals; give them its own step"
+            )
         if (length := math.floor(min(setup.horizon / hours, len(times)) + 1e-9)) < 1:
             raise InputError(f"horizon is {setup.horizon:g} h, but must cover an interval of {hours:g} h")
         self._setup = setup

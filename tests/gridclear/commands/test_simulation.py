@@ -42,9 +42,9 @@ def assert_the_steps_show_the_result(steps, result):
     def joined(name):
         return np.concatenate([getattr(step, name) for step in steps])
 
-    names = steps[0].bills.index
+    of_sites = result.schedule[result.schedule.participant.isin(steps[0].bills.index)]
     assert joined("vm_pu") == pytest.approx(result.voltages.vm_pu.to_numpy(), abs=1e-6, nan_ok=True)
-    assert joined("schedule_mw") == pytest.approx(result.schedule.query("participant in @names").p_mw, abs=1e-6)
+    assert joined("schedule_mw") == pytest.approx(of_sites.p_mw, abs=1e-6)
     assert sum(step.bills for step in steps).to_numpy() == pytest.approx(result.settlement.cost_after.to_numpy())
     broken = pd.concat([step.violations for step in steps], ignore_index=True)
     pd.testing.assert_frame_equal(broken, result.violations[broken.columns], check_dtype=False, atol=1e-3)
@@ -187,7 +187,9 @@ def test_steps_have_the_voltages_and_taps_of_plain_pandapower_on_the_actual_load
 
 @pytest.mark.slow
 def test_a_dispatch_is_stepped_through_its_own_schedule_and_a_collapse_is_not_safe():
-    engine = pd.DataFrame({"name": ["engine"], "bus": 2, "p_max_kw": 8, "cost_per_mwh": 215, "ramp_mw_per_hour": 0.0005})
+    engine = pd.DataFrame(
+        {"name": ["engine"], "bus": 2, "p_max_kw": 8, "cost_per_mwh": 215, "ramp_mw_per_hour": 0.0005}
+    )
     case = street(mechanism="dispatch", generators=engine)
     devices = (ran := gridclear.run(case, engine="fast")).devices.set_index(["time", "participant"])
     schedule_mw = ran.schedule.query("participant != 'background'").set_index(["time", "participant"]).p_mw
@@ -200,7 +202,7 @@ def test_a_dispatch_is_stepped_through_its_own_schedule_and_a_collapse_is_not_sa
     simulation.reset()
     asked = (IDLE | {"engine": p_mw} for p_mw in (0, 1))
     assert [simulation.step(each).schedule_mw.engine for each in asked] == pytest.approx([0, 0.002])
-    collapsed = Simulation(street(), series().assign(homes=999.0)).step(IDLE)
+    collapsed = Simulation(street(), series().assign(homes=[99, 1, 1, 1, 1, 1])).step(IDLE)
     assert collapsed.verdict == "unresolved" and collapsed.vm_pu.isna().all()
 
 
