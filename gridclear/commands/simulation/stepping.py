@@ -109,6 +109,19 @@ class Simulation:
         return self._horizon.forecast.network.timeline.times
 
     @property
+    def buses(self) -> pd.Index:
+        """The feeder's buses, as a step's `vm_pu` lists them."""
+        return self._judge.feeder.net.bus.index.rename("bus")
+
+    @property
+    def participants(self) -> pd.DataFrame:
+        """A row for each: `bus`, `phase` if any has one, and its devices' `import_size_mw` and `export_size_mw`."""
+        forecast = self._horizon.forecast
+        places = forecast.network.sites.to_frame(index=False).drop(columns="participant").set_axis(self._names.view())
+        sites = forecast.participants
+        return places.assign(import_size_mw=sites.import_size_mw, export_size_mw=sites.export_size_mw)
+
+    @property
     def observation(self) -> pd.DataFrame | None:
         """A row for each participant, with the forecast of the coming interval, or None once it is done.
 
