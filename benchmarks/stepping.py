@@ -3,6 +3,7 @@
 import copy
 import time
 import warnings
+from importlib.util import find_spec
 
 import numpy as np
 import pandapower as pp
@@ -16,6 +17,7 @@ from cases.case import feeder_of
 HOURS = 365 * 24
 WEEK = 7 * 24
 BUSES = (8, 12, 17, 21, 27, 35, 46, 50, 61, 65)
+HAS_NUMBA = find_spec("numba") is not None
 
 
 def year(hours: int = HOURS, seed: int = 0) -> tuple[gridclear.Case, pd.DataFrame]:
@@ -38,45 +40,44 @@ def year(hours: int = HOURS, seed: int = 0) -> tuple[gridclear.Case, pd.DataFram
     return case, forecast * rng.uniform(0.9, 1.1, forecast.shape)
 
 
-def episode(simulation: gridclear.Simulation) -> tuple[float, list[float]]:
-    """Return the CPU seconds of a step with its observation, and the memory in use after each week."""
-    process, resident_mb = psutil.Process(), []
+def episode(simulation: gridclear.Simulation, net: pp.pandapowerNet, hours: int) -> tuple[float, float, list[float]]:
+    """Return the CPU seconds of a step with its observation and of a `runpp`, and the memory after each week.
+
+    Both are timed in turn, so that other work on the machine weighs on them alike.
+    """
+    process = psutil.Process()
+    resident_mb, runpp = [], []
     start = time.process_time()
     simulation.reset()
-    for count in range(1, len(simulation.times) + 1):
+    for count in range(1, hours + 1):
         seen = simulation.observation
-        simulation.step(seen["renewable_mw"].to_numpy() - seen["demand_mw"].to_numpy())
+        simulation.step(seen["renewable_mw"] - seen["demand_mw"])
         if count % WEEK == 0:
             resident_mb.append(process.memory_info().rss / 1e6)
-    return (time.process_time() - start) / count, resident_mb
-
-
-def power_flow_seconds(case: gridclear.Case, repeats: int = 100) -> float:
-    net = copy.deepcopy(feeder_of(case)[0].net)
-    for bus in BUSES:
-        pp.create_sgen(net, bus, 0.1)
-    pp.runpp(net)
-    start = time.process_time()
-    for _ in range(repeats):
-        pp.runpp(net)
-    return (time.process_time() - start) / repeats
+        if count % 48 == 0:
+            before = time.process_time()
+            pp.runpp(net, numba=HAS_NUMBA)
+            runpp.append(time.process_time() - before)
+    return (time.process_time() - start - sum(runpp)) / hours, float(np.median(runpp)), resident_mb
 
 
 def measure() -> list[Figure]:
     warnings.simplefilter("ignore")
     case, actual = year()
+    net = copy.deepcopy(feeder_of(case)[0].net)
+    pp.create_sgens(net, BUSES, 0.1)
+    pp.runpp(net, numba=HAS_NUMBA)
     simulation = gridclear.Simulation(case, actual)
-    first, resident_mb = episode(simulation)
-    runpp = power_flow_seconds(case)
-    again, _ = episode(simulation)
+    step, runpp, resident_mb = episode(simulation, net, HOURS)
+    again, runpp_again, _ = episode(simulation, net, 4 * WEEK)
     growth = max(resident_mb) / resident_mb[0]
     return [
-        Figure("one runpp, CPU ms", 1000 * runpp),
-        Figure(f"one of {HOURS} steps, with its observation and allocating its envelopes, CPU ms", 1000 * first),
-        Figure("  runpp over that", runpp / first, ">= 5", runpp / first >= 5),
-        Figure("the same after a reset, which keeps the envelopes, CPU ms", 1000 * again),
-        Figure("  runpp over that", runpp / again, ">= 5", runpp / again >= 5),
-        Figure("most memory in the year, over that after the first week", growth, "< 1.05", growth < 1.05),
+        Figure(f"one runpp, {'with' if HAS_NUMBA else 'without'} numba, CPU ms", 1000 * runpp),
+        Figure("one step with its observation, allocating its envelopes, CPU ms", 1000 * step),
+        Figure("  runpp over that", runpp / step, ">= 5", runpp / step >= 5),
+        Figure("one step after a reset, which keeps the envelopes, CPU ms", 1000 * again),
+        Figure("  runpp over that", runpp_again / again, ">= 5", runpp_again / again >= 5),
+        Figure(f"most memory in {HOURS} steps, over that after the first week", growth, "< 1.05", growth < 1.05),
     ]
 
 

@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import inspect
+import io
 import pickle
 import sys
 import traceback
@@ -58,12 +59,18 @@ class OwnFunction:
         """
         import cloudpickle
 
+        class Pickler(cloudpickle.Pickler):
+            def persistent_id(self, value: Any) -> str | None:
+                """A case or a simulation that it looks at is no part of it."""
+                return type(value).__name__ if type(value).__module__.startswith(("gridclear.", "cases.")) else None
+
         module = sys.modules.get(_module_of(self.function))
         leave_as_is = module is None or module.__name__ in cloudpickle.list_registry_pickle_by_value()
         try:
             if not leave_as_is:
                 cloudpickle.register_pickle_by_value(module)
-            return hashlib.sha256(cloudpickle.dumps(self.function)).digest()
+            Pickler(file := io.BytesIO()).dump(self.function)
+            return hashlib.sha256(file.getvalue()).digest()
         except Exception:
             return None
         finally:

@@ -9,7 +9,7 @@ from markets.own.market import OwnMarket
 from markets.own.rule import Untrained
 from markets.rolling.accounts import outcome_of
 from markets.rolling.horizon import Horizon
-from netsim.errors import ConvergenceError, InfeasibleError
+from netsim.errors import GridclearError
 
 # Perfect foresight keeps this much of each plan, and sees a day or the horizon beyond, so that memory stays flat.
 FORESIGHT_HOURS = 48
@@ -53,7 +53,7 @@ def with_foresight(outcome: Outcome, horizon: Horizon, untrained: Untrained | No
         }
         if figures["cost_of_forecast_errors"] < -SAME_COST * abs(best["cost"]) - 1e-9:
             notes += (BELOW_FORESIGHT,)
-    except (InfeasibleError, ConvergenceError) as error:
+    except GridclearError as error:
         figures["perfect_foresight_cost"] = None
         notes += (f"With perfect foresight there is no outcome to compare with: {error}",)
     return replace(outcome, figures=figures | dict(outcome.figures), notes=notes)

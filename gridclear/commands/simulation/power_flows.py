@@ -41,7 +41,9 @@ class Happened:
 
     @cached_property
     def devices(self) -> pd.DataFrame:
-        return pd.DataFrame({name: values[0] for name, values in self._columns.items()}, self.bills.index)
+        table = pd.DataFrame({name: values[0] for name, values in self._columns.items()}, self.bills.index)
+        # These are before the inverters act, and so are not what flowed.
+        return table.drop(columns=["p_mw", "q_mvar"])
 
     @cached_property
     def trades(self) -> pd.DataFrame:

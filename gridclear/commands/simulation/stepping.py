@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from cases.actuals import with_actuals
-from cases.case import Case, keys_of, load_for, market_of
+from cases.case import Case, keys_of, load_for, market_over_series
 from cases.tables import TableSource
-from gridclear.commands.check import MOST_INTERVALS_FOR_PYPSA
 from gridclear.commands.mechanisms import Chosen, with_left_out
 from gridclear.commands.options import CaseSource, Changes, prepare
 from gridclear.commands.simulation.actions import by_participant, marked, read_bids
@@ -239,7 +238,7 @@ class Simulation:
         return self.__copy__()
 
     def _open(self, setup: Setup, forecast: Market, judge: Judge) -> None:
-        real = forecast if setup.happened is None else market_of(setup.happened)
+        real = forecast if setup.happened is None else market_over_series(setup.happened)
         hours = forecast.step_hours
         times = forecast.network.timeline.times
         assert isinstance(forecast, Rollable) and isinstance(real, Rollable)
@@ -321,13 +320,15 @@ class Resumable(Simulation):
 def _prepared(
     case: Case, set: Changes, keys: dict[str, Any], solver: str, engine: str | None, progress: Progress
 ) -> tuple[Market, Judge]:
-    """With no `engine`, a result is replayed by PyPSA unless the series is long, as in `check`."""
     settings = {"solver": solver}
     market, judge = prepare(
-        "simulate", case, set, keys=keys, settings=settings, engine=engine or "pypsa", progress=progress
+        "simulate", case, set, keys=keys, settings=settings, engine=engine, progress=progress, any_length=True
     )
     if reason := NOT_ROLLING.get(name := judge.settings["mechanism"]):
         raise InputError(f"{name} cannot be simulated: {reason}. Try --mechanism envelope-trading or dispatch.")
-    if engine is None and len(market.network.timeline) > MOST_INTERVALS_FOR_PYPSA:
-        judge = replace(judge, engine_name="fast", chosen=judge.engine.quick)
+    if (timeline := market.network.timeline).has_gaps:
+        raise InputError(
+            f"{judge.name}: the series has a gap of a day or more, over which no stored energy can carry on; "
+            f"fill it, or simulate one day with --set day={timeline.times[0].date()}"
+        )
     return market, judge

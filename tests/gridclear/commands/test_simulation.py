@@ -46,6 +46,8 @@ def assert_the_steps_show_the_result(steps, result):
     assert joined("vm_pu") == pytest.approx(result.voltages.vm_pu.to_numpy(), abs=1e-6, nan_ok=True)
     assert joined("schedule_mw") == pytest.approx(of_sites.p_mw, abs=1e-6)
     assert sum(step.bills for step in steps).to_numpy() == pytest.approx(result.settlement.cost_after.to_numpy())
+    stored_mwh = np.concatenate([step.devices.stored_mwh for step in steps])
+    assert stored_mwh == pytest.approx(result.devices.stored_mwh.to_numpy())
     broken = pd.concat([step.violations for step in steps], ignore_index=True)
     pd.testing.assert_frame_equal(broken, result.violations[broken.columns], check_dtype=False, atol=1e-3)
     assert [step.verdict == "violations" for step in steps] == [step.time in set(broken.time) for step in steps]
@@ -317,6 +319,20 @@ def test_a_mechanism_with_state_is_resumed_with_it_or_not_at_all(tmp_path):
     while not resumed.done:
         resumed.step()
     assert resumed.result().summary == result.summary
+
+
+@pytest.mark.slow
+def test_a_function_that_looks_at_its_simulation_has_no_state_and_a_series_with_a_gap_is_refused():
+    def watching(community, envelopes):
+        return community.operate(envelopes) if simulation else None
+
+    simulation = Simulation(street(), mechanism=watching, engine="fast")
+    simulation.reset()
+    while not simulation.done:
+        simulation.step()
+    assert simulation.result().summary["cost_of_forecast_errors"] == pytest.approx(0, abs=1e-9)
+    with pytest.raises(InputError, match="gap of a day or more"):
+        Simulation(street(series=series(3).drop(series(2).index[6:])))
 
 
 @pytest.mark.slow
