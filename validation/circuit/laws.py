@@ -131,10 +131,10 @@ class PortPower:
         return self.constant + (self.laws.to_ports @ (self.varying * self.laws.factor(np.abs(voltage))).T).T
 
     def reaction(self, voltage: np.ndarray) -> np.ndarray:
-        """At one point, return the change of each port's power for a relative change of its voltage's size."""
+        """Return the change of each port's power for a relative change of its voltage's size."""
         if not len(self.laws):
-            return np.zeros(len(voltage))
-        return self.laws.to_ports @ (self.varying * self.laws.slope(np.abs(voltage)))
+            return np.zeros(voltage.shape)
+        return (self.laws.to_ports @ (self.varying * self.laws.slope(np.abs(voltage))).T).T
 
 
 class Curves:

@@ -6,7 +6,7 @@ unbalance. A limit may bound several quantities, as a rating does at both ends, 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -40,7 +40,14 @@ class Quantities:
         return len(self.limit)
 
     def __getitem__(self, rows: np.ndarray) -> "Quantities":
-        return Quantities(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return Quantities(
+            self.limit[rows],
+            self.scale[rows],
+            self.first[rows],
+            self.second[rows],
+            self.exponent[rows],
+            self.either_way[rows],
+        )
 
     def renumbered(self) -> tuple["Quantities", np.ndarray]:
         """Count only the phasors that are in use, and say which those are."""

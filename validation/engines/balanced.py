@@ -1,7 +1,7 @@
 """The two engines of a balanced feeder: PyPSA, which is the judge, and the fast one, whose worst points it repeats.
 
 Both take their sensitivities from the Jacobian, which is exact, knows generators that hold their voltage, and stays
-sparse on thousands of buses.
+sparse on thousands of buses. Points of a small circuit are linearised side by side, as copies in one Jacobian.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,7 +12,8 @@ from scipy import sparse
 
 from netsim.errors import Fault
 from netsim.feeder import Feeder
-from validation.circuit.grid import Grid
+from validation.circuit.admittances import Circuit
+from validation.circuit.grid import Grid, Injections
 from validation.circuit.jacobian import Jacobian
 from validation.circuit.quantities import Quantities
 from validation.circuit.sequences import Sequences
@@ -32,6 +33,8 @@ BEHIND = 0.005
 NEAR_RATING = 0.75
 # So many branches are tried even when they are far from their ratings, which makes the reported extremes sharp.
 ALWAYS_TRIED = 32
+# Up to so many nodes times coordinates, all sensitivities of a point cost less than setting up a Jacobian for it alone.
+MOST_CELLS_SIDE_BY_SIDE = 40_000
 
 
 class BalancedEngine(PandapowerEngine):
@@ -104,7 +107,15 @@ class BalancedReduction(PandapowerReduction):
     """The ports carry only the proof. The search is steered by the fast engine and the Jacobian."""
 
     def linearise(self, points: Points, rough: bool) -> Callable[[int], Linearised | None]:
-        return partial(self._linearised, points, self._voltages(points))
+        voltages = self._voltages(points)
+        solved = np.flatnonzero(np.isfinite(voltages).all(axis=1))
+        is_small = self._grid.circuit.size * len(points.coordinates) <= MOST_CELLS_SIDE_BY_SIDE
+        found: dict[int, Callable[[], Linearised]] = {}
+        for circuit, group in self._grid.circuits_of(points.conditions[solved]):
+            for rows in [solved[group]] if is_small else solved[group, None]:
+                copies = Copies(circuit, self._injections, self._measured(circuit), points[rows], voltages[rows])
+                found |= {row: partial(copies.linearised, self._quantities, at) for at, row in enumerate(rows.tolist())}
+        return lambda point: found[point]() if point in found else None
 
     def branch_corners(self, boxes: Boxes) -> Iterator[np.ndarray]:
         """At these, all that is behind a rated branch pushes its flow one way, while the rest imports or exports.
@@ -120,20 +131,23 @@ class BalancedReduction(PandapowerReduction):
         lowest_kv = np.fmin.reduce(np.abs(voltages)) * grid.node_kv
         from_ka, to_ka, rating_mva = grid.branches.loc[branch, ["from_ka", "to_ka", "rating_mva"]].to_numpy(float).T
         start, end = grid.circuit.start[branch], grid.circuit.end[branch]
-        for box, centre in enumerate(voltages[2]):
-            by_current = np.sqrt(3) * np.fmin(from_ka * lowest_kv[box, start], to_ka * lowest_kv[box, end])
-            flow = (
-                centre[start] * (grid.circuit_at(boxes.conditions.taps[box]).start_admittance @ centre)[branch].conj()
-            )
-            per_coordinate = self._injections.nominal_directions(boxes.conditions[[box]])[ports].real
-            swing = swings @ (abs(per_coordinate) @ boxes.width[box] / 2)
-            estimate = np.zeros((2, len(signs)))
-            for row, way in zip(estimate, (1, -1), strict=True):
-                np.fmax.at(row, group, np.abs(flow + way * swing) / np.fmin(by_current, rating_mva))
-            count = max(ALWAYS_TRIED, np.count_nonzero(estimate > NEAR_RATING))
-            chosen = np.argsort(-estimate.ravel(), kind="stable")[:count]
-            pushing = np.vstack([signs, -signs])[chosen] @ per_coordinate
-            yield np.vstack([pushing > 0, pushing >= 0])
+        rating_mva = np.fmin(np.sqrt(3) * np.fmin(from_ka * lowest_kv[:, start], to_ka * lowest_kv[:, end]), rating_mva)
+        flows = voltages[2][:, start]
+        for circuit, rows in grid.circuits_of(boxes.conditions):
+            flows[rows] *= (circuit.start_admittance[branch] @ voltages[2][rows].T).T.conj()
+        both_ways = np.vstack([signs, -signs])
+        # What a deviation is worth depends on its interval.
+        for rows in every[:, None] if boxes.coordinates.elements else [every]:
+            per_coordinate = self._injections.nominal_directions(boxes.conditions[rows])[ports].real
+            swing = (swings @ (abs(per_coordinate) @ boxes.width[rows].T / 2)).T
+            estimates = np.zeros((2, len(signs), len(rows)))
+            for of_groups, way in zip(estimates, (1, -1), strict=True):
+                np.fmax.at(of_groups, group, (np.abs(flows[rows] + way * swing) / rating_mva[rows]).T)
+            by_ports = per_coordinate.T.tocsr()
+            for estimate in estimates.reshape(-1, len(rows)).T:
+                count = max(ALWAYS_TRIED, np.count_nonzero(estimate > NEAR_RATING))
+                pushing = (by_ports @ both_ways[np.argsort(-estimate, kind="stable")[:count]].T).T
+                yield np.vstack([pushing > 0, pushing >= 0])
 
     @cached_property
     def _behind_branches(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, sparse.csr_array, np.ndarray]:
@@ -162,34 +176,75 @@ class BalancedReduction(PandapowerReduction):
     def _voltages(self, points: Points) -> np.ndarray:
         return with_inverters(self._sequences, partial(solve_fast, self._grid), points)[0]
 
-    def _linearised(self, points: Points, voltages: np.ndarray, point: int) -> Linearised | None:
-        voltage = voltages[point]
-        if not np.isfinite(voltage).all():
-            return None
-        injections = self._injections
-        circuit = self._grid.circuit_at(points.conditions.taps[point])
-        size = np.abs(voltage[injections.node])
-        reaction = np.zeros(circuit.size, complex)
-        reaction[injections.node] = injections.nominal(points[[point]])[0].reaction(size)
-        directions = injections.directions_at(points.conditions[[point]])
-        per_coordinate = directions.at_ports(injections.laws, size)
-        vm_pu = None
+
+class Copies:
+    """Solved points with the same taps, as unconnected copies of their circuit. `measured` makes its phasors.
+
+    One point takes a sparse solve for each quantity that is asked for. Several take one for each coordinate, which
+    moves all of them at once.
+    """
+
+    def __init__(
+        self, circuit: Circuit, injections: Injections, measured: sparse.csr_array, points: Points, voltage: np.ndarray
+    ) -> None:
+        self._injections = injections
+        self._measured = measured
+        self._count = count = len(points)
+        size = np.abs(voltage[:, injections.node])
+        reaction = np.zeros(voltage.shape, complex)
+        reaction[:, injections.node] = injections.nominal(points).reaction(size)
+        self._inverter_pu = None
         if inverters := injections.inverters:
             # In balance an inverter has one port, so it reacts to the voltage as a load does.
-            plants, vm_pu = injections.plants(points[[point]])[0], inverters.voltage(size)
-            reaction[injections.node] += inverters.at_ports(vm_pu * plants.slope(vm_pu))
-            own_mw = injections.own_output_mw(points.conditions[[point]])[0]
-            per_coordinate = per_coordinate + inverters.of_deviations(plants, vm_pu, own_mw)
-        jacobian = Jacobian(circuit, voltage, reaction)
-        moves = jacobian.moves(injections.node, per_coordinate, directions.source)
-        measured = self._measured(circuit)
-        phasors = measured @ voltage
+            self._inverter_pu = vm_pu = inverters.voltage(size)
+            reaction[:, injections.node] += inverters.at_ports(vm_pu * injections.plants(points).slope(vm_pu))
+        if points.coordinates.elements:
+            per_coordinate = sparse.vstack([self._per_coordinate(points[[at]], size[at]) for at in range(count)])
+        else:
+            per_coordinate = sparse.kron(np.ones((count, 1)), injections.directions.constant, format="coo")
+        copies = circuit if count == 1 else circuit.repeated(count)
+        nodes = injections.node + circuit.size * np.arange(count)[:, None]
+        self._jacobian = Jacobian(copies, voltage.ravel(), reaction.ravel())
+        source_pu = np.tile(injections.directions.source, (count, 1))
+        self._moves = self._jacobian.moves(nodes.ravel(), per_coordinate, source_pu)
+        self._phasors = (measured @ voltage.T).T
+        self._is_known = np.zeros(len(points.coordinates), bool)
+        self._changes = np.zeros((*self._phasors.shape, len(points.coordinates) * (count > 1)), complex)
 
-        def sensitivities(quantities: Quantities, coordinates: np.ndarray) -> np.ndarray:
-            weights = np.column_stack(quantities.gradient(phasors)).ravel()
-            columns = np.column_stack([quantities.first, quantities.second]).ravel()
-            starts = 2 * np.arange(len(quantities) + 1)
-            of_phasors = sparse.csr_array((weights, columns, starts), (len(quantities), len(phasors)))
-            return jacobian.sensitivities(jacobian.phasor_change(of_phasors @ measured).real, moves[:, coordinates])
+    def linearised(self, quantities: Quantities, point: int) -> Linearised:
+        sensitivities = self._by_adjoint if self._count == 1 else partial(self._by_changes, point)
+        vm_pu = None if self._inverter_pu is None else self._inverter_pu[point]
+        readings = quantities.read(self._phasors[point])
+        return Linearised(quantities, readings, sensitivities, False, self._injections.inverters, vm_pu)
 
-        return Linearised(self._quantities, self._quantities.read(phasors), sensitivities, False, inverters, vm_pu)
+    def _per_coordinate(self, point: Points, size: np.ndarray) -> sparse.csr_array:
+        injections = self._injections
+        power = injections.directions_at(point.conditions).at_ports(injections.laws, size)
+        if not (inverters := injections.inverters):
+            return power
+        own_mw = injections.own_output_mw(point.conditions)[0]
+        return power + inverters.of_deviations(injections.plants(point)[0], inverters.voltage(size), own_mw)
+
+    def _by_adjoint(self, quantities: Quantities, coordinates: np.ndarray) -> np.ndarray:
+        (phasors,) = self._phasors
+        weights = np.column_stack(quantities.gradient(phasors)).ravel()
+        columns = np.column_stack([quantities.first, quantities.second]).ravel()
+        starts = 2 * np.arange(len(quantities) + 1)
+        of_phasors = sparse.csr_array((weights, columns, starts), (len(quantities), len(phasors)))
+        gradient = self._jacobian.phasor_change(of_phasors @ self._measured).real
+        return self._jacobian.sensitivities(gradient, self._moves[:, coordinates])
+
+    def _by_changes(self, point: int, quantities: Quantities, coordinates: np.ndarray) -> np.ndarray:
+        if len(new := coordinates[~self._is_known[coordinates]]):
+            self._changes[..., new] = self._phasor_changes(new)
+            self._is_known[new] = True
+        by_first, by_second = quantities.gradient(self._phasors[point])
+        changes = self._changes[point]
+        change = by_first[:, None] * changes[quantities.first] + by_second[:, None] * changes[quantities.second]
+        return change.real[:, coordinates]
+
+    def _phasor_changes(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return points by phasors by these coordinates."""
+        measured = sparse.kron(sparse.eye_array(self._count), self._measured, format="csr")
+        changes = self._jacobian.sensitivities(self._jacobian.phasor_change(measured), self._moves[:, coordinates])
+        return changes.reshape(self._count, -1, len(coordinates))

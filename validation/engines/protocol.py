@@ -62,10 +62,7 @@ class Reduction(Protocol):
         """Return the model for points that share one."""
 
     def linearise(self, points: Points, rough: bool) -> Callable[[int], Linearised | None]:
-        """Return what linearises one of these points, or gives None if it has no power flow.
-
-        It is asked for one at a time, since each may hold a factorisation.
-        """
+        """Return what linearises one of these points, or gives None if it has no power flow."""
         flows: dict[int, tuple[PortFlow, int]] = {}
         for rows in points.sharing_a_model():
             model = self.at(points.conditions[rows])

@@ -12,7 +12,7 @@ import numpy as np
 
 from netsim.tap_changers.control import Voltages
 from validation.circuit.grid import Grid
-from validation.points import Boxes, Points
+from validation.points import Boxes, Points, equal_rows
 
 # Behind a reactance the voltage peaks on the way to a corner, so that way is tried in steps.
 PROBE_SHARES = np.linspace(0, 1, 9)[1:]
@@ -39,6 +39,10 @@ class TapStates(NamedTuple):
     @classmethod
     def as_planned(cls, boxes: Boxes) -> "TapStates":
         return cls(boxes, np.arange(len(boxes)), np.zeros(len(boxes), bool), [boxes.conditions.taps[:0]] * len(boxes))
+
+    def by_interval(self) -> list[np.ndarray]:
+        """Return the positions of each interval's boxes."""
+        return list(equal_rows(self.interval[:, None]))
 
     def of_interval(self, interval: int) -> Boxes:
         return self.boxes[np.flatnonzero(self.interval == interval)]

@@ -2,9 +2,12 @@
 
 It tries the ways to both extreme corners, random corners and interior points, and the corners that the feeder's shape
 and its sensitivities point to. Then it climbs: to the peaks of voltage, and uphill from the worst point so far.
+
+A box that is proved holds no violation, so its search is *brief*: it follows the tightest limits of each kind to their
+worst points, for the report. Each step is taken for all boxes at once.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,8 +15,8 @@ import pandas as pd
 
 from netsim.cores import in_parallel
 from netsim.progress import Meter
-from validation.points import Boxes
-from validation.proof.box import Proof
+from validation.points import Boxes, blocks
+from validation.proof.box import PROVED, Proof
 from validation.replay import worst_points
 from validation.search.screening import Screener
 from validation.search.uphill import NEAR, Outlook, Peaks, outlook_of
@@ -41,13 +44,17 @@ def shares_cores(screener: Screener) -> bool:
 class BoxSearch:
     """This tries points, each only once, and keeps the worst of each box.
 
-    `summaries` cover every point tried. `notable` holds the box, coordinates and summary of those that a second engine
-    may have to recheck. `broken` and `unresolved` mark the boxes that have such a point.
+    It starts from the `proofs` of the boxes. `summaries` cover every point tried. `notable` holds the box, coordinates
+    and summary of those that a second engine may have to recheck. `broken` and `unresolved` mark the boxes that have
+    such a point.
     """
 
-    def __init__(self, screener: Screener, boxes: Boxes) -> None:
+    def __init__(self, screener: Screener, boxes: Boxes, proofs: Sequence[Proof]) -> None:
         self._screener = screener
         self._boxes = boxes
+        self._refuting = [(box, proof.point[None]) for box, proof in enumerate(proofs) if proof.point is not None]
+        self._is_brief = np.array([proof.status == PROVED for proof in proofs])
+        self._uphill_of: dict[tuple[int, int], np.ndarray] = {}
         self._tried: set[tuple[int, int]] = set()
         self._left: set[tuple[int, int]] = set()
         self._record = {score: np.full(len(boxes), -np.inf) for score in SCORES}
@@ -72,37 +79,31 @@ class BoxSearch:
         return np.where(added > 0, np.pi + np.arctan(added), np.arctan(self._record["severity"]))
 
     def draw(self, random_count: int, rng: np.random.Generator) -> Candidates:
-        return [(box, self._spread(box, random_count, rng)) for box in range(len(self))]
+        return [(box, self._spread(box, random_count, rng)) for box in np.flatnonzero(~self._is_brief).tolist()]
+
+    def complete(self, drawn: Candidates) -> None:
+        """Search, and then try each point that a proof holds to be unsafe."""
+        self.run(drawn)
+        self.try_points(self._refuting)
+        # A year's searches are all kept until its verdict.
+        for known in (self._tried, self._left, self._uphill_of):
+            known.clear()
 
     def run(self, drawn: Candidates) -> None:
         self.try_points([*drawn, *self._first_corners()])
         near = np.flatnonzero(self._record["overvoltage_severity"] > -NEAR)
-        self.try_points(
-            (box, self._peaks(box)) for box in Meter(len(near), "voltage peaks climbed").counting(near.tolist())
-        )
+        climb = partial(self._peaks, Meter(len(near), "voltage peaks climbed"))
+        peaks = self._by_outlook(climb, near, self._record_at["overvoltage_severity"][near], rough=False)
+        self.try_points(zip(near.tolist(), peaks, strict=True))
         if self._screener.engine.samples_on_ports:
             # The ports steered those climbs, and may leave out something that moves the engine's peak.
             self._climb("overvoltage_severity", near)
         self._climb("added_severity", np.arange(len(self)))
 
-    def prove(self, meter: Meter) -> list[Proof]:
-        """Try to prove each box, whatever the search found. A point that refutes one is tried like any other."""
-        prover = self._screener.prover
-        proofs = [prover.at_taps(self._boxes, box) for box in meter.counting(range(len(self)))]
-        self.try_points((box, proof.point[None]) for box, proof in enumerate(proofs) if proof.point is not None)
-        return proofs
-
     def try_points(self, candidates: Candidates) -> None:
-        new = []
-        for box, rows in candidates:
-            # Adding zero makes -0.0 the same point as 0.0.
-            for row in np.clip(rows, self._boxes.low[box], self._boxes.high[box]) + 0.0:
-                if (key := _key(box, row)) not in self._tried:
-                    self._tried.add(key)
-                    new.append((box, row.copy()))
-        if not new:
+        boxes, values = self._untried(list(candidates))
+        if not len(boxes):
             return
-        boxes, values = (np.array(part) for part in zip(*new, strict=True))
         own = None if self._boxes.own_exceedance is None else (self._boxes.own_exceedance, boxes)
         screening = self._screener.screen_at_taps(self._boxes.points(boxes, values), own)
         summary = screening.summary
@@ -111,11 +112,26 @@ class BoxSearch:
         self.unresolved[boxes[~screening.resolved]] = True
         notable = worst_points(summary)
         self.notable.append((boxes[notable], values[notable], summary.iloc[notable]))
-        for score, scores in summary[list(SCORES)].fillna(SCORES).items():
-            for box, row in scores.groupby(boxes).idxmax().items():
-                if scores[row] > self._record[score][box]:
-                    self._record[score][box] = scores[row]
-                    self._record_at[score][box] = values[row]
+        for score, unsolved in SCORES.items():
+            scores = summary[score].fillna(unsolved).to_numpy()
+            order = np.lexsort((-scores, boxes))
+            best = order[np.diff(boxes[order], prepend=-1) > 0]
+            best = best[scores[best] > self._record[score][boxes[best]]]
+            self._record[score][boxes[best]] = scores[best]
+            self._record_at[score][boxes[best]] = values[best]
+
+    def _untried(self, candidates: list[tuple[int, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the box and the coordinates of each new point, and count it as tried."""
+        boxes = np.array([box for box, _ in candidates], int).repeat([len(rows) for _, rows in candidates] or 0)
+        values = np.concatenate([self._boxes.low[:0], *(rows for _, rows in candidates)])
+        # Adding zero makes -0.0 the same point as 0.0.
+        values = np.clip(values, self._boxes.low[boxes], self._boxes.high[boxes]) + 0.0
+        new = []
+        for row, key in enumerate(map(_key, boxes.tolist(), values)):
+            if key not in self._tried:
+                self._tried.add(key)
+                new.append(row)
+        return boxes[new], values[new]
 
     def _spread(self, box: int, random_count: int, rng: np.random.Generator) -> np.ndarray:
         """Return both extreme corners with the ways to them from zero, random corners, and random interior points."""
@@ -132,8 +148,10 @@ class BoxSearch:
     def _first_corners(self) -> Iterator[tuple[int, np.ndarray]]:
         """Yield the corners that the branches point to, those of the phases, and those uphill from the latter."""
         boxes = self._boxes
-        for box, corners in enumerate(self._screener.reduction.branch_corners(boxes)):
-            yield box, boxes.at(box, corners)
+        if len(unproved := np.flatnonzero(~self._is_brief)):
+            found = self._screener.reduction.branch_corners(boxes[unproved])
+            for box, corners in zip(unproved.tolist(), found, strict=False):
+                yield box, boxes.at(box, corners)
         if self._screener.engine.in_phases:
             shares = np.vstack([np.full(len(boxes.coordinates), 0.5), boxes.coordinates.phase_corners])
         else:
@@ -162,31 +180,62 @@ class BoxSearch:
                 return
             starts = self._record_at[score][boxes]
             self.try_points(
-                (box, np.vstack([(1 - step) * start + step * corners[:CORNERS_PER_CLIMB] for step in STEP_LENGTHS]))
+                (box, self._on_the_way(box, start, corners[:CORNERS_PER_CLIMB]))
                 for box, start, corners in zip(boxes, starts, self._uphill(boxes, starts), strict=True)
             )
             self._left.update(map(_key, boxes, starts))
 
+    def _on_the_way(self, box: int, start: np.ndarray, corners: np.ndarray) -> np.ndarray:
+        if self._is_brief[box]:
+            return corners
+        steps = STEP_LENGTHS[:, None, None]
+        return ((1 - steps) * start + steps * corners).reshape(len(steps) * len(corners), len(start))
+
     def _uphill(self, boxes: np.ndarray, starts: np.ndarray) -> list[np.ndarray]:
         """Return for a point in each of these boxes the corners that push its tightest limits further."""
-        linearise = self._screener.reduction.linearise(self._boxes.points(boxes, starts), rough=True)
 
-        def corners(row: int) -> np.ndarray:
-            if not (self._boxes.width[boxes[row]].any() and (linearised := linearise(row))):
-                return starts[:0]
-            outlook = outlook_of(self._screener.limits, self._boxes, boxes[row], starts[row], linearised)
-            return self._at(boxes[row], outlook.corners())
+        def corners(box: int, start: np.ndarray, outlook: Outlook | None) -> np.ndarray:
+            return self._at(box, outlook.corners()) if outlook else starts[:0]
 
-        return list((in_parallel if shares_cores(self._screener) else map)(corners, range(len(boxes))))
+        # A climb often starts at a point whose corners have been tried, and needs only the first of those.
+        keys = list(map(_key, boxes, starts + 0.0))
+        new = [row for row, key in enumerate(keys) if key not in self._uphill_of]
+        found = dict(zip(new, self._by_outlook(corners, boxes[new], starts[new], rough=True), strict=True))
+        self._uphill_of |= {keys[row]: each[:CORNERS_PER_CLIMB].copy() for row, each in found.items()}
+        return [found.get(row, self._uphill_of[key]) for row, key in enumerate(keys)]
 
-    def _peaks(self, box: int) -> np.ndarray:
-        peaks = Peaks(self._screener.limits, self._boxes, box, partial(self._outlook_at, box))
-        return peaks.find(self._record_at["overvoltage_severity"][box].copy())
+    def _peaks(self, meter: Meter, box: int, start: np.ndarray, outlook: Outlook | None) -> np.ndarray:
+        def outlook_at(values: np.ndarray) -> Outlook | None:
+            return next(self._outlooks(np.array([box]), values[None], rough=False))
 
-    def _outlook_at(self, box: int, values: np.ndarray) -> Outlook | None:
-        point = self._boxes.points(np.array([box]), values[None])
-        linearised = self._screener.reduction.linearise(point, rough=False)(0)
-        return linearised and outlook_of(self._screener.limits, self._boxes, box, values, linearised)
+        found = Peaks(self._screener.limits, self._boxes, box, outlook_at).find(start, outlook)
+        meter.add(1)
+        return found
+
+    def _by_outlook(
+        self,
+        find: Callable[[int, np.ndarray, Outlook | None], np.ndarray],
+        boxes: np.ndarray,
+        starts: np.ndarray,
+        rough: bool,
+    ) -> list[np.ndarray]:
+        """Linearise a point in each of these boxes, and return the points that `find` makes of each outlook."""
+
+        def of_block(block: slice) -> list[np.ndarray]:
+            return list(map(find, boxes[block], starts[block], self._outlooks(boxes[block], starts[block], rough)))
+
+        parts = blocks(len(boxes), len(self._screener.engine.terminals) * len(self._boxes.coordinates) // 4)
+        return [
+            each for part in (in_parallel if shares_cores(self._screener) else map)(of_block, parts) for each in part
+        ]
+
+    def _outlooks(self, boxes: np.ndarray, starts: np.ndarray, rough: bool) -> Iterator[Outlook | None]:
+        """There is none at a point with no power flow, or in a box where nothing can move."""
+        linearise = self._screener.reduction.linearise(self._boxes.points(boxes, starts), rough)
+        outlook = partial(outlook_of, self._screener.limits, self._boxes)
+        for row, box in enumerate(boxes.tolist()):
+            linearised = linearise(row) if self._boxes.width[box].any() else None
+            yield linearised and outlook(box, starts[row], linearised, self._is_brief[box])
 
     def _at(self, box: int, moving_shares: np.ndarray) -> np.ndarray:
         shares = np.zeros((len(moving_shares), len(self._boxes.coordinates)))

@@ -147,22 +147,25 @@ def sample_envelopes(
 
 
 def judge_boxes(series: BoxSeries, mixed_corners: int = MIXED_CORNERS, seed: int = 0) -> EnvelopeVerdict:
-    """Search each box for an unsafe point, and try to prove it. A second engine repeats the worst points.
+    """Try to prove each box, and search it for its worst point. A second engine repeats the worst points.
 
-    `mixed_corners` random corners, and a quarter as many interior points, are shared out over the boxes. The extreme
-    corners and those that sensitivities point to are tried whatever it is.
+    `mixed_corners` random corners, and a quarter as many interior points, are shared out over the boxes. One that is
+    proved needs none. The extreme corners and those that sensitivities point to are tried whatever it is.
     """
     for name, value in (("mixed_corners", mixed_corners), ("seed", seed)):
         if not isinstance(value, int | np.integer) or value < 0:
             raise InputError(f"{name} must be a whole number, zero or more; got {value!r}")
     times = series.times
     boxes, interval, hunting, _ = series.states
-    searches = _searched(series.screener, boxes, -(-int(mixed_corners) // len(boxes)), np.random.default_rng(seed))
-    meter = Meter(len(boxes), "proofs tried")
-    proofs = [proof for search in searches for proof in search.prove(meter)]
+    proofs = proofs_of(series.screener, boxes)
     of_intervals, missed = _prove_intervals(series, proofs)
     if missed:
         return judge_boxes(replace(series, states=series.states.with_further(missed)), mixed_corners, seed)
+    uncovered = series.screener.reduction.uncovered
+    searches = _searched(series.screener, boxes, proofs, -(-int(mixed_corners) // len(boxes)), seed)
+    if series.screener.reduction.uncovered != uncovered:
+        # The engine has contradicted the circuit that the proofs were made on.
+        return judge_boxes(series, mixed_corners, seed)
     rechecked = _recheck(series, searches)
 
     def of_boxes(name: str) -> np.ndarray:
@@ -208,14 +211,20 @@ def judge_boxes(series: BoxSeries, mixed_corners: int = MIXED_CORNERS, seed: int
     )
 
 
-def _searched(screener: Screener, boxes: Boxes, random_count: int, rng: np.random.Generator) -> list[BoxSearch]:
+def proofs_of(screener: Screener, boxes: Boxes) -> list[Proof]:
+    prover = screener.prover
+    return [prover.at_taps(boxes, box) for box in Meter(len(boxes), "proofs tried").counting(range(len(boxes)))]
+
+
+def _searched(screener: Screener, boxes: Boxes, proofs: list[Proof], random_count: int, seed: int) -> list[BoxSearch]:
+    rng = np.random.default_rng(seed)
     moving = int(boxes.width.any(axis=0).sum())
     # A point on the ports is cheap. A box tries up to a few corners for each coordinate that can move.
     point_size = len(screener.engine.terminals) // (30 if screener.engine.samples_on_ports else 1)
     parts = blocks(len(boxes), point_size + moving * (moving + random_count) // 10)
-    searches = [BoxSearch(screener, boxes[part]) for part in parts]
+    searches = [BoxSearch(screener, boxes[part], proofs[part]) for part in parts]
     # These are drawn first and in order, so that the points do not depend on the number of threads.
-    work = [partial(search.run, search.draw(random_count, rng)) for search in searches]
+    work = [partial(search.complete, search.draw(random_count, rng)) for search in searches]
     meter = Meter(len(boxes), "envelopes searched")
     for search, _ in zip(searches, (in_parallel if shares_cores(screener) else map)(call, work), strict=True):
         meter.add(len(search))
@@ -239,8 +248,7 @@ def _recheck(series: BoxSeries, searches: list[BoxSearch]) -> int:
 def _prove_intervals(series: BoxSeries, proofs: list[Proof]) -> tuple[list[Proof], dict[int, np.ndarray]]:
     """From the proofs of the searched boxes, return each interval's, and any taps that must be searched too."""
     of_intervals, missed = [], {}
-    for interval in range(len(series.times)):
-        at = np.flatnonzero(series.states.interval == interval)
+    for interval, at in enumerate(series.states.by_interval()):
         known = [proofs[box] for box in at]
         proof, taps = series.screener.prover.of_interval(series.states.boxes[at], series.reachable, interval, known)
         of_intervals.append(proof)
@@ -260,8 +268,7 @@ def _proof_table(
     """Only a violation that an engine saw refutes an interval. `violated` and `of_intervals` are by intervals."""
     states = series.states
     rows = []
-    for interval, time in enumerate(series.times):
-        at = np.flatnonzero(states.interval == interval)
+    for interval, (time, at) in enumerate(zip(series.times, states.by_interval(), strict=True)):
         proof = of_intervals[interval]
         refuted = violated[interval] or broken[at].any()
         if (refuted and proof.status == PROVED) or any(broken[box] and proofs[box].status == PROVED for box in at):

@@ -12,7 +12,7 @@ from netsim.progress import Meter
 from validation.points import Boxes
 from validation.proof.box import PROVED
 from validation.search.box_search import BoxSearch
-from validation.search.envelopes import BoxSeries, EnvelopeVerdict
+from validation.search.envelopes import BoxSeries, EnvelopeVerdict, proofs_of
 from validation.search.screening import Screener
 
 WHOLE = 1000
@@ -107,10 +107,10 @@ def _largest(holds: Callable[[int], bool], known: int) -> int:
 
 
 def _searched(screener: Screener, boxes: Boxes) -> BoxSearch:
-    search = BoxSearch(screener, boxes)
-    search.run(search.draw(0, np.random.default_rng(0)))
-    search.prove(Meter(len(boxes), "proofs tried"))
-    return search
+    uncovered = screener.reduction.uncovered
+    search = BoxSearch(screener, boxes, proofs_of(screener, boxes))
+    search.complete(search.draw(0, np.random.default_rng(0)))
+    return search if screener.reduction.uncovered == uncovered else _searched(screener, boxes)
 
 
 def _failing(search: BoxSearch) -> np.ndarray:

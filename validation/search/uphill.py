@@ -7,6 +7,7 @@ ceiling is climbed, which lowers the ceilings of its neighbours too, until none 
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
@@ -38,10 +39,14 @@ STIFFNESS = 0.1
 class Outlook:
     """How the monitored limits stand at one point of a box, and which way each coordinate that can move takes them.
 
-    `exceedance` is beyond what the feeder does by itself, and far below zero for a limit that cannot move.
+    `exceedance` is beyond what the feeder does by itself, and far below zero for a limit that cannot move. One that
+    `is_brief` is for a box that is proved, and looks at only a few limits of each kind.
     """
 
-    def __init__(self, limits: Limits, boxes: Boxes, box: int, values: np.ndarray, linearised: Linearised) -> None:
+    def __init__(
+        self, limits: Limits, boxes: Boxes, box: int, values: np.ndarray, linearised: Linearised, is_brief: bool
+    ) -> None:
+        self.is_brief = is_brief
         self._limits = limits
         self._linearised = linearised
         self.is_costly = linearised.is_costly
@@ -74,7 +79,7 @@ class Outlook:
         """Return the tightest of these limits and a spread of those near it, as neighbours on a line say the same."""
         rows = rows[np.argsort(-self.exceedance[rows], kind="stable")]
         near = int(np.count_nonzero(self.exceedance[rows] > self.exceedance[rows[0]] - NEAR)) or 1
-        return rows[np.unique(np.rint(np.linspace(0, 1, most) ** 2 * (near - 1)).astype(int))]
+        return rows[_spread(near, most)]
 
     def corners(self) -> np.ndarray:
         """Return the corners that push the tightest limits further, the most promising first, as `best` does.
@@ -82,15 +87,17 @@ class Outlook:
         With one conductor, many limits share their corner, so each that could break gets its own. In three phases
         nearly every limit has another, so a few of each kind stand for the rest.
         """
-        if not self._limits.engine.in_phases:
+        if not (self._limits.engine.in_phases or self.is_brief):
             count = max(ALWAYS_TRIED, np.count_nonzero(self.exceedance > -NEAR))
             count = min(count, MOST_LIMITS, np.count_nonzero(self.exceedance > -np.inf))
             return self._promising(np.argsort(-self.exceedance, kind="stable")[:count], ALWAYS_TRIED)[1]
-        most = MOST_COSTLY_OF_A_KIND if self.is_costly else MOST_OF_A_KIND
+        most = MOST_COSTLY_OF_A_KIND if self.is_costly or self.is_brief else MOST_OF_A_KIND
         kinds = [rows for rows in self._limits.rows_of.values() if rows[0] < self._limits.monitored]
         rows = np.concatenate([self.nearest(rows, most) for rows in kinds])
         rows, corners = self._promising(rows, len(rows))
         kind = np.searchsorted([rows[-1] for rows in kinds], rows)
+        if self.is_brief:
+            return corners[np.sort(np.unique(kind, return_index=True)[1])]
         firsts = {(kind[at], corners[at].tobytes()): at for at in reversed(range(len(rows)))}
         distinct = np.sort(np.array(list(firsts.values()), int))
         rank = (kind[distinct, None] == kind[distinct]).cumsum(axis=1).diagonal()
@@ -114,8 +121,10 @@ class Outlook:
 class InverterOutlook(Outlook):
     """Here a site with an inverter takes the best of its choices. Slopes have further columns for the `levers`."""
 
-    def __init__(self, limits: Limits, boxes: Boxes, box: int, values: np.ndarray, linearised: Linearised) -> None:
-        super().__init__(limits, boxes, box, values, linearised)
+    def __init__(
+        self, limits: Limits, boxes: Boxes, box: int, values: np.ndarray, linearised: Linearised, is_brief: bool
+    ) -> None:
+        super().__init__(limits, boxes, box, values, linearised, is_brief)
         assert linearised.inverters and linearised.inverter_pu is not None
         self._moves = moves = PlantMoves(linearised.inverters, linearised.inverter_pu, boxes, box, values)
         self._low, self._width = boxes.low[box, self.moving], boxes.width[box, self.moving]
@@ -149,9 +158,17 @@ class InverterOutlook(Outlook):
         return np.where(np.isnan(shares), plain > 0, shares)
 
 
-def outlook_of(limits: Limits, boxes: Boxes, box: int, values: np.ndarray, linearised: Linearised) -> Outlook:
+def outlook_of(
+    limits: Limits, boxes: Boxes, box: int, values: np.ndarray, linearised: Linearised, is_brief: bool
+) -> Outlook:
     has_choices = linearised.inverters and len(linearised.inverters.sites)
-    return (InverterOutlook if has_choices else Outlook)(limits, boxes, box, values, linearised)
+    return (InverterOutlook if has_choices else Outlook)(limits, boxes, box, values, linearised, is_brief)
+
+
+@lru_cache(1024)
+def _spread(count: int, most: int) -> np.ndarray:
+    """Return at most so many of these positions, closest together at the start."""
+    return np.unique(np.rint(np.linspace(0, 1, most) ** 2 * (count - 1)).astype(int))
 
 
 class _ClimbEndedError(Exception):
@@ -173,12 +190,14 @@ class Peaks:
         self._highest_at = np.zeros(len(self._rows), int)
         self._visited: list[np.ndarray] = []
 
-    def find(self, start: np.ndarray) -> np.ndarray:
+    def find(self, start: np.ndarray, outlook: Outlook | None) -> np.ndarray:
         """Return the best point of each climb. The last may be one with no power flow, which ends the search."""
         found = []
-        outlook = self._visit(start) if self._boxes.width[self._box].any() else None
-        if outlook and outlook.is_costly and len(self._rows) > MOST_OF_A_KIND:
-            self._ceiling[~np.isin(self._rows, outlook.nearest(self._rows, MOST_OF_A_KIND))] = -np.inf
+        self._note(start, outlook)
+        if outlook and (outlook.is_costly or outlook.is_brief):
+            most = MOST_COSTLY_OF_A_KIND if outlook.is_brief else MOST_OF_A_KIND
+            if len(self._rows) > most:
+                self._ceiling[~np.isin(self._rows, outlook.nearest(self._rows, most))] = -np.inf
         while outlook and len(doubtful := np.flatnonzero(self._ceiling > self._enough)):
             self._lower_ceilings(outlook, doubtful)
             if self._ceiling[limit := int(self._ceiling.argmax())] > self._enough:
@@ -187,7 +206,7 @@ class Peaks:
                 outlook = self._climb(limit)
                 self._ceiling[limit] = -np.inf
                 found.append(self._highest_at[limit] if outlook else -1)
-        return np.array(self._visited or [start])[[*found, self._highest_at[self._highest.argmax()]]]
+        return np.array(self._visited)[[*found, self._highest_at[self._highest.argmax()]]]
 
     @property
     def _enough(self) -> float:
@@ -195,7 +214,10 @@ class Peaks:
         return best + SHARPNESS if best > 0 else min(best + SHARPNESS, 0)
 
     def _visit(self, values: np.ndarray) -> Outlook | None:
-        if outlook := self._outlook_at(values):
+        return self._note(values, self._outlook_at(values))
+
+    def _note(self, values: np.ndarray, outlook: Outlook | None) -> Outlook | None:
+        if outlook:
             exceedance = outlook.exceedance[self._rows]
             self._highest_at[exceedance > self._highest] = len(self._visited)
             self._highest = np.fmax(self._highest, exceedance)

@@ -127,11 +127,13 @@ def test_every_engine_solves_the_points_of_a_box(case, tmp_path):
 @pytest.mark.parametrize("case", CASES)
 def test_the_sensitivities_are_the_plain_engines_differences(case, tmp_path):
     series, centre = boxes_of(case, tmp_path), (LOW + HIGH) / 2
-    linearised = series.screener.reduction.linearise(series.given.points(np.zeros(1, int), centre[None]), False)(0)
-    voltages = linearised.quantities[series.screener.limits.rows_of["overvoltage"]]
     steps = np.diag(HIGH - LOW) / 20
     expected = np.transpose([case.voltages(*centre + step) - case.voltages(*centre - step) for step in steps]) / 2
-    assert linearised.sensitivities(voltages, np.arange(len(LOW))) @ steps == pytest.approx(expected, abs=1e-7)
+    for values in ([centre], [LOW, centre, HIGH]):
+        points = series.given.points(np.zeros(len(values), int), np.array(values))
+        linearised = series.screener.reduction.linearise(points, False)(len(values) // 2)
+        voltages = linearised.quantities[series.screener.limits.rows_of["overvoltage"]]
+        assert linearised.sensitivities(voltages, np.arange(len(LOW))) @ steps == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -45,19 +45,26 @@ def test_a_mixed_corner_breaks_a_current_limit_that_both_extremes_keep():
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_the_search_alone_finds_the_worst_of_all_corners(seed):
+@pytest.mark.parametrize("is_proved", [False, True], ids=["alone", "briefly, in a proved box"])
+def test_the_search_finds_the_worst_of_all_corners(monkeypatch, no_second_engine, seed, is_proved):
     rng, net = np.random.default_rng(seed), random_feeder(seed, 16)
     buses = rng.choice(net.load.bus, 9, replace=False)
     if seed % 2:
         pp.create_line_from_parameters(net, *buses[:2], 2, 0.3, 0.3, 10, 0.03)
     net.line["max_i_ka"] = rng.uniform(0.03, 0.1, len(net.line))
     feeder = Feeder.from_net(net)
+    if is_proved:
+        net.line["max_i_ka"] *= 10
+        feeder = Feeder.from_net(net, v_min_pu=0.8, v_max_pu=1.2)
+    else:
+        monkeypatch.setattr("validation.proof.prover.Prover.obstacle", lambda *_: "left to the search")
     low, high = rng.uniform(0, 0.4, 9), rng.uniform(0, 1.2, 9)
     every, _ = screened(feeder, buses, list(itertools.product(*zip(-low, high, strict=True))))
     limits = {(f"site {k}", bus): ([low[k]], [high[k]]) for k, bus in enumerate(buses)}
     verdict = sample_envelopes(feeder, envelopes_of(limits), mixed_corners=0)
     assert verdict.status == status_of(every.summary)
-    assert verdict.figures["points"] < len(every.summary) / 3
+    assert (verdict.proofs.proof[0] == "proved") == is_proved
+    assert verdict.figures["points"] < len(every.summary) / (30 if is_proved else 3)
     for name, value in extremes(every.summary).items():
         assert verdict.figures[name] == pytest.approx(value, rel=1e-5)
 
