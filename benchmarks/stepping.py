@@ -28,7 +28,12 @@ def year(hours: int = HOURS, seed: int = 0) -> tuple[gridclear.Case, pd.DataFram
     demand = 0.45 + 0.15 * np.cos((times.hour.to_numpy() - 19) * np.pi / 12) * rng.uniform(0.8, 1.2, hours)
     forecast = pd.DataFrame({"sun": sun, "demand": demand}, times)
     sites = pd.DataFrame({"name": [f"site {bus}" for bus in BUSES], "bus": BUSES}).assign(
-        demand_kw=20, demand_profile="demand", renewable_kw=600, renewable_profile="sun", battery_kw=100, battery_kwh=400
+        demand_kw=20,
+        demand_profile="demand",
+        renewable_kw=600,
+        renewable_profile="sun",
+        battery_kw=100,
+        battery_kwh=400,
     )
     case = gridclear.Case(
         mechanism="double-auction",

@@ -38,7 +38,7 @@ class FeederSimulator(mosaik_api_v3.Simulator):
         self._ticks = round(seconds / time_resolution)
         if not math.isclose(self._ticks * time_resolution, seconds):
             raise InputError(
-                f"the case's interval of {seconds:g} s is no multiple of the world's time_resolution, "
+                f"the case's interval of {seconds:g} s is no multiple of the world's time resolution, "
                 f"{time_resolution:g} s"
             )
         self._seen = simulation.reset()
@@ -56,7 +56,9 @@ class FeederSimulator(mosaik_api_v3.Simulator):
         self._has_feeder = True
         buses = self.simulation.participants.bus
         children: list[dict[str, Any]] = [{"eid": _bus(bus), "type": "Bus"} for bus in self.simulation.buses]
-        children += [{"eid": eid, "type": "Participant", "rel": [_bus(buses[name])]} for eid, name in self._names.items()]
+        children += [
+            {"eid": eid, "type": "Participant", "rel": [_bus(buses[name])]} for eid, name in self._names.items()
+        ]
         return [{"eid": FEEDER, "type": model, "children": children}]
 
     def step(self, time: int, inputs: Any, max_advance: int) -> int:

@@ -71,7 +71,9 @@ def controllers():
             return [{"eid": str(at), "type": model} for at in range(num)]
 
         def step(self, time, inputs, max_advance):
-            self.seen.append({eid: {name: sum(sent.values()) for name, sent in own.items()} for eid, own in inputs.items()})
+            self.seen.append(
+                {eid: {name: sum(sent.values()) for name, sent in own.items()} for eid, own in inputs.items()}
+            )
             return time + 4 * 60
 
         def get_data(self, outputs):
