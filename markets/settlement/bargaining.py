@@ -109,19 +109,24 @@ def _solve(gain: np.ndarray, weights: np.ndarray, room: np.ndarray) -> np.ndarra
 
 @dataclass(frozen=True, eq=False)
 class _Member:
+    """`room` and `link_unit` have a value for each partner. Offers are in those units."""
+
     gain: float
     weight: float
     room: np.ndarray
+    link_unit: np.ndarray
 
     def respond(self, pulls: Mapping[str, Pull]) -> dict[str, np.ndarray]:
         """It offers what it is to receive from each partner. At the optimum, `level` is its saving per weight."""
         pull = pulls[PAYMENTS]
+        unit = self.link_unit[:, None]
+        most = self.room[:, None] / unit
 
         def received(level: float) -> np.ndarray:
-            return np.clip(pull.centre - level / pull.penalty, -self.room[:, None], self.room[:, None])
+            return np.clip(pull.centre - level * unit / pull.penalty, -most, most)
 
         def surplus(level: float) -> float:
-            return self.gain + received(level).sum() - self.weight * level
+            return self.gain + (unit * received(level)).sum() - self.weight * level
 
         reach = abs(surplus(0)) / self.weight + 1
         return {PAYMENTS: received(brentq(surplus, -reach, reach, xtol=1e-13, maxiter=500))}
@@ -131,13 +136,16 @@ def _negotiate(
     gain: np.ndarray, weights: np.ndarray, room: np.ndarray, bargainer: Bargainer
 ) -> tuple[np.ndarray, Record]:
     unit, partners = bargainer.unit, room > 0
+    # A price moves by the gap between two offers, which is at most the pair's room. In one unit for all, the price of a
+    # pair that traded next to nothing would creep for ever. So each pair's amount and price get the same range.
+    link_unit = np.sqrt(np.minimum(room * partners.sum(axis=1).mean() / unit, 1))
     members = [
-        _Member(own / unit, max(weight, LEAST_WEIGHT), limits[limits > 0] / unit)
-        for own, weight, limits in zip(gain, weights, room, strict=True)
+        _Member(own / unit, max(weight, LEAST_WEIGHT), limits[limits > 0] / unit, units[limits > 0])
+        for own, weight, limits, units in zip(gain, weights, room, link_unit, strict=True)
     ]
     topic = PeerTopic(PAYMENTS, partners, np.zeros(1), float(partners.sum(axis=1).mean()))
     rounds = Rounds(members, [topic], bargainer.settings, bargainer.progress)
     rounds.agree(FINER * bargainer.settings.tolerance)
     received = np.zeros_like(room)
-    received[topic.sender, topic.receiver] = unit * topic.agreed[:, 0]
+    received[topic.sender, topic.receiver] = unit * link_unit[partners] * topic.agreed[:, 0]
     return received, rounds.record()

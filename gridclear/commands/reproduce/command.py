@@ -13,7 +13,7 @@ from gridclear.commands.reproduce import (
     microgrid_bargaining,
     vpp_bargaining,
 )
-from gridclear.commands.reproduce.rows import KINDS, NOT_COMPUTED, REPRODUCED, SAME_EFFECT, Row
+from gridclear.commands.reproduce.rows import KINDS, NOT_COMPUTED, REPRODUCED, SAME_DIRECTION, SAME_EFFECT, THIN_EVIDENCE, Row
 from gridclear.commands.reproduce.runner import Study, StudyRunner
 from gridclear.contents.figure_labels import count
 from gridclear.contents.long_table import LongTable
@@ -133,8 +133,13 @@ def _summary(name: str, table: pd.DataFrame, outcomes: pd.DataFrame) -> Summary:
 
 
 def _on_kinds(kinds: Mapping[str, int]) -> str:
-    words = {REPRODUCED: "reproduced from the paper's inputs", SAME_EFFECT: "with the same effect on our data"}
-    words |= {"differs": "different"}
+    words = {
+        REPRODUCED: "reproduced from the paper's inputs",
+        SAME_DIRECTION: "with only the direction tested on the paper's inputs",
+        SAME_EFFECT: "with the same effect on our data",
+        THIN_EVIDENCE: "on thin evidence",
+        "differs": "different",
+    }
     parts = [f"{amount} {words.get(kind, kind)}" for kind, amount in kinds.items() if amount]
     return f"{count(sum(kinds.values()), 'figure')}: {', '.join(parts)}."
 

@@ -15,6 +15,7 @@ PRINTED_DEMAND_KW = (0.35, 0.35)
 MISREPORTS = np.arange(1, 21) / 5
 # Disutilities that agree to this many decimals are a tie, which goes to the smallest factor.
 DECIMALS = 5
+NO_RISE_PERCENT = 0.05
 RANDOM_OUTPUTS = 40
 RATING_FACTORS = (1, 2)
 # The paper's sensitivities, and the bound of condition C1 in its case.
@@ -24,19 +25,19 @@ OSCILLATES = "oscillates"
 
 
 def two_groups(runner: StudyRunner) -> Iterator[Row]:
-    for solve, way in (("central", "dispatched centrally"), ("distributed", "by the bidding game")):
-        result = runner.run(GROUPS, solve=solve)
-        demand_kw = 1000 * result.users.groupby("bus").elastic_mw.mean()
-        yield Row(
-            f"Elastic demands (kW), {way}",
-            listed(PRINTED_DEMAND_KW),
-            listed(demand_kw, ".3f"),
-            "Both round to the printed values.",
-            within(demand_kw, PRINTED_DEMAND_KW, 0.005),
-            (result,),
-            papers_inputs=True,
-            note=_on_dc(result) * (solve == "central"),
-        )
+    """The paper prints one pair of numbers, so both ways of solving make one row."""
+    results = tuple(runner.run(GROUPS, solve=solve) for solve in ("central", "distributed"))
+    demands_kw = [1000 * each.users.groupby("bus").elastic_mw.mean() for each in results]
+    yield Row(
+        "Elastic demands (kW), dispatched centrally and by the bidding game",
+        listed(PRINTED_DEMAND_KW),
+        "; ".join(listed(each, ".3f") for each in demands_kw),
+        "All round to the printed values.",
+        within(demands_kw, PRINTED_DEMAND_KW, 0.005),
+        results,
+        papers_inputs=True,
+        note=_on_dc(results[0]),
+    )
 
 
 def misreporting(runner: StudyRunner) -> Iterator[Row]:
@@ -59,7 +60,7 @@ def misreporting(runner: StudyRunner) -> Iterator[Row]:
         central, market = (runner.run(GROUPS, changes(MISREPORTS[each], limit_kw)) for each in best)
         yield _gain_under_dispatch(limit_kw, own, others, best[0], central)
         yield _best_report(limit_kw, printed, cost, market)
-        yield _harm(limit_kw, own + others, best, central, market)
+        yield _harm(limit_kw, printed, own + others, best, central, market)
 
 
 def _gain_under_dispatch(limit_kw: int, own: np.ndarray, others: np.ndarray, best: int, result: Result) -> Row:
@@ -73,19 +74,25 @@ def _gain_under_dispatch(limit_kw: int, own: np.ndarray, others: np.ndarray, bes
         MISREPORTS[best] > 1 and falls(*own[pair]) and rises(*others[pair]) and rises(*(own + others)[pair]),
         (result,),
         papers_inputs=True,
+        direction_only=True,
     )
 
 
-def _harm(limit_kw: int, total: np.ndarray, best: list[int], *results: Result) -> Row:
-    added = 100 * (total[best] / total[_truthful()] - 1)
+def _harm(limit_kw: int, printed: float, total: np.ndarray, best: list[int], *results: Result) -> Row:
+    """In the paper's market the total is unchanged on the 10 kW line, and nobody misreports on the 50 kW one."""
+    added = 100 * (total / total[_truthful()] - 1)
+    central, market = added[best]
+    theirs = int(abs(MISREPORTS - printed).argmin())
+    cause = f"Our group 1 does best at {MISREPORTS[best[1]]:g}. At the paper's {printed:g} we too find no rise."
     return Row(
         f"Rise in total disutility (%) at group 1's best factor, central and market, {limit_kw} kW line",
-        "less in the market",
-        change(added, ".1f"),
-        "It is less in the market. The paper prints no values.",
-        falls(*added),
+        "some to 0",
+        change((central, market), ".1f"),
+        f"It rises under central dispatch, and by no more than {NO_RISE_PERCENT} % in the market.",
+        central > NO_RISE_PERCENT and within(market, 0, NO_RISE_PERCENT),
         results,
         papers_inputs=True,
+        cause=cause * bool(central > NO_RISE_PERCENT and within(added[theirs], 0, NO_RISE_PERCENT)),
     )
 
 
@@ -192,6 +199,7 @@ def sensitivity(runner: StudyRunner) -> Iterator[Row]:
         "Among the games that end, the largest a takes the most rounds.",
         len(rounds) > 1 and rounds[-1] > max(rounds[:-1]),
         games,
+        thin=f"It rests on {len(games)} points, since the other games do not end." * (len(games) < len(plays) - 1),
     )
     yield Row("The smallest a", OSCILLATES, smallest, "The prices oscillate.", smallest == OSCILLATES)
     below = [game for value, (_, game) in zip(PAPER_SENSITIVITIES, plays, strict=True) if value < PAPER_BOUND]

@@ -9,6 +9,8 @@ from gridclear.results.result import Result
 
 SMALL, LARGE = "rooftop15", "rooftop141"
 TABLE_II_LOSS_MWH = (9633, 6648)
+# The paper counts its rounds, but prints no cost of a central solve.
+CLAIMED = "a claim, not a result: the same, citing its [34]; {} rounds"
 NEAR_ROOT, FAR_ENDS = 2, (7, 12)
 # As a share of the highest: a limit priced below this costs the others nothing.
 NEGLIGIBLE_PRICE = 0.01
@@ -53,7 +55,7 @@ def small_economics(runner: StudyRunner) -> Iterator[Row]:
 
 
 def small_negotiation(runner: StudyRunner) -> Iterator[Row]:
-    yield from _negotiation(runner, SMALL, "the same in 187 rounds", (1122, 860))
+    yield from _negotiation(runner, SMALL, CLAIMED.format(187), (1122, 860))
 
 
 def large_network(runner: StudyRunner) -> Iterator[Row]:
@@ -84,7 +86,7 @@ def large_network(runner: StudyRunner) -> Iterator[Row]:
 
 
 def large_negotiation(runner: StudyRunner) -> Iterator[Row]:
-    yield from _negotiation(runner, LARGE, "the same in 237 rounds", (179_172, 20_731))
+    yield from _negotiation(runner, LARGE, CLAIMED.format(237), (179_172, 20_731))
 
 
 def _broken_limits(paper: str, free: Result, held: Result) -> Row:

@@ -10,7 +10,9 @@ from gridclear.results.result import Result
 
 REPRODUCED, SAME_EFFECT, DIFFERS = "reproduced", "same effect", "differs"
 NOT_COMPARABLE, NOT_COMPUTED = "not comparable", "not computed"
-KINDS = (REPRODUCED, SAME_EFFECT, DIFFERS, NOT_COMPARABLE, NOT_COMPUTED)
+SAME_DIRECTION, THIN_EVIDENCE = "same direction", "thin evidence"
+PASSED = (REPRODUCED, SAME_DIRECTION, SAME_EFFECT, THIN_EVIDENCE)
+KINDS = (*PASSED, DIFFERS, NOT_COMPARABLE, NOT_COMPUTED)
 # As a share: two costs nearer than this are the same but for the solvers' rounding.
 ROUNDING = 1e-6
 
@@ -21,7 +23,8 @@ class Row:
 
     `cause` is why the test would fail, where we know. Give it only while the computed values bear it out, so that a
     new fault cannot hide behind an old explanation. `arranged` is what we chose so that the effect could show. It and
-    `note` are shown whatever the result.
+    `note` are shown whatever the result. With `direction_only`, the test compares with no value of the paper's.
+    `thin` says why a pass shows less than the paper does, if it does.
     """
 
     figure: str
@@ -31,6 +34,8 @@ class Row:
     passed: bool | np.bool_
     outcomes: tuple[Result, ...] = ()
     papers_inputs: bool = False
+    direction_only: bool = False
+    thin: str = ""
     comparable: bool = True
     cause: str = ""
     arranged: str = ""
@@ -42,7 +47,11 @@ class Row:
             return NOT_COMPARABLE
         if not self.passed:
             return DIFFERS
-        return REPRODUCED if self.papers_inputs else SAME_EFFECT
+        if self.thin:
+            return THIN_EVIDENCE
+        if not self.papers_inputs:
+            return SAME_EFFECT
+        return SAME_DIRECTION if self.direction_only else REPRODUCED
 
     @property
     def unexplained(self) -> bool:
@@ -50,7 +59,7 @@ class Row:
 
     @property
     def why(self) -> str:
-        cause = "No cause is known." if self.unexplained else "" if self.kind in KINDS[:2] else self.cause
+        cause = "No cause is known." if self.unexplained else self.thin if self.kind in PASSED else self.cause
         return " ".join(filter(None, [self.arranged and f"Arranged: {self.arranged}", cause, self.note]))
 
 

@@ -17,7 +17,9 @@ HEADERS = {
 }
 MEANINGS = {
     "reproduced": "From the paper's own inputs, our value passes the test against the paper's.",
+    "same direction": "From the paper's own inputs, we find its direction. It prints no value to compare with.",
     "same effect": "The paper's inputs are not published. On our data, the effect passes the test.",
+    "thin evidence": "The test passes, but on fewer points than the paper shows. The note says how many.",
     "differs": "The test fails. The cause stands under the table, where we know it.",
     "not comparable": "A check shows that the two figures do not measure the same thing.",
     "not computed": "The study ended with an error.",

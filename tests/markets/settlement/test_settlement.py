@@ -126,3 +126,15 @@ def test_the_tables_name_who_loses_and_who_would_leave():
     leaving = settlement.coalition_table("abc", alliance, splits, game).query("would_leave")
     assert leaving.coalition.tolist() == ["a", "a + b", "a + c"] and set(leaving.method) == {"shadow"}
     assert settlement.mid_market(alliance).payment == pytest.approx([-35, 17.5, 17.5])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_pairs_that_traded_next_to_nothing_do_not_stall_the_payments(seed):
+    random = np.random.default_rng(seed)
+    pairs = np.transpose(np.triu_indices(6, 1))
+    p_mw = np.where(np.arange(len(pairs)) % 3, 1, 10 ** random.uniform(-7, -3, len(pairs)))
+    alliance = alliance_of(random.uniform(20, 150, 6), np.column_stack([0 * p_mw, pairs, p_mw]))
+    weights = random.uniform(0.3, 2, 6)
+    agreed = bargain_over_prices(alliance, weights, Bargainer(Negotiation()))
+    assert agreed.payment == pytest.approx(bargain_over_prices(alliance, weights).payment, abs=1e-3)
+    assert agreed.record.figures["iterations"] < 100

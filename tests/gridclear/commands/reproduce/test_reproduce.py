@@ -1,4 +1,4 @@
-"""The machinery of `reproduce`, and the studies that are cheap. The command itself tests the others."""
+"""The machinery of `reproduce`, the whole command, and that its studies' tests can fail."""
 
 import re
 from dataclasses import replace
@@ -7,6 +7,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -58,6 +59,9 @@ def kinds(study):
 
 def test_a_kind_follows_from_the_test_and_a_cause_shows_only_with_a_difference():
     assert (ROW.kind, replace(ROW, papers_inputs=True).kind) == ("same effect", "reproduced")
+    assert replace(ROW, papers_inputs=True, direction_only=True).kind == "same direction"
+    thin = replace(ROW, thin="Two points.")
+    assert (thin.kind, thin.why, replace(thin, passed=False).kind) == ("thin evidence", "Two points.", "differs")
     assert replace(ROW, comparable=False).kind == "not comparable"
     assert replace(ROW, cause="Because.").why == ""
     assert replace(ROW, arranged="a weak line.").why == "Arranged: a weak line."
@@ -138,15 +142,35 @@ def test_bad_input_is_refused_before_any_study(only, tmp_path):
 
 
 @pytest.mark.slow
-def test_table_one_reproduces_with_a_verdict_and_a_shadowing_folder_is_not_read(tmp_path, monkeypatch):
-    runner = StudyRunner("fast", silent)
+def test_the_whole_command_computes_every_study_and_reads_no_shadowing_folder(tmp_path, monkeypatch):
     (tmp_path / "sharing200").mkdir()
     (tmp_path / "sharing200" / "case.toml").write_text("not a case")
     monkeypatch.chdir(tmp_path)
-    rows = list(energy_sharing.two_groups(runner))
-    assert [(row.kind, row.outcomes[0].verdict) for row in rows] == [("reproduced", "safe")] * 2
-    monkeypatch.setattr(energy_sharing, "PRINTED_DEMAND_KW", (0.36, 0.34))
-    assert [row.unexplained for row in energy_sharing.two_groups(runner)] == [True, True]
+    ran = command("reproduce", "--engine", "fast", "--out", tmp_path / "out")
+    assert ran.exit_code == 0, ran.stdout
+    result = gridclear.load_result(tmp_path / "out")
+    studies = result.studies
+    assert (result.verdict, studies.paper.nunique(), result.summary["kinds"]["not computed"]) == ("safe", 5, 0)
+
+    def rows(words):
+        return studies[studies.figure.str.contains(words)]
+
+    assert list(rows("Elastic demands").kind) == ["reproduced"]
+    assert list(rows("Rise in total disutility.*50 kW").kind) == ["differs"]
+    assert list(rows("disutility under central dispatch").kind) == ["same direction"] * 2
+    assert "2 with only the direction tested" in result.summary["headline"]
+    (thin,) = rows("five values of a").itertuples()
+    assert (thin.kind, "rests on 2 points" in thin.why) == ("thin evidence", True)
+    claims = rows("against the central optimum").query("paper == 'envelope-trading'").in_paper
+    assert list(claims.str.startswith("a claim, not a result")) == [True, True]
+
+
+def test_table_one_differs_if_either_way_of_solving_does():
+    def run(_, solve):
+        users = pd.DataFrame({"bus": [1, 2], "elastic_mw": [3.5e-4, 3.5e-4 if solve == "central" else 3.6e-4]})
+        return SimpleNamespace(users=users, facts={"settings": {"model": "ac"}})
+
+    assert [row.unexplained for row in energy_sharing.two_groups(SimpleNamespace(run=run))] == [True]
 
 
 @pytest.mark.slow
