@@ -20,7 +20,8 @@ SITE_ID = Column("site_id", "text")
 PARTICIPANT = Column("participant", "text", default=None, aliases=PARTICIPANT_HEADERS)
 OPTIONAL_BUS = Column("bus", "bus", default=None, aliases=BUS.aliases)
 REACTIVE = Column("q_mvar", "number", default=0.0, sign=SIGN)
-AS_TABLE = (PARTICIPANT, BUS, PHASE, *(Column(f"{way}_limit_mw", "number") for way in WAYS), REACTIVE, *DURATIONS)
+COMMITTED = Column("committed", "flag", default=False, seldom_given=True)
+AS_TABLE = (PARTICIPANT, BUS, PHASE, *(Column(f"{way}_limit_mw", "number") for way in WAYS), COMMITTED, REACTIVE, *DURATIONS)
 AS_RECORDS = (
     SITE_ID,
     OPTIONAL_BUS,

@@ -12,6 +12,7 @@ from cases.envelope_columns import (
     AS_RECORDS,
     AS_SITES,
     AS_TABLE,
+    COMMITTED,
     LABELS,
     REACTIVE,
     SITE_ID,
@@ -40,15 +41,13 @@ from cases.tables.table import Table, parse_table, read_table
 from cases.tables.time_columns import Side, side_in_header
 from cases.tables.times import read_clock
 from cases.tables.unread_text import unread_remarks
-from netsim.envelopes import Envelopes
+from netsim.envelopes import ROUNDING_MW, Envelopes
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.timeline import format_time
 
 SITES_FILE = "csip_aus_sites.csv"
 WATTS_PER_MW = 1e6
-# A solver may write a limit of zero as slightly less.
-LEAST_MW = -1e-9
 NO_REACTIVE = "the limits were judged at unity power factor, as there is no column q_mvar"
 
 
@@ -114,6 +113,8 @@ def read_envelopes(
         unjudged += unjudged_columns(listed, Path(listed.source).name)
     codes, sites = number_sites(participants, buses, phases, feeder.net.bus.index)
     import_mw, export_mw = (_limits_mw(table, way, is_csip, buses, feeder) for way in WAYS)
+    if not is_csip and not table.sheet.faults:
+        table.report(import_mw + export_mw < -ROUNDING_MW, "export_limit_mw", "no injection keeps both limits")
 
     def site_name(code: int) -> str:
         return f"{sites[code][0]} at bus {sites[code][1]}"
@@ -154,8 +155,15 @@ def _limits_mw(table: Table, way: str, is_csip: bool, buses: np.ndarray, feeder:
     name = f"{way}_limit_watts" if is_csip else f"{way}_limit_mw"
     limit_mw = table.frame[name].to_numpy(float) / (WATTS_PER_MW if is_csip else 1)
     most_mw = np.append(most_power_mw(feeder.net).to_numpy(), np.nan)[buses]
-    table.report(limit_mw < LEAST_MW, name, "both limits are zero or more, that on import too")
-    table.report(limit_mw > most_mw, name, f"this limit {TOO_LARGE} for its bus; check the unit in the header")
+    negative = limit_mw < -ROUNDING_MW
+    cause = "both limits are zero or more, that on import too"
+    if not is_csip:
+        # Many files write one direction with a minus sign. Read as commitments, their envelopes would be far too small.
+        is_mostly_positive = COMMITTED.name not in table.headers and (limit_mw > ROUNDING_MW).sum() >= negative.sum()
+        negative &= ~(table.frame.committed.eq(True).to_numpy() | is_mostly_positive)
+        cause += "; if this is a commitment and not a sign convention, put true in a column committed"
+    table.report(negative, name, cause)
+    table.report(abs(limit_mw) > most_mw, name, f"this limit {TOO_LARGE} for its bus; check the unit in the header")
     return limit_mw
 
 

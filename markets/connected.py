@@ -76,7 +76,7 @@ class Connected:
 
     def breach_error(self, limits: Box, interval: int, site: int, injection_mw: float) -> InfeasibleError:
         """Explain that a site's nearest schedule still has this injection."""
-        importing = injection_mw < 0
+        importing = injection_mw < limits.low_mw[interval, site]
         direction = "import" if importing else "export"
         limit_mw = -limits.low_mw if importing else limits.high_mw
         cap_mw = (self.connections.imports if importing else self.connections.exports).cap_mw[site]

@@ -5,16 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from netsim.envelopes import Envelopes
+from netsim.envelopes import ROUNDING_MW, Envelopes
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
 from netsim.schedule import Schedule
 from netsim.timeline import format_time
 from validation.circuit.own_power import POWER_TABLES
 from validation.points import Coordinates
-
-# A solver may return a limit of zero as slightly less.
-ROUNDING_MW = 1e-9
 
 
 def site_values(feeder: Feeder, source: str, by_phase: bool = True, **tables: pd.DataFrame) -> list[np.ndarray]:
@@ -55,13 +52,12 @@ def envelope_ranges(feeder: Feeder, envelopes: Envelopes) -> tuple[np.ndarray, n
     """Return the least and the most active power, and the reactive power."""
     labels = envelopes.export_limit_mw
     tables = {"import_limit_mw": envelopes.import_limit_mw, "export_limit_mw": envelopes.export_limit_mw}
-    values = site_values(feeder, "envelopes", **tables)
-    faults: list[Fault] = []
-    for name, limit_mw in zip(tables, values, strict=True):
-        faults += _cell_faults("envelopes", labels, limit_mw < -ROUNDING_MW, f"{name} is below zero")
-    if faults:
+    values = np.array(site_values(feeder, "envelopes", **tables))
+    import_mw, export_mw = np.where(values < -ROUNDING_MW, values, np.maximum(values, 0))
+    crossed = import_mw + export_mw < -ROUNDING_MW
+    if faults := list(_cell_faults("envelopes", labels, crossed, "no injection keeps both limits")):
         raise InputError(faults)
-    import_mw, export_mw = np.maximum(values, 0)
+    import_mw, export_mw = np.maximum(import_mw, -export_mw), np.maximum(export_mw, -import_mw)
     if envelopes.q_mvar is None:
         return -import_mw, export_mw, np.zeros(labels.shape)
     return -import_mw, export_mw, site_values(feeder, "envelopes", q_mvar=envelopes.q_mvar)[0]

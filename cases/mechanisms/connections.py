@@ -33,12 +33,16 @@ COLUMNS = (
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """Each array has a value per participant. No cap is infinity."""
+    """Each array has a value per participant. No cap is infinity.
+
+    `has_floor` marks the floors that the case states, even as zero, with a row for import and one for export.
+    """
 
     import_floor_mw: np.ndarray
     import_cap_mw: np.ndarray
     export_floor_mw: np.ndarray
     export_cap_mw: np.ndarray
+    has_floor: np.ndarray
     first: str = "import"
 
     def connections(self, participants: Participants, by_peak: bool = False) -> Connections:
@@ -64,13 +68,14 @@ def read_bounds(keys: EnvelopeKeys, participants: ParticipantTable, inputs: Inpu
         if most < value < np.inf:
             inputs.report(f"envelopes.{name}", f"{value:g} MW {TOO_LARGE} (over {most:.3g} MW); check the unit")
     bounds = {name: np.full(len(participants.names), value) for name, value in common.items()}
+    stated = {floor: np.full(len(participants.names), floor in keys.model_fields_set) for floor, _ in PAIRS}
     if keys.bounds is not None:
-        _lay_table_over(bounds, keys, participants, inputs)
-    return Bounds(**bounds, first=keys.first)
+        _lay_table_over(bounds, stated, keys, participants, inputs)
+    return Bounds(**bounds, has_floor=np.array(list(stated.values())), first=keys.first)
 
 
 def _lay_table_over(
-    bounds: dict[str, np.ndarray], keys: EnvelopeKeys, participants: ParticipantTable, inputs: Inputs
+    bounds: dict[str, np.ndarray], stated: dict[str, np.ndarray], keys: EnvelopeKeys, participants: ParticipantTable, inputs: Inputs
 ) -> None:
     table = inputs.table("envelopes.bounds", keys.bounds, COLUMNS)
     if table is None:
@@ -86,6 +91,7 @@ def _lay_table_over(
         table.report(rows & (values > participants.most_mw[positions]), name, f"the value {TOO_LARGE}; check the unit")
         bounds[name][positions[rows]] = values[rows]
     for floor, cap in PAIRS:
+        stated[floor][positions[given[floor]]] = True
         crossed = (bounds[floor] > bounds[cap])[positions]
         table.report(crossed & given[floor], floor, f"the floor is above this participant's {cap}")
         table.report(crossed & given[cap] & ~given[floor], cap, f"the cap is below envelopes.{floor}")

@@ -22,6 +22,9 @@ class PricedEnvelopeKeys(EnvelopeKeys):
     """How the operator returns the payments for envelopes."""
     balanced_regime: bool = False
     """Let `compare` also clear an unbalanced feeder on a balanced model."""
+    commitments: bool = False
+    """Let the market set negative limits: an export limit of -3 kW binds the site to draw at least 3 kW. A floor that
+    is stated, even as 0, still holds."""
 
 
 class TradingKeys(CaseKeys):
@@ -43,6 +46,9 @@ def read(keys: TradingKeys, inputs: Inputs, feeder: Feeder) -> MarketData | None
         return None
     prosumers = read_devices(table, inputs, keys)
     bounds = read_bounds(keys.envelopes, table, inputs)
+    committing = keys.envelopes.commitments and keys.envelopes.rule is None
+    if keys.envelopes.commitments and not committing:
+        inputs.note("Envelopes by rule always hold zero, so envelopes.commitments had no effect.")
     terms = {
         "tariff": tariff,
         "loss_per_mwh": loss_per_mwh,
@@ -51,6 +57,7 @@ def read(keys: TradingKeys, inputs: Inputs, feeder: Feeder) -> MarketData | None
         "rule": keys.envelopes.rule,
         "revenue": keys.envelopes.revenue,
         "balanced_regime": keys.envelopes.balanced_regime,
+        "may_commit": ~bounds.has_floor if committing else None,
         "negotiation": Negotiation(**keys.negotiation.given()),
     }
     uncertainty = read_load_uncertainty(keys.uncertainty, inputs)

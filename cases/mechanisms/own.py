@@ -48,6 +48,9 @@ def read(keys: OwnKeys, inputs: Inputs, feeder: Feeder) -> MarketData | None:
         inputs.report("partners", f"{keys.mechanism} decides for itself who trades with whom; delete the key")
     if "loss_per_mwh" in keys.tariff.model_fields_set:
         inputs.note(f"{keys.mechanism} puts no price on losses, so tariff.loss_per_mwh had no effect.")
+    if keys.envelopes.commitments:
+        inputs.note(f"{keys.mechanism} is given its envelopes by a rule, so envelopes.commitments had no effect.")
+        keys = keys.model_copy(update={"envelopes": keys.envelopes.model_copy(update={"commitments": False})})
     key, given = keys.participants_given
     columns = pd.DataFrame()
     sheet = None

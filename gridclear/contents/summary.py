@@ -72,6 +72,7 @@ class Summary(TypedDict, total=False):
     envelope_verdict: str
     envelope_proof: str
     envelope_figures: dict[str, Any]
+    commitments: int
     csip_aus_needs: list[str]
     chance_verdict: str
     chance_figures: dict[str, Any]

@@ -17,6 +17,10 @@ STAY_BALANCED = (
     "A site on three phases shares its power evenly among them. The same power on one phase is not covered, and may "
     "break a limit."
 )
+COMMITMENTS_KEPT = (
+    "Every commitment is kept: a site with a negative limit draws or exports at least that much, all through the "
+    "interval. If one stands idle or is cut off, a limit may break."
+)
 INVERTERS_FIRST = (
     "Inverters settle before a tap or capacitor moves, as real ones do. A program that steps them together, such as "
     "pandapower's run_control, may come to rest on another tap."
@@ -30,6 +34,8 @@ def assumptions(engine: Engine, outcome: Outcome) -> list[str]:
     found = [f"The model is the real feeder, in a steady state through each {minutes:g} minutes."]
     if has_envelopes:
         found.append("Every site keeps within its limits.")
+    if outcome.envelopes is not None and outcome.envelopes.committed.any(axis=None):
+        found.append(COMMITMENTS_KEPT)
     found += _forecasts(feeder, has_envelopes)
     if not engine.in_phases:
         found.append("All loads and sites are balanced over the three phases.")

@@ -10,7 +10,7 @@ from gridclear.contents.figure_labels import count, denoised, number
 from gridclear.contents.noise import FLOORS, MONEY
 from gridclear.contents.summary import Summary, bare_headline, overall_verdict, worst_verdict
 from gridclear.contents.violations import UNSCHEDULED, describe, worst_by_limit
-from gridclear.judging.proofs import inside_envelopes, weakest_proof
+from gridclear.judging.proofs import inside_envelopes, on_commitments, weakest_proof
 from gridclear.judging.volts import in_volts
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import SIDES
@@ -62,6 +62,7 @@ def headline(summary: Summary, violations: pd.DataFrame, inside: EnvelopeVerdict
         text += inside_envelopes(summary)
         text += " (grid connections aside)" if inside and NOT_IN_ENVELOPES in inside.notes else ""
         text += _answer({summary["regime"]: summary})
+        return f"Safe: {text}.{on_commitments(summary.get('commitments', 0))}"
     return f"{verdict.capitalize()}: {text}."
 
 
@@ -74,6 +75,7 @@ def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> 
         return f"{verdict.capitalize()}: under {name}, {bare_headline(summary).partition(': ')[2]}"
     proofs = [summaries[each]["envelope_proof"] for each in judged if "envelope_proof" in summaries[each]]
     caveat = PROOF_SENTENCES[weakest_proof(proofs)] if proofs else ""
+    caveat += on_commitments(sum(summaries[each].get("commitments", 0) for each in judged))
     if len(judged) > 1:
         return f"Safe: under each of the {len(judged)} compared, {_stays_within(summary)}{_answer(summaries)}.{caveat}"
     costed = [other for other, each in summaries.items() if each.get(BILLS) is not None]

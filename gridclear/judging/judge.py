@@ -27,7 +27,7 @@ from gridclear.judging.headlines import (
 from gridclear.judging.proofs import envelope_tables, refutation, weakest_proof, with_proved_envelopes
 from gridclear.judging.volts import in_volts, low_voltage_levels
 from gridclear.judging.worsening import Cause, notes_on_causes, worsened_limits
-from gridclear.results.csip_aus import LENGTH_SETTING, csip_aus_tables, needs_of_issue, needs_of_power
+from gridclear.results.csip_aus import CANNOT_CARRY, LENGTH_SETTING, csip_aus_tables, needs_of_commitments, needs_of_issue, needs_of_power
 from gridclear.results.result import Result
 from markets.outcome import Outcome
 from netsim.envelopes import Envelopes
@@ -99,6 +99,8 @@ class Judge:
                 "envelope_figures": sampled.figures,
                 "worsened_violations": len(worsened_limits(verdict.violations, sampled.violations)),
             }
+            if commitments := int(envelopes.committed.sum().sum()):
+                summary["commitments"] = commitments
             tables |= envelope_tables(envelopes, sampled) | csip_aus_tables(
                 envelopes, self.settings.get(LENGTH_SETTING)
             )
@@ -231,7 +233,9 @@ class Judge:
                 notes.append(
                     f"The CSIP-AUS records limit active power alone. They hold only if {', and if '.join(needs)}."
                 )
-            summary["csip_aus_needs"] = needs + needs_of_issue(outcome.envelopes, self.engine.in_phases)
+            if commitments := needs_of_commitments(outcome.envelopes):
+                notes.append(f"{CANNOT_CARRY} They hold only if {commitments[0]}.")
+            summary["csip_aus_needs"] = commitments + needs + needs_of_issue(outcome.envelopes, self.engine.in_phases)
         if obstacles:
             judged = {"the schedule": True, "the envelopes": sampled, "forecast errors": uncertainty}
             summary["balanced_only"] = parts = [part for part, is_judged in judged.items() if is_judged]

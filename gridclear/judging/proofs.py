@@ -31,12 +31,12 @@ def weakest_proof(proofs: Iterable[str]) -> str:
 
 
 def worst_point_table(envelopes: Envelopes, worst: Schedule) -> pd.DataFrame:
-    """Say who stands at which `end` of their envelope. It is "none" for a site whose limits are both zero."""
-    low = -envelopes.import_limit_mw.clip(lower=0)
-    high = envelopes.export_limit_mw.clip(lower=0)
+    """Say who stands at which `end` of their envelope. It is "none" for a site that has no room."""
+    low = -envelopes.import_limit_mw
+    high = envelopes.export_limit_mw
     p_mw = worst.p_mw.iloc[:, : high.shape[1]].set_axis(high.columns, axis=1)
     near = 1e-9 * (high - low)
-    ends = np.select([high == low, p_mw >= high - near, p_mw <= low + near], ["none", "export", "import"], "between")
+    ends = np.select([high <= low, p_mw >= high - near, p_mw <= low + near], ["none", "export", "import"], "between")
     return long_table(p_mw=p_mw, end=pd.DataFrame(ends, p_mw.index, p_mw.columns, object))
 
 
@@ -65,6 +65,11 @@ def inside_envelopes(summary: Summary) -> str:
     return f" and at all {figures['points']:,} points sampled {inside} ({proved} proved)"
 
 
+def on_commitments(commitments: int) -> str:
+    """Return the sentence that follows a safe verdict on envelopes with so many."""
+    return f" That holds only if the sites keep their {count(commitments, 'commitment')}." if commitments else ""
+
+
 def refutation(envelopes: Envelopes, found: EnvelopeVerdict, headline: str) -> str:
     """Return the end of `headline`: the worst point, and the factor that would be safe if that is known."""
     if found.status == "safe":
@@ -86,8 +91,12 @@ def refutation(envelopes: Envelopes, found: EnvelopeVerdict, headline: str) -> s
         )
         text = f" {opening}: {standing}." if standing else ""
     text += _deviating(found)
+    where = ", somewhere within the margins" * bool(len(found.deviations))
+    if envelopes.committed.any(axis=None):
+        if factor is None:
+            return f"{text} The feeder is unsafe even with no room beyond the commitments{where}."
+        return f"{text} The room beyond the commitments times {factor:g} would be safe." if factor < 1 else text
     if factor is None:
-        where = ", somewhere within the margins" * bool(len(found.deviations))
         return (
             f"{text} No factor on the limits is safe, since the feeder is unsafe even with all of them at zero{where}."
         )
@@ -105,7 +114,8 @@ def _deviating(found: EnvelopeVerdict) -> str:
 def with_proved_envelopes(engine: Engine, outcome: Outcome) -> Outcome:
     """Each interval's room beyond what the schedule uses is cut by one factor, so the schedule stays inside.
 
-    `InputError` if the proof does not cover the feeder. An interval that no factor makes provable is left no room.
+    Commitments stay as they are. An interval that no factor makes provable is left no room.
+    `InputError` if the proof does not cover the feeder.
     """
     if (envelopes := outcome.envelopes) is None:
         return outcome
@@ -114,10 +124,11 @@ def with_proved_envelopes(engine: Engine, outcome: Outcome) -> Outcome:
         raise InputError(f"{engine.feeder.name}: no envelope can be proved, since {reason}; do not ask for proved ones")
     limits = envelopes.import_limit_mw, envelopes.export_limit_mw
     used = outcome.schedule.p_mw.reindex(columns=limits[0].columns, fill_value=0.0)
-    kept = [(way * used).clip(upper=limit).clip(lower=0) for way, limit in zip((-1, 1), limits, strict=True)]
+    least = (0 * used).clip(-limits[0], limits[1])
+    kept = [np.minimum(np.maximum(way * used, way * least), limit) for way, limit in zip((-1, 1), limits, strict=True)]
     factors = provable_factors(series, -kept[0].to_numpy(), kept[1].to_numpy())
     wanted = factors != 1
-    cuts = [(limit - least).mul(1 - np.nan_to_num(factors), axis=0) for limit, least in zip(limits, kept, strict=True)]
+    cuts = [(limit - own).mul(1 - np.nan_to_num(factors), axis=0) for limit, own in zip(limits, kept, strict=True)]
     shrunk = replace(envelopes, import_limit_mw=limits[0] - cuts[0], export_limit_mw=limits[1] - cuts[1])
     hours = outcome.schedule.timeline.step_hours
     figures = dict(outcome.figures)

@@ -12,6 +12,9 @@ from netsim.inverters import site_inverters
 
 LENGTH_SETTING = "envelope_seconds"
 WATTS_PER_MW = 1e6
+CANNOT_CARRY = (
+    "CSIP-AUS cannot carry a commitment, so its records have 0 for each negative limit, and are not safe by themselves."
+)
 WHOLE_NUMBER = re.compile(r"0|[1-9][0-9]{0,17}")
 
 
@@ -33,12 +36,25 @@ def csip_aus_tables(envelopes: Envelopes, single_seconds: int | None = None) -> 
         "import_limit_watts": _whole_watts(envelopes.import_limit_mw),
         "export_limit_watts": _whole_watts(envelopes.export_limit_mw),
     }
+    if envelopes.committed.any(axis=None):
+        records["must_draw_watts"] = _committed_watts(envelopes.export_limit_mw, records["import_limit_watts"])
+        records["must_export_watts"] = _committed_watts(envelopes.import_limit_mw, records["export_limit_watts"])
     if (q_mvar := _reactive(envelopes)) is not None:
         records["q_mvar"] = q_mvar.ravel()
     if "phase" in sites:
         records["phase"] = np.tile(sites.phase.to_numpy(), len(times))
     sites.insert(0, "site_id", site_ids)
     return {"csip_aus": LongTable.of(pd.DataFrame(records)), "csip_aus_sites": LongTable.of(sites)}
+
+
+def needs_of_commitments(envelopes: Envelopes) -> list[str]:
+    committed = envelopes.committed
+    if not committed.any(axis=None):
+        return []
+    return [
+        f"{committed.any().sum():,} of {committed.shape[1]:,} sites are bound by other means to the commitments in the "
+        "columns must_draw_watts and must_export_watts, which a server does not send"
+    ]
 
 
 def needs_of_power(envelopes: Envelopes, feeder: Feeder) -> list[str]:
@@ -65,6 +81,8 @@ def needs_of_issue(envelopes: Envelopes, in_phases: bool) -> list[str]:
     needs = [f"{phases}, and shares its power evenly among them"]
     if times.tz is None:
         needs.append("the server reads start_time on the feeder's own clock, since it has no time zone")
+    if envelopes.committed.any(axis=None):
+        return [*needs, "every site has a record in force while another's counts on its commitment"]
     return [*needs, "a site with no record in force neither imports nor exports"]
 
 
@@ -82,6 +100,12 @@ def _site_ids(participants: list[str]) -> np.ndarray:
     if len(set(participants)) == len(participants) and all(map(WHOLE_NUMBER.fullmatch, participants)):
         return np.array([int(name) for name in participants], np.int64)
     return np.arange(1, len(participants) + 1)
+
+
+def _committed_watts(limit_mw: pd.DataFrame, most_watts: np.ndarray) -> np.ndarray:
+    """Rounded up, but not past the record's own limit."""
+    watts = np.ceil(np.round(-WATTS_PER_MW * limit_mw.to_numpy(float).ravel(), 3))
+    return np.asarray(np.clip(watts, 0, most_watts), np.int64)
 
 
 def _whole_watts(limit_mw: pd.DataFrame) -> np.ndarray:

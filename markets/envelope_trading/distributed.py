@@ -13,6 +13,7 @@ from markets.admm import HubTopic, PeerTopic
 from markets.admm.runs import Runs
 from markets.admm.topics import Topic
 from markets.directions import NOT_PROVED
+from markets.envelope_trading.commitments import least_limits, without_roundings
 from markets.envelope_trading.operator_agent import OperatorAgent
 from markets.envelope_trading.prosumer_agent import LIMITS, TRADES, Notice, ProsumerAgent
 from markets.envelope_trading.trading import Clearing, Terms, operate
@@ -36,9 +37,10 @@ CHOOSING_PENALTY = 0.1
 
 def negotiate_envelopes(terms: Terms, method: Method) -> Clearing:
     loss_price = terms.optimised_loss_per_mwh / terms.tariff.typical_per_mwh
-    operator = OperatorAgent(terms.network, terms.connections, loss_price, terms.loss_scenarios)
+    least = None if terms.may_commit is None else least_limits(terms)
+    operator = OperatorAgent(terms.network, terms.connections, loss_price, terms.loss_scenarios, least)
     operator.hear_requests(terms.import_request_mw[operator.crowded])
-    notice = Notice(terms.tariff, terms.power_unit_mw, operator.crowded, operator.tight)
+    notice = Notice(terms.tariff, terms.power_unit_mw, operator.crowded, operator.tight, least is not None)
     clearing = _negotiate(terms, method, notice, operator.offer, operator)
     if terms.network.model == "socp":
         return replace(
@@ -73,6 +75,9 @@ def _negotiate(terms: Terms, method: Method, notice: Notice, most: Box, operator
         runs = Runs(agents, topics, terms.negotiation, method.progress, partial(_describe, terms))
         _choose_directions(runs, agents)
         runs.agree(terms.negotiation.tolerance)
+        while notice.commitments and [agent for agent in agents if agent.stop_burning()]:
+            runs.start_afresh()
+            runs.agree(terms.negotiation.tolerance)
     except InfeasibleError:
         # Names the site that cannot live within the most it could be given.
         operate(terms, terms.no_partners, method.solver, most)
@@ -106,6 +111,8 @@ def _carry_out(
     costs = None
     if operator:
         limits, scaled = operator.issue()
+        if terms.may_commit is not None:
+            limits = without_roundings(limits, terms.power_unit_mw)
         in_money = [MarginalCosts(*np.multiply(terms.cost_unit_per_mw, astuple(each))) for each in scaled]
         costs = (in_money[0], in_money[1])
     link, interval = np.nonzero((peers.agreed > SMALLEST_TRADE / 100) & ~tariff.inverted)

@@ -1,11 +1,13 @@
 """The envelope market and the regimes that it is compared with."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from markets.envelope_trading.central import clear_centrally
+from markets.envelope_trading.commitments import clear_with_commitments, nearest_network
 from markets.envelope_trading.distributed import negotiate_envelopes, negotiate_trades
 from markets.envelope_trading.outcomes import LOSERS_FIRST, operating_costs, outcome_of, with_gains, with_shares
 from markets.envelope_trading.prosumer_agent import CUSHION
@@ -18,8 +20,12 @@ from netsim.allocation.allocate import granting_floors
 from netsim.allocation.continuous_taps import sparing_continuous_taps
 from netsim.allocation.levels import granting, largest_level
 from netsim.allocation.margins import cost_of_margins, notes_on_margins, without_margins
-from netsim.errors import InfeasibleError
+from netsim.errors import ConvergenceError, InfeasibleError
 from netsim.models import Box
+
+NEEDS_COMMITMENTS = (
+    "With no commitments no envelopes can serve the demand, so there is no static limit to compare with either."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +35,10 @@ class EnvelopeTrading(Terms, Market):
         cost_alone = operating_costs(self, trade_within(self, self.no_partners, method.solver))
         static = None
         if self.revenue == LOSERS_FIRST:
-            static = outcome_of(self, "static_limit", self._static_limits(method, envelopes).one_for_all, cost_alone)
+            if plain := self._without_commitments(method, envelopes):
+                static = outcome_of(self, "static_limit", self._static_limits(method, plain).one_for_all, cost_alone)
+            else:
+                envelopes = replace(envelopes, notes=(*envelopes.notes, NEEDS_COMMITMENTS))
         return outcome_of(self, "envelopes", envelopes, cost_alone, static)
 
     def compare(self, method: Method) -> list[Outcome]:
@@ -37,25 +46,39 @@ class EnvelopeTrading(Terms, Market):
         envelopes = self._with_cost_of_margins(self.under_envelopes(method), method)
         method.progress("the regimes to compare with")
         free = trade_within(self, self.trading_partners, method.solver)
-        static = self._static_limits(method, envelopes)
-        baselines = {
-            "grid_only": trade_within(self, self.no_partners, method.solver),
-            "unconstrained": free,
-            "static_limit": static.one_for_all,
-            "site_limits": static.best_per_site(free.operation.selling(self.tariff)),
-        }
+        baselines = {"grid_only": trade_within(self, self.no_partners, method.solver), "unconstrained": free}
+        if plain := self._without_commitments(method, envelopes):
+            static = self._static_limits(method, plain)
+            baselines["static_limit"] = static.one_for_all
+            baselines["site_limits"] = static.best_per_site(free.operation.selling(self.tariff))
+            if plain is not envelopes:
+                baselines["no_commitments"] = plain
+        else:
+            envelopes = replace(envelopes, notes=(*envelopes.notes, NEEDS_COMMITMENTS))
         if self.balanced_regime:
             method.progress("the envelopes of a balanced model")
             blind = replace(self, network=self.network.in_balance()).with_tap_room()
             baselines["balanced_model"] = blind.under_envelopes(replace(method, solve="central"))
         cost_alone = operating_costs(self, baselines["grid_only"])
         outcomes = {regime: outcome_of(self, regime, clearing, cost_alone) for regime, clearing in baselines.items()}
-        outcomes["envelopes"] = outcome_of(self, "envelopes", envelopes, cost_alone, outcomes["static_limit"])
+        one_for_all = outcomes.get("static_limit")
+        if "no_commitments" in baselines:
+            outcomes["no_commitments"] = outcome_of(
+                self, "no_commitments", baselines["no_commitments"], cost_alone, one_for_all
+            )
+        outcomes["envelopes"] = outcome_of(self, "envelopes", envelopes, cost_alone, one_for_all)
         shared = [with_shares(outcome, outcomes["unconstrained"]) for outcome in outcomes.values()]
-        return [
-            *shared[:-1],
-            with_gains(shared[-1], {name: outcomes[name] for name in ("static_limit", "site_limits")}),
-        ]
+        rivals = {name: outcomes[name] for name in ("static_limit", "site_limits") if name in outcomes}
+        return [*shared[:-1], with_gains(shared[-1], rivals)]
+
+    def _without_commitments(self, method: Method, envelopes: Clearing) -> Clearing | None:
+        """Return envelopes that all hold zero, whose import limits the static regimes take. There may be none."""
+        if self.may_commit is None:
+            return envelopes
+        method.progress("the envelopes with no commitments")
+        with suppress(InfeasibleError):
+            return replace(self, may_commit=None).under_envelopes(replace(method, solve="central"))
+        return None
 
     def _static_limits(self, method: Method, envelopes: Clearing) -> StaticLimits:
         assert envelopes.limits is not None
@@ -64,10 +87,14 @@ class EnvelopeTrading(Terms, Market):
     def under_envelopes(self, method: Method) -> Clearing:
         if self.rule is None:
             market = self.with_margins()
-            terms, notes = market._carrying_on(method)
-            solve = clear_centrally if method.solve == "central" else negotiate_envelopes
-            clearing = solve(terms, method)
-            return replace(clearing, notes=notes_on_margins(market.network) + clearing.notes + notes)
+            if self.may_commit is None:
+                terms, notes = market._carrying_on(method)
+                notes = notes_on_margins(market.network) + notes
+            else:
+                terms, notes = market._mending(method)
+            central = clear_centrally if self.may_commit is None else clear_with_commitments
+            clearing = central(terms, method) if method.solve == "central" else negotiate_envelopes(terms, method)
+            return replace(clearing, notes=clearing.notes + notes)
         return self.under_rule(self.rule, method.solver, partial(self._within, method))
 
     def _with_cost_of_margins(self, clearing: Clearing, method: Method) -> Clearing:
@@ -80,6 +107,27 @@ class EnvelopeTrading(Terms, Market):
         assert clearing.limits is not None and without is not None
         cost, note = cost_of_margins(self.network, clearing.limits, without)
         return replace(clearing, figures={**clearing.figures, **cost}, notes=(*clearing.notes, note))
+
+    def _mending(self, method: Method) -> tuple[Terms, tuple[str, ...]]:
+        """Commitments mend what the feeder breaks by itself, in each interval where they can. Elsewhere they make it no
+        worse, since a limit that is only just out of reach would have a price without bound."""
+        network = self.network
+        if not network.carries_on:
+            return self, ()
+        try:
+            nearest = nearest_network(self, method)
+        except ConvergenceError:
+            return self._carrying_on(method)
+        unmended = (nearest.allowance > network.allowance).any(axis=1)
+        note = (
+            f"With every site idle, the feeder breaks a limit in {network.stressed.sum():,} of {len(unmended):,} "
+            f"intervals. Commitments mend {(network.stressed & ~unmended).sum():,} of these."
+        )
+        if not unmended.any():
+            return self, (note,)
+        carried, notes = self._carrying_on(method)
+        excess = np.where(unmended[:, None], np.maximum(carried.network.allowance, nearest.allowance), -np.inf)
+        return replace(self, network=carried.network.changed(relaxed=None).relaxing(excess)), (note, *notes)
 
     def _carrying_on(self, method: Method) -> tuple[Terms, tuple[str, ...]]:
         """Where the feeder breaks a limit by itself, envelopes make it no worse, unless firm demand must."""

@@ -28,7 +28,10 @@ SOLVER_ACCURACY = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class IntervalProblem:
-    """Minimise `x . curvature . x / 2 + slope . x` and the pull, with `matrix . x <= room`, between two bounds."""
+    """Minimise `x . curvature . x / 2 + slope . x` and the pull, with `matrix . x <= room`, between two bounds.
+
+    `fallback` is the answer if misleading sensitivities leave no solution.
+    """
 
     curvature: np.ndarray
     slope: np.ndarray
@@ -36,9 +39,10 @@ class IntervalProblem:
     room: np.ndarray
     least: np.ndarray
     most: np.ndarray
+    fallback: np.ndarray
 
     def solve(self, centre: np.ndarray, penalty: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The limits and the rows' duals. The bounds' lower end, if misleading sensitivities leave no solution."""
+        """The limits and the rows' duals."""
         limits, free = self.least.copy(), self.least < self.most
         if not free.any():
             return limits, np.zeros(len(self.room))
@@ -54,7 +58,7 @@ class IntervalProblem:
         solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = SOLVER_ACCURACY
         solver.setup(quadratic, slope, None, None, *((matrix, None, room) if len(room) else (None,) * 3), *bounds)
         if solver.solve() != piqp.PIQP_SOLVED:
-            return self.least, np.zeros(len(self.room))
+            return self.fallback, np.zeros(len(self.room))
         limits[free] += scale * solver.result.x
         return np.clip(limits, self.least, self.most), solver.result.z_u.copy()
 
@@ -64,28 +68,37 @@ class OperatorAgent:
 
     `loss_price` is per interval, in units of the typical price. `offer` is the most that it would issue. In `crowded`
     intervals the feeder cannot carry every connection's full import, and it must hear the requests before any round.
+    With `least` limits below the floors, it may issue commitments. Any import can then free room, so all is `tight`.
     """
 
     _age: int
     _stress: Stress
 
-    def __init__(self, network: Network, connections: Connections, loss_price: np.ndarray, loss_scenarios: int) -> None:
+    def __init__(self, network: Network, connections: Connections, loss_price: np.ndarray, loss_scenarios: int, least: Box | None = None) -> None:
         self._network, self._loss_price, self._scenarios = network, loss_price, loss_scenarios
-        self._unit, self._floors = connections.typical_mw, require_safe_floors(network, connections)
+        self._unit, self._committing = connections.typical_mw, least
         imports, everywhere = connections.imports, np.ones(network.shape)
         size_mw = everywhere * np.clip(imports.size_mw, imports.floor_mw, imports.cap_mw)
         self.offer = Box.of_limits(size_mw, everywhere * connections.exports.most_mw(network))
-        self.crowded = tight_intervals(network, size_mw + CUSHION * self._unit, self._floors)
+        if least is None:
+            self._floors = require_safe_floors(network, connections)
+            self.crowded = tight_intervals(network, size_mw + CUSHION * self._unit, self._floors)
+        else:
+            self._floors = Box.of_limits(np.maximum(-least.low_mw, 0), np.maximum(least.high_mw, 0))
+            self.crowded = np.ones(len(network.timeline), bool)
 
     def hear_requests(self, request_mw: np.ndarray) -> None:
         """Crowded intervals by sites. They are granted as they are, except in the intervals that are `tight`."""
         import_mw = -self.offer.low_mw
         import_mw[self.crowded] = request_mw
         self.offer = replace(self.offer, low_mw=-import_mw)
-        self.tight = self.crowded & tight_intervals(self._network, import_mw, self._floors)
+        self.tight = self.crowded & (bool(self._committing) or tight_intervals(self._network, import_mw, self._floors))
         granted = (self.crowded & ~self.tight)[:, None]
-        least = self._least = replace(self._floors, low_mw=np.where(granted, -import_mw, self._floors.low_mw))
-        self._most = replace(self.offer, low_mw=-import_mw - CUSHION * self._unit * ~granted)
+        least = self._first = replace(self._floors, low_mw=np.where(granted, -import_mw, self._floors.low_mw))
+        self._least = self._committing or least
+        cushion_mw = CUSHION * self._unit
+        export_mw = self.offer.high_mw + cushion_mw * bool(self._committing)
+        self._most = Box.of_limits(import_mw + cushion_mw * ~granted, export_mw)
         self.opening = self.rows(replace(self._most, high_mw=least.high_mw))
         self._watched, self._granted, self._anchor = NOTHING_WATCHED, least, least
         self._duals = np.zeros(0)
@@ -111,7 +124,9 @@ class OperatorAgent:
             stress, duals = self._stress, self._duals
             if self._linearise() and self._stress.worst_overshoot(self._network).max() <= ACCURACY:
                 loss = self._loss_price[:, None] * self._losses.sensitivities.real
-                limits = replace(self._granted, low_mw=np.maximum(self._granted.low_mw, self.offer.low_mw))
+                ends = (self._granted.low_mw, self._granted.high_mw)
+                low_mw, high_mw = np.clip(ends, self.offer.low_mw, self.offer.high_mw)
+                limits = Box.of_limits(-low_mw, high_mw)
                 return limits, marginal_costs(self._network, stress, duals, np.zeros_like(loss), loss)
             self._respond()
         raise ConvergenceError("the operator could not confirm the negotiated envelopes in its power flow")
@@ -149,8 +164,8 @@ class OperatorAgent:
     def _interval_problem(self, interval: int) -> IntervalProblem:
         here = self._stress.interval == interval
         stress, losses, price = self._stress[here], self._losses, self._loss_price[interval]
-        anchor, least, most = (
-            self._entries(self.rows(box), interval) for box in (self._anchor, self._least, self._most)
+        anchor, least, most, first = (
+            self._entries(self.rows(box), interval) for box in (self._anchor, self._least, self._most, self._first)
         )
         matrix = np.hstack([stress.per_high, -stress.per_low]) * self._unit * self._weights[here, None]
         sites, passes = len(self._network.sites), losses.passes.toarray()
@@ -158,7 +173,10 @@ class OperatorAgent:
         curvature[:sites, :sites] += 2 * price * self._unit * (passes * losses.curvature[interval]) @ passes.T
         slope[:sites] = price * losses.sensitivities[interval].real
         room = matrix @ anchor - stress.overshoot(self._network) * self._weights[here]
-        return IntervalProblem(curvature, slope - curvature @ anchor, matrix, room, least, most)
+        if self._committing:
+            # A site's two limits must not cross.
+            matrix, room = np.vstack([matrix, -np.tile(np.eye(sites), 2)]), np.append(room, np.zeros(sites))
+        return IntervalProblem(curvature, slope - curvature @ anchor, matrix, room, least, most, first)
 
     def _entries(self, rows: np.ndarray, interval: int) -> np.ndarray:
         """One interval's export limits, then its import limits."""
@@ -168,8 +186,11 @@ class OperatorAgent:
         limits, duals = np.empty((len(self._problems), 2 * len(self._network.sites))), np.zeros(len(self._stress))
         for interval, problem in enumerate(self._problems):
             pull = (self._entries(rows, interval) for rows in (self._pull.centre, self._pull.penalty))
-            limits[interval], duals[self._stress.interval == interval] = problem.solve(*pull)
+            here = np.flatnonzero(self._stress.interval == interval)
+            limits[interval], of_rows = problem.solve(*pull)
+            duals[here] = of_rows[: len(here)]
         export_mw, import_mw = np.hsplit(self._unit * limits, 2)
+        import_mw = np.maximum(import_mw, -export_mw)
         duals[duals <= ACCURACY] = 0
         self._granted, self._duals = Box.of_limits(import_mw, export_mw), duals * self._weights * self._unit
         self._watched = np.unique(np.vstack([self._watched, self._stress.keys[duals > 0]]), axis=0)

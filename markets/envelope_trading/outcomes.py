@@ -54,6 +54,10 @@ def outcome_of(
             figures |= {"envelope_payments": float(paid.sum()), "envelope_refunds": float(refund.sum())}
             prices = _price_columns(terms, *clearing.limit_costs)
             notes += _notes_on_loss_price(terms)
+        if terms.may_commit is not None and clearing.limit_costs is not None:
+            committed_mw = {"draw": -limits.high_mw, "export": limits.low_mw}
+            for way, mw in committed_mw.items():
+                figures[f"committed_to_{way}_mwh"] = terms.step_hours * float(np.maximum(mw, 0).sum())
         envelopes = Envelopes(network.table(-limits.low_mw), network.table(limits.high_mw), prices)
     tables = {
         "trades": trades.to_table(network),

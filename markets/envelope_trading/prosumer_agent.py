@@ -8,15 +8,18 @@ import numpy as np
 
 from markets.admm import Pull
 from markets.admm.mixed_problem import MixedProblem
+from markets.devices import Batteries
+from markets.devices.device import Mode
 from markets.directions import SEARCH, Directions, open_directions
+from markets.envelope_trading.commitments import LEAST_BURNING, reluctance
 from markets.envelope_trading.trading import export_distance, import_shortfall
-from markets.participant import Participants
+from markets.participant import Participants, Plan
 from markets.tariff import Tariff
 from netsim.solvers import Solver
 
 TRADES = "trades"
 LIMITS = "limits"
-# In typical sites: how much more import a prosumer asks for than it needs, so that a residual cannot cut into it.
+# In typical sites: how much more room a prosumer asks for than it needs, so that a residual cannot cut into it.
 CUSHION = 5e-6
 
 
@@ -25,12 +28,14 @@ class Notice:
     """What all prosumers are told.
 
     In `crowded` intervals the feeder cannot carry every connection's full import, and in `tight` ones not the requests.
+    With `commitments`, limits may be negative.
     """
 
     tariff: Tariff
     unit_mw: float
     crowded: np.ndarray
     tight: np.ndarray
+    commitments: bool = False
 
 
 class ProsumerAgent:
@@ -56,18 +61,37 @@ class ProsumerAgent:
         self._import_mw = import_mw
         self._export_mw = export_mw
         self._names = [TRADES] * bool(has_partners) + [LIMITS] * (request_mw is not None)
+        self._request_mw = request_mw
+        self._selling = self._directions_alone()
         self.bill = 0.0
-        tariff = notice.tariff
-        count = len(import_mw)
+        self.has_directions = bool((notice.tariff.buy_per_mwh < 0).any() and own.batteries.power_mw.any())
+        self._pose(cp.Variable((len(import_mw), 1)) if self.has_directions else None)
+
+    def stop_burning(self) -> bool:
+        """If its last plan keeps a commitment by charging and discharging at once, hold its battery to the way that its
+        charge went. Tell whether it did."""
+        if not len(self._battery):
+            return False
+        charge, discharge = self._battery
+        if not (np.minimum(charge, discharge) > LEAST_BURNING).any():
+            return False
+        self._pose(charge * self._own.in_use(Batteries).efficiency ** 2 > discharge)
+        return True
+
+    def _pose(self, charging: Mode) -> None:
+        """Set up its problem. With commitments, a solve also tells the battery's two powers, as shares of its own."""
+        tariff = self._notice.tariff
+        count = len(self._import_mw)
+        has_partners = TRADES in self._names
+        request_mw = self._request_mw
         shared = {TRADES: cp.Variable(count), LIMITS: cp.Variable(2 * count)}
         sold = shared[TRADES] if has_partners else cp.Constant(np.zeros(count))
         burning = np.minimum(tariff.buy_per_mwh, tariff.sell_per_mwh) < 0
-        self.has_directions = bool((tariff.buy_per_mwh < 0).any() and own.batteries.power_mw.any())
-        charging = cp.Variable((count, 1)) if self.has_directions else None
         bill = cp.Variable(1)
-        injection, billed, cost, constraints = self._plan(sold, charging, self._directions_alone())
+        plan = self._own.plan(charging=charging)
+        injection, billed, cost, constraints = self._costs(plan, sold, self._selling)
         constraints.append(bill == billed / count)
-        if charging is not None:
+        if isinstance(charging, cp.Variable):
             constraints.append(charging[burning, 0] == cp.Variable(np.count_nonzero(burning), boolean=True))
         if has_partners and tariff.inverted.any():
             constraints.append(sold[tariff.inverted] == 0)
@@ -75,24 +99,32 @@ class ProsumerAgent:
             preference, within = self._asking(injection, shared[LIMITS][:count], shared[LIMITS][count:], request_mw)
             cost += preference
             constraints += within
-        self.problem = MixedProblem(cost, constraints, [*(shared[name] for name in self._names), bill], self._solver)
+        told = [bill]
+        if self._notice.commitments and (battery := plan.of(Batteries)):
+            for power_mw in (battery.charge_mw, battery.discharge_mw):
+                told.append(cp.Variable(power_mw.shape))
+                constraints.append(told[-1] == power_mw / self._own.in_use(Batteries).power_mw[None, :])
+        self._told = [np.zeros(each.shape) for each in told]
+        self._battery = self._told[1:]
+        self.problem = MixedProblem(cost, constraints, [*(shared[name] for name in self._names), *told], self._solver)
 
     def respond(self, pulls: Mapping[str, Pull]) -> dict[str, np.ndarray]:
         mine = [pulls[name] for name in self._names]
-        centres = [*(pull.centre.sum(axis=0) for pull in mine), np.zeros(1)]
-        *totals, bill = self.problem.solve(centres, [*(pull.penalty / len(pull.centre) for pull in mine), 0.0])
+        centres = [*(pull.centre.sum(axis=0) for pull in mine), *self._told]
+        found = self.problem.solve(centres, [*(pull.penalty / len(pull.centre) for pull in mine), *self._told])
+        totals = found[: len(mine)]
+        bill, *self._battery = found[len(mine) :]
         self.bill = len(self._import_mw) * float(bill[0])
         offers = {name: pull.centre for name, pull in pulls.items()}
         return offers | {name: pulls[name].split(total) for name, total in zip(self._names, totals, strict=True)}
 
-    def _plan(
-        self, sold: cp.Expression | float, charging: cp.Variable | None, directions: Directions
+    def _costs(
+        self, plan: Plan, sold: cp.Expression | float, directions: Directions
     ) -> tuple[cp.Expression, cp.Expression, cp.Expression, list[cp.Constraint]]:
         """Return its injection, its bill, its cost with the tie-break, and its constraints, all scaled."""
         own = self._own
         tariff = self._notice.tariff
         unit = self._notice.unit_mw
-        plan = own.plan(charging=charging)
         injection = plan.p_mw[:, 0] / unit
         grid = tariff.plan(cp.reshape(injection - sold, (-1, 1), order="C"), directions)
         cost_unit_per_mw = tariff.typical_per_mwh * own.step_hours
@@ -114,7 +146,7 @@ class ProsumerAgent:
             return None
         most_bought = np.minimum(own.most_import_mw, self._import_mw[:, None]) / self._notice.unit_mw
         most_sold = np.minimum(own.most_export_mw, self._export_mw[:, None]) / self._notice.unit_mw
-        injection, _, cost, constraints = self._plan(0.0, None, open_directions(inverted, most_bought, most_sold))
+        injection, _, cost, constraints = self._costs(own.plan(), 0.0, open_directions(inverted, most_bought, most_sold))
         self._solver.minimise(cost, constraints)
         return np.asarray(injection.value)[inverted, None] > 0
 
@@ -125,8 +157,11 @@ class ProsumerAgent:
         unit = self._notice.unit_mw
         imported = imported - CUSHION
         preference = export_distance(export, self._own.most_export_mw[:, 0] / unit, 1.0)
-        constraints = [injection <= export, export >= 0]
         request = request_mw / unit
+        if self._notice.commitments:
+            unwilling, constraints = reluctance(imported, export - CUSHION, request)
+            return preference + unwilling, [*constraints, injection <= export - CUSHION, injection >= -imported]
+        constraints = [injection <= export, export >= 0]
         if (roomy := ~self._notice.crowded).any():
             constraints.append(imported[roomy] >= request[roomy])
             preference += export_distance(imported[roomy], self._import_mw[roomy] / unit, 1.0)

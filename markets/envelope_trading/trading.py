@@ -38,6 +38,7 @@ class Terms(Connected):
 
     With a `rule`, the envelopes come from that rule, and only the trades are left to the market.
     `revenue` is one of `REVENUE_RULES`. With `balanced_regime`, a comparison also clears on a balanced model.
+    `may_commit` marks the limits that may be negative, with a row of sites for import and one for export.
     """
 
     tariff: Tariff
@@ -48,6 +49,7 @@ class Terms(Connected):
     negotiation: Negotiation
     revenue: str
     balanced_regime: bool = False
+    may_commit: np.ndarray | None = None
 
     @property
     def cost_unit_per_mw(self) -> float:

@@ -79,9 +79,10 @@ def _remedy(network: Network) -> str:
 def cost_of_margins(network: Network, limits: Box, without: Box) -> tuple[dict[str, float], str]:
     """Set envelopes against those that would be issued with no margins. Return figures, and a note."""
     hours = network.timeline.step_hours
-    export_mwh, import_mwh = (float(hours * mw.sum()) for mw in (without.high_mw, -without.low_mw))
-    lost_export_mwh = export_mwh - float(hours * limits.high_mw.sum())
-    lost_import_mwh = import_mwh + float(hours * limits.low_mw.sum())
+    ends_mw = (without.high_mw, -without.low_mw, limits.high_mw, -limits.low_mw)
+    export_mwh, import_mwh, *left_mwh = (float(hours * np.maximum(mw, 0).sum()) for mw in ends_mw)
+    lost_export_mwh = export_mwh - left_mwh[0]
+    lost_import_mwh = import_mwh - left_mwh[1]
     export_percent = 100 * lost_export_mwh / export_mwh if export_mwh > 0 else 0.0
     figures = {
         "export_given_up_for_margins_mwh": lost_export_mwh,

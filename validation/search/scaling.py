@@ -1,6 +1,7 @@
 """How far envelopes must shrink to be safe, or to be proved. A factor is a whole number of thousandths.
 
-Only the sites' active power shrinks. All other coordinates keep their ranges.
+Only the sites' active power shrinks, towards no injection or the least that is committed. All other coordinates keep
+their ranges.
 """
 
 from collections.abc import Callable

@@ -20,6 +20,8 @@ PROOFS = (
 def ranges(view: View) -> list[Block]:
     menu = _by_participant(view)
     means = "" if view.stride == 1 else f" Each step is the mean of {view.stride} intervals."
+    if any("commitments" in each for each in view.summaries.values()):
+        means += " Where it does not reach zero, the site is committed to draw or to export."
     return [Text(f"The shaded range is what may be injected; below zero is import.{means}"), *menu] if menu else []
 
 

@@ -112,7 +112,7 @@ def test_envelopes_without_sites_judge_the_feeder_alone():
 @pytest.mark.parametrize(
     ("limits", "options", "message"),
     [
-        ({("home", 1): ([-0.1], [1])}, {}, "home at bus 1.*import_limit_mw is below zero"),
+        ({("home", 1): ([-1.1], [1])}, {}, "home at bus 1.*no injection keeps both limits"),
         ({("home", 1): ([0], [np.inf])}, {}, "export_limit_mw is not a finite number"),
         ({("home", 9): ([0], [1])}, {}, "bus 9 is not in"),
         ({("home", 1): ([0], [1])}, {"mixed_corners": -1}, "mixed_corners must be"),
