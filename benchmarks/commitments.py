@@ -29,9 +29,13 @@ def measure() -> Iterator[Figure]:
         keys = {"day": day, "participants": "all", "feeder": feeder, "tariff": TARIFF, "renewable_scale": scale}
         plain = gridclear.Case(mechanism="envelope-trading", **keys)
         case = plain.replace({"envelopes.commitments": True})
-        held, dispatch = gridclear.compare(case, mechanisms=["envelope-trading", "dispatch"], engine="fast").regimes.values()
+        held, dispatch = gridclear.compare(
+            case, mechanisms=["envelope-trading", "dispatch"], engine="fast"
+        ).regimes.values()
         best = grid_cost(dispatch)
-        yield Figure(f"{grid}, {day}, plants times {scale}: cost of a dispatch", best, "safe", dispatch.verdict == "safe")
+        yield Figure(
+            f"{grid}, {day}, plants times {scale}: cost of a dispatch", best, "safe", dispatch.verdict == "safe"
+        )
         above = [100 * (grid_cost(each) - best) / abs(best) for each in (gridclear.run(plain, engine="fast"), held)]
         yield Figure("  envelopes above it (%)", above[0])
         yield Figure("  with commitments (%)", above[1], "at most 2", above[1] <= 2)
@@ -39,7 +43,9 @@ def measure() -> Iterator[Figure]:
         yield Figure("  intervals proved", proved, "all", held.summary["envelope_proof"] == "proved")
         agreed = market_of(case).clear(Method("distributed")).figures
         gap = 100 * abs(agreed["objective"] / held.summary["objective"] - 1)
-        yield Figure(f"  negotiation from central, in {agreed['iterations']} rounds (%)", gap, "at most 0.1", gap <= 0.1)
+        yield Figure(
+            f"  negotiation from central, in {agreed['iterations']} rounds (%)", gap, "at most 0.1", gap <= 0.1
+        )
 
 
 if __name__ == "__main__":

@@ -21,7 +21,15 @@ PARTICIPANT = Column("participant", "text", default=None, aliases=PARTICIPANT_HE
 OPTIONAL_BUS = Column("bus", "bus", default=None, aliases=BUS.aliases)
 REACTIVE = Column("q_mvar", "number", default=0.0, sign=SIGN)
 COMMITTED = Column("committed", "flag", default=False, seldom_given=True)
-AS_TABLE = (PARTICIPANT, BUS, PHASE, *(Column(f"{way}_limit_mw", "number") for way in WAYS), COMMITTED, REACTIVE, *DURATIONS)
+AS_TABLE = (
+    PARTICIPANT,
+    BUS,
+    PHASE,
+    *(Column(f"{way}_limit_mw", "number") for way in WAYS),
+    COMMITTED,
+    REACTIVE,
+    *DURATIONS,
+)
 AS_RECORDS = (
     SITE_ID,
     OPTIONAL_BUS,

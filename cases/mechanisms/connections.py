@@ -75,7 +75,11 @@ def read_bounds(keys: EnvelopeKeys, participants: ParticipantTable, inputs: Inpu
 
 
 def _lay_table_over(
-    bounds: dict[str, np.ndarray], stated: dict[str, np.ndarray], keys: EnvelopeKeys, participants: ParticipantTable, inputs: Inputs
+    bounds: dict[str, np.ndarray],
+    stated: dict[str, np.ndarray],
+    keys: EnvelopeKeys,
+    participants: ParticipantTable,
+    inputs: Inputs,
 ) -> None:
     table = inputs.table("envelopes.bounds", keys.bounds, COLUMNS)
     if table is None:

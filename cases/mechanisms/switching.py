@@ -18,7 +18,14 @@ UNUSED_KEYS = {
     "envelope-trading": (),
     "energy-sharing": (*LOSS_KEYS, "negotiation.censoring"),
     "dispatch": (*LOSS_KEYS, "negotiation"),
-    OWN: (*LOSS_KEYS, "negotiation", "partners", "envelopes.revenue", "envelopes.balanced_regime", "envelopes.commitments"),
+    OWN: (
+        *LOSS_KEYS,
+        "negotiation",
+        "partners",
+        "envelopes.revenue",
+        "envelopes.balanced_regime",
+        "envelopes.commitments",
+    ),
 }
 # Without one of these, or the size of a registered device, the community or its network is another.
 PHYSICAL = {

@@ -27,7 +27,14 @@ from gridclear.judging.headlines import (
 from gridclear.judging.proofs import envelope_tables, refutation, weakest_proof, with_proved_envelopes
 from gridclear.judging.volts import in_volts, low_voltage_levels
 from gridclear.judging.worsening import Cause, notes_on_causes, worsened_limits
-from gridclear.results.csip_aus import CANNOT_CARRY, LENGTH_SETTING, csip_aus_tables, needs_of_commitments, needs_of_issue, needs_of_power
+from gridclear.results.csip_aus import (
+    CANNOT_CARRY,
+    LENGTH_SETTING,
+    csip_aus_tables,
+    needs_of_commitments,
+    needs_of_issue,
+    needs_of_power,
+)
 from gridclear.results.result import Result
 from markets.outcome import Outcome
 from netsim.envelopes import Envelopes

@@ -37,8 +37,8 @@ def csip_aus_tables(envelopes: Envelopes, single_seconds: int | None = None) -> 
         "export_limit_watts": _whole_watts(envelopes.export_limit_mw),
     }
     if envelopes.committed.any(axis=None):
-        records["must_draw_watts"] = _committed_watts(envelopes.export_limit_mw, records["import_limit_watts"])
-        records["must_export_watts"] = _committed_watts(envelopes.import_limit_mw, records["export_limit_watts"])
+        records["must_draw_watts"] = _committed_watts(envelopes.export_limit_mw, envelopes.import_limit_mw)
+        records["must_export_watts"] = _committed_watts(envelopes.import_limit_mw, envelopes.export_limit_mw)
     if (q_mvar := _reactive(envelopes)) is not None:
         records["q_mvar"] = q_mvar.ravel()
     if "phase" in sites:
@@ -102,10 +102,10 @@ def _site_ids(participants: list[str]) -> np.ndarray:
     return np.arange(1, len(participants) + 1)
 
 
-def _committed_watts(limit_mw: pd.DataFrame, most_watts: np.ndarray) -> np.ndarray:
+def _committed_watts(limit_mw: pd.DataFrame, opposite_mw: pd.DataFrame) -> np.ndarray:
     """Rounded up, but not past the record's own limit."""
     watts = np.ceil(np.round(-WATTS_PER_MW * limit_mw.to_numpy(float).ravel(), 3))
-    return np.asarray(np.clip(watts, 0, most_watts), np.int64)
+    return np.asarray(np.clip(watts, 0, _whole_watts(opposite_mw)), np.int64)
 
 
 def _whole_watts(limit_mw: pd.DataFrame) -> np.ndarray:

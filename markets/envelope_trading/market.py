@@ -68,7 +68,7 @@ class EnvelopeTrading(Terms, Market):
             )
         outcomes["envelopes"] = outcome_of(self, "envelopes", envelopes, cost_alone, one_for_all)
         shared = [with_shares(outcome, outcomes["unconstrained"]) for outcome in outcomes.values()]
-        rivals = {name: outcomes[name] for name in ("static_limit", "site_limits") if name in outcomes}
+        rivals = {name: each for name, each in outcomes.items() if name in ("static_limit", "site_limits")}
         return [*shared[:-1], with_gains(shared[-1], rivals)]
 
     def _without_commitments(self, method: Method, envelopes: Clearing) -> Clearing | None:
@@ -118,7 +118,7 @@ class EnvelopeTrading(Terms, Market):
             nearest = nearest_network(self, method)
         except ConvergenceError:
             return self._carrying_on(method)
-        unmended = (nearest.allowance > network.allowance).any(axis=1)
+        unmended = np.asarray((nearest.allowance > network.allowance).any(axis=1))
         note = (
             f"With every site idle, the feeder breaks a limit in {network.stressed.sum():,} of {len(unmended):,} "
             f"intervals. Commitments mend {(network.stressed & ~unmended).sum():,} of these."

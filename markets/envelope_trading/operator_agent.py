@@ -74,7 +74,14 @@ class OperatorAgent:
     _age: int
     _stress: Stress
 
-    def __init__(self, network: Network, connections: Connections, loss_price: np.ndarray, loss_scenarios: int, least: Box | None = None) -> None:
+    def __init__(
+        self,
+        network: Network,
+        connections: Connections,
+        loss_price: np.ndarray,
+        loss_scenarios: int,
+        least: Box | None = None,
+    ) -> None:
         self._network, self._loss_price, self._scenarios = network, loss_price, loss_scenarios
         self._unit, self._committing = connections.typical_mw, least
         imports, everywhere = connections.imports, np.ones(network.shape)

@@ -146,7 +146,9 @@ class ProsumerAgent:
             return None
         most_bought = np.minimum(own.most_import_mw, self._import_mw[:, None]) / self._notice.unit_mw
         most_sold = np.minimum(own.most_export_mw, self._export_mw[:, None]) / self._notice.unit_mw
-        injection, _, cost, constraints = self._costs(own.plan(), 0.0, open_directions(inverted, most_bought, most_sold))
+        injection, _, cost, constraints = self._costs(
+            own.plan(), 0.0, open_directions(inverted, most_bought, most_sold)
+        )
         self._solver.minimise(cost, constraints)
         return np.asarray(injection.value)[inverted, None] > 0
 

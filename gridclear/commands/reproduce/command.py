@@ -13,7 +13,15 @@ from gridclear.commands.reproduce import (
     microgrid_bargaining,
     vpp_bargaining,
 )
-from gridclear.commands.reproduce.rows import KINDS, NOT_COMPUTED, REPRODUCED, SAME_DIRECTION, SAME_EFFECT, THIN_EVIDENCE, Row
+from gridclear.commands.reproduce.rows import (
+    KINDS,
+    NOT_COMPUTED,
+    REPRODUCED,
+    SAME_DIRECTION,
+    SAME_EFFECT,
+    THIN_EVIDENCE,
+    Row,
+)
 from gridclear.commands.reproduce.runner import Study, StudyRunner
 from gridclear.contents.figure_labels import count
 from gridclear.contents.long_table import LongTable
