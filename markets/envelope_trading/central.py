@@ -75,6 +75,7 @@ def clear_near(terms: Terms, method: Method, export_mw: np.ndarray) -> Clearing 
     floors = Box.of_limits(0 * request_mw, np.broadcast_to(terms.connections.exports.floor_mw, network.shape))
     if (
         network.carries_on
+        or terms.may_commit is not None
         or terms.tariff.inverted.any()
         or (tight := tight_intervals(network, request_mw, floors)).any()
     ):

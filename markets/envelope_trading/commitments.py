@@ -46,9 +46,9 @@ class Solved:
     selling: np.ndarray | None
 
 
-def clear_with_commitments(terms: Terms, method: Method, start: Box | None = None) -> Clearing:
+def clear_with_commitments(terms: Terms, method: Method) -> Clearing:
     """The operation is that of the very problem that sets the limits, since these may leave no other."""
-    solved = _solve(terms, method, start)
+    solved = _solve(terms, method)
     pool = solved.pool
     optimum = solved.optimum
     least = least_limits(terms)
@@ -65,7 +65,7 @@ def clear_with_commitments(terms: Terms, method: Method, start: Box | None = Non
 
 def nearest_network(terms: Terms, method: Method) -> Network:
     """Return the network with each limit that no commitments can keep relaxed, as far as they can relieve it."""
-    return _solve(terms, method, None).optimum.network
+    return _solve(terms, method).optimum.network
 
 
 def least_limits(terms: Terms) -> Box:
@@ -98,7 +98,7 @@ def reluctance(
     return term, [to_export >= 0, to_export >= -imported, to_draw >= 0, to_draw >= -export, imported <= request]
 
 
-def _solve(terms: Terms, method: Method, start: Box | None) -> Solved:
+def _solve(terms: Terms, method: Method) -> Solved:
     """Solve again until no battery wastes energy to keep a commitment, and each meter has its real direction."""
     partners = terms.trading_partners
     inverted = terms.tariff.inverted
@@ -106,7 +106,7 @@ def _solve(terms: Terms, method: Method, start: Box | None) -> Solved:
     # This also names a site that cannot keep within its own caps.
     capped = operate(terms, partners, method.solver, Box.of_limits(terms.import_request_mw, export_cap_mw))
     selling = capped.selling(terms.tariff) if inverted.any() else None
-    charging = None
+    charging = start = None
     for number in count(1):
         pool = PoolProblem(terms, partners, charging, 0.0, selling)
         optimum = minimise_on(terms.network, _limit_problem(terms, pool, start), method.solver, method.progress)

@@ -116,6 +116,14 @@ class Clearing:
         export, imported = self.limit_costs
         return export.total * self.limits.high_mw - imported.total * self.limits.low_mw
 
+    @property
+    def commitment_price(self) -> np.ndarray | None:
+        """What each site is paid for a MW of its commitment over each interval, or zero."""
+        if self.limits is None or self.limit_costs is None:
+            return None
+        export, imported = self.limit_costs
+        return np.maximum(export.total * (self.limits.high_mw < 0) + imported.total * (self.limits.low_mw > 0), 0)
+
 
 class PoolProblem:
     """The cost and constraints of all prosumers. `sold_mw` is what each site has already agreed to sell."""

@@ -37,6 +37,7 @@ def bill_items(market: Rollable, done: CarriedOut) -> dict[str, np.ndarray]:
         "trade_payment": -hours * done.trades.net_sales(p_mw.shape, done.trades.price_per_mwh).sum(axis=0),
         "envelope_payment": paid,
         "envelope_refund": -refunds(market.revenue, paid, market.connections.exports.size_mw, 0 * paid),
+        **_commitment_charge(market, done.columns),
     }
 
 
@@ -72,6 +73,14 @@ def outcome_of(horizon: Horizon, regime: str) -> Outcome:
     if np.isfinite(columns["export_limit_mw"]).all():
         figures["envelope_breaches"] = int(_outside(market, columns, "p_mw").sum())
         limits = {name: columns[name] for name in ("import_limit_mw", "export_limit_mw")}
+        if _commits(market):
+            limits["committed"] = committed = np.minimum(*limits.values()) < 0
+            broken_mw = _broken_mw(market, columns)
+            figures |= {
+                "commitments_made": int(committed.sum()),
+                "broken_commitments": int(np.count_nonzero(broken_mw)),
+                "broken_commitments_mwh": hours * float(broken_mw.sum()),
+            }
         tables["envelopes"] = site_table(network, limits)
     schedule = schedule_of(network, p_mw, devices, columns["q_mvar"])
     return Outcome(regime, schedule, figures, tables=tables, notes=tuple(_notes(horizon, market, done)))
@@ -81,6 +90,25 @@ def _outside(market: Rollable, columns: Mapping[str, np.ndarray], name: str) -> 
     """Mark where a column of injections leaves the envelopes."""
     slack = slack_mw(market.participants)
     return (columns[name] > columns["export_limit_mw"] + slack) | (columns[name] < -columns["import_limit_mw"] - slack)
+
+
+def _commits(market: Rollable) -> bool:
+    return not isinstance(market, Dispatch) and market.may_commit is not None
+
+
+def _broken_mw(market: Rollable, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return how far each site has stayed short of what it was committed to draw or to export."""
+    short_mw = np.zeros(columns["p_mw"].shape)
+    for way, limit_mw in ((1, columns["export_limit_mw"]), (-1, columns["import_limit_mw"])):
+        short_mw = np.maximum(short_mw, np.where(limit_mw < 0, way * columns["p_mw"] - limit_mw, 0))
+    return np.where(short_mw > slack_mw(market.participants), short_mw, 0)
+
+
+def _commitment_charge(market: Rollable, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A site pays for the room that it has failed to free, at the price that it was paid for it."""
+    if not _commits(market):
+        return {}
+    return {"commitment_charge": (columns["commitment_price"] * _broken_mw(market, columns)).sum(axis=0)}
 
 
 def _supply_cost(market: Dispatch, power_mva: np.ndarray, plant_mw: np.ndarray) -> float:
@@ -111,6 +139,8 @@ def _notes(horizon: Horizon, market: Rollable, done: CarriedOut) -> Iterator[str
             f"Power that no device could hold back left an envelope {outside.sum():,} times, first that of "
             f"{market.site_names[site]} at {market.network.timeline.label(int(interval))}. It was replayed as it was."
         )
+    if broken := np.count_nonzero(_broken_mw(market, columns)):
+        yield f"A site broke its commitment {broken:,} times, and paid for that as commitment_charge in settlement.csv."
     if (_outside(market, columns, "planned_mw") & ~is_wanted).any():
         yield "The mechanism planned outside its envelopes. The sites were held to them, as far as their devices allow."
     change_mwh = columns["stored_mwh"][-1] - sites.at_sites(sites.batteries, sites.batteries.end_mwh)

@@ -34,6 +34,7 @@ BLANKS = {
     "export_limit_mw": np.inf,
     "price_per_mwh": np.nan,
     "envelope_payment": 0.0,
+    "commitment_price": 0.0,
     "wanted_mw": np.nan,
 }
 
@@ -131,7 +132,8 @@ def plan_near(market: EnvelopeTrading, method: Method, export_mw: np.ndarray) ->
 
 
 def _traded(clearing: Clearing) -> WindowPlan:
-    columns = {"p_mw": clearing.operation.injection_mw, "envelope_payment": clearing.envelope_payment}
+    columns: dict[str, Any] = {"p_mw": clearing.operation.injection_mw, "envelope_payment": clearing.envelope_payment}
+    columns |= {"commitment_price": clearing.commitment_price}
     return WindowPlan.of(clearing.operation.set_points, clearing.limits, clearing.trades, **columns)
 
 

@@ -186,6 +186,18 @@ def test_no_commitment_rests_on_a_battery_that_charges_and_discharges_at_once(so
     assert (stored_kwh.max(), stored_kwh[-1]) == pytest.approx((10, 5), abs=0.01)
 
 
+@slow
+def test_a_simulation_counts_and_bills_a_broken_commitment():
+    case = case_of(FARM, SHOP | {"demand_profile": "own"}, sun=(1, 1, 1), own=1.0)
+    actual = pd.DataFrame({"own": [1, 0.6, 1.2]}, pd.date_range(NOON, periods=3, freq="h", name="time"))
+    result = gridclear.simulate(case, actual=actual, horizon=1, engine="fast")
+    summary = result.summary
+    assert (summary["commitments_made"], summary["broken_commitments"]) == (3, 1)
+    assert summary["broken_commitments_mwh"] == pytest.approx(0.012, abs=1e-5)
+    assert result.settlement.commitment_charge.to_numpy() == pytest.approx([0, 50 * 0.012], rel=2e-3)
+    assert list(result.violations.time.unique()) == [actual.index[1]]
+
+
 def village_case(control=None, **keys):
     sites = [
         {"name": "farm", "bus": 5, "renewable_kw": 70, "renewable_profile": "sun"},
