@@ -39,8 +39,12 @@ class Swing(NamedTuple):
     loading: np.ndarray
 
     @classmethod
-    def of(cls, network: FeederModel, deviations: Deviations) -> "Swing":
-        """Add up what each coordinate does by itself, on its way from nearest the forecast to its further end."""
+    def of(cls, network: FeederModel, deviations: Deviations, as_in: int | None = None) -> "Swing":
+        """Add up what each coordinate does by itself, on its way from nearest the forecast to its further end.
+
+        With `as_in`, that interval stands for all.
+        """
+        measured = network.intervals if as_in is None else np.array([as_in])
         limits = network.limits
         least = deviations.least
         further = np.where(deviations.high - least > least - deviations.low, deviations.high, deviations.low)
@@ -49,15 +53,15 @@ class Swing(NamedTuple):
             flow = _idle_flow(network, deviations, intervals, values)
             return flow.monitored(np.arange(len(values))[:, None], np.arange(len(limits)))
 
-        voltage_pu, power = monitored(network.intervals, least)
+        voltage_pu, power = monitored(measured, least[measured])
 
-        def moved(interval: int) -> np.ndarray:
+        def moved(row: int, interval: int) -> np.ndarray:
             varying = np.flatnonzero(further[interval] != least[interval])
 
             def block(rows: slice) -> tuple[np.ndarray, ...]:
                 alone = varying[rows, None] == np.arange(least.shape[1])
                 found = monitored(np.full(len(alone), interval), np.where(alone, further[interval], least[interval]))
-                return (abs(np.array(found) - [[voltage_pu[interval]], [power[interval]]]).sum(axis=1)[None],)
+                return (abs(np.array(found) - [[voltage_pu[row]], [power[row]]]).sum(axis=1)[None],)
 
             if not len(varying):
                 return np.zeros((2, len(limits)))
@@ -66,18 +70,19 @@ class Swing(NamedTuple):
         known = _KNOWN_SWINGS.setdefault(network.physics, {})
         conditions = network.conditions.scaled(network.load_factor)
 
-        def recalled(interval: int) -> np.ndarray:
+        def recalled(row: int, interval: int) -> np.ndarray:
             inputs = (*vars(conditions).values(), network.fixed_mvar, least, further)
             key = (network.model, deviations.kind.tobytes(), *(each[interval].tobytes() for each in inputs))
             if key not in known:
-                known[key] = moved(interval)
+                known[key] = moved(row, interval)
             return known[key]
 
-        by_voltage, by_power = SWING_GROWTH * np.stack([recalled(each) for each in network.intervals], axis=1)
+        by_voltage, by_power = SWING_GROWTH * np.stack([recalled(*each) for each in enumerate(measured)], axis=1)
         per_mva = np.where(
             limits.on_supply, abs(limits.along), 1 / limits.rating_mva(np.arange(len(limits)), voltage_pu)
         )
-        return cls(by_voltage, by_power * per_mva)
+        shape = (len(network.timeline), len(limits))
+        return cls(np.broadcast_to(by_voltage, shape), np.broadcast_to(by_power * per_mva, shape))
 
     def at(self, intervals: np.ndarray) -> "Swing":
         return Swing(self.voltage_pu[intervals], self.loading[intervals])

@@ -176,11 +176,14 @@ class Network(FeederModel):
         """How far the reactive power of the sites' inverters can move each limit."""
         assert self.inverter_ranges is not None
         band = self.limits.bound[self.limits.on_voltage & ~self.limits.is_guard]
-        voltage_pu = np.r_[band, self.idle_flow().voltage_pu[:, self.physics.site_nodes].ravel()]
+        idle_pu = self.idle_flow().voltage_pu[:, self.physics.site_nodes]
+        voltage_pu = np.r_[band, idle_pu.ravel()]
         most_mvar = np.zeros(len(self.sites))
         most_mvar[self.inverter_ranges.sites] = self.inverter_ranges.most_mvar(voltage_pu.min(), voltage_pu.max())
         # A curve undoes part of what moved its voltage, so this needs no factor for growth.
-        return Swing.of(self, Deviations.of(len(self.timeline), q_mvar=(-most_mvar / SWING_GROWTH, 0)))
+        deviations = Deviations.of(len(self.timeline), q_mvar=(-most_mvar / SWING_GROWTH, 0))
+        # The same reactive power moves a limit furthest when the voltages are lowest.
+        return Swing.of(self, deviations, int(idle_pu.mean(axis=1).argmin()))
 
     @cached_property
     def _swings(self) -> WeakKeyDictionary[Deviations, Swing]:

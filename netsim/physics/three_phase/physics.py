@@ -126,10 +126,10 @@ class ThreePhasePhysics(Physics):
         currents = self._ports.of_sites.toarray() / (self._ports.across @ unloaded).conj()
         return impedances, unloaded, np.asfortranarray(impedances.voltages(np.pad(currents, ((0, 0), (0, len(sources))))))
 
-    def _relative(self, limits: np.ndarray, quantities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the size of each limit's voltage, and limits by sites: the change of a quantity, turned as that is."""
+    def _relative(self, voltages: np.ndarray, quantities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the size of each voltage, and rows by sites: the change of a quantity, measured from its angle."""
         impedances, unloaded, per_mw = self._unloaded
-        phasor = (impedances.quantities[self.limits.node[limits]] @ unloaded)[:, None]
+        phasor = (impedances.quantities[voltages] @ unloaded)[:, None]
         return abs(phasor), (impedances.quantities[quantities].multiply(phasor.conj() / abs(phasor))) @ per_mw.T
 
     @cached_property
@@ -137,7 +137,7 @@ class ThreePhasePhysics(Physics):
         """The distribution factors of all limits but those on voltage."""
         limits = self.limits
         carrying = np.flatnonzero(~limits.on_voltage)
-        size, change = self._relative(carrying, limits.branch[carrying])
+        size, change = self._relative(limits.node[carrying], limits.branch[carrying])
         factors = -size * change.conj()
         factors[limits.on_supply[carrying]] = self.in_area.T[self.area[limits.node[limits.on_supply]]]
         return np.round(factors, SHARE_DIGITS)
@@ -147,8 +147,8 @@ class ThreePhasePhysics(Physics):
         limits = self.limits
         at_nodes = np.empty((len(limits), len(self.site_nodes)), np.complex64)
         for rows in np.array_split(np.arange(len(limits)), at_nodes.size // BLOCK_CELLS + 1):
-            at_nodes[rows] = self._relative(rows, limits.node[rows])[1].round(SHARE_DIGITS)
-        return Responses(limits, at_nodes, -self._factors)
+            at_nodes[rows] = self._relative(limits.node[rows], limits.node[rows])[1].round(SHARE_DIGITS)
+        return Responses(limits, at_nodes, -self._factors, self._relative(self.site_nodes, self.site_nodes)[1])
 
     @cached_property
     def _loss_matrix(self) -> np.ndarray:

@@ -29,8 +29,12 @@ ALL_LOW = ALL_HIGH + 1
 SPREAD = {Kind.OVERVOLTAGE: 20, Kind.UNDERVOLTAGE: 50}
 # As a share of a response's size.
 ERROR = 0.25
-# The loads behind a rating follow their voltage in ways that a response leaves out. This is in ratings per pu.
-ERROR_PER_PU = 3.0
+# Loads and sites take another current when their voltage moves, which a response leaves out. For each pu that it moves,
+# they may add so many ratings to a flow, and so many pu to a voltage.
+RATINGS_PER_PU = 3.0
+PU_PER_PU = 0.1
+# The weights of the sites that act on a rating add up to at least this, which is less than one site behind it has.
+LEAST_BEHIND = 0.3
 # A further factor on what the sites can add, since a loaded network is weaker.
 GROWTH = 1.25
 # The peaks of a voltage differ by less than this many times the square of how far the sites can move its phasor.
@@ -40,15 +44,16 @@ SLIGHT = 0.02
 
 
 class Responses:
-    """Both arrays are by sites: `at_nodes` for the voltage of every limit, and `of_power` for the limits on power.
+    """The responses that are given: `at_nodes` of every limit's voltage, `of_power` of the limits on power, and
+    `at_sites` of each site's voltage.
 
     Single precision is ample for an estimate, and halves its time and memory.
     """
 
-    def __init__(self, limits: Limits, at_nodes: np.ndarray, of_power: np.ndarray) -> None:
+    def __init__(self, limits: Limits, at_nodes: np.ndarray, of_power: np.ndarray, at_sites: np.ndarray) -> None:
         self._limits = limits
         rated = limits.is_rating
-        by_voltage = abs(at_nodes[rated].real) + ERROR * abs(at_nodes[rated])
+        by_voltage = _most_along(at_nodes[rated])
         self._turned = response = at_nodes
         response *= limits.sign[:, None].astype(np.float32)
         response[~limits.on_voltage] = of_power
@@ -60,8 +65,12 @@ class Responses:
         response *= self._turn[:, None].astype(np.complex64)
         self._slope = abs(response.real)
         counting = size > SLIGHT * largest
-        self._error = ERROR * size
-        self._error[rated] += ERROR_PER_PU * limits.bound[rated, None].astype(np.float32) * by_voltage
+        # The voltage that counts is that of the sites which act on the limit, or else a rating's own.
+        total = np.maximum(size.sum(axis=1), np.where(rated, LEAST_BEHIND, np.finfo(np.float32).tiny))
+        self._error = size / total[:, None].astype(np.float32) @ _most_along(at_sites).astype(np.float32)
+        self._error[rated] = np.maximum(self._error[rated], by_voltage)
+        self._error *= np.where(rated, RATINGS_PER_PU * limits.bound, PU_PER_PU)[:, None].astype(np.float32)
+        self._error += ERROR * size
         self._first_alike, marks = self._alike_starts(counting)
         self._tried = (self._first_alike == np.arange(ALL_LOW + 1)[:, None]) & self._wanted()
         traits = np.column_stack([marks[0], marks[ALL_HIGH], leading])
@@ -145,6 +154,11 @@ class Responses:
 
     def between_starts(self, limits: np.ndarray, width_mw: np.ndarray) -> np.ndarray:
         return np.asarray(CURVATURE * (abs(self._turned[limits]) * width_mw).sum(axis=1) ** 2)
+
+
+def _most_along(response: np.ndarray) -> np.ndarray:
+    """Return the most that the size of a voltage moves, for the response of its phasor."""
+    return np.asarray(abs(response.real) + ERROR * abs(response))
 
 
 def _in_sectors(power: np.ndarray, gains: np.ndarray) -> np.ndarray:
