@@ -55,7 +55,8 @@ buy_per_mwh = 300
 sell_per_mwh = 80
 loss_per_mwh = 100
 
-# [envelopes]
+[envelopes]
+revenue = "by-payment"       # or "kept" by the operator, "equal", "by-size" or "losers-first"
 # rule = "equal"             # share the room by a rule, in place of the market
 # export_floor_mw = 0.0015
 """
@@ -99,6 +100,7 @@ def first_case_files(source: Any, day: Any, allow_root: str | PathLike[str] | No
     else:
         _add_plants(feeder, date, starter)
     starter.assumed += [*_limits(feeder), "The tariff is made up: 300 to buy, 80 to sell and 100 for losses, per MWh."]
+    starter.assumed.append("The operator returns what each participant pays for its envelopes, so that they are free.")
     lines = [
         line
         for text in starter.assumed

@@ -20,6 +20,7 @@ from cases.tables.units import unit_in_header
 from netsim.errors import Fault, InputError
 
 BOUND_WORDS = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
+FEE = re.compile(r"(?<![a-z])(fee|toll|levy)s?(?![a-z])", re.IGNORECASE)
 
 
 class Kept:
@@ -164,7 +165,10 @@ def _nearest(key: str, known: list[str]) -> str | None:
 
 
 def _unknown(key: str, meant: str | None, known: list[str]) -> str:
-    section = key.rpartition(".")[0]
+    section, _, written = key.rpartition(".")
+    # Only a slip in the name or its unit gets the nearest fee, since a flat one is no stand-in for one by distance.
+    if FEE.search(written) and not (meant and FEE.search(meant) and meant.count("_per_") == written.count("_per_")):
+        return _unknown_fee(written, known)
     if meant is None:
         return f"unknown key; the keys here are {', '.join(_names_in(section, known))}"
     home, _, name = meant.rpartition(".")
@@ -172,6 +176,14 @@ def _unknown(key: str, meant: str | None, known: list[str]) -> str:
     given, unit = unit_in_header(key), unit_in_header(name)
     caution = f" It is in {unit.name}, so convert the value too" if unit and given and given != unit else ""
     return f"unknown key; did you mean {name}{where}?{caution}"
+
+
+def _unknown_fee(written: str, known: list[str]) -> str:
+    fees = [key for key in known if FEE.search(key)]
+    if not fees:
+        return "this mechanism charges no fees on trades; delete the key"
+    cause = "unknown key" if "_per_" in written else "this fee has no unit"
+    return f"{cause}; give {' or '.join(fees)}, above the first [section]"
 
 
 def _cause(error: Any) -> str:

@@ -18,10 +18,14 @@ def double_auction(community: Community, envelopes: Envelopes) -> Clearing:
     # Nobody accepts a price that is worse than the grid's, which is also the limit of one who names none.
     bids = np.fmin(_limits(community, "bid_per_mwh", "bids?"), tariff[["buy_per_mwh"]].to_numpy())
     asks = np.fmax(_limits(community, "ask_per_mwh", "asks?|asking|offers?"), tariff[["sell_per_mwh"]].to_numpy())
+    fee = community.fee_per_mwh.to_numpy()
     trades = []
     for time, position_mw, bid, ask in zip(tariff.index, alone.schedule_mw.to_numpy(), bids, asks, strict=True):
-        price, sold_mw = clear_book(position_mw, np.where(position_mw > 0, ask, bid))
-        trades += [(time, names[seller], names[buyer], p_mw, price) for seller, buyer, p_mw in _pairs(sold_mw)]
+        # Each order allows for its half of the highest fee that it could meet, so that no pairing leaves it a loss.
+        charge = (fee * (np.outer(position_mw, position_mw) < 0)).max(axis=1) / 2
+        price, sold_mw = clear_book(position_mw, np.where(position_mw > 0, ask + charge, bid - charge))
+        pairs = _cheapest_pairs(sold_mw, fee) if fee.any() else _pairs(sold_mw)
+        trades += [(time, names[seller], names[buyer], p_mw, price) for seller, buyer, p_mw in pairs]
     return replace(alone, trades=trades)
 
 
@@ -54,6 +58,17 @@ def _pairs(sold_mw: np.ndarray) -> Iterator[tuple[int, int, float]]:
     for start, p_mw in zip(edges, np.diff(edges), strict=False):
         if p_mw > ROUNDING * edges[-1]:
             yield int(sellers.searchsorted(start + p_mw / 2)), int(buyers.searchsorted(start + p_mw / 2)), p_mw
+
+
+def _cheapest_pairs(sold_mw: np.ndarray, fee_per_mwh: np.ndarray) -> Iterator[tuple[int, int, float]]:
+    """With fees it does, so the two with the lowest fee between them are paired first."""
+    left_mw = abs(sold_mw)
+    sellers, buyers = np.nonzero((sold_mw[:, None] > 0) & (sold_mw < 0))
+    for pair in fee_per_mwh[sellers, buyers].argsort(kind="stable"):
+        seller, buyer = int(sellers[pair]), int(buyers[pair])
+        if (p_mw := min(left_mw[seller], left_mw[buyer])) > ROUNDING * abs(sold_mw).max():
+            left_mw[[seller, buyer]] -= p_mw
+            yield seller, buyer, p_mw
 
 
 def _limits(community: Community, name: str, words: str) -> np.ndarray:

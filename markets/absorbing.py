@@ -94,7 +94,7 @@ def survey(
 def _most_mvar(coupling: Coupling, available_mw: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Return the reactive power that each site may choose: that which fits in an inverter with only a size."""
     network = coupling.network
-    size_mva = np.array([each.size_mva if each and each.is_plain else 0.0 for each in network.site_inverters])
+    size_mva = network.free_inverter_mva
     # An idle inverter may be off.
     most_mvar = np.sqrt(np.maximum(size_mva**2 - available_mw**2, 0)) * (available_mw > 0)
     most_mvar[axes] = size_mva[axes]

@@ -19,7 +19,7 @@ class Outcome:
     """A cleared market, before any replay.
 
     `schedule` holds the participants alone. `figures` go into summary.json, and each of `tables` into NAME.csv.
-    A market's figures include `participants_cost`, from `bill_figures`.
+    A market's figures include `participants_cost` and `budget_balance`, from `bill_figures`.
     `claimed` holds what the network model believes of the replay's figures, under the replay's names.
     With `exposure`, the schedule is also tested against forecast errors, which `reserves` or else the grid make up.
     `stages` are later versions of the schedule, perhaps in shorter intervals. Each is replayed too.
@@ -86,6 +86,12 @@ def bill_table(network: Network, cost_before: np.ndarray | None, **items: np.nda
     return network.sites.to_frame(index=False).assign(**{name: value + 0.0 for name, value in columns.items()})
 
 
-def bill_figures(bills: pd.DataFrame, later: float = 0.0) -> dict[str, float]:
-    """Sum up the bills. `later` is what stages after those in `bills` add to them."""
-    return {"participants_cost": float(bills.cost_after[bills.participant != BACKGROUND].sum()) + later}
+def with_cost_alone(bills: pd.DataFrame, cost_alone: np.ndarray) -> pd.DataFrame:
+    """Add what each would pay with no trade but the same envelopes, which tells its gain from what those cost it."""
+    return bills.assign(cost_alone=cost_alone + 0.0, gain_from_trade=cost_alone - bills.cost_after + 0.0)
+
+
+def bill_figures(bills: pd.DataFrame, balance: float | None, later: float = 0.0) -> dict[str, Any]:
+    """Sum up the bills. `balance` is from `markets.bills`, and `later` is what stages after those in `bills` add."""
+    cost = float(bills.cost_after[bills.participant != BACKGROUND].sum()) + later
+    return {"participants_cost": cost, "budget_balance": balance}

@@ -35,6 +35,11 @@ class Tariff:
         return self.sell_per_mwh > self.buy_per_mwh
 
     @property
+    def spread_per_mwh(self) -> np.ndarray:
+        """What a trade between peers saves, against both dealing with the grid."""
+        return self.buy_per_mwh - self.sell_per_mwh
+
+    @property
     def middle_per_mwh(self) -> np.ndarray:
         return (self.buy_per_mwh + self.sell_per_mwh) / 2
 
@@ -54,7 +59,7 @@ class Tariff:
         Where `sold` nets several meters, `metered` has each by itself, for the inverted intervals.
         """
         bought = cp.Variable(sold.shape)
-        spread = self.buy_per_mwh - self.sell_per_mwh
+        spread = self.spread_per_mwh
         # With no spread, nothing would hold the purchase down, and an unbounded optimum troubles the solver.
         charged = np.where(spread > 0, spread, self.typical_per_mwh)
         covered = bought + cp.multiply((spread > 0)[:, None] * 1.0, sold) + (spread <= 0)[:, None] * 1.0 >= 0

@@ -1,6 +1,6 @@
 """Who may trade with whom, and which trades carry out a schedule."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import cvxpy as cp
@@ -47,13 +47,14 @@ class Partners:
 
 @dataclass(frozen=True, eq=False)
 class Trades:
-    """A row for each sale, with intervals and sites by position."""
+    """A row for each sale, with intervals and sites by position. Each side pays half of its fee."""
 
     interval: np.ndarray
     seller: np.ndarray
     buyer: np.ndarray
     p_mw: np.ndarray
     price_per_mwh: np.ndarray
+    fee_per_mwh: np.ndarray | float = 0.0
 
     @classmethod
     def none(cls) -> "Trades":
@@ -62,6 +63,15 @@ class Trades:
     def payments(self, network: Network) -> np.ndarray:
         """Return what each site pays for its trades, less what it receives."""
         return np.asarray(-network.timeline.step_hours * self.net_sales(network.shape, self.price_per_mwh).sum(axis=0))
+
+    def charged(self, fee_per_mwh: np.ndarray) -> "Trades":
+        """Add to each trade the fee between its two ends, from a table of sites by sites."""
+        return replace(self, fee_per_mwh=self.fee_per_mwh + fee_per_mwh[self.seller, self.buyer])
+
+    def fees(self, network: Network) -> np.ndarray:
+        """Return what each site pays the operator for its trades."""
+        half = network.timeline.step_hours * self.p_mw * self.fee_per_mwh / 2
+        return np.bincount(np.r_[self.seller, self.buyer], np.r_[half, half], len(network.sites)) + 0.0
 
     def traded_mwh(self, network: Network) -> float:
         """Return the energy that changes hands. What passes through a third party counts once."""
@@ -97,6 +107,8 @@ class Trades:
             "buyer": names[self.buyer],
         }
         table = pd.DataFrame({**sides, "p_mw": self.p_mw, "price_per_mwh": self.price_per_mwh})
+        if np.any(self.fee_per_mwh):
+            table["fee_per_mwh"] = self.fee_per_mwh
         return table.iloc[np.lexsort((self.buyer, self.seller, self.interval))].reset_index(drop=True)
 
 

@@ -7,6 +7,7 @@ from cases.keys import TableKey, one_of
 from cases.mechanisms import Mechanism
 from cases.mechanisms.connections import MarketData, build, read_bounds
 from cases.mechanisms.devices import device_columns, read_devices
+from cases.mechanisms.fees import FeeKeys, read_fees
 from cases.mechanisms.participants import read_participant_table, read_partners
 from cases.mechanisms.tariff import read_loss_price, read_tariff
 from cases.mechanisms.uncertainty import UncertaintyKeys, read_load_uncertainty
@@ -24,7 +25,7 @@ class PricedEnvelopeKeys(EnvelopeKeys):
     """Let `compare` also clear an unbalanced feeder on a balanced model."""
 
 
-class TradingKeys(CaseKeys):
+class TradingKeys(FeeKeys):
     OTHER_NAME = "prosumers"
 
     prosumers: TableKey = None
@@ -48,6 +49,7 @@ def read(keys: TradingKeys, inputs: Inputs, feeder: Feeder) -> MarketData | None
         "loss_per_mwh": loss_per_mwh,
         "loss_scenarios": keys.envelopes.loss_scenarios,
         "partners": read_partners(keys.partners, table, inputs),
+        "fees": read_fees(keys, table, inputs),
         "rule": keys.envelopes.rule,
         "revenue": keys.envelopes.revenue,
         "balanced_regime": keys.envelopes.balanced_regime,

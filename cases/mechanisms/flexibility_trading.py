@@ -159,6 +159,8 @@ class FlexibilityKeys(CaseKeys):
     """Two columns of names: the pairs that may trade. By default all may."""
     tariff: OperatorKeys
     """The operator's prices, in place of the usual `[tariff]`."""
+    fee_per_mwh: Price = 0.0
+    """A fee on each trade, as in other mechanisms. It adds to `tariff.transmission_per_mwh`."""
     exchange: ExchangeKeys = ExchangeKeys()
     """Limits on the contracts with the operator."""
     storage: StorageKeys | None = None
@@ -185,7 +187,7 @@ def read(keys: FlexibilityKeys, inputs: Inputs, feeder: Feeder) -> MarketData | 
         "wholesale_per_mwh": wholesale_per_mwh,
         "search": _search(keys.tariff, tariff),
         "lease_terms": None if keys.storage is None else keys.storage.lease_terms(),
-        "fees": Fees(keys.tariff.transmission_per_mwh, keys.tariff.transmission_quadratic),
+        "fees": Fees(keys.tariff.transmission_per_mwh + keys.fee_per_mwh, keys.tariff.transmission_quadratic),
         "partners": ~np.eye(len(microgrids.names), dtype=bool) if partners is None else partners,
         "requests": None if keys.intraday is None else read_requests(keys.intraday, microgrids, inputs),
         "rule": keys.envelopes.rule or USUAL_RULE,

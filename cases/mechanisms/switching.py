@@ -25,6 +25,8 @@ PHYSICAL = {
     "generators", "turbines", "ev_fleets", "ev_sessions", "storage", "microgrids", "soft_open_points", "open_branches",
     "added_feeders", "elastic_max_mw", "shiftable_share", "p_max_mw", "exchange_limit_mw",
 }  # fmt: skip
+# Without one of these, its bills look lower than those of a mechanism that charges it.
+FEES = {"fee_per_mwh", "fee_per_mwh_per_distance"}
 
 
 def switched(keys: dict[str, Any], old: Any, new: Any) -> tuple[dict[str, Any], tuple[str, ...]]:
@@ -44,8 +46,9 @@ def switched(keys: dict[str, Any], old: Any, new: Any) -> tuple[dict[str, Any], 
         lost = {at: starts[squash(header)] for at, header in enumerate(sheet.headers) if squash(header) in starts}
         keys["generators"] = without_columns(sheet, list(lost))
         dropped += lost.values()
+    charged = {name for name in FEES if keys.get(name)}
     keys = _known(keys, new, "", dropped)
-    essential = PHYSICAL | {column.name for reader in DEVICES for column in reader.columns[:1]}
+    essential = PHYSICAL | charged | {column.name for reader in DEVICES for column in reader.columns[:1]}
     if physical := [name for name in dropped if name in essential]:
         notes.append(f"{LEFT_OUT} {', '.join(physical)}, for which {new} has no place.")
     if unused := [name for name in dropped if name not in essential]:

@@ -15,6 +15,7 @@ from cases.mechanisms import Mechanism
 from cases.mechanisms.connections import MarketData, build, read_bounds
 from cases.mechanisms.device_reader import optional_number, optional_text
 from cases.mechanisms.devices import device_columns, read_devices
+from cases.mechanisms.fees import FeeKeys, read_fees
 from cases.mechanisms.generators import (
     COMMITMENT_COLUMNS,
     GENERATOR_COLUMNS,
@@ -49,11 +50,6 @@ TURBINE_COLUMNS = (
     optional_text("name", "turbine"),
     *(column for column in (*GENERATOR_COLUMNS, *COMMITMENT_COLUMNS) if column.unit != "mvar"),
 )
-DISTANCE_COLUMNS = (
-    Column("plant", "text", aliases=("name", "participant")),
-    Column("partner", "text"),
-    Column("distance", "number", minimum=0, aliases=("distance_km", "distance_ohm")),
-)
 
 
 class SettlementKeys(Section):
@@ -66,7 +62,7 @@ class SettlementKeys(Section):
     plants, has 3 samples up to 10, and beyond that is left out unless it writes the bills."""
 
 
-class VppKeys(CaseKeys):
+class VppKeys(FeeKeys):
     OTHER_NAME = "plants"
 
     plants: TableKey = None
@@ -76,10 +72,6 @@ class VppKeys(CaseKeys):
     """Fleets of vehicles to draw at random, each with its `plant`."""
     ev_sessions: TableKey = None
     """Known stays of vehicles, each with its `plant`."""
-    distances: TableKey = None
-    """`plant`, `partner` and `distance`, in place of the feeder's. Each pair gets the shortest chain of these."""
-    fee_per_mwh_per_distance: Annotated[Number, Field(ge=0)] = 0.0
-    """The network fee on a trade, half from each side."""
     seed: Annotated[WholeNumber, Field(ge=0)] = 0
     """For the fleets and the sampled Shapley value."""
     tariff: TariffKeys
@@ -99,13 +91,12 @@ def read(keys: VppKeys, inputs: Inputs, feeder: Feeder) -> MarketData | None:
     if table is None:
         return None
     bounds = read_bounds(keys.envelopes, table, inputs)
-    distance = _read_distances(keys.distances, table, inputs)
+    fees = read_fees(keys, table, inputs)
     plants = _read_plants(keys, table, inputs)
     terms = {
         "trade_limit_mw": table.numbers("trade_limit_mw", np.inf),
         "tariff": tariff,
-        "fee_per_mwh_per_distance": keys.fee_per_mwh_per_distance,
-        "given_distance": distance,
+        "fees": fees,
         "rule": keys.envelopes.rule or USUAL_RULE,
         "settlement": SettlementRules(**dict(keys.settlement), seed=keys.seed),
         "search": keys.solver.search(),
@@ -121,8 +112,6 @@ def _check_keys(keys: VppKeys, inputs: Inputs) -> None:
     samples = keys.settlement.shapley_samples
     if samples == 1 or (samples == 0 and keys.settlement.method == "shapley"):
         inputs.report("settlement.shapley_samples", "a sampled Shapley value needs at least 2 samples")
-    if keys.distances is not None and "fee_per_mwh_per_distance" not in keys.model_fields_set:
-        inputs.report("distances", "they have no effect without fee_per_mwh_per_distance; give it")
 
 
 def _read_plants(keys: VppKeys, table: ParticipantTable, inputs: Inputs) -> Participants:
@@ -150,32 +139,6 @@ def _read_turbines(given: Any, plants: ParticipantTable, inputs: Inputs) -> Gene
     table.report(pd.MultiIndex.from_arrays([site, names]).duplicated(), "name", "the plant has another of this name")
     table.report((site >= 0) & (units.p_max_mw > plants.most_mw[site]), "p_max_mw", f"it {TOO_LARGE}; check the unit")
     return replace(units, name=names, site=site)
-
-
-def _read_distances(given: Any, participants: ParticipantTable, inputs: Inputs) -> np.ndarray | None:
-    """Read a symmetric table, in which each pair has the length of the shortest chain of given distances."""
-    table = None if given is None else inputs.table("distances", given, DISTANCE_COLUMNS)
-    if table is None:
-        return None
-    names = participants.names
-    length = table.frame.distance.to_numpy(float)
-    first, second = np.sort([participants.find(table, column) for column in ("plant", "partner")], axis=0).astype(int)
-    table.report((first == second) & (first >= 0) & (length > 0), "partner", "a plant is at no distance from itself")
-    earlier = pd.Series(length).groupby([first, second]).transform("first")
-    table.report((first >= 0) & (abs(length - earlier) > 0), "distance", "this pair already has another distance")
-    if table.sheet.faults:
-        return None
-    direct = np.full((len(names),) * 2, np.inf)
-    direct[first, second] = length
-    distance = shortest_path(csgraph_from_dense(direct, null_value=np.inf), directed=False)
-    if len(apart := np.argwhere(np.isinf(distance))):
-        inputs.report(
-            "distances", f"no chain of distances joins {names[apart[0, 0]]} and {names[apart[0, 1]]}; add one"
-        )
-    for row in np.flatnonzero(distance[first, second] < length * (1 - 1e-9))[:1]:
-        cause = f"the way through other plants is shorter, so {distance[first[row], second[row]]:g} is used"
-        inputs.note(str(table.fault(row, "distance", f"{cause}; likewise for any other such pair")))
-    return np.asarray(distance)
 
 
 MECHANISM = Mechanism(VppKeys, read, build, columns)

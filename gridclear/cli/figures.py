@@ -21,6 +21,7 @@ MOST_AXES_SHOWN = 10
 MECHANISM_TITLES = {
     "verdict": "Verdict",
     "participants_cost": "Own\nbills",
+    "budget_balance": "Budget",
     "gainers": "Gain",
     "losers": "Lose",
     "loss_mwh": "Losses\n(MWh)",

@@ -14,6 +14,7 @@ from cases.mechanisms import LEFT_OUT, as_mechanism
 from gridclear.commands.options import Changes
 from gridclear.contents.figure_labels import number
 from gridclear.contents.summary import Summary, bare_headline, overall_verdict, with_headline, worst_verdict
+from gridclear.judging.headlines import deficit, deficit_sentence
 from gridclear.judging.judge import Judge
 from gridclear.results.amending import amended
 from gridclear.results.result import Result
@@ -161,9 +162,16 @@ def _headline(compared: Result, failed: list[str]) -> str:
         # The verdict names only one of those that fail, and a bill that is low by breaking limits wins nothing.
         unsafe = [name for name, each in compared.regimes.items() if overall_verdict(each.facts) != "safe"]
         headline += f" Not shown to be safe: {', '.join(unsafe)}." * (len(unsafe) > 1)
-        if safe := [name for name in costs if name not in unsafe]:
-            least, most = (pick(safe, key=costs.__getitem__) for pick in (min, max))
-            headline += " Of the safe ones, the" if unsafe else " The"
+        # Nor does one that is low because the market pays out money that nobody put in.
+        unfunded = {name: short for name, each in compared.regimes.items() if (short := deficit(each.facts))}
+        if unfunded:
+            for name in unfunded:
+                headline = headline.replace(deficit_sentence(compared.regimes[name].facts), "")
+            listed = ", ".join(f"{name} ({number(short)})" for name, short in unfunded.items())
+            headline += f" Not ranked, for a deficit in the budget: {listed}."
+        if ranked := [name for name in costs if name not in unsafe and name not in unfunded]:
+            least, most = (pick(ranked, key=costs.__getitem__) for pick in (min, max))
+            headline += (" Of the other safe ones, the" if unfunded else " Of the safe ones, the") if unsafe or unfunded else " The"
             headline += f" participants do best under {least}, {_fare(costs[least])}"
             headline += f", and worst under {most}, {_fare(costs[most])}." if most != least else "."
     if failed:

@@ -90,7 +90,8 @@ def _clear(command: str, **options: Any) -> Result:
     results = [judge.result(outcome.with_reactive(market.network.reactive_mvar)) for outcome in outcomes]
     if command == "run":
         return results[0]
-    bills: Summary = {"participants_cost": results[-1].facts["participants_cost"]}
+    last = results[-1].facts
+    bills: Summary = {"participants_cost": last["participants_cost"], "budget_balance": last["budget_balance"]}
     return amended(judge.comparison(results, results[-1:]), bills)
 
 

@@ -11,7 +11,9 @@ FLOORS = {
     **dict.fromkeys((MONEY, "per MW", "per MWh"), 1e-5),
 }
 # Money has no unit in its key, so these words tell it.
-MONEY_WORDS = {"cost", "objective", "gain", "saving", "profit", "payment", "payments", "refund", "refunds", "paid"}
+MONEY_WORDS = {
+    "cost", "objective", "gain", "saving", "profit", "payment", "payments", "refund", "refunds", "paid", "budget",
+}  # fmt: skip
 # Small by nature, or the evidence of how well something was solved.
 EXACT_WORDS = {"loss", "gap", "residual", "imbalance", "excess"}
 

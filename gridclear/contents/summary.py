@@ -80,6 +80,7 @@ class Summary(TypedDict, total=False):
     # Of a mechanism or a rule.
     claimed: dict[str, float]
     participants_cost: float
+    budget_balance: float | None
     export_capacity_mwh: float
     export_given_up_for_margins_mwh: float
     export_given_up_for_margins_percent: float

@@ -62,7 +62,18 @@ def headline(summary: Summary, violations: pd.DataFrame, inside: EnvelopeVerdict
         text += inside_envelopes(summary)
         text += " (grid connections aside)" if inside and NOT_IN_ENVELOPES in inside.notes else ""
         text += _answer({summary["regime"]: summary})
-    return f"{verdict.capitalize()}: {text}."
+    return f"{verdict.capitalize()}: {text}.{deficit_sentence(summary)}"
+
+
+def deficit(summary: Summary) -> float:
+    """How much more the market pays out than it takes in, or zero."""
+    (balance,) = denoised("budget_balance", [summary.get("budget_balance") or 0.0])
+    return float(max(-balance, 0.0))
+
+
+def deficit_sentence(summary: Summary) -> str:
+    short = deficit(summary)
+    return f" The budget has a deficit of {number(short)}, which somebody else must fund." if short else ""
 
 
 def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> str:
@@ -82,7 +93,7 @@ def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> 
     groups = [[other for other in rivals if (overall_verdict(summaries[other]) == "safe") == safe] for safe in (0, 1)]
     gaps = " and ".join(_against(summary[BILLS], group[0], summaries[group[0]]) for group in groups if group)
     answer = f"{_answer({name: summary})}{gaps and f', which is {gaps}'}"
-    return f"Safe: under {name}, {_stays_within(summary)}{answer}.{caveat}{in_volts(summary)}"
+    return f"Safe: under {name}, {_stays_within(summary)}{answer}.{deficit_sentence(summary)}{caveat}{in_volts(summary)}"
 
 
 def phases_not_judged(parts: list[str]) -> str:
@@ -220,4 +231,4 @@ def _against(cost: float, name: str, other: Summary) -> str:
         state = f"violations in up to {other['worst_rate_percent']:.0f} % of samples of the forecast errors"
     else:
         state = overall_verdict(other)
-    return f"{amount} under {name} ({state})"
+    return f"{amount} under {name} ({state}{', with a budget deficit' * bool(deficit(other))})"

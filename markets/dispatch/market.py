@@ -6,6 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from markets.bills import budget_balance
+from markets.connected import Connected
 from markets.devices import Generators
 from markets.dispatch.clearing import Clearing, clear
 from markets.dispatch.problem import Regime
@@ -82,7 +84,8 @@ def outcome_of(clearing: Clearing) -> Outcome:
         figures |= {"reserve_up_mwh": float(hours * up_mw.sum()), "reserve_down_mwh": float(hours * down_mw.sum())}
     payment = -(optimum.demand_costs.total[:, network.physics.site_nodes] * p_mw).sum(axis=0)
     bills = bill_table(network, None, own_cost=plan.cost.value.sum(axis=0), energy_payment=payment)
-    figures = bill_figures(bills) | figures
+    grid_bill = terms.added_grid_bill(np.asarray(problem.supply.p_mw.value), problem.regime.on_network)
+    figures = bill_figures(bills, budget_balance([payment], grid_bill)) | figures
     tables = {"prices": price_table(network, optimum.demand_costs)}
     if BACKGROUND not in network.sites.get_level_values("participant"):
         tables |= {"devices": site_table(network, devices), "settlement": bills}
@@ -92,7 +95,7 @@ def outcome_of(clearing: Clearing) -> Outcome:
     )
 
 
-def cone_notes(terms: Terms, cone_gap_mw: float) -> tuple[str, ...]:
+def cone_notes(terms: Connected, cone_gap_mw: float) -> tuple[str, ...]:
     if cone_gap_mw <= NOTABLE_CONE_GAP * terms.power_unit_mw:
         return ()
     return (

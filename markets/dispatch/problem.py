@@ -72,10 +72,8 @@ class DispatchProblem:
         sites = terms.participants
         if not regime.on_network or network.model == "dc" or regime.limits is not None:
             sites = sites.with_devices(*(device.without_reactive_control() for device in sites.devices))
-        elif any(circle_mva := [each.size_mva if each and each.is_plain else 0.0 for each in network.site_inverters]):
-            sites = sites.with_devices(
-                replace(sites.renewables, circle_mva=np.array(circle_mva)[sites.renewables.site])
-            )
+        elif any(circle_mva := network.free_inverter_mva):
+            sites = sites.with_devices(replace(sites.renewables, circle_mva=circle_mva[sites.renewables.site]))
         self.plan = sites.plan(charging=charging, running=running)
         self.supply = terms.grid.plan(terms.step_hours, terms.power_unit_mw, directions)
         self.cost = cp.sum(self.plan.cost) + cp.sum(self.supply.cost)

@@ -62,6 +62,10 @@ class GridConnections:
             q_mvar = unit_mw * reactive
         return SupplyPlan(unit_mw * active, q_mvar, step_hours * per_hour, constraints)
 
+    def bill(self, supply_mw: np.ndarray, step_hours: float) -> float:
+        price = np.where(supply_mw > 0, self.buy_per_mwh, self.sell_per_mwh) + self.cost_quadratic * supply_mw
+        return step_hours * float((price * supply_mw).sum())
+
     def room_for_reserve(
         self, supply_mw: cp.Expression, unit_mw: float, up_mw: cp.Expression, down_mw: cp.Expression
     ) -> list[cp.Constraint]:
@@ -118,6 +122,11 @@ class Terms(Connected):
     @property
     def cost_unit(self) -> float:
         return self.power_unit_mw * self.cost_unit_per_mw
+
+    def added_grid_bill(self, supply_mw: np.ndarray, on_network: bool = True) -> float:
+        """Return what this supply costs beyond that of the feeder with every site idle."""
+        idle_mw = self.network.idle_flow().supply_mva.real if on_network else self.network.own_demand_mw()
+        return self.grid.bill(supply_mw, self.step_hours) - self.grid.bill(idle_mw, self.step_hours)
 
     def exposure(self) -> Exposure:
         """Return how the forecast errors, which the case must have, reach the sites."""

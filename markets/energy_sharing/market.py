@@ -10,7 +10,8 @@ from markets.energy_sharing.game import Bidding, play
 from markets.energy_sharing.microgrid import Clearing, Microgrid, dispatch_centrally
 from markets.energy_sharing.players import Users
 from markets.market import Market, Method, RegionRequest, Regions
-from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table
+from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table, with_cost_alone
+from markets.bills import budget_balance, net_bill
 from netsim.allocation import Allocation, allocate
 from netsim.models import Box, Network
 from netsim.regions.limit_rows import Coupling, fed_sites
@@ -51,7 +52,10 @@ class EnergySharing(Microgrid, Market):
     def _within(self, method: Method, allocation: Allocation) -> Outcome:
         clearing = self._dispatch(method, allocation.box)
         clearing = replace(clearing, figures=allocation.figures | clearing.figures)
-        return replace(outcome_of(self, "envelopes", clearing, allocation.notes), envelopes=allocation.envelopes)
+        outcome = outcome_of(self, "envelopes", clearing, allocation.notes)
+        cost_alone = np.sum(_bills(self, serve_alone(self, allocation.box)), axis=0)
+        tables = {**outcome.tables, "settlement": with_cost_alone(outcome.tables["settlement"], cost_alone)}
+        return replace(outcome, envelopes=allocation.envelopes, tables=tables)
 
     def compare(self, method: Method) -> list[Outcome]:
         """The baselines are always solved centrally."""
@@ -88,7 +92,7 @@ class EnergySharing(Microgrid, Market):
         return Box.of_limits(*(np.broadcast_to(way.cap_mw, self.network.shape) for way in ways))
 
 
-def serve_alone(microgrid: Microgrid) -> Clearing:
+def serve_alone(microgrid: Microgrid, limits: Box | None = None) -> Clearing:
     """Each user deals with the grid at the tariff. Standing alone, it gets as near to its own output as it can."""
     loads = microgrid.loads
     tariff = microgrid.tariff
@@ -99,6 +103,9 @@ def serve_alone(microgrid: Microgrid) -> Clearing:
     sell = tariff.sell_per_mwh[:, None]
     least = np.where(alone, loads.min_mw, users.demand_mw(buy))
     most = np.where(alone, loads.max_mw, users.demand_mw(sell))
+    if limits is not None:
+        allowed = (microgrid.spare_mw - limits.high_mw, microgrid.spare_mw - limits.low_mw)
+        least, most = (np.clip(each, *allowed) for each in (least, most))
     demand_mw = np.clip(microgrid.spare_mw, least, most)
     at_purchase = microgrid.disutility_per_hour(least) + buy * (least - microgrid.spare_mw)
     at_sale = microgrid.disutility_per_hour(most) + sell * (most - microgrid.spare_mw)
@@ -115,10 +122,13 @@ def outcome_of(microgrid: EnergySharing, regime: str, clearing: Clearing, notes:
     lossless_mw = microgrid.lossless_exchange_mw(injection_mw)
     real_mw = microgrid.ac_flow(injection_mw).supply_mva.real[:, roots]
     billed_mw = microgrid.billed_exchange_mw(injection_mw)
+    idle_mw = microgrid.billed_exchange_mw(0 * injection_mw, 0 * injection_mw)
+    added_bill = _grid_bill(microgrid, billed_mw) - _grid_bill(microgrid, idle_mw)
     if regime == GRID_ONLY:
+        added_bill = net_bill(microgrid.tariff, injection_mw * ~alone[:, None], microgrid.step_hours)
         # Nothing is netted: each user has its own meter, and the rest of the feeder another.
         billed_mw = np.c_[-injection_mw, billed_mw - lossless_mw + microgrid.own_demand_mw]
-    grid_cost = microgrid.step_hours * float(microgrid.tariff.cost_per_hour(-billed_mw)[~alone].sum())
+    grid_cost = _grid_bill(microgrid, billed_mw)
     cost = float(disutility.sum()) + grid_cost
     figures = {"cost": cost, "objective": cost, "disutility": float(disutility.sum())}
     figures |= {"sharing_payments": float(payment.sum())} | ({} if alone.all() else {"grid_cost": grid_cost})
@@ -141,8 +151,12 @@ def outcome_of(microgrid: EnergySharing, regime: str, clearing: Clearing, notes:
         "settlement": bill_table(network, cost_before, disutility=disutility, sharing_payment=payment),
     }
     schedule = schedule_of(network, injection_mw, columns)
-    figures = bill_figures(tables["settlement"]) | figures | clearing.figures
+    figures = bill_figures(tables["settlement"], budget_balance([payment], added_bill)) | figures | clearing.figures
     return Outcome(regime, schedule, figures, tables=tables | clearing.tables, claimed=clearing.claimed, notes=notes)
+
+
+def _grid_bill(microgrid: Microgrid, drawn_mw: np.ndarray) -> float:
+    return microgrid.step_hours * float(microgrid.tariff.cost_per_hour(-drawn_mw)[~microgrid.stands_alone].sum())
 
 
 def _bills(microgrid: Microgrid, clearing: Clearing) -> tuple[np.ndarray, np.ndarray]:

@@ -74,14 +74,15 @@ class Microgrid(Connected):
         """Return what is drawn from each of those connections."""
         return self.own_demand_mw - injection_mw @ fed_sites(self.network)[1].T
 
-    def ac_flow(self, injection_mw: np.ndarray) -> Flow:
-        return self.network.scheduled(injection_mw, self.participants.available_mw, "ac")
+    def ac_flow(self, injection_mw: np.ndarray, plant_mw: np.ndarray | None = None) -> Flow:
+        plant_mw = self.participants.available_mw if plant_mw is None else plant_mw
+        return self.network.scheduled(injection_mw, plant_mw, "ac")
 
-    def billed_exchange_mw(self, injection_mw: np.ndarray) -> np.ndarray:
+    def billed_exchange_mw(self, injection_mw: np.ndarray, plant_mw: np.ndarray | None = None) -> np.ndarray:
         """Return the same with the losses, where the model has them."""
         network = self.network
         lossless_mw = self.lossless_exchange_mw(injection_mw)
-        real_mw = self.ac_flow(injection_mw).supply_mva.real[:, fed_sites(network)[0]]
+        real_mw = self.ac_flow(injection_mw, plant_mw).supply_mva.real[:, fed_sites(network)[0]]
         return np.where(np.isfinite(real_mw) & (network.model in ("ac", "socp")), real_mw, lossless_mw)
 
     def disutility_per_hour(self, demand_mw: np.ndarray) -> np.ndarray:

@@ -143,6 +143,6 @@ def _issued(terms: Terms, optimum: NetworkOptimum, floors: Box) -> Box:
 
 
 def _priced(terms: Terms, operation: Operation, limits: Box, optimum: NetworkOptimum) -> Clearing:
-    trades = operation.trades(terms.tariff, terms.trading_partners)
+    trades = operation.trades(terms, terms.trading_partners)
     limit_costs = (optimum.raising_high, optimum.lowering_low)
     return Clearing(operation, trades, limits, limit_costs, claimed=dict(optimum.claimed))

@@ -16,6 +16,7 @@ from markets.directions import NOT_PROVED
 from markets.envelope_trading.operator_agent import OperatorAgent
 from markets.envelope_trading.prosumer_agent import LIMITS, TRADES, Notice, ProsumerAgent
 from markets.envelope_trading.trading import Clearing, Terms, operate
+from markets.fees import TradesWithFees
 from markets.market import Method
 from markets.trades import SMALLEST_TRADE, Trades
 from netsim.errors import InfeasibleError
@@ -58,6 +59,9 @@ def _negotiate(terms: Terms, method: Method, notice: Notice, most: Box, operator
     middle = terms.tariff.middle_per_mwh / terms.tariff.typical_per_mwh
     partners = max(allowed.sum(axis=1).mean(), 1)
     peers = PeerTopic(TRADES, allowed, middle, TRADE_PENALTY_PER_PARTNER * partners, by_total=True)
+    if terms.fees:
+        fee = terms.fee_per_mwh / terms.tariff.typical_per_mwh
+        peers = TradesWithFees(TRADES, allowed, middle, TRADE_PENALTY_PER_PARTNER * partners, fee)
     topics: list[Topic] = [peers]
     if operator:
         import_penalty = np.where(notice.tight, LIMIT_PENALTY, SPARE_IMPORT_PENALTY)
@@ -109,9 +113,10 @@ def _carry_out(
         in_money = [MarginalCosts(*np.multiply(terms.cost_unit_per_mw, astuple(each))) for each in scaled]
         costs = (in_money[0], in_money[1])
     link, interval = np.nonzero((peers.agreed > SMALLEST_TRADE / 100) & ~tariff.inverted)
-    price = tariff.between(tariff.typical_per_mwh * peers.price.T)[interval, link]
+    midway = (peers.price + peers.price[peers.reverse]) / 2
+    price = tariff.between(tariff.typical_per_mwh * midway.T)[interval, link]
     p_mw = terms.power_unit_mw * peers.agreed[link, interval]
-    trades = Trades(interval, peers.sender[link], peers.receiver[link], p_mw, price)
+    trades = Trades(interval, peers.sender[link], peers.receiver[link], p_mw, price).charged(terms.fee_per_mwh)
     record = runs.record()
     operation = operate(terms, terms.no_partners, method.solver, limits, trades.net_sales(terms.network.shape))
     notes = (NOT_PROVED,) if tariff.inverted.any() else ()

@@ -7,7 +7,7 @@ import numpy as np
 
 from markets.envelope_trading.central import clear_centrally
 from markets.envelope_trading.distributed import negotiate_envelopes, negotiate_trades
-from markets.envelope_trading.outcomes import LOSERS_FIRST, operating_costs, outcome_of, with_gains, with_shares
+from markets.envelope_trading.outcomes import LOSERS_FIRST, operating_costs, outcome_of, with_gain_from_trade, with_gains, with_shares
 from markets.envelope_trading.prosumer_agent import CUSHION
 from markets.envelope_trading.static_limits import StaticLimits
 from markets.envelope_trading.trading import Clearing, Terms, trade_within
@@ -30,7 +30,8 @@ class EnvelopeTrading(Terms, Market):
         static = None
         if self.revenue == LOSERS_FIRST:
             static = outcome_of(self, "static_limit", self._static_limits(method, envelopes).one_for_all, cost_alone)
-        return outcome_of(self, "envelopes", envelopes, cost_alone, static)
+        outcome = outcome_of(self, "envelopes", envelopes, cost_alone, static)
+        return with_gain_from_trade(outcome, self, envelopes.limits, method.solver)
 
     def compare(self, method: Method) -> list[Outcome]:
         """The baselines are always solved centrally."""
@@ -50,7 +51,8 @@ class EnvelopeTrading(Terms, Market):
             baselines["balanced_model"] = blind.under_envelopes(replace(method, solve="central"))
         cost_alone = operating_costs(self, baselines["grid_only"])
         outcomes = {regime: outcome_of(self, regime, clearing, cost_alone) for regime, clearing in baselines.items()}
-        outcomes["envelopes"] = outcome_of(self, "envelopes", envelopes, cost_alone, outcomes["static_limit"])
+        last = outcome_of(self, "envelopes", envelopes, cost_alone, outcomes["static_limit"])
+        outcomes["envelopes"] = with_gain_from_trade(last, self, envelopes.limits, method.solver)
         shared = [with_shares(outcome, outcomes["unconstrained"]) for outcome in outcomes.values()]
         return [
             *shared[:-1],

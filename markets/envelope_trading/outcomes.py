@@ -6,10 +6,13 @@ from dataclasses import fields, replace
 import numpy as np
 import pandas as pd
 
-from markets.envelope_trading.trading import Clearing, Terms
-from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table
+from markets.envelope_trading.trading import Clearing, Terms, trade_within
+from markets.bills import EnergyBills, budget_balance, energy_bills, net_bill
+from netsim.errors import InfeasibleError
+from netsim.solvers import Solver
+from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table, with_cost_alone
 from netsim.envelopes import Envelopes
-from netsim.models import MarginalCosts
+from netsim.models import Box, MarginalCosts
 from netsim.models.losses import mean_ac_loss_mw
 
 # As a share of the largest bill: a smaller loss is within the accuracy of the envelope prices.
@@ -20,8 +23,21 @@ REVENUE_RULES = (KEPT, "equal", "by-size", "by-payment", LOSERS_FIRST)
 
 
 def operating_costs(terms: Terms, clearing: Clearing) -> np.ndarray:
-    """Return what each prosumer pays for its devices, and at the tariff for all that it does not trade."""
-    return np.asarray(sum(_operating_items(terms, clearing).values()))
+    """Return what each prosumer pays for its devices, in fees, and at the tariff for all that it does not trade."""
+    at_grid = _energy_bills(terms, clearing).grid_cost
+    return np.asarray(sum(clearing.operation.set_points.bill_items().values(), at_grid + clearing.trades.fees(terms.network)))
+
+
+def with_gain_from_trade(outcome: Outcome, terms: Terms, limits: Box | None, solver: Solver) -> Outcome:
+    """Set each bill against the best that its site could do alone, with the same envelopes and payments for them."""
+    bills = outcome.tables["settlement"]
+    try:
+        cost = bills.cost_before if limits is None else operating_costs(terms, trade_within(terms, terms.no_partners, solver, limits))
+    except InfeasibleError:
+        # A user's function may ignore envelopes that no site could keep.
+        cost = np.full(len(bills), np.nan)
+    for_envelopes = bills.filter(["envelope_payment", "envelope_refund"]).sum(axis=1)
+    return replace(outcome, tables={**outcome.tables, "settlement": with_cost_alone(bills, (cost + for_envelopes).to_numpy(float))})
 
 
 def outcome_of(
@@ -31,16 +47,18 @@ def outcome_of(
     network = terms.network
     trades = clearing.trades
     devices = clearing.operation.set_points.columns()
-    items = _operating_items(terms, clearing)
+    energy = _energy_bills(terms, clearing)
+    items = {"grid_cost": energy.grid_cost} | clearing.operation.set_points.bill_items()
     cost = float(np.sum(list(items.values())))
+    objective = cost + energy.figures.get("network_fees", 0.0)
     figures = {
         "cost": cost,
-        "objective": cost,
+        "objective": objective,
         "curtailed_mwh": float(terms.step_hours * devices["curtailed_mw"].sum()),
-        "traded_mwh": trades.traded_mwh(network),
+        **energy.figures,
     }
     paid = clearing.envelope_payment.sum(axis=0)
-    items |= {"trade_payment": trades.payments(network), "envelope_payment": paid}
+    items |= energy.payments | {"envelope_payment": paid}
     lost = 0 * paid if static is None else sum(items.values()) - static.tables["settlement"].cost_after.to_numpy()
     refund = refunds(terms.revenue, paid, terms.connections.exports.size_mw, lost)
     envelopes = None
@@ -48,7 +66,7 @@ def outcome_of(
     if (limits := clearing.limits) is not None:
         loss_mw = mean_ac_loss_mw(network, limits, terms.loss_scenarios)
         loss_cost = terms.step_hours * float(terms.loss_per_mwh @ loss_mw)
-        figures |= {"expected_loss_cost": loss_cost, "objective": cost + loss_cost}
+        figures |= {"expected_loss_cost": loss_cost, "objective": objective + loss_cost}
         prices = {}
         if clearing.limit_costs is not None:
             figures |= {"envelope_payments": float(paid.sum()), "envelope_refunds": float(refund.sum())}
@@ -60,7 +78,9 @@ def outcome_of(
         "settlement": bill_table(network, cost_alone, **items, envelope_refund=-refund),
         "devices": site_table(network, devices),
     }
-    figures = bill_figures(tables["settlement"]) | figures
+    grid_bill = net_bill(terms.tariff, clearing.operation.injection_mw, terms.step_hours)
+    balance = budget_balance([energy.grid_cost, *energy.payments.values(), paid - refund], grid_bill)
+    figures = bill_figures(tables["settlement"], balance) | figures
     notes += trades.notes_on_separate_feeders(network)
     # An envelope so wide that it has no power flow has no loss cost either. The replay will say so.
     known = {name: value if np.isfinite(value) else None for name, value in figures.items()}
@@ -97,10 +117,9 @@ def with_gains(outcome: Outcome, rivals: Mapping[str, Outcome]) -> Outcome:
     )
 
 
-def _operating_items(terms: Terms, clearing: Clearing) -> dict[str, np.ndarray]:
-    to_grid_mw = clearing.operation.injection_mw - clearing.trades.net_sales(terms.network.shape)
-    grid_cost = terms.step_hours * terms.tariff.cost_per_hour(to_grid_mw).sum(axis=0)
-    return {"grid_cost": grid_cost} | clearing.operation.set_points.bill_items()
+def _energy_bills(terms: Terms, clearing: Clearing) -> EnergyBills:
+    injection_mw = clearing.operation.injection_mw
+    return energy_bills(terms.network, terms.tariff, injection_mw, clearing.trades, terms.fee_per_mwh)
 
 
 def _price_columns(terms: Terms, export: MarginalCosts, imported: MarginalCosts) -> dict[str, pd.DataFrame]:

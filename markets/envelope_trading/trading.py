@@ -1,12 +1,14 @@
 """The prosumers' cheapest operation and trades, with the network out of sight.
 
 Trades within a pool of partners cost nothing in total, so the problem has no variable for them: only the pool's net
-position meets the tariff. Its dual is the price of the trades, which are matched afterwards.
+position meets the tariff. Its dual is the price of the trades, which are matched afterwards. With fees, each site has
+its own position and its own dual, and a trade's price lies midway between those of its two ends.
 
 The last two functions rank limits that cost the prosumers the same. Neither is counted in any cost.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -18,6 +20,7 @@ from markets.connected import Connected
 from markets.devices import Batteries
 from markets.devices.device import Mode
 from markets.directions import Directions, notes_on_search, searching
+from markets.fees import TradeFees, TradePlan, match_with_fees, worth_their_fees
 from markets.participant import SetPoints
 from markets.tariff import Tariff
 from markets.trades import Partners, Trades, match_trades
@@ -48,6 +51,18 @@ class Terms(Connected):
     negotiation: Negotiation
     revenue: str
     balanced_regime: bool = False
+    fees: TradeFees = field(default_factory=TradeFees)
+
+    @cached_property
+    def fee_per_mwh(self) -> np.ndarray:
+        return self.fees.between(self.network)
+
+    def charges(self, partners: Partners) -> bool:
+        return bool(self.fees and partners.allowed.any())
+
+    def depends_on_routes(self, partners: Partners) -> bool:
+        """Tell whether the sum of the fees depends on who trades with whom."""
+        return self.charges(partners) and bool(self.fees.per_mwh_per_distance or partners.needs_relays)
 
     @property
     def cost_unit_per_mw(self) -> float:
@@ -74,7 +89,7 @@ class Terms(Connected):
 
 @dataclass(frozen=True, eq=False)
 class Operation:
-    """What the prosumers do. `price_per_mwh` is what one more MWh is worth to each site's pool.
+    """What the prosumers do. `price_per_mwh` is what one more MWh is worth to each site.
 
     `charging` is the batteries' mode, where they had to be held to one because wasting energy pays.
     """
@@ -89,8 +104,19 @@ class Operation:
         """Return the sites' directions in the tariff's inverted intervals."""
         return self.injection_mw[tariff.inverted] > 0
 
-    def trades(self, tariff: Tariff, partners: Partners) -> Trades:
-        return match_trades(self.injection_mw * ~tariff.inverted[:, None], partners, self.price_per_mwh)
+    def trades(self, terms: Terms, partners: Partners) -> Trades:
+        tariff = terms.tariff
+        value = self.price_per_mwh
+        if not terms.charges(partners):
+            return match_trades(self.injection_mw * ~tariff.inverted[:, None], partners, value)
+        midway = (value[:, :, None] + value[:, None, :]) / 2
+        if terms.depends_on_routes(partners):
+            return match_with_fees(
+                self.injection_mw, terms.power_unit_mw, tariff, terms.fee_per_mwh, partners, midway, Solver()
+            )
+        pays = tariff.spread_per_mwh > terms.fees.per_mwh
+        trades = match_trades(self.injection_mw * pays[:, None], partners, value).charged(terms.fee_per_mwh)
+        return replace(trades, price_per_mwh=midway[trades.interval, trades.seller, trades.buyer])
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,23 +153,42 @@ class PoolProblem:
         directions: Directions = None,
     ) -> None:
         self._terms = terms
-        self._partners = partners
+        # With fees, no two sites share a meter.
+        self._meters = terms.no_partners if terms.charges(partners) else partners
         self.plan = terms.participants.plan(charging=charging)
         unit = terms.power_unit_mw
-        position = (self.plan.p_mw - sold_mw) @ partners.members / unit
-        self._grid = terms.tariff.plan(position, directions, self.plan.p_mw / unit)
-        self.cost = terms.step_hours * unit * self._grid.cost + self.plan.objective(terms.cost_unit_per_mw)
-        self.constraints = [*self.plan.constraints, *self._grid.constraints]
+        position = (self.plan.p_mw - sold_mw) @ self._meters.members / unit
+        sold, fees, balanced = _trades_at_a_fee(terms, partners)
+        self._grid = terms.tariff.plan(position - sold, directions, self.plan.p_mw / unit)
+        self.cost = terms.step_hours * unit * (self._grid.cost + fees) + self.plan.objective(terms.cost_unit_per_mw)
+        self.constraints = [*self.plan.constraints, *self._grid.constraints, *balanced]
 
     def price_per_mwh(self, optimum: Optimum) -> np.ndarray:
         terms = self._terms
         premium = optimum.dual(self._grid.covered) / (terms.step_hours * terms.power_unit_mw)
-        return terms.tariff.between(terms.tariff.sell_per_mwh[:, None] + premium[:, self._partners.pool])
+        return terms.tariff.between(terms.tariff.sell_per_mwh[:, None] + premium[:, self._meters.pool])
+
+
+def _trades_at_a_fee(terms: Terms, partners: Partners) -> tuple[Any, Any, list[cp.Constraint]]:
+    """Return each site's net sales in typical sites, their fees per hour, and the constraints on them."""
+    if not terms.charges(partners):
+        return 0, 0, []
+    if terms.depends_on_routes(partners):
+        sites = terms.participants
+        sides = (sites.most_export_mw > 0, sites.most_import_mw > 0)
+        if not (possible := worth_their_fees(terms.tariff, terms.fee_per_mwh, partners, *sides)).any():
+            return 0, 0, []
+        plan = TradePlan(possible)
+        return plan.sold - plan.bought, terms.fee_per_mwh[plan.seller, plan.buyer] @ plan.power, []
+    # A flat fee needs no variable for each pair.
+    sold = cp.Variable(terms.network.shape)
+    pays = (terms.tariff.spread_per_mwh > terms.fees.per_mwh)[:, None] * 1.0
+    return cp.multiply(pays, sold), terms.fees.per_mwh / 2 * cp.sum(cp.abs(sold)), [sold @ partners.members == 0]
 
 
 def trade_within(terms: Terms, partners: Partners, solver: Solver, limits: Box | None = None) -> Clearing:
     operation = operate(terms, partners, solver, limits)
-    return Clearing(operation, operation.trades(terms.tariff, partners), limits, notes=operation.notes)
+    return Clearing(operation, operation.trades(terms, partners), limits, notes=operation.notes)
 
 
 def operate(

@@ -15,7 +15,8 @@ from markets.flexibility_trading.operation import PROHIBITIVE, Operation, Scenar
 from markets.flexibility_trading.tariff_search import search_tariff
 from markets.flexibility_trading.terms import LimitedTariff, Terms
 from markets.market import Market, Method
-from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table
+from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table, with_cost_alone
+from markets.bills import budget_balance
 from markets.settlement import method_table
 from markets.trades import Trades
 from netsim.allocation import Allocation
@@ -61,9 +62,10 @@ def clear_both_stages(regime: str, scenario: Scenario, method: Method) -> Outcom
     operation = day.together
     figures = _figures(day)
     notes = day.together.notes + tuple(f"In the bargaining, {note}." for note in day.splits[ASYMMETRIC].notes)
+    bills = bill_table(network, day.alone.cost, **operation.costs, trade_payment=day.trade_payment)
     tables = {
         "trades": day.trades.to_table(network),
-        "settlement": bill_table(network, day.alone.cost, **operation.costs, trade_payment=day.trade_payment),
+        "settlement": with_cost_alone(bills, day.alone.cost),
         "devices": _device_table(operation),
         "tariff": _tariff_table(scenario),
     }
@@ -89,10 +91,13 @@ def clear_both_stages(regime: str, scenario: Scenario, method: Method) -> Outcom
         notes += intraday.notes
     for_calls = 0.0 if intraday is None else float((intraday.cost + intraday.payment).sum())
     notes += day.trades.notes_on_separate_feeders(network) + _notes_on_distant_leases(scenario)
+    # The tariff is the operator's own here, and the operator pays the wholesale price.
+    payments = [operation.costs["grid_cost"], operation.costs["transmission_fee"], day.trade_payment]
+    balance = budget_balance(payments + ([] if intraday is None else [intraday.payment]), operation.wholesale_cost)
     return Outcome(
         regime,
         schedule_of(network, operation.injection_mw, operation.devices),
-        bill_figures(tables["settlement"], for_calls) | figures,
+        bill_figures(bills, balance, for_calls) | figures,
         None if limits is None else Envelopes(network.table(-limits.low_mw), network.table(limits.high_mw)),
         tables | {"accounts": _account_table(day, intraday)},
         notes=notes,

@@ -18,7 +18,8 @@ from markets.microgrid_bargaining.operation import Operation, Payments, link_pow
 from markets.microgrid_bargaining.planner import Planner
 from markets.microgrid_bargaining.problem import Study
 from markets.microgrid_bargaining.terms import Microgrids
-from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table
+from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table, with_cost_alone
+from markets.bills import budget_balance
 from markets.settlement import Bargainer
 from netsim.allocation import Allocation
 from netsim.errors import InfeasibleError
@@ -119,14 +120,16 @@ def outcome_of(terms: Microgrids, study: Study, alone: Operation, together: Oper
     if together.cone_gap_mw is not None:
         figures["cone_gap_mw"] = together.cone_gap_mw
         notes += cone_notes(terms, together.cone_gap_mw)
+    payments = {"energy_payment": paid.for_energy, "lump_sum": paid.lump_sum}
+    bills = bill_table(members, alone.cost, operating_cost=together.cost, **payments)
+    # Each microgrid pays for its own grid connection, so the market owes the grid nothing.
+    balance = budget_balance(list(payments.values()), 0.0)
     tables = {
         "microgrids": site_table(members, by_microgrid),
         "devices": _device_table(terms, together),
         "soft_open_points": _link_table(terms, together),
         "trades": paid.trades.to_table(members),
-        "settlement": bill_table(
-            members, alone.cost, operating_cost=together.cost, energy_payment=paid.for_energy, lump_sum=paid.lump_sum
-        ),
+        "settlement": with_cost_alone(bills, alone.cost),
     }
     if together.record:
         figures |= together.record.figures_with(paid.record)
@@ -135,7 +138,7 @@ def outcome_of(terms: Microgrids, study: Study, alone: Operation, together: Oper
     return Outcome(
         study.name,
         schedule_of(network, at_sites["p_mw"], at_sites, at_sites["q_mvar"]),
-        bill_figures(tables["settlement"]) | figures | search_figures(searches),
+        bill_figures(bills, balance) | figures | search_figures(searches),
         tables=tables,
         claimed=together.claimed,
         notes=notes,

@@ -3,6 +3,8 @@
 `like` is always a table of times by participants, which gives the labels for matching and for messages.
 """
 
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -13,11 +15,15 @@ from markets.devices import Batteries, Renewables
 from markets.participant import Participants, SetPoints
 from markets.trades import Trades
 from netsim.errors import InputError
+from netsim.models import Network
 from netsim.timeline import format_time
 
 # As a share of a site's size: more than a solver's rounding, less than anything that matters.
 ROUNDING = 1e-4
 TRADE_COLUMNS = ("time", "seller", "buyer", "p_mw", "price_per_mwh")
+FEE = "fee_per_mwh"
+# A column with such a word holds money that somebody expects to see billed.
+FEE_WORDS = re.compile(r"(?<![a-z])(fee|toll|levy)s?(?![a-z])", re.IGNORECASE)
 
 
 class OutcomeError(InputError):
@@ -111,9 +117,30 @@ def set_points_of(
     return SetPoints(sites, [chosen.get(*pair) for pair in zip(sites.devices, others.by_device, strict=True)])
 
 
-def trades_of(given: Any, schedule_mw: np.ndarray, slack: np.ndarray, like: pd.DataFrame) -> Trades:
-    """Nobody may sell more than it injects, or buy more than it draws, once its sales and purchases are netted."""
+def require_within_circles(q_mvar: np.ndarray, set_points: SetPoints, size_mva: np.ndarray, like: pd.DataFrame) -> None:
+    """An inverter with no sun or wind may be off, so none is counted on there."""
+    sites = set_points.participants
+    plant_mw = sites.at_sites(sites.renewables, set_points.of(Renewables))
+    size_mva = size_mva * (sites.available_mw > 0)
+    outside = np.hypot(plant_mw, q_mvar) > size_mva + slack_mw(sites)
+    if (wrong := outside & (abs(q_mvar) > slack_mw(sites))).any():
+        cell, place = first_of(wrong, like)
+        most_mvar = np.sqrt(max(size_mva[cell] ** 2 - plant_mw[cell] ** 2, 0))
+        raise OutcomeError(
+            f"q_mvar is {q_mvar[cell]:.4g} {place}, but its inverter has room for {most_mvar:.4g}. Reactive power needs "
+            "an inverter_mva with no curve or power factor, some sun or wind, and a function that takes no envelopes"
+        )
+
+
+def trades_of(given: Any, schedule_mw: np.ndarray, slack: np.ndarray, like: pd.DataFrame) -> tuple[Trades, list[str]]:
+    """Return the trades, and the names of any columns that were not read.
+
+    Nobody may sell more than it injects, or buy more than it draws, once its sales and purchases are netted.
+    """
     table = _trade_table(given)
+    unread = [name for name in table if name not in (*TRADE_COLUMNS, FEE)]
+    _refuse_other_fees(table[unread])
+    fee = pd.to_numeric(table[FEE], errors="coerce").to_numpy(float) if FEE in table else np.zeros(len(table))
     interval = like.index.get_indexer(pd.Index(table.time.tolist()))
     seller = like.columns.get_indexer(table.seller)
     buyer = like.columns.get_indexer(table.buyer)
@@ -128,13 +155,14 @@ def trades_of(given: Any, schedule_mw: np.ndarray, slack: np.ndarray, like: pd.D
         (buyer == seller, "buyer", "is the seller too"),
         (~(np.isfinite(p_mw) & (p_mw >= -slack.min())), "p_mw", "is not a number of 0 or more"),
         (~np.isfinite(price), "price_per_mwh", "is not a finite number"),
+        (~np.isfinite(fee), FEE, "is not a finite number"),
     ):
         if wrong.any():
             row = int(wrong.argmax())
             value = table[column].iloc[row]
             shown = format_time(value) if isinstance(value, pd.Timestamp) else value
             raise OutcomeError(f"in trade {row + 1}, the {column} {shown} {cause}")
-    trades = Trades(*(values[p_mw > 0] for values in (interval, seller, buyer, p_mw, price)))
+    trades = Trades(*(values[p_mw > 0] for values in (interval, seller, buyer, p_mw, price, fee)))
     sold_mw = trades.net_sales(like.shape)
     if (wrong := (sold_mw > np.maximum(schedule_mw, 0) + slack) | (sold_mw < np.minimum(schedule_mw, 0) - slack)).any():
         cell, place = first_of(wrong, like)
@@ -142,24 +170,44 @@ def trades_of(given: Any, schedule_mw: np.ndarray, slack: np.ndarray, like: pd.D
             f"the trades do not add up {place}: it {'sells' if sold_mw[cell] > 0 else 'buys'} {abs(sold_mw[cell]):.4g} "
             f"MW in all, but {'injects' if schedule_mw[cell] > 0 else 'draws'} {abs(schedule_mw[cell]):.4g} MW"
         )
-    return trades
+    return trades, [str(name) for name in unread]
+
+
+def _refuse_other_fees(unread: pd.DataFrame) -> None:
+    for name, values in unread.items():
+        if FEE_WORDS.search(str(name)):
+            row = int((values.notna() & (values != 0)).argmax())
+            cause = "is not read" if re.search("per|/", str(name)) else "has no unit"
+            raise OutcomeError(f"in trade {row + 1}, the {name} {values.iloc[row]} {cause}; give it as {FEE}, in that unit")
 
 
 def _trade_table(given: Any) -> pd.DataFrame:
+    if isinstance(given, list | tuple):
+        # Some trades may have a fee and others none.
+        given = [_with_fee(row) for row in given]
     try:
         table = pd.DataFrame(given)
     except (TypeError, ValueError):
         raise OutcomeError(f"the trades must be a table of {', '.join(TRADE_COLUMNS)}") from None
     if not len(table):
         return pd.DataFrame(columns=TRADE_COLUMNS)
-    if list(table.columns) == list(range(len(TRADE_COLUMNS))):
-        return table.set_axis(TRADE_COLUMNS, axis=1)
+    for names in (TRADE_COLUMNS, (*TRADE_COLUMNS, FEE)):
+        if list(table.columns) == list(range(len(names))):
+            return table.set_axis(names, axis=1)
     if isinstance(table.columns, pd.RangeIndex):
         raise OutcomeError(f"a trade has {table.shape[1]} values, but needs {', '.join(TRADE_COLUMNS)}")
     table = table.reset_index() if "time" in table.index.names and "time" not in table else table
     if missing := [name for name in TRADE_COLUMNS if list(table.columns).count(name) != 1]:
         raise OutcomeError(f"the trades need one column {missing[0]}; their columns are {', '.join(TRADE_COLUMNS)}")
+    if list(table.columns).count(FEE) > 1:
+        raise OutcomeError(f"the trades have more than one column {FEE}; add them up")
     return table
+
+
+def _with_fee(row: Any) -> Any:
+    if isinstance(row, Mapping):
+        return {FEE: 0.0, **row}
+    return (*row, 0.0) if type(row) in (tuple, list) and len(row) == len(TRADE_COLUMNS) else row
 
 
 def _require_labels(labels: pd.Index, own: pd.Index, where: str, kind: str) -> None:

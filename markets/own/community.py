@@ -1,4 +1,4 @@
-"""What a user's mechanism gets and returns, and the problem that it may complete.
+"""What a user's mechanism gets and returns.
 
 A function knows demand, renewable plants and batteries by name. Any further device runs at its steady power, which the
 function sees as part of the demand, unless it returns the schedule of a plan that it solved.
@@ -16,12 +16,11 @@ from markets.devices import Batteries, Renewables
 from markets.envelope_trading.trading import Terms
 from markets.market import Method
 from markets.own.checks import OutcomeError, other_demand_mw, steady_set_points, values_of
+from markets.own.network_view import NetworkView
+from markets.own.plan import Plan
 from markets.participant import Participants, SetPoints
 from netsim.envelopes import Envelopes
 from netsim.models import NetworkOptimum, Problem, minimise_on
-
-# As a share of a battery's power: above the solver's rounding, below anything that matters.
-BOTH_WAYS = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +28,9 @@ class Clearing:
     """What a mechanism decided. All but `trades` are times by participants: DataFrames, arrays or solved expressions.
 
     `schedule_mw` is each one's net injection, and `battery_mw` its battery's part of that, positive when it discharges.
-    `trades` has the columns time, seller, buyer, p_mw and price_per_mwh. What a participant does not trade is billed
-    at `prices_per_mwh`, which may be one Series by time, or else at the tariff. `figures` are numbers for summary.json.
+    `trades` has the columns time, seller, buyer, p_mw and price_per_mwh, and may have fee_per_mwh. What a participant
+    does not trade is billed at `prices_per_mwh`, which may be one Series by time, or else at the tariff. `figures` are
+    numbers for summary.json. `q_mvar` is the reactive power of inverters that have only a size.
     """
 
     schedule_mw: Any
@@ -38,6 +38,7 @@ class Clearing:
     battery_mw: Any = None
     prices_per_mwh: Any = None
     figures: Mapping[str, float] = field(default_factory=dict)
+    q_mvar: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,8 @@ class Community:
 
     `participants` has a row for each, by name. `demand_mw` and `renewable_mw`, the output that is available, are times
     by participants. `tariff` has buy_per_mwh and sell_per_mwh for each time. `terms` are the case's [terms].
+    `fee_per_mwh` is the case's fee on a trade between each two participants. `network` is a
+    [view of the feeder](../how-to/own-network.md).
     """
 
     participants: pd.DataFrame
@@ -54,8 +57,10 @@ class Community:
     tariff: pd.DataFrame
     step_hours: float
     terms: dict[str, Any]
+    fee_per_mwh: pd.DataFrame
+    network: NetworkView
     _sites: Participants = field(repr=False)
-    _new_plan: Callable[[], "Plan"] = field(repr=False)
+    _new_plan: Callable[[], Plan] = field(repr=False)
 
     def operate(self, envelopes: Envelopes | None = None, battery_mw: Any = None) -> Clearing:
         """Run each site by itself, and curtail what its export limit has no room for.
@@ -75,91 +80,6 @@ class Community:
         schedule_mw = np.clip(export_mw, output_mw - demand_mw, output_mw + net_mw)
         return Clearing(pd.DataFrame(schedule_mw, *like.axes), battery_mw=pd.DataFrame(output_mw, *like.axes))
 
-    def plan(self) -> "Plan":
+    def plan(self) -> Plan:
         """The devices as cvxpy expressions, to state a problem in and solve it within the network's limits."""
         return self._new_plan()
-
-
-@dataclass(eq=False)
-class PlanSolver:
-    """Solves a mechanism's problems, within the network's limits or not, and keeps the last solution."""
-
-    terms: Terms
-    method: Method
-    on_network: bool
-    optimum: NetworkOptimum | None = None
-    set_points: SetPoints | None = None
-
-    def solve(self, problem: Problem) -> np.ndarray:
-        """Return what one more MWh drawn at each site in each interval adds to the cost."""
-        network = self.terms.network
-        if self.on_network:
-            self.optimum = minimise_on(network, problem, self.method.solver, self.method.progress)
-            assert self.optimum.at_nodes is not None
-            return -self.optimum.at_nodes.total[:, network.physics.site_nodes] / self.terms.step_hours
-        balance = (self.terms.lossless_supply_mw(problem.p_mw) - problem.supply_mw) / problem.power_unit_mw == 0
-        optimum = self.method.solver.minimise(problem.cost, [*problem.constraints, balance], problem.cost_unit)
-        return optimum.dual(balance)[:, network.physics.site_area] / (problem.power_unit_mw * self.terms.step_hours)
-
-
-class Plan:
-    """Expressions of times by participants, but for the supply.
-
-    `supply_mw` is what the wider grid gives, times by grid connections, with the feeder's own load and its losses.
-    `supply_cost` is that at the tariff. `constraints` are the devices' own limits.
-    """
-
-    def __init__(self, solver: PlanSolver) -> None:
-        self._solver = solver
-        terms = solver.terms
-        self._devices = terms.participants.plan()
-        self.schedule_mw = self._devices.p_mw
-        self.constraints = self._devices.constraints
-        self.curtailed_mw = terms.participants.available_mw - self._devices.total("p_mw", Renewables)
-        self.battery_mw = self._devices.total("p_mw", Batteries)
-        self.charge_mw = self._devices.total("charge_mw", Batteries)
-        self.discharge_mw = self._devices.total("discharge_mw", Batteries)
-        self.stored_mwh = self._devices.total("stored_mwh", Batteries)
-        supply = cp.Variable((len(terms.network.timeline), len(terms.network.physics.root_buses)))
-        self.supply_mw = terms.power_unit_mw * supply
-        buy = terms.tariff.buy_per_mwh[:, None] / terms.tariff.typical_per_mwh
-        sell = terms.tariff.sell_per_mwh[:, None] / terms.tariff.typical_per_mwh
-        dearer = cp.maximum(cp.multiply(buy, supply), cp.multiply(sell, supply))
-        self.supply_cost = terms.power_unit_mw * terms.cost_unit_per_mw * cp.sum(dearer)
-
-    def minimise(self, cost: cp.Expression, constraints: Sequence[cp.Constraint] = ()) -> pd.DataFrame:
-        """Solve within the limits of the devices and of the network, and leave the optimum in the expressions.
-
-        Returns the nodal prices, times by participants: what one more MWh drawn there would add to `cost`.
-        """
-        if isinstance(cost, cp.Minimize | cp.Maximize) or isinstance(constraints, cp.Constraint):
-            raise OutcomeError(
-                "minimise takes the cost itself and a list of constraints, as in minimise(cost, [x <= 1])"
-            )
-        terms = self._solver.terms
-        cost = cp.Constant(0) + cost
-        rows = [*self.constraints, *constraints]
-        if not (cost.is_scalar() and cp.Problem(cp.Minimize(cost), rows).is_dcp()):
-            raise OutcomeError("its cost must be one number, and its problem convex by cvxpy's rules")
-        prices = self._solve(cost, rows)
-        if (self._devices.both_ways() > BOTH_WAYS).any():
-            # It pays to waste energy by going both ways at once, which no battery can.
-            battery = self._devices.of(Batteries)
-            charging = np.where(battery.gain_mwh.value > 0, 1.0, 0.0)
-            unused_mw = cp.multiply(1 - charging, battery.charge_mw) + cp.multiply(charging, battery.discharge_mw)
-            prices = self._solve(cost, [*rows, unused_mw / terms.power_unit_mw == 0])
-        self._solver.set_points = self._devices.set_points()
-        return pd.DataFrame(prices, terms.network.timeline.times, pd.Index(terms.site_names, name="participant"))
-
-    def _solve(self, cost: cp.Expression, constraints: list[cp.Constraint]) -> np.ndarray:
-        terms = self._solver.terms
-        problem = Problem(
-            cost=cost + self._devices.objective(terms.cost_unit_per_mw),
-            constraints=constraints,
-            power_unit_mw=terms.power_unit_mw,
-            cost_unit_per_mw=terms.cost_unit_per_mw,
-            p_mw=self.schedule_mw,
-            supply_mw=self.supply_mw,
-            plant_mw=self._devices.plant_mw,
-        )
-        return self._solver.solve(problem)

@@ -11,14 +11,17 @@ import numpy as np
 import pandas as pd
 
 from markets.devices import Batteries
-from markets.dispatch.market import price_table
-from markets.envelope_trading.outcomes import operating_costs, outcome_of
+from markets.dispatch.market import cone_notes, price_table
+from markets.bills import budget_balance, energy_bills, net_bill
+from markets.envelope_trading.outcomes import operating_costs, outcome_of, with_gain_from_trade
 from markets.envelope_trading.trading import Terms, trade_within
 from markets.market import USUAL_RULE, Market, Method
 from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table
 from markets.own import checks
 from markets.own.checks import OutcomeError, slack_mw, values_of
-from markets.own.community import Clearing, Community, Plan, PlanSolver
+from markets.own.community import Clearing, Community
+from markets.own.network_view import NetworkView
+from markets.own.plan import Plan, PlanSolver
 from markets.own.rule import OwnFunction
 from markets.participant import SetPoints
 from markets.trades import Trades
@@ -29,11 +32,18 @@ from netsim.models import Box, MarginalCosts, NetworkOptimum
 
 # A mechanism's own figures are set apart, so that none can pass for one of the replay's.
 OWN_FIGURE = "own_"
+NO_PRICE_TABLE = (
+    "The plan holds voltages or flows, whose part in a price is known only at the participants, so there is no "
+    "prices.csv. The prices that minimise returns are complete."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Decision:
-    """A `Clearing` that has passed its checks, as arrays. `optimum` is that of its last plan on the network."""
+    """A `Clearing` that has passed its checks, as arrays. `optimum` is that of its last plan on the network.
+
+    With `at_nodal_prices` it is billed at that plan's prices. With `used_quantities` the plan held voltages or flows.
+    """
 
     schedule_mw: np.ndarray
     set_points: SetPoints
@@ -41,6 +51,10 @@ class Decision:
     prices_per_mwh: np.ndarray | None
     figures: dict[str, float]
     optimum: NetworkOptimum | None
+    notes: tuple[str, ...]
+    q_mvar: np.ndarray
+    at_nodal_prices: bool
+    used_quantities: bool
 
     @property
     def battery_mw(self) -> np.ndarray:
@@ -76,7 +90,7 @@ class OwnMarket(Terms, Market):
         """Ask the mechanism, and check its answer."""
         if method.solve != "central":
             raise InputError(f"the mechanism {self.mechanism} has no distributed form; leave out --solve")
-        solver = PlanSolver(self, method, on_network)
+        solver = PlanSolver(self, method, on_network, self.mechanism.takes_envelopes)
         arguments: list[Any] = [self._community(solver)]
         if self.mechanism.takes_envelopes:
             assert limits is not None
@@ -89,12 +103,13 @@ class OwnMarket(Terms, Market):
     def _network_aware(self, method: Method, cost_alone: np.ndarray) -> Outcome:
         def within(allocation: Allocation) -> Outcome:
             decision = self.decide(method, allocation.box)
-            return self._outcome("envelopes", decision, cost_alone, allocation.box).within(allocation)
+            outcome = self._outcome("envelopes", decision, cost_alone, allocation.box).within(allocation)
+            return with_gain_from_trade(outcome, self, allocation.box, method.solver)
 
         if rule := self.issuing_rule:
             return self.under_rule(rule, method.solver, within)
         decision = self.decide(method, None)
-        outcome = self._outcome("constrained", decision, cost_alone)
+        outcome = with_gain_from_trade(self._outcome("constrained", decision, cost_alone), self, None, method.solver)
         notes = list(outcome.notes)
         if self.rule is not None:
             notes.append(f"{self.mechanism} takes no envelopes, so the rule under [envelopes] had no effect.")
@@ -116,6 +131,7 @@ class OwnMarket(Terms, Market):
             end_mwh=sites.batteries.end_mwh,
         )
         own = self.columns.drop(columns=table.columns, errors="ignore")
+        names = pd.Index(self.site_names, name="participant")
         return Community(
             table.join(own).set_index("participant").copy(),
             self._table(checks.other_demand_mw(checks.steady_set_points(sites))),
@@ -123,6 +139,8 @@ class OwnMarket(Terms, Market):
             pd.DataFrame(vars(self.tariff), self.network.timeline.times),
             self.step_hours,
             copy.deepcopy(dict(self.terms)),
+            pd.DataFrame(self.fee_per_mwh.copy(), names, names),
+            NetworkView(self),
             sites,
             partial(Plan, solver),
         )
@@ -142,46 +160,85 @@ class OwnMarket(Terms, Market):
         prices = None if prices is None else values_of(prices, like, "prices_per_mwh")
         solved = solver.set_points or checks.steady_set_points(self.participants)
         set_points = checks.set_points_of(schedule_mw, battery_mw, solved, like)
-        trades = checks.trades_of(answer.trades, schedule_mw, slack_mw(self.participants), like)
+        q_mvar = np.zeros(like.shape)
+        if answer.q_mvar is not None:
+            q_mvar = values_of(answer.q_mvar, like, "q_mvar")
+        elif solver.q_mvar is not None and (abs(solved.injection_mw - schedule_mw) <= slack_mw(self.participants)).all():
+            q_mvar = solver.q_mvar
+        if q_mvar.any():
+            size_mva = self.network.free_inverter_mva * (not solver.under_envelopes)
+            checks.require_within_circles(q_mvar, set_points, size_mva, like)
+        trades, unread = checks.trades_of(answer.trades, schedule_mw, slack_mw(self.participants), like)
         given = answer.figures
         if not (isinstance(given, Mapping) and all(isinstance(each, Real) for each in given.values())):
             raise OutcomeError("its figures must be a dictionary of numbers")
         if judging := [name for name in given if str(name).endswith("verdict")]:
             raise OutcomeError(f"only a power flow gives a verdict; give the figure {judging[0]} another name")
         figures = {f"{OWN_FIGURE}{name}": float(value) for name, value in given.items()}
-        return Decision(schedule_mw, set_points, trades, prices, figures, solver.optimum)
+        notes = [f"These columns of the trades were not read, and change no bill: {', '.join(unread)}."] * bool(unread)
+        if solver.optimum is not None and (gap_mw := solver.optimum.figures.get("cone_gap_mw")) is not None:
+            figures["cone_gap_mw"] = gap_mw
+            notes += cone_notes(self, gap_mw)
+        trades = trades.charged(self.fee_per_mwh)
+        nodal = solver.prices_per_mwh
+        at_nodal_prices = prices is not None and nodal is not None and np.allclose(prices, nodal)
+        return Decision(
+            schedule_mw, set_points, trades, prices, figures, solver.optimum, tuple(notes), q_mvar, at_nodal_prices, solver.used_quantities
+        )
 
     def _outcome(self, regime: str, decision: Decision, cost_alone: np.ndarray, limits: Box | None = None) -> Outcome:
         network = self.network
         trades = decision.trades
         devices = decision.set_points.columns()
-        to_grid_mw = decision.schedule_mw - trades.net_sales(network.shape)
         prices = decision.prices_per_mwh
-        per_hour = self.tariff.cost_per_hour(to_grid_mw) if prices is None else -prices * to_grid_mw
-        items = {"grid_cost": self.step_hours * per_hour.sum(axis=0)} | decision.set_points.bill_items()
+        energy = energy_bills(network, self.tariff, decision.schedule_mw, trades, self.fee_per_mwh, prices)
+        balance = budget_balance([energy.grid_cost, *energy.payments.values()], self._grid_bill(decision))
+        items = {"grid_cost": energy.grid_cost} | decision.set_points.bill_items()
         tables = {
             "trades": trades.to_table(network),
-            "settlement": bill_table(network, cost_alone, **items, trade_payment=trades.payments(network)),
+            "settlement": bill_table(network, cost_alone, **items, **energy.payments),
             "devices": site_table(network, devices),
         }
         figures = {
-            **bill_figures(tables["settlement"]),
+            **bill_figures(tables["settlement"], balance),
             "cost": float(np.sum(list(items.values()))),
             "curtailed_mwh": float(self.step_hours * devices["curtailed_mw"].sum()),
-            "traded_mwh": trades.traded_mwh(network),
+            **energy.figures,
             **decision.figures,
         }
+        notes = [*decision.notes, *self._notes(decision.schedule_mw, devices["stored_mwh"][-1], limits)]
         claimed = {}
         if (optimum := decision.optimum) is not None and optimum.at_nodes is not None:
-            tables["prices"] = price_table(network, MarginalCosts(*(-part for part in vars(optimum.at_nodes).values())))
+            if decision.used_quantities:
+                notes.append(NO_PRICE_TABLE)
+            else:
+                parts = (-part for part in vars(optimum.at_nodes).values())
+                tables["prices"] = price_table(network, MarginalCosts(*parts))
             # The model vouches only for the schedule that it found.
-            if (abs(optimum.box.high_mw - decision.schedule_mw) <= slack_mw(self.participants)).all():
+            found_mva = optimum.box.high_mw + 1j * optimum.box.q_mvar
+            if (abs(found_mva - decision.schedule_mw - 1j * decision.q_mvar) <= slack_mw(self.participants)).all():
                 claimed = dict(optimum.claimed)
-        notes = self._notes(decision.schedule_mw, devices["stored_mwh"][-1], limits)
-        schedule = schedule_of(network, decision.schedule_mw, devices)
+        schedule = schedule_of(network, decision.schedule_mw, devices, decision.q_mvar)
         return Outcome(
             regime, schedule, figures, None, tables, claimed, (*notes, *trades.notes_on_separate_feeders(network))
         )
+
+    def _grid_bill(self, decision: Decision) -> float:
+        """Nodal prices are for the supply of the whole feeder, as in a dispatch, and any others for the community's."""
+        if not decision.at_nodal_prices:
+            return net_bill(self.tariff, decision.schedule_mw, self.step_hours)
+        return self.added_supply_cost(decision.schedule_mw + 1j * decision.q_mvar, decision.set_points, decision.optimum is not None)
+
+    def added_supply_cost(self, site_mva: np.ndarray, set_points: SetPoints, on_network: bool = True) -> float:
+        """Return what the sites add to the tariff's bill for the whole feeder."""
+        network = self.network
+        if on_network:
+            flows = (network.scheduled(site_mva, set_points.columns()["renewable_mw"]), network.idle_flow())
+            supplies_mw = [flow.supply_mva.real for flow in flows]
+        else:
+            supplies_mw = [self.lossless_supply_mw(site_mva.real), network.own_demand_mw()]
+        with_sites, without = (self.tariff.cost_per_hour(-np.asarray(each)).sum() for each in supplies_mw)
+        return self.step_hours * float(with_sites - without)
 
     def _notes(self, schedule_mw: np.ndarray, left_mwh: np.ndarray, limits: Box | None) -> Iterator[str]:
         slack = slack_mw(self.participants)

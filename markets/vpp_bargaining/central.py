@@ -15,7 +15,8 @@ from markets.devices import Batteries, Device, Generators, Renewables
 from markets.devices.ev import Sessions
 from markets.settlement import Alliance
 from markets.trades import Trades
-from markets.vpp_bargaining.terms import Terms, TradePlan, match
+from markets.vpp_bargaining.terms import Terms, match
+from markets.fees import TradePlan
 from netsim.errors import InfeasibleError
 from netsim.models import Box
 from netsim.solvers import Optimum, Solver
@@ -144,10 +145,9 @@ def cost_items(terms: Terms, clearing: Clearing) -> dict[str, np.ndarray]:
     names = dict.fromkeys(name for each in operations for name in each.costs)
     items = {name: np.array([each.costs.get(name, 0.0) for each in operations]) for name in names}
     to_grid_mw = clearing.injection_mw - trades.net_sales(terms.network.shape)
-    half_fees = terms.step_hours * trades.p_mw * terms.fee_per_mwh[trades.seller, trades.buyer] / 2
     return items | {
         "grid_cost": terms.step_hours * terms.tariff.cost_per_hour(to_grid_mw).sum(axis=0),
-        "network_fee": sum(np.bincount(end, half_fees, len(operations)) for end in (trades.seller, trades.buyer)) + 0.0,
+        "network_fee": trades.fees(terms.network),
     }
 
 

@@ -11,6 +11,7 @@ from markets.admm.binaries import negotiate_with_binaries
 from markets.admm.mixed_problem import MixedProblem
 from markets.admm.runs import Runs
 from markets.admm.topics import Topic
+from markets.fees import TradeFees, TradesWithFees
 from markets.connected import limits_at, own_place
 from markets.vpp_bargaining.central import Clearing, CoalitionProblem, Operation
 from markets.vpp_bargaining.terms import Terms, match
@@ -19,28 +20,8 @@ from netsim.solvers import Solver
 
 TRADES = "trades"
 PENALTY_PER_PARTNER = 1.0
-# As a share of the first penalty. Among many partners, a lighter one lets trades swing from link to link for ever.
-LIGHTEST_PER_PARTNER = 0.005
 # In typical costs: a net cost below this tightens the last agreement.
 SMALL_COST = 0.1
-
-
-class TradesWithFees(PeerTopic):
-    """Each pair allows for its fee when it settles, so that a plant need only plan its total.
-
-    A sender's `price` is after its charge, which is half the fee where power flows and anything less where none does.
-    The topic is not `by_total`: trades creep towards the links with lower fees, and the penalty must see that.
-    """
-
-    def __init__(self, partners: np.ndarray, first_price: np.ndarray, penalty: float, fee: np.ndarray) -> None:
-        super().__init__(TRADES, partners, first_price, penalty)
-        self._half_fee = fee[self.sender, self.receiver, None] / 2
-        self.lightest = min(LIGHTEST_PER_PARTNER * float(self.degree.mean()), 1.0)
-
-    def _agreement(self, position: np.ndarray) -> np.ndarray:
-        wanted = super()._agreement(position)
-        dead_band = self._half_fee / self.penalty
-        return wanted - np.clip(wanted, -dead_band, dead_band)
 
 
 class PlantAgent:
@@ -65,7 +46,7 @@ class PlantAgent:
 
 
 def _own_terms(terms: Terms, site: int) -> Terms:
-    alone = replace(terms, network=own_place(terms.network, site), given_distance=np.zeros((1, 1)))
+    alone = replace(terms, network=own_place(terms.network, site), fees=TradeFees())
     return replace(alone, participants=terms.participants[[site]], trade_limit_mw=terms.trade_limit_mw[[site]])
 
 
@@ -83,7 +64,7 @@ def negotiate_trades(
     agents = [PlantAgent(_own_terms(terms, site), limits_at(limits, [site]), solver) for site in sites.tolist()]
     middle = tariff.middle_per_mwh / typical
     penalty = PENALTY_PER_PARTNER * partners.sum() / len(sites)
-    topic = TradesWithFees(partners[pairs], middle, penalty, terms.fee_per_mwh[pairs] / typical)
+    topic = TradesWithFees(TRADES, partners[pairs], middle, penalty, terms.fee_per_mwh[pairs] / typical)
 
     def describe(_: Topic, agent: int, interval: int) -> str:
         return f"the trades of {terms.site_names[sites[agent]]} at {terms.network.timeline.label(interval)}"

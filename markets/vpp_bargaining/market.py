@@ -12,7 +12,8 @@ from markets.admm.binaries import optimality_notes
 from markets.devices import Generators
 from markets.devices.ev import Sessions
 from markets.market import Market, Method, RegionRequest, Regions
-from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table
+from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table, with_cost_alone
+from markets.bills import budget_balance, net_bill
 from markets.settlement import Bargainer, mid_market
 from markets.vpp_bargaining.central import (
     Clearing,
@@ -81,14 +82,16 @@ def outcome_of(terms: Terms, regime: str, alone: Clearing, clearing: Clearing, s
     # A method without prices is billed at mid-market, with the rest as a lump sum.
     priced = mid_market(alliance) if split.price_per_mwh is None else alliance.at_prices(split.price_per_mwh)
     payments = {"trade_payment": priced.payment, "lump_sum": split.payment - priced.payment}
+    bills = bill_table(network, alliance.cost_alone, **items, **payments)
+    grid_bill = net_bill(terms.tariff, clearing.injection_mw, terms.step_hours)
     tables = {
         "trades": replace(clearing.trades, price_per_mwh=np.asarray(priced.price_per_mwh)).to_table(network),
-        "settlement": bill_table(network, alliance.cost_alone, **items, **payments),
+        "settlement": with_cost_alone(bills, alliance.cost_alone),
         **_device_tables(terms, clearing),
     }
     cost = float(alliance.cost_together.sum())
     figures: dict[str, Any] = {
-        **bill_figures(tables["settlement"]),
+        **bill_figures(bills, budget_balance([items["grid_cost"], items["network_fee"], split.payment], grid_bill)),
         "cost": cost,
         "objective": cost,
         "saving": float(alliance.gain.sum()),
@@ -147,5 +150,6 @@ def _device_tables(terms: Terms, clearing: Clearing) -> dict[str, pd.DataFrame]:
 def _distance_table(terms: Terms) -> pd.DataFrame:
     names = terms.site_names
     fees = terms.fee_per_mwh
-    rows = [(names[a], names[b], terms.distance[a, b], fees[a, b]) for a, b in combinations(range(len(names)), 2)]
+    distance = terms.fees.distance(terms.network)
+    rows = [(names[a], names[b], distance[a, b], fees[a, b]) for a, b in combinations(range(len(names)), 2)]
     return pd.DataFrame(rows, columns=["participant", "partner", "distance", "fee_per_mwh"])

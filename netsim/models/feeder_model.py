@@ -181,6 +181,11 @@ class FeederModel:
         return [at_sites.get(site) for site in range(len(self.sites))]
 
     @property
+    def free_inverter_mva(self) -> np.ndarray:
+        """The size of each site's inverter if no setting fixes its reactive power, and else zero."""
+        return np.array([each.size_mva if each and each.is_plain else 0.0 for each in self.site_inverters])
+
+    @property
     def most_damping(self) -> float:
         """The largest factor by which inverters that are on can hide what would happen with them off."""
         law = self.physics.law.inverters

@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from netsim.conditions import Conditions
 from netsim.physics.injections import EVERY, InjectionLaw, Injections
@@ -157,6 +158,20 @@ class SolvedFlow(Flow):
         if self._given.sources.size:
             found = found._replace(sources=self._at_sources(points, limits, *weights))
         return found
+
+    def branch_tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the complex power into each branch at its from end, and its loading in per cent, in an AC flow.
+
+        Both have a row for each point and a column for each branch, rated or not, or for each of its conductors.
+        """
+        power = self._entering_mva()
+        power = power.loc[:, ~power.columns.duplicated()].rename_axis(columns="element")
+        rated = self.limits.is_rating
+        loading = pd.DataFrame(100 * (1 + self.excess[:, rated]).T, self.limits.element[rated])
+        return power, loading.groupby(level=0).max().T.reindex(columns=power.columns)
+
+    def _entering_mva(self) -> pd.DataFrame:
+        raise NotImplementedError
 
     def loss_mw(self) -> np.ndarray:
         """Return the losses of all branches at each point."""

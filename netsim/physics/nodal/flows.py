@@ -12,6 +12,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from netsim.conditions import Conditions
 from netsim.physics.flow import Coordinates, SolvedFlow
@@ -69,6 +70,10 @@ class NodalFlow(SolvedFlow):
 
     @abstractmethod
     def _jacobian(self, point: int) -> Jacobian: ...
+
+    def _entering_mva(self) -> pd.DataFrame:
+        power = (self.nodal.outward * self.end_powers)[:, : self.nodal.branch_count]
+        return pd.DataFrame(power, columns=self.nodal.ratings.element.to_numpy())
 
     def _by_point(self, name: str) -> np.ndarray:
         """Return this attribute of the matrices at each point's taps."""

@@ -46,12 +46,14 @@ class RadialFeeder:
     parent's, at the stored taps. `tapped` gives the same for points with taps of their own.
 
     The ideal transformer is at the child's end unless `ratio_at_parent`. `source_pu` has a column for each root.
+    `elements` names each node's branch, whose from end is at the ideal transformer.
     """
 
     tree: Tree
     node_of_bus: pd.Series
     nominal_kv: np.ndarray
     branches: np.ndarray
+    elements: np.ndarray
     ratio_at_parent: np.ndarray
     node_shunt: np.ndarray
     source_pu: np.ndarray
@@ -88,6 +90,7 @@ class RadialFeeder:
             node_of_bus=self.node_of_bus[inside[self.node_of_bus]] - root,
             nominal_kv=self.nominal_kv[inside],
             branches=self.branches[:, inside],
+            elements=self.elements[inside],
             ratio_at_parent=self.ratio_at_parent[inside],
             node_shunt=self.node_shunt[inside],
             source_pu=self.source_pu[:, [number]],
@@ -128,6 +131,7 @@ def extract_radial(converted: Converted) -> RadialFeeder | None:
         node_of_bus=node_of_bus,
         nominal_kv=kv,
         branches=by_node(branches),
+        elements=rated.element.to_numpy(),
         ratio_at_parent=from_is_parent,
         node_shunt=converted.shunt[nodes],
         source_pu=np.column_stack(np.broadcast_arrays(*(converted.slacks[root] for root in nodes[tree.roots]))),

@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
+import pandas as pd
 
 from netsim.conditions import Conditions
 from netsim.physics.flow import Coordinates, SolvedFlow
@@ -118,6 +119,14 @@ class RadialAcFlow(RadialFlow):
         per_current = np.zeros_like(self._phasor[points])
         per_current[:, self.tree.roots] = part * self.root_voltage[:, self.tree.roots][points]
         return self._adjoint(points, np.zeros_like(per_current), per_current)
+
+    def _entering_mva(self) -> pd.DataFrame:
+        parent = self.tree.parent
+        at_parent = self.series_power + self.branches.shunt_at_parent.conj() * self.voltage[:, parent] ** 2
+        at_child = self.branches.shunt_at_child.conj() * self.voltage**2 - self._phasor * self._current.conj()
+        power = np.where(self.radial.ratio_at_parent, at_parent, at_child)
+        has_branch = parent != np.arange(len(parent))
+        return pd.DataFrame(power[:, has_branch], columns=self.radial.elements[has_branch])
 
     def _at_end(self, points: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         phasor = self._phasor[points, self.limits.node[limits]]

@@ -14,8 +14,10 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from netsim.conditions import Conditions
+from netsim.phases import NEUTRAL
 from netsim.physics.flow import Coordinates, SolvedFlow
 from netsim.physics.injections import EVERY, InjectionLaw
 from netsim.physics.three_phase.impedances import MonitoredImpedances
@@ -104,6 +106,22 @@ class ThreePhaseFlow(SolvedFlow):
 
     def monitored(self, points: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._phasor_voltage_and_power(points, limits)[1:]
+
+    def branch_tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The limits cannot serve here, since they keep only one of the conductors that always carry the same."""
+        feeder = self._monitors.feeder
+        conductors = feeder.conductors
+        current_ka = np.empty((len(self._every), len(conductors)), complex)
+        for impedances, at in self._by_taps(self._every):
+            current_ka[at] = self._node_kv[at] @ (feeder.currents @ impedances.end_currents).T
+        power = self._node_kv[:, conductors.node.to_numpy(int)] * current_ka.conj()
+        limit_ka, rating_mva = conductors[["limit_ka", "rating_mva"]].where(lambda each: each > 0).to_numpy(float).T
+        labels = pd.MultiIndex.from_frame(conductors[["element", "phase"]])
+        loading = pd.DataFrame(100 * np.fmax(abs(current_ka) / limit_ka, abs(power) / rating_mva).T, labels)
+        # Each conductor is listed at its from end first. A neutral has a loading, but no power of its own.
+        first = ~labels.duplicated() & (conductors.phase != NEUTRAL).to_numpy()
+        at_from_ends = pd.DataFrame(power[:, first], columns=labels[first]).sort_index(axis=1)
+        return at_from_ends, loading.groupby(level=labels.names).max().T
 
     def _read(self, drive: np.ndarray, points: np.ndarray, quantities: np.ndarray) -> np.ndarray:
         in_pairs = np.ndim(points) == 1

@@ -70,7 +70,7 @@ def test_a_detour_shortens_a_distance_and_says_so(case):
     plants = [*pair()["plants"], {"name": "mill", "bus": 4}]
     links = [LINK, LINK | {"partner": "mill", "distance": 5}, LINK | {"plant": "mill", "distance": 0}]
     changed = case.replace({"plants": plants, "distances": links})
-    assert market_of(changed).distance.tolist() == [[0, 1, 1], [1, 0, 0], [1, 0, 0]]
+    assert market_of(changed).fees.given_distance.tolist() == [[0, 1, 1], [1, 0, 0], [1, 0, 0]]
     assert any("shorter" in note for note in notes_of(changed))
 
 
