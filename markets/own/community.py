@@ -48,7 +48,7 @@ class Community:
     `participants` has a row for each, by name. `demand_mw` and `renewable_mw`, the output that is available, are times
     by participants. `tariff` has buy_per_mwh and sell_per_mwh for each time. `terms` are the case's [terms].
     `fee_per_mwh` is the case's fee on a trade between each two participants. `network` is a
-    [view of the feeder](../how-to/own-network.md).
+    [view of the feeder](../how-to/own-mechanism.md#the-network).
     """
 
     participants: pd.DataFrame

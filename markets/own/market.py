@@ -114,7 +114,7 @@ class OwnMarket(Terms, Market):
         if self.rule is not None:
             notes.append(f"{self.mechanism} takes no envelopes, so the rule under [envelopes] had no effect.")
         if decision.optimum is None:
-            notes.append(f"{self.mechanism} takes no envelopes and solved no plan, so nothing held it to the limits.")
+            notes.append(f"{self.mechanism} takes no envelopes and solved no plan, so the limits were left to it.")
         return replace(outcome, notes=tuple(notes))
 
     def _table(self, values: np.ndarray) -> pd.DataFrame:
@@ -139,7 +139,7 @@ class OwnMarket(Terms, Market):
             pd.DataFrame(vars(self.tariff), self.network.timeline.times),
             self.step_hours,
             copy.deepcopy(dict(self.terms)),
-            pd.DataFrame(self.fee_per_mwh.copy(), names, names),
+            pd.DataFrame(self.fee_per_mwh.copy(), names, names.rename("partner")),
             NetworkView(self),
             sites,
             partial(Plan, solver),

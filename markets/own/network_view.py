@@ -84,7 +84,7 @@ class NetworkView:
     @cached_property
     def distance_ohm(self) -> pd.DataFrame:
         """The size of the series impedance between each two participants, at the highest voltage level among them."""
-        return pd.DataFrame(self._network.physics.distance_ohm(), self._names, self._names)
+        return pd.DataFrame(self._network.physics.distance_ohm(), self._names, self._names.rename("partner"))
 
     @cached_property
     def band_pu(self) -> pd.DataFrame:
