@@ -66,7 +66,7 @@ def worth_their_fees(
     """
     possible = (tariff.spread_per_mwh[:, None, None] > fee_per_mwh) & partners.allowed
     if partners.needs_relays:
-        return np.asarray(possible & (sells.any(axis=1) & buys.any(axis=1))[:, None, None])
+        return np.asarray(possible & np.reshape(sells.any(axis=1) & buys.any(axis=1), (-1, 1, 1)))
     return np.asarray(possible & sells[:, :, None] & buys[:, None, :])
 
 
@@ -87,9 +87,9 @@ def match_with_fees(
     surplus = np.where(position > SMALLEST_TRADE, position, 0)
     deficit = np.where(-position > SMALLEST_TRADE, -position, 0)
     possible = worth_their_fees(tariff, fee_per_mwh, partners, surplus > 0, deficit > 0)
-    plan = TradePlan(possible) if possible.any() else None
-    if plan is None:
+    if not possible.any():
         return Trades.none()
+    plan = TradePlan(possible)
     at_seller = plan.interval, plan.seller
     at_buyer = plan.interval, plan.buyer
     fee = fee_per_mwh[plan.seller, plan.buyer]

@@ -11,7 +11,7 @@ from cases.mechanisms.fees import FeeKeys, read_fees
 from cases.mechanisms.participants import read_participant_table, read_partners
 from cases.mechanisms.tariff import read_loss_price, read_tariff
 from cases.mechanisms.uncertainty import UncertaintyKeys, read_load_uncertainty
-from cases.settings import CaseKeys, EnvelopeKeys, TariffKeys
+from cases.settings import EnvelopeKeys, TariffKeys
 from markets.admm import Negotiation
 from markets.envelope_trading import EnvelopeTrading
 from markets.envelope_trading.outcomes import KEPT, REVENUE_RULES

@@ -6,10 +6,9 @@ from typing import Annotated, Any
 import numpy as np
 import pandas as pd
 from pydantic import Field
-from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
 
 from cases.inputs import Inputs
-from cases.keys import Number, Section, TableKey, WholeNumber, one_of
+from cases.keys import Section, TableKey, WholeNumber, one_of
 from cases.magnitudes import TOO_LARGE
 from cases.mechanisms import Mechanism
 from cases.mechanisms.connections import MarketData, build, read_bounds
@@ -27,7 +26,7 @@ from cases.mechanisms.participants import ParticipantTable, read_participant_tab
 from cases.mechanisms.solver import SolverKeys
 from cases.mechanisms.tariff import read_tariff
 from cases.mechanisms.vehicles import OWNER, read_vehicles
-from cases.settings import CaseKeys, TariffKeys
+from cases.settings import TariffKeys
 from cases.tables import Column
 from markets.admm import Negotiation
 from markets.devices import Demand

@@ -171,7 +171,11 @@ def _headline(compared: Result, failed: list[str]) -> str:
             headline += f" Not ranked, for a deficit in the budget: {listed}."
         if ranked := [name for name in costs if name not in unsafe and name not in unfunded]:
             least, most = (pick(ranked, key=costs.__getitem__) for pick in (min, max))
-            headline += (" Of the other safe ones, the" if unfunded else " Of the safe ones, the") if unsafe or unfunded else " The"
+            headline += (
+                (" Of the other safe ones, the" if unfunded else " Of the safe ones, the")
+                if unsafe or unfunded
+                else " The"
+            )
             headline += f" participants do best under {least}, {_fare(costs[least])}"
             headline += f", and worst under {most}, {_fare(costs[most])}." if most != least else "."
     if failed:

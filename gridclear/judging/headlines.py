@@ -93,7 +93,9 @@ def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> 
     groups = [[other for other in rivals if (overall_verdict(summaries[other]) == "safe") == safe] for safe in (0, 1)]
     gaps = " and ".join(_against(summary[BILLS], group[0], summaries[group[0]]) for group in groups if group)
     answer = f"{_answer({name: summary})}{gaps and f', which is {gaps}'}"
-    return f"Safe: under {name}, {_stays_within(summary)}{answer}.{deficit_sentence(summary)}{caveat}{in_volts(summary)}"
+    return (
+        f"Safe: under {name}, {_stays_within(summary)}{answer}.{deficit_sentence(summary)}{caveat}{in_volts(summary)}"
+    )
 
 
 def phases_not_judged(parts: list[str]) -> str:

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from markets.bills import budget_balance, net_bill
 from markets.energy_sharing.game import Bidding, play
 from markets.energy_sharing.microgrid import Clearing, Microgrid, dispatch_centrally
 from markets.energy_sharing.players import Users
 from markets.market import Market, Method, RegionRequest, Regions
 from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table, with_cost_alone
-from markets.bills import budget_balance, net_bill
 from netsim.allocation import Allocation, allocate
 from netsim.models import Box, Network
 from netsim.regions.limit_rows import Coupling, fed_sites

@@ -7,7 +7,14 @@ import numpy as np
 
 from markets.envelope_trading.central import clear_centrally
 from markets.envelope_trading.distributed import negotiate_envelopes, negotiate_trades
-from markets.envelope_trading.outcomes import LOSERS_FIRST, operating_costs, outcome_of, with_gain_from_trade, with_gains, with_shares
+from markets.envelope_trading.outcomes import (
+    LOSERS_FIRST,
+    operating_costs,
+    outcome_of,
+    with_gain_from_trade,
+    with_gains,
+    with_shares,
+)
 from markets.envelope_trading.prosumer_agent import CUSHION
 from markets.envelope_trading.static_limits import StaticLimits
 from markets.envelope_trading.trading import Clearing, Terms, trade_within

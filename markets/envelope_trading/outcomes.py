@@ -6,14 +6,14 @@ from dataclasses import fields, replace
 import numpy as np
 import pandas as pd
 
-from markets.envelope_trading.trading import Clearing, Terms, trade_within
 from markets.bills import EnergyBills, budget_balance, energy_bills, net_bill
-from netsim.errors import InfeasibleError
-from netsim.solvers import Solver
+from markets.envelope_trading.trading import Clearing, Terms, trade_within
 from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table, with_cost_alone
 from netsim.envelopes import Envelopes
+from netsim.errors import InfeasibleError
 from netsim.models import Box, MarginalCosts
 from netsim.models.losses import mean_ac_loss_mw
+from netsim.solvers import Solver
 
 # As a share of the largest bill: a smaller loss is within the accuracy of the envelope prices.
 NEGLIGIBLE_LOSS = 1e-4
@@ -25,19 +25,27 @@ REVENUE_RULES = (KEPT, "equal", "by-size", "by-payment", LOSERS_FIRST)
 def operating_costs(terms: Terms, clearing: Clearing) -> np.ndarray:
     """Return what each prosumer pays for its devices, in fees, and at the tariff for all that it does not trade."""
     at_grid = _energy_bills(terms, clearing).grid_cost
-    return np.asarray(sum(clearing.operation.set_points.bill_items().values(), at_grid + clearing.trades.fees(terms.network)))
+    return np.asarray(
+        sum(clearing.operation.set_points.bill_items().values(), at_grid + clearing.trades.fees(terms.network))
+    )
 
 
 def with_gain_from_trade(outcome: Outcome, terms: Terms, limits: Box | None, solver: Solver) -> Outcome:
     """Set each bill against the best that its site could do alone, with the same envelopes and payments for them."""
     bills = outcome.tables["settlement"]
     try:
-        cost = bills.cost_before if limits is None else operating_costs(terms, trade_within(terms, terms.no_partners, solver, limits))
+        cost = (
+            bills.cost_before
+            if limits is None
+            else operating_costs(terms, trade_within(terms, terms.no_partners, solver, limits))
+        )
     except InfeasibleError:
         # A user's function may ignore envelopes that no site could keep.
         cost = np.full(len(bills), np.nan)
     for_envelopes = bills.filter(["envelope_payment", "envelope_refund"]).sum(axis=1)
-    return replace(outcome, tables={**outcome.tables, "settlement": with_cost_alone(bills, (cost + for_envelopes).to_numpy(float))})
+    return replace(
+        outcome, tables={**outcome.tables, "settlement": with_cost_alone(bills, (cost + for_envelopes).to_numpy(float))}
+    )
 
 
 def outcome_of(

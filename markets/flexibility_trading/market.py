@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from markets.bills import budget_balance
 from markets.flexibility_trading.day_ahead import ASYMMETRIC, DayAhead, bargaining_factors, clear_day_ahead
 from markets.flexibility_trading.intraday import Intraday, answer_calls
 from markets.flexibility_trading.lease import choose_leases
@@ -16,7 +17,6 @@ from markets.flexibility_trading.tariff_search import search_tariff
 from markets.flexibility_trading.terms import LimitedTariff, Terms
 from markets.market import Market, Method
 from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table, with_cost_alone
-from markets.bills import budget_balance
 from markets.settlement import method_table
 from markets.trades import Trades
 from netsim.allocation import Allocation

@@ -9,6 +9,7 @@ import pandas as pd
 
 from markets.admm import Negotiation
 from markets.admm.binaries import optimality_notes
+from markets.bills import budget_balance
 from markets.connected import limits_at
 from markets.directions import NOT_PROVED
 from markets.dispatch.market import NO_LOSSES, cone_notes
@@ -19,7 +20,6 @@ from markets.microgrid_bargaining.planner import Planner
 from markets.microgrid_bargaining.problem import Study
 from markets.microgrid_bargaining.terms import Microgrids
 from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table, with_cost_alone
-from markets.bills import budget_balance
 from markets.settlement import Bargainer
 from netsim.allocation import Allocation
 from netsim.errors import InfeasibleError

@@ -15,7 +15,6 @@ from markets.devices import Batteries, Renewables
 from markets.participant import Participants, SetPoints
 from markets.trades import Trades
 from netsim.errors import InputError
-from netsim.models import Network
 from netsim.timeline import format_time
 
 # As a share of a site's size: more than a solver's rounding, less than anything that matters.
@@ -127,8 +126,8 @@ def require_within_circles(q_mvar: np.ndarray, set_points: SetPoints, size_mva: 
         cell, place = first_of(wrong, like)
         most_mvar = np.sqrt(max(size_mva[cell] ** 2 - plant_mw[cell] ** 2, 0))
         raise OutcomeError(
-            f"q_mvar is {q_mvar[cell]:.4g} {place}, but its inverter has room for {most_mvar:.4g}. Reactive power needs "
-            "an inverter_mva with no curve or power factor, some sun or wind, and a function that takes no envelopes"
+            f"q_mvar is {q_mvar[cell]:.4g} {place}, but its inverter has room for {most_mvar:.4g}. Reactive power "
+            "needs an inverter_mva with no curve or power factor, some sun or wind, and a function that takes no envelopes"
         )
 
 
@@ -178,7 +177,9 @@ def _refuse_other_fees(unread: pd.DataFrame) -> None:
         if FEE_WORDS.search(str(name)):
             row = int((values.notna() & (values != 0)).argmax())
             cause = "is not read" if re.search("per|/", str(name)) else "has no unit"
-            raise OutcomeError(f"in trade {row + 1}, the {name} {values.iloc[row]} {cause}; give it as {FEE}, in that unit")
+            raise OutcomeError(
+                f"in trade {row + 1}, the {name} {values.iloc[row]} {cause}; give it as {FEE}, in that unit"
+            )
 
 
 def _trade_table(given: Any) -> pd.DataFrame:

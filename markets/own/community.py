@@ -4,23 +4,18 @@ A function knows demand, renewable plants and batteries by name. Any further dev
 function sees as part of the demand, unless it returns the schedule of a plan that it solved.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from markets.devices import Batteries, Renewables
-from markets.envelope_trading.trading import Terms
-from markets.market import Method
-from markets.own.checks import OutcomeError, other_demand_mw, steady_set_points, values_of
+from markets.own.checks import other_demand_mw, steady_set_points, values_of
 from markets.own.network_view import NetworkView
 from markets.own.plan import Plan
-from markets.participant import Participants, SetPoints
+from markets.participant import Participants
 from netsim.envelopes import Envelopes
-from netsim.models import NetworkOptimum, Problem, minimise_on
 
 
 @dataclass(frozen=True, eq=False)

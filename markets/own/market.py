@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from markets.bills import budget_balance, energy_bills, net_bill
 from markets.devices import Batteries
 from markets.dispatch.market import cone_notes, price_table
-from markets.bills import budget_balance, energy_bills, net_bill
 from markets.envelope_trading.outcomes import operating_costs, outcome_of, with_gain_from_trade
 from markets.envelope_trading.trading import Terms, trade_within
 from markets.market import USUAL_RULE, Market, Method
@@ -163,7 +163,9 @@ class OwnMarket(Terms, Market):
         q_mvar = np.zeros(like.shape)
         if answer.q_mvar is not None:
             q_mvar = values_of(answer.q_mvar, like, "q_mvar")
-        elif solver.q_mvar is not None and (abs(solved.injection_mw - schedule_mw) <= slack_mw(self.participants)).all():
+        elif (
+            solver.q_mvar is not None and (abs(solved.injection_mw - schedule_mw) <= slack_mw(self.participants)).all()
+        ):
             q_mvar = solver.q_mvar
         if q_mvar.any():
             size_mva = self.network.free_inverter_mva * (not solver.under_envelopes)
@@ -183,7 +185,16 @@ class OwnMarket(Terms, Market):
         nodal = solver.prices_per_mwh
         at_nodal_prices = prices is not None and nodal is not None and np.allclose(prices, nodal)
         return Decision(
-            schedule_mw, set_points, trades, prices, figures, solver.optimum, tuple(notes), q_mvar, at_nodal_prices, solver.used_quantities
+            schedule_mw,
+            set_points,
+            trades,
+            prices,
+            figures,
+            solver.optimum,
+            tuple(notes),
+            q_mvar,
+            at_nodal_prices,
+            solver.used_quantities,
         )
 
     def _outcome(self, regime: str, decision: Decision, cost_alone: np.ndarray, limits: Box | None = None) -> Outcome:
@@ -227,7 +238,9 @@ class OwnMarket(Terms, Market):
         """Nodal prices are for the supply of the whole feeder, as in a dispatch, and any others for the community's."""
         if not decision.at_nodal_prices:
             return net_bill(self.tariff, decision.schedule_mw, self.step_hours)
-        return self.added_supply_cost(decision.schedule_mw + 1j * decision.q_mvar, decision.set_points, decision.optimum is not None)
+        return self.added_supply_cost(
+            decision.schedule_mw + 1j * decision.q_mvar, decision.set_points, decision.optimum is not None
+        )
 
     def added_supply_cost(self, site_mva: np.ndarray, set_points: SetPoints, on_network: bool = True) -> float:
         """Return what the sites add to the tariff's bill for the whole feeder."""

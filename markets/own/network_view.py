@@ -145,7 +145,9 @@ def trial(market: Connected, point: Point) -> PowerFlow:
         probes = direction * step * np.eye(len(names))
         rows = np.full(len(names), row)
         raised, lowered = (read(solved(rows, taps[rows], change)) for change in (probes, -probes))
-        return Quantities(*(((up - down) / (2 * step)).set_axis(names) for up, down in zip(raised, lowered, strict=True)))
+        return Quantities(
+            *(((up - down) / (2 * step)).set_axis(names) for up, down in zip(raised, lowered, strict=True))
+        )
 
     flow = solved(np.arange(len(point.intervals)), taps)
     times = network.timeline.times[point.intervals]

@@ -237,9 +237,13 @@ def _solve_with(used: list[Quantity], problem: Problem, solver: PlanSolver) -> n
         optimum, prices = solver.solve(replace(problem, cost=cost, constraints=[*problem.constraints, *ties]))
         point = _point_of(problem)
         flow = _solved_flow(terms, point)
-        misses = np.max([abs(line.value - each.of(flow)).max(axis=1) for line, each in zip(lines, used, strict=True)], 0)
+        misses = np.max(
+            [abs(line.value - each.of(flow)).max(axis=1) for line, each in zip(lines, used, strict=True)], 0
+        )
         if misses.max() <= ACCURACY:
-            duals = (np.einsum("tq,tsq->ts", optimum.dual(tie), per_mw[each]) for tie, each in zip(ties, used, strict=True))
+            duals = (
+                np.einsum("tq,tsq->ts", optimum.dual(tie), per_mw[each]) for tie, each in zip(ties, used, strict=True)
+            )
             return np.asarray(prices - sum(duals) / terms.step_hours)
         if misses.max() > last_miss / 2:
             stiffness = max(STIFFENING * stiffness, FIRST_STIFFNESS)

@@ -13,10 +13,10 @@ from markets.admm import Record
 from markets.connected import limits_at
 from markets.devices import Batteries, Device, Generators, Renewables
 from markets.devices.ev import Sessions
+from markets.fees import TradePlan
 from markets.settlement import Alliance
 from markets.trades import Trades
 from markets.vpp_bargaining.terms import Terms, match
-from markets.fees import TradePlan
 from netsim.errors import InfeasibleError
 from netsim.models import Box
 from netsim.solvers import Optimum, Solver

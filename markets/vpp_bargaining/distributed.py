@@ -6,13 +6,13 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from markets.admm import PeerTopic, Pull, Record
+from markets.admm import Pull, Record
 from markets.admm.binaries import negotiate_with_binaries
 from markets.admm.mixed_problem import MixedProblem
 from markets.admm.runs import Runs
 from markets.admm.topics import Topic
-from markets.fees import TradeFees, TradesWithFees
 from markets.connected import limits_at, own_place
+from markets.fees import TradeFees, TradesWithFees
 from markets.vpp_bargaining.central import Clearing, CoalitionProblem, Operation
 from markets.vpp_bargaining.terms import Terms, match
 from netsim.models import Box

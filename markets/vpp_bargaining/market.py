@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from markets.admm.binaries import optimality_notes
+from markets.bills import budget_balance, net_bill
 from markets.devices import Generators
 from markets.devices.ev import Sessions
 from markets.market import Market, Method, RegionRequest, Regions
 from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table, with_cost_alone
-from markets.bills import budget_balance, net_bill
 from markets.settlement import Bargainer, mid_market
 from markets.vpp_bargaining.central import (
     Clearing,

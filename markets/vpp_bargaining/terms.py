@@ -7,14 +7,12 @@ and the optimiser needs no binaries to forbid it. The final trades go only from 
 from dataclasses import dataclass
 from functools import cached_property
 
-import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from markets.admm import Negotiation
 from markets.connected import Connected
-from markets.tariff import Tariff
 from markets.fees import TradeFees, match_with_fees
+from markets.tariff import Tariff
 from markets.trades import Partners, Trades
 from netsim.mixed_integer import Search
 from netsim.solvers import Solver

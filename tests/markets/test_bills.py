@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import linprog
 
 import gridclear
-from cases.case import keys_of, market_of
+from cases.case import keys_of, market_of, notes_of
 from gridclear import Clearing, InputError
 from markets.market import Method
 from tests.feeders import street_feeder
@@ -123,7 +123,6 @@ def least_bills(fee, allowed):
                 ("envelope-trading", "distributed", 5, 600, False),
                 ("vpp-bargaining", "central", 5, 600, False),
                 ("double-auction", "central", 10, 0, False),
-                ("double-auction", "central", 5, 100, False),
             ]
         ),
     ],
@@ -141,6 +140,14 @@ def test_only_the_trades_that_are_worth_their_fees_are_made(mechanism, solve, fl
     ends = [trades[side].map("abcd".index).to_numpy(int) for side in ("seller", "buyer")]
     assert outcome.figures["network_fees"] == pytest.approx(trades.p_mw @ fee[tuple(ends)])
     assert (outcome.tables["settlement"].gain_from_trade > -2e-5).all()
+
+
+def test_an_auction_pairs_the_nearest_first_and_leaves_nobody_a_loss():
+    """Both sellers are filled in proportion, so d has 8/7 kW for its neighbour c, and a serves the rest."""
+    outcome = cleared(four(fee_per_mwh_per_distance=100))
+    sold_kw = 1000 * outcome.tables["trades"].set_index(["seller", "buyer"]).p_mw
+    assert sold_kw.to_dict() == pytest.approx({("a", "b"): 1, ("a", "c"): 13 / 7, ("d", "c"): 8 / 7})
+    assert (outcome.tables["settlement"].gain_from_trade > -1e-6).all()
 
 
 @pytest.mark.parametrize("fees", [{}, {"fee_per_mwh": 4, "fee_per_mwh_per_distance": 50}])
@@ -192,7 +199,7 @@ def test_a_sale_price_above_the_purchase_price_is_no_deficit():
 
 
 def test_a_fee_that_another_mechanism_cannot_charge_is_named_as_left_out():
-    notes = pair(fee_per_mwh=10).replace({"mechanism": "dispatch"}).notes
+    notes = notes_of(pair(fee_per_mwh=10).replace({"mechanism": "dispatch"}))
     assert any("Left out: the case's fee_per_mwh" in note for note in notes)
 
 
@@ -200,6 +207,7 @@ def test_a_fee_that_another_mechanism_cannot_charge_is_named_as_left_out():
 def test_a_first_case_returns_the_revenue_and_says_so(tmp_path):
     folder = gridclear.init(street_feeder(houses=4), tmp_path / "first")
     assert "# - The operator returns what each participant pays" in (folder / "case.toml").read_text()
-    assert keys_of(case := gridclear.load_case(folder))["envelopes"]["revenue"] == "by-payment"
+    case = gridclear.load_case(folder)
+    assert keys_of(case)["envelopes"]["revenue"] == "by-payment"
     bills = cleared(case).tables["settlement"]
     assert bills.envelope_payment.any() and bills.envelope_refund.tolist() == (-bills.envelope_payment).tolist()

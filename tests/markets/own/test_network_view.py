@@ -46,7 +46,7 @@ def by_pandapower(net, buses, site_mva, control=False):
     pp.create_sgens(net, buses, site_mva.real, site_mva.imag)
     pp.runpp(net, numba=False, tolerance_mva=1e-10, run_control=control)
     lines = net.res_line.rename("line {}".format)
-    trafos = net.res_trafo.rename("trafo {}".format, columns=lambda name: name.replace("_hv_", "_from_"))
+    trafos = net.res_trafo.rename(index="trafo {}".format, columns=lambda name: name.replace("_hv_", "_from_"))
     branches = pd.concat([table for table in (lines, trafos) if len(table)])
     found = (net.res_bus.vm_pu, branches.p_from_mw, branches.q_from_mvar, branches.loading_percent)
     return dict(zip(TABLES, found, strict=True))
@@ -138,7 +138,8 @@ def test_the_gap_of_a_relaxation_is_reported():
         return Clearing(plan.schedule_mw)
 
     outcome = cleared(pair(mechanism=most_import).replace({"feeder.model": "socp"}))
-    assert outcome.figures["cone_gap_mw"] == pytest.approx(66.6 - 1.2, abs=1)
+    # The plan draws 66.6 MW where the feeder takes 1.2. A little of that is the true loss of so large a flow.
+    assert 0.9 < outcome.figures["cone_gap_mw"] / (66.6 - 1.2) < 1
     assert any("cone relaxation invents" in note for note in outcome.notes)
 
 

@@ -135,7 +135,9 @@ def test_thevenin_distances_match_the_impedance_matrix():
     admittance, rows = net._ppc["internal"]["Ybus"].toarray(), net._pd2ppc_lookups["bus"][buses]
     impedance = np.linalg.inv(admittance[1:, 1:])[np.ix_(rows - 1, rows - 1)] * 20**2 / net.sn_mva
     own = impedance.diagonal()
-    assert market.fees.distance(market.network) == pytest.approx(abs(own[:, None] + own - impedance - impedance.T), rel=1e-6, abs=1e-9)
+    assert market.fees.distance(market.network) == pytest.approx(
+        abs(own[:, None] + own - impedance - impedance.T), rel=1e-6, abs=1e-9
+    )
 
 
 @pytest.mark.slow
