@@ -10,6 +10,8 @@ from gridclear import Clearing, Community, Envelopes, InputError
 
 # As a share of a book's largest order. A smaller difference between two quantities is rounding.
 ROUNDING = 1e-9
+# Fees that differ only beyond this many decimals must not decide who is filled first.
+FEE_DIGITS = 9
 
 
 def double_auction(community: Community, envelopes: Envelopes) -> Clearing:
@@ -22,7 +24,7 @@ def double_auction(community: Community, envelopes: Envelopes) -> Clearing:
     trades = []
     for time, position_mw, bid, ask in zip(tariff.index, alone.schedule_mw.to_numpy(), bids, asks, strict=True):
         # Each order allows for its half of the highest fee that it could meet, so that no pairing leaves it a loss.
-        charge = (fee * (np.outer(position_mw, position_mw) < 0)).max(axis=1) / 2
+        charge = (fee * (np.outer(position_mw, position_mw) < 0)).max(axis=1).round(FEE_DIGITS) / 2
         price, sold_mw = clear_book(position_mw, np.where(position_mw > 0, ask + charge, bid - charge))
         pairs = _cheapest_pairs(sold_mw, fee) if fee.any() else _pairs(sold_mw)
         trades += [(time, names[seller], names[buyer], p_mw, price) for seller, buyer, p_mw in pairs]

@@ -10,7 +10,7 @@ import numpy as np
 
 from markets.tariff import Tariff
 from markets.trades import Trades
-from netsim.models import Network
+from markets.participant import Participants
 
 # As a share of the money that changes hands. A smaller balance is the solvers' rounding.
 ROUNDING = 1e-5
@@ -38,7 +38,7 @@ class EnergyBills:
 
 
 def energy_bills(
-    network: Network,
+    sites: Participants,
     tariff: Tariff,
     injection_mw: np.ndarray,
     trades: Trades,
@@ -50,24 +50,24 @@ def energy_bills(
     Prices of a market's own stand for a pool: its sellers serve its buyers in proportion, and only what is left meets
     the grid. So a rule has the same bills as if it had listed those trades. `fee_per_mwh` is sites by sites.
     """
-    hours = network.timeline.step_hours
-    untraded_mw = injection_mw - trades.net_sales(network.shape)
+    hours = sites.step_hours
+    untraded_mw = injection_mw - trades.net_sales(sites.shape)
     paid = at_grid = tariff.cost_per_hour(untraded_mw)
-    sold_mw, bought_mw = np.zeros((2, *network.shape))
+    sold_mw, bought_mw = np.zeros((2, *sites.shape))
     if price_per_mwh is not None:
         paid = np.where(np.isnan(price_per_mwh), at_grid, -price_per_mwh * untraded_mw)
         repriced = abs(paid - at_grid).sum(axis=1) > ROUNDING * abs(at_grid).sum(axis=1)
         sold_mw, bought_mw = _pooled_mw(untraded_mw * (repriced & ~tariff.inverted)[:, None])
         at_grid = tariff.cost_per_hour(untraded_mw - sold_mw + bought_mw)
-    fees = trades.fees(network)
+    fees = trades.fees(sites)
     if (pooled_mw := sold_mw.sum(axis=1, keepdims=True)).any():
         with_others = sold_mw * (bought_mw @ fee_per_mwh) + bought_mw * (sold_mw @ fee_per_mwh)
         fees = fees + hours * (with_others / np.where(pooled_mw > 0, pooled_mw, 1)).sum(axis=0) / 2
     return EnergyBills(
         grid_cost=hours * at_grid.sum(axis=0),
-        trade_payment=trades.payments(network) + hours * (paid - at_grid).sum(axis=0),
+        trade_payment=trades.payments(sites) + hours * (paid - at_grid).sum(axis=0),
         network_fee=fees if fee_per_mwh.any() or fees.any() else None,
-        traded_mwh=trades.traded_mwh(network) + hours * float(pooled_mw.sum()),
+        traded_mwh=trades.traded_mwh(sites) + hours * float(pooled_mw.sum()),
     )
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from markets.participant import Participants
 from netsim.mixed_integer import Compiled
 from netsim.mixed_integer.warm import WarmProgramme
 from netsim.models import Network
@@ -60,22 +61,22 @@ class Trades:
     def none(cls) -> "Trades":
         return cls(*np.zeros((3, 0), int), *np.zeros((2, 0)))
 
-    def payments(self, network: Network) -> np.ndarray:
+    def payments(self, sites: Participants) -> np.ndarray:
         """Return what each site pays for its trades, less what it receives."""
-        return np.asarray(-network.timeline.step_hours * self.net_sales(network.shape, self.price_per_mwh).sum(axis=0))
+        return np.asarray(-sites.step_hours * self.net_sales(sites.shape, self.price_per_mwh).sum(axis=0))
 
     def charged(self, fee_per_mwh: np.ndarray) -> "Trades":
         """Add to each trade the fee between its two ends, from a table of sites by sites."""
         return replace(self, fee_per_mwh=self.fee_per_mwh + fee_per_mwh[self.seller, self.buyer])
 
-    def fees(self, network: Network) -> np.ndarray:
+    def fees(self, sites: Participants) -> np.ndarray:
         """Return what each site pays the operator for its trades."""
-        half = network.timeline.step_hours * self.p_mw * self.fee_per_mwh / 2
-        return np.bincount(np.r_[self.seller, self.buyer], np.r_[half, half], len(network.sites)) + 0.0
+        half = sites.step_hours * self.p_mw * self.fee_per_mwh / 2
+        return np.bincount(np.r_[self.seller, self.buyer], np.r_[half, half], len(sites)) + 0.0
 
-    def traded_mwh(self, network: Network) -> float:
+    def traded_mwh(self, sites: Participants) -> float:
         """Return the energy that changes hands. What passes through a third party counts once."""
-        return float(network.timeline.step_hours * np.maximum(self.net_sales(network.shape), 0).sum())
+        return float(sites.step_hours * np.maximum(self.net_sales(sites.shape), 0).sum())
 
     def net_sales(self, shape: tuple[int, int], weight: np.ndarray | float = 1.0) -> np.ndarray:
         """Return each site's sales less its purchases in each interval, with each trade times its `weight`."""

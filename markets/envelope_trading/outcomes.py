@@ -26,7 +26,7 @@ def operating_costs(terms: Terms, clearing: Clearing) -> np.ndarray:
     """Return what each prosumer pays for its devices, in fees, and at the tariff for all that it does not trade."""
     at_grid = _energy_bills(terms, clearing).grid_cost
     return np.asarray(
-        sum(clearing.operation.set_points.bill_items().values(), at_grid + clearing.trades.fees(terms.network))
+        sum(clearing.operation.set_points.bill_items().values(), at_grid + clearing.trades.fees(terms.participants))
     )
 
 
@@ -127,7 +127,7 @@ def with_gains(outcome: Outcome, rivals: Mapping[str, Outcome]) -> Outcome:
 
 def _energy_bills(terms: Terms, clearing: Clearing) -> EnergyBills:
     injection_mw = clearing.operation.injection_mw
-    return energy_bills(terms.network, terms.tariff, injection_mw, clearing.trades, terms.fee_per_mwh)
+    return energy_bills(terms.participants, terms.tariff, injection_mw, clearing.trades, terms.fee_per_mwh)
 
 
 def _price_columns(terms: Terms, export: MarginalCosts, imported: MarginalCosts) -> dict[str, pd.DataFrame]:

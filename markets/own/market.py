@@ -202,7 +202,7 @@ class OwnMarket(Terms, Market):
         trades = decision.trades
         devices = decision.set_points.columns()
         prices = decision.prices_per_mwh
-        energy = energy_bills(network, self.tariff, decision.schedule_mw, trades, self.fee_per_mwh, prices)
+        energy = energy_bills(self.participants, self.tariff, decision.schedule_mw, trades, self.fee_per_mwh, prices)
         balance = budget_balance([energy.grid_cost, *energy.payments.values()], self._grid_bill(decision))
         items = {"grid_cost": energy.grid_cost} | decision.set_points.bill_items()
         tables = {

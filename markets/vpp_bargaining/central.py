@@ -147,7 +147,7 @@ def cost_items(terms: Terms, clearing: Clearing) -> dict[str, np.ndarray]:
     to_grid_mw = clearing.injection_mw - trades.net_sales(terms.network.shape)
     return items | {
         "grid_cost": terms.step_hours * terms.tariff.cost_per_hour(to_grid_mw).sum(axis=0),
-        "network_fee": trades.fees(terms.network),
+        "network_fee": trades.fees(terms.participants),
     }
 
 
