@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from markets.participant import Participants
 from markets.tariff import Tariff
 from markets.trades import Trades
-from markets.participant import Participants
 
 # As a share of the money that changes hands. A smaller balance is the solvers' rounding.
 ROUNDING = 1e-5

@@ -64,6 +64,9 @@ class Market(Connected, ABC):
 
     SITE_NOUN: ClassVar[str] = "participant"
 
+    imbalance_per_mwh: np.ndarray | None = field(default=None, kw_only=True)
+    """In each interval, the charge on a departure from the plan. Only a simulation has any."""
+
     @property
     def issuing_rule(self) -> str | None:
         """The rule by which its envelopes are issued, if they come from one."""

@@ -14,9 +14,9 @@ from cases.mechanisms.connections import BOUNDS, Bounds, read_bounds
 from cases.mechanisms.devices import DEVICES, FLEXIBLE_LOADS, device_columns, read_devices
 from cases.mechanisms.generators import NO_LIMITS, generators_at, read_units, slack_buses
 from cases.mechanisms.participants import BUS, NAME, ParticipantTable, read_participant_table
-from cases.mechanisms.tariff import read_tariff
+from cases.mechanisms.tariff import ImbalanceKeys, read_imbalance_price, read_tariff
 from cases.mechanisms.uncertainty import PLANT_KIND, ReserveKeys, read_plant_sources, read_uncertainty
-from cases.settings import CaseKeys, TariffKeys
+from cases.settings import TariffKeys
 from cases.tables import Column
 from cases.tables.table import read_table
 from markets.devices import Batteries, Demand, Device, FlexibleLoads, Renewables
@@ -39,7 +39,7 @@ UNUSED_KEYS = {
 }
 
 
-class DispatchKeys(CaseKeys):
+class DispatchKeys(ImbalanceKeys):
     generators: TableKey = None
     """Generators, with their limits and costs."""
     tariff: TariffKeys | None = None
@@ -57,6 +57,7 @@ class DispatchData:
     bounds: Bounds
     tariff: Tariff | None
     uncertainty: Uncertainty | None
+    imbalance_per_mwh: np.ndarray | None
 
     def with_sites(self, sites: pd.MultiIndex, *devices: Device) -> "DispatchData":
         """Return the data with further sites after those of the table, and with the devices at them."""
@@ -76,6 +77,7 @@ def read(keys: DispatchKeys, inputs: Inputs, feeder: Feeder) -> DispatchData | N
         if name in (given.get(section) or {}):
             inputs.report(key, f"this has no effect: {reason}; delete it")
     tariff = read_tariff(keys.tariff, inputs) if keys.tariff else None
+    imbalance_per_mwh = read_imbalance_price(keys, tariff, inputs)
     uncertainty = read_uncertainty(keys.uncertainty, inputs)
     sites = site_index([], [])
     participants = _nobody(inputs.series.timeline)
@@ -99,7 +101,7 @@ def read(keys: DispatchKeys, inputs: Inputs, feeder: Feeder) -> DispatchData | N
         buses = slack_buses(feeder)[:1]
     everyone = read_table({"name": names, "bus": buses}, (NAME, BUS), "sites", feeder=feeder)
     bounds = read_bounds(keys.envelopes, ParticipantTable("participants or generators", everyone, feeder), inputs)
-    data = DispatchData(sites, participants, sources, units.grid, bounds, tariff, uncertainty)
+    data = DispatchData(sites, participants, sources, units.grid, bounds, tariff, uncertainty, imbalance_per_mwh)
     return data.with_sites(site_index(names, buses, phases), generators_at(units.generators, len(sites)))
 
 
@@ -126,6 +128,7 @@ def build(keys: DispatchKeys, data: DispatchData, feeder: Feeder, timeline: Time
         grid=grid_connections(network, data.grid, data.tariff),
         grid_reserve_mw=keys.uncertainty.grid_reserve_mw if keys.uncertainty else 0.0,
         rule=keys.envelopes.rule,
+        imbalance_per_mwh=data.imbalance_per_mwh,
         notes=("The floors and caps under [envelopes] had no effect: they need a rule.",) if idle_bounds else (),
     )
 

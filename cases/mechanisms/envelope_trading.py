@@ -9,7 +9,7 @@ from cases.mechanisms.connections import MarketData, build, read_bounds
 from cases.mechanisms.devices import device_columns, read_devices
 from cases.mechanisms.fees import FeeKeys, read_fees
 from cases.mechanisms.participants import read_participant_table, read_partners
-from cases.mechanisms.tariff import read_loss_price, read_tariff
+from cases.mechanisms.tariff import ImbalanceKeys, read_imbalance_price, read_loss_price, read_tariff
 from cases.mechanisms.uncertainty import UncertaintyKeys, read_load_uncertainty
 from cases.settings import EnvelopeKeys, TariffKeys
 from markets.admm import Negotiation
@@ -25,7 +25,7 @@ class PricedEnvelopeKeys(EnvelopeKeys):
     """Let `compare` also clear an unbalanced feeder on a balanced model."""
 
 
-class TradingKeys(FeeKeys):
+class TradingKeys(FeeKeys, ImbalanceKeys):
     OTHER_NAME = "prosumers"
 
     prosumers: TableKey = None
@@ -49,6 +49,7 @@ def read(keys: TradingKeys, inputs: Inputs, feeder: Feeder) -> MarketData | None
         "loss_per_mwh": loss_per_mwh,
         "loss_scenarios": keys.envelopes.loss_scenarios,
         "partners": read_partners(keys.partners, table, inputs),
+        "imbalance_per_mwh": read_imbalance_price(keys, tariff, inputs),
         "fees": read_fees(keys, table, inputs),
         "rule": keys.envelopes.rule,
         "revenue": keys.envelopes.revenue,

@@ -1,16 +1,31 @@
-"""The [tariff] section as prices per interval."""
+"""The [tariff] section and the price of imbalances, as prices per interval."""
 
 import numpy as np
 
 from cases.inputs import Inputs
+from cases.keys import Varying
 from cases.magnitudes import TOO_LARGE
-from cases.settings import TariffKeys
+from cases.settings import CaseKeys, TariffKeys
 from markets.tariff import Tariff
 
 # Money has no currency, so a price can look too large only beside the others.
 MOST_PRICE_RATIO = 300
 # Up to here, such a ratio may be a real spike or a day of prices near zero.
 HIGHEST_MARKET_CAP_PER_MWH = 30_000
+
+
+class ImbalanceKeys(CaseKeys):
+    imbalance_per_mwh: Varying | None = None
+    """What a site pays in a [simulation](../how-to/simulate.md) for each MWh above or below its plan."""
+
+
+def read_imbalance_price(keys: ImbalanceKeys, tariff: Tariff | None, inputs: Inputs) -> np.ndarray | None:
+    if keys.imbalance_per_mwh is None:
+        return None
+    price = inputs.varying("imbalance_per_mwh", keys.imbalance_per_mwh)
+    if tariff is not None:
+        _check_size("imbalance_per_mwh", price, tariff, inputs)
+    return price
 
 
 def read_tariff(keys: TariffKeys, inputs: Inputs) -> Tariff:

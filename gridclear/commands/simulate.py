@@ -16,6 +16,7 @@ from gridclear.contents.summary import versions
 from gridclear.judging.judge import Progress, silent
 from gridclear.results.destination import Folder
 from gridclear.results.result import Result
+from markets.own.market import Remarks
 from markets.rolling.horizon import Step
 from markets.rolling.plans import WindowPlan
 from markets.trades import Trades
@@ -80,9 +81,10 @@ def _journal(out: Folder | None, progress: Progress, *inputs: Any) -> tuple[Jour
 
 def _keep(simulation: Resumable, journal: Journal, key: str) -> None:
     rolling = simulation.horizon
-    journal.keep(f"{key} {rolling.done - 1}", vars(simulation.last_step))
+    step = simulation.last_step
+    journal.keep(f"{key} {rolling.done - 1}", vars(step) | {"remarks": vars(step.remarks)})
     assert rolling.plan is not None
-    plan = vars(rolling.plan) | {"trades": vars(rolling.plan.trades)}
+    plan = vars(rolling.plan) | {"trades": vars(rolling.plan.trades), "remarks": vars(rolling.plan.remarks)}
     journal.keep_checkpoint(key, plan | {"done": rolling.done, "planned_at": rolling.planned_at})
 
 
@@ -95,9 +97,11 @@ def _resume(simulation: Resumable, journal: Journal, key: str) -> None:
             planned = {name: np.array(values) for name, values in step["planned"].items()}
             set_points = [np.array(each) for each in step["set_points"]]
             powers = [np.array(each) for each in step["powers"]]
-            simulation.replay(Step(step["planned_at"], planned, set_points, powers, np.array(step["trades"])))
+            sales = np.array(step["trades"])
+            simulation.replay(Step(step["planned_at"], planned, set_points, powers, sales, Remarks(**step["remarks"])))
     if rolling.done == last["done"] > 0:
         columns = {name: np.array(values) for name, values in last["columns"].items()}
-        trades = Trades(*map(np.array, last["trades"].values(), (int, int, int, float, float)))
-        rolling.plan = WindowPlan(columns, [np.array(each) for each in last["set_points"]], trades)
+        trades = Trades(*map(np.array, last["trades"].values(), (int, int, int, float, float, float)))
+        set_points = [np.array(each) for each in last["set_points"]]
+        rolling.plan = WindowPlan(columns, set_points, trades, Remarks(**last["remarks"]))
         rolling.planned_at = last["planned_at"]

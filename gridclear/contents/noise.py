@@ -26,6 +26,6 @@ def without_noise(values: Iterable[Any], unit: str) -> list[Any]:
 def noisy_unit(key: str, unit: str) -> str:
     """The unit whose floor holds for a figure, or "" if it has none."""
     words = set(key.split("_"))
-    if words & EXACT_WORDS:
+    if words & EXACT_WORDS and not words & {"payment", "payments"}:
         return ""
     return unit or MONEY * bool(words & MONEY_WORDS)

@@ -127,7 +127,7 @@ def require_within_circles(q_mvar: np.ndarray, set_points: SetPoints, size_mva: 
         most_mvar = np.sqrt(max(size_mva[cell] ** 2 - plant_mw[cell] ** 2, 0))
         raise OutcomeError(
             f"q_mvar is {q_mvar[cell]:.4g} {place}, but its inverter has room for {most_mvar:.4g}. Reactive power "
-            "needs an inverter_mva with no curve or power factor, some sun or wind, and a function that takes no envelopes"
+            "needs an inverter_mva with no curve or power factor, some sun or wind, and no envelopes"
         )
 
 

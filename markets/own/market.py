@@ -1,7 +1,7 @@
 """The market around a user's function: asking it, billing its answer, and the regimes that it is compared with."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from markets.bills import budget_balance, energy_bills, net_bill
+from markets.connected import Connected
 from markets.devices import Batteries
 from markets.dispatch.market import cone_notes, price_table
 from markets.envelope_trading.outcomes import operating_costs, outcome_of, with_gain_from_trade
@@ -38,11 +39,38 @@ NO_PRICE_TABLE = (
 )
 
 
+@dataclass(frozen=True)
+class Remarks:
+    """What a result must allow for, of one decision or of many.
+
+    `unread` are columns of the trades. `at_nodal_prices` says that it is billed at the prices of its plan.
+    """
+
+    unread: Sequence[str] = ()
+    cone_gap_mw: float | None = None
+    at_nodal_prices: bool = False
+
+    @classmethod
+    def joined(cls, parts: Sequence["Remarks"]) -> "Remarks":
+        unread = dict.fromkeys(name for part in parts for name in part.unread)
+        gap_mw = max((part.cone_gap_mw for part in parts if part.cone_gap_mw is not None), default=None)
+        return cls(tuple(unread), gap_mw, all(part.at_nodal_prices for part in parts))
+
+    @property
+    def figures(self) -> dict[str, float]:
+        return {} if self.cone_gap_mw is None else {"cone_gap_mw": self.cone_gap_mw}
+
+    def notes(self, market: Connected) -> Iterator[str]:
+        if self.unread:
+            yield f"These columns of the trades were not read, and change no bill: {', '.join(self.unread)}."
+        yield from cone_notes(market, self.cone_gap_mw or 0.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Decision:
     """A `Clearing` that has passed its checks, as arrays. `optimum` is that of its last plan on the network.
 
-    With `at_nodal_prices` it is billed at that plan's prices. With `used_quantities` the plan held voltages or flows.
+    With `used_quantities` that plan held voltages or flows.
     """
 
     schedule_mw: np.ndarray
@@ -51,9 +79,8 @@ class Decision:
     prices_per_mwh: np.ndarray | None
     figures: dict[str, float]
     optimum: NetworkOptimum | None
-    notes: tuple[str, ...]
+    remarks: Remarks
     q_mvar: np.ndarray
-    at_nodal_prices: bool
     used_quantities: bool
 
     @property
@@ -99,6 +126,20 @@ class OwnMarket(Terms, Market):
             return self._checked(self.mechanism(*arguments), solver)
         except OutcomeError as error:
             raise self.mechanism.fault(str(error)) from None
+
+    def grid_bill(self, site_mva: np.ndarray, plant_mw: np.ndarray, remarks: Remarks, on_network: bool = True) -> float:
+        """Nodal prices are for the supply of the whole feeder, as in a dispatch, and any others for the community's."""
+        if not remarks.at_nodal_prices:
+            return net_bill(self.tariff, site_mva.real, self.step_hours)
+        network = self.network
+        if on_network:
+            supplies_mw = [
+                flow.supply_mva.real for flow in (network.scheduled(site_mva, plant_mw), network.idle_flow())
+            ]
+        else:
+            supplies_mw = [self.lossless_supply_mw(site_mva.real), network.own_demand_mw()]
+        with_sites, without = (self.tariff.cost_per_hour(-np.asarray(each)).sum() for each in supplies_mw)
+        return self.step_hours * float(with_sites - without)
 
     def _network_aware(self, method: Method, cost_alone: np.ndarray) -> Outcome:
         def within(allocation: Allocation) -> Outcome:
@@ -177,24 +218,15 @@ class OwnMarket(Terms, Market):
         if judging := [name for name in given if str(name).endswith("verdict")]:
             raise OutcomeError(f"only a power flow gives a verdict; give the figure {judging[0]} another name")
         figures = {f"{OWN_FIGURE}{name}": float(value) for name, value in given.items()}
-        notes = [f"These columns of the trades were not read, and change no bill: {', '.join(unread)}."] * bool(unread)
-        if solver.optimum is not None and (gap_mw := solver.optimum.figures.get("cone_gap_mw")) is not None:
-            figures["cone_gap_mw"] = gap_mw
-            notes += cone_notes(self, gap_mw)
-        trades = trades.charged(self.fee_per_mwh)
         nodal = solver.prices_per_mwh
-        at_nodal_prices = prices is not None and nodal is not None and np.allclose(prices, nodal)
+        remarks = Remarks(
+            unread,
+            cone_gap_mw=None if solver.optimum is None else solver.optimum.figures.get("cone_gap_mw"),
+            at_nodal_prices=prices is not None and nodal is not None and np.allclose(prices, nodal),
+        )
+        trades = trades.charged(self.fee_per_mwh)
         return Decision(
-            schedule_mw,
-            set_points,
-            trades,
-            prices,
-            figures,
-            solver.optimum,
-            tuple(notes),
-            q_mvar,
-            at_nodal_prices,
-            solver.used_quantities,
+            schedule_mw, set_points, trades, prices, figures, solver.optimum, remarks, q_mvar, solver.used_quantities
         )
 
     def _outcome(self, regime: str, decision: Decision, cost_alone: np.ndarray, limits: Box | None = None) -> Outcome:
@@ -203,7 +235,9 @@ class OwnMarket(Terms, Market):
         devices = decision.set_points.columns()
         prices = decision.prices_per_mwh
         energy = energy_bills(self.participants, self.tariff, decision.schedule_mw, trades, self.fee_per_mwh, prices)
-        balance = budget_balance([energy.grid_cost, *energy.payments.values()], self._grid_bill(decision))
+        site_mva = decision.schedule_mw + 1j * decision.q_mvar
+        grid_bill = self.grid_bill(site_mva, devices["renewable_mw"], decision.remarks, decision.optimum is not None)
+        balance = budget_balance([energy.grid_cost, *energy.payments.values()], grid_bill)
         items = {"grid_cost": energy.grid_cost} | decision.set_points.bill_items()
         tables = {
             "trades": trades.to_table(network),
@@ -216,8 +250,9 @@ class OwnMarket(Terms, Market):
             "curtailed_mwh": float(self.step_hours * devices["curtailed_mw"].sum()),
             **energy.figures,
             **decision.figures,
+            **decision.remarks.figures,
         }
-        notes = [*decision.notes, *self._notes(decision.schedule_mw, devices["stored_mwh"][-1], limits)]
+        notes = [*decision.remarks.notes(self), *self._notes(decision.schedule_mw, devices["stored_mwh"][-1], limits)]
         claimed = {}
         if (optimum := decision.optimum) is not None and optimum.at_nodes is not None:
             if decision.used_quantities:
@@ -227,31 +262,12 @@ class OwnMarket(Terms, Market):
                 tables["prices"] = price_table(network, MarginalCosts(*parts))
             # The model vouches only for the schedule that it found.
             found_mva = optimum.box.high_mw + 1j * optimum.box.q_mvar
-            if (abs(found_mva - decision.schedule_mw - 1j * decision.q_mvar) <= slack_mw(self.participants)).all():
+            if (abs(found_mva - site_mva) <= slack_mw(self.participants)).all():
                 claimed = dict(optimum.claimed)
         schedule = schedule_of(network, decision.schedule_mw, devices, decision.q_mvar)
         return Outcome(
             regime, schedule, figures, None, tables, claimed, (*notes, *trades.notes_on_separate_feeders(network))
         )
-
-    def _grid_bill(self, decision: Decision) -> float:
-        """Nodal prices are for the supply of the whole feeder, as in a dispatch, and any others for the community's."""
-        if not decision.at_nodal_prices:
-            return net_bill(self.tariff, decision.schedule_mw, self.step_hours)
-        return self.added_supply_cost(
-            decision.schedule_mw + 1j * decision.q_mvar, decision.set_points, decision.optimum is not None
-        )
-
-    def added_supply_cost(self, site_mva: np.ndarray, set_points: SetPoints, on_network: bool = True) -> float:
-        """Return what the sites add to the tariff's bill for the whole feeder."""
-        network = self.network
-        if on_network:
-            flows = (network.scheduled(site_mva, set_points.columns()["renewable_mw"]), network.idle_flow())
-            supplies_mw = [flow.supply_mva.real for flow in flows]
-        else:
-            supplies_mw = [self.lossless_supply_mw(site_mva.real), network.own_demand_mw()]
-        with_sites, without = (self.tariff.cost_per_hour(-np.asarray(each)).sum() for each in supplies_mw)
-        return self.step_hours * float(with_sites - without)
 
     def _notes(self, schedule_mw: np.ndarray, left_mwh: np.ndarray, limits: Box | None) -> Iterator[str]:
         slack = slack_mw(self.participants)

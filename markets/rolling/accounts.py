@@ -4,12 +4,16 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from markets.bills import EnergyBills, budget_balance, energy_bills, net_bill
 from markets.dispatch.market import Dispatch
 from markets.envelope_trading.outcomes import LOSERS_FIRST, refunds
+from markets.envelope_trading.trading import Terms
 from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table
 from markets.own.checks import slack_mw
+from markets.own.market import OwnMarket, Remarks
 from markets.rolling.horizon import CarriedOut, Horizon
 from markets.rolling.plans import Rollable, tariff_of, window_of
+from markets.tariff import Tariff
 
 # The table of devices opens with these, and those of any further devices follow.
 FIRST_COLUMNS = ("demand_mw", "renewable_mw", "curtailed_mw", "charge_mw", "discharge_mw", "stored_mwh")
@@ -19,25 +23,38 @@ def bill_items(market: Rollable, done: CarriedOut) -> dict[str, np.ndarray]:
     """Return what each site pays for these intervals of the actual market. The bills of single intervals add up.
 
     Trades and prices stand as they were cleared. What the meters show beyond them is billed at the actual tariff.
+    A price for imbalances comes on top of that, for what they show beyond the plan.
     """
     hours = market.step_hours
     p_mw = done.columns["p_mw"]
-    untraded_mw = p_mw - done.trades.net_sales(p_mw.shape)
-    buy, sell = tariff_of(market, done.rows)
-    cleared = done.columns["price_per_mwh"]
-    price = np.where(np.isnan(cleared), np.where(untraded_mw > 0, sell, buy), cleared)
-    for_energy = -hours * (price * untraded_mw).sum(axis=0)
     spent = done.set_points.bill_items()
+    charges = {}
+    if market.imbalance_per_mwh is not None:
+        missed_mw = abs(p_mw - done.columns["planned_mw"])
+        charges["imbalance_payment"] = hours * market.imbalance_per_mwh[done.rows] @ missed_mw
     if isinstance(market, Dispatch):
-        return {"own_cost": spent.get("device_cost", 0 * for_energy), "energy_payment": for_energy}
+        buy, sell = tariff_of(market, done.rows)
+        cleared = done.columns["price_per_mwh"]
+        price = np.where(np.isnan(cleared), np.where(p_mw > 0, sell, buy), cleared)
+        for_energy = -hours * (price * p_mw).sum(axis=0)
+        return {"own_cost": spent.get("device_cost", 0 * for_energy), "energy_payment": for_energy, **charges}
+    energy = _energy_bills(market, done)
     paid = done.columns["envelope_payment"].sum(axis=0)
     return {
-        "grid_cost": for_energy,
+        "grid_cost": energy.grid_cost,
         **spent,
-        "trade_payment": -hours * done.trades.net_sales(p_mw.shape, done.trades.price_per_mwh).sum(axis=0),
+        **energy.payments,
         "envelope_payment": paid,
         "envelope_refund": -refunds(market.revenue, paid, market.connections.exports.size_mw, 0 * paid),
+        **charges,
     }
+
+
+def _energy_bills(market: Terms, done: CarriedOut) -> EnergyBills:
+    tariff = Tariff(market.tariff.buy_per_mwh[done.rows], market.tariff.sell_per_mwh[done.rows])
+    p_mw = done.columns["p_mw"]
+    sites = done.set_points.participants
+    return energy_bills(sites, tariff, p_mw, done.trades, market.fee_per_mwh, done.columns["price_per_mwh"])
 
 
 def outcome_of(horizon: Horizon, regime: str) -> Outcome:
@@ -53,43 +70,47 @@ def outcome_of(horizon: Horizon, regime: str) -> Outcome:
     if np.isfinite(columns["wanted_mw"]).any():
         devices["wanted_mw"] = columns["wanted_mw"]
     items = bill_items(market, done)
+    power_mva = p_mw + 1j * columns["q_mvar"]
+    remarks = Remarks.joined(horizon.remarks)
     if isinstance(market, Dispatch):
-        power_mva = p_mw + 1j * columns["q_mvar"]
-        cost = float(items["own_cost"].sum()) + _supply_cost(market, power_mva, columns["renewable_mw"])
+        # The supply has the losses where the market's model has them.
+        flow = network.scheduled(power_mva, columns["renewable_mw"], "ac" if network.model == "socp" else None)
+        cost = float(items["own_cost"].sum()) + market.grid.bill(flow.supply_mva.real, hours)
+        grid_bill = market.added_grid_bill(flow.supply_mva.real)
         devices["price_per_mwh"] = columns["price_per_mwh"]
     else:
         cost = float(np.sum([items[name] for name in ("grid_cost", "device_cost") if name in items]))
+        grid_bill = net_bill(market.tariff, p_mw, hours)
+        if isinstance(market, OwnMarket):
+            grid_bill = market.grid_bill(power_mva, columns["renewable_mw"], remarks)
+    payments = [paid for name, paid in items.items() if name not in ("own_cost", "device_cost")]
     tables = {"settlement": bill_table(network, None, **items), "devices": site_table(network, devices)}
     figures = {
-        **bill_figures(tables["settlement"]),
+        **bill_figures(tables["settlement"], budget_balance(payments, grid_bill)),
         "cost": cost,
         "curtailed_mwh": hours * float(columns["curtailed_mw"].sum()),
         "deviation_mwh": hours * float(abs(p_mw - columns["planned_mw"]).sum()),
+        **remarks.figures,
     }
+    if "imbalance_payment" in items:
+        figures["imbalance_payments"] = float(items["imbalance_payment"].sum())
     if not isinstance(market, Dispatch):
-        figures["traded_mwh"] = trades.traded_mwh(network)
+        figures |= _energy_bills(market, done).figures
         tables["trades"] = trades.to_table(network)
     if np.isfinite(columns["export_limit_mw"]).all():
         figures["envelope_breaches"] = int(_outside(market, columns, "p_mw").sum())
         limits = {name: columns[name] for name in ("import_limit_mw", "export_limit_mw")}
         tables["envelopes"] = site_table(network, limits)
     schedule = schedule_of(network, p_mw, devices, columns["q_mvar"])
-    return Outcome(regime, schedule, figures, tables=tables, notes=tuple(_notes(horizon, market, done)))
+    return Outcome(
+        regime, schedule, figures, tables=tables, notes=(*remarks.notes(market), *_notes(horizon, market, done))
+    )
 
 
 def _outside(market: Rollable, columns: Mapping[str, np.ndarray], name: str) -> np.ndarray:
     """Mark where a column of injections leaves the envelopes."""
     slack = slack_mw(market.participants)
     return (columns[name] > columns["export_limit_mw"] + slack) | (columns[name] < -columns["import_limit_mw"] - slack)
-
-
-def _supply_cost(market: Dispatch, power_mva: np.ndarray, plant_mw: np.ndarray) -> float:
-    """Return the cost at the grid connections, with the losses where the market's model has them."""
-    network = market.network
-    grid = market.grid
-    supply_mw = network.scheduled(power_mva, plant_mw, "ac" if network.model == "socp" else None).supply_mva.real
-    price = np.where(supply_mw > 0, grid.buy_per_mwh, grid.sell_per_mwh) + grid.cost_quadratic * supply_mw
-    return market.step_hours * float((price * supply_mw).sum())
 
 
 def _notes(horizon: Horizon, market: Rollable, done: CarriedOut) -> Iterator[str]:

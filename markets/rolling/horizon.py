@@ -13,7 +13,7 @@ import numpy as np
 from markets.devices.device import State
 from markets.envelope_trading import EnvelopeTrading
 from markets.market import USUAL_RULE, Method
-from markets.own.market import OwnMarket
+from markets.own.market import OwnMarket, Remarks
 from markets.participant import Participants, SetPoints
 from markets.rolling.carrying_out import ROUNDING, carry_out, reach
 from markets.rolling.plans import BLANKS, Bids, Rollable, WindowPlan, plan_near, plan_of_offers, plan_within, window_of
@@ -24,7 +24,7 @@ from netsim.models import Box
 # A state that is this near to the planned one, such as a battery's charge as a share of its size, has kept to the plan.
 ON_PLAN = 1e-4
 ALLOCATED_AT_ONCE = 96
-NO_TRADES = np.zeros((0, 4))
+NO_TRADES = np.zeros((0, 5))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Step:
     """One interval of a plan that was made at `planned_at`. `planned` has a value per site for each of `BLANKS`.
 
     `set_points` and the `powers` that came of them have an array for each device. `trades` has a row of seller, buyer,
-    power and price for each.
+    power, price and fee for each.
     """
 
     planned_at: int
@@ -40,6 +40,7 @@ class Step:
     set_points: Sequence[np.ndarray]
     powers: Sequence[np.ndarray]
     trades: np.ndarray
+    remarks: Remarks
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +57,9 @@ class CarriedOut:
         cls, rows: slice, planned: Mapping[str, np.ndarray], set_points: SetPoints, trades: Sequence[np.ndarray]
     ) -> "CarriedOut":
         injections = {"planned_mw": planned["p_mw"], "p_mw": set_points.injection_mw}
-        seller, buyer, p_mw, price = np.vstack(trades).T
+        seller, buyer, p_mw, price, fee = np.vstack(trades).T
         interval = np.arange(len(trades)).repeat([len(each) for each in trades])
-        sales = Trades(interval, seller.astype(int), buyer.astype(int), p_mw, price)
+        sales = Trades(interval, seller.astype(int), buyer.astype(int), p_mw, price, fee)
         return cls(rows, {**planned, **injections, **set_points.columns()}, set_points, sales)
 
 
@@ -109,13 +110,14 @@ class Horizon:
         self._planned = {name: np.full(sites.shape, blank) for name, blank in BLANKS.items()}
         self._powers = [np.full((self.total, len(device)), np.nan) for device in sites.devices]
         self._trades: list[np.ndarray] = []
+        self.remarks: list[Remarks] = []
         self._states: list[State] = [{} for _ in sites.devices]
         self._planned_states = self._states
         self._now: dict[bool, Participants] = {}
 
     def progress(self) -> dict[str, Any]:
         """Return all that the steps so far have changed, for `restore` on a horizon of the same markets."""
-        names = ("plan", "planned_at", "_planned", "_powers", "_trades", "_states", "_planned_states")
+        names = ("plan", "planned_at", "_planned", "_powers", "_trades", "remarks", "_states", "_planned_states")
         return {name: getattr(self, name) for name in names}
 
     def restore(self, progress: Mapping[str, Any]) -> None:
@@ -161,7 +163,7 @@ class Horizon:
         planned = {name: values[row] for name, values in plan.columns.items()}
         set_points = [p_mw[row] for p_mw in plan.set_points]
         powers = carry_out(self.sites_now(actual=True), self._heeded(planned), set_points)
-        return Step(planned_at, planned, set_points, powers, _sales(plan.trades, row))
+        return Step(planned_at, planned, set_points, powers, _sales(plan.trades, row), plan.remarks)
 
     def wanted(self, wanted_mw: np.ndarray, battery_mw: np.ndarray | None = None, bids: Bids | None = None) -> Step:
         """Carry out wanted net injections within the rule's envelopes. With bids, they are first offered to the market.
@@ -177,15 +179,17 @@ class Horizon:
         planned |= {"wanted_mw": wanted_mw, "import_limit_mw": -low_mw, "export_limit_mw": high_mw}
         planned["p_mw"] = offered_mw = forecast.total(set_points)
         trades = NO_TRADES
+        remarks = Remarks()
         if bids is not None:
             plan = plan_of_offers(window_of(self.forecast, self._row, bids=bids), self.method, limits, offered_mw)
             planned |= {name: plan.columns[name][0] for name in ("p_mw", "price_per_mwh")}
             aim_mw = np.where(np.isclose(planned["p_mw"], offered_mw, ROUNDING), aim_mw, planned["p_mw"])
             trades = _sales(plan.trades, 0)
+            remarks = plan.remarks
         is_exact = self.actual is self.forecast and bids is None
         powers = set_points if is_exact else reach(self.sites_now(actual=True), aim_mw, battery_mw)
         self.plan = None
-        return Step(self.done, planned, set_points, powers, trades)
+        return Step(self.done, planned, set_points, powers, trades, remarks)
 
     def preview(self, step: Step) -> CarriedOut:
         """Return what comes of a step that is yet to be kept."""
@@ -207,6 +211,7 @@ class Horizon:
         self._states = _states_after(self.sites_now(actual=True), step.powers)
         self._now = {}
         self._trades.append(step.trades if step.trades.size else NO_TRADES)
+        self.remarks.append(step.remarks)
 
     @property
     def _row(self) -> slice:
@@ -268,7 +273,8 @@ class Horizon:
 
 
 def _sales(trades: Trades, row: int) -> np.ndarray:
-    return np.column_stack([trades.seller, trades.buyer, trades.p_mw, trades.price_per_mwh])[trades.interval == row]
+    columns = np.broadcast_arrays(trades.seller, trades.buyer, trades.p_mw, trades.price_per_mwh, trades.fee_per_mwh)
+    return np.column_stack(columns)[trades.interval == row]
 
 
 def _states_after(sites: Participants, powers: Sequence[np.ndarray]) -> list[State]:

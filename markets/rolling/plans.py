@@ -1,7 +1,7 @@
 """A market over a window of its intervals, and what it clears there, in one form for every mechanism."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from markets.envelope_trading import EnvelopeTrading
 from markets.envelope_trading.central import clear_near
 from markets.envelope_trading.trading import Clearing, trade_within
 from markets.market import Method
-from markets.own.market import OwnMarket
+from markets.own.market import OwnMarket, Remarks
 from markets.participant import Participants, SetPoints
 from markets.tariff import Tariff
 from markets.trades import Trades
@@ -45,6 +45,7 @@ class WindowPlan:
     columns: Mapping[str, np.ndarray]
     set_points: Sequence[np.ndarray]
     trades: Trades
+    remarks: Remarks = field(default_factory=Remarks)
 
     @classmethod
     def of(cls, set_points: SetPoints, limits: Box | None, trades: Trades, **given: Any) -> "WindowPlan":
@@ -75,6 +76,8 @@ def window_of(market: Rollable, rows: slice, states: Sequence[State] | None = No
     part = replace(
         market, network=_network_on(market.network, rows), participants=market.participants.window(rows, states)
     )
+    if part.imbalance_per_mwh is not None:
+        part = replace(part, imbalance_per_mwh=part.imbalance_per_mwh[rows])
     if bids is not None:
         assert isinstance(part, OwnMarket)
         part = replace(part, columns=part.columns.reindex(range(len(part.participants))).assign(**bids))
@@ -91,8 +94,8 @@ def plan_within(market: Rollable, method: Method, limits: Box | None) -> WindowP
     """With no `limits`, the market sees the network itself."""
     if isinstance(market, OwnMarket):
         decision = market.decide(method, limits)
-        columns = {"p_mw": decision.schedule_mw, "price_per_mwh": decision.prices_per_mwh}
-        return WindowPlan.of(decision.set_points, limits, decision.trades, **columns)
+        columns = {"p_mw": decision.schedule_mw, "q_mvar": decision.q_mvar, "price_per_mwh": decision.prices_per_mwh}
+        return replace(WindowPlan.of(decision.set_points, limits, decision.trades, **columns), remarks=decision.remarks)
     if isinstance(market, Dispatch):
         network = market.network
         clearing = clear(market, Regime("rolling", hedged=network.uncertainty is not None, limits=limits), method)

@@ -37,8 +37,9 @@ def cleared(case, solve="central"):
 
 def selling(**more):
     def rule(community, envelopes):
-        sale = {"time": NOON, "seller": "seller", "buyer": "buyer", "p_mw": 0.1, "price_per_mwh": 70}
-        return Clearing(community.operate(envelopes).schedule_mw, [sale | more])
+        schedule = community.operate(envelopes).schedule_mw
+        sale = {"time": NOON, "seller": "seller", "buyer": "buyer", "p_mw": schedule.seller[NOON], "price_per_mwh": 70}
+        return Clearing(schedule, [sale | more])
 
     return rule
 
@@ -211,3 +212,27 @@ def test_a_first_case_returns_the_revenue_and_says_so(tmp_path):
     assert keys_of(case)["envelopes"]["revenue"] == "by-payment"
     bills = cleared(case).tables["settlement"]
     assert bills.envelope_payment.any() and bills.envelope_refund.tolist() == (-bills.envelope_payment).tolist()
+
+
+DIMMER = pd.DataFrame({"one": 0.6}, [NOON])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mechanism", ["dispatch", "envelope-trading", selling(fee_per_mwh=10, round=3)])
+def test_a_simulation_bills_imbalances_and_fees(mechanism):
+    """The seller gives 0.06 MWh in place of 0.1, and pays 25 for each that is missing."""
+    plain, charged = (
+        gridclear.simulate(pair(mechanism=mechanism, **keys), DIMMER, engine="fast")
+        for keys in ({}, {"imbalance_per_mwh": 25})
+    )
+    assert charged.settlement.imbalance_payment.tolist() == pytest.approx([1, 0], abs=1e-4)
+    for key in ("participants_cost", "budget_balance"):
+        assert charged.summary[key] - plain.summary[key] == pytest.approx(1, abs=1e-3)
+    if callable(mechanism):
+        assert (plain.summary["network_fees"], plain.summary["participants_cost"]) == pytest.approx((1, 5))
+        assert any(note.endswith("change no bill: round.") for note in plain.summary["notes"])
+
+
+def test_a_negative_price_for_imbalances_is_refused():
+    with pytest.raises(InputError, match="key imbalance_per_mwh: -5 must be at least 0"):
+        pair(imbalance_per_mwh=-5)

@@ -47,7 +47,8 @@ class Happened:
     def trades(self) -> pd.DataFrame:
         names, trades = self.bills.index, self._trades
         sides = {"seller": names[trades.seller], "buyer": names[trades.buyer]}
-        return pd.DataFrame({**sides, "p_mw": trades.p_mw, "price_per_mwh": trades.price_per_mwh})
+        money = {"price_per_mwh": trades.price_per_mwh, "fee_per_mwh": trades.fee_per_mwh}
+        return pd.DataFrame({**sides, "p_mw": trades.p_mw, **money})
 
     @cached_property
     def phase_vm_pu(self) -> pd.Series:
