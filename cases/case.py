@@ -40,7 +40,7 @@ LONGEST_UNASKED_HOURS = 32 * 24
 # The keys that say how to read a series, and which part of it.
 SETTLING_KEYS = ("header_row", "units", "stamps", "day", "day_start_hour")
 # Raise this when what mechanisms read changes, so that a case pickled before is read again from its keys.
-PICKLE_FORMAT = 3
+PICKLE_FORMAT = 4
 
 answer_for_retired_modules()
 
@@ -220,7 +220,8 @@ def feeder_of(case: Case, scheduled: Collection[str] = ()) -> tuple[Feeder, Seri
         return layout.feeder, contents.series, False
     if contents.taken is None:
         return contents.feeder, contents.series, False
-    further = {"generators", "turbines", "ev_fleets", "ev_sessions", "storage"} & contents.keys.model_fields_set
+    further = {"generators", "turbines", "ev_fleets", "ev_sessions", "heat_pumps", "storage"}
+    further &= contents.keys.model_fields_set
     return contents.taken.leaving(contents.feeder, scheduled), contents.series, not further
 
 

@@ -28,6 +28,7 @@ MOST_VOLTAGE_TOLERANCE_PU = 0.05
 MOST_LOADING_TOLERANCE_PERCENT = 20
 MOST_LOSS_SCENARIOS = 100
 MOST_RENEWABLE_SCALE = 100
+LOAD_TABLES = ("ev_sessions", "ev_fleets", "heat_pumps")
 
 PerUnit = Annotated[Number, Field(ge=0, le=2)]
 Volts = Annotated[Number, Field(gt=0)] | None
@@ -183,6 +184,14 @@ class CaseKeys(Section):
     """A line about the case."""
     participants: TableKey = None
     """The mechanism's participants, or `generation` or `all` to take them from the network."""
+    ev_sessions: TableKey = None
+    """Known stays of vehicles at a charger, each with its `participant`."""
+    ev_fleets: TableKey = None
+    """Fleets of vehicles to draw at random, each with its `participant`."""
+    seed: Annotated[WholeNumber, Field(ge=0)] = 0
+    """For the fleets, and for a sampled Shapley value."""
+    heat_pumps: TableKey = None
+    """Heat pumps and their buildings, each with its `participant`."""
     series: TableKey = None
     """A `time` column of evenly spaced stamps, and a column for each profile or price. Without it, the intervals
     are those of the feeder's profiles, or one hour stamped 2000-01-01T00:00."""

@@ -1,7 +1,7 @@
 """What the front door asks of a mechanism."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal, Self, TypeVar
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from markets.absorbing import AT_REST, GridCoupling, choose_axes, survey
 from markets.connected import Connected
+from markets.needs import leaves_time, naming_who_lacks, planned_import_mw
 from markets.outcome import Outcome
 from netsim.allocation import Allocation, allocate
 from netsim.allocation.continuous_taps import sparing_continuous_taps
@@ -93,28 +94,44 @@ class Market(Connected, ABC):
         Only a failure shows that they leave no time for a demand that can wait, or that firm demand must add to a
         limit that the feeder breaks by itself.
         """
-        needs_mw = self.import_needs_mw()
-        network = sparing_continuous_taps(with_margins(self.network))
-        counts = dict.fromkeys((1, len(needs_mw)))
-        offers = [(network, needs_mw[:count]) for count in counts]
-        if network.carries_on:
-            for count in counts:
-                need_mw = needs_mw[count - 1]
-                offers.append((granting(sparing_continuous_taps(network, need_mw), need_mw), needs_mw[:count]))
         failure = InfeasibleError()
-        refused_mw = None
-        for offered, needed_mw in offers:
+        too_small = None
+        with naming_who_lacks(self, solver):
+            for allocation in self._offers(rule, solver):
+                # Not every mechanism fails where a load cannot get its energy: a function may leave its envelope.
+                if not leaves_time(self, allocation.box, solver):
+                    too_small = allocation
+                    continue
+                try:
+                    return clear(allocation)
+                except InfeasibleError as error:
+                    failure = error
+            if too_small is None:
+                raise failure
+            return clear(too_small)
+
+    def _offers(self, rule: str, solver: Solver) -> Iterator[Allocation]:
+        """Yield a rule's envelopes, with ever more import served first. None has the limits of the one before."""
+        network = sparing_continuous_taps(with_margins(self.network))
+        last_mw = None
+        for offered, needed_mw in self._needs(network, solver):
             allocation = allocate(offered, self.connections, rule, solver, needed_mw)
-            if refused_mw is not None and np.array_equal(allocation.box.low_mw, refused_mw):
-                continue
-            if offered is not network:
-                allocation = replace(allocation, notes=(*allocation.notes, FIRM_DEMAND_ADDS))
-            try:
-                return clear(allocation)
-            except InfeasibleError as error:
-                failure = error
-                refused_mw = allocation.box.low_mw
-        raise failure
+            if last_mw is None or not np.array_equal(allocation.box.low_mw, last_mw):
+                notes = allocation.notes if offered is network else (*allocation.notes, FIRM_DEMAND_ADDS)
+                yield replace(allocation, notes=notes)
+            last_mw = allocation.box.low_mw
+
+    def _needs(self, network: Network, solver: Solver) -> Iterator[tuple[Network, list[np.ndarray]]]:
+        """Yield the imports to serve first, each with the network that is to carry them."""
+        needs_mw = self.import_needs_mw()
+        counts = dict.fromkeys((1, len(needs_mw)))
+        for count in counts:
+            yield network, needs_mw[:count]
+        if (planned_mw := planned_import_mw(self, network, solver)) is not None:
+            yield network, [planned_mw]
+        for count in counts if network.carries_on else ():
+            need_mw = needs_mw[count - 1]
+            yield granting(sparing_continuous_taps(network, need_mw), need_mw), needs_mw[:count]
 
     def regions(self, request: RegionRequest) -> Regions:
         """Find the renewable outputs that can be absorbed in one interval, by default that with the most output."""

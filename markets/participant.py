@@ -13,12 +13,14 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from markets.devices import Batteries, Demand, Device, DevicePlan, PowerRange, Renewables
+from markets.devices import Batteries, Demand, Device, DevicePlan, PowerRange, Renewables, StoringLoads
 from markets.devices.device import Headroom, Mode, State
 from netsim.models import Box
 
 # As a share of a typical price. It settles ties in favour of idle devices, and is not counted as a cost.
 RELUCTANCE = 1e-5
+# In typical prices. It is what a plan would pay to avoid a shortfall, and is not counted as a cost either.
+WORTH_OF_A_NEED = 50
 
 Kind = TypeVar("Kind", bound=Device)
 
@@ -49,6 +51,10 @@ class Participants:
         by_kind = {type(device): device for device in (*self.devices, *devices)}
         return replace(self, devices=tuple(by_kind.values()))
 
+    def with_storing_loads(self, **changes: bool) -> "Participants":
+        """Return the participants with other flags on their vehicles and heat pumps."""
+        return self.with_devices(*(replace(device, **changes) for device in self.storing_loads))  # type: ignore[arg-type]
+
     def window(self, rows: slice, states: Sequence[State] | None = None) -> "Participants":
         """Return the participants over some of their intervals. `states` has an entry for each device."""
         pairs = zip(self.devices, states or [{}] * len(self.devices), strict=True)
@@ -60,6 +66,10 @@ class Participants:
         if np.array_equal(device.site, np.arange(len(self))):
             return by_unit
         return by_unit @ sparse.eye_array(len(self), format="csr")[device.site]
+
+    @property
+    def storing_loads(self) -> list[StoringLoads]:
+        return [device for device in self.devices if isinstance(device, StoringLoads)]
 
     @property
     def renewables(self) -> Renewables:
@@ -169,7 +179,13 @@ class Plan:
     def objective(self, cost_unit_per_mw: float) -> cp.Expression:
         """Return the devices' cost with a tie-break, given the typical cost of one MW over one interval."""
         effort_mw = sum(cp.sum(part.effort_mw) for part in self.parts.values() if part.effort_mw is not None)
-        return cp.sum(self.cost) + RELUCTANCE * cost_unit_per_mw * effort_mw
+        weighed_mw = RELUCTANCE * effort_mw + WORTH_OF_A_NEED * self.shortfall_mw
+        return cp.sum(self.cost) + cost_unit_per_mw * weighed_mw
+
+    @property
+    def shortfall_mw(self) -> Any:
+        """What all devices lack in all intervals, which is the number 0 if none may fall short."""
+        return sum(cp.sum(part.shortfall_mw) for part in self.parts.values() if part.shortfall_mw is not None)
 
     def headroom(self) -> Iterator[tuple[Device, Headroom]]:
         for units, part in self.parts.items():
@@ -219,11 +235,14 @@ class SetPoints:
 
     def columns(self, *first: str) -> dict[str, np.ndarray]:
         """Return the columns of the table of devices, with those named `first` at the front."""
-        columns = {
-            name: self.participants.at_sites(device, by_unit) + 0.0
-            for device, p_mw in self._pairs()
-            for name, by_unit in device.columns(p_mw, self.participants.step_hours).items()
-        }
+        sites = self.participants
+        columns = {}
+        for device, p_mw in self._pairs():
+            for name, by_unit in device.columns(p_mw, sites.step_hours).items():
+                columns[name] = sites.at_sites(device, by_unit) + 0.0
+                if name in device.AVERAGED:
+                    units = np.bincount(device.site, minlength=len(sites))
+                    columns[name] /= np.where(units > 0, units, np.nan)
         return {name: columns[name] for name in first} | columns
 
     def bill_items(self) -> dict[str, np.ndarray]:

@@ -23,6 +23,8 @@ UNIT_SIZE_MW = 0.001
 # What a plant may draw while idle: a share of its size, or ten watts.
 MOST_STANDBY_SHARE = 0.01
 STANDBY_MW = 1e-5
+# In a device's own table.
+OWNER = Column("participant", "text", aliases=("plant", "prosumer", "site", "user", "vpp", "owner"))
 
 
 @dataclass(frozen=True)

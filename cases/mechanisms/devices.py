@@ -18,8 +18,10 @@ from cases.mechanisms.device_reader import (
     optional_text,
     read_profiled,
 )
+from cases.mechanisms.heat_pumps import HEAT_PUMPS
 from cases.mechanisms.inverters import INVERTER_COLUMNS, read_inverters
 from cases.mechanisms.participants import ParticipantTable
+from cases.mechanisms.vehicles import VEHICLES
 from cases.series import IS_CUT
 from cases.tables import Column
 from markets.devices import Batteries, Demand, FlexibleLoads, Renewables
@@ -173,10 +175,19 @@ def _read_flexible_loads(participants: ParticipantTable, inputs: Inputs, keys: A
     )
 
 
+def _read_any_flexible_loads(participants: ParticipantTable, inputs: Inputs, keys: Any) -> FlexibleLoads | None:
+    """For the mechanisms whose results show no flexible loads unless the table has their columns."""
+    is_given = any(column.name in participants.table.headers for column in FLEXIBLE_LOADS.columns)
+    return _read_flexible_loads(participants, inputs, keys) if is_given else None
+
+
 DEMAND = DeviceReader(DEMAND_COLUMNS, read_demand)
 RENEWABLES = DeviceReader(RENEWABLE_COLUMNS, _read_renewables)
 BATTERIES = DeviceReader(BATTERY_COLUMNS, _read_batteries)
 FLEXIBLE_LOADS = DeviceReader((*FLEXIBLE_COLUMNS, *SHIFTING_COLUMNS), _read_flexible_loads)
+ANY_FLEXIBLE_LOADS = DeviceReader(
+    tuple(replace(column, seldom_given=True) for column in FLEXIBLE_LOADS.columns), _read_any_flexible_loads
+)
 
 # The devices that a participant may have under every mechanism but energy sharing. A new one is listed here.
-DEVICES = [DEMAND, RENEWABLES, BATTERIES]
+DEVICES = [DEMAND, RENEWABLES, BATTERIES, ANY_FLEXIBLE_LOADS, VEHICLES, HEAT_PUMPS]

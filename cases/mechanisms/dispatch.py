@@ -11,12 +11,13 @@ from cases.inputs import Inputs
 from cases.keys import TableKey
 from cases.mechanisms import Mechanism
 from cases.mechanisms.connections import BOUNDS, Bounds, read_bounds
-from cases.mechanisms.devices import DEVICES, FLEXIBLE_LOADS, device_columns, read_devices
+from cases.mechanisms.device_reader import DeviceReader
+from cases.mechanisms.devices import ANY_FLEXIBLE_LOADS, DEVICES, FLEXIBLE_LOADS, read_devices
 from cases.mechanisms.generators import NO_LIMITS, generators_at, read_units, slack_buses
 from cases.mechanisms.participants import BUS, NAME, ParticipantTable, read_participant_table
 from cases.mechanisms.tariff import read_tariff
 from cases.mechanisms.uncertainty import PLANT_KIND, ReserveKeys, read_plant_sources, read_uncertainty
-from cases.settings import CaseKeys, TariffKeys
+from cases.settings import LOAD_TABLES, CaseKeys, TariffKeys
 from cases.tables import Column
 from cases.tables.table import read_table
 from markets.devices import Batteries, Demand, Device, FlexibleLoads, Renewables
@@ -65,8 +66,13 @@ class DispatchData:
         return replace(self, sites=sites, participants=participants.with_devices(*devices), plant_source=sources)
 
 
+def _readers() -> list[DeviceReader]:
+    """The results of a dispatch always show flexible loads."""
+    return [FLEXIBLE_LOADS if reader is ANY_FLEXIBLE_LOADS else reader for reader in DEVICES]
+
+
 def columns() -> tuple[Column, ...]:
-    return (*device_columns(), PLANT_KIND, *FLEXIBLE_LOADS.columns)
+    return (*(column for reader in _readers() for column in reader.columns), PLANT_KIND)
 
 
 def read(keys: DispatchKeys, inputs: Inputs, feeder: Feeder) -> DispatchData | None:
@@ -84,8 +90,11 @@ def read(keys: DispatchKeys, inputs: Inputs, feeder: Feeder) -> DispatchData | N
         if (table := read_participant_table(inputs, "participants", keys.participants, columns(), feeder)) is None:
             return None
         sites = table.sites
-        participants = read_devices(table, inputs, keys, [*DEVICES, FLEXIBLE_LOADS])
+        participants = read_devices(table, inputs, keys, _readers())
         sources = read_plant_sources(table, participants.installed_mw > 0, uncertainty, inputs)
+    else:
+        for key in (key for key in LOAD_TABLES if getattr(keys, key) is not None):
+            inputs.report(key, "each row belongs to a participant, and the case has none; give the key participants")
     taken = list(sites.get_level_values("participant"))
     units = read_units(keys.generators, tariff is not None, taken, inputs, feeder)
     if units is None or inputs.failure():

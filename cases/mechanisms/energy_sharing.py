@@ -13,10 +13,12 @@ from cases.magnitudes import TOO_LARGE, most_total_mw
 from cases.mechanisms import Mechanism, devices
 from cases.mechanisms.connections import MarketData, build, read_bounds
 from cases.mechanisms.device_reader import DeviceReader, optional_number, optional_text
+from cases.mechanisms.heat_pumps import HEAT_PUMPS
 from cases.mechanisms.participants import read_participant_table
 from cases.mechanisms.tariff import read_tariff
+from cases.mechanisms.vehicles import VEHICLES
 from cases.settings import CaseKeys, TariffKeys
-from markets.devices import FlexibleLoads
+from markets.devices import Demand, FlexibleLoads
 from markets.energy_sharing import EnergySharing
 from markets.energy_sharing.game import Bidding
 from markets.participant import Participants
@@ -31,7 +33,7 @@ FIXED_COLUMNS = (
 FIXED_DEMAND = DeviceReader(FIXED_COLUMNS, partial(devices.read_demand, stem="fixed"))
 # The game clears each interval by itself, and its users answer in closed form. So they have these devices alone.
 COLUMNS = (*FIXED_COLUMNS, *devices.FLEXIBLE_COLUMNS, *devices.RENEWABLE_COLUMNS)
-READERS = (FIXED_DEMAND, devices.RENEWABLES, devices.BATTERIES, devices.FLEXIBLE_LOADS)
+READERS = (FIXED_DEMAND, devices.RENEWABLES, devices.BATTERIES, devices.FLEXIBLE_LOADS, VEHICLES, HEAT_PUMPS)
 UNUSED_KEYS = (("tariff", "loss_per_mwh"), ("envelopes", "loss_scenarios"), ("negotiation", "censoring"))
 
 
@@ -62,6 +64,7 @@ def read(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> MarketData | None
     bounds = read_bounds(keys.envelopes, table, inputs)
     if inputs.failure():
         return None
+    users = _with_fixed_loads(users, inputs)
     terms = {
         "exchange_limit_mw": exchange_limit_mw,
         "tariff": tariff,
@@ -74,6 +77,19 @@ def read(keys: SharingKeys, inputs: Inputs, feeder: Feeder) -> MarketData | None
     if curtailing.any():
         inputs.note("A user with a plant and no elastic demand may curtail at no cost, as the key curtail says.")
     return MarketData(_with_curtailment, table.sites, users, bounds, terms | {"curtailing": curtailing})
+
+
+def _with_fixed_loads(users: Participants, inputs: Inputs) -> Participants:
+    """Nothing is held over to the next interval, so vehicles and heat pumps are part of the fixed demand."""
+    if not (loads := users.storing_loads):
+        return users
+    inputs.note(
+        "energy-sharing moves no demand in time, so vehicles charge on arrival and heat pumps hold their temperature. "
+        "Both are part of fixed_mw."
+    )
+    drawn_mw = sum(users.at_sites(load, load.uncontrolled_mw(users.step_hours)) for load in loads)
+    others = tuple(device for device in users.devices if device not in loads)
+    return replace(users, devices=others).with_devices(Demand(users.demand_mw + drawn_mw))
 
 
 def _with_curtailment(participants: Participants, curtailing: np.ndarray, **terms: Any) -> EnergySharing:

@@ -11,8 +11,8 @@ from cases.inputs import Inputs
 from cases.keys import Section
 from cases.mechanisms import Mechanism, envelope_trading
 from cases.mechanisms.connections import MarketData, build
-from cases.mechanisms.devices import device_columns
-from cases.mechanisms.participants import BUS, NAME
+from cases.mechanisms.devices import ANY_FLEXIBLE_LOADS, device_columns
+from cases.mechanisms.participants import BUS, NAME, unread_devices
 from cases.tables import Column
 from cases.tables.columns import UNITS, header_words, squash
 from cases.tables.hints import suspect
@@ -75,11 +75,11 @@ def own_positions(sheet: Sheet) -> list[int]:
     present = [squash(header) for header in sheet.headers]
     known = {spelling for column in _known_columns() for spelling in column.spellings()}
     absent = [column for column in _known_columns() if column.spellings().keys().isdisjoint(present)]
-    return [
-        position
-        for position, header in enumerate(present)
-        if header not in known and not is_filler(sheet, position) and not suspect(sheet, position, absent, False)
-    ]
+    # A further column in kW need not be meant for a flexible load. One that is named like a device is found below.
+    absent = [column for column in absent if column not in ANY_FLEXIBLE_LOADS.columns]
+    devices = unread_devices(sheet, _known_columns())
+    further = (position for position, header in enumerate(present) if header not in known and position not in devices)
+    return [at for at in further if not is_filler(sheet, at) and not suspect(sheet, at, absent, False)]
 
 
 def without_columns(sheet: Sheet, positions: list[int]) -> Sheet:

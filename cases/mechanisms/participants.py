@@ -1,5 +1,6 @@
 """A table with a row per participant, and tables that refer to participants by name."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,8 +13,10 @@ from cases.inputs import Inputs
 from cases.keys import suggest
 from cases.magnitudes import TOO_LARGE, most_power_mw, most_total_mw
 from cases.tables import Column, Table
+from cases.tables.columns import header_words, squash
 from cases.tables.matching import is_filler
 from cases.tables.phase_column import PHASE, read_phases
+from cases.tables.sheet import Sheet
 from cases.taken_elements import TakenElements, as_selection
 from netsim.feeder import Feeder
 from netsim.phases import ALL_PHASES, PHASES
@@ -22,6 +25,14 @@ from netsim.schedule import BACKGROUND, site_index
 NAME = Column("name", "text", unique=True, aliases=("participant", "prosumer", "site", "user"))
 BUS = Column("bus", "bus", aliases=("bus_id", "bus_name", "node"))
 PARTNER_COLUMNS = (Column("name", "text", aliases=("prosumer", "participant")), Column("partner", "text"))
+# Headers that speak of a device's power or energy, in words with underscores, and where that device belongs.
+SIZE = r"(?:_\w+)?_[km]?wh?"
+DEVICE_HEADERS = {
+    rf"(?:evs?\d*|(?:electric_)?(?:vehicle|car)s?|charger|wallbox){SIZE}": "vehicles go in the table ev_sessions",
+    rf"(?:heat_?pumps?|hp){SIZE}": "heat pumps go in the table heat_pumps",
+    rf"elastic_\w+|disutility\w*|(?:flexible|shiftable){SIZE}": "a flexible load has the columns elastic_max_kw and, "
+    "but for energy sharing, elastic_energy_kwh",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,9 +113,24 @@ def read_participant_table(
     if taken is not None:
         # The word stays in the case, so that it holds for another feeder or day too.
         del inputs.kept[key]
+    for position, advice in unread_devices(table.sheet, columns).items():
+        header = table.sheet.label(position)
+        table.sheet.faults[:] = [fault for fault in table.sheet.faults if fault.place != f"column {header}"]
+        table.sheet.report_column(position, f"no device is read from this column, so rename or delete it: {advice}")
     reserved = np.array([str(name).casefold() == BACKGROUND for name in table.frame["name"]])
     table.report(reserved, "name", f"{BACKGROUND!r} stands for the feeder's own loads in results; choose another name")
     return ParticipantTable(key, with_phases(table, feeder), feeder, taken)
+
+
+def unread_devices(sheet: Sheet, columns: Sequence[Column]) -> dict[int, str]:
+    """Return advice for each further column that seems to hold a load. To pass it over would flatter the feeder."""
+    known = {spelling for column in columns for spelling in column.spellings()}
+    return {
+        position: advice
+        for position, header in enumerate(sheet.headers)
+        for pattern, advice in DEVICE_HEADERS.items()
+        if squash(header) not in known and re.fullmatch(pattern, "_".join(header_words(header)))
+    }
 
 
 def with_phases(table: Table, feeder: Feeder) -> Table:

@@ -5,11 +5,12 @@ from typing import Any, get_args
 
 from cases.keys import Section, spell_key
 from cases.mechanisms import LEFT_OUT, find_mechanism
-from cases.mechanisms.devices import DEVICES
+from cases.mechanisms.devices import DEVICES, FLEXIBLE_LOADS
 from cases.mechanisms.generators import COMMITMENT_COLUMNS
 from cases.mechanisms.own import own_positions, without_columns
 from cases.tables.columns import squash
 from cases.tables.sheet import Sheet
+from netsim.errors import InputError
 
 OWN = "own"
 LOSS_KEYS = ("tariff.loss_per_mwh", "envelopes.loss_scenarios")
@@ -22,8 +23,8 @@ UNUSED_KEYS = {
 }
 # Without one of these, or the size of a registered device, the community or its network is another.
 PHYSICAL = {
-    "generators", "turbines", "ev_fleets", "ev_sessions", "storage", "microgrids", "soft_open_points", "open_branches",
-    "added_feeders", "elastic_max_mw", "shiftable_share", "p_max_mw", "exchange_limit_mw",
+    "generators", "turbines", "storage", "microgrids", "soft_open_points", "open_branches", "added_feeders",
+    "shiftable_share", "p_max_mw", "exchange_limit_mw",
 }  # fmt: skip
 
 
@@ -45,6 +46,12 @@ def switched(keys: dict[str, Any], old: Any, new: Any) -> tuple[dict[str, Any], 
         keys["generators"] = without_columns(sheet, list(lost))
         dropped += lost.values()
     keys = _known(keys, new, "", dropped)
+    # A battery or a generator that is left out stands idle. A load that is left out would flatter the feeder.
+    if loads := [column.name for column in FLEXIBLE_LOADS.columns if column.name in dropped]:
+        raise InputError(
+            f"{keys['participants'].source}: {new} has no place for {' or '.join(loads)}, since it clears each interval "
+            "by itself; delete that column, or choose another mechanism"
+        )
     essential = PHYSICAL | {column.name for reader in DEVICES for column in reader.columns[:1]}
     if physical := [name for name in dropped if name in essential]:
         notes.append(f"{LEFT_OUT} {', '.join(physical)}, for which {new} has no place.")

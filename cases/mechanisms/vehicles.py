@@ -9,11 +9,12 @@ import pandas as pd
 
 from cases.inputs import Inputs
 from cases.magnitudes import TOO_LARGE
+from cases.mechanisms.device_reader import OWNER, DeviceReader
 from cases.mechanisms.participants import ParticipantTable
 from cases.tables import Column, Table
 from cases.tables.stamps import parse_stamps
 from cases.varying import Series
-from markets.devices.ev import Sessions
+from markets.devices.ev import Sessions, Vehicles
 from netsim.timeline import Timeline
 
 HOUR = pd.Timedelta(hours=1)
@@ -22,7 +23,6 @@ MOST_NAMED = 5
 # Above the largest chargers and lorries, and below a car given in kW or kWh.
 MOST_CHARGER_MW = 3
 MOST_ENERGY_MWH = 3
-OWNER = Column("plant", "text", aliases=("participant", "vpp", "owner"))
 CHARGER = Column("charger_mw", "number", above=0, aliases=("power_mw",))
 SESSION_COLUMNS = (
     OWNER,
@@ -45,20 +45,31 @@ FLEET_COLUMNS = (
 )
 
 
-def read_vehicles(plants: ParticipantTable, inputs: Inputs, keys: Any) -> Sessions:
-    known = _read_sessions(keys.ev_sessions, plants, inputs)
-    drawn = _read_fleets(keys.ev_fleets, plants, inputs, keys.seed)
+def _read_vehicles(owners: ParticipantTable, inputs: Inputs, keys: Any) -> Vehicles | None:
+    stays = read_stays(owners, inputs, keys)
+    if inputs.failure() or not len(stays):
+        return None
+    timeline = inputs.series.timeline
+    if len(inputs.series.after_gaps):
+        # Such a series is only ever cleared a day at a time.
+        return None
+    return Vehicles.of(stays, len(timeline), timeline.step_hours)
+
+
+def read_stays(owners: ParticipantTable, inputs: Inputs, keys: Any) -> Sessions:
+    known = _read_sessions(keys.ev_sessions, owners, inputs)
+    drawn = _read_fleets(keys.ev_fleets, owners, inputs, keys.seed)
     return reduce(Sessions.followed_by, known + drawn, Sessions(np.zeros(0, object), *np.zeros((4, 0))))
 
 
-def _read_sessions(given: Any, plants: ParticipantTable, inputs: Inputs) -> list[Sessions]:
+def _read_sessions(given: Any, owners: ParticipantTable, inputs: Inputs) -> list[Sessions]:
     """A stay is cut to the series, and its charge must fit into what is left."""
     table = None if given is None else inputs.table("ev_sessions", given, SESSION_COLUMNS)
     if table is None or not len(table.frame):
         return []
     frame = table.frame
     timeline = inputs.whole_series.timeline
-    site = plants.find(table, "plant")
+    site = owners.find(table, "participant")
     arrival = _hours(table, "arrival", timeline)
     departure = _hours(table, "departure", timeline)
     table.report(departure <= arrival, "departure", "the departure is not after the arrival")
@@ -74,7 +85,7 @@ def _read_sessions(given: Any, plants: ParticipantTable, inputs: Inputs) -> list
     def cause(row: int) -> str:
         cut = " within the series" if hours[row] < departure[row] - arrival[row] else ""
         return (
-            f"{names[row]} of {frame.plant[row]} cannot finish in its stay: it needs {needed[row]:.4g} h at its "
+            f"{names[row]} of {frame.participant[row]} cannot finish in its stay: it needs {needed[row]:.4g} h at its "
             f"charger's power, and stays {hours[row]:.4g} h{cut}"
         )
 
@@ -83,16 +94,16 @@ def _read_sessions(given: Any, plants: ParticipantTable, inputs: Inputs) -> list
     return [_within_day(sessions[(sessions.energy_mwh > 0) & (site >= 0) & (hours > 0)], inputs)]
 
 
-def _read_fleets(given: Any, plants: ParticipantTable, inputs: Inputs, seed: int) -> list[Sessions]:
+def _read_fleets(given: Any, owners: ParticipantTable, inputs: Inputs, seed: int) -> list[Sessions]:
     table = None if given is None else inputs.table("ev_fleets", given, FLEET_COLUMNS)
     if table is None or not len(table.frame):
         return []
-    sites = plants.find(table, "plant")
+    sites = owners.find(table, "participant")
     _check_sizes(table, "capacity_mwh")
     if table.sheet.faults:
         return []
     fleets = []
-    drawn = np.zeros(len(plants.names), int)
+    drawn = np.zeros(len(owners.names), int)
     for row, (site, fleet) in enumerate(zip(sites, table.frame.itertuples(), strict=True)):
         cars = _draw(fleet, site, inputs.whole_series, np.random.default_rng([seed, row]))
         names = np.array([f"fleet EV {drawn[site] + number}" for number in range(1, len(cars) + 1)], object)
@@ -100,7 +111,7 @@ def _read_fleets(given: Any, plants: ParticipantTable, inputs: Inputs, seed: int
         possible_mwh = (cars.departure_hour - cars.arrival_hour) * cars.charger_mw
         if len(late := names[cars.energy_mwh > possible_mwh + ROUNDING_HOURS * cars.charger_mw]):
             more = f" and {len(late) - MOST_NAMED} more" if len(late) > MOST_NAMED else ""
-            who = f"{', '.join(late[:MOST_NAMED])}{more} of {fleet.plant}"
+            who = f"{', '.join(late[:MOST_NAMED])}{more} of {fleet.participant}"
             cause = f"{who} cannot finish in the stay or before the series ends, and will leave part full"
             inputs.note(str(table.fault(row, "stay_hours", cause)))
         if fleet.vehicles and not len(cars):
@@ -158,3 +169,6 @@ def _hours(table: Table, column: str, timeline: Timeline) -> np.ndarray:
         )
         return np.full(len(texts), np.nan)
     return np.asarray((stamps - timeline.times[0]) / HOUR, float)
+
+
+VEHICLES = DeviceReader((), _read_vehicles)

@@ -14,7 +14,7 @@ from cases.magnitudes import TOO_LARGE
 from cases.mechanisms import Mechanism
 from cases.mechanisms.connections import MarketData, build, read_bounds
 from cases.mechanisms.device_reader import optional_number, optional_text
-from cases.mechanisms.devices import device_columns, read_devices
+from cases.mechanisms.devices import DEVICES, device_columns, read_devices
 from cases.mechanisms.generators import (
     COMMITMENT_COLUMNS,
     GENERATOR_COLUMNS,
@@ -25,7 +25,7 @@ from cases.mechanisms.generators import (
 from cases.mechanisms.participants import ParticipantTable, read_participant_table
 from cases.mechanisms.solver import SolverKeys
 from cases.mechanisms.tariff import read_tariff
-from cases.mechanisms.vehicles import OWNER, read_vehicles
+from cases.mechanisms.vehicles import VEHICLES, read_stays
 from cases.settings import CaseKeys, TariffKeys
 from cases.tables import Column
 from markets.admm import Negotiation
@@ -45,7 +45,7 @@ OWN_COLUMNS = (
     "trade_limit_mw",
 )  # fmt: skip
 TURBINE_COLUMNS = (
-    OWNER,
+    Column("plant", "text", aliases=("participant", "vpp", "owner")),
     optional_text("name", "turbine"),
     *(column for column in (*GENERATOR_COLUMNS, *COMMITMENT_COLUMNS) if column.unit != "mvar"),
 )
@@ -72,16 +72,10 @@ class VppKeys(CaseKeys):
     plants: TableKey = None
     turbines: TableKey = None
     """Turbines, each with its `plant`."""
-    ev_fleets: TableKey = None
-    """Fleets of vehicles to draw at random, each with its `plant`."""
-    ev_sessions: TableKey = None
-    """Known stays of vehicles, each with its `plant`."""
     distances: TableKey = None
     """`plant`, `partner` and `distance`, in place of the feeder's. Each pair gets the shortest chain of these."""
     fee_per_mwh_per_distance: Annotated[Number, Field(ge=0)] = 0.0
     """The network fee on a trade, half from each side."""
-    seed: Annotated[WholeNumber, Field(ge=0)] = 0
-    """For the fleets and the sampled Shapley value."""
     tariff: TariffKeys
     settlement: SettlementKeys = SettlementKeys()
     """How the gain is shared."""
@@ -126,7 +120,7 @@ def _check_keys(keys: VppKeys, inputs: Inputs) -> None:
 
 
 def _read_plants(keys: VppKeys, table: ParticipantTable, inputs: Inputs) -> Participants:
-    plants = read_devices(table, inputs, keys)
+    plants = read_devices(table, inputs, keys, [reader for reader in DEVICES if reader is not VEHICLES])
     share = table.numbers("shiftable_share", 0.0)
     table.table.report(share > 1, "shiftable_share", "a share is at most 1, such as 0.1 for 10 %")
     switches = table.numbers("battery_switches", np.inf)
@@ -135,7 +129,7 @@ def _read_plants(keys: VppKeys, table: ParticipantTable, inputs: Inputs) -> Part
         Demand(plants.demand_mw, share, table.numbers("shift_ramp_mw_per_hour", np.inf)),
         replace(plants.renewables, curtailment_per_mwh=table.numbers("curtailment_per_mwh", 0.0)),
         replace(plants.batteries, most_switches=switches, cost_per_mwh=table.numbers("battery_cost_per_mwh", 0.0)),
-        read_vehicles(table, inputs, keys),
+        read_stays(table, inputs, keys),
         _read_turbines(keys.turbines, table, inputs),
     )
 

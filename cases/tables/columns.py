@@ -16,6 +16,7 @@ UNITS: dict[str, dict[str, float]] = {
     "ka": {"ka": 1, "a": 1e3},
     "ohm": {"ohm": 1, "ohms": 1, "ω": 1},
 }
+PER_KELVIN = "_per_k"
 UNIT_WORDS = frozenset(word for spellings in UNITS.values() for word in spellings)
 REMARK_HEADERS = frozenset({"remark", "remarks", "comment", "comments", "note", "notes", "description"})
 # In order of preference, since a table may well hold more than one.
@@ -61,6 +62,10 @@ class Column:
         """Each accepted header, squashed, with the number to divide its values by."""
         if self.kind == "time":
             return dict.fromkeys(map(squash, (self.name, *self.aliases, *TIME_HEADERS, *DATE_HEADERS)), 1)
+        if self.kind == "number" and self.name.endswith(PER_KELVIN):
+            aliases = tuple(alias.removesuffix(PER_KELVIN) for alias in self.aliases)
+            divided = Column(self.name.removesuffix(PER_KELVIN), "number", aliases=aliases).spellings()
+            return {stem + per: count for stem, count in divided.items() for per in ("perk", "perc", "k", "c")}
         if self.unit is None:
             return dict.fromkeys(map(squash, self.stems()), 1)
         return {

@@ -25,6 +25,7 @@ PROOF_SENTENCES = {
     "sampled": " The envelopes are sampled, and not all proved.",
 }
 LOSSLESS_MODELS = ("dc", "lindistflow")
+OFF_NETWORK = ("unconstrained", "uncontrolled")
 # For each kind of violation: the figure that shows it, its name and its unit.
 CLAIMS = {
     "overvoltage": ("v_max_pu", "highest voltage", "pu"),
@@ -105,7 +106,7 @@ def notes_on_replay(
     summary: Summary, feeder: Feeder, violations: pd.DataFrame, worsened: pd.DataFrame
 ) -> Iterator[str]:
     """`worsened` is what the schedule or the envelopes cause or make worse."""
-    model, off_network = summary["settings"].get("model"), summary["regime"] == "unconstrained"
+    model, off_network = summary["settings"].get("model"), summary["regime"] in OFF_NETWORK
     if (off_network or model in LOSSLESS_MODELS) and violations.kind.isin(list(SIDES)).any():
         plan = "With the network ignored, the plan" if off_network else f"The {model} model"
         left_out = "losses and reactive power" if off_network or model == "dc" else "active and reactive losses"

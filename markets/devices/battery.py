@@ -16,6 +16,10 @@ from markets.devices.device import Device, DevicePlan, Headroom, Mode, PowerRang
 START_SHARE = 0.5
 # A final charge on the very edge of what is possible is drawn in by this share of the way back to the start.
 END_MARGIN = 1e-5
+# A battery's exchange with the grid is found to within its power, halved this many times.
+HALVINGS = 14
+# As a share of a battery's power or energy.
+ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +152,36 @@ class Batteries(Device):
             gains[interval] = np.clip(np.clip(aim, least[interval], most[interval]), -stored, self.energy_mwh - stored)
             stored = stored + gains[interval]
         return self._power_for(gains, step_hours)
+
+    def serve(self, needed_mw: np.ndarray, low_mw: np.ndarray, high_mw: np.ndarray, step_hours: float) -> np.ndarray:
+        """Cover the owner's net demand and store its surplus, as far as the final charge allows.
+
+        A battery that emptied itself and then refilled from the grid would make a peak for no gain. So it charges from
+        the grid, or feeds into it, only for the bounds or the final charge, and at the least power that will do.
+        """
+        unhindered_mw = self.steer(needed_mw, low_mw, high_mw, step_hours)
+        end_mwh = self.stored_mwh(unhindered_mw, step_hours)[-1]
+
+        def with_exchange(share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """Return the powers, and whether they keep their bounds and reach the final charge."""
+            least_mw = np.clip(np.minimum(needed_mw, 0) - share * self.power_mw, low_mw, high_mw)
+            most_mw = np.clip(np.maximum(needed_mw, 0) + share * self.power_mw, low_mw, high_mw)
+            p_mw = self.steer(needed_mw, least_mw, most_mw, step_hours)
+            keeps = (abs(p_mw - np.clip(p_mw, least_mw, most_mw)) <= ROUNDING * self.power_mw).all(axis=0)
+            ends = abs(self.stored_mwh(p_mw, step_hours)[-1] - end_mwh) <= ROUNDING * self.energy_mwh
+            return p_mw, keeps & ends
+
+        too_little = np.zeros(len(self))
+        p_mw, will_do = with_exchange(too_little)
+        enough = np.where(will_do | (self.power_mw == 0), 0.0, 1.0)
+        best_mw = np.where(will_do, p_mw, unhindered_mw)
+        for _ in range(HALVINGS if enough.any() else 0):
+            share = (too_little + enough) / 2
+            p_mw, will_do = with_exchange(share)
+            best_mw = np.where(will_do, p_mw, best_mw)
+            too_little = np.where(will_do, too_little, share)
+            enough = np.where(will_do, share, enough)
+        return best_mw
 
     def _wear(self, throughput_mw: cp.Expression, step_hours: float) -> cp.Expression | None:
         return scaled(step_hours * self.cost_per_mwh, throughput_mw) if np.any(self.cost_per_mwh) else None

@@ -39,6 +39,7 @@ class DevicePlan:
     """A device's part of an optimisation problem. The expressions are tables of intervals by units.
 
     `cost` is the money spent in each interval. `effort_mw` is kept small where that costs nothing, which settles ties.
+    `shortfall_mw` is what a unit lacks to meet its needs, and is avoided at almost any cost.
     """
 
     p_mw: cp.Expression
@@ -46,6 +47,7 @@ class DevicePlan:
     q_mvar: cp.Expression | None = field(default=None, kw_only=True)
     cost: cp.Expression | None = field(default=None, kw_only=True)
     effort_mw: cp.Expression | None = field(default=None, kw_only=True)
+    shortfall_mw: cp.Expression | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,10 @@ class Headroom:
 class Device(ABC):
     """`site` is the position of each unit's participant. By default each participant in turn has one unit."""
 
+    NAME: ClassVar[str] = "device"
+    """What a message calls one unit."""
+    AVERAGED: ClassVar[tuple[str, ...]] = ()
+    """Those of its `columns` that show the mean of a site's units, and not their sum."""
     MODE: ClassVar[str] = ""
     """The name under which a mechanism passes this device's `Mode`, if it has one."""
     RESPONDS: ClassVar[bool] = False

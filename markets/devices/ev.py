@@ -1,7 +1,8 @@
-"""Electric vehicles, each of which charges once, at its charger's power and without a break.
+"""Electric vehicles, each of which must get its energy within a stay at a charger.
 
-A charge starts on arrival, at the start of an interval, or just in time to end on departure. The plan has a binary for
-each such start, and a session's power in an interval is the mean over that interval.
+`Vehicles` charge at any power up to their charger's. The `Sessions` of virtual power plants charge once, at full power
+and without a break: from arrival, from the start of an interval, or just in time to end on departure. Their plan has a
+binary for each such start. Either way, the power in an interval is the mean over that interval.
 """
 
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from markets.devices.device import Device, DevicePlan, Mode, PowerRange
+from markets.devices.storing_load import Store, StoringLoads
 
 # Starts closer together than this many decimals of an hour are the same start.
 DECIMALS = 9
@@ -71,6 +73,106 @@ class Sessions(Device):
 
     def columns(self, p_mw: np.ndarray, step_hours: float) -> dict[str, np.ndarray]:
         return {"ev_mw": -p_mw}
+
+
+@dataclass(frozen=True, eq=False)
+class Vehicles(StoringLoads):
+    """A unit is a series of stays at one site that share no interval, so that a long series needs few units.
+
+    Each table describes the stay of its interval. The vehicle is there between the shares `present_from` and
+    `present_until` of that interval, and its charger could give `later_mwh` after it. The level is the share of the
+    stay's `energy_mwh` that has been charged, and starts afresh where a vehicle `arrives`.
+    """
+
+    NAME = "vehicle"
+
+    vehicle: np.ndarray
+    arrives: np.ndarray
+    present_from: np.ndarray
+    present_until: np.ndarray
+    charger_mw: np.ndarray
+    energy_mwh: np.ndarray
+    later_mwh: np.ndarray
+
+    @classmethod
+    def of(cls, stays: Sessions, intervals: int, step_hours: float) -> "Vehicles":
+        arrival = (stays.arrival_hour / step_hours).round(DECIMALS)
+        departure = (stays.departure_hour / step_hours).round(DECIMALS)
+        first = np.floor(arrival).astype(int)
+        end = np.ceil(departure).astype(int)
+        unit, site = _units(stays.site, first, end)
+        stay = np.full((intervals, len(site)), -1)
+        for number in range(len(stays)):
+            stay[first[number] : end[number], unit[number]] = number
+        present = stay >= 0
+        edge = np.arange(intervals)[:, None]
+        return cls(
+            vehicle=np.where(present, stays.vehicle[stay], ""),
+            arrives=present & (first[stay] == edge),
+            present_from=present * np.clip(arrival[stay] - edge, 0, 1),
+            present_until=present * np.clip(departure[stay] - edge, 0, 1),
+            charger_mw=present * stays.charger_mw[stay],
+            energy_mwh=present * stays.energy_mwh[stay],
+            later_mwh=present * stays.charger_mw[stay] * step_hours * np.maximum(departure[stay] - edge - 1, 0),
+            start=np.zeros(len(site)),
+            aim=present * np.clip((edge + 1 - arrival[stay]) / (departure - arrival)[stay], 0, 1),
+            site=site,
+        )
+
+    def store(self, step_hours: float) -> Store:
+        present = self.energy_mwh > 0
+        energy_mwh = np.where(present, self.energy_mwh, 1)
+        least = 1 - self.later_mwh / energy_mwh
+        return Store(
+            start=self.start,
+            most_mw=self.charger_mw * (self.present_until - self.present_from),
+            kept=1.0 * (present & ~self.arrives),
+            per_mw=step_hours / energy_mwh,
+            drift=0 * energy_mwh,
+            low=np.where(present & (least > 0), least, -np.inf),
+            high=np.where(present, 1, np.inf),
+        )
+
+    def uncontrolled_mw(self, step_hours: float) -> np.ndarray:
+        """A vehicle charges on arrival."""
+        return self.store(step_hours).draw_towards(np.ones(self.aim.shape))
+
+    def region_range(self, power: PowerRange) -> tuple[np.ndarray, np.ndarray]:
+        return power.firm_mw, power.firm_mw
+
+    def columns(self, p_mw: np.ndarray, step_hours: float) -> dict[str, np.ndarray]:
+        return {"ev_mw": -p_mw}
+
+    def stays(self, step_hours: float) -> Sessions:
+        """Return the stays, cut to these intervals, with the energy that is due within them."""
+        present = self.energy_mwh > 0
+        opens = self.arrives | (present & (np.arange(len(present)) == 0)[:, None])
+        closes = present & np.vstack([(opens | ~present)[1:], present[-1:]])
+        unit, first = np.nonzero(opens.T)
+        last = np.nonzero(closes.T)[1]
+        charged = np.where(self.arrives[first, unit], 0, self.start[unit])
+        arrival_hour = step_hours * (first + self.present_from[first, unit])
+        departure_hour = step_hours * (last + self.present_until[last, unit])
+        charger_mw = self.charger_mw[first, unit]
+        due_mwh = (self.aim[last, unit] - charged) * self.energy_mwh[first, unit]
+        due_mwh = np.clip(due_mwh, 0, charger_mw * (departure_hour - arrival_hour))
+        return Sessions(
+            self.vehicle[first, unit], arrival_hour, departure_hour, due_mwh, charger_mw, site=self.site[unit]
+        )
+
+
+def _units(site: np.ndarray, first: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give each stay the first unit of its site that is free in its intervals. Also return each unit's site."""
+    unit = np.zeros(len(site), int)
+    sites: list[int] = []
+    for own in np.unique(site):
+        free_from: list[int] = []
+        for stay in sorted(np.flatnonzero(site == own), key=first.__getitem__):
+            place = next((at for at, interval in enumerate(free_from) if interval <= first[stay]), len(free_from))
+            free_from[place : place + 1] = [end[stay]]
+            unit[stay] = len(sites) + place
+        sites += [own] * len(free_from)
+    return unit, np.array(sites, int)
 
 
 def _overlap(start_hour: np.ndarray, end_hour: np.ndarray, intervals: int, step_hours: float) -> np.ndarray:

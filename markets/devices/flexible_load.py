@@ -21,6 +21,8 @@ class FlexibleLoads(Device):
     `before_mw` in the interval before its window, and `drawn_mwh` in all those before.
     """
 
+    NAME = "flexible load"
+
     min_mw: np.ndarray
     max_mw: np.ndarray
     disutility_quadratic: np.ndarray
@@ -36,6 +38,14 @@ class FlexibleLoads(Device):
     def region_range(self, power: PowerRange) -> tuple[np.ndarray, np.ndarray]:
         """A shiftable load keeps to its mean, and any other may take any value in its range."""
         return np.where(np.isnan(self.energy_mwh), power.low_mw, power.steady_mw), power.steady_mw
+
+    def preferred_mw(self, price_per_mwh: np.ndarray, step_hours: float) -> np.ndarray:
+        """Return what each load would draw, but for its ramp: a shiftable one steadily, and any other what pays."""
+        worth = -self.disutility_linear - price_per_mwh[:, None]
+        quadratic = np.broadcast_to(self.disutility_quadratic, worth.shape)
+        best_mw = np.divide(worth, 2 * quadratic, out=np.where(worth > 0, np.inf, 0), where=quadratic > 0)
+        paying_mw = np.clip(best_mw, self.min_mw, self.max_mw)
+        return np.where(np.isnan(self.energy_mwh), paying_mw, self._steady_demand_mw(step_hours))
 
     def plan(self, intervals: int, step_hours: float, mode: Mode = None) -> DevicePlan:
         used = cp.Variable(self.max_mw.shape)

@@ -11,6 +11,7 @@ from markets.dispatch.clearing import Clearing, clear
 from markets.dispatch.problem import Regime
 from markets.dispatch.terms import Terms
 from markets.market import Market, Method
+from markets.needs import UNCONTROLLED, naming_who_lacks, uncontrolled
 from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table
 from netsim.allocation import Allocation
 from netsim.errors import InputError
@@ -31,7 +32,8 @@ class Dispatch(Terms, Market):
         if method.solve != "central":
             raise InputError("a dispatch is the central baseline and has no distributed form; leave out --solve")
         if self.rule is None:
-            return self._outcome(Regime("constrained", hedged=self.network.uncertainty is not None), method)
+            with naming_who_lacks(self, method.solver, by_envelopes=False):
+                return self._outcome(Regime("constrained", hedged=self.network.uncertainty is not None), method)
         return self.under_rule(self.rule, method.solver, partial(self._within, method))
 
     def _within(self, method: Method, allocation: Allocation) -> Outcome:
@@ -44,7 +46,10 @@ class Dispatch(Terms, Market):
         if self.network.uncertainty is not None:
             others.append(Regime("deterministic"))
         method.progress("the regimes to compare with")
-        return [*(self._outcome(regime, method) for regime in others), last]
+        outcomes = [self._outcome(regime, method) for regime in others]
+        if (unmanaged := uncontrolled(self)) is not None:
+            outcomes.insert(0, unmanaged._outcome(Regime(UNCONTROLLED, on_network=False), method))
+        return [*outcomes, last]
 
     def _outcome(self, regime: Regime, method: Method) -> Outcome:
         return outcome_of(clear(self, regime, method))

@@ -12,6 +12,7 @@ from markets.envelope_trading.prosumer_agent import CUSHION
 from markets.envelope_trading.static_limits import StaticLimits
 from markets.envelope_trading.trading import Clearing, Terms, trade_within
 from markets.market import FIRM_DEMAND_ADDS, Market, Method
+from markets.needs import UNCONTROLLED, naming_who_lacks, uncontrolled
 from markets.outcome import Outcome
 from netsim.allocation import Allocation
 from netsim.allocation.allocate import granting_floors
@@ -44,6 +45,8 @@ class EnvelopeTrading(Terms, Market):
             "static_limit": static.one_for_all,
             "site_limits": static.best_per_site(free.operation.selling(self.tariff)),
         }
+        if (unmanaged := uncontrolled(self)) is not None:
+            baselines = {UNCONTROLLED: trade_within(unmanaged, self.trading_partners, method.solver)} | baselines
         if self.balanced_regime:
             method.progress("the envelopes of a balanced model")
             blind = replace(self, network=self.network.in_balance()).with_tap_room()
@@ -66,7 +69,8 @@ class EnvelopeTrading(Terms, Market):
             market = self.with_margins()
             terms, notes = market._carrying_on(method)
             solve = clear_centrally if method.solve == "central" else negotiate_envelopes
-            clearing = solve(terms, method)
+            with naming_who_lacks(terms, method.solver):
+                clearing = solve(terms, method)
             return replace(clearing, notes=notes_on_margins(market.network) + clearing.notes + notes)
         return self.under_rule(self.rule, method.solver, partial(self._within, method))
 

@@ -70,16 +70,15 @@ def first_of(wrong: np.ndarray, like: pd.DataFrame) -> tuple[tuple[int, int], st
 
 
 def set_points_of(
-    schedule_mw: np.ndarray, battery_mw: np.ndarray | None, solved: SetPoints, like: pd.DataFrame
+    schedule_mw: np.ndarray, battery_mw: np.ndarray | None, others: SetPoints, like: pd.DataFrame
 ) -> SetPoints:
     """Share a schedule between each site's plant and battery. Without `battery_mw`, batteries do as little as will do.
 
-    The other devices keep the set points of the last plan that was `solved` if this is its schedule.
+    The other devices keep their set points in `others`.
     """
-    sites = solved.participants
+    sites = others.participants
     batteries = sites.batteries
     slack = slack_mw(sites)
-    others = solved if (abs(solved.injection_mw - schedule_mw) <= slack).all() else steady_set_points(sites)
     demand_mw = other_demand_mw(others)
 
     def require_within(values: np.ndarray, low: Any, high: Any, what: str, whose: str) -> None:

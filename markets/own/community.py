@@ -1,27 +1,32 @@
 """What a user's mechanism gets and returns, and the problem that it may complete.
 
-A function knows demand, renewable plants and batteries by name. Any further device runs at its steady power, which the
-function sees as part of the demand, unless it returns the schedule of a plan that it solved.
+A function knows demand, renewable plants, batteries and the loads of `loads.py` by name. Any further device runs at its
+steady power, which the function sees as part of the demand, unless it returns the schedule of a plan that it solved.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from markets.devices import Batteries, Renewables
+from markets.devices import Batteries, FlexibleLoads, HeatPumps, Renewables, Vehicles
 from markets.envelope_trading.trading import Terms
 from markets.market import Method
-from markets.own.checks import OutcomeError, other_demand_mw, steady_set_points, values_of
-from markets.participant import Participants, SetPoints
+from markets.own import loads
+from markets.own.checks import OutcomeError, other_demand_mw, values_of
+from markets.participant import SetPoints
 from netsim.envelopes import Envelopes
-from netsim.models import NetworkOptimum, Problem, minimise_on
+from netsim.models import Box, NetworkOptimum, Problem, minimise_on
 
 # As a share of a battery's power: above the solver's rounding, below anything that matters.
 BOTH_WAYS = 1e-4
+HEAT_PUMP_FIELDS = (
+    "power_mw", "cop", "heat_loss_mw_per_k", "heat_capacity_mwh_per_k", "comfort_min_c", "comfort_max_c", "outdoor_c",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +34,7 @@ class Clearing:
     """What a mechanism decided. All but `trades` are times by participants: DataFrames, arrays or solved expressions.
 
     `schedule_mw` is each one's net injection, and `battery_mw` its battery's part of that, positive when it discharges.
+    `ev_mw`, `heat_pump_mw` and `elastic_mw` are what its vehicles, heat pumps and flexible load draw as part of it.
     `trades` has the columns time, seller, buyer, p_mw and price_per_mwh. What a participant does not trade is billed
     at `prices_per_mwh`, which may be one Series by time, or else at the tariff. `figures` are numbers for summary.json.
     """
@@ -38,6 +44,9 @@ class Clearing:
     battery_mw: Any = None
     prices_per_mwh: Any = None
     figures: Mapping[str, float] = field(default_factory=dict)
+    ev_mw: Any = None
+    heat_pump_mw: Any = None
+    elastic_mw: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,30 +63,66 @@ class Community:
     tariff: pd.DataFrame
     step_hours: float
     terms: dict[str, Any]
-    _sites: Participants = field(repr=False)
-    _new_plan: Callable[[], "Plan"] = field(repr=False)
+    _solver: "PlanSolver" = field(repr=False)
 
-    def operate(self, envelopes: Envelopes | None = None, battery_mw: Any = None) -> Clearing:
+    @cached_property
+    def ev_sessions(self) -> pd.DataFrame:
+        """A row for each stay of a vehicle, cut to these times, with the `energy_mwh` that is due within them."""
+        return loads.stays_table(self._solver.terms.participants, self.demand_mw)
+
+    @cached_property
+    def heat_pumps(self) -> pd.DataFrame:
+        """A row for each time and heat pump. `start_c` is the temperature before the first of the times."""
+        fields = {name: name for name in HEAT_PUMP_FIELDS} | {"start_c": "start"}
+        return loads.units_table(self._solver.terms.participants, "heat_pump_mw", self.demand_mw, fields)
+
+    @cached_property
+    def flexible_loads(self) -> pd.DataFrame:
+        """A row for each time and flexible load. `elastic_energy_mwh` is its total over all the times, if it has one."""
+        fields = {f"elastic_{name}": name for name in ("min_mw", "max_mw", "energy_mwh", "ramp_mw_per_hour")}
+        fields |= {name: name for name in ("disutility_quadratic", "disutility_linear")}
+        return loads.units_table(self._solver.terms.participants, "elastic_mw", self.demand_mw, fields)
+
+    def operate(
+        self,
+        envelopes: Envelopes | None = None,
+        battery_mw: Any = None,
+        *,
+        ev_mw: Any = None,
+        heat_pump_mw: Any = None,
+        elastic_mw: Any = None,
+    ) -> Clearing:
         """Run each site by itself, and curtail what its export limit has no room for.
 
-        A battery follows `battery_mw`, by default its owner's net demand, as far as its own limits, the envelope and
-        its final charge allow.
+        Each device follows its table as far as its own limits, its needs and the envelope allow. By default a vehicle
+        charges on arrival, a heat pump holds its temperature, and a battery serves its owner.
         """
         like = self.demand_mw
+        terms = self._solver.terms
+        sites = terms.participants
         import_mw = export_mw = np.full(like.shape, np.inf)
         if envelopes is not None:
             import_mw = values_of(envelopes.import_limit_mw, like, "import_limit_mw")
             export_mw = values_of(envelopes.export_limit_mw, like, "export_limit_mw")
-        demand_mw = other_demand_mw(steady_set_points(self._sites))
-        net_mw = self._sites.available_mw - demand_mw
-        wanted_mw = -net_mw if battery_mw is None else values_of(battery_mw, like, "battery_mw")
-        output_mw = self._sites.batteries.steer(wanted_mw, -import_mw - net_mw, export_mw + demand_mw, self.step_hours)
+        wanted_mw = loads.tables_of({"ev_mw": ev_mw, "heat_pump_mw": heat_pump_mw, "elastic_mw": elastic_mw}, like)
+        others = loads.run_loads(terms, self._solver.method.solver, Box.of_limits(import_mw, export_mw), wanted_mw)
+        demand_mw = other_demand_mw(others)
+        net_mw = sites.available_mw - demand_mw
+        bounds_mw = (-import_mw - net_mw, export_mw + demand_mw)
+        if battery_mw is None:
+            output_mw = sites.batteries.serve(-net_mw, *bounds_mw, self.step_hours)
+        else:
+            output_mw = sites.batteries.steer(values_of(battery_mw, like, "battery_mw"), *bounds_mw, self.step_hours)
         schedule_mw = np.clip(export_mw, output_mw - demand_mw, output_mw + net_mw)
-        return Clearing(pd.DataFrame(schedule_mw, *like.axes), battery_mw=pd.DataFrame(output_mw, *like.axes))
+        chosen = {sites.batteries: output_mw, sites.renewables: schedule_mw + demand_mw - output_mw}
+        by_device = [chosen.get(*pair) for pair in zip(sites.devices, others.by_device, strict=True)]
+        self._solver.set_points = replace(others, by_device=by_device)
+        tables = {"schedule_mw": schedule_mw, "battery_mw": output_mw, **loads.drawn_mw(others)}
+        return Clearing(**{name: pd.DataFrame(values.copy(), *like.axes) for name, values in tables.items()})
 
     def plan(self) -> "Plan":
         """The devices as cvxpy expressions, to state a problem in and solve it within the network's limits."""
-        return self._new_plan()
+        return Plan(self._solver)
 
 
 @dataclass(eq=False)
@@ -120,6 +165,10 @@ class Plan:
         self.charge_mw = self._devices.total("charge_mw", Batteries)
         self.discharge_mw = self._devices.total("discharge_mw", Batteries)
         self.stored_mwh = self._devices.total("stored_mwh", Batteries)
+        self.ev_mw = -self._devices.total("p_mw", Vehicles)
+        self.heat_pump_mw = -self._devices.total("p_mw", HeatPumps)
+        self.elastic_mw = -self._devices.total("p_mw", FlexibleLoads)
+        self.indoor_c = loads.indoor_c(self._devices)
         supply = cp.Variable((len(terms.network.timeline), len(terms.network.physics.root_buses)))
         self.supply_mw = terms.power_unit_mw * supply
         buy = terms.tariff.buy_per_mwh[:, None] / terms.tariff.typical_per_mwh

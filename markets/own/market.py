@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -16,9 +15,9 @@ from markets.envelope_trading.outcomes import operating_costs, outcome_of
 from markets.envelope_trading.trading import Terms, trade_within
 from markets.market import USUAL_RULE, Market, Method
 from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table
-from markets.own import checks
+from markets.own import checks, loads
 from markets.own.checks import OutcomeError, slack_mw, values_of
-from markets.own.community import Clearing, Community, Plan, PlanSolver
+from markets.own.community import Clearing, Community, PlanSolver
 from markets.own.rule import OwnFunction
 from markets.participant import SetPoints
 from markets.trades import Trades
@@ -118,13 +117,12 @@ class OwnMarket(Terms, Market):
         own = self.columns.drop(columns=table.columns, errors="ignore")
         return Community(
             table.join(own).set_index("participant").copy(),
-            self._table(checks.other_demand_mw(checks.steady_set_points(sites))),
+            self._table(loads.firm_demand_mw(sites)),
             self._table(sites.available_mw),
             pd.DataFrame(vars(self.tariff), self.network.timeline.times),
             self.step_hours,
             copy.deepcopy(dict(self.terms)),
-            sites,
-            partial(Plan, solver),
+            solver,
         )
 
     def _checked(self, answer: Any, solver: PlanSolver) -> Decision:
@@ -140,8 +138,9 @@ class OwnMarket(Terms, Market):
         if isinstance(prices, pd.Series):
             prices = pd.concat(dict.fromkeys(like.columns, prices), axis=1)
         prices = None if prices is None else values_of(prices, like, "prices_per_mwh")
-        solved = solver.set_points or checks.steady_set_points(self.participants)
-        set_points = checks.set_points_of(schedule_mw, battery_mw, solved, like)
+        loads_mw = loads.tables_of(vars(answer), like)
+        others = loads.loads_in(self, solver.method.solver, schedule_mw, battery_mw, loads_mw, solver.set_points, like)
+        set_points = checks.set_points_of(schedule_mw, battery_mw, others, like)
         trades = checks.trades_of(answer.trades, schedule_mw, slack_mw(self.participants), like)
         given = answer.figures
         if not (isinstance(given, Mapping) and all(isinstance(each, Real) for each in given.values())):
@@ -178,6 +177,7 @@ class OwnMarket(Terms, Market):
             if (abs(optimum.box.high_mw - decision.schedule_mw) <= slack_mw(self.participants)).all():
                 claimed = dict(optimum.claimed)
         notes = self._notes(decision.schedule_mw, devices["stored_mwh"][-1], limits)
+        notes = (*notes, *loads.note_on_cold_buildings(decision.set_points))
         schedule = schedule_of(network, decision.schedule_mw, devices)
         return Outcome(
             regime, schedule, figures, None, tables, claimed, (*notes, *trades.notes_on_separate_feeders(network))
