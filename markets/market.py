@@ -98,7 +98,7 @@ class Market(Connected, ABC):
         too_small = None
         with naming_who_lacks(self, solver):
             for allocation in self._offers(rule, solver):
-                # Not every mechanism fails where a load cannot get its energy: a function may leave its envelope.
+                # A caller that only wants the envelopes would not notice that a load cannot get its energy.
                 if not leaves_time(self, allocation.box, solver):
                     too_small = allocation
                     continue

@@ -60,7 +60,7 @@ def naming_who_lacks(market: Connected, solver: Solver, by_envelopes: bool = Tru
     """Where there is no outcome, add to the error whose vehicles and heat pumps cannot be served."""
     try:
         yield
-    except InfeasibleError as error:
+    except (InfeasibleError, ConvergenceError) as error:
         plan = None
         if market.participants.storing_loads:
             network = with_margins(market.network) if by_envelopes else market.network

@@ -14,6 +14,7 @@ from markets.dispatch.market import price_table
 from markets.envelope_trading.outcomes import operating_costs, outcome_of
 from markets.envelope_trading.trading import Terms, trade_within
 from markets.market import USUAL_RULE, Market, Method
+from markets.needs import leaves_time
 from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table
 from markets.own import checks, loads
 from markets.own.checks import OutcomeError, slack_mw, values_of
@@ -87,6 +88,9 @@ class OwnMarket(Terms, Market):
 
     def _network_aware(self, method: Method, cost_alone: np.ndarray) -> Outcome:
         def within(allocation: Allocation) -> Outcome:
+            if not leaves_time(self, allocation.box, method.solver):
+                # Names the site that cannot live within its envelope.
+                trade_within(self, self.no_partners, method.solver, allocation.box)
             decision = self.decide(method, allocation.box)
             return self._outcome("envelopes", decision, cost_alone, allocation.box).within(allocation)
 

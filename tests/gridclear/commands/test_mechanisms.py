@@ -37,7 +37,7 @@ def test_what_a_mechanism_needs_is_asked_for_by_name():
         ("cannot name a folder", {"mechanisms": {"../up": clipped}}),
         ("is empty", {"mechanisms": ""}),
         ("not both", {"mechanisms": "dispatch", "mechanism": "dispatch"}),
-        ("key seed: unknown", {"mechanisms": "dispatch", "set": {"seed": 1}}),
+        ("key curtail: unknown", {"mechanisms": "dispatch", "set": {"curtail": True}}),
     ):
         with pytest.raises(InputError, match=f"(?s){words}"):
             gridclear.compare(street(), **options)

@@ -20,6 +20,7 @@ from tests import unbalanced
 from tests.communities import clipped, nodal, participants, series, street
 from tests.feeders import meshed33
 from tests.gridclear.support import command
+from tests.markets.small_cases import case_of, hourly, lines
 
 pytestmark = pytest.mark.usefixtures("no_second_engine")
 
@@ -272,3 +273,28 @@ def test_a_unit_that_divides_is_converted_the_other_way():
 def test_a_series_by_time_is_one_price_for_all():
     decision = decide(lambda c: Clearing(net(c), prices_per_mwh=c.tariff.buy_per_mwh[::-1]))
     assert (series()[["buy"]].to_numpy() == decision.prices_per_mwh).all()
+
+
+@pytest.mark.slow
+def test_the_default_battery_rule_does_not_overload_a_line_by_refilling():
+    """An idle battery leaves the home's 2 kW on a line of 8 kW, at the same bill."""
+    home = {"name": "home", "bus": 2, "demand_kw": 2, "battery_kw": 10, "battery_kwh": 20}
+    case = case_of("envelope-trading", [home], lines(ohm=0.01, rating_kw=8), series=hourly(any=[1] * 6))
+    free = gridclear.compare(case, mechanism="double-auction", engine="fast").regimes["unconstrained"]
+    assert free.verdict == "safe" and free.summary["max_loading_percent"] == pytest.approx(25, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("start", "needed", "low", "expected"),
+    [
+        (0.5, [2, -3, 2, 2], -9, [2, -3, 1, 0]),  # It gives only what its own surplus restores.
+        (0.5, [-3, -3, 1, 1], -9, [-2, 0, 1, 1]),  # It stores only what its owner will use.
+        (0.1, [2, 2, 2, 2], -9, [-2, -2, -2, -2]),  # It lacks 8 MWh, and takes them evenly.
+        (0.5, [3, 0, 0, 0], [3, -9, -9, -9], [3, -1, -1, -1]),  # The envelope makes it discharge.
+    ],
+)
+def test_a_battery_deals_with_the_grid_as_gently_as_it_can(start, needed, low, expected):
+    battery = Batteries(np.array([10.0]), np.array([20.0]), np.ones(1), start_share=start)
+    needed_mw = np.array(needed, float)[:, None]
+    low_mw = 0 * needed_mw + np.reshape(low, (-1, 1))
+    assert battery.serve(needed_mw, low_mw, 0 * low_mw + 9, 1.0)[:, 0] == pytest.approx(expected, abs=3e-3)
