@@ -92,7 +92,9 @@ def _nearest_plan(market: Connected, network: Network, solver: Solver, by_envelo
     problem = Problem(cost, constraints, unit, 1.0, plan.p_mw, q_mvar=plan.q_mvar, plant_mw=plan.plant_mw)
     if by_envelopes:
         network = granting_floors(network, market.connections)
-        floors = Box.of_limits(*(np.zeros(network.shape) + each.floor_mw for each in (imports, market.connections.exports)))
+        floors = Box.of_limits(
+            *(np.zeros(network.shape) + each.floor_mw for each in (imports, market.connections.exports))
+        )
         constraints += [drawn >= -floors.low_mw / unit, drawn <= imports.most_mw(network)[None, :] / unit]
         lowest_mw = -(1 + HEADROOM) * unit * drawn
         problem = Problem(cost, constraints, unit, 1.0, cp.Constant(floors.high_mw), lowest_mw, start=floors)

@@ -55,7 +55,7 @@ def _read_heat_pumps(owners: ParticipantTable, inputs: Inputs, keys: Any) -> Hea
     values = {column: _varying(table, column, inputs) for column in VARYING}
     low_c = values["comfort_min_c"]
     high_c = values["comfort_max_c"]
-    setpoint_c = values.pop("setpoint_c")
+    setpoint_c = values["setpoint_c"]
     crossed = (low_c > high_c).any(axis=0)
     table.report(crossed, "comfort_min_c", "it is above comfort_max_c")
     outside = ((setpoint_c < low_c) | (setpoint_c > high_c)).any(axis=0)
@@ -63,7 +63,8 @@ def _read_heat_pumps(owners: ParticipantTable, inputs: Inputs, keys: Any) -> Hea
     if inputs.failure():
         return None
     setpoint_c = np.where(np.isnan(setpoint_c), (low_c + high_c) / 2, setpoint_c)
-    pumps = HeatPumps(power_mw, loss, capacity, **values, start=setpoint_c[0], aim=setpoint_c, site=site)
+    tables = (values["cop"], low_c, high_c, values["outdoor_c"])
+    pumps = HeatPumps(power_mw, loss, capacity, *tables, start=setpoint_c[0], aim=setpoint_c, site=site)
     if len(inputs.series.after_gaps):
         # Such a series is only ever cleared a day at a time, and each day is checked then.
         return pumps

@@ -49,8 +49,8 @@ def switched(keys: dict[str, Any], old: Any, new: Any) -> tuple[dict[str, Any], 
     # A battery or a generator that is left out stands idle. A load that is left out would flatter the feeder.
     if loads := [column.name for column in FLEXIBLE_LOADS.columns if column.name in dropped]:
         raise InputError(
-            f"{keys['participants'].source}: {new} has no place for {' or '.join(loads)}, since it clears each interval "
-            "by itself; delete that column, or choose another mechanism"
+            f"{keys['participants'].source}: {new} has no place for {' or '.join(loads)}, since it clears each "
+            "interval by itself; delete that column, or choose another mechanism"
         )
     essential = PHYSICAL | {column.name for reader in DEVICES for column in reader.columns[:1]}
     if physical := [name for name in dropped if name in essential]:

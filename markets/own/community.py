@@ -78,7 +78,7 @@ class Community:
 
     @cached_property
     def flexible_loads(self) -> pd.DataFrame:
-        """A row for each time and flexible load. `elastic_energy_mwh` is its total over all the times, if it has one."""
+        """A row for each time and flexible load. `elastic_energy_mwh` is its total over the times, if it has one."""
         fields = {f"elastic_{name}": name for name in ("min_mw", "max_mw", "energy_mwh", "ramp_mw_per_hour")}
         fields |= {name: name for name in ("disutility_quadratic", "disutility_linear")}
         return loads.units_table(self._solver.terms.participants, "elastic_mw", self.demand_mw, fields)

@@ -112,8 +112,8 @@ def loads_in(
 ) -> SetPoints:
     """Return the set points that a schedule leaves to all devices but plants and batteries.
 
-    Those that were last `solved` stand if this is their schedule. Otherwise a load that is not in `given_mw` is taken to
-    be as near to its usual power as the schedule allows.
+    Those that were last `solved` stand if this is their schedule. Otherwise a load that is not in `given_mw` is taken
+    to be as near to its usual power as the schedule allows.
     """
     sites = terms.participants
     slack = slack_mw(sites)
@@ -122,9 +122,12 @@ def loads_in(
         drawn = drawn_mw(set_points)
         return {name: abs(drawn[name] - values) > slack for name, values in given_mw.items()}
 
-    if solved is not None and (abs(solved.injection_mw - schedule_mw) <= slack).all():
-        if not any(wrong.any() for wrong in differences(solved).values()):
-            return solved
+    def fits(set_points: SetPoints) -> bool:
+        same_schedule = (abs(set_points.injection_mw - schedule_mw) <= slack).all()
+        return bool(same_schedule) and not any(wrong.any() for wrong in differences(set_points).values())
+
+    if solved is not None and fits(solved):
+        return solved
     found = usual_set_points(terms)
     missed_mw = np.zeros(sites.shape)
     if loads := loads_of(sites):
@@ -141,8 +144,8 @@ def loads_in(
         (interval, site), place = first_of(wrong, like)
         needs = "; ".join(NEEDS[name] for name, each in owners.items() if site in each)
         raise OutcomeError(
-            f"the schedule is {schedule_mw[interval, site]:.4g} MW {place}, but the nearest that its devices can follow "
-            f"has {schedule_mw[interval, site] + missed_mw[interval, site]:.4g} MW there: {needs}. These loads are no "
+            f"the schedule is {schedule_mw[interval, site]:.4g} MW {place}, but the nearest that its devices can "
+            f"follow has {(schedule_mw + missed_mw)[interval, site]:.4g} MW there: {needs}. These loads are no "
             f"part of community.demand_mw, but are in the schedule of community.operate(), which takes "
             f"{' and '.join(owners)} to move them"
         )
@@ -194,8 +197,8 @@ def note_on_cold_buildings(set_points: SetPoints) -> list[str]:
         return []
     colder_k = pumps.aim[-1] - pumps.store(sites.step_hours).levels(-set_points.of(HeatPumps))[-1]
     note = (
-        f"Buildings end up to {colder_k.max():.2f} K colder than the built-in mechanisms must leave them. The bills put "
-        "no value on the difference."
+        f"Buildings end up to {colder_k.max():.2f} K colder than the built-in mechanisms must leave them. The bills "
+        "put no value on the difference."
     )
     return [note] if colder_k.max() >= 0.005 else []
 

@@ -180,14 +180,15 @@ class OwnMarket(Terms, Market):
             # The model vouches only for the schedule that it found.
             if (abs(optimum.box.high_mw - decision.schedule_mw) <= slack_mw(self.participants)).all():
                 claimed = dict(optimum.claimed)
-        notes = self._notes(decision.schedule_mw, devices["stored_mwh"][-1], limits)
-        notes = (*notes, *loads.note_on_cold_buildings(decision.set_points))
+        notes = self._notes(decision, devices["stored_mwh"][-1], limits)
         schedule = schedule_of(network, decision.schedule_mw, devices)
         return Outcome(
             regime, schedule, figures, None, tables, claimed, (*notes, *trades.notes_on_separate_feeders(network))
         )
 
-    def _notes(self, schedule_mw: np.ndarray, left_mwh: np.ndarray, limits: Box | None) -> Iterator[str]:
+    def _notes(self, decision: Decision, left_mwh: np.ndarray, limits: Box | None) -> Iterator[str]:
+        yield from loads.note_on_cold_buildings(decision.set_points)
+        schedule_mw = decision.schedule_mw
         slack = slack_mw(self.participants)
         end_mwh = self.participants.batteries.end_mwh
         if (abs(left_mwh - end_mwh) > slack).any():

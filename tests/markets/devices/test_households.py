@@ -124,16 +124,25 @@ def test_stays_that_overlap_or_follow_each_other_each_get_their_own_energy():
     case = home("dispatch", ev_sessions=stays)
     assert_powers(clear(case).tables, {"ev_mw": [1 + 1.5, 1 + 0.5, 2]})
     found = market_of(case).participants.of(Vehicles).stays(1.0)
-    assert np.array([found.arrival_hour, found.departure_hour, 1000 * found.energy_mwh]).T == pytest.approx(
-        np.array([[0, 1, 1], [1, 3, 3], [0.25, 1.5, 2]])
+    assert (
+        pytest.approx(np.array([[0, 1, 1], [1, 3, 3], [0.25, 1.5, 2]]))
+        == np.array([found.arrival_hour, found.departure_hour, 1000 * found.energy_mwh]).T
     )
 
 
 @pytest.mark.parametrize(
     ("key", "change", "words"),
     [
-        ("ev_sessions", {"energy_kwh": 6}, r"departure: EV 2 of home cannot finish in its stay: it needs 3 h .* 2\.5 h"),
-        ("heat_pumps", {"power_kw": 1}, "power_kw: the heat pump of home cannot hold its comfort band: .* up to 1.8 kW"),
+        (
+            "ev_sessions",
+            {"energy_kwh": 6},
+            r"departure: EV 2 of home cannot finish in its stay: it needs 3 h .* 2\.5 h",
+        ),
+        (
+            "heat_pumps",
+            {"power_kw": 1},
+            "power_kw: the heat pump of home cannot hold its comfort band: .* up to 1.8 kW",
+        ),
         ("heat_pumps", {"comfort_min_c": 23}, "comfort_min_c: it is above comfort_max_c"),
         ("heat_pumps", {"setpoint_c": 25}, "setpoint_c: it is outside the comfort band"),
         ("heat_pumps", {"outdoor_c": 273}, "outdoor_c: 273 is outside .* in °C"),
@@ -215,7 +224,9 @@ def test_a_rule_leaves_time_for_a_charge_that_cannot_be_steady(mechanism):
 def test_a_car_that_the_feeder_cannot_charge_is_named(mechanism, solve, rule):
     """The line carries 22 of its 25 kWh."""
     case = crowded(mechanism, 25).replace({"envelopes.rule": rule})
-    with pytest.raises((InfeasibleError, ConvergenceError), match=r"would lack some: the vehicle of home \(3(\.0\d)? kWh\)"):
+    with pytest.raises(
+        (InfeasibleError, ConvergenceError), match=r"would lack some: the vehicle of home \(3(\.0\d)? kWh\)"
+    ):
         clear(case, solve)
 
 
@@ -293,7 +304,11 @@ def test_a_flexible_load_of_11_kwh_adds_its_price_to_the_bill(mechanism):
     feeder = {"source": "feeder33", "load_scale": 0.3}
     keys = {"feeder": feeder, "series": hourly(one=[1, 1]), "tariff": {"buy_per_mwh": 100, "sell_per_mwh": 40}}
     without, with_load = (
-        clear(gridclear.Case(mechanism=mechanism if load else "double-auction", participants=[seller, buyer | load], **keys))
+        clear(
+            gridclear.Case(
+                mechanism=mechanism if load else "double-auction", participants=[seller, buyer | load], **keys
+            )
+        )
         for load in ({}, {"elastic_max_mw": 0.011, "elastic_energy_mwh": 0.011})
     )
     assert kw(with_load.tables, "elastic_mw", "buyer").sum() == pytest.approx(11, abs=1e-3)
@@ -317,7 +332,9 @@ def test_a_simulation_meets_every_need_in_colder_weather(mechanism, horizon):
 
 @pytest.mark.slow
 def test_a_sweep_gives_each_day_its_own_stays_and_weather():
-    series = pd.DataFrame({"buy": 100, "cold": np.repeat([0, 10], 4)}, pd.date_range("2026-06-01", periods=8, freq="6h"))
+    series = pd.DataFrame(
+        {"buy": 100, "cold": np.repeat([0, 10], 4)}, pd.date_range("2026-06-01", periods=8, freq="6h")
+    )
     pump = PUMP | {"outdoor_c": "cold", "comfort_min_c": 20, "comfort_max_c": 20}
     case = home(sites=[{"name": "home", "bus": 2}], series=series, heat_pumps=[pump])
     runs = gridclear.sweep(case, engine="fast", workers=1).runs.query("regime == 'envelopes'")
