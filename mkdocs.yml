@@ -58,7 +58,6 @@ nav:
       - reference/case-keys.md
       - reference/feeders.md
       - reference/inverters.md
-      - reference/loads.md
       - reference/input-files.md
       - reference/results.md
       - reference/limits.md

@@ -25,6 +25,7 @@ PROOF_SENTENCES = {
     "sampled": " The envelopes are sampled, and not all proved.",
 }
 LOSSLESS_MODELS = ("dc", "lindistflow")
+NOTABLE_COLD_K = 0.01
 OFF_NETWORK = ("unconstrained", "uncontrolled")
 # For each kind of violation: the figure that shows it, its name and its unit.
 CLAIMS = {
@@ -99,6 +100,19 @@ def notes_on_band(verdict: Verdict) -> Iterator[str]:
         yield (
             f"The band and the figures on voltage are for the {len(verdict.banded):,} buses with a load, plant or "
             f"site. The other {free.shape[1]:,} have no limit, and run from {low} to {high} pu."
+        )
+
+
+def notes_on_comfort(devices: pd.DataFrame | None) -> Iterator[str]:
+    """A simulation can leave a building unprepared for a cold spell that was not forecast."""
+    if devices is None or "below_comfort_k" not in devices:
+        return
+    if len(cold := devices[devices.below_comfort_k >= NOTABLE_COLD_K]):
+        names = cold.participant.unique()
+        who = ", ".join(map(str, names[:10])) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
+        yield (
+            f"The heat pumps of {who} fell short of their comfort band in {count(cold.time.nunique(), 'interval')}, "
+            f"by up to {cold.below_comfort_k.max():.2f} K: see devices.csv."
         )
 
 

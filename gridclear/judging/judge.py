@@ -20,6 +20,7 @@ from gridclear.judging.headlines import (
     comparison_headline,
     headline,
     notes_on_band,
+    notes_on_comfort,
     notes_on_replay,
     phases_not_judged,
     refuted_claims,
@@ -205,7 +206,7 @@ class Judge:
         searched = bool(sampled or uncertainty or self.command == "region")
         omitted = self.engine.omissions(verdict.loading_percent, verdict.source_mva, searched)
         not_judged = [*self.unjudged, *omitted.not_judged, *verdict.not_judged]
-        notes = [*feeder.notes, *self.notes, *outcome.notes]
+        notes = [*feeder.notes, *self.notes, *outcome.notes, *notes_on_comfort(outcome.tables.get("devices"))]
         notes += [f"Not judged in three phases. {fault.place}: {fault.cause}." for fault in obstacles]
         worsened = worsened_limits(verdict.violations, *([sampled.violations] if sampled else []))
         notes += [

@@ -55,6 +55,8 @@ def test_a_copy_of_a_bundled_case_holds_what_its_files_say(name, tmp_path):
     if case.mechanism != "envelope-trading":
         return
     series, rows = pd.read_csv(folder / "series.csv"), pd.read_csv(*folder.glob("p*s.csv"))
+    if "renewable_profile" not in rows:
+        rows = rows.assign(renewable_profile="none", renewable_mw=0.0)
     expected = (
         series.assign(none=0.0)[rows.renewable_profile.fillna("none")].to_numpy()
         * rows.get("renewable_mw", rows.get("renewable_kw", 0) / 1e3).fillna(0).to_numpy()

@@ -352,3 +352,38 @@ def test_on_the_winter_street_only_envelopes_spare_the_transformer():
         assert held.devices.ev_mw.sum() / 2 == pytest.approx(sessions.energy_mwh.sum())
         assert held.devices.indoor_c.min() > 19 - 1e-4
         assert "line 0 (0-1)" in free.violations.query("kind == 'overload'").element.tolist()
+
+
+@pytest.mark.slow
+def test_a_simulation_names_a_building_that_a_cold_spell_caught_unprepared():
+    """From 20 °C, its full power tends to 12 °C and leaves it at 16 °C."""
+    case = home("double-auction", heat_pumps=[PUMP | {"outdoor_c": "cold", "comfort_max_c": 25, "setpoint_c": 20}])
+    result = gridclear.simulate(case, hourly(cold=[0, -18, 0]), engine="fast")
+    assert any(
+        "home fell short of their comfort band in 1 interval, by up to 2.00 K" in note
+        for note in result.summary["notes"]
+    )
+
+
+@pytest.mark.slow
+def test_a_car_yields_to_its_envelope_when_its_home_draws_more_than_forecast():
+    sites = [{"name": "home", "bus": 2, "demand_kw": 1, "demand_profile": "use"}]
+    car = CAR | {"arrival": "2026-06-01T10:00"}
+    keys = {"series": hourly(buy=PRICES, use=[0, 0, 0]), "envelopes": {"import_cap_mw": 0.002}, "heat_pumps": None}
+    result = gridclear.simulate(home(sites=sites, ev_sessions=[car], **keys), hourly(use=[0.5, 0, 0]), engine="fast")
+    assert_powers(result.tables, {"ev_mw": [1.5, 0, 1.5]})
+    assert result.summary["envelope_breaches"] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mechanism", ["envelope-trading", "dispatch", "double-auction"])
+def test_a_car_on_one_phase_has_a_third_of_the_line(mechanism):
+    """In balance the line would carry all its 6 kWh in the cheapest hour."""
+    car = CAR | {"arrival": "2026-06-01T10:00", "energy_kwh": 6, "charger_kw": 7}
+    sites = [{"name": "home", "bus": 2, "phase": "b"}]
+    case = home(mechanism, sites, lines(ohm=1e-3, rating_kw=9), ev_sessions=[car], heat_pumps=None)
+    result = gridclear.run(case.replace({"feeder.zero_sequence": "typical"}))
+    assert result.verdict == "safe"
+    assert kw(result.tables, "ev_mw") == pytest.approx(
+        [3, 3, 0] if mechanism == "double-auction" else [3, 0, 3], abs=0.02
+    )
