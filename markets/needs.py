@@ -7,13 +7,15 @@ network finds it: the imports that leave the least shortfall and, of those, the 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from itertools import compress
 from typing import TypeVar
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 from markets.connected import Connected
-from markets.devices import FlexibleLoads, StoringLoads
+from markets.devices import FlexibleLoads, StoringLoads, Vehicles
 from markets.participant import WORTH_OF_A_NEED, Participants, Plan
 from netsim.allocation.allocate import granting_floors
 from netsim.allocation.margins import with_margins
@@ -66,10 +68,33 @@ def naming_who_lacks(market: Connected, solver: Solver, by_envelopes: bool = Tru
             network = with_margins(market.network) if by_envelopes else market.network
             plan = _nearest_plan(market, network, solver, by_envelopes)
         if plan is not None and (lacking := list(_lacking(market, plan))):
-            more = f", and {len(lacking) - MOST_NAMED} more" if len(lacking) > MOST_NAMED else ""
-            who = f"{', '.join(lacking[:MOST_NAMED])}{more}"
+            who = _listed(lacking)
             error.args = (f"Not every load can get its energy. At best, these would lack some: {who}. {error}",)
         raise
+
+
+def notes_on_import_limits(market: Connected, import_limit_mw: np.ndarray) -> list[str]:
+    """Name the sites whose vehicles or heat pumps these limits starve. It needs no solver, so a series may be long."""
+    sites = market.participants
+    room_mw = import_limit_mw - sites.firm_import_mw
+    short = np.zeros(len(sites), bool)
+    # Heat pumps come first, since a vehicle can wait longer.
+    for device in sorted(sites.storing_loads, key=lambda each: isinstance(each, Vehicles)):
+        turn = pd.Series(device.site).groupby(device.site).cumcount().to_numpy()
+        for units in (device[turn == number] for number in np.unique(turn)):
+            draw_mw, falls_short = units.within(room_mw[:, units.site], sites.step_hours)
+            room_mw[:, units.site] -= draw_mw
+            short[units.site] |= falls_short
+    note = (
+        f"With batteries idle and heat pumps served first, these limits leave too little import for the vehicles or "
+        f"heat pumps of {_listed(list(compress(market.site_names, short)))}. A market under the same rule serves "
+        "such needs first."
+    )
+    return [note] if short.any() else []
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:MOST_NAMED]) + (f" and {len(names) - MOST_NAMED} more" if names[MOST_NAMED:] else "")
 
 
 def _can_wait(sites: Participants) -> bool:

@@ -65,9 +65,6 @@ def _read_heat_pumps(owners: ParticipantTable, inputs: Inputs, keys: Any) -> Hea
     setpoint_c = np.where(np.isnan(setpoint_c), (low_c + high_c) / 2, setpoint_c)
     tables = (values["cop"], low_c, high_c, values["outdoor_c"])
     pumps = HeatPumps(power_mw, loss, capacity, *tables, start=setpoint_c[0], aim=setpoint_c, site=site)
-    if len(inputs.series.after_gaps):
-        # Such a series is only ever cleared a day at a time, and each day is checked then.
-        return pumps
     hours = inputs.series.timeline.step_hours
     indoor_c = pumps.store(hours).levels(pumps.uncontrolled_mw(hours))
     _check_comfort(pumps, indoor_c, table, inputs)

@@ -47,13 +47,27 @@ FLEET_COLUMNS = (
 
 def _read_vehicles(owners: ParticipantTable, inputs: Inputs, keys: Any) -> Vehicles | None:
     stays = read_stays(owners, inputs, keys)
-    if inputs.failure() or not len(stays):
+    if inputs.failure():
         return None
     timeline = inputs.series.timeline
     if len(inputs.series.after_gaps):
-        # Such a series is only ever cleared a day at a time.
-        return None
-    return Vehicles.of(stays, len(timeline), timeline.step_hours)
+        stays = _without_gaps(stays, timeline)
+    return Vehicles.of(stays, len(timeline), timeline.step_hours) if len(stays) else None
+
+
+def _without_gaps(stays: Sessions, timeline: Timeline) -> Sessions:
+    """Count only the hours of a series that skips days. Each stay keeps the share of its charge that falls in them."""
+    starts = np.asarray((timeline.times - timeline.times[0]) / HOUR)
+    stay = np.array([stays.arrival_hour, stays.departure_hour])
+    interval = np.searchsorted(starts, stay, "right") - 1
+    arrival, departure = timeline.step_hours * interval + np.minimum(stay - starts[interval], timeline.step_hours)
+    return _cut_to(stays, arrival, departure)
+
+
+def _cut_to(stays: Sessions, arrival: np.ndarray, departure: np.ndarray) -> Sessions:
+    energy_mwh = stays.energy_mwh * (departure - arrival) / (stays.departure_hour - stays.arrival_hour)
+    cut = replace(stays, arrival_hour=arrival, departure_hour=departure, energy_mwh=energy_mwh)
+    return cut[departure - arrival > ROUNDING_HOURS]
 
 
 def read_stays(owners: ParticipantTable, inputs: Inputs, keys: Any) -> Sessions:
@@ -129,9 +143,7 @@ def _within_day(sessions: Sessions, inputs: Inputs) -> Sessions:
     start_hour = (day.times[0] - inputs.whole_series.frame.index[0]) / HOUR
     stay = np.array([sessions.arrival_hour, sessions.departure_hour])
     arrival, departure = np.clip(stay - start_hour, 0, day.span_hours)
-    energy_mwh = sessions.energy_mwh * (departure - arrival) / (stay[1] - stay[0])
-    cut = replace(sessions, arrival_hour=arrival, departure_hour=departure, energy_mwh=energy_mwh)
-    return cut[departure - arrival > ROUNDING_HOURS]
+    return _cut_to(sessions, arrival, departure)
 
 
 def _draw(fleet: Any, site: int, series: Series, random: np.random.Generator) -> Sessions:

@@ -125,10 +125,16 @@ class StoringLoads(Device):
         return super().window(rows, step_hours, {"start": self.aim[first - 1] if first else self.start} | state)
 
     def with_reachable_end(self, low_mw: np.ndarray, high_mw: np.ndarray, step_hours: float) -> Self:
+        _, falls_short = self.within(-low_mw, step_hours)
+        return replace(self, may_fall_short=bool(falls_short.any()))
+
+    def within(self, room_mw: np.ndarray, step_hours: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return what each unit draws by itself with only this room, and whether its needs are then out of reach."""
         store = self.store(step_hours)
-        within = replace(store, most_mw=np.clip(-low_mw, 0, store.most_mw))
-        fullest = within.levels(within.draw_towards(store.high))
-        return replace(self, may_fall_short=bool((fullest < self._least_levels(store) - ROUNDING).any()))
+        least = self._least_levels(store)
+        held = replace(store, most_mw=np.clip(room_mw, 0, store.most_mw), low=least)
+        draw_mw = held.draw_towards(store.levels(self.uncontrolled_mw(step_hours)))
+        return draw_mw, (held.levels(draw_mw) < least - ROUNDING).any(axis=0)
 
     def carry_out(self, set_point_mw: np.ndarray, step_hours: float) -> np.ndarray:
         """A unit's own controller keeps its bounds, whatever it is told."""

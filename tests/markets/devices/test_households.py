@@ -16,7 +16,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import gridclear
-from cases.case import market_of, notes_of
+from cases.case import market_of, market_over_series, notes_of
 from gridclear import Clearing, ConvergenceError, InfeasibleError, InputError
 from markets.devices import Vehicles
 from markets.market import Method
@@ -387,3 +387,19 @@ def test_a_car_on_one_phase_has_a_third_of_the_line(mechanism):
     assert kw(result.tables, "ev_mw") == pytest.approx(
         [3, 3, 0] if mechanism == "double-auction" else [3, 0, 3], abs=0.02
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rule", "is_starved"), [("proportional", True), ("equal", False)])
+def test_envelopes_with_no_market_name_the_car_that_they_starve(rule, is_starved):
+    """Of the line's 22 kWh it needs 7, and gets 11/51 or half."""
+    notes = gridclear.envelopes(crowded("envelope-trading"), rule=rule, engine="fast").summary["notes"]
+    assert any("too little import for the vehicles or heat pumps of home" in note for note in notes) == is_starved
+
+
+def test_a_series_that_skips_a_day_keeps_the_share_of_each_stay_that_it_holds():
+    times = pd.date_range("2026-06-01", periods=12, freq="6h").delete(range(4, 8))
+    stays = [CAR | {"arrival": f"2026-06-0{day}T18:00", "departure": f"2026-06-0{day + 1}T12:00"} for day in (1, 2)]
+    case = home(series=pd.DataFrame({"buy": 100}, times), ev_sessions=stays)
+    sites = market_over_series(case).participants
+    assert -6000 * sites.ranges[sites.of(Vehicles)].steady_mw.sum(axis=1) == pytest.approx([0, 0, 0, 1, 1, 1, 0, 0])
