@@ -56,7 +56,7 @@ def clear_with_commitments(terms: Terms, method: Method) -> Clearing:
     export_mw = np.clip(optimum.box.high_mw, least.high_mw, terms.connections.exports.cap_mw)
     limits = without_roundings(Box.of_limits(import_mw, export_mw), terms.power_unit_mw)
     operation = Operation(pool.plan.set_points(), pool.plan.injection_mw(limits), pool.price_per_mwh(optimum.optimum))
-    trades = operation.trades(terms.tariff, terms.trading_partners)
+    trades = operation.trades(terms, terms.trading_partners)
     costs = (optimum.raising_high, optimum.lowering_low)
     figures = {name: value for name, value in optimum.figures.items() if name != "lower_bound"}
     notes = () if solved.selling is None else (NOT_PROVED,)

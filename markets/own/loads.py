@@ -4,7 +4,7 @@ A function speaks of what each participant's loads of one kind draw together. A 
 units, and shows whether their needs allow it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -107,12 +107,12 @@ def loads_in(
     schedule_mw: np.ndarray,
     battery_mw: np.ndarray | None,
     given_mw: Mapping[str, np.ndarray],
-    solved: SetPoints | None,
+    known: Sequence[SetPoints],
     like: pd.DataFrame,
 ) -> SetPoints:
     """Return the set points that a schedule leaves to all devices but plants and batteries.
 
-    Those that were last `solved` stand if this is their schedule. Otherwise a load that is not in `given_mw` is taken
+    Those that are `known` stand if this is their schedule. Otherwise a load that is not in `given_mw` is taken
     to be as near to its usual power as the schedule allows.
     """
     sites = terms.participants
@@ -126,8 +126,8 @@ def loads_in(
         same_schedule = (abs(set_points.injection_mw - schedule_mw) <= slack).all()
         return bool(same_schedule) and not any(wrong.any() for wrong in differences(set_points).values())
 
-    if solved is not None and fits(solved):
-        return solved
+    if fitting := next(filter(fits, known), None):
+        return fitting
     found = usual_set_points(terms)
     missed_mw = np.zeros(sites.shape)
     if loads := loads_of(sites):
