@@ -15,6 +15,7 @@ import pandas as pd
 from cases.bundled import ASSUMED, CASE_FILE, suggest_bundled
 from cases.days import as_date, choose_days, describe_days, split_days
 from cases.feeders import bundled_feeders, load_feeder
+from cases.feeders.pypsa.files import is_pypsa, is_pypsa_object, netcdf_bytes
 from cases.feeders.simbench_grids import PREFIX, simbench_code
 from cases.magnitudes import power_at
 from cases.own_sites import connections, explicit_profiles, supplied_rows
@@ -119,6 +120,9 @@ def _load(source: Any, allow_root: str | PathLike[str] | None) -> Feeder:
 
 def _keep_source(source: Any, feeder: Feeder, starter: _StarterCase) -> str:
     """The case gets a copy of a feeder's files, so that it can be moved."""
+    if is_pypsa_object(source):
+        starter.files["feeder.nc"] = netcdf_bytes(source)
+        return "feeder.nc"
     if not isinstance(source, str | PathLike):
         import pandapower as pp
 
@@ -132,7 +136,8 @@ def _keep_source(source: Any, feeder: Feeder, starter: _StarterCase) -> str:
         starter.assumed.append("The case reads the OpenDSS model where it is now.")
         return str(Path(source).expanduser().resolve())
     if (path := Path(source)).is_dir():
-        tables = (file for file in path.iterdir() if file.is_file() and file.stem.lower() in ("buses", "branches"))
+        tables = [file for file in path.iterdir() if file.is_file() and file.stem.lower() in ("buses", "branches")]
+        tables = list(path.glob("*.csv")) if is_pypsa(path) else tables
         starter.files |= {f"feeder/{file.name}": file.read_bytes() for file in tables}
         return "./feeder"
     starter.files[path.name] = path.read_bytes()

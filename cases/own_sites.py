@@ -8,6 +8,7 @@ import pandas as pd
 from netsim.element_tables import numbers, words
 from netsim.feeder import Feeder
 from netsim.inverters import Inverter, Owner
+from netsim.names import buses_at, numbered
 from netsim.opendss.outline import is_opendss, script_of
 from netsim.opendss.own_elements import OwnElements
 from netsim.opendss.surveying import survey_of
@@ -20,7 +21,10 @@ def supplied_rows(net: Any, table: str) -> pd.DataFrame:
     from pandapower.topology import unsupplied_buses
 
     live = net.bus.index[net.bus.in_service.astype(bool)]
-    rows, live = net[table], live if is_opendss(net) else live.difference(list(unsupplied_buses(net)))
+    rows, live = (
+        net[table],
+        live if is_opendss(net) else live.difference(list(buses_at(net, unsupplied_buses(numbered(net))))),
+    )
     if is_opendss(net) and table != "bus":
         rows = rows[words(rows, "phase") != ""]
     return rows[rows.in_service.astype(bool) & (rows.index if table == "bus" else rows.bus).isin(live)]

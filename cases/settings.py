@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, field_validator
 from cases.days import as_date
 from cases.feeders.loading import ACCEPTED
 from cases.feeders.phase_keys import MOST_UNBALANCE_PERCENT, ZERO_SEQUENCE_CHOICES
+from cases.feeders.pypsa.files import is_pypsa_object
 from cases.inverter_keys import InverterKeys
 from cases.keys import Kept, Number, Section, TableKey, Varying, WholeNumber, as_choice, one_of, shown
 from cases.profiles.choice import CONTROLLER_CHOICES
@@ -36,8 +37,8 @@ Stamps = Annotated[Side, one_of(SIDES)] | None
 
 
 def is_network(value: Any) -> bool:
-    """Whether this is a pandapower network, which would otherwise pass for a dictionary of keys."""
-    return any(kind.__name__ == "pandapowerNet" for kind in type(value).__mro__)
+    """Whether this is a network in memory. One of pandapower would otherwise pass for a dictionary of keys."""
+    return is_pypsa_object(value) or any(kind.__name__ == "pandapowerNet" for kind in type(value).__mro__)
 
 
 def as_feeder_keys(value: Any) -> Any:
@@ -57,7 +58,7 @@ def _as_units(value: Any) -> dict[str, str]:
 
 class FeederKeys(Section):
     source: Any
-    """A bundled feeder, `simbench:CODE`, or the path of a pandapower, MATPOWER or OpenDSS file or a CSV folder."""
+    """A bundled feeder, `simbench:CODE`, or the path of a pandapower, PyPSA, MATPOWER or OpenDSS file or folder."""
     allow_root: str | Path | None = None
     """A folder under which an OpenDSS model may read files, besides its own."""
     ratings: TableKey = None
@@ -101,7 +102,7 @@ class FeederKeys(Section):
         if not (
             is_network(value) or isinstance(value, Kept) or (isinstance(value, str | PathLike) and str(value).strip())
         ):
-            raise ValueError(f"{shown(value)} is not a feeder; give a pandapower network, {ACCEPTED}")
+            raise ValueError(f"{shown(value)} is not a feeder; give a pandapower or PyPSA network, {ACCEPTED}")
         return value
 
     @field_validator("model", mode="before")

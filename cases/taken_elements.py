@@ -129,7 +129,7 @@ def take_elements(
         )
     return TakenElements(
         rows,
-        parts[["table", "id", "part", "site"]].astype({"id": int}),
+        parts[["table", "id", "part", "site"]],
         demand_mw,
         available_mw,
         np.maximum(size_mw.to_numpy(float), available_mw.max(axis=0)),

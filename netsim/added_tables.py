@@ -1,4 +1,4 @@
-"""Tables that gridclear adds to a network. A row is a dataclass of a name and numbers, of which an `int` is a bus."""
+"""Tables that gridclear adds to a network. A row is a dataclass of a name, buses (an `Identifier`) and numbers."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, fields
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from netsim.errors import InputError
+from netsim.names import Identifier, identifier, is_named
 
 
 def table_of(kind: type, rows: Sequence[Any]) -> pd.DataFrame:
@@ -22,10 +23,14 @@ def rows_of(
         return []
     types: dict[str, Any] = {field.name: field.type for field in fields(kind)}
     given = table.reindex(columns=list(types)[1:])
+    buses = [column for column in given if types[column] == Identifier]
+    names = given[buses] if is_named(net.bus) else given[[]]
+    given = given.drop(columns=names.columns)
     numbers = given.apply(pd.to_numeric, errors="coerce").astype(float).mask(given.isna(), np.inf)
-    buses = numbers[[column for column in numbers if types[column] is int]]
-    usable = numbers.notna().all(axis=1) & buses.isin(set(net.bus.index)).all(axis=1) & valid(numbers)
+    cells = numbers.join(names)
+    usable = numbers.notna().all(axis=1) & cells[buses].isin(set(net.bus.index)).all(axis=1) & valid(numbers)
     if not (usable := usable & (set(types) <= set(table))).all():
         raise InputError(f"{place} {usable.idxmin()}: it needs {', '.join(types)}, with {needs}")
-    rows = numbers.assign(name=table["name"]).to_dict("records")
+    types |= dict.fromkeys(buses, identifier)
+    rows = cells.assign(name=table["name"]).to_dict("records")
     return [kind(**{column: types[column](value) for column, value in row.items()}) for row in rows]

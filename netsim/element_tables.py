@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+# A branch such as "trafo3w 2 mv". The first group is its transformer.
+WINDING = r"^(trafo3w \S+) .*"
 _ELEMENT_OF_SWITCH = {"b": "bus", **SWITCHED_TABLES}
 
 

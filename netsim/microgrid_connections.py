@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from netsim.added_tables import rows_of, table_of
+from netsim.names import Identifier
 
 # The network's own table of them, which a result's network.json carries too.
 TABLE = "microgrid_connection"
@@ -30,7 +31,7 @@ class MicrogridConnection:
     """
 
     name: str
-    bus: int
+    bus: Identifier
     import_limit_mw: float = inf
     export_limit_mw: float = inf
     q_limit_mvar: float = inf

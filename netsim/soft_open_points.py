@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from netsim.added_tables import rows_of, table_of
+from netsim.names import Identifier
 
 # The network's own table of them, which a result's network.json carries too.
 TABLE = "soft_open_point"
@@ -20,14 +21,14 @@ class SoftOpenPoint:
     """
 
     name: str
-    from_bus: int
-    to_bus: int
+    from_bus: Identifier
+    to_bus: Identifier
     rating_mva: float
     q_limit_mvar: float
     loss_factor: float
 
     @property
-    def sites(self) -> list[tuple[str, int]]:
+    def sites(self) -> list[tuple[str, Identifier]]:
         return [(self.name, self.from_bus), (self.name, self.to_bus)]
 
 

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from netsim.conditions import Conditions
 from netsim.margins import LOAD_TABLES
+from netsim.names import Identifier
 from netsim.phases import ALL_PHASES, SINGLE_PHASES
 from netsim.schedule import site_phases
 
@@ -48,7 +49,7 @@ class Coordinates:
     """
 
     sites: pd.Index
-    elements: tuple[tuple[str, int], ...] = ()
+    elements: tuple[tuple[str, Identifier], ...] = ()
     plants: tuple[int, ...] | None = None
 
     def __len__(self) -> int:

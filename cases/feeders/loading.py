@@ -1,4 +1,4 @@
-"""From a name, a path or a pandapower network to a checked `Feeder`."""
+"""From a name, a path or a network in memory to a checked `Feeder`."""
 
 import copy
 import difflib
@@ -18,6 +18,8 @@ from cases.feeders.opendss.reading import SUFFIXES, read_opendss, reopen_opendss
 from cases.feeders.opendss.stored import with_stored_profiles
 from cases.feeders.pandapower_excel import read_pandapower_excel
 from cases.feeders.pandapower_json import read_pandapower_json
+from cases.feeders.pypsa.files import is_pypsa
+from cases.feeders.pypsa.reading import read_pypsa
 from cases.feeders.ratings import apply_ratings
 from cases.feeders.result_network import as_its_result_had_it, refuse_result_folder
 from cases.feeders.simbench_grids import name_simbench_changers, read_simbench, simbench_code
@@ -36,8 +38,8 @@ from netsim.opendss.outline import GIVEN_VOLTAGE, is_opendss
 from netsim.profiles import Profiles
 
 ACCEPTED = (
-    "a bundled name, simbench:CODE, a pandapower .json or .xlsx, a MATPOWER .m, an OpenDSS master file, or a "
-    "folder with buses.csv and branches.csv"
+    "a bundled name, simbench:CODE, a pandapower .json or .xlsx, a MATPOWER .m, an OpenDSS master file, a PyPSA "
+    ".nc file or CSV folder, or a folder with buses.csv and branches.csv"
 )
 
 
@@ -50,7 +52,7 @@ def load_feeder(
     ratings: TableSource | None = None,
     allow_root: str | PathLike[str] | None = None,
 ) -> Feeder:
-    """Read and check a feeder. A pandapower network passed as `source` is copied, never changed.
+    """Read and check a feeder. A pandapower or PyPSA network passed as `source` is copied, never changed.
 
     An OpenDSS model may read files under `allow_root`, besides those in its own folder tree.
     """
@@ -62,7 +64,7 @@ def load_feeder(
         notes += apply_ratings(net, ratings)
     feeder = Feeder.from_net(net, name, v_min_pu, v_max_pu)
     feeder = replace(feeder, notes=(*notes, *feeder.notes), stored_profiles=stored)
-    if simbench_code(source) and isinstance(stored, Profiles):
+    if (simbench_code(source) or is_pypsa(source)) and isinstance(stored, Profiles):
         return replace(feeder, profiles=stored)
     return with_stored_profiles(as_its_result_had_it(feeder, place), place)
 
@@ -73,6 +75,9 @@ def _checked(source: Any, allow_root: str | PathLike[str] | None) -> tuple[str, 
     if is_path and Path(source).suffix.lower() in SUFFIXES and Path(source).is_file():
         model = read_opendss(Path(source), allow_root)
         return model.net.name, *model
+    is_bundled = isinstance(source, str) and source.strip().lower() in bundled_feeders()
+    if not is_bundled and is_pypsa(source):
+        return read_pypsa(source)
     name, net, notes = _open(source)
     place = str(source) if is_path else name
     if is_opendss(net):
@@ -94,7 +99,7 @@ def _open(source: Any) -> tuple[str, Any, list[str]]:
     from pandapower import pandapowerNet
 
     if not isinstance(source, pandapowerNet):
-        raise InputError(f"a feeder is a pandapower network, {ACCEPTED}; got {type(source).__name__}")
+        raise InputError(f"a feeder is a pandapower or PyPSA network, {ACCEPTED}; got {type(source).__name__}")
     return str(source.get("name") or "feeder"), _editable(source), []
 
 

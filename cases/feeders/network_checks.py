@@ -18,6 +18,7 @@ from netsim.charging import CHARGING, STAND_IN
 from netsim.dropped import record_dropped
 from netsim.element_tables import SWITCHED_TABLES, in_service
 from netsim.errors import Fault, InputError
+from netsim.names import BUS_COLUMNS, NAMED_TABLES, is_named, numbered
 from netsim.taps import LEAKAGE_SHARES
 
 POWER = ("p_mw", "q_mvar", "scaling")
@@ -49,7 +50,6 @@ UNMODELLED = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "dcline
 CHECKED = (*NEEDED, *UNMODELLED)
 POSITIVE = {"vn_kv", "length_km", "parallel", "df", "sn_mva", "vn_hv_kv", "vn_lv_kv", "vm_pu"}
 RATINGS = ("max_i_ka", "rating_mva")
-BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 # Columns that are read here, but are not in every pandapower table.
 FURTHER_FLAGS = ("nameplate_limit", "tap_dependent_impedance", "tap2_dependency_table", STAND_IN, *PHASE_SHIFTER_FLAGS)
 FURTHER_NUMBERS = (
@@ -98,7 +98,12 @@ def _table_problems(net: Any, element: str, dtypes: dict[str, Any]) -> Iterator[
         # A file may give an empty table few columns or none.
         net[element] = table.assign(**{name: pd.Series(dtype=dtypes[name]) for name in dtypes if name not in table})
         return
-    if not pd.api.types.is_integer_dtype(table.index) or not table.index.is_unique or not table.columns.is_unique:
+    has_names = is_named(net.bus) and element in NAMED_TABLES
+    if (
+        not (is_named(table) if has_names else pd.api.types.is_integer_dtype(table.index))
+        or not table.index.is_unique
+        or not table.columns.is_unique
+    ):
         yield element, "the identifiers must be whole numbers, and no identifier or column may occur twice"
         return
     add_defaults(table, element)
@@ -116,6 +121,8 @@ def _table_problems(net: Any, element: str, dtypes: dict[str, Any]) -> Iterator[
         required = column in (*ends, *NEEDED[element])
         if column in FURTHER_FLAGS or str(dtypes.get(column)) == "bool":
             yield from _flag_problems(table, element, column, live, required=False)
+        elif has_names and column in ends:
+            yield from _rows(element, table[column].isna() & live, column, "the cell is empty")
         elif required or column in FURTHER_NUMBERS or dtypes.get(column) == "f8":
             yield from _number_problems(table, element, column, live, required)
     for column in ends:
@@ -185,7 +192,7 @@ def _drop_unplaced(net: Any, structure: dict[str, Any]) -> None:
             net.switch = net.switch[~(net.switch.et.isin(kinds) & net.switch.element.isin(table.index[~placed]))].copy()
             table = net[element] = table[placed].copy()
         for column in ends:
-            table[column] = table[column].astype(np.int64)
+            table[column] = table[column].astype(object if is_named(net.bus) else np.int64)
 
 
 def _give_idle_buses_a_level(net: Any) -> None:
@@ -201,7 +208,8 @@ def _give_idle_buses_a_level(net: Any) -> None:
 def _network_problems(net: Any) -> Iterator[tuple[str, str]]:
     if not len(net.bus):
         yield "bus", "the network has no buses"
-    outside = pd.Series((net.bus.index < 0) | (net.bus.index > size_limits.LARGEST_BUS_IDENTIFIER), net.bus.index)
+    numbers = numbered(net).bus.index
+    outside = pd.Series((numbers < 0) | (numbers > size_limits.LARGEST_BUS_IDENTIFIER), net.bus.index)
     yield from _rows("bus", outside, "index", f"identifiers run from 0 to {size_limits.LARGEST_BUS_IDENTIFIER:,}")
     if not (net.ext_grid.in_service.any() or (net.gen.slack & net.gen.in_service).any()):
         yield "ext_grid", "nothing supplies the network; it needs an external grid or a slack generator in service"

@@ -17,6 +17,7 @@ from cases.profiles.controllers import READ_AS_DATA, Record
 from cases.tables import read_text
 from netsim.dropped import record_dropped
 from netsim.errors import Fault, InputError
+from netsim.names import is_named
 
 CHARACTERISTICS = ("Characteristic", "SplineCharacteristic", "LogSplineCharacteristic")
 CHARACTERISTIC_FIELDS = (
@@ -36,15 +37,20 @@ MALFORMED = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError
 
 def read_pandapower_json(path: Path) -> Any:
     try:
-        document = _unwrapped(json.loads(read_text(path)))
-        net = assemble_net(_entries(document), str(path))
-        record_dropped(net, unread_entries(net, document))
-        return net
+        return network_of(json.loads(read_text(path)), str(path))
     except json.JSONDecodeError as error:
         cause = f"this is not valid JSON, or a table in it is not ({error.msg})"
         raise InputError([Fault(str(path), f"line {error.lineno}", cause)]) from error
     except MALFORMED as error:
         raise InputError(f"{path}: this is not a readable pandapower network ({error})") from error
+
+
+def network_of(document: Any, source: str) -> Any:
+    """The network that a parsed JSON document holds."""
+    entries = _unwrapped(document)
+    net = assemble_net(_entries(entries), source)
+    record_dropped(net, unread_entries(net, entries))
+    return net
 
 
 def network_json(net: Any) -> str:
@@ -120,7 +126,7 @@ def _table(tagged: dict[str, Any]) -> pd.DataFrame:
         table = pd.DataFrame(decode(content["data"]), content["index"], content["columns"], dtype=object)
     else:
         table = pd.DataFrame(decode(content), dtype=object)
-    if all(str(label).removeprefix("-").isdecimal() for label in table.index):
+    if not is_named(table) and all(str(label).removeprefix("-").isdecimal() for label in table.index):
         table.index = table.index.astype(np.int64)
     table.columns = table.columns.map(str)
     if not table.columns.is_unique:

@@ -13,6 +13,9 @@ from netsim.opendss.outline import is_opendss
 from netsim.profiles import INJECTION_SIGN, POWER_PARTS
 from netsim.timeline import format_time
 
+# The document of a result that has such a network, where the user's loads and plants have names to come back with.
+OWN_ELEMENTS = "own_elements"
+
 
 def with_own_power(stored: str, feeder: Feeder, times: pd.DatetimeIndex, in_phases: bool) -> str:
     """`stored` is the JSON of a result of this feeder. What varies goes into its table of set points."""

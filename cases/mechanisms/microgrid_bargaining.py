@@ -37,6 +37,7 @@ from markets.microgrid_bargaining.market import MicrogridBargaining
 from markets.participant import Participants
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import LIMITS
+from netsim.names import identifier
 from netsim.phases import ALL_PHASES
 from netsim.schedule import BACKGROUND, site_index, site_phases
 from netsim.soft_open_points import SoftOpenPoint, store_soft_open_points
@@ -117,7 +118,7 @@ def read(keys: MicrogridKeys, inputs: Inputs, feeder: Feeder) -> MicrogridData |
     terminals = [site for point in points for site in point.sites]
     # The models need a site in each microgrid. An idle one among its own loads leaves no trace in the result.
     with_sites = layout.microgrid_of_bus[[bus for _, bus in (*sites, *terminals)]]
-    idle = [(BACKGROUND, int(bus)) for bus in layout.microgrids.bus.drop(with_sites)]
+    idle = [(BACKGROUND, identifier(bus)) for bus in layout.microgrids.bus.drop(with_sites)]
     sites += idle
     phases += [ALL_PHASES] * (len(idle) + len(terminals))
     bounds = _read_bounds(keys, sites, points, inputs, layout.feeder)
@@ -206,7 +207,7 @@ def _read_soft_open_points(given: Any, taken: list[str], inputs: Inputs, layout:
         return []
     frame = frame.assign(q_limit_mvar=frame.q_limit_mvar.fillna(frame.rating_mva))
     return [
-        SoftOpenPoint(name, int(start), int(end), *map(float, limits))
+        SoftOpenPoint(name, identifier(start), identifier(end), *map(float, limits))
         for name, start, end, *limits in frame.itertuples(index=False)
     ]
 

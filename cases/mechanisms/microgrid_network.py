@@ -21,6 +21,7 @@ from cases.mechanisms.participants import ParticipantTable, read_participant_tab
 from cases.settings import FeederKeys
 from cases.tables import Column
 from netsim.feeder import Feeder
+from netsim.names import buses_at, is_named, numbered
 from netsim.opendss.outline import refuse_opendss
 
 END_COLUMNS = (Column("from_bus", "bus", aliases=("from",)), Column("to_bus", "bus", aliases=("to",)))
@@ -88,6 +89,9 @@ def _joined(net: Any, keys: FeederKeys, added: tuple[AddedFeeder, ...], inputs: 
             return None
         kept.append({name: own.kept.get(f"feeder.{name}") for name in given} | {"bus_offset": each.bus_offset})
         refuse_opendss(other := feeder.net, feeder.name, CUTTING)
+        if is_named(net.bus) or is_named(other.bus):
+            inputs.report(key, "the buses of a PyPSA network have no numbers to offset; join the feeders in PyPSA")
+            return None
         if len(clash := net.bus.index.intersection(other.bus.index + each.bus_offset)):
             free = 10 ** len(str(max(net.bus.index.max(), other.bus.index.max())))
             inputs.report(f"{key}.bus_offset", f"there is a bus {clash[0]} already; give an offset such as {free}")
@@ -102,10 +106,10 @@ def _joined(net: Any, keys: FeederKeys, added: tuple[AddedFeeder, ...], inputs: 
     return net
 
 
-def _islands(net: Any) -> list[set[int]]:
+def _islands(net: Any) -> list[set[Any]]:
     from pandapower.topology import create_nxgraph
 
-    return list(nx.connected_components(create_nxgraph(net)))
+    return [buses_at(net, island) for island in nx.connected_components(create_nxgraph(numbered(net)))]
 
 
 def _open_branches(given: Any, inputs: Inputs, feeder: Feeder) -> bool:
@@ -134,7 +138,7 @@ def _open_branches(given: Any, inputs: Inputs, feeder: Feeder) -> bool:
     return not table.sheet.faults
 
 
-def _assign(microgrids: ParticipantTable, supplied: set[int], inputs: Inputs) -> pd.Series | None:
+def _assign(microgrids: ParticipantTable, supplied: set[Any], inputs: Inputs) -> pd.Series | None:
     """`supplied` are the buses that had a supply before any branch was opened. Only a bare part may lose it."""
     buses = microgrids.table.frame.bus
     slacks = set(slack_buses(microgrids.feeder))
@@ -162,7 +166,7 @@ def _assign(microgrids: ParticipantTable, supplied: set[int], inputs: Inputs) ->
     return None if causes or orphaned else pd.Series(owners)
 
 
-def _buses_in_use(net: Any) -> set[int]:
+def _buses_in_use(net: Any) -> set[Any]:
     """Return the buses with a load, a generator or any other device. A slack is none, nor is a load of no size."""
     buses = set()
     for name in DEVICE_TABLES:
@@ -196,8 +200,14 @@ def _connect(microgrids: ParticipantTable, slack_vm_pu: float | None) -> None:
     tables = (table for table in (net.ext_grid, net.gen) if len(table))
     sources = pd.concat([table.vm_pu[(table.bus == slacks[0]) & table.in_service] for table in tables])
     for name, bus, *_ in microgrids.sites:
-        if bus not in slacks:
-            pp.create_ext_grid(net, bus, vm_pu=slack_vm_pu or float(sources.iloc[0]), name=name)
+        if bus in slacks:
+            continue
+        vm_pu = slack_vm_pu or float(sources.iloc[0])
+        if is_named(net.bus):
+            row = {"name": f"{name} (bus {bus})", "bus": bus, "vm_pu": vm_pu, "va_degree": 0.0, "slack_weight": 1.0}
+            net.ext_grid = pd.concat([net.ext_grid, pd.DataFrame(row | {"in_service": True}, [row["name"]])])
+        else:
+            pp.create_ext_grid(net, bus, vm_pu=vm_pu, name=name)
 
 
 def _scale_loads(microgrids: ParticipantTable, microgrid_of_bus: pd.Series) -> None:

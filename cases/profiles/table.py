@@ -15,6 +15,7 @@ from cases.tables.outside_units import contradiction
 from cases.tables.units import states_unit
 from cases.varying import Series
 from netsim.errors import MOST_FAULTS_SHOWN, Fault, InputError
+from netsim.names import Identifier, is_named
 from netsim.profiles import LEFT_OUT, POWER_PARTS, Profiles
 
 # Names may have dots in them, as SimBench's do.
@@ -92,9 +93,9 @@ def _sound_days(table: Series) -> pd.DataFrame:
 
 class _ElementFinder:
     def __init__(self, net: Any) -> None:
-        self._net, self._names = net, dict[str, dict[str, list[int]]]()
+        self._net, self._names = net, dict[str, dict[str, list[Identifier]]]()
 
-    def find(self, header: str) -> tuple[str, int, str, float] | str:
+    def find(self, header: str) -> tuple[str, Identifier, str, float] | str:
         """The element, its index, the variable and the factor to its unit, or else what is wrong."""
         if not (match := HEADER.fullmatch(header)):
             return f"a profile is named by element, index and quantity, like {EXAMPLES}"
@@ -105,6 +106,8 @@ class _ElementFinder:
         if variable not in VARIABLES[element]:
             return f"a {element} has profiles of {', '.join(VARIABLES[element])}, with power also in kW and kvar"
         rows = self._net[element]
+        if is_named(rows) and label in rows.index:
+            return element, label, variable, factor
         if re.fullmatch(r"-?[0-9]{1,18}", label) and int(label) in rows.index:
             return element, int(label), variable, factor
         if len(found := self._named(element, label)) == 1:
@@ -115,11 +118,11 @@ class _ElementFinder:
         hint = suggest(label, known, f"{element} indices") if known and not label.isdecimal() else _span(rows.index)
         return f"the network has no {element} {label}; {hint}"
 
-    def _named(self, element: str, label: str) -> list[int]:
+    def _named(self, element: str, label: str) -> list[Identifier]:
         if element not in self._names:
             self._names[element] = {}
             for index, name in self._net[element].get("name", pd.Series()).dropna().items():
-                self._names[element].setdefault(" ".join(str(name).casefold().split()), []).append(int(index))
+                self._names[element].setdefault(" ".join(str(name).casefold().split()), []).append(index)
         return self._names[element].get(" ".join(label.casefold().split()), [])
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from cases.magnitudes import TOO_LARGE, most_power_mw
 from cases.profiles.controllers import why_tap_is_stuck
 from netsim.errors import Fault, InputError
+from netsim.names import Identifier
 from netsim.profiles import PHASE_PARTS, POWER_PARTS, TERM_COLUMNS, Profiles
 from netsim.timeline import format_time
 
@@ -34,7 +35,7 @@ class Term:
     """As a row of `Profiles.terms`. `place` is where the user wrote it."""
 
     element: str
-    id: int
+    id: Identifier
     variable: str
     shape: int
     factor: float

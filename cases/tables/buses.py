@@ -1,7 +1,7 @@
 """Resolving what a user calls a bus to its identifier."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import pandas as pd
 
@@ -19,7 +19,10 @@ class BusFinder:
     def __init__(self, buses: pd.DataFrame) -> None:
         self._identifiers = set(buses.index)
         self.names = list(buses.index) if any(isinstance(bus, str) for bus in buses.index[:1]) else []
-        self._by_case = {name.lower(): position for position, name in enumerate(self.names)}
+        self._as_written = {name: position for position, name in enumerate(self.names)}
+        # PyPSA's names may differ in letter case alone. Those are found only as they are written.
+        spellings = Counter(name.lower() for name in self.names)
+        self._by_case = {name.lower(): at for name, at in self._as_written.items() if spellings[name.lower()] == 1}
         self._exact: dict[str, list[int]] = defaultdict(list)
         self._loose: dict[tuple[str, ...], list[int]] = defaultdict(list)
         for bus, name in buses.get("name", pd.Series()).items():
@@ -37,7 +40,7 @@ class BusFinder:
         """The identifier, or why there is none. With `by_name`, the header has said that numbers are names too."""
         text = unprotect_text(text)
         if self.names:
-            return self._find_name(text.strip())
+            return self._as_written[text] if text in self._as_written else self._find_name(text.strip())
         match = IDENTIFIER.fullmatch(text)
         number = int(match[1]) if match and int(match[1]) in self._identifiers else None
         named = self._exact.get(text) or (None if text[:1] in "+-" else self._loose.get(tuple(header_words(text))))
@@ -56,13 +59,15 @@ class BusFinder:
         return named[0]
 
     def identifier(self, found: int) -> int | str:
-        """Where the identifiers are `names`, as in OpenDSS, `find` gives a position among them."""
+        """Where the identifiers are `names`, as in OpenDSS and PyPSA, `find` gives a position among them."""
         return self.names[found] if self.names else found
 
     def _find_name(self, text: str) -> int | str:
         match = IDENTIFIER.fullmatch(text)
         # A spreadsheet makes 632.0 of 632, and a wide table's header says "bus 632".
         for name in (text, *([match[1]] if match else []), re.sub(r"(?i)^bus\s+", "", text)):
+            if name in self._as_written:
+                return self._as_written[name]
             if name.lower() in self._by_case:
                 return self._by_case[name.lower()]
         if (bus := text.partition(".")[0]).lower() in self._by_case:

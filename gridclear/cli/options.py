@@ -13,7 +13,10 @@ def flag(metavar: str, text: str) -> Any:
 
 
 CaseName = Annotated[str, Argument(metavar="CASE", help="A bundled name, a case.toml, or the folder that holds one.")]
-FEEDERS = "A bundled feeder, simbench:CODE, a pandapower .json or .xlsx, MATPOWER .m, OpenDSS .dss, or a CSV folder."
+FEEDERS = (
+    "A bundled feeder, simbench:CODE, a pandapower .json or .xlsx, PyPSA .nc, MATPOWER .m, OpenDSS .dss, or a CSV "
+    "folder."
+)
 Days = Annotated[list[str] | None, flag("DATES", "Only these, as in 2016-01-18,2016-07-11..2016-07-17.")]
 HeaderRow = Annotated[int | None, flag("N", "The header's row in the schedule, or else in the envelopes or profiles.")]
 Unit = Annotated[str | None, flag("W|kW|MW", "The unit of the schedule's active powers (as the file shows).")]

@@ -70,13 +70,15 @@ def check(
 ) -> Result:
     """Add a schedule, if any, to a feeder's own loads and generators, and judge every interval by AC power flow.
 
-    `feeder` is a bundled name, "simbench:CODE", a path, a pandapower net or a case. `schedule`, `profiles` and
-    `ratings` are paths or DataFrames; `profiles` may also be "own" or "none". `days` are dates, or ranges such as
-    "2016-07-11..2016-07-17". `controllers` is "run" or "frozen". In the schedule, positive is injection.
-    Voltages are in pu, and `loading_tolerance` in percentage points. `stamps` is "start" or "end": which end of its
-    interval each stamp of the schedule and of the profiles marks. `header_row` counts from 1, and is that of the
-    schedule, or with none of the envelopes, or else of the profiles. `unit` is "W", "kW" or "MW", for the schedule's
-    active powers. `band_at` is "all", or "customers" to hold only buses with a load, plant or site to the band.
+    `feeder` is a bundled name, "simbench:CODE", a path, a pandapower or PyPSA network, or a case. `schedule`,
+    `profiles` and `ratings` are paths or DataFrames; `profiles` may also be "own" or "none". `days` are dates, or
+    ranges such as "2016-07-11..2016-07-17". `controllers` is "run" or "frozen". In the schedule, positive is
+    injection. Voltages are in pu, and `loading_tolerance` in percentage points.
+
+    `stamps` is "start" or "end": which end of its interval each stamp of the schedule and of the profiles marks.
+    `header_row` counts from 1, and is that of the schedule, or with none of the envelopes, or else of the profiles.
+    `unit` is "W", "kW" or "MW", for the schedule's active powers. `band_at` is "all", or "customers" to hold only buses
+    with a load, plant or site to the band.
 
     `envelopes` is a table as envelopes.csv or csip_aus.csv. Every point inside its limits is judged too, with
     the voltage of each external grid up to `slack_margin` pu from its forecast, and each of the feeder's own loads and

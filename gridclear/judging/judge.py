@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cases.feeders.result_network import result_network_json
-from cases.feeders.whole_network import with_own_power
+from cases.feeders.whole_network import OWN_ELEMENTS, with_own_power
 from gridclear.contents.figure_labels import count, envelope_extremes, numbers_of
 from gridclear.contents.long_table import LongTable
 from gridclear.contents.summary import OVERALL, Summary, further_verdicts, opening, with_headline, worst_verdict
@@ -32,6 +32,7 @@ from gridclear.results.result import Result
 from markets.outcome import Outcome
 from netsim.envelopes import Envelopes
 from netsim.feeder import Feeder
+from netsim.names import is_named
 from netsim.schedule import BACKGROUND, Schedule, site_index
 from netsim.uncertainty import Uncertainty
 from validation.engines.choice import choose_engine, engine_for
@@ -115,10 +116,7 @@ class Judge:
             stage = self.on(self.feeder.on_intervals(schedule.p_mw.index)).result(Outcome(name, schedule, {}))
             tables |= {f"{name}_{key}": table for key, table in stage.tables.stored.items()}
             summary = with_stage(summary, stage.facts)
-        network = self._network
-        if keeps_elements:
-            network = with_own_power(network, self.feeder, outcome.schedule.p_mw.index, self.engine.in_phases)
-        return Result(summary, tables, {"network": network}, {})
+        return Result(summary, tables, self._documents(outcome.schedule.p_mw.index, keeps_elements), {})
 
     def replay(self, schedule: Schedule) -> Verdict:
         return replay_on(self.engine, schedule if self.engine.in_phases else schedule.balanced(), self.source)
@@ -190,6 +188,14 @@ class Judge:
         if not self.engine.in_phases:
             return result_network_json(self.feeder)
         return result_network_json(replace(self.feeder, phases=replace(self.feeder.phases, mode="three-phase")))
+
+    def _documents(self, times: pd.DatetimeIndex, keeps_elements: bool) -> dict[str, str]:
+        in_phases = self.engine.in_phases
+        if keeps_elements:
+            return {"network": with_own_power(self._network, self.feeder, times, in_phases)}
+        if is_named(self.feeder.net.bus) and not in_phases:
+            return {"network": self._network, OWN_ELEMENTS: with_own_power(self._network, self.feeder, times, False)}
+        return {"network": self._network}
 
     def _in_words(
         self,

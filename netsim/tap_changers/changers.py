@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netsim.element_tables import WINDING
 from netsim.profiles import Profiles
 
 # The network's own table of tap controllers, as plain data, which a result's network.json carries too.
@@ -54,7 +55,7 @@ class TapChangers:
 
     def owners(self, branches: pd.Series) -> np.ndarray:
         """For branches named like "trafo3w 2 mv", the position of each one's changer, or -1."""
-        return pd.Index(self.names).get_indexer(branches.str.extract(r"^(\w+ -?\d+)")[0])
+        return pd.Index(self.names).get_indexer(branches.str.replace(WINDING, r"\1", regex=True))
 
 
 class TapCurves:

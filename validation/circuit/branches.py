@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netsim.names import is_named
 from validation.circuit.tables import BRANCH_ENDS, WINDINGS, flags, in_service, numbers
 
 # pandapower's converters write 99999 kA for a missing rating.
@@ -53,7 +54,8 @@ def _winding(rows: pd.DataFrame, side: str) -> pd.DataFrame:
 def _rows(
     table: str, rows: pd.DataFrame, ends: tuple[str | None, ...], from_ka: Any = np.nan, to_ka: Any = np.nan
 ) -> pd.DataFrame:
-    from_bus, to_bus = (pd.array([None] * len(rows) if end is None else rows[end], "Int64") for end in ends)
+    kind = object if is_named(rows) else "Int64"
+    from_bus, to_bus = (pd.array([None] * len(rows) if end is None else rows[end], kind) for end in ends)
     rating_mva = numbers(rows, "rating_mva")
     return pd.DataFrame(
         {

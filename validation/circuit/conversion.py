@@ -11,11 +11,11 @@ from scipy.sparse.csgraph import connected_components
 from netsim.charging import add_charging, without_stand_ins
 from netsim.element_tables import SWITCHED_TABLES, acting_switches
 from netsim.errors import Fault, InputError
+from netsim.quiet import quietly
 from netsim.taps import settle_taps
 from validation.circuit.admittances import Circuit
 from validation.circuit.branches import describe_branches
 from validation.circuit.tables import BUS_COLUMNS, FACTS_AND_DC, PARAMETERS, flags, in_service, numbers
-from validation.quiet import quietly
 
 # Below this, per unit on 1 MVA, rounding swamps the power balance at the branch's ends.
 SMALLEST_IMPEDANCE = 1e-10

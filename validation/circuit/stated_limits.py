@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from netsim.element_tables import SWITCHED_TABLES, acting_switches
+from netsim.element_tables import SWITCHED_TABLES, WINDING, acting_switches
 from netsim.feeder import Feeder
 from netsim.profiles import PHASE_PARTS
 from validation.circuit.branches import UNLIMITED_KA, describe_branches
@@ -80,7 +80,7 @@ def _highest_loading(seen: Seen | None, branches: list[str]) -> np.ndarray:
     if seen is None or not branches:
         return np.full(len(branches), np.nan)
     highest = seen.loading_percent.max()
-    whole = highest.groupby([" ".join(name.split()[:2]) for name in highest.index]).max()
+    whole = highest.groupby(highest.index.str.replace(WINDING, r"\1", regex=True)).max()
     return whole.reindex(branches, fill_value=0.0).to_numpy(float)
 
 

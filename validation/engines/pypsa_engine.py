@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from netsim.progress import Meter, advise, duration
+from netsim.quiet import quietly
 from validation.circuit.admittances import Circuit
 from validation.circuit.grid import Grid
 from validation.circuit.laws import PortPower, follow_laws
 from validation.engines.trust import trusted
 from validation.points import Points, blocks, equal_rows
-from validation.quiet import quietly
 
 SLACK = "slack"
 ISLAND = "0"

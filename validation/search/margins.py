@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 
 from netsim.element_tables import flags, in_service, numbers
+from netsim.names import Identifier, identifier
 from netsim.opendss.outline import is_opendss
 from validation.circuit.own_power import POWER_TABLES
 from validation.engines.protocol import Engine
 from validation.points import Coordinates
 
-Element = tuple[str, int]
+Element = tuple[str, Identifier]
 
 
 def deviating_elements(engine: Engine) -> dict[Element, float]:
@@ -20,7 +21,7 @@ def deviating_elements(engine: Engine) -> dict[Element, float]:
         if share := margins.share_of(table):
             rows = in_service(engine.feeder.net, table)
             has_power = (numbers(rows, "scaling") != 0) & ~flags(rows, "slack", False)
-            found |= {(table, int(id_)): share for id_ in rows.index[has_power]}
+            found |= {(table, identifier(id_)): share for id_ in rows.index[has_power]}
     return found
 
 
@@ -50,5 +51,5 @@ def _sources(engine: Engine) -> list[Element]:
     first: dict[int | None, Element] = {}
     for table, rows in slacks.items():
         for id_, bus in rows.bus.items():
-            first.setdefault(engine.source_at(bus), (table, int(id_)))
+            first.setdefault(engine.source_at(bus), (table, identifier(id_)))
     return [element for source, element in first.items() if source is not None]

@@ -13,6 +13,7 @@ from netsim.charging import add_charging, without_stand_ins
 from netsim.element_tables import acting_switches, in_service, numbers
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
+from netsim.names import is_named, numbered
 from netsim.phases import ASYMMETRIC_TABLES
 from netsim.physics.limits import Kind, Limits, band_limits, guard_limits, limit_rows, supply_limits
 from netsim.taps import settle_taps
@@ -38,13 +39,13 @@ class Converted:
         _require_modelled(feeder)
         self.feeder = feeder
         net, case = _converted(feeder.net, feeder.name)
-        self.branches = _branches(net, case)
+        self.branches = _branches(net, case, is_named(feeder.net.bus))
         bus = case["bus"].real
         self.kv = bus[:, idx_bus.BASE_KV]
         self.angle = np.radians(bus[:, idx_bus.VA])
         self.shunt = bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]
-        position = pd.Series(net._pd2ppc_lookups["bus"][net.bus.index], net.bus.index)
-        self._position = position[net.bus.in_service.astype(bool) & (position < len(bus))]
+        position = pd.Series(net._pd2ppc_lookups["bus"][net.bus.index], feeder.net.bus.index)
+        self._position = position[feeder.net.bus.in_service.astype(bool) & (position < len(bus))]
         generators = in_service(feeder.net, "gen")
         is_slack = generators.slack.astype(bool)
         self.slacks = self._voltages("ext_grid", in_service(feeder.net, "ext_grid"))
@@ -54,7 +55,7 @@ class Converted:
 
     def branches_of(self, tapped: Any) -> pd.DataFrame:
         """Convert the branches of the same network at other taps."""
-        return _branches(*_converted(tapped, self.feeder.name))
+        return _branches(*_converted(tapped, self.feeder.name), is_named(tapped.bus))
 
     def node_of_bus(self, nodes: np.ndarray) -> pd.Series:
         """`nodes` are the supplied positions, in a physics' own order."""
@@ -102,7 +103,7 @@ def _converted(original: Any, name: str) -> tuple[Any, dict[str, Any]]:
     """Return a copy of the network with the converter's lookups, and the converter's arrays."""
     from pandapower.converter.pypower import to_ppc
 
-    net = copy.deepcopy(original)
+    net = copy.deepcopy(numbered(original))
     net.switch = acting_switches(net).copy()
     # The converter multiplies what is out of service by zero, which leaves an empty cell's NaN.
     for table in CONVERTED:
@@ -125,7 +126,7 @@ def _converted(original: Any, name: str) -> tuple[Any, dict[str, Any]]:
         logger.setLevel(level)
 
 
-def _branches(net: Any, case: dict[str, Any]) -> pd.DataFrame:
+def _branches(net: Any, case: dict[str, Any], has_names: bool) -> pd.DataFrame:
     """Return the energised branches, with their names and ratings. A rating of NaN is no limit."""
     from pandapower.pypower import idx_brch
 
@@ -136,7 +137,7 @@ def _branches(net: Any, case: dict[str, Any]) -> pd.DataFrame:
     g, g_asym, b_asym = (case.get(f"branch_{part}", np.zeros(len(branch))) for part in ("g", "g_asym", "b_asym"))
     at_from = (g + 1j * branch[:, idx_brch.BR_B]) * base_mva / 2
     spans = net._pd2ppc_lookups["branch"]
-    ratings = pd.concat([_ratings(net, table) for table in sorted(spans, key=spans.get) or ["line"]])
+    ratings = pd.concat([_ratings(net, table, has_names) for table in sorted(spans, key=spans.get) or ["line"]])
     energised = ratings[case["internal"]["branch_is"]].reset_index(drop=True)
     return energised.assign(
         start=branch[:, idx_brch.F_BUS].astype(int),
@@ -149,10 +150,10 @@ def _branches(net: Any, case: dict[str, Any]) -> pd.DataFrame:
     )
 
 
-def _ratings(net: Any, table: str) -> pd.DataFrame:
+def _ratings(net: Any, table: str, has_names: bool) -> pd.DataFrame:
     """Return a row for each branch that the converter makes of one table, in its order."""
     rows = net.switch[np.asarray(net._impedance_bb_switches, bool)] if table == "switch" else net[table]
-    names = np.array([f"{table} {index}" for index in rows.index], object)
+    names = np.array([f"{table} {index}" for index in (rows["name"] if has_names else rows.index)], object)
     named = pd.DataFrame({"element": names, "rating_mva": numbers(rows, "rating_mva")})
     if table == "trafo3w":
         high, middle, low = (_nameplate_ka(rows, f"sn_{side}_mva", side) for side in ("hv", "mv", "lv"))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from netsim.names import identifier
 from netsim.physics.flow import Flow
 from netsim.physics.injections import InjectionLaw
 from netsim.physics.interface import Physics, Screening, SiteInverters
@@ -40,7 +41,7 @@ class BalancedPhysics(Physics):
         self._inverters = inverters
         of_sites = sparse.eye_array(len(area), format="csr")[self.site_nodes]
         self.law = InjectionLaw(converted.passive, of_sites, [inverters.get(site) for site in sites])
-        self.sources = [int(self.node_of_bus.index[self.node_of_bus == slack][0]) for slack in slacks]
+        self.sources = [identifier(self.node_of_bus.index[self.node_of_bus == slack][0]) for slack in slacks]
         self.root_buses = [self.sources[first] for first in np.unique(area[slacks], return_index=True)[1]]
 
     def start(self, corner: np.ndarray, limits: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from netsim.element_tables import in_service, numbers
 from netsim.errors import Fault
 from netsim.feeder import Feeder
+from netsim.names import identifier
 from netsim.phases import NEUTRAL, PAIRS, SINGLE_PHASES
 from netsim.physics.balanced.conversion import Converted
 from netsim.physics.balanced.passive import passive_terms
@@ -76,7 +77,7 @@ def convert_pandapower(feeder: Feeder) -> ThreePhaseFeeder | list[Fault]:
         primitive=primitive,
         norton=norton.reshape(len(slacks), -1),
         source_pu=balanced.source_pu,
-        source_buses=[int(node_of_bus.index[node_of_bus == slack][0]) for slack in slacks],
+        source_buses=[identifier(node_of_bus.index[node_of_bus == slack][0]) for slack in slacks],
         terminals=_terminals(node_of_bus, kv, earthed),
         conductors=conductors,
         currents=currents,

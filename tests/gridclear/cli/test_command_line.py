@@ -114,7 +114,7 @@ def test_an_oversized_value_gets_one_line_as_in_a_case_file(tmp_path, value):
 def test_a_users_modules_do_not_hide_ours(tmp_path):
     (tmp_path / "markets").mkdir()
     (tmp_path / "cases.py").write_text("raise SystemExit('theirs')")
-    script = "import gridclear\ngridclear.InputError\nimport cases.size_limits, markets, validation.quiet"
+    script = "import gridclear\ngridclear.InputError\nimport cases.size_limits, markets, netsim.quiet"
     (tmp_path / "validation.py").write_text(f"{script}\nprint(markets.__file__)")
     done = python("validation.py", cwd=tmp_path)
     assert done.stdout.strip() == str(Path(gridclear.__file__).parents[1] / "markets" / "__init__.py")
