@@ -1,8 +1,9 @@
 """Seeded PyPSA networks, and how far gridclear is from their own power flow.
 
-`python -m tests.pypsa_networks FIRST END` prints the largest differences over those seeds.
+`python -m tests.pypsa_networks FIRST END` prints the differences for each of those seeds.
 """
 
+import gc
 import sys
 import tempfile
 from pathlib import Path
@@ -121,34 +122,39 @@ def gap(found, expected):
 
 
 def differences(seed, folder):
-    """Of a check, and of the networks that come back from its folder, in pu of voltage and of rating."""
+    """Of a check, and of the network that comes back, in pu of voltage and of rating.
+
+    Files take most of the time, so only some seeds pass through them, and go on to pandapower.
+    """
     import pandapower as pp
 
+    has_files = seed % 10 < 2
     with quietly():
         network = source = seeded_network(seed)
         # PyPSA's CSV files do not keep a name such as 01 apart from the number 1.
-        if seed % 3 == 1 or (seed % 3 == 2 and "00" in network.buses.index):
+        if has_files and (seed % 2 or "00" in network.buses.index):
             network.export_to_netcdf(source := folder / "feeder.nc")
-        elif seed % 3 == 2:
+        elif has_files:
             network.export_to_csv_folder(source := folder / "feeder")
-    result = gridclear.load_result(gridclear.check(source).save(folder / "result"))
+    result = gridclear.check(source)
+    result = gridclear.load_result(result.save(folder / "result")) if has_files else result
     voltages, loadings = solved(network)
     found = result.branches.pivot(index="time", columns="element", values="loading_percent") / 100
     back_voltages, back_loadings = solved(result.to_pypsa())
-    net = result.to_pandapower(found.index[-1])
-    pp.runpp(net, tolerance_mva=1e-9, numba=False)
-    return {
+    gaps = {
         "voltage": gap(voltages_of(result), voltages),
         "loading": gap(found, loadings),
         "voltage back": gap(back_voltages, voltages),
         "loading back": gap(back_loadings, loadings),
-        "voltage in pandapower": gap(net.res_bus.vm_pu.set_axis(net.bus.name).to_frame().T, voltages.iloc[-1:]),
     }
+    if has_files:
+        pp.runpp(net := result.to_pandapower(found.index[-1]), tolerance_mva=1e-9, numba=False)
+        gaps["voltage in pandapower"] = gap(net.res_bus.vm_pu.set_axis(net.bus.name).to_frame().T, voltages.iloc[-1:])
+    return gaps
 
 
 if __name__ == "__main__":
-    rows = {}
+    gc.freeze()
     for seed in range(*map(int, sys.argv[1:3])):
         with tempfile.TemporaryDirectory() as scratch:
-            rows[seed] = differences(seed, Path(scratch))
-    print(f"{len(rows)} networks", pd.DataFrame(rows).T.agg(["max", "idxmax"]).T, sep="\n")
+            print(seed, differences(seed, Path(scratch)), flush=True)

@@ -30,9 +30,6 @@ def pandapower_network(state: Replayed) -> Any:
     for table in ACTED_TABLES:
         net.pop(table, None)
     net.controller = net.controller.iloc[:0]
-    if is_named(own.bus):
-        for table, empty in ((table, empty_network()[table]) for table in NAMED_TABLES):
-            net[table] = net[table] if len(net[table]) else empty
     # pandapower rates a line by its current alone.
     rated_ka = numbers(net.line, "rating_mva") / power_at(net.line.from_bus.map(net.bus.vn_kv).to_numpy(float), 1.0)
     net.line["max_i_ka"] = np.fmin(net.line.max_i_ka.astype(float), rated_ka / (net.line.parallel * net.line.df))

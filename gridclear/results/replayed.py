@@ -25,6 +25,7 @@ from validation.replay import replay_on
 
 # What is left of the background once the elements that make it up are taken out, in MVA.
 ROUNDING_MVA = 1e-10
+NO_ROWS = '"index":[],"data":[]'
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +79,7 @@ def replayed(result: Contents, time: Any, what: str) -> Replayed:
         )
     if "network" not in result.documents or "schedule" not in result.tables:
         raise InputError(f"{name}: a result of {result.facts['command']} has no schedule, so it cannot be {what}")
-    net = network_of(result.documents["network"], name)
-    net.name = net.name or result.facts["settings"]["feeder"]
+    net = _network(result, "network")
     if is_opendss(net):
         raise InputError(f"{name}: an OpenDSS model has its own phases, neutrals and controls, so it cannot be {what}")
     vm_pu = result.tables.stored["voltages"].wide("vm_pu", "bus")
@@ -94,8 +94,17 @@ def replayed(result: Contents, time: Any, what: str) -> Replayed:
     state = Replayed(feeder, conditions, schedule, vm_pu.loc[times].set_axis(times), in_phases, step_hours)
     if OWN_ELEMENTS not in result.documents:
         return state
-    whole = load_feeder(network_of(result.documents[OWN_ELEMENTS], name))
+    whole = load_feeder(_network(result, OWN_ELEMENTS))
     return _with_own_elements(state, replace(state, feeder=whole, conditions=_conditions(result, whole, times)))
+
+
+def _network(result: Contents, document: str) -> Any:
+    """Most of a network's tables are empty, and decoding those would take most of the time."""
+    entries = result.documents[document]["_object"]
+    is_empty = {key: isinstance(entry, dict) and NO_ROWS in str(entry.get("_object")) for key, entry in entries.items()}
+    net = network_of({key: entry for key, entry in entries.items() if not is_empty[key]}, result.facts["name"])
+    net.name = net.name or result.facts["settings"]["feeder"]
+    return net
 
 
 def _chosen(every: pd.DatetimeIndex, time: Any, name: str) -> pd.DatetimeIndex:

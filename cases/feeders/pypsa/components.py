@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,13 +24,17 @@ class Components:
     not_judged: list[str] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
 
+    @cached_property
+    def kinds(self) -> dict[str, Any]:
+        return dict(self.network.components.items())
+
     @property
     def is_optimised(self) -> bool:
         return bool(self.network.is_solved)
 
     def static(self, kind: str) -> pd.DataFrame:
         """This is the user's own table, so it is for reading only."""
-        return self.network.components[kind].static
+        return self.kinds[kind].static
 
     def active(self, kind: str) -> pd.DataFrame:
         rows = self.static(kind)
@@ -37,7 +42,7 @@ class Components:
 
     def series(self, kind: str, attribute: str) -> pd.DataFrame:
         """Return snapshots by those components that have a time series of it."""
-        return self.network.components[kind].dynamic.get(attribute, pd.DataFrame())
+        return self.kinds[kind].dynamic.get(attribute, pd.DataFrame())
 
     def in_time(self, kind: str, attribute: str, names: pd.Index) -> pd.DataFrame:
         """Return snapshots by these components: the time series, or else the static value, or else NaN."""
@@ -51,7 +56,7 @@ class Components:
 
     def named(self, kind: str, names: Iterable[Any]) -> str:
         """As in "Line a, Line b, Line c and 12 more"."""
-        every = [f"{self.network.components[kind].name} {name}" for name in names]
+        every = [f"{self.kinds[kind].name} {name}" for name in names]
         return ", ".join(every[:MOST_NAMED]) + f" and {len(every) - MOST_NAMED} more" * (len(every) > MOST_NAMED)
 
     def leave_out(self, kind: str, marked: pd.Series, phrase: str) -> None:

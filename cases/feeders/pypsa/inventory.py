@@ -67,7 +67,7 @@ def take_inventory(components: Components) -> None:
         )
     if components.static("buses").empty:
         raise InputError(f"{source}: this PyPSA network has no buses")
-    for kind in network.components.keys():  # noqa: SIM118
+    for kind in components.kinds:
         if kind in APPLIED:
             _require_known_names(components, kind)
         elif kind not in HARMLESS_KINDS:
@@ -98,7 +98,7 @@ def _require_known_names(components: Components, kind: str) -> None:
 
 
 def _name_other_attributes(components: Components, kind: str) -> None:
-    component, rows = components.network.components[kind], components.active(kind)
+    component, rows = components.kinds[kind], components.active(kind)
     known = component.defaults
     harmless = {*HARMLESS, *known.index[known.status.str.startswith("Output")]}
     harmless |= set(HARMLESS_ONCE_OPTIMISED) if components.is_optimised else set()
