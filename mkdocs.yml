@@ -39,6 +39,7 @@ nav:
           - how-to/profiles.md
           - how-to/three-phase.md
           - how-to/opendss.md
+          - how-to/pypsa.md
       - Schedules and limits:
           - how-to/repair.md
           - how-to/envelope-rules.md

@@ -30,7 +30,7 @@ def small_network(snapshots=None):
     return network
 
 
-def seeded_network(seed):
+def seeded_network(seed):  # noqa: C901
     """A meshed medium-voltage network with low-voltage spurs, and some of everything that is read."""
     random = np.random.default_rng(seed)
     uniform, pick = random.uniform, lambda options: options[random.integers(len(options))]

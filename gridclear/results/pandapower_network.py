@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cases.feeders.empty_network import empty_network
 from cases.magnitudes import power_at
 from gridclear.results.replayed import Replayed
 from netsim import inverters, microgrid_connections, soft_open_points, tap_changers
 from netsim.element_tables import numbers
 from netsim.errors import InputError
-from netsim.names import NAMED_TABLES, is_named, numbered
+from netsim.names import numbered
 from netsim.phases import ALL_PHASES, PAIRS, SINGLE_PHASES
 from netsim.schedule import BACKGROUND
 

@@ -50,9 +50,9 @@ def _require_one_circuit(state: Replayed) -> None:
     if state.in_phases:
         raise InputError(f"{feeder.name}: this result is in three phases, and PyPSA has only one; use to_pandapower")
     if len(moves := np.argwhere(taps != taps[0])):
-        interval, changer = moves[0]
+        time, changer = format_time(state.times[moves[0, 0]]), moves[0, 1]
         raise InputError(
-            f"{feeder.name}: the tap of {feeder.changers.names[changer]} moves at {format_time(state.times[interval])}, "
+            f"{feeder.name}: the tap of {feeder.changers.names[changer]} moves at {time}, "
             "and a PyPSA network has one position for all snapshots; give to_pypsa a time, or times with the same taps"
         )
 

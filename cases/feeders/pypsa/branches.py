@@ -2,7 +2,8 @@
 
 PyPSA itself works out the standard types, and each transformer's pi circuit: a series impedance z and a shunt
 admittance y, half at each end. pandapower's transformer is a T circuit, which is the same two-port when its impedance
-is z / k and its admittance y k, with k = 1 + z y / 4. That admittance cannot be capacitive, so any such part is charging.
+is z / k and its admittance y k, with k = 1 + z y / 4. That admittance cannot be capacitive, so any such part becomes
+the transformer's charging.
 """
 
 from typing import Any

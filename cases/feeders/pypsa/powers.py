@@ -48,7 +48,9 @@ def elements_of(components: Components, buses: pd.Index, slacks: pd.Series, hold
     yield _at_set_power(components, "storage_units", "storage", units, pd.DataFrame(columns))
     columns = {"bus": stores.bus, "max_e_mwh": capacity(components, stores, "e_nom") * stores.sign.abs(), "type": STORE}
     of_stores = _at_set_power(components, "stores", "storage", stores, pd.DataFrame(columns))
-    yield _renamed(of_stores, stores.index.where(~stores.index.isin(units.index), stores.index.astype(str) + f" ({STORE})"))
+    yield _renamed(
+        of_stores, stores.index.where(~stores.index.isin(units.index), stores.index.astype(str) + f" ({STORE})")
+    )
     yield from _links(components, buses)
     _name_undispatched_snapshots(components)
 

@@ -88,7 +88,9 @@ def test_an_optimised_dispatch_is_judged_in_ac_and_its_folder_stands_alone(optim
     assert gap(voltages_of(gridclear.check(folder / "network.json", folder / "schedule.csv")), voltages) < 1e-8
     back = result.to_pypsa()
     assert list(back.loads.index) == ["Pump", "pump"]
-    assert back.generators_t.p_set["roof [kW]"].tolist() == pytest.approx(optimised.generators_t.p["roof [kW]"].tolist())
+    assert back.generators_t.p_set["roof [kW]"].tolist() == pytest.approx(
+        optimised.generators_t.p["roof [kW]"].tolist()
+    )
 
 
 @slow
@@ -124,7 +126,9 @@ def test_microgrids_are_cut_from_named_buses():
         feeder=network,
         microgrids=pd.DataFrame({"name": ["west", "east"], "bus": ["a", "c"], "import_limit_mw": 2}),
         open_branches=pd.DataFrame({"from_bus": ["b"], "to_bus": ["c"]}),
-        soft_open_points=pd.DataFrame({"name": ["tie"], "from_bus": ["b"], "to_bus": ["c"], "rating_mva": [1.0]}),
+        soft_open_points=pd.DataFrame(
+            {"name": ["tie"], "from_bus": "b", "to_bus": "c", "rating_mva": 1, "loss_factor": 0.02}
+        ),
         participants=pd.DataFrame({"name": ["sun"], "bus": ["b"], "renewable_mw": [0.9]}),
         tariff={"buy_per_mwh": 100, "sell_per_mwh": 20},
     )

@@ -58,7 +58,8 @@ def test_taps_inverters_and_voltage_dependence_are_as_replayed():
 def test_switches_windings_equivalents_shifts_and_a_second_slack_come_back():
     net = example_multivoltage()
     net.trafo.loc[1, "shift_degree"] = 150
-    pp.create_ext_grid(net, net.line.to_bus[3], vm_pu=1.01, va_degree=-2)
+    net.gen.in_service = False
+    pp.create_ext_grid(net, net.line.to_bus[0], vm_pu=1.01, va_degree=-2)
     result = gridclear.check(net)
     assert_comes_back(result, result.voltages.time[0], net.bus.name)
 
