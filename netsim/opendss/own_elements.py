@@ -11,6 +11,7 @@ from netsim.conditions import Conditions
 from netsim.errors import InputError
 from netsim.feeder import Feeder
 from netsim.inverters import Inverter
+from netsim.names import Identifier
 from netsim.opendss.bases import source_volts
 from netsim.opendss.outline import GIVEN_VOLTAGE, TABLES, script_of
 from netsim.opendss.own_power import Moments, Report, Reporting, Setup
@@ -87,7 +88,7 @@ class OwnElements:
         listed = (self._rows.element == table).to_numpy()
         return pd.DataFrame(-self.drawn(rows, listed)[:, listed] / 1000, columns=self._rows.id[listed].to_numpy(int))
 
-    def devices_of(self, elements: Sequence[tuple[str, Any]]) -> tuple[np.ndarray, np.ndarray]:
+    def devices_of(self, elements: Sequence[tuple[str, Identifier]]) -> tuple[np.ndarray, np.ndarray]:
         """The device of each table and id of the network, and what turns its MW or pu there into a set point."""
         listed = list(zip(self._rows.element, self._rows.id, strict=True))
         devices = np.array([listed.index(element) for element in elements], int)

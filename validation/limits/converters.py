@@ -11,6 +11,7 @@ import pandas as pd
 
 from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
+from netsim.names import Identifier
 from netsim.phases import ALL_PHASES, SINGLE_PHASES
 from netsim.schedule import BACKGROUND, Schedule, site_index
 from netsim.soft_open_points import SoftOpenPoint, soft_open_points_of
@@ -34,7 +35,7 @@ class Converter(NamedTuple):
 
     point: SoftOpenPoint
     sites: np.ndarray
-    hidden_at: tuple[int, ...]
+    hidden_at: tuple[Identifier, ...]
 
 
 class ConverterLimits(PowerLimits):
