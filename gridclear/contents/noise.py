@@ -11,7 +11,9 @@ FLOORS = {
     **dict.fromkeys((MONEY, "per MW", "per MWh"), 1e-5),
 }
 # Money has no unit in its key, so these words tell it.
-MONEY_WORDS = {"cost", "objective", "gain", "saving", "profit", "payment", "payments", "refund", "refunds", "paid"}
+MONEY_WORDS = {
+    "cost", "objective", "gain", "saving", "profit", "payment", "payments", "refund", "refunds", "paid", "budget",
+}  # fmt: skip
 # Small by nature, or the evidence of how well something was solved.
 EXACT_WORDS = {"loss", "gap", "residual", "imbalance", "excess"}
 
@@ -24,6 +26,6 @@ def without_noise(values: Iterable[Any], unit: str) -> list[Any]:
 def noisy_unit(key: str, unit: str) -> str:
     """The unit whose floor holds for a figure, or "" if it has none."""
     words = set(key.split("_"))
-    if words & EXACT_WORDS:
+    if words & EXACT_WORDS and not words & {"payment", "payments"}:
         return ""
     return unit or MONEY * bool(words & MONEY_WORDS)

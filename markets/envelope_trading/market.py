@@ -9,7 +9,14 @@ import numpy as np
 from markets.envelope_trading.central import clear_centrally
 from markets.envelope_trading.commitments import clear_with_commitments, nearest_network
 from markets.envelope_trading.distributed import negotiate_envelopes, negotiate_trades
-from markets.envelope_trading.outcomes import LOSERS_FIRST, operating_costs, outcome_of, with_gains, with_shares
+from markets.envelope_trading.outcomes import (
+    LOSERS_FIRST,
+    operating_costs,
+    outcome_of,
+    with_gain_from_trade,
+    with_gains,
+    with_shares,
+)
 from markets.envelope_trading.prosumer_agent import CUSHION
 from markets.envelope_trading.static_limits import StaticLimits
 from markets.envelope_trading.trading import Clearing, Terms, trade_within
@@ -39,7 +46,8 @@ class EnvelopeTrading(Terms, Market):
                 static = outcome_of(self, "static_limit", self._static_limits(method, plain).one_for_all, cost_alone)
             else:
                 envelopes = replace(envelopes, notes=(*envelopes.notes, NEEDS_COMMITMENTS))
-        return outcome_of(self, "envelopes", envelopes, cost_alone, static)
+        outcome = outcome_of(self, "envelopes", envelopes, cost_alone, static)
+        return with_gain_from_trade(outcome, self, envelopes.limits, method.solver)
 
     def compare(self, method: Method) -> list[Outcome]:
         """The baselines are always solved centrally."""
@@ -66,7 +74,8 @@ class EnvelopeTrading(Terms, Market):
             outcomes["no_commitments"] = outcome_of(
                 self, "no_commitments", baselines["no_commitments"], cost_alone, one_for_all
             )
-        outcomes["envelopes"] = outcome_of(self, "envelopes", envelopes, cost_alone, one_for_all)
+        last = outcome_of(self, "envelopes", envelopes, cost_alone, one_for_all)
+        outcomes["envelopes"] = with_gain_from_trade(last, self, envelopes.limits, method.solver)
         shared = [with_shares(outcome, outcomes["unconstrained"]) for outcome in outcomes.values()]
         rivals = {name: each for name, each in outcomes.items() if name in ("static_limit", "site_limits")}
         return [*shared[:-1], with_gains(shared[-1], rivals)]
