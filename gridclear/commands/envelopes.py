@@ -13,6 +13,7 @@ from gridclear.judging.judge import Judge, Progress, silent
 from gridclear.results.destination import Folder
 from gridclear.results.result import Result
 from markets.market import Market
+from markets.needs import notes_on_import_limits
 from markets.outcome import Outcome
 from netsim.allocation import RULES, Allocation, allocate
 from netsim.envelopes import Envelopes
@@ -100,6 +101,9 @@ def _judged(judge: Judge, rule: str, allocation: Allocation, market: Market) -> 
     participants = _cost_to_participants(market, envelopes)
     totals = {name: float(participants[name].sum()) for name in ("renewable_mwh", "curtailed_mwh")}
     tables = {**outcome.tables, "participants": participants}
+    outcome = replace(
+        outcome, notes=(*outcome.notes, *notes_on_import_limits(market, envelopes.import_limit_mw.to_numpy()))
+    )
     outcome = replace(outcome, schedule=sampled.worst, figures={**outcome.figures, **totals}, tables=tables)
     return judge.result(outcome, sampled)
 

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -17,12 +16,13 @@ from markets.dispatch.market import cone_notes, price_table
 from markets.envelope_trading.outcomes import operating_costs, outcome_of, with_gain_from_trade
 from markets.envelope_trading.trading import Terms, trade_within
 from markets.market import USUAL_RULE, Market, Method
+from markets.needs import leaves_time
 from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table
-from markets.own import checks
+from markets.own import checks, loads
 from markets.own.checks import OutcomeError, slack_mw, values_of
 from markets.own.community import Clearing, Community
 from markets.own.network_view import NetworkView
-from markets.own.plan import Plan, PlanSolver
+from markets.own.plan import PlanSolver
 from markets.own.rule import OwnFunction
 from markets.participant import SetPoints
 from markets.trades import Trades
@@ -143,6 +143,9 @@ class OwnMarket(Terms, Market):
 
     def _network_aware(self, method: Method, cost_alone: np.ndarray) -> Outcome:
         def within(allocation: Allocation) -> Outcome:
+            if not leaves_time(self, allocation.box, method.solver):
+                # Names the site that cannot live within its envelope.
+                trade_within(self, self.no_partners, method.solver, allocation.box)
             decision = self.decide(method, allocation.box)
             outcome = self._outcome("envelopes", decision, cost_alone, allocation.box).within(allocation)
             return with_gain_from_trade(outcome, self, allocation.box, method.solver)
@@ -175,15 +178,14 @@ class OwnMarket(Terms, Market):
         names = pd.Index(self.site_names, name="participant")
         return Community(
             table.join(own).set_index("participant").copy(),
-            self._table(checks.other_demand_mw(checks.steady_set_points(sites))),
+            self._table(loads.firm_demand_mw(sites)),
             self._table(sites.available_mw),
             pd.DataFrame(vars(self.tariff), self.network.timeline.times),
             self.step_hours,
             copy.deepcopy(dict(self.terms)),
             pd.DataFrame(self.fee_per_mwh.copy(), names, names.rename("partner")),
             NetworkView(self),
-            sites,
-            partial(Plan, solver),
+            solver,
         )
 
     def _checked(self, answer: Any, solver: PlanSolver) -> Decision:
@@ -200,7 +202,10 @@ class OwnMarket(Terms, Market):
             prices = pd.concat(dict.fromkeys(like.columns, prices), axis=1)
         prices = None if prices is None else values_of(prices, like, "prices_per_mwh")
         solved = solver.set_points or checks.steady_set_points(self.participants)
-        set_points = checks.set_points_of(schedule_mw, battery_mw, solved, like)
+        loads_mw = loads.tables_of(vars(answer), like)
+        known = [each for each in (solver.set_points, solver.operated) if each is not None]
+        others = loads.loads_in(self, solver.method.solver, schedule_mw, battery_mw, loads_mw, known, like)
+        set_points = checks.set_points_of(schedule_mw, battery_mw, others, like)
         q_mvar = np.zeros(like.shape)
         if answer.q_mvar is not None:
             q_mvar = values_of(answer.q_mvar, like, "q_mvar")
@@ -252,7 +257,7 @@ class OwnMarket(Terms, Market):
             **decision.figures,
             **decision.remarks.figures,
         }
-        notes = [*decision.remarks.notes(self), *self._notes(decision.schedule_mw, devices["stored_mwh"][-1], limits)]
+        notes = [*decision.remarks.notes(self), *self._notes(decision, devices["stored_mwh"][-1], limits)]
         claimed = {}
         if (optimum := decision.optimum) is not None and optimum.at_nodes is not None:
             if decision.used_quantities:
@@ -269,7 +274,9 @@ class OwnMarket(Terms, Market):
             regime, schedule, figures, None, tables, claimed, (*notes, *trades.notes_on_separate_feeders(network))
         )
 
-    def _notes(self, schedule_mw: np.ndarray, left_mwh: np.ndarray, limits: Box | None) -> Iterator[str]:
+    def _notes(self, decision: Decision, left_mwh: np.ndarray, limits: Box | None) -> Iterator[str]:
+        yield from loads.note_on_cold_buildings(decision.set_points)
+        schedule_mw = decision.schedule_mw
         slack = slack_mw(self.participants)
         end_mwh = self.participants.batteries.end_mwh
         if (abs(left_mwh - end_mwh) > slack).any():

@@ -17,10 +17,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from markets.devices import Batteries, Renewables
+from markets.devices import Batteries, FlexibleLoads, HeatPumps, Renewables, Vehicles
 from markets.envelope_trading.trading import Terms
 from markets.market import Method
 from markets.own.checks import OutcomeError
+from markets.own.loads import indoor_c
 from markets.own.network_view import Point, PowerFlow, trial
 from markets.participant import SetPoints
 from netsim.errors import ConvergenceError
@@ -51,6 +52,7 @@ class PlanSolver:
     under_envelopes: bool
     optimum: NetworkOptimum | None = None
     set_points: SetPoints | None = None
+    operated: SetPoints | None = None
     q_mvar: np.ndarray | None = None
     prices_per_mwh: np.ndarray | None = None
     used_quantities: bool = False
@@ -106,6 +108,10 @@ class Plan:
         self.charge_mw = self._devices.total("charge_mw", Batteries)
         self.discharge_mw = self._devices.total("discharge_mw", Batteries)
         self.stored_mwh = self._devices.total("stored_mwh", Batteries)
+        self.ev_mw = -self._devices.total("p_mw", Vehicles)
+        self.heat_pump_mw = -self._devices.total("p_mw", HeatPumps)
+        self.elastic_mw = -self._devices.total("p_mw", FlexibleLoads)
+        self.indoor_c = indoor_c(self._devices)
         supply = cp.Variable((len(terms.network.timeline), len(terms.network.physics.root_buses)))
         self.supply_mw = terms.power_unit_mw * supply
         buy = terms.tariff.buy_per_mwh[:, None] / terms.tariff.typical_per_mwh
