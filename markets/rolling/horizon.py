@@ -24,7 +24,9 @@ from netsim.models import Box
 # A state that is this near to the planned one, such as a battery's charge as a share of its size, has kept to the plan.
 ON_PLAN = 1e-4
 ALLOCATED_AT_ONCE = 96
+# Steps share these, so that a long simulation does not grow.
 NO_TRADES = np.zeros((0, 5))
+NO_REMARKS = Remarks()
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +181,7 @@ class Horizon:
         planned |= {"wanted_mw": wanted_mw, "import_limit_mw": -low_mw, "export_limit_mw": high_mw}
         planned["p_mw"] = offered_mw = forecast.total(set_points)
         trades = NO_TRADES
-        remarks = Remarks()
+        remarks = NO_REMARKS
         if bids is not None:
             plan = plan_of_offers(window_of(self.forecast, self._row, bids=bids), self.method, limits, offered_mw)
             planned |= {name: plan.columns[name][0] for name in ("p_mw", "price_per_mwh")}
