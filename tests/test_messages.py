@@ -20,7 +20,7 @@ from gridclear.cli.commands import app
 
 ROOT = Path(__file__).parent.parent
 PACKAGES = ("gridclear", "cases", "markets", "netsim", "validation")
-FILE_TYPES = ("csv", "json", "toml", "html", "xlsx", "parquet", "md", "m", "py", "dss")
+FILE_TYPES = ("csv", "json", "toml", "html", "xlsx", "parquet", "md", "m", "py", "dss", "nc")
 # A placeholder, and a field of another program's files.
 NOT_OURS = {"[section]", "mpc.dcline", "mpc.bus", "mpc.branch", "mpc.gen", "day.month.year"}
 # The code that starts the process of OpenDSS.
@@ -91,7 +91,7 @@ def plain_names():
     readers = [module for name, module in sys.modules.items() if name.startswith("cases.")]
     groups = [group for module in readers for group in vars(module).values() if isinstance(group, tuple)]
     columns = {column.name for group in groups for column in group if isinstance(column, Column)}
-    return keys | keywords | whole | columns | {*gridclear.__all__}
+    return keys | keywords | whole | columns | {*gridclear.__all__, *dir(gridclear.Result)}
 
 
 def unknown_in(text):

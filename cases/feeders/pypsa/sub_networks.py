@@ -3,7 +3,7 @@
 import networkx as nx
 import pandas as pd
 
-from cases.feeders.pypsa.components import Components
+from cases.feeders.pypsa.components import Components, varies
 from cases.feeders.pypsa.inventory import ports_of
 from netsim.errors import InputError
 
@@ -44,11 +44,7 @@ def sources(components: Components, part: pd.Series) -> tuple[pd.Series, pd.Seri
     ranked = generators.sort_values("control", key=lambda control: control != "Slack", kind="stable")
     slacks = ranked[~ranked.bus.map(part).duplicated()]
     holders = generators[(generators.control != "PQ") & ~generators.bus.isin(slacks.bus)]
-    for name, bus in slacks.bus[slacks.control != "Slack"].items():
-        components.notes.append(
-            f"No generator of its sub-network has the control Slack, so as in PyPSA the first is the slack: {name}, "
-            f"at bus {bus}."
-        )
+    _name_default_slacks(components, slacks, part)
     idle = ~pd.concat([slacks.active, holders.active]).astype(bool)
     components.leave_out("generators", idle, "the voltage without {}, which PyPSA's pf() lets hold it though inactive")
     if len(slacks) > 1:
@@ -65,3 +61,21 @@ def sources(components: Components, part: pd.Series) -> tuple[pd.Series, pd.Seri
     cause = "only a link feeds its sub-network; add a Generator with the control Slack where the voltage is held"
     components.refuse("buses", is_unfed & part.index.isin(links[ports_of(links)].to_numpy().ravel()), cause)
     return slack_buses, holders.bus
+
+
+def _name_default_slacks(components: Components, slacks: pd.DataFrame, part: pd.Series) -> None:
+    """A plant that is the slack by default holds the very voltage that it would raise, which hides a violation.
+
+    PyPSA's optimiser writes its default into the control, so after it nobody can tell whether the user chose.
+    """
+    slacks = slacks[(slacks.control != "Slack") | components.is_optimised]
+    for name, bus in slacks.bus.items():
+        components.notes.append(
+            f"The slack is {name}, which holds the voltage of bus {bus}. As in PyPSA, that is the generator with the "
+            "control Slack, or else the first."
+        )
+    kv = components.static("buses").v_nom[part.index]
+    is_below_the_top = slacks.bus.map(kv < kv.groupby(part).transform("max")).astype(bool)
+    follows_weather = varies(components.in_time("generators", "p_max_pu", slacks.index))
+    phrase = "the voltages with another slack than {}, which looks like a plant and not like the grid"
+    components.leave_out("generators", is_below_the_top | follows_weather, phrase)

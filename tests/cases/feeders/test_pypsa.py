@@ -66,7 +66,7 @@ def test_a_network_is_judged_as_its_own_power_flow_has_it_and_is_not_changed():
 
 
 @slow
-@pytest.mark.parametrize("seed", range(2, 22))
+@pytest.mark.parametrize("seed", range(1, 21))
 def test_seeded_networks_match_their_own_power_flow_in_and_out(seed, tmp_path):
     assert all(difference < 1e-6 for difference in differences(seed, tmp_path).values())
 
@@ -159,6 +159,14 @@ def test_what_is_neither_applied_nor_harmless_is_named():
     assert "owner" not in named
     assert feeder.net.line.rating_mva["ab"] == 1
     assert feeder.net.storage.p_mw.to_dict() == {"boiler (link, bus0)": 0.1}
+
+
+@slow
+def test_a_plant_that_is_the_slack_by_default_is_named():
+    network = sunny_network()
+    network.remove("Generator", "grid")
+    network.add("Generator", "grid", bus="sub station", p_set=0)
+    assert "another slack than Generator roof [kW]" in "; ".join(dropped_from(load_feeder(network).net))
 
 
 def _gap_in_a_load(network):
