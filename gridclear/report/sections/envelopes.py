@@ -1,5 +1,7 @@
 """Envelopes with the injections inside them, and the limits that shape them."""
 
+import math
+
 import pandas as pd
 
 from cases.days import LONGEST_DAY_HOURS
@@ -12,6 +14,7 @@ from gridclear.report.view import View, per_regime
 
 # The charts of single participants share this many points in each regime.
 MOST_POINTS = 5_000
+MOST_DATES = 8
 PROOFS = (
     "Proved: every point inside the envelopes has a power flow that keeps the limits. Sampled: a search found no "
     "violation, which is no proof. Refuted: a point inside them breaks a limit."
@@ -66,17 +69,19 @@ def _calendar(limit_mw: pd.DataFrame, direction: str) -> Chart:
     times = pd.DatetimeIndex(mean_mw.index)
     cells = (scale * mean_mw).groupby([times.hour, times.tz_localize(None).normalize()]).min().unstack()
     cells = cells.reindex(columns=pd.date_range(cells.columns[0], cells.columns[-1]))
+    days = list(cells.columns.strftime("%Y-%m-%d"))
     trace = {
         "type": "heatmap",
-        "x": list(cells.columns.strftime("%Y-%m-%d")),
+        "x": days,
         "y": cells.index.tolist(),
         "z": [compact(row) for row in cells.to_numpy()],
         "colorscale": "Cividis",
         "colorbar": {"title": {"text": f"{direction.capitalize()}<br>limit ({unit})"}},
-        "hovertemplate": f"%{{x|%Y-%m-%d}}, hour %{{y}}: %{{z}} {unit}<extra></extra>",
+        "hovertemplate": f"%{{x}}, hour %{{y}}: %{{z}} {unit}<extra></extra>",
     }
     hours = {"title": {"text": "Hour" if times.tz is None else as_text(f"Hour ({times.tz})")}, "dtick": 3}
-    return Chart([trace], {"xaxis": {"title": {"text": "Day"}}, "yaxis": hours, "hovermode": "closest"})
+    dates = {"title": {"text": "Day"}, "type": "category", "dtick": math.ceil(len(days) / MOST_DATES)}
+    return Chart([trace], {"xaxis": dates, "yaxis": hours, "hovermode": "closest"})
 
 
 @per_regime("envelope_proofs")
