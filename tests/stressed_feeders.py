@@ -4,7 +4,8 @@
 
 A job may refuse only on a feeder that is sound by itself, and only if the sites' least power breaks a limit. It may
 worsen a limit only as far as that least power does, and a note must then name the cause. The least power is worked
-out here from the sites' table, and is replayed without the optimiser.
+out here from the sites' table, and is replayed without the optimiser. What a continuous tap adds to that within its own
+tolerance is counted apart, and needs a note too.
 """
 
 import copy
@@ -33,6 +34,7 @@ TAPS = (None, "discrete", "continuous")
 # The feeder's own peak as a share of its limit: just inside, within the judge's tolerance, and well past.
 STRESSES = (0.998, 1.0005, 1.01, 1.05, 1.05, 1.15, 1.15)
 TOLERANCE = {"pu": 1e-4, "%": 0.1}
+TAP_TOLERANCE = {"pu": 1e-3, "%": 0.1}
 EMPTY_NETWORK = pp.create_empty_network()
 
 
@@ -147,7 +149,9 @@ class Study:
         notes = " ".join(summary["notes"])
         if "none of them worse" in notes and worsened.without_schedule.any():
             return "FAULT: a note contradicts the headline", notes
-        if len(avoidable := _beyond(worsened, self._least(job))):
+        if len(avoidable := _beyond(worsened, least := self._least(job))):
+            if "continuous tap" in notes and _beyond(avoidable, least, TAP_TOLERANCE).empty:
+                return "worsened within a continuous tap's tolerance, with a note", ""
             return "FAULT: avoidable worsening", avoidable.iloc[:2].to_string()
         by_demand = len(_beyond(worsened, self._replayed(0 * self._demand_mw)))
         if (cause := "firm demand" if by_demand else "reactive demand") not in notes:
@@ -172,9 +176,20 @@ class Study:
             return self._in_region(-self._demand_mw[self._sunniest] * (plants_mw == 0))
         firm_mw = np.maximum(self._demand_mw - np.outer(self.series.sun, plants_mw), 0) * (job == "compare")
         corners = itertools.product([0, 1], repeat=len(self.sites)) if firm_mw.any() else [0]
-        # Sites that were idle until now have left the taps elsewhere.
+        # Sites that were idle until now, or for a part of each interval, have left the taps elsewhere.
         since = np.tri(len(firm_mw)).T[: len(firm_mw) if firm_mw.any() else 1, :, None]
-        return pd.concat([self._replayed(-firm_mw * corner * drawing) for corner in corners for drawing in since])
+        powers_mw = [-firm_mw * corner * drawing for corner in corners for drawing in since]
+        after_a_pause = powers_mw if firm_mw.any() and len(self._engine.feeder.control) else []
+        return pd.concat([*map(self._replayed, powers_mw), *map(self._after_a_pause, after_a_pause)])
+
+    def _after_a_pause(self, p_mw):
+        """The sites are idle in the first half of each interval."""
+        halves = self._engine_of_halves.feeder.load_scale.index
+        p_mw = np.kron(p_mw, [[0], [1]])
+        q_mvar = (-self._demand_mw * np.tan(np.arccos(self.sites.power_factor.to_numpy()))).repeat(2, axis=0)
+        schedule = Schedule(*(pd.DataFrame(each, halves, self._market.network.sites) for each in (p_mw, q_mvar)))
+        violations = replay_on(self._engine_of_halves, schedule).violations
+        return violations.assign(time=violations.time.dt.floor("h"))
 
     def _in_region(self, p_mw):
         """The sites join the feeder in the region's interval."""
@@ -199,15 +214,20 @@ class Study:
         return market_of(self.case)
 
     @cached_property
+    def _engine_of_halves(self):
+        halves = pd.date_range(self.series.index[0], periods=2 * len(self.series), freq="30min", name="time")
+        return self._engine.on(self._engine.feeder.on_intervals(halves))
+
+    @cached_property
     def _engine(self):
         return choose_engine(replace(self._market.network.feeder, before_taps=True), "fast", "phase" in self.sites)
 
 
-def _beyond(violations, others):
+def _beyond(violations, others, tolerance=TOLERANCE):
     """Return those that are further past their limit than any of the others is, by more than the tolerance."""
     keys = ["time", *limit_columns(violations)]
     most = others.groupby(keys).excess.max().reindex(pd.MultiIndex.from_frame(violations[keys]), fill_value=0.0)
-    return violations[violations.excess.to_numpy() > most.to_numpy() + violations.unit.map(TOLERANCE).to_numpy()]
+    return violations[violations.excess.to_numpy() > most.to_numpy() + violations.unit.map(tolerance).to_numpy()]
 
 
 if __name__ == "__main__":

@@ -254,7 +254,7 @@ class Judge:
         quick = replace(self, chosen=self.engine.quick)
         # A region or a later stage has other intervals than the market, and its own notes.
         causes = (cause for cause in self.causes() if cause.schedule.p_mw.index.equals(times))
-        return notes_on_causes(worsened, causes, lambda each: quick.replay(each).violations, self.feeder.tolerance)
+        return notes_on_causes(worsened, causes, lambda each: quick.replay(each).violations, self.feeder)
 
     def _summary(self, outcome: Outcome, verdict: Verdict) -> Summary:
         timeline = outcome.schedule.timeline

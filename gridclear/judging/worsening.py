@@ -9,8 +9,10 @@ import pandas as pd
 from gridclear.contents.figure_labels import count
 from gridclear.contents.violations import limit_columns
 from markets.market import Market
-from netsim.feeder import Tolerance
+from netsim.feeder import Feeder
 from netsim.schedule import Schedule
+
+TAP_AT_REST = "The sites' least power, with a continuous tap that may rest anywhere within its tolerance,"
 
 
 class Cause(NamedTuple):
@@ -48,17 +50,25 @@ def worsened_limits(*violations: pd.DataFrame) -> pd.DataFrame:
 
 
 def notes_on_causes(
-    worsened: pd.DataFrame, causes: Iterable[Cause], replay: Callable[[Schedule], pd.DataFrame], tolerance: Tolerance
+    worsened: pd.DataFrame, causes: Iterable[Cause], replay: Callable[[Schedule], pd.DataFrame], feeder: Feeder
 ) -> Iterator[str]:
     """A cause accounts for a violation if a replay of that cause alone takes the limit as far."""
-    left = worsened
+    tolerance = feeder.tolerance
+    of_all = f"of the {count(len(worsened), 'violation')} that the participants cause or worsen."
+    is_voltage = worsened.unit == "pu"
+    within = np.where(is_voltage, tolerance.voltage_pu, tolerance.loading_percent * worsened.limit.abs() / 100)
+    beyond = np.full(len(worsened), np.inf)
     for cause in causes:
-        alone = worsened_limits(replay(cause.schedule)).excess.reindex(left.index).astype(float)
-        within = np.where(left.unit == "pu", tolerance.voltage_pu, tolerance.loading_percent * left.limit.abs() / 100)
-        if (accounted := (left.excess <= alone + within).to_numpy()).any():
-            yield (
-                f"{cause.words} accounts for {accounted.sum():,} of the {count(len(worsened), 'violation')} that the "
-                "participants cause or worsen."
-            )
-        if (left := left[~accounted]).empty:
+        alone = worsened_limits(replay(cause.schedule)).excess.reindex(worsened.index).astype(float)
+        earlier = beyond
+        beyond = np.fmin(beyond, (worsened.excess - alone.fillna(0.0)).to_numpy() - within)
+        if accounted := np.count_nonzero((beyond <= 0) & (earlier > 0)):
+            yield f"{cause.words} accounts for {accounted:,} {of_all}"
+        if (beyond <= 0).all():
             return
+    # Whether such a tap moves can hang on the smallest export, and no room can be left that never tips it.
+    control = feeder.control
+    play_pu = (control.upper_pu - control.lower_pu)[control.continuous].max(initial=0) / 2
+    play = play_pu * np.where(is_voltage, 1, worsened.value.abs())
+    if accounted := np.count_nonzero((beyond > 0) & (beyond <= play)):
+        yield f"{TAP_AT_REST} accounts for {accounted:,} {of_all}"

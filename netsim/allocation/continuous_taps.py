@@ -29,9 +29,6 @@ def sparing_continuous_taps(network: Network, import_mw: np.ndarray | float = 0.
     ranges = network.ranges
     if ranges is None or not (network.idle.control.continuous.any() and network.carries_on):
         return network
-    if network.deviations is not None:
-        # These move the taps whatever the sites do.
-        return network
     if network.deviations is not None or network.uncertainty is not None:
         # These move the tap by themselves, so it has no one course to keep to.
         return network

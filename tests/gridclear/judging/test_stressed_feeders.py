@@ -148,6 +148,11 @@ def test_a_sliver_of_room_is_no_reason_to_refuse(seed, job):
 
 
 @pytest.mark.slow
+def test_a_continuous_tap_that_the_least_export_keeps_at_rest_is_named():
+    assert stressed_case(4007).outcome("compare")[0] == "worsened within a continuous tap's tolerance, with a note"
+
+
+@pytest.mark.slow
 def test_export_does_not_trip_a_continuous_tap_that_firm_demand_has_left_near_its_edge():
     assert stressed_case(1022).outcome("compare") == ("worsened by firm demand, with a note", "")
 
