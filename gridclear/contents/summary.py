@@ -72,6 +72,7 @@ class Summary(TypedDict, total=False):
     envelope_verdict: str
     envelope_proof: str
     envelope_figures: dict[str, Any]
+    commitments: int
     csip_aus_needs: list[str]
     chance_verdict: str
     chance_figures: dict[str, Any]
@@ -80,6 +81,7 @@ class Summary(TypedDict, total=False):
     # Of a mechanism or a rule.
     claimed: dict[str, float]
     participants_cost: float
+    budget_balance: float | None
     export_capacity_mwh: float
     export_given_up_for_margins_mwh: float
     export_given_up_for_margins_percent: float

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cases.feeders.result_network import result_network_json
-from cases.feeders.whole_network import with_own_power
+from cases.feeders.whole_network import OWN_ELEMENTS, with_own_power
 from gridclear.contents.figure_labels import count, envelope_extremes, numbers_of
 from gridclear.contents.long_table import LongTable
 from gridclear.contents.summary import OVERALL, Summary, further_verdicts, opening, with_headline, worst_verdict
@@ -27,11 +27,19 @@ from gridclear.judging.headlines import (
 from gridclear.judging.proofs import envelope_tables, refutation, weakest_proof, with_proved_envelopes
 from gridclear.judging.volts import in_volts, low_voltage_levels
 from gridclear.judging.worsening import Cause, notes_on_causes, worsened_limits
-from gridclear.results.csip_aus import LENGTH_SETTING, csip_aus_tables, needs_of_issue, needs_of_power
+from gridclear.results.csip_aus import (
+    CANNOT_CARRY,
+    LENGTH_SETTING,
+    csip_aus_tables,
+    needs_of_commitments,
+    needs_of_issue,
+    needs_of_power,
+)
 from gridclear.results.result import Result
 from markets.outcome import Outcome
 from netsim.envelopes import Envelopes
 from netsim.feeder import Feeder
+from netsim.names import is_named
 from netsim.schedule import BACKGROUND, Schedule, site_index
 from netsim.uncertainty import Uncertainty
 from validation.engines.choice import choose_engine, engine_for
@@ -99,6 +107,8 @@ class Judge:
                 "envelope_figures": sampled.figures,
                 "worsened_violations": len(worsened_limits(verdict.violations, sampled.violations)),
             }
+            if commitments := int(envelopes.committed.sum().sum()):
+                summary["commitments"] = commitments
             tables |= envelope_tables(envelopes, sampled) | csip_aus_tables(
                 envelopes, self.settings.get(LENGTH_SETTING)
             )
@@ -115,10 +125,7 @@ class Judge:
             stage = self.on(self.feeder.on_intervals(schedule.p_mw.index)).result(Outcome(name, schedule, {}))
             tables |= {f"{name}_{key}": table for key, table in stage.tables.stored.items()}
             summary = with_stage(summary, stage.facts)
-        network = self._network
-        if keeps_elements:
-            network = with_own_power(network, self.feeder, outcome.schedule.p_mw.index, self.engine.in_phases)
-        return Result(summary, tables, {"network": network}, {})
+        return Result(summary, tables, self._documents(outcome.schedule.p_mw.index, keeps_elements), {})
 
     def replay(self, schedule: Schedule) -> Verdict:
         return replay_on(self.engine, schedule if self.engine.in_phases else schedule.balanced(), self.source)
@@ -191,6 +198,14 @@ class Judge:
             return result_network_json(self.feeder)
         return result_network_json(replace(self.feeder, phases=replace(self.feeder.phases, mode="three-phase")))
 
+    def _documents(self, times: pd.DatetimeIndex, keeps_elements: bool) -> dict[str, str]:
+        in_phases = self.engine.in_phases
+        if keeps_elements:
+            return {"network": with_own_power(self._network, self.feeder, times, in_phases)}
+        if is_named(self.feeder.net.bus) and not in_phases:
+            return {"network": self._network, OWN_ELEMENTS: with_own_power(self._network, self.feeder, times, False)}
+        return {"network": self._network}
+
     def _in_words(
         self,
         summary: Summary,
@@ -231,7 +246,9 @@ class Judge:
                 notes.append(
                     f"The CSIP-AUS records limit active power alone. They hold only if {', and if '.join(needs)}."
                 )
-            summary["csip_aus_needs"] = needs + needs_of_issue(outcome.envelopes, self.engine.in_phases)
+            if commitments := needs_of_commitments(outcome.envelopes):
+                notes.append(f"{CANNOT_CARRY} They hold only if {commitments[0]}.")
+            summary["csip_aus_needs"] = commitments + needs + needs_of_issue(outcome.envelopes, self.engine.in_phases)
         if obstacles:
             judged = {"the schedule": True, "the envelopes": sampled, "forecast errors": uncertainty}
             summary["balanced_only"] = parts = [part for part, is_judged in judged.items() if is_judged]

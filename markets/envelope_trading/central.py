@@ -75,6 +75,7 @@ def clear_near(terms: Terms, method: Method, export_mw: np.ndarray) -> Clearing 
     floors = Box.of_limits(0 * request_mw, np.broadcast_to(terms.connections.exports.floor_mw, network.shape))
     if (
         network.carries_on
+        or terms.may_commit is not None
         or terms.tariff.inverted.any()
         or (tight := tight_intervals(network, request_mw, floors)).any()
     ):
@@ -143,6 +144,6 @@ def _issued(terms: Terms, optimum: NetworkOptimum, floors: Box) -> Box:
 
 
 def _priced(terms: Terms, operation: Operation, limits: Box, optimum: NetworkOptimum) -> Clearing:
-    trades = operation.trades(terms.tariff, terms.trading_partners)
+    trades = operation.trades(terms, terms.trading_partners)
     limit_costs = (optimum.raising_high, optimum.lowering_low)
     return Clearing(operation, trades, limits, limit_costs, claimed=dict(optimum.claimed))

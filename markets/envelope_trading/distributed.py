@@ -13,9 +13,11 @@ from markets.admm import HubTopic, PeerTopic
 from markets.admm.runs import Runs
 from markets.admm.topics import Topic
 from markets.directions import NOT_PROVED
+from markets.envelope_trading.commitments import least_limits, without_roundings
 from markets.envelope_trading.operator_agent import OperatorAgent
 from markets.envelope_trading.prosumer_agent import LIMITS, TRADES, Notice, ProsumerAgent
 from markets.envelope_trading.trading import Clearing, Terms, operate
+from markets.fees import TradesWithFees
 from markets.market import Method
 from markets.trades import SMALLEST_TRADE, Trades
 from netsim.errors import InfeasibleError
@@ -36,9 +38,10 @@ CHOOSING_PENALTY = 0.1
 
 def negotiate_envelopes(terms: Terms, method: Method) -> Clearing:
     loss_price = terms.optimised_loss_per_mwh / terms.tariff.typical_per_mwh
-    operator = OperatorAgent(terms.network, terms.connections, loss_price, terms.loss_scenarios)
+    least = None if terms.may_commit is None else least_limits(terms)
+    operator = OperatorAgent(terms.network, terms.connections, loss_price, terms.loss_scenarios, least)
     operator.hear_requests(terms.import_request_mw[operator.crowded])
-    notice = Notice(terms.tariff, terms.power_unit_mw, operator.crowded, operator.tight)
+    notice = Notice(terms.tariff, terms.power_unit_mw, operator.crowded, operator.tight, least is not None)
     clearing = _negotiate(terms, method, notice, operator.offer, operator)
     if terms.network.model == "socp":
         return replace(
@@ -58,6 +61,9 @@ def _negotiate(terms: Terms, method: Method, notice: Notice, most: Box, operator
     middle = terms.tariff.middle_per_mwh / terms.tariff.typical_per_mwh
     partners = max(allowed.sum(axis=1).mean(), 1)
     peers = PeerTopic(TRADES, allowed, middle, TRADE_PENALTY_PER_PARTNER * partners, by_total=True)
+    if terms.fees:
+        fee = terms.fee_per_mwh / terms.tariff.typical_per_mwh
+        peers = TradesWithFees(TRADES, allowed, middle, TRADE_PENALTY_PER_PARTNER * partners, fee)
     topics: list[Topic] = [peers]
     if operator:
         import_penalty = np.where(notice.tight, LIMIT_PENALTY, SPARE_IMPORT_PENALTY)
@@ -73,6 +79,9 @@ def _negotiate(terms: Terms, method: Method, notice: Notice, most: Box, operator
         runs = Runs(agents, topics, terms.negotiation, method.progress, partial(_describe, terms))
         _choose_directions(runs, agents)
         runs.agree(terms.negotiation.tolerance)
+        while notice.commitments and [agent for agent in agents if agent.stop_burning()]:
+            runs.start_afresh()
+            runs.agree(terms.negotiation.tolerance)
     except InfeasibleError:
         # Names the site that cannot live within the most it could be given.
         operate(terms, terms.no_partners, method.solver, most)
@@ -106,12 +115,15 @@ def _carry_out(
     costs = None
     if operator:
         limits, scaled = operator.issue()
+        if terms.may_commit is not None:
+            limits = without_roundings(limits, terms.power_unit_mw)
         in_money = [MarginalCosts(*np.multiply(terms.cost_unit_per_mw, astuple(each))) for each in scaled]
         costs = (in_money[0], in_money[1])
     link, interval = np.nonzero((peers.agreed > SMALLEST_TRADE / 100) & ~tariff.inverted)
-    price = tariff.between(tariff.typical_per_mwh * peers.price.T)[interval, link]
+    midway = (peers.price + peers.price[peers.reverse]) / 2
+    price = tariff.between(tariff.typical_per_mwh * midway.T)[interval, link]
     p_mw = terms.power_unit_mw * peers.agreed[link, interval]
-    trades = Trades(interval, peers.sender[link], peers.receiver[link], p_mw, price)
+    trades = Trades(interval, peers.sender[link], peers.receiver[link], p_mw, price).charged(terms.fee_per_mwh)
     record = runs.record()
     operation = operate(terms, terms.no_partners, method.solver, limits, trades.net_sales(terms.network.shape))
     notes = (NOT_PROVED,) if tariff.inverted.any() else ()
