@@ -10,6 +10,7 @@ from gridclear.commands.options import CaseSource, Changes, prepare, require_cho
 from gridclear.contents.curtailment import curtailment_table, hours_above_zero
 from gridclear.judging.given_envelopes import NO_SCHEDULE, of_network_alone
 from gridclear.judging.judge import Judge, Progress, silent
+from gridclear.judging.proofs import with_safe_envelopes
 from gridclear.results.destination import Folder
 from gridclear.results.result import Result
 from markets.market import Market
@@ -95,9 +96,13 @@ def _judged(judge: Judge, rule: str, allocation: Allocation, market: Market) -> 
         notes=(*allocation.notes, NO_SCHEDULE),
     )
     outcome = judge.proved(outcome) if judge.proved_only else outcome
-    envelopes = outcome.envelopes or envelopes
-    sampled = judge.sample(rule, envelopes)
-    participants = _cost_to_participants(market, envelopes)
+    sampled = judge.sample(rule, outcome.envelopes or envelopes)
+    floors_mw = market.connections.imports.floor_mw, market.connections.exports.floor_mw
+    # The limits of a rougher model stand, since whoever chose it wants to see what the replay makes of them.
+    if network.model == "ac" and (safer := with_safe_envelopes(judge.engine, outcome, sampled, floors_mw)):
+        outcome = safer
+        sampled = judge.sample(rule, safer.envelopes or envelopes)
+    participants = _cost_to_participants(market, outcome.envelopes or envelopes)
     totals = {name: float(participants[name].sum()) for name in ("renewable_mwh", "curtailed_mwh")}
     tables = {**outcome.tables, "participants": participants}
     outcome = replace(outcome, schedule=sampled.worst, figures={**outcome.figures, **totals}, tables=tables)

@@ -1,6 +1,6 @@
-"""What is proved of envelopes and what refutes them, as tables and words, and shrinking them until they are proved."""
+"""What is proved of envelopes and what refutes them, as tables and words, and shrinking them to be safe or proved."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +20,7 @@ from netsim.timeline import format_time
 from validation.engines.protocol import Engine
 from validation.proof.box import PROVED, REFUTED, SAMPLED
 from validation.search.envelopes import BoxSeries, EnvelopeVerdict
-from validation.search.scaling import provable_factors
+from validation.search.scaling import common_safe_factor, provable_factors, safe_factors
 
 MOST_NAMED = 5
 ENDS = {"export": "at the export limit", "import": "at the import limit", "between": "between their limits"}
@@ -128,18 +128,8 @@ def with_proved_envelopes(engine: Engine, outcome: Outcome) -> Outcome:
     kept = [np.minimum(np.maximum(way * used, way * least), limit) for way, limit in zip((-1, 1), limits, strict=True)]
     factors = provable_factors(series, -kept[0].to_numpy(), kept[1].to_numpy())
     wanted = factors != 1
-    cuts = [(limit - own).mul(1 - np.nan_to_num(factors), axis=0) for limit, own in zip(limits, kept, strict=True)]
-    shrunk = replace(envelopes, import_limit_mw=limits[0] - cuts[0], export_limit_mw=limits[1] - cuts[1])
-    hours = outcome.schedule.timeline.step_hours
-    figures = dict(outcome.figures)
-    import_mwh, export_mwh = (float(cut.to_numpy().sum() * hours) for cut in cuts)
-    for way, limit_mw, lost_mwh in (
-        ("export", shrunk.export_limit_mw, export_mwh),
-        ("import", shrunk.import_limit_mw, import_mwh),
-    ):
-        now = {"capacity_mwh": float(limit_mw.to_numpy().sum() * hours), "jain_index": jain_index(limit_mw.to_numpy())}
-        figures |= {f"{way}_{key}": value for key, value in now.items() if f"{way}_{key}" in figures}
-        figures[f"{way}_given_up_for_proof_mwh"] = lost_mwh
+    outcome, import_mwh, export_mwh = _shrunk(outcome, kept, np.nan_to_num(factors))
+    figures = {"export_given_up_for_proof_mwh": export_mwh, "import_given_up_for_proof_mwh": import_mwh}
     notes = []
     if wanted.any():
         notes.append(
@@ -152,7 +142,51 @@ def with_proved_envelopes(engine: Engine, outcome: Outcome) -> Outcome:
             f"In {lost.sum():,} of {len(lost):,} intervals, first at {format_time(series.times[lost][0])}, no envelope "
             "can be proved, however small. They have no room beyond what the schedule uses."
         )
-    return replace(outcome, envelopes=shrunk, figures=figures, notes=(*outcome.notes, *notes))
+    return replace(outcome, figures={**outcome.figures, **figures}, notes=(*outcome.notes, *notes))
+
+
+def with_safe_envelopes(
+    engine: Engine, outcome: Outcome, found: EnvelopeVerdict, floors_mw: Sequence[np.ndarray]
+) -> Outcome | None:
+    """Shrink a rule's envelopes that the search has refuted, if that can make them safe.
+
+    The optimiser does not know every rule that a control may follow, but the judge asks the engine. The floors on
+    import and on export stay.
+    """
+    assert outcome.envelopes is not None
+    if found.violations.empty or found.violations.without_schedule.any():
+        return None
+    series = BoxSeries.of_envelopes(engine, outcome.envelopes)
+    factors = safe_factors(series, found)
+    if np.isnan(factors).any():
+        # What one interval leaves the controls in breaks a limit whatever the sites do then, so all shrink alike.
+        if (common := common_safe_factor(series, factors)) is None:
+            return None
+        factors[:] = common
+    limits = outcome.envelopes.import_limit_mw, outcome.envelopes.export_limit_mw
+    kept = [np.maximum(limit.mul(factors, axis=0), floor) for limit, floor in zip(limits, floors_mw, strict=True)]
+    outcome, import_mwh, export_mwh = _shrunk(outcome, kept, np.zeros(len(factors)))
+    note = (
+        f"The rule's own limits led to {describe(added_first(found.violations).iloc[0])}. So they were shrunk in "
+        f"{(factors < 1).sum():,} of {len(factors):,} intervals, which costs {number(export_mwh)} MWh of room to "
+        f"export and {number(import_mwh)} MWh to import. The binding limits are those from before."
+    )
+    return replace(outcome, notes=(*outcome.notes, note))
+
+
+def _shrunk(outcome: Outcome, kept: Sequence[pd.DataFrame], factors: np.ndarray) -> tuple[Outcome, float, float]:
+    """Keep a factor of the room beyond the `kept` import and export. Return the MWh that each of the two loses too."""
+    assert outcome.envelopes is not None
+    limits = outcome.envelopes.import_limit_mw, outcome.envelopes.export_limit_mw
+    cuts = [(limit - own).mul(1 - factors, axis=0) for limit, own in zip(limits, kept, strict=True)]
+    shrunk = replace(outcome.envelopes, import_limit_mw=limits[0] - cuts[0], export_limit_mw=limits[1] - cuts[1])
+    hours = outcome.schedule.timeline.step_hours
+    figures = dict(outcome.figures)
+    for way, limit_mw in (("export", shrunk.export_limit_mw), ("import", shrunk.import_limit_mw)):
+        now = {"capacity_mwh": float(limit_mw.to_numpy().sum() * hours), "jain_index": jain_index(limit_mw.to_numpy())}
+        figures |= {f"{way}_{key}": value for key, value in now.items() if f"{way}_{key}" in figures}
+    import_mwh, export_mwh = (float(cut.to_numpy().sum() * hours) for cut in cuts)
+    return replace(outcome, envelopes=shrunk, figures=figures), import_mwh, export_mwh
 
 
 def _some(names: list[str]) -> str:

@@ -162,6 +162,22 @@ def test_after_too_many_states_the_next_interval_starts_anywhere(tmp_path, monke
 
 @needs_engine
 @pytest.mark.slow
+@pytest.mark.parametrize("script", [BANK, BESIDE_A_ZIP_LOAD], ids=["proved", "sampled"])
+def test_a_rule_stops_short_of_opening_a_bank_that_is_switched_by_current(tmp_path, script):
+    case = gridclear.Case(
+        mechanism="envelope-trading",
+        feeder=write(tmp_path, script),
+        participants=[{"name": "farm", "bus": "b", "renewable_kw": 4000}],
+        tariff={"buy_per_mwh": 300, "sell_per_mwh": 80},
+    )
+    result = gridclear.envelopes(case, rule="equal")
+    kw = 1000 * result.envelopes.export_limit_mw[0]
+    assert result.verdict == "safe" and any("were shrunk in 1 of 1" in note for note in result.summary["notes"])
+    assert lowest_on_return(script, kw) > 0.95 > lowest_on_return(script, 1.02 * kw)
+
+
+@needs_engine
+@pytest.mark.slow
 @pytest.mark.parametrize(("off_volts", "highest_pu"), [(130, 1.05), (122, 122 / 120)], ids=["the band", "the bank"])
 def test_a_rule_forbids_no_room_for_a_bank_that_cannot_open(tmp_path, off_volts, highest_pu):
     """The feeder is below its band without the bank. Export ends at the band, or else where the bank would open."""
