@@ -21,6 +21,7 @@ from markets.envelope_trading.prosumer_agent import CUSHION
 from markets.envelope_trading.static_limits import StaticLimits
 from markets.envelope_trading.trading import Clearing, Terms, trade_within
 from markets.market import FIRM_DEMAND_ADDS, Market, Method
+from markets.needs import UNCONTROLLED, naming_who_lacks, uncontrolled
 from markets.outcome import Outcome
 from netsim.allocation import Allocation
 from netsim.allocation.allocate import granting_floors
@@ -63,6 +64,8 @@ class EnvelopeTrading(Terms, Market):
                 baselines["no_commitments"] = plain
         else:
             envelopes = replace(envelopes, notes=(*envelopes.notes, NEEDS_COMMITMENTS))
+        if (unmanaged := uncontrolled(self)) is not None:
+            baselines = {UNCONTROLLED: trade_within(unmanaged, self.trading_partners, method.solver)} | baselines
         if self.balanced_regime:
             method.progress("the envelopes of a balanced model")
             blind = replace(self, network=self.network.in_balance()).with_tap_room()
@@ -102,7 +105,8 @@ class EnvelopeTrading(Terms, Market):
             else:
                 terms, notes = market._mending(method)
             central = clear_centrally if self.may_commit is None else clear_with_commitments
-            clearing = central(terms, method) if method.solve == "central" else negotiate_envelopes(terms, method)
+            with naming_who_lacks(terms, method.solver, by_envelopes=self.may_commit is None):
+                clearing = central(terms, method) if method.solve == "central" else negotiate_envelopes(terms, method)
             return replace(clearing, notes=clearing.notes + notes)
         return self.under_rule(self.rule, method.solver, partial(self._within, method))
 
