@@ -229,7 +229,7 @@ def test_bids_move_the_price_of_the_auction_and_reach_a_function():
     bids = {"shop": 150, "barn": 120, "farm": 180}
     alone = copy.deepcopy(simulation).step(wanted_mw, bids=bids | {"shop": 110})
     steps.append(happened := simulation.step(wanted_mw, bids=bids))
-    assert happened.trades.to_numpy().tolist() == [["barn", "shop", pytest.approx(0.0024), 120]]
+    assert happened.trades.to_numpy().tolist() == [["barn", "shop", pytest.approx(0.0024), 120, 0]]
     assert happened.bills.shop == pytest.approx(4 * 0.0024 * 120)
     assert alone.trades.empty and alone.bills.shop == pytest.approx(4 * 0.0024 * 200)
     steps.append(simulation.step(bids=pd.DataFrame({"ask_per_mwh": dict.fromkeys(NAMES, 99)})))
