@@ -6,11 +6,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from markets.bills import budget_balance
+from markets.connected import Connected
 from markets.devices import Generators
 from markets.dispatch.clearing import Clearing, clear
 from markets.dispatch.problem import Regime
 from markets.dispatch.terms import Terms
 from markets.market import Market, Method
+from markets.needs import UNCONTROLLED, naming_who_lacks, uncontrolled
 from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table
 from netsim.allocation import Allocation
 from netsim.errors import InputError
@@ -31,7 +34,8 @@ class Dispatch(Terms, Market):
         if method.solve != "central":
             raise InputError("a dispatch is the central baseline and has no distributed form; leave out --solve")
         if self.rule is None:
-            return self._outcome(Regime("constrained", hedged=self.network.uncertainty is not None), method)
+            with naming_who_lacks(self, method.solver, by_envelopes=False):
+                return self._outcome(Regime("constrained", hedged=self.network.uncertainty is not None), method)
         return self.under_rule(self.rule, method.solver, partial(self._within, method))
 
     def _within(self, method: Method, allocation: Allocation) -> Outcome:
@@ -44,7 +48,10 @@ class Dispatch(Terms, Market):
         if self.network.uncertainty is not None:
             others.append(Regime("deterministic"))
         method.progress("the regimes to compare with")
-        return [*(self._outcome(regime, method) for regime in others), last]
+        outcomes = [self._outcome(regime, method) for regime in others]
+        if (unmanaged := uncontrolled(self)) is not None:
+            outcomes.insert(0, unmanaged._outcome(Regime(UNCONTROLLED, on_network=False), method))
+        return [*outcomes, last]
 
     def _outcome(self, regime: Regime, method: Method) -> Outcome:
         return outcome_of(clear(self, regime, method))
@@ -82,7 +89,8 @@ def outcome_of(clearing: Clearing) -> Outcome:
         figures |= {"reserve_up_mwh": float(hours * up_mw.sum()), "reserve_down_mwh": float(hours * down_mw.sum())}
     payment = -(optimum.demand_costs.total[:, network.physics.site_nodes] * p_mw).sum(axis=0)
     bills = bill_table(network, None, own_cost=plan.cost.value.sum(axis=0), energy_payment=payment)
-    figures = bill_figures(bills) | figures
+    grid_bill = terms.added_grid_bill(np.asarray(problem.supply.p_mw.value), problem.regime.on_network)
+    figures = bill_figures(bills, budget_balance([payment], grid_bill)) | figures
     tables = {"prices": price_table(network, optimum.demand_costs)}
     if BACKGROUND not in network.sites.get_level_values("participant"):
         tables |= {"devices": site_table(network, devices), "settlement": bills}
@@ -92,7 +100,7 @@ def outcome_of(clearing: Clearing) -> Outcome:
     )
 
 
-def cone_notes(terms: Terms, cone_gap_mw: float) -> tuple[str, ...]:
+def cone_notes(terms: Connected, cone_gap_mw: float) -> tuple[str, ...]:
     if cone_gap_mw <= NOTABLE_CONE_GAP * terms.power_unit_mw:
         return ()
     return (

@@ -55,7 +55,9 @@ class Room:
 
         top = (most_mw[weights > 0] / weights[weights > 0]).max(initial=0)
         start = None if self.near_mw is None else A_LITTLE_MORE * self.near_mw
-        return limits(largest_level(self.network, lambda level: self.box(limits(level)), self.typical_mw, top, start=start))
+        return limits(
+            largest_level(self.network, lambda level: self.box(limits(level)), self.typical_mw, top, start=start)
+        )
 
     def maximise(
         self, utility: Callable[[cp.Expression], cp.Expression], start_mw: np.ndarray, least_mw: Any

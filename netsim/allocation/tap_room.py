@@ -197,7 +197,9 @@ def _levels(network: Network, sizes_mw: np.ndarray, guesses: np.ndarray) -> np.n
     levels = np.ones(guesses.shape)
     for direction in np.flatnonzero(sizes_mw.any(axis=1)).tolist():
         guess = max(guesses[direction].max(), LEAST_LEVEL)
-        levels[direction] = largest_level(network, partial(_box, sizes_mw, direction), guess, 1.0, ROUGHLY, guesses[direction])
+        levels[direction] = largest_level(
+            network, partial(_box, sizes_mw, direction), guess, 1.0, ROUGHLY, guesses[direction]
+        )
     return levels
 
 

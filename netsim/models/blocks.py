@@ -11,7 +11,9 @@ from netsim.progress import Meter
 BLOCK_CELLS = 100_000
 
 
-def in_blocks(physics: Physics, count: int, work: Callable[[slice], tuple[np.ndarray, ...]], cells: int | None = None) -> list[np.ndarray]:
+def in_blocks(
+    physics: Physics, count: int, work: Callable[[slice], tuple[np.ndarray, ...]], cells: int | None = None
+) -> list[np.ndarray]:
     """Call `work` on slices of `count` rows, and join each of the arrays that it returns.
 
     A row works on so many `cells`, by default those of one search.

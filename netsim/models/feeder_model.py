@@ -15,7 +15,15 @@ from netsim.feeder import Feeder
 from netsim.inverters import Inverter
 from netsim.models.box import Box, Deviations
 from netsim.models.inverter_ranges import InverterRanges
-from netsim.models.tap_ranges import AtTaps, TapRangeFlow, TapRanges, added_by_taps_apart, padded, positions_of, solve_at_taps
+from netsim.models.tap_ranges import (
+    AtTaps,
+    TapRangeFlow,
+    TapRanges,
+    added_by_taps_apart,
+    padded,
+    positions_of,
+    solve_at_taps,
+)
 from netsim.physics import MODELS, Coordinates, Flow, Limits, Physics, Plants, physics_of
 from netsim.physics.flow import SolvedFlow
 from netsim.schedule import without_phases
@@ -179,6 +187,11 @@ class FeederModel:
         law = self.physics.law.inverters
         at_sites = {} if law is None else dict(zip(law.sites, law.settings, strict=False))
         return [at_sites.get(site) for site in range(len(self.sites))]
+
+    @property
+    def free_inverter_mva(self) -> np.ndarray:
+        """The size of each site's inverter if no setting fixes its reactive power, and else zero."""
+        return np.array([each.size_mva if each and each.is_plain else 0.0 for each in self.site_inverters])
 
     @property
     def most_damping(self) -> float:

@@ -120,7 +120,7 @@ class Swing(NamedTuple):
         return np.nan_to_num(LEFT_GROWTH * left, nan=np.inf)
 
     def added_to(self, limits: Limits, excess: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
-        """Bound the excess of the `chosen` limits over all deviations. Where one has no power flow, there is no bound."""
+        """Bound the `chosen` limits over all deviations. Where one of those has no power flow, there is no bound."""
         voltage_pu, swing = self.voltage_pu[:, chosen], self.loading[:, chosen]
         # The same power takes more current at a lower voltage, and more again in losses.
         loading = (1 + excess + swing) / np.maximum(1 - voltage_pu, 0.1) ** 2 - 1

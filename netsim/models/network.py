@@ -80,7 +80,9 @@ class Network(FeederModel):
         relaxed = np.where(excess > self.allowance, excess + room, -np.inf)
         network = self.changed(relaxed=relaxed if self.relaxed is None else np.maximum(relaxed, self.relaxed))
         # Nothing that has been worked out depends on that, but for the allowance.
-        vars(network).update({name: value for name, value in vars(self).items() if name not in ("relaxed", "allowance")})
+        vars(network).update(
+            {name: value for name, value in vars(self).items() if name not in ("relaxed", "allowance")}
+        )
         return network
 
     @cached_property

@@ -9,8 +9,8 @@ behind a reactance export can lower the voltage, so the highest voltage may even
    group have worst points of their own, so also climb for any that other deviations could break there.
 4. With inverters, try swaps at the points of the tightest limits, and climb on from any that pays.
 
-`find_stress` gives every limit that is near, as a convex problem needs them. `find_worst` only asks how far the box goes
-past its limits, so it searches the likeliest first, and each point that it finds spares it further searches.
+`find_stress` gives every limit that is near, as a convex problem needs them. `find_worst` only asks how far the box
+goes past its limits, so it searches the likeliest first, and each point that it finds spares it further searches.
 """
 
 from collections.abc import Callable

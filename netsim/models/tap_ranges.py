@@ -166,7 +166,7 @@ class TapRangeFlow(Flow):
         return self._excesses(points, limits).max(axis=0) + self._apart(points, limits)
 
     def monitored(self, points: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        flow, row = self._at_taps
+        flow = self._at_taps.flow
         if points.ndim == 1:
             return flow.monitored(self._worst_rows(points, limits), limits)
         voltage_pu, power = flow.monitored(np.arange(len(flow.solved))[:, None], limits)

@@ -13,8 +13,8 @@ import numpy as np
 from netsim.models import Network
 from netsim.models.network import ACCURACY, SLIVER
 from netsim.models.tap_ranges import CLEARANCE_PU, AtTaps, TapRangeFlow, solve_at_taps
-from netsim.physics.flow import SolvedFlow
 from netsim.physics import Coordinates, Flow, Plants
+from netsim.physics.flow import SolvedFlow
 from netsim.regions.absorption import Absorption
 from netsim.regions.limit_rows import EXACT, Coupling
 
@@ -127,7 +127,9 @@ class _OwnTaps:
             after[:, stepping] = self.guarded_at[:, stepping]
         guarded = self._start if self.guarded_at is None else self.guarded_at
         at_taps = solve_at_taps(np.array(np.broadcast_arrays(self._start, self._knots(after), guarded, guarded)), solve)
-        return _BeforeAndAfter(lambda: at(self._start), at_taps, self._interpolated(lambda taps: at(taps).excess, after))
+        return _BeforeAndAfter(
+            lambda: at(self._start), at_taps, self._interpolated(lambda taps: at(taps).excess, after)
+        )
 
     def guarded_around(self, anchor: Coordinates) -> "_OwnTaps":
         """A stepping tap goes no further than at the anchor. A continuous one rests, or moves the same way."""

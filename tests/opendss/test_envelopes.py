@@ -6,8 +6,8 @@ import pytest
 
 from cases.case import Case, market_of
 from netsim.allocation import Connections, LimitBounds, allocate
-from netsim.models.stress import find_worst
 from netsim.models import Box, Network
+from netsim.models.stress import find_worst
 from netsim.solvers import Solver
 from netsim.timeline import Timeline
 from tests.opendss import test_real_feeders

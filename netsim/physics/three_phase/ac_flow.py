@@ -26,7 +26,9 @@ class ThreePhaseAcFlow(ThreePhaseFlow):
         keys = [each.tobytes() for each in np.column_stack([*vars(self._conditions).values()])]
         sites, passive, sources, _ = self._given
         # Deviations only tell points apart, so their units do not matter.
-        places = np.hstack([sites.real, sites.imag, passive.sum(axis=1, keepdims=True), sources.sum(axis=1, keepdims=True)])
+        places = np.hstack(
+            [sites.real, sites.imag, passive.sum(axis=1, keepdims=True), sources.sum(axis=1, keepdims=True)]
+        )
         starts = [known.nearest(*each) for each in zip(keys, places, strict=True)]
         new = np.flatnonzero([start is None for start in starts])
         unloaded = iter(self._at_ports(np.hstack([np.zeros((len(new), len(self._ports))), self._sources[new]]), new))

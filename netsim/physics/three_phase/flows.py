@@ -14,8 +14,10 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from netsim.conditions import Conditions
+from netsim.phases import NEUTRAL
 from netsim.physics.flow import Coordinates, SolvedFlow
 from netsim.physics.injections import EVERY, InjectionLaw
 from netsim.physics.three_phase.impedances import MonitoredImpedances, Weighted
@@ -51,9 +53,7 @@ class ThreePhaseFlow(SolvedFlow):
         self._solve()
         self.place_voltage = abs(self._port_kv)
 
-    def _settle(
-        self, drawn_ka: Drawn, start_kv: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _settle(self, drawn_ka: Drawn, start_kv: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the drive and the ports' voltages, for currents that depend on those voltages and on the point."""
         count = len(self._ports)
         drive = np.hstack([np.zeros((len(self._every), count), complex), self._sources])
@@ -67,7 +67,9 @@ class ThreePhaseFlow(SolvedFlow):
         patience = PATIENCE * (1 + self.injections.must_settle)
         for step in range(MOST_STEPS if len(rows) else 0):
             with np.errstate(all="ignore"):
-                trial[:, :count] = self._ports.nominal * voltage - drawn_ka(voltage, EVERY if len(rows) == len(drive) else rows)
+                trial[:, :count] = self._ports.nominal * voltage - drawn_ka(
+                    voltage, EVERY if len(rows) == len(drive) else rows
+                )
                 before = voltage
                 voltage = self._at_ports(trial, rows)
                 change = (abs(voltage - before) * per_kv).max(axis=1, initial=0)
@@ -117,6 +119,22 @@ class ThreePhaseFlow(SolvedFlow):
 
     def monitored(self, points: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._phasor_voltage_and_power(points, limits)[1:]
+
+    def branch_tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The limits cannot serve here, since they keep only one of the conductors that always carry the same."""
+        feeder = self._monitors.feeder
+        conductors = feeder.conductors
+        current_ka = np.empty((len(self._every), len(conductors)), complex)
+        for impedances, at in self._by_taps(self._every):
+            current_ka[at] = self._node_kv[at] @ (feeder.currents @ impedances.end_currents).T
+        power = self._node_kv[:, conductors.node.to_numpy(int)] * current_ka.conj()
+        limit_ka, rating_mva = conductors[["limit_ka", "rating_mva"]].where(lambda each: each > 0).to_numpy(float).T
+        labels = pd.MultiIndex.from_frame(conductors[["element", "phase"]])
+        loading = pd.DataFrame(100 * np.fmax(abs(current_ka) / limit_ka, abs(power) / rating_mva).T, labels)
+        # Each conductor is listed at its from end first. A neutral has a loading, but no power of its own.
+        first = ~labels.duplicated() & (conductors.phase != NEUTRAL).to_numpy()
+        at_from_ends = pd.DataFrame(power[:, first], columns=labels[first]).sort_index(axis=1)
+        return at_from_ends, loading.groupby(level=labels.names).max().T
 
     def _read(self, state: np.ndarray, points: np.ndarray, quantities: np.ndarray) -> np.ndarray:
         in_pairs = np.ndim(points) == 1
@@ -188,7 +206,9 @@ class ThreePhaseFlow(SolvedFlow):
         weighted = self._per_quantity(points, limits, per_pu, per_power)
         per_voltage = np.empty((len(limits), self._monitors.feeder.size), complex)
         for impedances, at in self._by_taps(points):
-            per_voltage[at] = impedances.per_voltage_of([(quantities[at], weight[at]) for quantities, weight in weighted])
+            per_voltage[at] = impedances.per_voltage_of(
+                [(quantities[at], weight[at]) for quantities, weight in weighted]
+            )
         if (supplied := self.limits.on_supply[limits]).any():
             parts = self._supplied(limits[supplied], per_power[supplied], self._monitors.feeder.area)
             per_voltage[supplied] = self._supply_weights(points[supplied], parts)

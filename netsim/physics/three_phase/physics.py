@@ -124,7 +124,11 @@ class ThreePhasePhysics(Physics):
         sources = self._feeder.source_pu.mean(axis=0)
         unloaded = impedances.voltages(np.r_[np.zeros(len(self._ports)), sources][None])[0]
         currents = self._ports.of_sites.toarray() / (self._ports.across @ unloaded).conj()
-        return impedances, unloaded, np.asfortranarray(impedances.voltages(np.pad(currents, ((0, 0), (0, len(sources))))))
+        return (
+            impedances,
+            unloaded,
+            np.asfortranarray(impedances.voltages(np.pad(currents, ((0, 0), (0, len(sources)))))),
+        )
 
     def _relative(self, voltages: np.ndarray, quantities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the size of each voltage, and rows by sites: the change of a quantity, measured from its angle."""
