@@ -78,7 +78,7 @@ class Responses:
 
     def _alike_starts(self, counting: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return starts by limits: the first start with the same corner, and the random sum that tells them apart."""
-        scatter = np.random.default_rng(0).uniform(size=counting.shape[1])
+        scatter = np.random.default_rng(0).uniform(size=counting.shape[1:])
         marks = np.zeros((ALL_LOW + 1, len(counting)))
         limit, site = np.nonzero(counting)
         response, weight = self._turned[limit, site], scatter[site]
