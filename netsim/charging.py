@@ -27,6 +27,9 @@ def add_charging(net: Any, case: dict[str, Any]) -> None:
     if mvar.any():
         energised = case["internal"]["branch_is"]
         added = np.zeros(len(energised))
-        referral = (net.bus.vn_kv.loc[net.trafo.lv_bus].to_numpy(float) / numbers(net.trafo, "vn_lv_kv")) ** 2
+        # The charging lies behind the taps. Once they are settled, tap2 is the whole step of the lv winding.
+        step = np.nan_to_num(numbers(net.trafo, "tap2_step_percent")) / 100
+        winding_kv = numbers(net.trafo, "vn_lv_kv") * (1 + step)
+        referral = (net.bus.vn_kv.loc[net.trafo.lv_bus].to_numpy(float) / winding_kv) ** 2
         added[slice(*net._pd2ppc_lookups["branch"]["trafo"])] = mvar * referral / case["baseMVA"]
         case["branch"][:, BR_B] += added[energised]
