@@ -236,3 +236,10 @@ def test_a_simulation_bills_imbalances_and_fees(mechanism):
 def test_a_negative_price_for_imbalances_is_refused():
     with pytest.raises(InputError, match="key imbalance_per_mwh: -5 must be at least 0"):
         pair(imbalance_per_mwh=-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mechanism", ["envelope-trading", "vpp-bargaining", "energy-sharing"])
+def test_alone_under_its_envelope_a_seller_earns_the_sale_price_on_its_limit(mechanism):
+    case = pair(pv=0.5, envelopes={"export_cap_mw": 0.1, "rule": "equal"}).replace({"mechanism": mechanism})
+    assert cleared(case).tables["settlement"].cost_alone.tolist() == pytest.approx([-4, 10], abs=2e-2)

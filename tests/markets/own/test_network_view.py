@@ -215,4 +215,21 @@ def test_the_manuals_approval_and_fees_are_short_and_do_what_they_say():
     assert result.verdict == "safe" and 1.045 < result.summary["v_max_pu"] <= 1.05 and result.summary["traded_mwh"] > 0
     trades = cleared(case.replace({"mechanism": rules["nearest_first"]})).tables["trades"]
     cables = trades.seller.map({"barn": 2, "farm": 3})
-    assert len(trades) and trades.fee_per_mwh.tolist() == pytest.approx((0.2 * 0.08 * abs(0.642 + 0.083j) * cables).tolist())
+    assert len(trades) and trades.fee_per_mwh.tolist() == pytest.approx(
+        (0.2 * 0.08 * abs(0.642 + 0.083j) * cables).tolist()
+    )
+
+
+def test_voltages_that_do_not_settle_or_do_not_exist_are_an_error(monkeypatch):
+    def flat(community):
+        plan = community.plan()
+        plan.minimise(plan.supply_cost + cp.sum_squares(plan.vm_pu - 1))
+        return Clearing(plan.schedule_mw)
+
+    monkeypatch.setattr("markets.own.plan.MOST_ROUNDS", 1)
+    case = on(street_feeder(), [5, 8], 0.02).replace({"mechanism": flat})
+    with pytest.raises(gridclear.ConvergenceError, match="did not agree within 1 rounds"):
+        cleared(case)
+    heavy = on(street_feeder(), [5, 8], 0, demand_mw=0.15).replace({"mechanism": flat})
+    with pytest.raises(gridclear.ConvergenceError, match="the plan's power flow has no solution"):
+        market_of(heavy).decide(Method(), None, on_network=False)
