@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from gridclear.cli.comparison_figures import show_comparison
 from gridclear.cli.paper_figures import show_papers
 from gridclear.cli.sweep_figures import show_sweep
 from gridclear.cli.terminal import say, show_figures, warn
 from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import count, figure_rows, label, numbers
-from gridclear.contents.mechanism_figures import brief_columns
 from gridclear.contents.noise import without_noise
 from gridclear.contents.violations import UNSCHEDULED, added_first, describe
 
@@ -18,15 +18,6 @@ VERDICT_STYLES = {"safe": "bold green", "violations": "bold red", "unresolved": 
 MOST_VIOLATIONS_SHOWN = 5
 MOST_BINDING_SHOWN = 3
 MOST_AXES_SHOWN = 10
-MECHANISM_TITLES = {
-    "verdict": "Verdict",
-    "participants_cost": "Own\nbills",
-    "budget_balance": "Budget",
-    "gainers": "Gain",
-    "losers": "Lose",
-    "loss_mwh": "Losses\n(MWh)",
-    "curtailed_mwh": "Curtailed\n(MWh)",
-}
 
 
 def show(result: Contents, out: str | None) -> None:
@@ -45,24 +36,15 @@ def show(result: Contents, out: str | None) -> None:
 def _show_regimes(result: Contents) -> None:
     summary = result.facts
     regimes = result.regimes or {summary["regime"]: result}
-    rows = figure_rows({name: regime.facts for name, regime in regimes.items()}, brief=True)
-    if "gains" in result.tables:
-        _show_mechanisms(result)
+    if result.regimes:
+        show_comparison(result)
     else:
-        show_figures([summary["name"], *(name.replace("-", "-\n") for name in regimes)], rows)
+        show_figures([summary["name"], summary["regime"]], figure_rows({summary["regime"]: summary}, brief=True))
     if "region_ranges" in result.tables:
         _show_ranges(result.region_ranges)
     for name in summary.get("judged", regimes):
         if lines := [*_binding_lines(regimes[name]), *_violation_lines(regimes[name])]:
             say("\n".join(["", *([f"Under {name}:"] if result.regimes else []), *lines]))
-
-
-def _show_mechanisms(result: Contents) -> None:
-    """A row for each, since there may be too many for columns."""
-    columns = brief_columns(result)
-    rows = zip(result.comparison.regime, *(columns[key] for key in MECHANISM_TITLES), strict=True)
-    show_figures([result.facts["name"], *MECHANISM_TITLES.values()], [list(row) for row in rows])
-    say(f"Who gains and who loses is counted against {next(iter(result.regimes))}.")
 
 
 def _show_ranges(ranges: pd.DataFrame) -> None:

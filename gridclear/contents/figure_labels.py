@@ -48,7 +48,7 @@ UNITS = {
     "_percent": "%",
     "_hours": "h",
 }
-DECIMALS = {"pu": 4, "%": 1}
+DECIMALS = {"pu": 4, "%": 1, "kWh": 1}
 SIGNIFICANT_DIGITS = 4
 ABSENT = "-"
 

@@ -88,15 +88,18 @@ def test_the_headline_compares_costs_and_earnings_the_right_way_round(made_up, c
     )
 
 
-def test_five_wide_columns_fit_eighty_characters_with_every_digit(made_up, monkeypatch):
+def test_a_comparison_has_a_line_for_each_regime_and_fits_eighty_characters_with_every_digit(made_up, monkeypatch):
     judge, _, result = made_up
-    summaries = [result.summary | {"regime": rule, "cost": -123456.78} for rule in RULES]
+    summaries = [
+        result.summary | {"regime": rule, "participants_cost": -123456.78, "curtailed_mwh": 0.0123} for rule in RULES
+    ]
     results = [gridclear.Result(summary, result.tables.stored, {}, {}) for summary in summaries]
     monkeypatch.setattr(gridclear, "compare", lambda *_, **__: judge.comparison(results, results))
     table = command("compare", "any").stdout.partition("\n\n")[0]
     assert max(map(len, table.splitlines())) <= 80
     assert table.count("-123,456.78") == table.count("violations") == 5
-    assert "…" not in table
+    assert "…" not in table and len(table.rpartition("─")[2].split("\n")) == 1 + 5
+    assert table.count(" 12.3 ") == 5 and "(kWh)" in table
 
 
 def test_columns_that_do_not_fit_go_on_in_a_further_table_with_their_labels(capsys):
