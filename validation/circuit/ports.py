@@ -18,6 +18,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from validation.circuit.admittances import Circuit
 from validation.circuit.inverters import Inverters
 from validation.circuit.laws import Laws, Plants, PortPower
 from validation.circuit.quantities import Quantities
@@ -49,12 +50,19 @@ def holding(
 class PortNetwork:
     """The linear part. Its state x obeys `admittance @ x = inject @ currents`, on top of the state with no current.
 
-    `across @ x` are the ports' voltages and `measured @ x` the monitored phasors.
+    `across @ x` are the ports' voltages and `measured @ x` the monitored phasors. If x is the voltages of a `balanced`
+    circuit, that is given too.
     """
 
     def __init__(
-        self, admittance: sparse.sparray, inject: sparse.csr_array, across: sparse.csr_array, measured: sparse.csr_array
+        self,
+        admittance: sparse.sparray,
+        inject: sparse.csr_array,
+        across: sparse.csr_array,
+        measured: sparse.csr_array,
+        balanced: Circuit | None = None,
     ) -> None:
+        self.balanced = balanced
         self._factors = splu(sparse.csc_array(admittance, dtype=complex))
         self._inject = inject.astype(complex)
         self.across = across

@@ -255,7 +255,8 @@ class PandapowerReduction(Reduction):
     def _reduced(self, circuit: Circuit) -> tuple[PortNetwork, np.ndarray]:
         """Return the network, and its state with no current for one pu at each slack."""
         admittance, held = self._sequences.equations(circuit)
-        network = PortNetwork(*holding(admittance, self._inject, held), self._across, self._measured(circuit))
+        balanced = circuit if self._sequences.count == 1 else None
+        network = PortNetwork(*holding(admittance, self._inject, held), self._across, self._measured(circuit), balanced)
         sources = np.zeros((admittance.shape[0], len(circuit.slack_nodes)), complex)
         angles = np.exp(1j * np.angle(circuit.slack_voltage))
         sources[self._sequences.positive * circuit.size + circuit.slack_nodes] = np.diag(angles)
