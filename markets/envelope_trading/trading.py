@@ -38,6 +38,7 @@ class Terms(Connected):
 
     With a `rule`, the envelopes come from that rule, and only the trades are left to the market.
     `revenue` is one of `REVENUE_RULES`. With `balanced_regime`, a comparison also clears on a balanced model.
+    `may_commit` marks the limits that may be negative, with a row of sites for import and one for export.
     """
 
     tariff: Tariff
@@ -48,6 +49,7 @@ class Terms(Connected):
     negotiation: Negotiation
     revenue: str
     balanced_regime: bool = False
+    may_commit: np.ndarray | None = None
 
     @property
     def cost_unit_per_mw(self) -> float:
@@ -113,6 +115,14 @@ class Clearing:
             return np.zeros(self.operation.injection_mw.shape)
         export, imported = self.limit_costs
         return export.total * self.limits.high_mw - imported.total * self.limits.low_mw
+
+    @property
+    def commitment_price(self) -> np.ndarray | None:
+        """What each site is paid for a MW of its commitment over each interval, or zero."""
+        if self.limits is None or self.limit_costs is None:
+            return None
+        export, imported = self.limit_costs
+        return np.maximum(export.total * (self.limits.high_mw < 0) + imported.total * (self.limits.low_mw > 0), 0)
 
 
 class PoolProblem:
