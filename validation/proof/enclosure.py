@@ -13,6 +13,7 @@ a of the ports' own power to their voltage, it holds exactly that
 where M is linear over the reals and the remainder is of second order. docs/methods/proof.md derives the bounds.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,8 +31,41 @@ MOST_GAIN = 1e3
 CENTRE_ERROR = 1e-10
 
 
+class Enclosing(ABC):
+    """What the proof asks of an enclosure of the box about the power flow at its `centre`."""
+
+    centre: PortFlow
+
+    @abstractmethod
+    def holds(self, flow: PortFlow) -> bool:
+        """Say whether this power flow, at a point of the box, is the one that is enclosed."""
+
+    @abstractmethod
+    def roughly(self, quantities: Quantities) -> tuple[np.ndarray, np.ndarray]:
+        """Return the least and the most that each can read, with no regard to direction. This is cheap."""
+
+    def narrowly(self, quantities: Quantities) -> tuple[np.ndarray, np.ndarray]:
+        """Return a narrower range, if there is one that costs much less than an expansion."""
+        return np.zeros(len(quantities)), np.full(len(quantities), np.inf)
+
+    def of(self, quantities: Quantities) -> Expansion:
+        """Expand for each quantity a complex one, whose size is its reading."""
+        found = self._phasors(quantities.first, quantities.scale)
+        for exponent, turned in ((1, Expansion.conjugate), (-1, Expansion.reciprocal)):
+            if len(rows := np.flatnonzero(quantities.exponent == exponent)):
+                found[rows] = found[rows].times(turned(self._phasors(quantities.second[rows], np.ones(len(rows)))))
+        return found
+
+    def of_powers(self, quantities: Quantities, found: Expansion) -> Expansion:
+        """Tighten the bounds on apparent powers that `of` has `found`, if there is a way to."""
+        return found
+
+    @abstractmethod
+    def _phasors(self, phasors: np.ndarray, scale: np.ndarray) -> Expansion: ...
+
+
 @dataclass(frozen=True, eq=False)
-class Enclosure:
+class Enclosure(Enclosing):
     """Each point has one power flow whose remainder is within `remainder`, and no second.
 
     The coordinates are those that can move, each from -1 to 1. `source_pu` is what each adds to each source's voltage,
@@ -59,7 +93,6 @@ class Enclosure:
     half_width: np.ndarray
 
     def holds(self, flow: PortFlow) -> bool:
-        """Say whether this power flow, at a point of the box, is the one that is enclosed."""
         centre = self.centre
         shift = flow.voltage / centre.voltage - 1
         current = flow.power / (1 + shift) - centre.power
@@ -78,8 +111,8 @@ class Enclosure:
         current = size * (np.abs(theirs.current - centre.current) + other.current.radius / their_size)
         across = moved
         for _ in range(MOST_ROUNDS if moved.max(initial=0) < 1 else 0):
-            spread = _of_laws(centre, self.half_width, moved)[0]
-            beyond = current * moved + _curvature(centre.reaction, spread, moved, across) - self.remainder
+            spread = law_spread(centre, self.half_width, moved)[0]
+            beyond = current * moved + curvature(centre.reaction, spread, moved, across) - self.remainder
             if (beyond <= 0).all():
                 return True
             current = np.minimum(current, self.most_current + self.gain @ beyond)
@@ -88,28 +121,14 @@ class Enclosure:
         return False
 
     def roughly(self, quantities: Quantities) -> tuple[np.ndarray, np.ndarray]:
-        """Return the least and the most that each can read, with no regard to direction. This is cheap."""
         model = self.centre.model
         size = np.abs(self.centre.phasors)
         radius = model.network.transfer_size @ (self.current.radius / np.abs(self.centre.voltage))
         radius += np.abs(model.source_phasors) @ np.abs(self.source_pu).sum(axis=1)
-        low = np.maximum(size - radius, 0)
-        high = size + radius
-        first, second, exponent = quantities.first, quantities.second, quantities.exponent
-        with np.errstate(divide="ignore"):
-            factor = np.where(exponent < 0, low[second], high[second]) ** exponent
-        return quantities.scale * low[first] * (exponent == 0), quantities.scale * high[first] * factor
-
-    def of(self, quantities: Quantities) -> Expansion:
-        """Expand for each quantity a complex one, whose size is its reading."""
-        found = self._phasors(quantities.first, quantities.scale)
-        for exponent, turned in ((1, Expansion.conjugate), (-1, Expansion.reciprocal)):
-            if len(rows := np.flatnonzero(quantities.exponent == exponent)):
-                found[rows] = found[rows].times(turned(self._phasors(quantities.second[rows], np.ones(len(rows)))))
-        return found
+        return reading_range(quantities, size - radius, size + radius)
 
     def of_powers(self, quantities: Quantities, found: Expansion) -> Expansion:
-        """Tighten the bounds on apparent powers that `of` has `found`. Each takes the square of the ports.
+        """Each takes the square of the ports.
 
         Where the voltage rises, the current falls, and a product of the two loses sight of that. So a flow of power is
         written as the ports' own power, and what the differences between their voltages and its own add to that.
@@ -137,8 +156,8 @@ class Enclosure:
             carried[row] = (size * current.radius) @ apart
             source_carried[row] = (size * current.radius) @ source_apart
         reacting = centre.reaction, self.spread, self.most_shift, self.most_across
-        by_shift = by_own * _curvature_rate(*reacting)
-        error = by_current @ current.error + gap @ current.radius + by_own @ _curvature(*reacting)
+        by_shift = by_own * curvature_rate(*reacting)
+        error = by_current @ current.error + gap @ current.radius + by_own @ curvature(*reacting)
         slope_error = by_current @ current.slope_error + (gap + carried + by_shift @ coupling_size) @ current.steepest
         slope_error += source_carried + by_shift @ np.abs(self.source_shift) + by_own @ self.drift
         if source_amps.any():
@@ -160,7 +179,7 @@ class Enclosure:
         if self.source_pu.any():
             slope += model.source_phasors[phasors] @ self.source_pu
         if model.is_steep:
-            gain = scale[:, None] * _norms(
+            gain = scale[:, None] * norms(
                 *(model.network.transfer[phasors] @ (each / voltage).conj() for each in self.inverse)
             )
             errors = gain @ self.remainder, gain @ self.remainder_slope
@@ -182,7 +201,7 @@ def enclose(centre: PortFlow, half_width: np.ndarray) -> Enclosure | None:
     voltage, power, reaction = centre.voltage, centre.power, centre.reaction
     coupling = model.network.impedance / np.outer(voltage, voltage.conj())
     by_real, by_imaginary = _inverse_jacobian(coupling, power, reaction)
-    gain = _norms(by_real, by_imaginary)
+    gain = norms(by_real, by_imaginary)
     if not gain.max(initial=0) < MOST_GAIN:
         return None
 
@@ -197,7 +216,7 @@ def enclose(centre: PortFlow, half_width: np.ndarray) -> Enclosure | None:
     shift_size = np.abs(shift_slope)
     # The norms of a product cost more than a product of norms, and are hardly smaller unless the laws are steep.
     shift_gain = (
-        _norms(coupling @ by_real.conj(), coupling @ by_imaginary.conj()) if model.is_steep else np.abs(coupling) @ gain
+        norms(coupling @ by_real.conj(), coupling @ by_imaginary.conj()) if model.is_steep else np.abs(coupling) @ gain
     )
     linear_current = current_size.sum(axis=1)
     linear_shift = linear_across = shift_size.sum(axis=1)
@@ -215,15 +234,15 @@ def enclose(centre: PortFlow, half_width: np.ndarray) -> Enclosure | None:
         if not shift.max(initial=0) < 1:
             return None
         across = shift - (linear_shift - linear_across)
-        spread, drift = _of_laws(centre, half_width, shift)
-        needed = current * shift + _curvature(reaction, spread, shift, across)
+        spread, drift = law_spread(centre, half_width, shift)
+        needed = current * shift + curvature(reaction, spread, shift, across)
         if (needed + floor <= remainder).all():
             break
         remainder = WIDENING * (needed + floor)
     else:
         return None
 
-    by_shift = current + _curvature_rate(reaction, spread, shift, across)
+    by_shift = current + curvature_rate(reaction, spread, shift, across)
     feedback = shift[:, None] * gain + by_shift[:, None] * shift_gain
     direct = shift[:, None] * current_size + by_shift[:, None] * shift_size + drift
     solved = np.linalg.solve(np.eye(len(voltage)) - feedback, np.column_stack([np.ones(len(voltage)), direct]))
@@ -237,17 +256,26 @@ def enclose(centre: PortFlow, half_width: np.ndarray) -> Enclosure | None:
     )
 
 
+def reading_range(quantities: Quantities, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the most that each can read, while the sizes of the phasors lie from `low` to `high`."""
+    low = np.maximum(low, 0)
+    first, second, exponent = quantities.first, quantities.second, quantities.exponent
+    with np.errstate(divide="ignore"):
+        factor = np.where(exponent < 0, low[second], high[second]) ** exponent
+    return quantities.scale * low[first] * (exponent == 0), quantities.scale * high[first] * factor
+
+
 def _furthest(slope: np.ndarray) -> np.ndarray:
     """Bound the size of each complex plane over the box, by the corner of the rectangle around it."""
     return np.hypot(np.abs(slope.real).sum(axis=1), np.abs(slope.imag).sum(axis=1))
 
 
-def _norms(by_real: np.ndarray, by_imaginary: np.ndarray) -> np.ndarray:
+def norms(by_real: np.ndarray, by_imaginary: np.ndarray) -> np.ndarray:
     """Return the norm of each entry of a map that is linear over the reals, from what it makes of 1 and of j."""
     return (np.abs(by_real - 1j * by_imaginary) + np.abs(by_real + 1j * by_imaginary)) / 2
 
 
-def _of_laws(centre: PortFlow, half_width: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def law_spread(centre: PortFlow, half_width: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the `spread` and the `drift` of an enclosure whose voltages move by `shift`."""
     laws = centre.nominal.laws
     moving = half_width > 0
@@ -266,7 +294,7 @@ def _of_laws(centre: PortFlow, half_width: np.ndarray, shift: np.ndarray) -> tup
     return spread, drift
 
 
-def _curvature(reaction: np.ndarray, spread: np.ndarray, shift: np.ndarray, across: np.ndarray) -> np.ndarray:
+def curvature(reaction: np.ndarray, spread: np.ndarray, shift: np.ndarray, across: np.ndarray) -> np.ndarray:
     """Bound how far each port's own power can be from `reaction` times the real part of its shift.
 
     `across` bounds the imaginary part.
@@ -274,7 +302,7 @@ def _curvature(reaction: np.ndarray, spread: np.ndarray, shift: np.ndarray, acro
     return spread * shift + np.abs(reaction) * across**2 / (2 * (1 - shift))
 
 
-def _curvature_rate(reaction: np.ndarray, spread: np.ndarray, shift: np.ndarray, across: np.ndarray) -> np.ndarray:
+def curvature_rate(reaction: np.ndarray, spread: np.ndarray, shift: np.ndarray, across: np.ndarray) -> np.ndarray:
     """Bound how much that difference changes for a change of the shift."""
     return spread + np.abs(reaction) * np.arcsin(np.minimum(shift, across / (1 - shift)))
 

@@ -1,0 +1,90 @@
+"""The sizes of a large network's impedances and transfers, which all intervals at one position of the taps share.
+
+They are dense, so they are kept in single precision, and each sum of them is rounded up by more than that can lose.
+"""
+
+from functools import cached_property
+from weakref import WeakKeyDictionary, proxy
+
+import numpy as np
+from scipy import sparse
+
+from validation.circuit.ports import PortNetwork
+
+# A network's ports times its ports and phasors may be this many. So may those of all networks that are kept.
+MOST_CELLS = 120_000_000
+# Rows of transfers are kept as they are too, up to so many values.
+MOST_ROW_CELLS = 4_000_000
+PORTS_AT_ONCE = 32
+
+_KEPT: WeakKeyDictionary[PortNetwork, "Transfers"] = WeakKeyDictionary()
+
+
+def cells_of(network: PortNetwork) -> int:
+    return network.ports * (network.ports + network.measured.shape[0])
+
+
+class Transfers:
+    """Z is the impedance among the ports, and T makes the phasors of their currents."""
+
+    def __init__(self, network: PortNetwork) -> None:
+        self.network = network
+        self._rounding_up = 1 + 2 * (network.ports + 2) * float(np.finfo(np.float32).eps)
+        self._rows: dict[int, np.ndarray] = {}
+
+    def rise_sizes(self, currents: np.ndarray) -> np.ndarray:
+        """Return |Z| times these sizes of currents."""
+        return self._product(currents, self._impedance)
+
+    def phasor_sizes(self, currents: np.ndarray) -> np.ndarray:
+        """Return |T| times each row of these sizes of currents."""
+        return np.array([self._product(each, self._transfer) for each in currents])
+
+    def weighted_impedance(self, weights: np.ndarray) -> np.ndarray:
+        """Return each row of these weights, none of them negative, times |Z|."""
+        return self._product(weights, self._impedance.T)
+
+    @property
+    def own_impedance(self) -> np.ndarray:
+        return self._impedance.diagonal()
+
+    def rows(self, phasors: np.ndarray) -> np.ndarray:
+        """Return these rows of T. Much the same limits are in doubt in every interval."""
+        wanted = phasors.tolist()
+        if len(self._rows) * self.network.ports > MOST_ROW_CELLS:
+            self._rows.clear()
+        if new := sorted(set(wanted) - self._rows.keys()):
+            self._rows.update(zip(new, self.network.transfer_to(np.array(new)), strict=True))
+        return np.array([self._rows[each] for each in wanted], complex).reshape(len(wanted), self.network.ports)
+
+    @cached_property
+    def _impedance(self) -> np.ndarray:
+        return self._sizes(self.network.across)
+
+    @cached_property
+    def _transfer(self) -> np.ndarray:
+        return self._sizes(self.network.measured)
+
+    def _sizes(self, of_state: sparse.csr_array) -> np.ndarray:
+        """Return them with a row for each port's current."""
+        ports = self.network.ports
+        sizes = np.empty((ports, of_state.shape[0]), np.float32)
+        for first in range(0, ports, PORTS_AT_ONCE):
+            currents = np.eye(min(PORTS_AT_ONCE, ports - first), ports, first)
+            sizes[first : first + PORTS_AT_ONCE] = np.abs(of_state @ self.network.moved(currents)).T
+        return sizes
+
+    def _product(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        # Scaling keeps the values clear of the ends of single precision.
+        scale = np.maximum(values.max(axis=-1, keepdims=True, initial=0.0), np.finfo(float).tiny)
+        return ((values / scale).astype(np.float32) @ sizes) * (scale * self._rounding_up)
+
+
+def transfers_of(network: PortNetwork) -> Transfers:
+    """They are kept for as long as their network is in use, unless those of later ones need the room."""
+    found = _KEPT.pop(network, None) or Transfers(proxy(network))
+    others = list(_KEPT)
+    while others and sum(map(cells_of, [network, *others])) > MOST_CELLS:
+        _KEPT.pop(others.pop(0), None)
+    _KEPT[network] = found
+    return found
