@@ -154,7 +154,8 @@ class Judge:
 
     def sample(self, regime: str, envelopes: Envelopes) -> EnvelopeVerdict:
         self.progress(f"Replaying {regime}: points inside its envelopes")
-        return sample_envelopes(self.feeder, envelopes, engine=self.of_sites(envelopes.export_limit_mw.columns).engine)
+        engine = self.of_sites(envelopes.export_limit_mw.columns).engine
+        return sample_envelopes(self.feeder, envelopes, engine=engine, proved_in_full=self.proved_only)
 
     def comparison(self, results: list[Result], judged: list[Result]) -> Result:
         """Put results side by side. The verdict is the worst among `judged`; the others are there for contrast."""

@@ -7,27 +7,33 @@ is enclosed next. Where no sign is certain, the box is halved. A pair of coordin
 vertices from which the derivative towards the best one is certain to rise.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from validation.circuit.ports import PortFlow, PortModel
-from validation.proof.enclosure import Enclosure, enclose
+from validation.proof.enclosure import Enclosing, enclose
 from validation.proof.expansion import Expansion
 from validation.proof.polygons import NO_POLYGONS, Polygons
+from validation.proof.sparse_enclosure import enclose_sparsely
+from validation.proof.transfers import MOST_CELLS, cells_of, transfers_of
 
 PROVED, SAMPLED, REFUTED = "proved", "sampled", "refuted"
-# The budget is counted in enclosures, so that a result does not depend on the machine. One costs the cube of the ports.
+# The budget is counted in enclosures, so that a result does not depend on the machine. A dense one costs the cube
+# of the ports. A sparse one costs as much again for every few quantities that it expands.
 MOST_STEPS = 200
 MOST_WORK = 5e8
+QUANTITIES_PER_STEP = 10
+# Dense enclosures are tighter, and take up to so many ports. From so many on, sparse ones are quicker.
 MOST_PORTS = 300
+MANY_PORTS = 120
 # A current may point any way. Its circle is cut into so many arcs, within each of which the worst corner is plain.
 ARCS = 24
 # Goals share a face for as long as it keeps this much of what the worst of them would gain from its own.
 SHARED_GAIN = 0.7
-TOO_LARGE = f"the circuit is too large for the proof, which takes {MOST_PORTS} ports at most"
+TOO_LARGE = "the circuit is too large for the proof, unless it is balanced and radial"
 OUT_OF_BUDGET = "the proof's budget of work ran out"
 TOO_CLOSE = "a point is too close to a limit to tell it from rounding"
 NO_FLOW = "the proof finds no power flow at a point"
@@ -75,22 +81,49 @@ class _Part(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     goals: Goals
-    within: Enclosure | None
+    within: Enclosing | None
     polygons: Polygons
 
 
-def is_too_large(model: PortModel) -> bool:
-    return model.network.ports > MOST_PORTS or not model.network.is_dense
+class Method(NamedTuple):
+    """A way to enclose a box, with the steps that one box may take, and those that expanding a quantity adds."""
+
+    enclose: Callable[[PortFlow, np.ndarray], Enclosing | None]
+    budget: int
+    steps_per_quantity: float = 0.0
 
 
-def budget_for(model: PortModel) -> int:
-    return int(min(MOST_STEPS, MOST_WORK / max(model.network.ports, 1) ** 3))
+def is_small(model: PortModel) -> bool:
+    return model.network.ports <= MOST_PORTS and model.network.is_dense
+
+
+def methods_for(model: PortModel) -> list[Method]:
+    """Return those that can take this circuit, the quickest first. The last is the tightest."""
+    ports = model.network.ports
+    methods = []
+    if not (is_small(model) and (ports < MANY_PORTS or model.is_steep)) and cells_of(model.network) <= MOST_CELLS:
+        methods.append(Method(enclose_sparsely, MOST_STEPS, 1 / QUANTITIES_PER_STEP))
+    if is_small(model):
+        methods.append(Method(enclose, int(min(MOST_STEPS, MOST_WORK / max(ports, 1) ** 3))))
+    return methods
 
 
 def prove_box(
     model: PortModel, bounds: Bounds, low: np.ndarray, high: np.ndarray, polygons: Polygons = NO_POLYGONS
 ) -> Proof:
-    """The model must not be too large, and has no inverters. The box is the smallest around any `polygons`."""
+    """The model has no inverters. The box is the smallest around any `polygons`."""
+    proof = Proof(SAMPLED, reason=TOO_LARGE)
+    for method in methods_for(model):
+        found = prove_by(method, model, bounds, low, high, polygons)
+        proof = replace(found, steps=proof.steps + found.steps)
+        if proof.reason not in (OUT_OF_BUDGET, NO_FLOW):
+            break
+    return proof
+
+
+def prove_by(
+    method: Method, model: PortModel, bounds: Bounds, low: np.ndarray, high: np.ndarray, polygons: Polygons = NO_POLYGONS
+) -> Proof:
     quantities = model.quantities
     direction, edge, allowance = (each[quantities.limit] for each in bounds)
     count = len(quantities)
@@ -98,27 +131,31 @@ def prove_box(
         np.arange(count), direction, edge - direction * allowance, np.ones(count, complex), np.full(count, np.pi)
     )
     parts = [_Part(low, high, every, None, polygons)]
-    budget = budget_for(model)
-    for step in range(1, budget + 1):
+    step = 0
+    while (step := step + 1) <= method.budget:
         low, high, goals, within, polygons = part = parts.pop()
         centre = model.solve((low + high)[None] / 2, within.centre.voltage if within else None)[0]
         if not np.isfinite(centre.voltage).all() or (within and not within.holds(centre)):
             return Proof(SAMPLED, step, NO_FLOW)
-        readings = centre.read(quantities[goals.quantity])
+        wanted = quantities[goals.quantity]
+        readings = centre.read(wanted) if is_small(model) else wanted.read(centre.phasors)
         if ((readings - edge[goals.quantity]) * goals.direction > 0).any():
             return Proof(REFUTED, step, point=centre.values)
         if ((readings - goals.bound) * goals.direction > 0).any():
             return Proof(SAMPLED, step, TOO_CLOSE)
         if (low == high).all():
             pass
-        elif (enclosure := enclose(centre, (high - low) / 2)) is None:
+        elif (enclosure := method.enclose(centre, (high - low) / 2)) is None:
             parts += _halves(part, int(((high - low) * voltage_effect(centre)).argmax()))
-        else:
-            opened = _open_goals(enclosure, goals, polygons.in_box(low, high), is_first=within is None)
+        elif len(goals := _in_doubt(enclosure, goals, is_first=within is None)):
+            step += int(method.steps_per_quantity * len(np.unique(goals.quantity)))
+            if step > method.budget:
+                break
+            opened = _open_goals(enclosure, goals, polygons.in_box(low, high))
             parts += reversed(list(_smaller(part, enclosure, *opened)))
         if not parts:
             return Proof(PROVED, step)
-    return Proof(SAMPLED, budget, OUT_OF_BUDGET)
+    return Proof(SAMPLED, method.budget, OUT_OF_BUDGET)
 
 
 def still_open(goals: Goals, found: Expansion, polygons: Polygons = NO_POLYGONS) -> tuple[Goals, Expansion, np.ndarray]:
@@ -163,14 +200,17 @@ def worst_ends(goals: Goals, found: Expansion) -> np.ndarray:
     return (np.sign(turned.real) * goals.direction[:, None] * sure).astype(np.int8)
 
 
-def _open_goals(
-    enclosure: Enclosure, goals: Goals, polygons: Polygons, is_first: bool
-) -> tuple[Goals, Expansion, np.ndarray]:
-    """Each bound is dearer than the one before, and is taken of what that leaves open."""
+def _in_doubt(enclosure: Enclosing, goals: Goals, is_first: bool) -> Goals:
+    """Return the goals that need an expansion. Each bound is dearer than the one before."""
     quantities = enclosure.centre.model.quantities
-    if is_first:
-        least, most = enclosure.roughly(quantities[goals.quantity])
+    for screen in (enclosure.roughly, enclosure.narrowly) if is_first else ():
+        least, most = screen(quantities[goals.quantity])
         goals = goals[~np.where(goals.direction > 0, most <= goals.bound, least >= goals.bound)]
+    return goals
+
+
+def _open_goals(enclosure: Enclosing, goals: Goals, polygons: Polygons) -> tuple[Goals, Expansion, np.ndarray]:
+    quantities = enclosure.centre.model.quantities
     goals, found, excess = still_open(goals, enclosure.of(quantities[goals.quantity]), polygons)
     if not len(powers := np.flatnonzero(quantities.exponent[goals.quantity] == 1)):
         return goals, found, excess
@@ -179,7 +219,7 @@ def _open_goals(
     return still_open(goals, found, polygons)
 
 
-def _smaller(part: _Part, enclosure: Enclosure, goals: Goals, found: Expansion, excess: np.ndarray) -> Iterator[_Part]:
+def _smaller(part: _Part, enclosure: Enclosing, goals: Goals, found: Expansion, excess: np.ndarray) -> Iterator[_Part]:
     """Yield parts that hold the worst point of every goal, the most doubtful first."""
     moving = np.flatnonzero(part.high > part.low)
     ends, steepest = worst_ends(goals, found), found.steepest
@@ -218,5 +258,7 @@ def _halves(part: _Part, coordinate: int) -> list[_Part]:
 
 def voltage_effect(flow: PortFlow) -> np.ndarray:
     """Return about how far one unit of each coordinate moves the voltage where it acts, as a share of that."""
-    weakness = np.abs(flow.model.network.impedance.diagonal() / flow.voltage**2)
+    network = flow.model.network
+    impedance = network.impedance.diagonal() if network.is_dense else transfers_of(network).own_impedance
+    weakness = np.abs(impedance / flow.voltage**2)
     return weakness @ abs(flow.per_coordinate) + np.abs(flow.model.directions.source).sum(axis=0)

@@ -46,7 +46,10 @@ class _NotListedError(Exception):
 
 
 class ControlStates:
-    """This works through the intervals as far as it is asked. `seen` has for each the taps that the engine came to."""
+    """This works through the intervals as far as it is asked. `seen` has for each the taps that the engine came to.
+
+    `steps` counts the enclosures that it has made.
+    """
 
     def __init__(self, rules: ControlRules, reduction: Reduction, boxes: Boxes, seen: Sequence[np.ndarray]) -> None:
         self._rules = rules
@@ -58,6 +61,7 @@ class ControlStates:
         stored = _state(boxes.conditions.taps[0])
         self._left: set[State] | None = {(*stored, *modes) for modes in product(*rules.first_modes)}
         self._found: list[Reachable] = []
+        self.steps = 0
 
     def __getitem__(self, interval: int) -> Reachable:
         if not self._rules.rules:
@@ -79,7 +83,10 @@ class ControlStates:
         left = self._anywhere(most) if self._left is None else self._left
         starts = {tuple(profiled.get(place, value) for place, value in enumerate(state)) for state in left}
         graph = _Graph(self._rules, self._reduction, box, most)
-        graph.close(starts)
+        try:
+            graph.close(starts)
+        finally:
+            self.steps += sum(each.steps for each in graph.bounds.values())
         if not graph.bounds.keys() >= set(map(_state, self.seen[interval])):
             raise _NotListedError(UNFORESEEN)
         self._left = set(graph.leads_to) if self._rules.lag else graph.left()

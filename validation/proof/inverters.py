@@ -13,7 +13,7 @@ import numpy as np
 
 from validation.circuit.inverters import BARELY_ON
 from validation.circuit.ports import PortModel
-from validation.proof.box import PROVED, REFUTED, SAMPLED, Bounds, Proof, prove_box
+from validation.proof.box import PROVED, REFUTED, SAMPLED, Bounds, Proof, is_small, prove_box
 from validation.proof.enclosure import Enclosure, enclose
 from validation.proof.polygons import NO_POLYGONS
 from validation.proof.relaxation import InverterRanges, Relaxation
@@ -40,7 +40,7 @@ def prove_with_inverters(model: PortModel, bounds: Bounds, low: np.ndarray, high
     """A relaxation refutes nothing. Where one breaks a limit, the `point` is the nearest real one, to be tried."""
     if not model.inverters:
         return prove_box(model, bounds, low, high)
-    if _follows_voltage(model):
+    if _credits_curves(model):
         found, steps = enclosed_relaxations(model, low, high)
         if not found:
             return Proof(SAMPLED, steps, TOO_WIDE)
@@ -48,7 +48,7 @@ def prove_with_inverters(model: PortModel, bounds: Bounds, low: np.ndarray, high
         direction = bounds.direction[model.quantities.limit]
         chosen = np.argmin([_linear_worst(*each, direction) for each in found], axis=0)
     else:
-        relaxations, steps, chosen = [_widest(model, low, high)], 0, np.zeros(len(model.quantities), int)
+        relaxations, steps, chosen = [widest_relaxation(model, low, high)], 0, np.zeros(len(model.quantities), int)
     for number, each in enumerate(relaxations):
         if len(rows := np.flatnonzero(chosen == number)):
             relaxed = replace(each.model, quantities=model.quantities[rows])
@@ -63,10 +63,8 @@ def prove_with_inverters(model: PortModel, bounds: Bounds, low: np.ndarray, high
 
 def relaxations_of(model: PortModel, low: np.ndarray, high: np.ndarray) -> list[Relaxation]:
     """Return circuits with no inverters, each of which holds all that this one can do. There may be none."""
-    if not model.inverters:
-        return [Relaxation(model, low, high, NO_POLYGONS)]
-    if not _follows_voltage(model):
-        return [_widest(model, low, high)]
+    if not _credits_curves(model):
+        return [widest_relaxation(model, low, high)]
     return [relaxation for relaxation, _ in enclosed_relaxations(model, low, high)[0]]
 
 
@@ -167,12 +165,16 @@ def _from_corner(
     return np.where(is_enclosed[which], reached + way * (doubt + ROUNDING_PU), np.nan)
 
 
-def _follows_voltage(model: PortModel) -> bool:
-    return bool(model.inverters and (model.inverters.laws.has_volt_var | model.inverters.laws.has_volt_watt).any())
+def _credits_curves(model: PortModel) -> bool:
+    """That takes dense enclosures. On a large circuit, an inverter may stand anywhere on its curve."""
+    laws = model.inverters and model.inverters.laws
+    return bool(laws and (laws.has_volt_var | laws.has_volt_watt).any()) and is_small(model)
 
 
-def _widest(model: PortModel, low: np.ndarray, high: np.ndarray) -> Relaxation:
-    assert model.inverters
+def widest_relaxation(model: PortModel, low: np.ndarray, high: np.ndarray) -> Relaxation:
+    """Return the one that holds at any voltage."""
+    if not model.inverters:
+        return Relaxation(model, low, high, NO_POLYGONS)
     floor, ceiling = ANY_PU * np.ones(len(model.inverters.laws))
     return InverterRanges(model, low, high, floor, ceiling).relaxed(0 * floor)
 

@@ -1,18 +1,45 @@
-"""The proof of each interval: of its box at every state of the taps that it must hold for."""
+"""The proof of each interval: of its box at every state of the taps that it must hold for.
 
+A box is proved if a sweep or an enclosure proves all its limits. Sweeps serve balanced trees, and many boxes at once.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from netsim.progress import Meter
 from validation.engines.protocol import Reduction
 from validation.limits.table import Limits
-from validation.points import Boxes
-from validation.proof.box import PROVED, REFUTED, SAMPLED, TOO_LARGE, Bounds, Proof, is_too_large
+from validation.points import Boxes, blocks, equal_rows
+from validation.proof.box import PROVED, REFUTED, SAMPLED, TOO_LARGE, Bounds, Proof, is_small, methods_for
 from validation.proof.control_states import ControlStates
 from validation.proof.inverters import prove_with_inverters
+from validation.proof.node_power import Box
+from validation.proof.sweep import Sweep
+from validation.proof.tree import tree_of
 
+# A series may take so many steps for each of its intervals, in order. The first week of quarter hours is always tried.
+STEPS_PER_INTERVAL = 3
+ALWAYS_TRIED = 672
+# On a small tree, a sweep is quicker than enclosures only if so many boxes share it.
+WORTH_A_SWEEP = 4
+# On a tree with more ports, enclosures would cost much and hardly ever prove what a sweep cannot.
+MOST_PORTS_AFTER_SWEEP = 1000
+SWEEP_TOO_LOOSE = "the proof's bounds on a feeder this large are too loose this close to a limit"
+LONG_SERIES = "the series is longer than the proof's budget of work"
 UNSEEN_STATE = "a limit may be broken in a state that taps and capacitors were not seen to reach, but may"
 UNKNOWN_RULE = "{} follows a rule that the proof does not cover, and not every state of it is proved"
+
+
+class SeriesProofs(NamedTuple):
+    """`missed` has for some intervals the taps of a further state that must be searched."""
+
+    of_boxes: list[Proof]
+    of_intervals: list[Proof]
+    missed: dict[int, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,13 +49,55 @@ class Prover:
 
     def obstacle(self, boxes: Boxes) -> str:
         """Say why no box can be proved on this feeder, however small, if that is so."""
-        return self.reduction.uncovered or TOO_LARGE * is_too_large(self.reduction.at(boxes.conditions[:1]))
+        if self.reduction.uncovered:
+            return self.reduction.uncovered
+        model = self.reduction.at(boxes.conditions[:1])
+        return "" if methods_for(model) or tree_of(model) else TOO_LARGE
 
-    def at_taps(self, boxes: Boxes, box: int) -> Proof:
-        if reason := self.obstacle(one := boxes[box : box + 1]):
-            return Proof(SAMPLED, reason=reason)
-        bounds = Bounds(self.limits.direction, self.limits.edge, self.limits.allowance)
-        return prove_with_inverters(self.reduction.at(one.conditions), bounds, one.low[0], one.high[0])
+    def of_series(
+        self, boxes: Boxes, by_interval: Sequence[np.ndarray], states: ControlStates, in_full: bool = False
+    ) -> SeriesProofs:
+        """`by_interval` has the rows of each interval's boxes. A series that is proved `in_full` has no budget."""
+        if reason := self.obstacle(boxes):
+            return SeriesProofs([Proof(SAMPLED, reason=reason)] * len(boxes), [Proof(SAMPLED, reason=reason)] * len(by_interval), {})
+        swept = self._swept_together(boxes)
+        found = SeriesProofs([Proof(PROVED, 1) if each else Proof(SAMPLED, reason=LONG_SERIES) for each in swept], [], {})
+        has_controls = bool(self.limits.engine.control_rules.rules)
+        is_large = not is_small(self.reduction.at(boxes.conditions[:1]))
+        left = np.inf if in_full else STEPS_PER_INTERVAL * len(by_interval)
+        for interval, rows in enumerate(Meter(len(by_interval), "proofs tried").counting(by_interval)):
+            if not has_controls and all(swept[box] for box in rows):
+                proof = found.of_boxes[rows[0]]
+            elif interval >= ALWAYS_TRIED and left <= states.steps:
+                proof = Proof(SAMPLED, reason=LONG_SERIES)
+            elif is_large and (doubt := states[interval].doubt):
+                # Each state of a large circuit costs much, and is of no use unless all states can be listed.
+                proof = Proof(SAMPLED, reason=self._unknown_rule or doubt)
+            else:
+                for box in rows:
+                    found.of_boxes[box] = self.at_taps(boxes, box, swept[box])
+                proof, taps = self.of_interval(boxes[rows], states, interval, [found.of_boxes[box] for box in rows])
+                if taps is not None:
+                    found.missed[interval] = taps
+            found.of_intervals.append(proof)
+            left -= proof.steps
+        return found
+
+    def at_taps(self, boxes: Boxes, box: int, swept: bool | None = None) -> Proof:
+        """`swept` says whether a sweep proves the box, if one has been made."""
+        if swept:
+            return Proof(PROVED, 1)
+        if self.reduction.uncovered:
+            return Proof(SAMPLED, reason=self.reduction.uncovered)
+        model, low, high = one = self._box(boxes, box)
+        if swept is None and not is_small(model):
+            return self.at_taps(boxes, box, bool(self._sweep([one])[0]))
+        if model.network.ports > MOST_PORTS_AFTER_SWEEP and tree_of(model):
+            return Proof(SAMPLED, 1, SWEEP_TOO_LOOSE)
+        proof = prove_with_inverters(model, self._bounds, low, high)
+        if swept is None and proof.status == SAMPLED and self._sweep([one])[0]:
+            return Proof(PROVED, proof.steps + 1)
+        return proof
 
     def of_interval(
         self, boxes: Boxes, states: ControlStates, interval: int, proofs: list[Proof] | None = None
@@ -43,8 +112,7 @@ class Prover:
         if found := next((proof for proof in proofs if proof.status != PROVED), None):
             return replace(found, steps=steps), None
         reachable = states[interval]
-        unknown = [rule.name for rule in self.limits.engine.control_rules.rules if not rule.known]
-        blamed = UNKNOWN_RULE.format(unknown[0]) if unknown else ""
+        blamed = self._unknown_rule
         if reachable.doubt:
             return Proof(SAMPLED, steps, blamed or reachable.doubt), None
         further = ~_among(reachable.taps, boxes.conditions.taps)
@@ -56,6 +124,39 @@ class Prover:
                 missed = reachable.taps[at] if is_seen[at] and proof.status == REFUTED else None
                 return Proof(SAMPLED, steps, proof.reason or blamed or UNSEEN_STATE), missed
         return Proof(PROVED, steps), None
+
+    @cached_property
+    def _bounds(self) -> Bounds:
+        return Bounds(self.limits.direction, self.limits.edge, self.limits.allowance)
+
+    @cached_property
+    def _unknown_rule(self) -> str:
+        unknown = [rule.name for rule in self.limits.engine.control_rules.rules if not rule.known]
+        return UNKNOWN_RULE.format(unknown[0]) if unknown else ""
+
+    def _box(self, boxes: Boxes, box: int) -> Box:
+        return Box(self.reduction.at(boxes.conditions[box : box + 1]), boxes.low[box], boxes.high[box])
+
+    def _swept_together(self, boxes: Boxes) -> list[bool | None]:
+        """Say of each box whether a sweep proves it. That is None where none was made."""
+        swept = np.full(len(boxes), None)
+        if tree := tree_of(self.reduction.at(boxes.conditions[:1])):
+            groups = [rows for rows in equal_rows(boxes.conditions.taps) if len(rows) >= WORTH_A_SWEEP]
+            meter = Meter(sum(map(len, groups)), "envelopes swept")
+            for rows in (rows[part] for rows in groups for part in blocks(len(rows), 5 * len(tree), 500)):
+                swept[rows] = self._sweep([self._box(boxes, box) for box in rows]).tolist()
+                meter.add(len(rows))
+        return swept.tolist()
+
+    def _sweep(self, boxes: list[Box]) -> np.ndarray:
+        """Say which of these boxes, all at the same taps, a sweep proves."""
+        model = boxes[0].model
+        if not (tree := tree_of(model)):
+            return np.zeros(len(boxes), bool)
+        direction, edge, allowance = (each[model.quantities.limit] for each in self._bounds)
+        bound = edge - direction * allowance
+        furthest = Sweep(tree, boxes).furthest(model.quantities, direction, bound)
+        return ((furthest - bound[:, None]) * direction[:, None] <= 0).all(axis=0)
 
 
 def _among(states: np.ndarray, others: np.ndarray) -> np.ndarray:

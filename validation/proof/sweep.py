@@ -19,9 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from validation.circuit.quantities import Quantities
-from validation.proof.node_power import NodePower
+from validation.proof.node_power import Box, NodePower
 from validation.proof.outline import AXES, DIRECTIONS, Outline, along, squared
-from validation.proof.relaxation import Relaxation
 from validation.proof.tree import Phasors, Tree
 
 # Each trial range is wider than the last one asks for, by this share of its width and by a floor.
@@ -48,7 +47,7 @@ class Sweep:
     Outlines and floors are by the two ends of a node's branch, its own first, and by rows.
     """
 
-    def __init__(self, tree: Tree, boxes: Sequence[Relaxation]) -> None:
+    def __init__(self, tree: Tree, boxes: Sequence[Box]) -> None:
         self._tree = tree
         self._count = count = len(boxes)
         self._parent = (count * tree.parent[:, None] + np.arange(count)).ravel()

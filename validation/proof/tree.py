@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import SuperLU, splu
 
 from validation.circuit.admittances import Circuit
-from validation.circuit.ports import PortNetwork
+from validation.circuit.ports import PortModel, PortNetwork
 
 # Parallel branches act as one impedance only if they shift the phase alike. This share of a current is rounding.
 ASYMMETRY = 1e-9
@@ -80,8 +80,11 @@ class Tree:
         return _factorised(matrix), _factorised(matrix.T)
 
 
-def tree_of(network: PortNetwork) -> Tree | None:
-    """Return None for a circuit in three phases, or with a loop, or with two sources that are connected."""
+def tree_of(model: PortModel) -> Tree | None:
+    """Return None for a circuit in three phases, with a loop, with two sources joined, or with a law that has knees."""
+    network = model.network
+    if model.own.laws.knees.size:
+        return None
     if network not in _TREES:
         _TREES[network] = _tree(network.balanced, network) if network.balanced else None
     return _TREES[network]

@@ -2,9 +2,11 @@
 
 A reading is a sum of products of phasors, so an enclosure gives it a plane with bounds. Where those leave the answer
 open, each coordinate whose derivative has a certain sign goes to its end, and with none the box is halved. With
-inverters this is done on their relaxations, any of which may rule a trigger out.
+inverters this is done on their relaxations, any of which may rule a trigger out. On a large balanced tree, one
+sweep bounds every voltage that a control can measure.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,12 +14,15 @@ import numpy as np
 
 from validation.circuit.ports import PortFlow, PortModel
 from validation.engines.control_rules import ControlReadings, Trigger
-from validation.proof.box import budget_for, voltage_effect
-from validation.proof.enclosure import Enclosure, enclose
+from validation.proof.box import is_small, methods_for, voltage_effect
+from validation.proof.enclosure import Enclosing
 from validation.proof.expansion import Expansion
 from validation.proof.inverters import relaxations_of
+from validation.proof.node_power import Box
 from validation.proof.polygons import Polygons
 from validation.proof.relaxation import Relaxation
+from validation.proof.sweep import Sweep
+from validation.proof.tree import Tree, tree_of
 
 # A trigger that so many enclosures do not rule out is taken to hold somewhere.
 MOST_STEPS = 60
@@ -31,7 +36,7 @@ class _Part(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     centre: PortFlow
-    enclosure: Enclosure | None
+    enclosure: Enclosing | None
     expansion: Expansion | None
 
 
@@ -39,8 +44,17 @@ class TriggerBounds:
     """One box at one position of the taps."""
 
     def __init__(self, model: PortModel, readings: ControlReadings, low: np.ndarray, high: np.ndarray) -> None:
-        self._relaxed = [_RelaxedBounds(each, readings) for each in relaxations_of(model, low, high)]
+        self._relaxed: list[_RelaxedBounds] | list[_SweptBounds]
+        if not is_small(model) and (tree := tree_of(model)):
+            self._relaxed = [_SweptBounds(tree, Box(model, low, high), readings)]
+        else:
+            relaxations = relaxations_of(model, low, high) if methods_for(model) else []
+            self._relaxed = [_RelaxedBounds(each, readings) for each in relaxations]
         self._answers: dict[Trigger, bool] = {}
+
+    @property
+    def steps(self) -> int:
+        return sum(each.steps for each in self._relaxed)
 
     def may_hold(self, trigger: Trigger) -> bool:
         if trigger not in self._answers:
@@ -51,15 +65,40 @@ class TriggerBounds:
         return not self.may_hold(trigger.opposite)
 
 
+class _SweptBounds:
+    """This knows the readings that are the square of one voltage."""
+
+    steps = 1
+
+    def __init__(self, tree: Tree, box: Box, readings: ControlReadings) -> None:
+        products, sweep = readings.products, Sweep(tree, [box])
+        sizes, ones = replace(products, exponent=0 * products.exponent), np.ones(len(products))
+        least, most = (sweep.furthest(sizes, way * ones, np.inf * ones)[:, 0] ** 2 for way in (-1, 1))
+        first = (readings.weights != 0).argmax(axis=1)
+        is_square = (readings.weights == np.eye(len(products))[first]).all(axis=1)
+        is_square &= products.first[first] == products.second[first]
+        self._least, self._most = np.where(is_square, [least[first], most[first]], np.nan)
+
+    def rules_out(self, trigger: Trigger) -> bool:
+        reading, direction, threshold, accuracy = trigger
+        furthest = (self._most if direction > 0 else self._least)[reading]
+        return bool(direction * furthest <= direction * threshold - accuracy * max(self._most[reading], abs(threshold)))
+
+
 class _RelaxedBounds:
     """Triggers share the parts that the box is cut into, and what was found there."""
 
     def __init__(self, relaxation: Relaxation, readings: ControlReadings) -> None:
         self._model = relaxation.model
+        self._method = methods_for(self._model)[-1]
         self._readings = readings
         self._box: _Box = relaxation.low, relaxation.high, relaxation.polygons
         self._parts: dict[bytes, _Part | None] = {}
         self._seen = np.array([[np.inf], [-np.inf]]).repeat(len(readings), axis=1)
+
+    @property
+    def steps(self) -> int:
+        return len(self._parts)
 
     @cached_property
     def _sizes(self) -> np.ndarray:
@@ -69,8 +108,8 @@ class _RelaxedBounds:
     def rules_out(self, trigger: Trigger) -> bool:
         reading, direction, threshold, accuracy = trigger
         bound = direction * threshold - accuracy * max(self._sizes[reading], abs(threshold))
-        pending: list[tuple[_Box, Enclosure | None]] = [(self._box, None)]
-        for _ in range(min(MOST_STEPS, budget_for(self._model))):
+        pending: list[tuple[_Box, Enclosing | None]] = [(self._box, None)]
+        for _ in range(min(MOST_STEPS, self._method.budget)):
             (low, high, polygons), within = pending.pop()
             part = self._part(low, high, within)
             if part is None or (direction * self._seen[:, reading]).max() > bound:
@@ -87,7 +126,7 @@ class _RelaxedBounds:
                 return True
         return False
 
-    def _part(self, low: np.ndarray, high: np.ndarray, within: Enclosure | None) -> _Part | None:
+    def _part(self, low: np.ndarray, high: np.ndarray, within: Enclosing | None) -> _Part | None:
         """Return None if its centre has no power flow that is the same solution as the larger box's."""
         if (key := low.tobytes() + high.tobytes()) not in self._parts:
             centre = self._model.solve((low + high)[None] / 2, within.centre.voltage if within else None)[0]
@@ -95,11 +134,11 @@ class _RelaxedBounds:
             if np.isfinite(centre.voltage).all() and (not within or within.holds(centre)):
                 values = self._readings.at(centre)
                 self._seen = np.array([np.minimum(self._seen[0], values), np.maximum(self._seen[1], values)])
-                enclosure = enclose(centre, (high - low) / 2) if (high > low).any() else None
+                enclosure = self._method.enclose(centre, (high - low) / 2) if (high > low).any() else None
                 self._parts[key] = _Part(low, high, centre, enclosure, self._expanded(enclosure) if enclosure else None)
         return self._parts[key]
 
-    def _expanded(self, enclosure: Enclosure) -> Expansion:
+    def _expanded(self, enclosure: Enclosing) -> Expansion:
         weights = self._readings.weights
         found = enclosure.of(self._readings.products)
         errors = np.abs(weights) @ found.error, np.abs(weights) @ found.slope_error

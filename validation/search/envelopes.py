@@ -27,6 +27,7 @@ from validation.limits.table import extremes, status_of, summary_table
 from validation.points import Boxes, Coordinates, Points, blocks
 from validation.proof.box import NO_FLOW, PROVED, REFUTED, SAMPLED, TOO_CLOSE, Proof
 from validation.proof.control_states import ControlStates
+from validation.proof.prover import SeriesProofs
 from validation.replay import FeederJudge, worst_points
 from validation.search.box_search import BoxSearch, shares_cores
 from validation.search.driving import driving_points
@@ -60,12 +61,16 @@ class EnvelopeVerdict:
 
 @dataclass(frozen=True, eq=False)
 class BoxSeries:
-    """A box for each of some consecutive intervals, ready to be searched and proved at the `states` of the taps."""
+    """A box for each of some consecutive intervals, ready to be searched and proved at the `states` of the taps.
+
+    The proof of a long series has a budget, unless it is to be `proved_in_full`.
+    """
 
     times: pd.DatetimeIndex
     screener: Screener
     given: Boxes
     states: TapStates
+    proved_in_full: bool = False
 
     @classmethod
     def of(
@@ -106,7 +111,7 @@ class BoxSeries:
     def shrunk(self, factor: float, low_mw: np.ndarray, high_mw: np.ndarray) -> "BoxSeries":
         """Shrink as `Boxes.shrunk` does. Smaller boxes drive the taps less far."""
         given = self.given.shrunk(factor, low_mw, high_mw)
-        return BoxSeries(self.times, self.screener, given, _tap_states(self.screener, given))
+        return replace(self, given=given, states=_tap_states(self.screener, given))
 
     @property
     def moves_taps(self) -> bool:
@@ -117,6 +122,10 @@ class BoxSeries:
         """All states that the controls can reach, in each of which a box must be proved."""
         screener = self.screener
         return ControlStates(screener.engine.control_rules, screener.reduction, self.given, self.states.seen)
+
+    def proofs(self) -> SeriesProofs:
+        states = self.states
+        return self.screener.prover.of_series(states.boxes, list(states.by_interval()), self.reachable, self.proved_in_full)
 
 
 def _tap_states(screener: Screener, boxes: Boxes) -> TapStates:
@@ -140,10 +149,11 @@ def sample_envelopes(
     mixed_corners: int = MIXED_CORNERS,
     seed: int = 0,
     engine: Engine | None = None,
+    proved_in_full: bool = False,
 ) -> EnvelopeVerdict:
     """Judge the box from -import_limit to +export_limit of every site. By default, phases count if there are any."""
     engine = engine_for(feeder, engine, names_phases="phase" in envelopes.export_limit_mw.columns.names)
-    return judge_boxes(BoxSeries.of_envelopes(engine, envelopes), mixed_corners, seed)
+    return judge_boxes(replace(BoxSeries.of_envelopes(engine, envelopes), proved_in_full=proved_in_full), mixed_corners, seed)
 
 
 def judge_boxes(series: BoxSeries, mixed_corners: int = MIXED_CORNERS, seed: int = 0) -> EnvelopeVerdict:
@@ -157,8 +167,7 @@ def judge_boxes(series: BoxSeries, mixed_corners: int = MIXED_CORNERS, seed: int
             raise InputError(f"{name} must be a whole number, zero or more; got {value!r}")
     times = series.times
     boxes, interval, hunting, _ = series.states
-    proofs = proofs_of(series.screener, boxes)
-    of_intervals, missed = _prove_intervals(series, proofs)
+    proofs, of_intervals, missed = series.proofs()
     if missed:
         return judge_boxes(replace(series, states=series.states.with_further(missed)), mixed_corners, seed)
     uncovered = series.screener.reduction.uncovered
@@ -211,11 +220,6 @@ def judge_boxes(series: BoxSeries, mixed_corners: int = MIXED_CORNERS, seed: int
     )
 
 
-def proofs_of(screener: Screener, boxes: Boxes) -> list[Proof]:
-    prover = screener.prover
-    return [prover.at_taps(boxes, box) for box in Meter(len(boxes), "proofs tried").counting(range(len(boxes)))]
-
-
 def _searched(screener: Screener, boxes: Boxes, proofs: list[Proof], random_count: int, seed: int) -> list[BoxSearch]:
     rng = np.random.default_rng(seed)
     moving = int(boxes.width.any(axis=0).sum())
@@ -243,18 +247,6 @@ def _recheck(series: BoxSeries, searches: list[BoxSearch]) -> int:
     points = series.states.boxes.points(chosen, np.vstack(values)[worst])
     series.screener.judge.recheck(points, lambda row: format_time(series.times[series.states.interval[chosen[row]]]))
     return len(worst)
-
-
-def _prove_intervals(series: BoxSeries, proofs: list[Proof]) -> tuple[list[Proof], dict[int, np.ndarray]]:
-    """From the proofs of the searched boxes, return each interval's, and any taps that must be searched too."""
-    of_intervals, missed = [], {}
-    for interval, at in enumerate(series.states.by_interval()):
-        known = [proofs[box] for box in at]
-        proof, taps = series.screener.prover.of_interval(series.states.boxes[at], series.reachable, interval, known)
-        of_intervals.append(proof)
-        if taps is not None:
-            missed[interval] = taps
-    return of_intervals, missed
 
 
 def _proof_table(

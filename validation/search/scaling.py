@@ -5,6 +5,7 @@ their ranges.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,10 +14,12 @@ from netsim.progress import Meter
 from validation.points import Boxes
 from validation.proof.box import PROVED
 from validation.search.box_search import BoxSearch
-from validation.search.envelopes import BoxSeries, EnvelopeVerdict, proofs_of
+from validation.search.envelopes import BoxSeries, EnvelopeVerdict
 from validation.search.screening import Screener
 
 WHOLE = 1000
+# Most boxes that cannot be proved as they are can be at this count, so it is tried first.
+NEARLY_WHOLE = 996
 COARSE = 40
 
 
@@ -76,9 +79,12 @@ def provable_factors(series: BoxSeries, low_mw: np.ndarray, high_mw: np.ndarray)
         return series.screener.prover.of_interval(boxes, trial.reachable, interval)[0].status == PROVED
 
     def each_of(trial: BoxSeries) -> np.ndarray:
-        tests = (partial(is_proved, trial, interval) for interval in intervals)
-        meter = Meter(len(intervals), "intervals proved or shrunk")
-        counts = np.array([WHOLE if holds(WHOLE) else _largest(holds, -1) for holds in meter.counting(tests)])
+        whole = replace(trial, proved_in_full=True).proofs().of_intervals
+        counts = np.full(len(intervals), WHOLE)
+        unproved = [interval for interval in intervals if whole[interval].status != PROVED]
+        for interval in Meter(len(unproved), "intervals shrunk to be proved").counting(unproved):
+            holds = partial(is_proved, trial, interval)
+            counts[interval] = _largest(holds, NEARLY_WHOLE) if holds(NEARLY_WHOLE) else _largest(holds, -1, NEARLY_WHOLE)
         return np.where(counts >= 0, counts / WHOLE, np.nan)
 
     def all_proved(wanted: list[int], count: int) -> bool:
@@ -95,9 +101,8 @@ def provable_factors(series: BoxSeries, low_mw: np.ndarray, high_mw: np.ndarray)
     return common * each_of(series.shrunk(common, low_mw, high_mw))
 
 
-def _largest(holds: Callable[[int], bool], known: int) -> int:
-    """Halve between a count that is `known` to hold, or -1, and the whole, which does not."""
-    failed = WHOLE
+def _largest(holds: Callable[[int], bool], known: int, failed: int = WHOLE) -> int:
+    """Halve between a count that is `known` to hold, or -1, and one that has `failed`."""
     while failed - known > 1:
         count = (known + failed) // 2 if known >= 0 else 0
         if holds(count):
@@ -109,7 +114,8 @@ def _largest(holds: Callable[[int], bool], known: int) -> int:
 
 def _searched(screener: Screener, boxes: Boxes) -> BoxSearch:
     uncovered = screener.reduction.uncovered
-    search = BoxSearch(screener, boxes, proofs_of(screener, boxes))
+    prover = screener.prover
+    search = BoxSearch(screener, boxes, [prover.at_taps(boxes, box) for box in range(len(boxes))])
     search.complete(search.draw(0, np.random.default_rng(0)))
     return search if screener.reduction.uncovered == uncovered else _searched(screener, boxes)
 
