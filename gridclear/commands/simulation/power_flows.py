@@ -41,13 +41,16 @@ class Happened:
 
     @cached_property
     def devices(self) -> pd.DataFrame:
-        return pd.DataFrame({name: values[0] for name, values in self._columns.items()}, self.bills.index)
+        table = pd.DataFrame({name: values[0] for name, values in self._columns.items()}, self.bills.index)
+        # These are before the inverters act, and so are not what flowed.
+        return table.drop(columns=["p_mw", "q_mvar"])
 
     @cached_property
     def trades(self) -> pd.DataFrame:
         names, trades = self.bills.index, self._trades
         sides = {"seller": names[trades.seller], "buyer": names[trades.buyer]}
-        return pd.DataFrame({**sides, "p_mw": trades.p_mw, "price_per_mwh": trades.price_per_mwh})
+        money = {"price_per_mwh": trades.price_per_mwh, "fee_per_mwh": trades.fee_per_mwh}
+        return pd.DataFrame({**sides, "p_mw": trades.p_mw, **money})
 
     @cached_property
     def phase_vm_pu(self) -> pd.Series:
