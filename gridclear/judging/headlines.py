@@ -25,6 +25,8 @@ PROOF_SENTENCES = {
     "sampled": " The envelopes are sampled, and not all proved.",
 }
 LOSSLESS_MODELS = ("dc", "lindistflow")
+NOTABLE_COLD_K = 0.01
+OFF_NETWORK = ("unconstrained", "uncontrolled")
 # For each kind of violation: the figure that shows it, its name and its unit.
 CLAIMS = {
     "overvoltage": ("v_max_pu", "highest voltage", "pu"),
@@ -116,11 +118,24 @@ def notes_on_band(verdict: Verdict) -> Iterator[str]:
         )
 
 
+def notes_on_comfort(devices: pd.DataFrame | None) -> Iterator[str]:
+    """A simulation can leave a building unprepared for a cold spell that was not forecast."""
+    if devices is None or "below_comfort_k" not in devices:
+        return
+    if len(cold := devices[devices.below_comfort_k >= NOTABLE_COLD_K]):
+        names = cold.participant.unique()
+        who = ", ".join(map(str, names[:10])) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
+        yield (
+            f"The heat pumps of {who} fell short of their comfort band in {count(cold.time.nunique(), 'interval')}, "
+            f"by up to {cold.below_comfort_k.max():.2f} K: see devices.csv."
+        )
+
+
 def notes_on_replay(
     summary: Summary, feeder: Feeder, violations: pd.DataFrame, worsened: pd.DataFrame
 ) -> Iterator[str]:
     """`worsened` is what the schedule or the envelopes cause or make worse."""
-    model, off_network = summary["settings"].get("model"), summary["regime"] == "unconstrained"
+    model, off_network = summary["settings"].get("model"), summary["regime"] in OFF_NETWORK
     if (off_network or model in LOSSLESS_MODELS) and violations.kind.isin(list(SIDES)).any():
         plan = "With the network ignored, the plan" if off_network else f"The {model} model"
         left_out = "losses and reactive power" if off_network or model == "dc" else "active and reactive losses"
