@@ -5,13 +5,10 @@ acts at several nodes, or on several of the three, is let take its worst value a
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from validation.circuit.ports import PortModel
-from validation.proof.inverters import widest_relaxation
 from validation.proof.outline import DIRECTIONS, along
 from validation.proof.relaxation import Relaxation
 from validation.proof.tree import Tree
@@ -19,16 +16,10 @@ from validation.proof.tree import Tree
 EVERY_DIRECTION = slice(None)
 
 
-class Box(NamedTuple):
-    model: PortModel
-    low: np.ndarray
-    high: np.ndarray
-
-
 class NodePower:
     """The boxes share the tree, and so their ports and laws. `source_v` is the range of each source's v, by rows."""
 
-    def __init__(self, tree: Tree, boxes: Sequence[Box]) -> None:
+    def __init__(self, tree: Tree, boxes: Sequence[Relaxation]) -> None:
         laws = boxes[0].model.own.laws
         size, count = len(tree), len(boxes)
         ports, terms = np.arange(laws.port_count), laws.port_count + np.arange(len(laws))
@@ -42,7 +33,7 @@ class NodePower:
         heights = np.empty((3 * size, count, len(DIRECTIONS)))
         self.source_v = np.empty((2, tree.levels[0].stop, count))
         directions = None
-        for at, box in enumerate(widest_relaxation(*each) for each in boxes):
+        for at, box in enumerate(boxes):
             model = box.model
             if model.directions is not directions:
                 directions = model.directions

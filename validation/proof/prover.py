@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from netsim.progress import Meter
+from validation.circuit.ports import PortModel
 from validation.engines.protocol import Reduction
 from validation.limits.table import Limits
 from validation.points import Boxes, blocks, equal_rows
 from validation.proof.box import PROVED, REFUTED, SAMPLED, TOO_LARGE, Bounds, Proof, is_small, methods_for
 from validation.proof.control_states import ControlStates
-from validation.proof.inverters import prove_with_inverters
-from validation.proof.node_power import Box
+from validation.proof.inverters import prove_with_inverters, widest_relaxation
 from validation.proof.sweep import Sweep
 from validation.proof.tree import tree_of
 
@@ -32,6 +32,9 @@ SWEEP_TOO_LOOSE = "the proof's bounds on a feeder this large are too loose this 
 LONG_SERIES = "the series is longer than the proof's budget of work"
 UNSEEN_STATE = "a limit may be broken in a state that taps and capacitors were not seen to reach, but may"
 UNKNOWN_RULE = "{} follows a rule that the proof does not cover, and not every state of it is proved"
+
+# A model, and the low and high ends of its coordinates.
+Box = tuple[PortModel, np.ndarray, np.ndarray]
 
 
 class SeriesProofs(NamedTuple):
@@ -135,7 +138,7 @@ class Prover:
         return UNKNOWN_RULE.format(unknown[0]) if unknown else ""
 
     def _box(self, boxes: Boxes, box: int) -> Box:
-        return Box(self.reduction.at(boxes.conditions[box : box + 1]), boxes.low[box], boxes.high[box])
+        return self.reduction.at(boxes.conditions[box : box + 1]), boxes.low[box], boxes.high[box]
 
     def _swept_together(self, boxes: Boxes) -> list[bool | None]:
         """Say of each box whether a sweep proves it. That is None where none was made."""
@@ -150,12 +153,12 @@ class Prover:
 
     def _sweep(self, boxes: list[Box]) -> np.ndarray:
         """Say which of these boxes, all at the same taps, a sweep proves."""
-        model = boxes[0].model
+        model = boxes[0][0]
         if not (tree := tree_of(model)):
             return np.zeros(len(boxes), bool)
         direction, edge, allowance = (each[model.quantities.limit] for each in self._bounds)
         bound = edge - direction * allowance
-        furthest = Sweep(tree, boxes).furthest(model.quantities, direction, bound)
+        furthest = Sweep(tree, [widest_relaxation(*box) for box in boxes]).furthest(model.quantities, direction, bound)
         return ((furthest - bound[:, None]) * direction[:, None] <= 0).all(axis=0)
 
 

@@ -19,8 +19,9 @@ from typing import NamedTuple
 import numpy as np
 
 from validation.circuit.quantities import Quantities
-from validation.proof.node_power import Box, NodePower
+from validation.proof.node_power import NodePower
 from validation.proof.outline import AXES, DIRECTIONS, Outline, along, squared
+from validation.proof.relaxation import Relaxation
 from validation.proof.tree import Phasors, Tree
 
 # Each trial range is wider than the last one asks for, by this share of its width and by a floor.
@@ -44,10 +45,11 @@ class Floor(NamedTuple):
 class Sweep:
     """`v` has the lowest and highest v, by rows. It is NaN in a box that is not shown to have a power flow throughout.
 
-    Outlines and floors are by the two ends of a node's branch, its own first, and by rows.
+    `heights` and `floors` are by the two ends of a node's branch, its own first. The heights are those of outlines over
+    the wider ranges `first_v`.
     """
 
-    def __init__(self, tree: Tree, boxes: Sequence[Box]) -> None:
+    def __init__(self, tree: Tree, boxes: Sequence[Relaxation]) -> None:
         self._tree = tree
         self._count = count = len(boxes)
         self._parent = (count * tree.parent[:, None] + np.arange(count)).ravel()
@@ -55,9 +57,9 @@ class Sweep:
         self._levels = [slice(count * level.start, count * level.stop) for level in tree.levels]
         power = NodePower(tree, boxes)
         with np.errstate(all="ignore"):
-            self._first_v = self.v = self._existence(power)
-            self._heights = self._backward(power.heights(self.v))
-            self.v, self._floors = self._forward(power.source_v)
+            self.first_v = self.v = self._existence(power)
+            self.heights = self._backward(power.heights(self.v))
+            self.v, self.floors = self._forward(power.source_v)
 
     def furthest(self, quantities: Quantities, direction: np.ndarray, bound: np.ndarray) -> np.ndarray:
         """Return by quantities and boxes the most that each can read, or the least where `direction` is -1.
@@ -140,7 +142,7 @@ class Sweep:
 
     def _forward(self, source_v: np.ndarray) -> tuple[np.ndarray, Floor]:
         """Each plane says side * v <= height + Re(conj(slope) S), with S as it is sent, or as it reaches the parent."""
-        sent, passed = self._heights
+        sent, passed = self.heights
         heights, slopes = np.zeros((2, len(self._parent), len(SIDES))), np.zeros((2, len(self._parent), len(SIDES)), complex)
         v = self.v.copy()
         heights[0, self._levels[0]] = SIDES * source_v[1 * (SIDES > 0)].T
@@ -173,17 +175,17 @@ class Sweep:
         )
         at = np.where(end, self._parent[rows], rows)
         low, high = self.v[:, at]
-        right, top, left, bottom = np.moveaxis(self._heights[..., AXES].max(axis=1)[end, rows], -1, 0)
+        right, top, left, bottom = np.moveaxis(self.heights[..., AXES].max(axis=1)[end, rows], -1, 0)
         widest = np.hypot(np.maximum(right, left), np.maximum(top, bottom))
         found = (np.abs(by_v) * high + np.abs(by_power) * widest) / low ** (exponent / 2)
 
         tight = found > enough[:, None]
         end, rows, at = end[tight], rows[tight], at[tight]
         # The outlines were drawn over a wider range of v than is now known.
-        first, last = np.moveaxis(self._heights[end, :, rows], 1, 0)
-        share = (self.v[:, at] - self._first_v[0, at]) / (self._first_v[1, at] - self._first_v[0, at])
+        first, last = np.moveaxis(self.heights[end, :, rows], 1, 0)
+        share = (self.v[:, at] - self.first_v[0, at]) / (self.first_v[1, at] - self.first_v[0, at])
         outline = Outline(first + share[..., None] * (last - first), self.v[:, at])
-        floor = Floor(*(each[end, rows, None] for each in self._floors))
+        floor = Floor(*(each[end, rows, None] for each in self.floors))
         form = (each[tight][:, None] for each in (by_v, by_power, exponent))
         found[tight] = np.fmin(found[tight], _most_on_outline(outline, floor, *form))
         return found

@@ -5,9 +5,13 @@ import sys
 from types import ModuleType, SimpleNamespace
 from unittest import mock
 
-from validation.proof import box, enclosure, expansion
+from validation.proof import box, enclosure, expansion, node_power, outline, sparse_enclosure, sweep, tree
 
-MODULES = {"expansion": expansion, "enclosure": enclosure, "box": box}
+# Each imports only those before it.
+MODULES = {
+    module.__name__.rpartition(".")[2]: module
+    for module in (expansion, enclosure, sparse_enclosure, box, outline, tree, node_power, sweep)
+}
 SOUND = SimpleNamespace(**MODULES)
 # By module: a term as it stands, and what is left without it.
 TERMS = {
@@ -33,10 +37,10 @@ TERMS = {
         ("linear_current + current_error", "linear_current"),
         ("linear_shift + shift_gain @ remainder", "linear_shift"),
         ("needed = current * shift + ", "needed = "),
-        (" + _curvature(reaction, spread, shift, across)", ""),
+        (" + curvature(reaction, spread, shift, across)", ""),
         ("spread * shift + ", ""),
         (" + np.abs(reaction) * across**2 / (2 * (1 - shift))", ""),
-        ("current + _curvature_rate", "_curvature_rate"),
+        ("current + curvature_rate", "curvature_rate"),
         ("return spread + ", "return "),
         (" + np.abs(reaction) * np.arcsin(np.minimum(shift, across / (1 - shift)))", ""),
         ("shift[:, None] * gain + ", ""),
@@ -45,12 +49,12 @@ TERMS = {
         (" + by_shift[:, None] * shift_size", ""),
         ("transfer_size @ (self.current.error / np.abs(voltage[:, 0]))", "0 * scale"),
         ("transfer_size @ (self.current.slope_error /", "0 * transfer_size @ (self.current.slope_error /"),
-        ("np.maximum(size - radius, 0)", "size"),
+        ("size - radius", "size"),
         ("size + radius", "size"),
         ("by_current += (by_own * np.abs(centre.reaction)) @ coupling_size", "pass"),
         ("by_current @ current.error + ", ""),
         ("gap @ current.radius + ", ""),
-        (" + by_own @ _curvature(*reacting)", ""),
+        (" + by_own @ curvature(*reacting)", ""),
         ("by_current @ current.slope_error + ", ""),
         ("(gap + carried", "(carried"),
         ("gap + carried + ", "gap + "),
@@ -74,6 +78,43 @@ TERMS = {
         ("source_amps * moved.radius[:, None] + ", ""),
         (" + source_amps.sum(axis=1)[:, None] * moved.steepest", ""),
     ],
+    "sparse_enclosure": [
+        ("self._radii[0] + ", ""),
+        (" + np.abs(self.centre.model.source_phasors) @ np.abs(self.source_pu).sum(axis=1)", ""),
+        ("@ amps + self._by_sources(phasors)", "@ amps"),
+        ("size - along - error", "size - along"),
+        ("size - along - error", "size - error"),
+        ("np.hypot(size + along, across) + error", "np.hypot(size + along, across)"),
+        ("np.hypot(size + along, across)", "np.hypot(size, across)"),
+        ("np.hypot(size + along, across)", "size + along"),
+        ("(half_reaction - centre.power)", "half_reaction"),
+        ("(half_reaction - centre.power)", "-centre.power"),
+        (" + weights * half_reaction.conj()", ""),
+        ("slope += (on_shift @ self._source_shift).real", "pass"),
+        (" + self._by_sources(distinct)", ""),
+        ("gain @ self.remainder + ", ""),
+        (" + left @ self.most_current", ""),
+        ("gain * self.most_shift + left", "left"),
+        ("gain * self.most_shift + left", "gain * self.most_shift"),
+        ("gain * self.by_shift", "0 * gain"),
+        ("slope_error += gain @ self.drift", "pass"),
+        (" + carried * self.feedback", ""),
+        ("carried / (1 - self.most_shift)", "carried"),
+        ("found += on_added @ self.drift", "pass"),
+        ("found += through @ np.abs(self._source_shift)", "pass"),
+        ("np.abs(reaction / 2 - centre.power) + ", ""),
+        (" + np.abs(reaction / 2)", ""),
+        ("shift_of(current) + by_sources", "shift_of(current)"),
+        ("= current * shift + ", "= "),
+        (" + curvature(reaction, spread, shift, shift)", ""),
+        ("reacting * shift + remainder", "remainder"),
+        ("reacting * shift + remainder", "reacting * shift"),
+        ("current + curvature_rate", "curvature_rate"),
+        (" + curvature_rate(reaction, spread, shift, shift)", ""),
+        ("(reacting + by_shift)", "reacting"),
+        ("(reacting + by_shift)", "by_shift"),
+        ("by_shift) / (1 - shift)", "by_shift)"),
+    ],
     "box": [
         ("size - along - found.error", "size - along"),
         ("size - along - found.error", "size - found.error"),
@@ -89,7 +130,70 @@ TERMS = {
         ("> found.slope_error", "> 0"),
     ],
 }
-MUTANTS = [(module, *change) for module, changes in TERMS.items() for change in changes]
+TREE_TERMS = {
+    "outline": [
+        ("direction - 2 * weight * anchor, ", "direction, "),
+        ("weight * squared(anchor) * self.v - ", "0 * self.v - "),
+        (" - np.minimum(weight, 0) * furthest", ""),
+        ("np.maximum(right - centre.real, left + centre.real)", "right - centre.real"),
+        ("np.maximum(right - centre.real, left + centre.real)", "left + centre.real"),
+        ("np.maximum(top - centre.imag, bottom + centre.imag)", "top - centre.imag"),
+        ("np.maximum(top - centre.imag, bottom + centre.imag)", "bottom + centre.imag"),
+        ("(wide**2 + tall**2) / self.v", "(wide**2 + tall**2) + 0 * self.v"),
+    ],
+    "tree": [
+        (" * np.exp(0.5j * on_path(np.angle(skew)))", ""),
+        ("shunt = ratio.conj() * ", "shunt = 0 * "),
+        ("weights[last], 0) + of_parent", "weights[last], 0)"),
+    ],
+    "node_power": [
+        ("np.abs(tree.ratio[node]) / laws.rated", "np.abs(tree.ratio[node])"),
+        ("np.abs(tree.ratio[node]) / laws.rated", "1 / laws.rated"),
+        (" + self._by_square[:, directions] * v[..., None]", " + 0 * v[..., None]"),
+        ("by_size > 0, tangent", "False, tangent"),
+        ("by_size > 0, tangent", "True, tangent"),
+        ("own + by_coordinate @ middle", "own"),
+        ("np.abs(along(DIRECTIONS, reach[moving, None]))", "0"),
+        ("along(DIRECTIONS, corners[..., None]).max(axis=1)", "0"),
+        (" + by_coordinate @ (box.low + box.high) / 2", ""),
+        ("size - reach", "size"),
+        ("size + reach", "size"),
+    ],
+    "sweep": [
+        ("sent + lost) - lost", "sent)"),
+        ("_ordered(z.real * p) + ", ""),
+        (" + _ordered(z.imag * q)", ""),
+        (" - squared(z) * current[::-1]", ""),
+        ("np.maximum(right, left) ** 2 + ", ""),
+        (" + np.maximum(top, bottom) ** 2", ""),
+        ("** 2) / v[0]", "** 2) / v[1]"),
+        ("DIRECTIONS + 2 * slope * z", "DIRECTIONS"),
+        ("weight + slope * squared(z)", "weight"),
+        ("outline.height(gradient) + rest", "outline.height(gradient)"),
+        ("slope * outline.v).max(axis=0)", "slope * outline.v)[0]"),
+        ("slope * outline.v).max(axis=0)", "slope * outline.v)[1]"),
+        (" + others.height(slope)", " + 0 * others.v"),
+        ("slope + 2 * SIDES * z", "slope"),
+        ("along(slope, z) + ", ""),
+        (" + SIDES * squared(z)", ""),
+        ("(height + rest, ", "(height + 0 * rest, "),
+        (" + outline.height(slope)", " + 0 * outline.v"),
+        ("kept = 1 - SIDES * steepness", "kept = 1"),
+        ("slope / kept", "slope"),
+        (" + at_parent * first.by_voltage * tree.impedance[first.node]", ""),
+        ("np.abs(by_v) * high + ", ""),
+        ("np.hypot(np.maximum(right, left), np.maximum(top, bottom))", "np.maximum(right, left)"),
+        ("np.hypot(np.maximum(right, left), np.maximum(top, bottom))", "np.maximum(top, bottom)"),
+        ("low ** (exponent / 2)", "high ** (exponent / 2)"),
+        ("by_v * outline.v + ", ""),
+        (" + along(floor.slope, power)", " + 0 * power.real"),
+        ("np.fmax(multiple, 0)", "np.nan_to_num(multiple)"),
+        ("middle + 1j * q", "outline.vertices[0][:, :2]"),
+    ],
+}
+MUTANTS, TREE_MUTANTS = (
+    [(module, *change) for module, changes in terms.items() for change in changes] for terms in (TERMS, TREE_TERMS)
+)
 
 
 def mutated(changed, term, left):

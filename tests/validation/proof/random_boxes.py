@@ -179,24 +179,30 @@ def sampled(seed, general=False):
     return Sampled(trial, t * (1 - STEP), *(each[0] for each in found), derivatives)
 
 
-def broken_claims(found, proof):
+def method(proof, sparsely):
+    enclose = proof.sparse_enclosure.enclose_sparsely if sparsely else proof.enclosure.enclose
+    return proof.box.Method(enclose, proof.box.MOST_STEPS)
+
+
+def broken_claims(found, proof, sparsely=False):
     """The names of the claims that the samples contradict, or None with no enclosure. `proof` has the modules."""
     trial, model, quantities = found.trial, found.trial.model, found.trial.model.quantities
     centre = model.solve(trial.centre[None])[0]
-    enclosure = np.isfinite(centre.voltage).all() and proof.enclosure.enclose(centre, trial.half)
+    enclosure = np.isfinite(centre.voltage).all() and method(proof, sparsely).enclose(centre, trial.half)
     if not enclosure:
         return None
     plain, powers = enclosure.of(quantities), np.flatnonzero(quantities.exponent == 1)
     tight, size = enclosure.of(quantities), np.abs(found.values)
     tight[powers] = enclosure.of_powers(quantities[powers], tight[powers])
-    least, most = enclosure.roughly(quantities)
     flows = replace(model.solve(values_at(trial, found.t)), voltage=found.voltage, power=found.power)
     claims = {
         "existence": np.isfinite(found.values).all(),
         "remainder": all(enclosure.holds(flows[point]) for point in range(len(found.t))),
         "shift": (np.abs(found.voltage / centre.voltage - 1) <= enclosure.most_shift + SLACK).all(),
-        "rough": ((least - SLACK <= size) & (size <= most + SLACK)).all(),
     }
+    for screen in (enclosure.roughly, enclosure.narrowly):
+        least, most = screen(quantities)
+        claims[screen.__name__] = ((least - SLACK <= size) & (size <= most + SLACK)).all()
     for name, each in (("plain", plain), ("tight", tight)):
         claims[f"{name} value"] = not (
             np.abs(found.values - each.centre - found.t @ each.slope.T) > each.error + SLACK
@@ -205,7 +211,7 @@ def broken_claims(found, proof):
     return [name for name, holds in claims.items() if not holds]
 
 
-def proof_at(found, proof, rows, margin):
+def proof_at(found, proof, rows, margin, sparsely=False):
     """With the limits of these quantities at this share beyond their sampled extremes. A negative one breaks them."""
     trial, quantities, size = found.trial, found.trial.model.quantities, np.abs(found.values)
     voltages = np.count_nonzero(quantities.first < len(trial.source)) // 2
@@ -213,14 +219,14 @@ def proof_at(found, proof, rows, margin):
     edge = np.where(direction > 0, size.max(axis=0) + 1e-9, size.min(axis=0)) * (1 + direction * margin)
     model = replace(trial.model, quantities=quantities[rows])
     bounds = proof.box.Bounds(direction, edge, np.zeros(len(edge)))
-    return proof.box.prove_box(model, bounds, trial.centre - trial.half, trial.centre + trial.half)
+    return proof.box.prove_by(method(proof, sparsely), model, bounds, trial.centre - trial.half, trial.centre + trial.half)
 
 
-def wrongly_proved(found, proof, seed, count=3):
+def wrongly_proved(found, proof, seed, count=3, sparsely=False):
     """Whether a box is proved although one of its samples just breaks a limit, for some limits taken one at a time."""
     live = np.flatnonzero(np.abs(found.values).max(axis=0) > 1e-3)
     rows = np.random.default_rng(seed).permutation(live)[:count]
-    return any(proof_at(found, proof, np.array([row]), -1e-5).status == "proved" for row in rows)
+    return any(proof_at(found, proof, np.array([row]), -1e-5, sparsely).status == "proved" for row in rows)
 
 
 def wrong_goals(proof, seed):
