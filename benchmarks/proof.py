@@ -40,7 +40,7 @@ def of_case(name: str, case: Any) -> Iterator[Figure]:
     seconds = Counter[str]()
     with (
         mock.patch.object(Judge, "sample", timed(Judge.sample, seconds, "both")),
-        mock.patch.object(Prover, "at_taps", timed(Prover.at_taps, seconds, "proof")),
+        mock.patch.object(Prover, "of_series", timed(Prover.of_series, seconds, "proof")),
     ):
         results = [
             *gridclear.compare(case, engine="fast").regimes.values(),

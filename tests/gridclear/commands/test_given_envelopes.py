@@ -138,6 +138,7 @@ def test_the_same_instants_may_be_written_in_another_offset(tmp_path):
 def test_limits_shrink_until_they_are_proved_and_the_cost_is_told(monkeypatch):
     issued = gridclear.envelopes("rooftop15", rule="equal", engine="fast", proved=True).summary
     assert issued["envelope_proof"] == "proved" and issued["export_given_up_for_proof_mwh"] == 0
+    monkeypatch.setattr("validation.proof.prover.tree_of", lambda _: None)
     monkeypatch.setattr(box, "MOST_STEPS", 1)
     shrunk = gridclear.envelopes("rooftop15", rule="equal", engine="fast", proved=True).summary
     lost_mwh = shrunk["export_given_up_for_proof_mwh"]
@@ -150,5 +151,6 @@ def test_limits_shrink_until_they_are_proved_and_the_cost_is_told(monkeypatch):
     assert both.p_mw.between(-both.import_limit_mw - 1e-7, both.export_limit_mw + 1e-7).all()
 
     monkeypatch.setattr(box, "MOST_PORTS", 1)
+    monkeypatch.setattr(box, "MOST_CELLS", 1)
     with pytest.raises(InputError, match="no envelope can be proved"):
         gridclear.envelopes("rooftop15", rule="equal", proved=True)

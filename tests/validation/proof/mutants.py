@@ -12,6 +12,7 @@ MODULES = {
     module.__name__.rpartition(".")[2]: module
     for module in (expansion, enclosure, sparse_enclosure, box, outline, tree, node_power, sweep)
 }
+SOURCES = {name: inspect.getsource(module) for name, module in MODULES.items()}
 SOUND = SimpleNamespace(**MODULES)
 # By module: a term as it stands, and what is left without it.
 TERMS = {
@@ -201,7 +202,9 @@ def mutated(changed, term, left):
     copies = {}
     with mock.patch.dict(sys.modules):
         for name, module in MODULES.items():
-            source = inspect.getsource(module)
+            if name not in (TERMS if changed in TERMS else TREE_TERMS):
+                continue
+            source = SOURCES[name]
             if name == changed:
                 assert source.count(term) == 1, f"{term!r} must stand once in {name}.py"
                 source = source.replace(term, left)

@@ -269,3 +269,17 @@ def wrong_reciprocal(proof):
     found = proof.expansion.Expansion(np.ones(3), a[:, None], b, 2 * b[:, None]).reciprocal()
     strays = np.abs(1 / value - found.centre - t * found.slope.T), np.abs(-slope / value**2 - found.slope.T)
     return bool((strays[0] > found.error + SLACK).any() or (strays[1] > found.slope_error.T + SLACK).any())
+
+
+def wrong_steepest(found, proof):
+    """Whether a sparse enclosure's bound on derivatives is below the exact solution of the inequalities behind it."""
+    model, half = found.trial.model, found.trial.half
+    centre = model.solve(found.trial.centre[None])[0]
+    if not (made := proof.sparse_enclosure.enclose_sparsely(centre, half)):
+        return False
+    coupling = np.abs(model.network.impedance / np.outer(centre.voltage, centre.voltage))
+    by_sources = np.abs(model.source_voltage @ made.source_pu / centre.voltage[:, None])
+    direct = (np.abs(made.added.toarray()) + made.drift) / (1 - made.most_shift[:, None])
+    identity = np.eye(len(coupling))
+    current = np.linalg.solve(identity - made.feedback[:, None] * coupling, direct + made.feedback[:, None] * by_sources)
+    return bool((made._steepest(0 * identity, identity) < by_sources + coupling @ current - SLACK).any())

@@ -169,3 +169,23 @@ def holds_its_image(found, tree, sweep, power):
         new_v[:, node] += new_v[:, tree.parent[node]]
     new = np.stack([new_v, np.abs(flow) ** 2 / v], axis=1)
     return ((image[:, 0] - SLACK <= new) & (new <= image[:, 1] + SLACK)).all()
+
+
+def wrong_flow_bound(proof):
+    """Whether a current leaves its bound on made-up outlines, each of which a steep floor cuts somewhere."""
+    rng, count = np.random.default_rng(0), 300
+
+    def points(*shape):
+        return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+    # At each end of v, the outline is that of a line between two powers.
+    ends, v = points(count, 2) + 0.3 * points(2, count, 2), np.outer([0.5, 1.5], np.ones(count))
+    outline = proof.outline.Outline((ends[..., None] * proof.outline.DIRECTIONS.conj()).real.max(axis=2), v)
+    floor = proof.sweep.Floor(-rng.uniform(0.5, 1.2, (count, 1)), 0.2 * points(count, 1))
+    ones = np.ones((count, 1))
+    with np.errstate(all="ignore"):
+        bound = proof.sweep._most_on_outline(outline, floor, 0 * ones, ones, ones)
+    up, over = (each.reshape(-1, 1) for each in np.meshgrid(*[np.linspace(0, 1, 21)] * 2))
+    power = sum(share * ((1 - over) * end[:, 0] + over * end[:, 1]) for share, end in zip((1 - up, up), ends, strict=True))
+    is_above = -(0.5 + up) <= floor.height.T + (floor.slope.T.conj() * power).real
+    return bool((is_above & (np.abs(power) / np.sqrt(0.5 + up) > bound + SLACK)).any())

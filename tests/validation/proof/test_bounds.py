@@ -8,12 +8,13 @@ import pytest
 
 from tests.validation.proof import random_boxes
 from tests.validation.proof.mutants import MUTANTS, SOUND, mutated
-from tests.validation.proof.random_boxes import broken_claims, proof_at, wrong_goals, wrong_reciprocal, wrongly_proved
-from validation.proof import box, enclosure
+from tests.validation.proof.random_boxes import broken_claims, proof_at, wrong_goals, wrong_reciprocal, wrong_steepest, wrongly_proved
+from validation.proof import box, enclosure, sparse_enclosure
 
 # Among these, each term is needed at least once.
 TELLING_SEEDS = (0, 1, 3, 7, 8, 42, 118, 178, 206, 210, 249)
 TELLING_GENERAL_SEEDS = (0, 8, 25, 46, 51)
+TELLING_SPARSE_SEEDS = ((0, False), (1, False), (1, True), (7, False), (8, True), (9, False), (11, True), (13, True), (46, True))
 sampled = cache(random_boxes.sampled)
 
 
@@ -25,14 +26,19 @@ def fails(proof):
     )
 
 
+def fails_sparsely(proof):
+    cases = (sampled(*seed) for seed in TELLING_SPARSE_SEEDS)
+    return any(broken_claims(found, proof, sparsely=True) or wrong_steepest(found, proof) for found in cases)
+
+
 def test_no_sample_lies_outside_its_bound():
-    assert not fails(SOUND)
+    assert not fails(SOUND) and not fails_sparsely(SOUND)
 
 
 @pytest.mark.parametrize(("module", "term", "left"), MUTANTS)
 @pytest.mark.slow
 def test_every_term_is_needed(module, term, left):
-    assert fails(mutated(module, term, left))
+    assert (fails_sparsely if module == "sparse_enclosure" else fails)(mutated(module, term, left))
 
 
 @pytest.mark.parametrize(
@@ -43,26 +49,32 @@ def test_every_term_is_needed(module, term, left):
         pytest.param(range(120), True, marks=pytest.mark.slow),
     ],
 )
-def test_a_box_is_never_proved_past_a_sample_but_is_just_beyond_them(seeds, general):
+@pytest.mark.parametrize("sparsely", [False, True])
+def test_a_box_is_never_proved_past_a_sample_but_is_just_beyond_them(seeds, general, sparsely):
     proved = []
     for seed in seeds:
-        claims = broken_claims(found := sampled(seed, general), SOUND)
+        claims = broken_claims(found := sampled(seed, general), SOUND, sparsely)
         if claims is not None:
-            assert not claims and not wrongly_proved(found, SOUND, seed)
-            proved.append(proof_at(found, SOUND, np.arange(found.values.shape[1]), 0.01).status == "proved")
-    assert sum(proved) > 0.9 * len(seeds)
+            assert not claims and not wrongly_proved(found, SOUND, seed, sparsely=sparsely)
+            proved.append(proof_at(found, SOUND, np.arange(found.values.shape[1]), 0.01, sparsely).status == "proved")
+    assert sum(proved) > (0.8 if sparsely else 0.9) * len(seeds)
 
 
-def test_a_box_past_collapse_has_no_enclosure_and_no_proof():
+ENCLOSURES = pytest.mark.parametrize("enclose", [enclosure.enclose, sparse_enclosure.enclose_sparsely])
+
+
+@ENCLOSURES
+def test_a_box_past_collapse_has_no_enclosure_and_no_proof(enclose):
     trial = sampled(0).trial
     count, wide = len(trial.model.quantities), 1e4 * trial.half
-    assert enclosure.enclose(trial.model.solve(trial.centre[None])[0], wide) is None
+    assert enclose(trial.model.solve(trial.centre[None])[0], wide) is None
     no_limits = box.Bounds(np.ones(count), np.full(count, 1e9), np.zeros(count))
     assert box.prove_box(trial.model, no_limits, -wide, wide).reason == box.NO_FLOW
 
 
-def test_a_power_flow_of_another_branch_is_not_taken_for_the_enclosed_one():
+@ENCLOSURES
+def test_a_power_flow_of_another_branch_is_not_taken_for_the_enclosed_one(enclose):
     trial = sampled(0).trial
     centre = trial.model.solve(trial.centre[None])[0]
-    found = enclosure.enclose(centre, trial.half)
+    found = enclose(centre, trial.half)
     assert found.holds(centre) and not found.holds(replace(centre, voltage=0.1 * centre.voltage))

@@ -63,7 +63,9 @@ def test_the_balanced_ports_give_what_the_engine_gives(seed):
     assert ours == pytest.approx(theirs, abs=1e-6)
 
 
-def test_unbalance_is_proved_as_tightly_as_it_is_found():
+@pytest.mark.parametrize("most_ports", [box.MOST_PORTS, 0], ids=["dense", "sparse"])
+def test_unbalance_is_proved_as_tightly_as_it_is_found(monkeypatch, most_ports):
+    monkeypatch.setattr(box, "MOST_PORTS", most_ports)
     feeder, envelopes = load_feeder(street(), v_min_pu=0.8, v_max_pu=1.2), envelopes_kw(HOUSES)
     worst = sample_envelopes(unbalance_limited(feeder, 50), envelopes, 0).figures["max_unbalance_percent"]
     found = [sample_envelopes(unbalance_limited(feeder, worst - gap), envelopes, 0) for gap in (0.008, 0.012)]
@@ -84,11 +86,15 @@ def test_a_violation_inside_a_proved_box_is_a_fault(monkeypatch):
         on_a_line(1.01 * MOST_KW)
 
 
-@pytest.mark.parametrize(("name", "reason"), [("MOST_STEPS", box.OUT_OF_BUDGET), ("MOST_PORTS", box.TOO_LARGE)])
-def test_past_its_budget_or_size_a_box_is_sampled(monkeypatch, name, reason):
-    monkeypatch.setattr(box, name, 1)
+@pytest.mark.parametrize(
+    ("names", "reason"), [(["MOST_STEPS"], box.OUT_OF_BUDGET), (["MOST_PORTS", "MOST_CELLS"], box.TOO_LARGE)]
+)
+def test_past_its_budget_or_size_a_box_that_is_no_tree_is_sampled(monkeypatch, names, reason):
+    monkeypatch.setattr(prover, "tree_of", lambda _: None)
+    for name in names:
+        monkeypatch.setattr(box, name, 1)
     verdict = on_a_line(0.9999 * MOST_KW)
-    assert verdict.status == "safe" and verdict.proofs.iloc[0].tolist()[1:] == ["sampled", reason, name == "MOST_STEPS"]
+    assert verdict.status == "safe" and verdict.proofs.iloc[0].tolist()[1:] == ["sampled", reason, len(names) == 1]
     assert reason in verdict.notes[-1]
 
 
@@ -112,7 +118,9 @@ def test_an_inverter_control_is_not_covered(tmp_path):
 
 
 @needs_engine
-def test_every_tap_between_the_outermost_is_proved(tmp_path, monkeypatch):
+@pytest.mark.parametrize("most_ports", [box.MOST_PORTS, 0], ids=["dense", "sparse"])
+def test_every_tap_between_the_outermost_is_proved(tmp_path, monkeypatch, most_ports):
+    monkeypatch.setattr(box, "MOST_PORTS", most_ports)
     feeder, envelopes = (
         load_feeder(write(tmp_path, REGULATED), v_min_pu=0.8, v_max_pu=1.2),
         envelopes_kw({("far", "a"): (300, 500)}),
