@@ -122,7 +122,12 @@ def prove_box(
 
 
 def prove_by(
-    method: Method, model: PortModel, bounds: Bounds, low: np.ndarray, high: np.ndarray, polygons: Polygons = NO_POLYGONS
+    method: Method,
+    model: PortModel,
+    bounds: Bounds,
+    low: np.ndarray,
+    high: np.ndarray,
+    polygons: Polygons = NO_POLYGONS,
 ) -> Proof:
     quantities = model.quantities
     direction, edge, allowance = (each[quantities.limit] for each in bounds)

@@ -27,7 +27,9 @@ class NodePower:
         weights = laws.pieces[:, 0].T * (np.abs(tree.ratio[node]) / laws.rated) ** np.arange(3)[:, None]
         places = np.r_[tree.port_node, (size * np.arange(3)[:, None] + node).ravel()], np.r_[ports, np.tile(terms, 3)]
         # This sums the ports' constant power and the terms' nominal power into a, b and c at each node.
-        gather = sparse.csr_array((np.r_[np.ones(len(ports)), weights.ravel()], places), (3 * size, len(ports) + len(laws)))
+        gather = sparse.csr_array(
+            (np.r_[np.ones(len(ports)), weights.ravel()], places), (3 * size, len(ports) + len(laws))
+        )
         gather.eliminate_zeros()
 
         heights = np.empty((3 * size, count, len(DIRECTIONS)))
@@ -37,7 +39,9 @@ class NodePower:
             model = box.model
             if model.directions is not directions:
                 directions = model.directions
-                by_coordinate = (gather @ sparse.vstack([directions.constant, directions.varying], format="csr")).tocsc()
+                by_coordinate = (
+                    gather @ sparse.vstack([directions.constant, directions.varying], format="csr")
+                ).tocsc()
             centre = gather @ np.r_[model.own.constant[0], model.own.varying[0]]
             centre[2 * size :] -= tree.shunt.conj()
             heights[:, at] = _heights(centre, by_coordinate, box)

@@ -62,20 +62,22 @@ class Prover:
     ) -> SeriesProofs:
         """`by_interval` has the rows of each interval's boxes. A series that is proved `in_full` has no budget."""
         if reason := self.obstacle(boxes):
-            return SeriesProofs([Proof(SAMPLED, reason=reason)] * len(boxes), [Proof(SAMPLED, reason=reason)] * len(by_interval), {})
+            return SeriesProofs(
+                [Proof(SAMPLED, reason=reason)] * len(boxes), [Proof(SAMPLED, reason=reason)] * len(by_interval), {}
+            )
         swept = self._swept_together(boxes)
-        found = SeriesProofs([Proof(PROVED, 1) if each else Proof(SAMPLED, reason=LONG_SERIES) for each in swept], [], {})
+        found = SeriesProofs(
+            [Proof(PROVED, 1) if each else Proof(SAMPLED, reason=LONG_SERIES) for each in swept], [], {}
+        )
         has_controls = bool(self.limits.engine.control_rules.rules)
-        is_large = not is_small(self.reduction.at(boxes.conditions[:1]))
         left = np.inf if in_full else STEPS_PER_INTERVAL * len(by_interval)
         for interval, rows in enumerate(Meter(len(by_interval), "proofs tried").counting(by_interval)):
             if not has_controls and all(swept[box] for box in rows):
                 proof = found.of_boxes[rows[0]]
             elif interval >= ALWAYS_TRIED and left <= states.steps:
                 proof = Proof(SAMPLED, reason=LONG_SERIES)
-            elif is_large and (doubt := states[interval].doubt):
-                # Each state of a large circuit costs much, and is of no use unless all states can be listed.
-                proof = Proof(SAMPLED, reason=self._unknown_rule or doubt)
+            elif doubt := self._unlisted(boxes[rows], states, interval):
+                proof = Proof(SAMPLED, reason=doubt)
             else:
                 for box in rows:
                     found.of_boxes[box] = self.at_taps(boxes, box, swept[box])
@@ -93,8 +95,8 @@ class Prover:
         if self.reduction.uncovered:
             return Proof(SAMPLED, reason=self.reduction.uncovered)
         model, low, high = one = self._box(boxes, box)
-        if swept is None and not is_small(model):
-            return self.at_taps(boxes, box, bool(self._sweep([one])[0]))
+        if swept is None and not is_small(model) and (swept := bool(self._sweep([one])[0])):
+            return Proof(PROVED, 1)
         if model.network.ports > MOST_PORTS_AFTER_SWEEP and tree_of(model):
             return Proof(SAMPLED, 1, SWEEP_TOO_LOOSE)
         proof = prove_with_inverters(model, self._bounds, low, high)
@@ -110,6 +112,8 @@ class Prover:
         They may be smaller than those that gave the `states`. The taps of any other state that the engine was seen to
         reach, and in which the proof meets a violation, are returned too.
         """
+        if not proofs and (doubt := self._unlisted(boxes, states, interval)):
+            return Proof(SAMPLED, reason=doubt), None
         proofs = proofs or [self.at_taps(boxes, box) for box in range(len(boxes))]
         steps = sum(proof.steps for proof in proofs)
         if found := next((proof for proof in proofs if proof.status != PROVED), None):
@@ -137,6 +141,13 @@ class Prover:
         unknown = [rule.name for rule in self.limits.engine.control_rules.rules if not rule.known]
         return UNKNOWN_RULE.format(unknown[0]) if unknown else ""
 
+    def _unlisted(self, boxes: Boxes, states: ControlStates, interval: int) -> str:
+        """Say why a large circuit's states cannot be listed. Each costs much, so none is then worth proving."""
+        if not self.limits.engine.control_rules.rules or is_small(self.reduction.at(boxes.conditions[:1])):
+            return ""
+        doubt = states[interval].doubt
+        return doubt and (self._unknown_rule or doubt)
+
     def _box(self, boxes: Boxes, box: int) -> Box:
         return self.reduction.at(boxes.conditions[box : box + 1]), boxes.low[box], boxes.high[box]
 
@@ -146,7 +157,7 @@ class Prover:
         if tree := tree_of(self.reduction.at(boxes.conditions[:1])):
             groups = [rows for rows in equal_rows(boxes.conditions.taps) if len(rows) >= WORTH_A_SWEEP]
             meter = Meter(sum(map(len, groups)), "envelopes swept")
-            for rows in (rows[part] for rows in groups for part in blocks(len(rows), 5 * len(tree), 500)):
+            for rows in (group[part] for group in groups for part in blocks(len(group), 5 * len(tree), 500)):
                 swept[rows] = self._sweep([self._box(boxes, box) for box in rows]).tolist()
                 meter.add(len(rows))
         return swept.tolist()

@@ -95,7 +95,9 @@ class SparseEnclosure(Enclosing):
         for _ in range(ADJOINT_SOLVES):
             weights = following
             on_shift = weights.conj() * (half_reaction - centre.power) + weights * half_reaction.conj()
-            following = direct + centre.model.network.through_impedance(on_shift / centre.voltage) / centre.voltage.conj()
+            following = (
+                direct + centre.model.network.through_impedance(on_shift / centre.voltage) / centre.voltage.conj()
+            )
         slope = (weights.conj() @ self.added).real
         if self.source_pu.any():
             slope += (on_shift @ self._source_shift).real
@@ -106,7 +108,9 @@ class SparseEnclosure(Enclosing):
         if self.drift.any():
             slope_error += gain @ self.drift
         wide = scale[:, None]
-        return Expansion(scale * centre.phasors[phasors], wide * slope[which], scale * error[which], wide * slope_error[which])
+        return Expansion(
+            scale * centre.phasors[phasors], wide * slope[which], scale * error[which], wide * slope_error[which]
+        )
 
     def _steepest(self, on_current: np.ndarray, on_shift: np.ndarray) -> np.ndarray:
         """Bound sums of the sizes of the derivatives of c and e, with these weights, for each coordinate."""
@@ -168,7 +172,9 @@ def enclose_sparsely(centre: PortFlow, half_width: np.ndarray) -> SparseEnclosur
     x = np.ones(len(size))
     for _ in range(MOST_ROUNDS):
         if ((fed_back := feedback * shift_of(x)) < x).all():
-            return SparseEnclosure(centre, transfers, added, source_pu, current, shift, remainder, by_shift, feedback, drift)
+            return SparseEnclosure(
+                centre, transfers, added, source_pu, current, shift, remainder, by_shift, feedback, drift
+            )
         x = 1 + fed_back
     return None
 

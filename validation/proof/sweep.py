@@ -143,7 +143,10 @@ class Sweep:
     def _forward(self, source_v: np.ndarray) -> tuple[np.ndarray, Floor]:
         """Each plane says side * v <= height + Re(conj(slope) S), with S as it is sent, or as it reaches the parent."""
         sent, passed = self.heights
-        heights, slopes = np.zeros((2, len(self._parent), len(SIDES))), np.zeros((2, len(self._parent), len(SIDES)), complex)
+        heights, slopes = (
+            np.zeros((2, len(self._parent), len(SIDES))),
+            np.zeros((2, len(self._parent), len(SIDES)), complex),
+        )
         v = self.v.copy()
         heights[0, self._levels[0]] = SIDES * source_v[1 * (SIDES > 0)].T
         v[:, self._levels[0]] = source_v
@@ -199,7 +202,9 @@ def _most_on_outline(
     The denominator is lowered by any multiple of the room above the floor. The ratio is then still highest at a vertex.
     Export and import want different multiples, so the outline is cut in two.
     """
-    p, q = (np.c_[each.min(axis=(0, 2)), each.max(axis=(0, 2))] for each in (outline.vertices.real, outline.vertices.imag))
+    p, q = (
+        np.c_[each.min(axis=(0, 2)), each.max(axis=(0, 2))] for each in (outline.vertices.real, outline.vertices.imag)
+    )
     middle = p.mean(axis=1, keepdims=True)
     power = np.concatenate([outline.vertices, [middle + 1j * q] * 2], axis=2)
     size = squared(by_v * outline.v + by_power * power)

@@ -125,7 +125,9 @@ class BoxSeries:
 
     def proofs(self) -> SeriesProofs:
         states = self.states
-        return self.screener.prover.of_series(states.boxes, list(states.by_interval()), self.reachable, self.proved_in_full)
+        return self.screener.prover.of_series(
+            states.boxes, list(states.by_interval()), self.reachable, self.proved_in_full
+        )
 
 
 def _tap_states(screener: Screener, boxes: Boxes) -> TapStates:
@@ -153,7 +155,9 @@ def sample_envelopes(
 ) -> EnvelopeVerdict:
     """Judge the box from -import_limit to +export_limit of every site. By default, phases count if there are any."""
     engine = engine_for(feeder, engine, names_phases="phase" in envelopes.export_limit_mw.columns.names)
-    return judge_boxes(replace(BoxSeries.of_envelopes(engine, envelopes), proved_in_full=proved_in_full), mixed_corners, seed)
+    return judge_boxes(
+        replace(BoxSeries.of_envelopes(engine, envelopes), proved_in_full=proved_in_full), mixed_corners, seed
+    )
 
 
 def judge_boxes(series: BoxSeries, mixed_corners: int = MIXED_CORNERS, seed: int = 0) -> EnvelopeVerdict:

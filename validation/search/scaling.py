@@ -84,7 +84,9 @@ def provable_factors(series: BoxSeries, low_mw: np.ndarray, high_mw: np.ndarray)
         unproved = [interval for interval in intervals if whole[interval].status != PROVED]
         for interval in Meter(len(unproved), "intervals shrunk to be proved").counting(unproved):
             holds = partial(is_proved, trial, interval)
-            counts[interval] = _largest(holds, NEARLY_WHOLE) if holds(NEARLY_WHOLE) else _largest(holds, -1, NEARLY_WHOLE)
+            counts[interval] = (
+                _largest(holds, NEARLY_WHOLE) if holds(NEARLY_WHOLE) else _largest(holds, -1, NEARLY_WHOLE)
+            )
         return np.where(counts >= 0, counts / WHOLE, np.nan)
 
     def all_proved(wanted: list[int], count: int) -> bool:

@@ -219,7 +219,9 @@ def proof_at(found, proof, rows, margin, sparsely=False):
     edge = np.where(direction > 0, size.max(axis=0) + 1e-9, size.min(axis=0)) * (1 + direction * margin)
     model = replace(trial.model, quantities=quantities[rows])
     bounds = proof.box.Bounds(direction, edge, np.zeros(len(edge)))
-    return proof.box.prove_by(method(proof, sparsely), model, bounds, trial.centre - trial.half, trial.centre + trial.half)
+    return proof.box.prove_by(
+        method(proof, sparsely), model, bounds, trial.centre - trial.half, trial.centre + trial.half
+    )
 
 
 def wrongly_proved(found, proof, seed, count=3, sparsely=False):
@@ -281,5 +283,7 @@ def wrong_steepest(found, proof):
     by_sources = np.abs(model.source_voltage @ made.source_pu / centre.voltage[:, None])
     direct = (np.abs(made.added.toarray()) + made.drift) / (1 - made.most_shift[:, None])
     identity = np.eye(len(coupling))
-    current = np.linalg.solve(identity - made.feedback[:, None] * coupling, direct + made.feedback[:, None] * by_sources)
+    current = np.linalg.solve(
+        identity - made.feedback[:, None] * coupling, direct + made.feedback[:, None] * by_sources
+    )
     return bool((made._steepest(0 * identity, identity) < by_sources + coupling @ current - SLACK).any())

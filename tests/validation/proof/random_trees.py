@@ -64,7 +64,9 @@ def random_tree(seed):
         angle = rng.uniform(0, 2 * np.pi, count) if rng.random() < 0.6 else np.pi / 2 * rng.integers(4, size=count)
         return weight * rng.random(count) * np.exp(1j * angle) * (rng.random() < chance)
 
-    laws = Laws.of([ZIP[each] for each in rng.integers(1, 3, ports)], np.arange(ports), ports, rng.uniform(0.9, 1.1, ports))
+    laws = Laws.of(
+        [ZIP[each] for each in rng.integers(1, 3, ports)], np.arange(ports), ports, rng.uniform(0.9, 1.1, ports)
+    )
     shares, site_mva = np.eye(ports)[rng.integers(ports, size=sites)], powers(sites, 0.7)
     centre = np.r_[site_mva.real, site_mva.imag, rng.uniform(-1, 1, 2) * [0.5, 0.05]]
     half = np.r_[weight * rng.uniform(0.05, 1, sites), np.zeros(sites + 2)]
@@ -72,7 +74,9 @@ def random_tree(seed):
     constant = sparse.csr_array(np.c_[shares.T, 1j * shares.T, np.zeros((ports, 2))])
     on_terms = sparse.csr_array(np.outer(powers(ports, 0.5), np.eye(len(half))[-2]))
     own = PortPower(laws, powers(ports, 0.5)[None], powers(ports, 0.5)[None])
-    model = PortModel(network, quantities, Directions(constant, on_terms, np.eye(len(half))[-1:]), state, state[:, None], own)
+    model = PortModel(
+        network, quantities, Directions(constant, on_terms, np.eye(len(half))[-1:]), state, state[:, None], own
+    )
     return Trial(model, admittance, across, measured, state, centre, half)
 
 
@@ -141,7 +145,9 @@ def broken_tree_claims(found, proof):
         v, flow = np.abs(voltage[:, nodes]) ** 2, voltage[:, nodes] * current.conj()
         (low, high), heights = first_v[:, nodes], sweep.heights[end, :, 3::2]
         heights = heights[0] + ((v - low) / (high - low))[..., None] * (heights[1] - heights[0])
-        claims[f"outline {end}"] = not ((flow[..., None] * proof.outline.DIRECTIONS.conj()).real > heights + SLACK).any()
+        claims[f"outline {end}"] = not (
+            (flow[..., None] * proof.outline.DIRECTIONS.conj()).real > heights + SLACK
+        ).any()
         height, slope = (each[end, 3::2] for each in sweep.floors)
         claims[f"floor {end}"] = not (-v > height + (slope.conj() * flow).real + SLACK).any()
     return [name for name, holds in claims.items() if not holds]
@@ -173,7 +179,7 @@ def holds_its_image(found, tree, sweep, power):
 
 def wrong_flow_bound(proof):
     """Whether a current leaves its bound on made-up outlines, each of which a steep floor cuts somewhere."""
-    rng, count = np.random.default_rng(0), 300
+    rng, count = np.random.default_rng(0), 1000
 
     def points(*shape):
         return rng.normal(size=shape) + 1j * rng.normal(size=shape)
@@ -181,11 +187,13 @@ def wrong_flow_bound(proof):
     # At each end of v, the outline is that of a line between two powers.
     ends, v = points(count, 2) + 0.3 * points(2, count, 2), np.outer([0.5, 1.5], np.ones(count))
     outline = proof.outline.Outline((ends[..., None] * proof.outline.DIRECTIONS.conj()).real.max(axis=2), v)
-    floor = proof.sweep.Floor(-rng.uniform(0.5, 1.2, (count, 1)), 0.2 * points(count, 1))
+    floor = proof.sweep.Floor(-rng.uniform(0.5, 1.2, (count, 1)), 0.5 * points(count, 1))
     ones = np.ones((count, 1))
     with np.errstate(all="ignore"):
         bound = proof.sweep._most_on_outline(outline, floor, 0 * ones, ones, ones)
     up, over = (each.reshape(-1, 1) for each in np.meshgrid(*[np.linspace(0, 1, 21)] * 2))
-    power = sum(share * ((1 - over) * end[:, 0] + over * end[:, 1]) for share, end in zip((1 - up, up), ends, strict=True))
+    power = sum(
+        share * ((1 - over) * end[:, 0] + over * end[:, 1]) for share, end in zip((1 - up, up), ends, strict=True)
+    )
     is_above = -(0.5 + up) <= floor.height.T + (floor.slope.T.conj() * power).real
     return bool((is_above & (np.abs(power) / np.sqrt(0.5 + up) > bound + SLACK)).any())

@@ -8,13 +8,30 @@ import pytest
 
 from tests.validation.proof import random_boxes
 from tests.validation.proof.mutants import MUTANTS, SOUND, mutated
-from tests.validation.proof.random_boxes import broken_claims, proof_at, wrong_goals, wrong_reciprocal, wrong_steepest, wrongly_proved
+from tests.validation.proof.random_boxes import (
+    broken_claims,
+    proof_at,
+    wrong_goals,
+    wrong_reciprocal,
+    wrong_steepest,
+    wrongly_proved,
+)
 from validation.proof import box, enclosure, sparse_enclosure
 
 # Among these, each term is needed at least once.
 TELLING_SEEDS = (0, 1, 3, 7, 8, 42, 118, 178, 206, 210, 249)
 TELLING_GENERAL_SEEDS = (0, 8, 25, 46, 51)
-TELLING_SPARSE_SEEDS = ((0, False), (1, False), (1, True), (7, False), (8, True), (9, False), (11, True), (13, True), (46, True))
+TELLING_SPARSE_SEEDS = (
+    (0, False),
+    (1, False),
+    (1, True),
+    (7, False),
+    (8, True),
+    (9, False),
+    (11, True),
+    (13, True),
+    (46, True),
+)
 sampled = cache(random_boxes.sampled)
 
 
