@@ -23,6 +23,7 @@ def gaps_to_pandapower(seed, points=6):
     """Return how far the bounds lie beyond the furthest samples, in pu for voltages and in ratings for loadings.
 
     A feeder may have parallel transformers on unequal taps, loads that follow the voltage, margins and a power factor.
+    Whether it has the last is returned too.
     """
     rng, net = np.random.default_rng(seed), random_feeder(seed, 15)
     buses = rng.choice(net.load.bus, SITES, replace=False)
@@ -64,4 +65,4 @@ def gaps_to_pandapower(seed, points=6):
         }
         readings.append([found[name.partition(" (")[0]] for name in limits.table.element[: limits.monitored]])
     way, is_loading = limits.direction[: limits.monitored], limits.table.kind[: limits.monitored] == "overload"
-    return (way * bounds - (way * np.array(readings)).max(axis=0)) / np.where(is_loading, 100, 1)
+    return (way * bounds - (way * np.array(readings)).max(axis=0)) / np.where(is_loading, 100, 1), absorbs

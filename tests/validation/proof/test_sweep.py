@@ -55,9 +55,9 @@ def test_no_sample_of_many_trees_lies_outside_its_bound():
 
 @pytest.mark.parametrize("seeds", [range(1), pytest.param(range(1, 16), marks=pytest.mark.slow)])
 def test_plain_pandapower_stays_within_the_bounds_and_comes_close(seeds):
-    """A power factor puts a peak where a site is idle, which a few corners miss. So not every feeder comes close."""
-    gaps = [gaps_to_pandapower(seed) for seed in seeds]
-    assert min(map(np.min, gaps)) > -1e-7 and np.median(list(map(np.median, gaps))) < 0.002
+    """A power factor puts peaks where some sites are idle, which the corners that are sampled do not come close to."""
+    for gaps, absorbs in map(gaps_to_pandapower, seeds):
+        assert gaps.min() > -1e-7 and (absorbs or np.median(gaps) < 1e-4)
 
 
 def series_on(net, export_kw, times=TIMES[:1], **band):
