@@ -2,7 +2,7 @@
 
 A *term* injects its nominal power times f(v), where v is the size of its port's voltage in pu of its own rating. The
 factor f is continuous, and between its knees it is a + b v + c v². An element is one or more terms. A ZIP load has a
-term for each of its shares.
+term for each of its shares. The search alone also takes a law with any power of v, or with a step at a knee.
 
 An inverter follows the mean voltage of all its ports, and its active and reactive power share one circle. So its law,
 `Plants.added`, gives the power of the whole inverter, on top of the output that its plant offers.
@@ -20,13 +20,19 @@ from netsim.inverters import Curve, Inverter
 
 MOST_ROUNDS = 60
 SLOPE_STEP_PU = 1e-8
+# Within this of a step in a law, a power flow may have a solution on either side, or none.
+NEAR_A_STEP_PU = 1e-3
 
 
 class Law(NamedTuple):
-    """`pieces` holds a, b and c below the first of the rising `knees`, and then above each."""
+    """`pieces` holds a, b and c below the first of the rising `knees`, and then above each.
+
+    With `powers`, each piece is multiplied by that power of v.
+    """
 
     knees: tuple[float, ...]
     pieces: tuple[tuple[float, float, float], ...]
+    powers: tuple[float, ...] = ()
 
 
 # In the order of the power of the voltage that they follow.
@@ -51,6 +57,11 @@ def within_range(exponent: int, low: float, least: float, most: float) -> Law:
     return Law((low, least, most), ((0, 0, 1), below, *ZIP[exponent].pieces, (0, 0, most ** (exponent - 2))))
 
 
+def exponential(exponent: float, low: float, least: float, most: float) -> Law:
+    """Return OpenDSS's law for conservation voltage reduction. Outside its range it steps to that of constant power."""
+    return within_range(0, low, least, most)._replace(powers=(0, 0, exponent, 0))
+
+
 @dataclass(frozen=True, eq=False)
 class Laws:
     """The laws of many terms, as arrays. Term k is at `port[k]`, and has v = 1 at a voltage of `rated[k]`.
@@ -63,6 +74,7 @@ class Laws:
     rated: np.ndarray
     knees: np.ndarray
     pieces: np.ndarray
+    powers: np.ndarray | None = None
 
     @classmethod
     def of(cls, laws: Sequence[Law], port: np.ndarray, port_count: int, rated: np.ndarray) -> "Laws":
@@ -70,9 +82,11 @@ class Laws:
         count = max((len(law.knees) for law in laws), default=0)
         knees = [(0,) * (count - len(law.knees)) + law.knees for law in laws]
         pieces = [law.pieces[:1] * (count - len(law.knees)) + law.pieces for law in laws]
-        return cls(
-            port, port_count, rated, np.reshape(knees, (len(laws), count)), np.reshape(pieces, (-1, count + 1, 3))
-        )
+        powers = None
+        if any(law.powers for law in laws):
+            powers = np.array([(0,) * (count + 1 - len(law.powers)) + law.powers for law in laws], float)
+        shaped = np.reshape(knees, (len(laws), count)), np.reshape(pieces, (-1, count + 1, 3))
+        return cls(port, port_count, rated, *shaped, powers)
 
     def __len__(self) -> int:
         return len(self.port)
@@ -90,13 +104,22 @@ class Laws:
         return np.where(follows.any(axis=1), follows.argmax(axis=1), -1)
 
     def factor(self, size: np.ndarray) -> np.ndarray:
-        v, (a, b, c) = self._piece(size)
-        return a + v * (b + v * c)
+        v, (a, b, c, *power) = self._piece(size)
+        factor = a + v * (b + v * c) if b.any() or c.any() else np.broadcast_to(a, v.shape)
+        return factor * v ** power[0] if power else factor
 
     def slope(self, size: np.ndarray) -> np.ndarray:
         """Return the change of each factor for a relative change of the voltage."""
-        v, (_, b, c) = self._piece(size)
-        return v * (b + 2 * v * c)
+        v, (a, b, c, *power) = self._piece(size)
+        slope = v * (b + 2 * v * c)
+        return (slope + power[0] * (a + v * (b + v * c))) * v ** power[0] if power else slope
+
+    def is_near_a_step(self, size: np.ndarray) -> np.ndarray:
+        """Say for each of many points whether some term is."""
+        if self.powers is None:
+            return np.zeros(len(size), bool)
+        term, knee = np.nonzero(np.diff(self.powers))
+        return (np.abs(size[:, self.port[term]] / self.rated[term] - self.knees[term, knee]) < NEAR_A_STEP_PU).any(axis=1)
 
     def slope_spread(self, size: np.ndarray, share: np.ndarray) -> np.ndarray:
         """Return the furthest that the slope gets from its value at one point, if each voltage moves by this share."""
@@ -109,8 +132,18 @@ class Laws:
 
     def _piece(self, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         v = size[..., self.port] / self.rated
-        piece = (v[..., None] > self.knees).sum(axis=-1) if self.knees.size else 0
-        return v, np.moveaxis(self.pieces[np.arange(len(self)), piece], -1, 0)
+        piece = np.zeros(v.shape, np.int8) if self.knees.size else np.zeros(len(self), np.int8)
+        for knee in self.knees.T:
+            piece += v > knee
+        if piece.ndim == 2 and len(piece) and (piece == piece[0]).all():
+            piece = piece[0]
+        return v, self._coefficients.take(piece + self.pieces.shape[1] * np.arange(len(self)), axis=1)
+
+    @cached_property
+    def _coefficients(self) -> np.ndarray:
+        """The rows are a, b, c and any power, and the columns each term's pieces in turn."""
+        powers = [] if self.powers is None else [self.powers.ravel()]
+        return np.array([*self.pieces.reshape(-1, 3).T, *powers], float)
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,8 @@ MOST_DENSE_CELLS = 4_000_000
 MOST_NETWORKS_KEPT = 32
 MOST_ITERATIONS = 100
 LAST_STEP = 1e-11
+# A sample of a large circuit is solved as finely as OpenDSS would solve it.
+SAMPLING_STEP = 1e-7
 # The inverters settle to so many times the last step, which is well clear of what the iteration leaves.
 SETTLED_STEPS = 100
 # Each round takes in one more turn of the loads' reaction to the voltage. A sensitivity only has to point the way.
@@ -191,6 +193,13 @@ class PortModel:
             voltage[~has_settled] = np.nan
             nominal = replace(nominal, constant=constant + inverters.at_ports(plants.added(vm_pu)))
             return PortFlow(self, values, source_pu, nominal, voltage, nominal.at(voltage), plants)
+
+    def sample(self, values: np.ndarray, plant_mw: np.ndarray | None = None) -> "PortFlow":
+        """Solve in an engine's place. It is NaN too where a law has a step nearby, which the engine must decide."""
+        last_step = LAST_STEP if self.network.is_dense or self.inverters else SAMPLING_STEP
+        flow = self.solve(values, last_step=last_step, plant_mw=plant_mw)
+        flow.voltage[self.own.laws.is_near_a_step(np.abs(flow.voltage))] = np.nan
+        return flow
 
     @property
     def is_steep(self) -> bool:

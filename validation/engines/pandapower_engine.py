@@ -155,7 +155,7 @@ class PandapowerEngine(Engine):
     def moved_taps(self, points: Points, controls: Controls) -> tuple[np.ndarray, np.ndarray]:
         return self._move(self._controlled(points), points, controls)
 
-    def tap_states(self, boxes: Boxes, driving: np.ndarray) -> TapStates:
+    def tap_states(self, boxes: Boxes, driving: np.ndarray, reduction: Reduction) -> TapStates:
         return states_by_rule(self.grid, boxes, driving, self._controlled)
 
     def reduction(self, coordinates: Coordinates, quantities: Quantities, phasors: sparse.csr_array) -> Reduction:
@@ -232,6 +232,7 @@ class PandapowerReduction(Reduction):
         self._quantities = quantities
         self._injections = injections = self._grid.injections(coordinates)
         self.uncovered = DEAD_POWER if injections.loses_power else HELD_VOLTAGE * bool(len(self._grid.circuit.pv_nodes))
+        self.is_complete = not self.uncovered
         voltages = slice(sequences.count * sequences.node_count)
         across, self.supply = sequences.of_ports(injections.node, injections.kind)
         self._across = across[:, voltages]

@@ -50,9 +50,11 @@ class Linearised(NamedTuple):
 class Reduction(Protocol):
     """An engine's circuit, reduced to the ports of the feeder's own elements and of some coordinates.
 
-    `uncovered` is what the feeder has that the ports leave out, as a reason for the user. Then they can only steer.
+    Unless it `is_complete`, the feeder has something that the ports leave out, so they can only steer. `uncovered` is
+    that, or what else bars any proof, as a reason for the user.
     """
 
+    is_complete: bool
     uncovered: str
     supply: Supply
     # What the controls measure, on the phasors of its models.
@@ -155,7 +157,7 @@ class Engine(Protocol):
     def moved_taps(self, points: Points, controls: Controls) -> tuple[np.ndarray, np.ndarray]:
         """Return only the `taps` and `hunting` of a solution. Among unrelated points, they need not be as fine."""
 
-    def tap_states(self, boxes: Boxes, driving: np.ndarray) -> TapStates:
+    def tap_states(self, boxes: Boxes, driving: np.ndarray, reduction: Reduction) -> TapStates:
         """Find the states of the taps at which the boxes of consecutive intervals are searched.
 
         `driving` is boxes by points by coordinates: where the controls' readings are highest and lowest.

@@ -224,7 +224,9 @@ class BoxSearch:
         def of_block(block: slice) -> list[np.ndarray]:
             return list(map(find, boxes[block], starts[block], self._outlooks(boxes[block], starts[block], rough)))
 
-        parts = blocks(len(boxes), len(self._screener.engine.terminals) * len(self._boxes.coordinates) // 4)
+        # A balanced engine keeps the sensitivities of all points of a block.
+        engine = self._screener.engine
+        parts = blocks(len(boxes), len(engine.terminals) * (4 if engine.in_phases else len(self._boxes.coordinates) // 4))
         return [
             each for part in (in_parallel if shares_cores(self._screener) else map)(of_block, parts) for each in part
         ]

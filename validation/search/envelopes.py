@@ -120,9 +120,9 @@ class BoxSeries:
 
 
 def _tap_states(screener: Screener, boxes: Boxes) -> TapStates:
-    if not screener.engine.control_rules.rules:
-        return screener.engine.tap_states(boxes, boxes.idle[:, None])
-    return screener.engine.tap_states(boxes, driving_points(screener.reduction, boxes))
+    reduction = screener.reduction
+    driving = driving_points(reduction, boxes) if screener.engine.control_rules.rules else boxes.idle[:, None]
+    return screener.engine.tap_states(boxes, driving, reduction)
 
 
 def _without_sites(boxes: Boxes) -> list[Points]:
@@ -164,8 +164,8 @@ def judge_boxes(series: BoxSeries, mixed_corners: int = MIXED_CORNERS, seed: int
     uncovered = series.screener.reduction.uncovered
     searches = _searched(series.screener, boxes, proofs, -(-int(mixed_corners) // len(boxes)), seed)
     if series.screener.reduction.uncovered != uncovered:
-        # The engine has contradicted the circuit that the proofs were made on.
-        return judge_boxes(series, mixed_corners, seed)
+        # The engine has contradicted the ports, on which the proofs were made and the controls foreseen.
+        return judge_boxes(replace(series, states=_tap_states(series.screener, series.given)), mixed_corners, seed)
     rechecked = _recheck(series, searches)
 
     def of_boxes(name: str) -> np.ndarray:

@@ -18,7 +18,6 @@ from validation.limits.monitored import AGREEMENT_PERCENT
 from validation.limits.power import ROUNDING_MVA
 from validation.limits.table import EXTREMES, Readings, summary_table
 from validation.points import Points, Powers, blocks
-from validation.proof.box import TOO_LARGE
 from validation.proof.prover import Prover
 from validation.replay import FeederJudge
 
@@ -106,15 +105,13 @@ class Screener:
             yield self.limits.read(points[block], solution[block], own)
 
     def _on_ports(self, points: Points, own_exceedance: np.ndarray | None) -> Readings | None:
-        """Return None if the ports leave something out, are too many to be quicker, or have ever been wrong."""
+        """Return None if the ports leave something out, or have ever been wrong."""
         reduction = self.reduction
-        if not reduction.uncovered and not reduction.at(points.conditions[:1]).network.is_dense:
-            reduction.uncovered = TOO_LARGE
-        if reduction.uncovered:
+        if not reduction.is_complete:
             return None
         groups = list(points.sharing_a_model())
         flows = [
-            reduction.at(group.conditions).solve(group.values, plant_mw=group.plant_mw)
+            reduction.at(group.conditions).sample(group.values, plant_mw=group.plant_mw)
             for group in (points[rows] for rows in groups)
         ]
         order = np.argsort(np.concatenate(groups))
@@ -125,6 +122,7 @@ class Screener:
         readings = self.limits.read_phasors(points, phasors, powers, own_exceedance)
         chosen = self._to_repeat(points, readings.summary, groups)
         if len(chosen) and not self._engine_agrees(points[chosen], readings.values[chosen], source_mva[chosen]):
+            reduction.is_complete = False
             reduction.uncovered = DISAGREEMENT
             return None
         if len(lost := np.flatnonzero(~readings.summary["resolved"])):

@@ -29,6 +29,7 @@ from netsim.opendss.wording import some
 from netsim.schedule import Schedule, site_index
 from validation.circuit.caveats import Omissions
 from validation.circuit.quantities import Quantities
+from validation.engines.foresight import with_foresight
 from validation.engines.opendss.injections import ModelInjections, between
 from validation.engines.opendss.reduction import OpenDssReduction
 from validation.engines.opendss.rules import rules_of
@@ -174,14 +175,16 @@ class OpenDssEngine(Engine):
         taps, hunting = map(np.concatenate, zip(*((flows.taps, flows.hunting) for flows in answers), strict=True))
         return np.where(hunting[:, None] & (controls == "settle"), points.conditions.taps, taps), hunting
 
-    def tap_states(self, boxes: Boxes, driving: np.ndarray) -> TapStates:
+    def tap_states(self, boxes: Boxes, driving: np.ndarray, reduction: Reduction) -> TapStates:
         if not self.changers:
             return TapStates.as_planned(boxes)
         settle = partial(self.moved_taps, controls="settle")
+        idle = boxes.points(np.zeros(1, int), boxes.idle[:1])
         if self.control_rules.first_modes:
             # A regulator may still be reversed by the last point of some other box.
-            settle(boxes.points(np.zeros(1, int), boxes.idle[:1]))
-        return states_by_settling(boxes, driving, settle, self.control_rules.monotone)
+            settle(idle)
+        sparing = with_foresight(settle, self.control_rules, reduction, idle)
+        return states_by_settling(boxes, driving, sparing, self.control_rules.monotone)
 
     def reduction(self, coordinates: Coordinates, quantities: Quantities, phasors: sparse.csr_array) -> Reduction:
         injections = self._injections_of(coordinates)

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from netsim.opendss.context import DISPATCHERS, INVERTER_CONTROLS, activated, flag_of, names_of, number_of
+from netsim.opendss.context import DISPATCHERS, INVERTER_CONTROLS, activated, flag_of, names_of, number_of, text_of
 from netsim.opendss.survey import EARTH, Device
-from validation.circuit.laws import Law, within_range
+from validation.circuit.laws import Law, exponential, within_range
 
 # OpenDSS's load models of constant power, impedance and current, by the power of the voltage that they follow.
 EXPONENTS = {1: 0, 2: 2, 5: 1}
+# These follow one power of the voltage in their active power, and another in their reactive power.
+MOTOR, CVR = 3, 4
 SUPPLIERS = ("generator", "pvsystem", "storage")
 FAST_CONTROLS = (*INVERTER_CONTROLS, *DISPATCHERS)
 MACHINES = ("indmach012", "upfc", "vccs", "vsconverter")
@@ -37,9 +39,20 @@ def primitives_of(engine: Any, order: np.ndarray, names: Iterable[str] | None) -
         yield Primitive(name, nodes, element.Yprim.view(complex).reshape(len(nodes), -1).T)
 
 
-def laws_of(engine: Any, devices: list[Device], controls_on: bool) -> tuple[dict[int, Law], list[str]]:
-    """Return the law of each device that takes or gives power, by its position, and the elements that have none."""
-    found = {}
+class DeviceLaws(NamedTuple):
+    """By its position, each device that takes or gives power has one law, or one for its kW and one for its kvar.
+
+    `split` names those with two, and `others` the elements that follow no law that is known here.
+    """
+
+    laws: dict[int, tuple[Law, ...]]
+    split: list[str]
+    others: list[str]
+
+
+def laws_of(engine: Any, devices: list[Device], controls_on: bool) -> DeviceLaws:
+    found: dict[int, tuple[Law, ...]] = {}
+    split = []
     others = [name for kind in (*FAST_CONTROLS * controls_on, *MACHINES) for name in names_of(engine, kind)]
     for at, device in enumerate(devices):
         if device.kind not in ("load", *SUPPLIERS):
@@ -48,11 +61,17 @@ def laws_of(engine: Any, devices: list[Device], controls_on: bool) -> tuple[dict
         is_load = device.kind == "load"
         model, least, most = (number_of(element, name) for name in ("model", "vminpu", "vmaxpu"))
         if is_load:
-            plain = model in EXPONENTS and (number_of(element, "rneut") < 0 or device.end.nodes[-1] == EARTH)
+            is_known = model in (*EXPONENTS, MOTOR) or (model == CVR and not text_of(element, "cvrcurve"))
+            plain = is_known and (number_of(element, "rneut") < 0 or device.end.nodes[-1] == EARTH)
         else:
             options = ("balanced",) if device.kind == "generator" else ("balanced", "limitcurrent")
             plain = model == 1 and not any(flag_of(element, name) for name in options)
         low = number_of(element, "vlowpu") if is_load else 0.0
         others += [device.name] * (not plain)
-        found[at] = within_range(EXPONENTS[round(model)] if plain else 0, low, least, most)
-    return found, others
+        if plain and model in (MOTOR, CVR):
+            exponents = (0, 2) if model == MOTOR else (number_of(element, "cvrwatts"), number_of(element, "cvrvars"))
+            found[at] = tuple(exponential(exponent, low, least, most) for exponent in exponents)
+            split.append(device.name)
+        else:
+            found[at] = (within_range(EXPONENTS[round(model)] if plain else 0, low, least, most),)
+    return DeviceLaws(found, split, others)

@@ -31,7 +31,7 @@ SOURCE_STEP_PU = 0.05
 
 
 class OpenDssReduction(Reduction):
-    """`measured` makes the monitored phasors of the engine's own state. Each phase of a device is a term."""
+    """`measured` makes the monitored phasors of the engine's own state. Each law of a device is a term in each phase."""
 
     def __init__(
         self,
@@ -51,24 +51,30 @@ class OpenDssReduction(Reduction):
         self._measured = sparse.vstack([measured, sensors.of_state], format="csr")
         self.control_readings = sensors.readings(measured.shape[0])
         self._size = len(own.survey.nodes)
-        laws, others = session.call("laws")
+        laws, split, others = session.call("laws")
         if all(own.removed[at] for at, device in enumerate(own.devices) if device.kind in ("pvsystem", "storage")):
             # An inverter control has nothing left to act on once its plants are participants'.
             others = [name for name in others if not name.startswith(INVERTER_CONTROLS)]
-        self.uncovered = ""
-        if others:
-            self.uncovered = f"{others[0]} follows the voltage in a way that the proof does not cover"
-        elif own.loses_power or (injections.shares.sum(axis=1) < 0.99).any():
-            self.uncovered = DEAD_POWER
+        loses_power = own.loses_power or (injections.shares.sum(axis=1) < 0.99).any()
+        self.is_complete = not others and not loses_power
+        self.uncovered = DEAD_POWER if loses_power else ""
+        if unproved := [*others, *split]:
+            self.uncovered = f"{unproved[0]} follows the voltage in a way that the proof does not cover"
 
         terms = [
-            (at, port) for at in laws for port in ports_of(own.devices[at]) if own.wiring.live[list(port[:2])].any()
+            (at, port, part)
+            for at in laws
+            for port in ports_of(own.devices[at])
+            if own.wiring.live[list(port[:2])].any()
+            for part in range(len(laws[at]))
         ]
         ports = {port[:2]: at for at, port in enumerate(injections.ports)}
-        port_of_term = np.array([ports.setdefault(port[:2], len(ports)) for _, port in terms], int)
-        rated = np.array([port.volts for _, port in terms])
-        self._device = np.array([at for at, _ in terms], int)
-        self._laws = Laws.of([laws[at] for at in self._device], port_of_term, len(ports), rated)
+        port_of_term = np.array([ports.setdefault(port[:2], len(ports)) for _, port, _ in terms], int)
+        rated = np.array([port.volts for _, port, _ in terms])
+        self._device = np.array([at for at, _, _ in terms], int)
+        self._laws = Laws.of([laws[at][part] for at, _, part in terms], port_of_term, len(ports), rated)
+        self._has_kw = np.array([part == 0 for _, _, part in terms], bool)
+        self._has_kvar = np.array([part == len(laws[at]) - 1 for at, _, part in terms], bool)
         self._inverters = injections.inverters and injections.inverters.with_more_ports(len(ports))
         self._phases = np.array([own.devices[at].phases for at in self._device])
         self._across = between(self._size, *np.array(list(ports), int).reshape(-1, 2).T)
@@ -83,12 +89,17 @@ class OpenDssReduction(Reduction):
         self._networks: dict[bytes, PortNetwork] = {}
         self._opened = lru_cache(MOST_NETWORKS_KEPT)(self._open)
         self._without_deviations: Directions | None = None
+        self._first_rows: dict[bytes, int] = {}
 
     def at(self, conditions: Conditions) -> PortModel:
         own = self._own
-        network, state, source_state, plants_mva = self._opened(int(conditions.row[0]), tuple(conditions.taps[0]))
-        loads_kva = own.drawn(conditions.row, own.is_load) * conditions.load_scale[:, None]
-        loads_mva = loads_kva[:, self._device] / self._phases / -1000
+        # With no load, intervals differ only in their sources and plants.
+        others = own.drawn(conditions.row[:1], ~own.is_load)[:, ~own.is_load]
+        row = self._first_rows.setdefault(others.tobytes(), int(conditions.row[0]))
+        network, state, source_state, plants_mva = self._opened(row, tuple(conditions.taps[0]))
+        scale = conditions.load_scale if np.ptp(conditions.load_scale) else conditions.load_scale[:1]
+        loads_kva = own.drawn(conditions.row[:1], own.is_load)[:, self._device] * scale[:, None]
+        loads_mva = (loads_kva.real * self._has_kw + 1j * loads_kva.imag * self._has_kvar) / self._phases / -1000
         varying_mva = np.where(own.is_load[self._device], loads_mva, plants_mva)
         quantities = self._quantities.oriented(network.measured @ state)
         directions = self._directions(conditions, varying_mva[0])

@@ -20,10 +20,9 @@ from netsim.opendss.ports import Port
 from netsim.opendss.regulation import Tap, changers_of
 from netsim.opendss.survey import EARTH
 from netsim.opendss.surveying import node_names
-from validation.circuit.laws import Law
 from validation.circuit.settling import Response
 from validation.engines.opendss.inverters import Following, SiteInverters
-from validation.engines.opendss.primitives import SUPPLIERS, Primitive, laws_of, primitives_of
+from validation.engines.opendss.primitives import SUPPLIERS, DeviceLaws, Primitive, laws_of, primitives_of
 from validation.engines.opendss.watched import Control, controls_of
 
 SITE = f"phases=1 conn=wye model=1 status=fixed growth={NO_GROWTH} kw=0 kvar=0 vminpu=1e-3 vlowpu=1e-4 vmaxpu=1e3"
@@ -157,7 +156,7 @@ class Session(Running):
         """The voltages would take most of the time to send."""
         return self.solve(request)._replace(volts=np.zeros(0))
 
-    def laws(self) -> tuple[dict[int, Law], list[str]]:
+    def laws(self) -> DeviceLaws:
         return laws_of(self.engine, self.devices, self.controls_on)
 
     def unloaded(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
