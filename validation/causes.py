@@ -1,8 +1,10 @@
 """Whose a violation is: who pushes the limit the wrong way, and what the feeder does to it by itself."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cache
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import pandas as pd
 from netsim.microgrid_connections import SIDES
 from netsim.schedule import BACKGROUND, site_index
 from validation.engines.influence import OWN_DEMAND, Influence, Violating
+from validation.engines.protocol import Engine
 from validation.engines.tap_range import taps_before
 from validation.limits.table import Limits, Readings
 from validation.points import Coordinates, Points, Solution, blocks
@@ -18,7 +21,10 @@ MOST_CONTRIBUTORS = 3
 OWN_NAMES = np.array([BACKGROUND, "background generation"], object)
 # A push below this, in pu or as a share of a flow, is rounding.
 NEGLIGIBLE_PUSH = 1e-7
+MOST_SERIES_KEPT = 2
+MOST_VALUES_KEPT = 2_000_000
 _SHARES = 101
+_followed_by: WeakKeyDictionary[Engine, deque[tuple[object, np.ndarray, Solution]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,13 +180,27 @@ def _by_itself(limits: Limits, times: pd.DatetimeIndex, series: Points) -> Itera
         yield Limits(limits.engine, wider, limits.further), points
 
 
+def _followed(engine: Engine, series: Points) -> Solution:
+    """Every search and replay of a result asks for the same series, so an engine's last few are kept."""
+    numbers = np.column_stack([*vars(series.conditions).values(), series.values])
+    labels = [*series.coordinates.sites, *series.coordinates.elements], series.coordinates.plants
+    kept = _followed_by.setdefault(engine, deque(maxlen=MOST_SERIES_KEPT))
+    for known_labels, known_numbers, solution in kept:
+        if known_labels == labels and np.array_equal(known_numbers[: len(numbers)], numbers):
+            return solution[: len(numbers)]
+    solution = engine.solve(series, "follow")
+    if solution.state.size <= MOST_VALUES_KEPT:
+        kept.append((labels, numbers, solution))
+    return solution
+
+
 def _solved(limits: Limits, series: Points, intervals: np.ndarray) -> Iterator[tuple[np.ndarray, Points, Solution]]:
     """Yield solved points that stand for the intervals, each time with the point of every interval."""
     engine = limits.engine.quick
     if engine.has_memory:
         # Storage and taps carry a state on, so the series is run from its start.
         series = series[: intervals.max() + 1]
-        after = engine.solve(series, "follow")
+        after = _followed(engine, series)
         yield np.arange(len(series)), series, after
         before = taps_before(series.conditions.taps, after.taps)
         if engine.feeder.before_taps and len(moved := np.flatnonzero((before != after.taps).any(axis=1))):

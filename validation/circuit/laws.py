@@ -20,6 +20,7 @@ from netsim.inverters import Curve, Inverter
 
 MOST_ROUNDS = 60
 SLOPE_STEP_PU = 1e-8
+MANY_VALUES = 20_000
 # Within this of a step in a law, a power flow may have a solution on either side, or none.
 NEAR_A_STEP_PU = 1e-3
 
@@ -132,7 +133,7 @@ class Laws:
 
     def _piece(self, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         v = size[..., self.port] / self.rated
-        piece = np.zeros(v.shape, np.int8) if self.knees.size else np.zeros(len(self), np.int8)
+        piece = np.zeros_like(v, np.int8) if self.knees.size else np.zeros(len(self), np.int8)
         for knee in self.knees.T:
             piece += v > knee
         if piece.ndim == 2 and len(piece) and (piece == piece[0]).all():
@@ -161,7 +162,24 @@ class PortPower:
         """Return the power of each port, at these voltages across them."""
         if not len(self.laws):
             return self.constant
-        return self.constant + (self.laws.to_ports @ (self.varying * self.laws.factor(np.abs(voltage))).T).T
+        factor = self.laws.factor(np.abs(voltage))
+        if self._of_factors is None:
+            return self.constant + (self.laws.to_ports @ (self.varying * factor).T).T
+        power = np.empty_like(voltage, complex)
+        power.real.T[:], power.imag.T[:] = np.split(self._of_factors @ factor.T, 2)
+        return self.constant + power
+
+    @cached_property
+    def _of_factors(self) -> sparse.csr_array | None:
+        """If many terms have the same nominal power at many points, this makes all MW and Mvar of their factors."""
+        if self.varying.ndim < 2 or self.varying.size < MANY_VALUES or (self.varying != self.varying[0]).any():
+            return None
+        laws = self.laws
+        nominal = np.r_[self.varying[0].real, self.varying[0].imag]
+        places = np.r_[laws.port, laws.port_count + laws.port], np.tile(np.arange(len(laws)), 2)
+        matrix = sparse.csr_array((nominal, places), (2 * laws.port_count, len(laws)))
+        matrix.eliminate_zeros()
+        return matrix
 
     def reaction(self, voltage: np.ndarray) -> np.ndarray:
         """Return the change of each port's power for a relative change of its voltage's size."""

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from validation.circuit.inverters import Inverters
 from validation.circuit.laws import Laws, Plants, PortPower
@@ -27,10 +27,19 @@ from validation.circuit.settling import Response, follow_inverters
 MOST_DENSE_PORTS = 600
 MOST_DENSE_CELLS = 4_000_000
 MOST_NETWORKS_KEPT = 32
+MOST_TRANSFERS_KEPT = 200
 MOST_ITERATIONS = 100
 LAST_STEP = 1e-11
-# A sample of a large circuit is solved as finely as OpenDSS would solve it.
-SAMPLING_STEP = 1e-7
+# A sample of a large circuit stops here. Its phasors take one more step, so they are well within an engine's agreement.
+SAMPLING_STEP = 4e-6
+# This order keeps the factors of a feeder nearly as sparse as its admittances.
+FOR_FEEDERS: dict[str, Any] = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0.01,
+    "relax": 1,
+    "panel_size": 1,
+    "options": {"SymmetricMode": True},
+}
 # The inverters settle to so many times the last step, which is well clear of what the iteration leaves.
 SETTLED_STEPS = 100
 # Each round takes in one more turn of the loads' reaction to the voltage. A sensitivity only has to point the way.
@@ -57,12 +66,14 @@ class PortNetwork:
     def __init__(
         self, admittance: sparse.sparray, inject: sparse.csr_array, across: sparse.csr_array, measured: sparse.csr_array
     ) -> None:
-        self._factors = splu(sparse.csc_array(admittance, dtype=complex))
         self._inject = inject.astype(complex)
+        self._transfers: dict[int, np.ndarray] = {}
         self.across = across
         self.measured = measured
         self.ports = across.shape[0]
         self.is_dense = self.ports <= MOST_DENSE_PORTS and self.ports * measured.shape[0] <= MOST_DENSE_CELLS
+        self._admittance = sparse.csc_array(admittance, dtype=complex)
+        self._factors = splu(self._admittance, **({} if self.is_dense else FOR_FEEDERS))
 
     def state(self, sources: np.ndarray) -> np.ndarray:
         """Solve the equations for this right-hand side."""
@@ -92,13 +103,25 @@ class PortNetwork:
         return (self.transfer @ currents.T if self.is_dense else self.measured @ self.moved(currents)).T
 
     def transfer_to(self, phasors: np.ndarray) -> np.ndarray:
-        return self.transfer[phasors] if self.is_dense else self._backwards(self.measured[phasors].toarray())
+        if self.is_dense:
+            return self.transfer[phasors]
+        # The same few limits are the tightest at point after point.
+        known = self._transfers if len(self._transfers) < MOST_TRANSFERS_KEPT else {}
+        if new := sorted({*phasors.tolist()} - known.keys()):
+            known = known | dict(zip(new, self._backwards(self.measured[new].toarray()), strict=True))
+        self._transfers = known
+        return np.reshape([known[phasor] for phasor in phasors.tolist()], (len(phasors), self.ports))
 
     def through_impedance(self, weights: np.ndarray) -> np.ndarray:
         return weights @ self.impedance if self.is_dense else self._backwards(weights @ self.across)
 
     def _backwards(self, weights: np.ndarray) -> np.ndarray:
-        return self._factors.solve(weights.T.astype(complex), trans="T").T @ self._inject
+        return self._adjoint.solve(weights.T.astype(complex, copy=False)).T @ self._inject
+
+    @cached_property
+    def _adjoint(self) -> SuperLU:
+        """SuperLU is slower with the transpose of its matrix, so that has factors of its own."""
+        return splu(self._admittance.T.tocsc(), **FOR_FEEDERS)
 
     @cached_property
     def _per_port(self) -> np.ndarray:
@@ -171,10 +194,14 @@ class PortModel:
 
         `plant_mw` is as in `Points`.
         """
-        constant = self.own.constant + (self.directions.constant @ values.T).T
-        nominal = PortPower(self.own.laws, constant, self.own.varying + (self.directions.varying @ values.T).T)
+        # Points lie side by side in memory throughout, as sparse products want them.
+        constant = (self.own.constant.T + self.directions.constant @ values.T).T
+        varying = np.broadcast_to(self.own.varying, (len(values), len(self.own.laws)))
+        if self.directions.varying.nnz:
+            varying = (varying.T + self.directions.varying @ values.T).T
+        nominal = PortPower(self.own.laws, constant, varying)
         source_pu = values @ self.directions.source.T
-        open_voltage = self.open_voltage + source_pu @ self.source_voltage.T
+        open_voltage = (self.open_voltage[:, None] + self.source_voltage @ source_pu.T).T
         first = open_voltage if start is None else start[None]
         with np.errstate(all="ignore"):
             if not (inverters := self.inverters):

@@ -5,11 +5,11 @@ A point's *severity* is the highest exceedance among the limits that can tell on
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from netsim.phases import ALL_PHASES, NEUTRAL
 from validation.circuit.quantities import Quantities
@@ -59,6 +59,10 @@ class Limits:
         self.banded = engine.feeder.serving(coordinates.buses).banded
         monitored, self.quantities, self.phasors = monitored_table(engine, self.banded)
         self.monitored = len(monitored)
+        self._unbalance = None
+        if engine.in_phases and not (monitored.kind == "unbalance").any():
+            self._unbalance, further_phasors = _reported_unbalance(engine, self.phasors.shape[0])
+            self.phasors = sparse.vstack([self.phasors, further_phasors], format="csr")
         every = [
             Unsupplied(engine, self.site_terminals),
             *further,
@@ -86,12 +90,7 @@ class Limits:
         return self.table.element + on.mask(self.table.phase == ALL_PHASES, "")
 
     def read(self, points: Points, solution: Solution, own_exceedance: np.ndarray | None = None) -> Readings:
-        readings = self.read_phasors(points, solution.read(self._of_state), solution, own_exceedance)
-        if self.engine.in_phases and "max_unbalance_percent" not in readings.summary:
-            quantities, of_state = self._unbalance
-            percent = quantities.read(solution.read(of_state), orient=True)
-            readings.summary["max_unbalance_percent"] = _extreme(percent, 1, readings.summary["resolved"])
-        return readings
+        return self.read_phasors(points, solution.read(self._of_state), solution, own_exceedance)
 
     def read_phasors(
         self, points: Points, phasors: np.ndarray, powers: Powers, own_exceedance: np.ndarray | None = None
@@ -128,6 +127,8 @@ class Limits:
         for name, (kind, direction) in EXTREMES.items():
             if kind != "unbalance" or kind in self.rows_of:
                 summary[name] = _extreme(values[:, self._run_of(kind)], direction, resolved)
+        if self._unbalance is not None:
+            summary["max_unbalance_percent"] = _extreme(self._unbalance.read(phasors, orient=True), 1, resolved)
         return Readings(of_quantities, values, exceedance, summary)
 
     def exceedance_of(self, monitored_values: np.ndarray) -> np.ndarray:
@@ -154,13 +155,14 @@ class Limits:
         rows = self.rows_of.get(kind)
         return slice(0) if rows is None else slice(rows[0], rows[-1] + 1)
 
-    @cached_property
-    def _unbalance(self) -> tuple[Quantities, np.ndarray]:
-        """A replay in three phases reports the unbalance even where it has no limit."""
-        phasors = Phasors(self.engine)
-        _, measure = unbalance_of_buses(self.engine, phasors)
-        quantities, used = Quantities.of([(0, *measure)]).renumbered()
-        return quantities, phasors.of_probes[used] @ self.engine.probes.stacked
+
+def _reported_unbalance(engine: Engine, first_phasor: int) -> tuple[Quantities, sparse.csr_array]:
+    """Three phases report the unbalance even where it has no limit. Its phasors are numbered from this one on."""
+    phasors = Phasors(engine)
+    _, measure = unbalance_of_buses(engine, phasors)
+    quantities, used = Quantities.of([(0, *measure)]).renumbered()
+    numbered = replace(quantities, first=first_phasor + quantities.first, second=first_phasor + quantities.second)
+    return numbered, phasors.of_probes[used]
 
 
 def _extreme(values: np.ndarray, direction: int, resolved: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 Points are solved by the quick engine, or on its ports for as long as it agrees with them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -88,11 +88,25 @@ class Screener:
 
     def screen_at_taps(self, points: Points, own: tuple[np.ndarray, np.ndarray] | None = None) -> Screening:
         """Judge points with their taps held. `own` is `Boxes.own_exceedance`, and the box of each point."""
+        width = len(self.limits.table)
+        if self.engine.samples_on_ports and (reduction := self.reduction).is_complete:
+            found = self._screened(self._on_ports, points, own, width)
+            if self._engine_agrees(points[self._to_repeat(points, found.summary)]):
+                return found
+            reduction.is_complete = False
+            reduction.uncovered = DISAGREEMENT
+        return self._screened(self._by_engine, points, own, width // BLOCKS_AT_ONCE)
+
+    def _screened(
+        self,
+        read: Callable[[Points, np.ndarray | None], Iterable[Readings]],
+        points: Points,
+        own: tuple[np.ndarray, np.ndarray] | None,
+        width: int,
+    ) -> Screening:
         summaries, broken = [], []
-        for block in blocks(len(points), len(self.limits.table) // BLOCKS_AT_ONCE):
-            own_exceedance = None if own is None else own[0][own[1][block]]
-            on_ports = self.engine.samples_on_ports and self._on_ports(points[block], own_exceedance)
-            for readings in [on_ports] if on_ports else self._by_engine(points[block], own_exceedance):
+        for block in blocks(len(points), width):
+            for readings in read(points[block], None if own is None else own[0][own[1][block]]):
                 summaries.append(readings.summary)
                 broken.append(sparse.csr_array(readings.exceedance > 0))
         return Screening(summary_table(summaries), sparse.vstack(broken, format="csr"), points.conditions.taps)
@@ -104,11 +118,19 @@ class Screener:
             own = None if own_exceedance is None else own_exceedance[block]
             yield self.limits.read(points[block], solution[block], own)
 
-    def _on_ports(self, points: Points, own_exceedance: np.ndarray | None) -> Readings | None:
-        """Return None if the ports leave something out, or have ever been wrong."""
+    def _on_ports(self, points: Points, own_exceedance: np.ndarray | None) -> Iterator[Readings]:
+        """The engine takes the points that the ports cannot solve."""
+        readings = self._read_ports(points, own_exceedance)[0]
+        if len(lost := np.flatnonzero(~readings.summary["resolved"])):
+            again = list(self._by_engine(points[lost], None if own_exceedance is None else own_exceedance[lost]))
+            readings.exceedance[lost] = np.vstack([each.exceedance for each in again])
+            for name, column in readings.summary.items():
+                column[lost] = np.concatenate([each.summary[name] for each in again])
+        yield readings
+
+    def _read_ports(self, points: Points, own_exceedance: np.ndarray | None) -> tuple[Readings, np.ndarray]:
+        """Return what the sources give too."""
         reduction = self.reduction
-        if not reduction.is_complete:
-            return None
         groups = list(points.sharing_a_model())
         flows = [
             reduction.at(group.conditions).sample(group.values, plant_mw=group.plant_mw)
@@ -119,25 +141,15 @@ class Screener:
         source_mva, behind_mva = reduction.supply.of(phasors, np.vstack([flow.power for flow in flows])[order])
         # Ports that leave nothing out have no power at a dead bus, and each delivers its own.
         powers = Powers(np.isfinite(source_mva).all(axis=1), source_mva, behind_mva, points.power_mva, np.zeros(1))
-        readings = self.limits.read_phasors(points, phasors, powers, own_exceedance)
-        chosen = self._to_repeat(points, readings.summary, groups)
-        if len(chosen) and not self._engine_agrees(points[chosen], readings.values[chosen], source_mva[chosen]):
-            reduction.is_complete = False
-            reduction.uncovered = DISAGREEMENT
-            return None
-        if len(lost := np.flatnonzero(~readings.summary["resolved"])):
-            again = list(self._by_engine(points[lost], None if own_exceedance is None else own_exceedance[lost]))
-            readings.exceedance[lost] = np.vstack([each.exceedance for each in again])
-            for name, column in readings.summary.items():
-                column[lost] = np.concatenate([each.summary[name] for each in again])
-        return readings
+        return self.limits.read_phasors(points, phasors, powers, own_exceedance), source_mva
 
-    def _to_repeat(self, points: Points, summary: dict[str, np.ndarray], groups: list[np.ndarray]) -> np.ndarray:
+    def _to_repeat(self, points: Points, table: pd.DataFrame) -> np.ndarray:
         """The engine repeats each point that is the worst so far for its interval and taps, or sets an extreme."""
         conditions = points.conditions
+        summary = {name: column.to_numpy() for name, column in table.items()}
         contests: list[tuple[object, np.ndarray, np.ndarray]] = [
             ((conditions.row[rows[0]], *conditions.taps[rows[0]]), rows, summary["added_severity"][rows])
-            for rows in groups
+            for rows in points.sharing_a_model()
         ]
         every = np.arange(len(points))
         contests += [(name, every, way * summary[name]) for name, (_, way) in EXTREMES.items() if name in summary]
@@ -148,9 +160,16 @@ class Screener:
                 chosen.add(rows[np.nanargmax(scores)])
         return np.array(sorted(chosen), int)
 
-    def _engine_agrees(self, points: Points, values: np.ndarray, source_mva: np.ndarray) -> bool:
+    def _engine_agrees(self, points: Points) -> bool:
         limits = self.limits
-        gap = np.abs(np.vstack([readings.values for readings in self._by_engine(points, None)]) - values)
-        of_supply = gap[:, limits.table.kind.isin(list(SIDES))]
-        allowed_mva = AGREEMENT_PERCENT / 100 * np.abs(source_mva).max() + 10 * ROUNDING_MVA
-        return bool((gap[:, : limits.monitored] <= limits.allowance).all() and (of_supply <= allowed_mva).all())
+        for block in blocks(len(points), len(limits.table)):
+            ours, source_mva = self._read_ports(points[block], None)
+            if not len(solved := np.flatnonzero(ours.summary["resolved"])):
+                continue
+            theirs = np.vstack([readings.values for readings in self._by_engine(points[block][solved], None)])
+            gap = np.abs(theirs - ours.values[solved])
+            of_supply = gap[:, limits.table.kind.isin(list(SIDES))]
+            allowed_mva = AGREEMENT_PERCENT / 100 * np.abs(source_mva[solved]).max() + 10 * ROUNDING_MVA
+            if not ((gap[:, : limits.monitored] <= limits.allowance).all() and (of_supply <= allowed_mva).all()):
+                return False
+        return True

@@ -13,7 +13,7 @@ from gridclear.judging.judge import Judge, silent
 from markets.outcome import Outcome
 from netsim.microgrid_connections import MicrogridConnection, store_connections
 from netsim.phases import PhaseSettings
-from netsim.schedule import Schedule
+from netsim.schedule import Schedule, site_index
 from netsim.soft_open_points import SoftOpenPoint, store_soft_open_points
 from netsim.uncertainty import LOAD, Exposure, Uncertainty
 from netsim.uncertainty.distributions import Gaussian
@@ -51,7 +51,7 @@ def on_ports_and_by_engine(feeder, envelopes):
     points = Points.of(conditions, limits.coordinates, rng.uniform(-0.015, 0.015, (6, len(columns), 2)) @ [1, 0.3j])
     flow, solution = reduction.at(conditions).solve(points.values), engine.solve(points, "hold")
     source_mva, _ = reduction.supply.of(flow.phasors, flow.power)
-    assert reduction.uncovered or source_mva == pytest.approx(solution.source_mva, abs=1e-7)
+    assert not reduction.is_complete or source_mva == pytest.approx(solution.source_mva, abs=1e-7)
     ours = flow.model.quantities.by_limit(flow.model.quantities.read(flow.phasors))
     theirs = limits.read(points, solution).values[:, : limits.monitored]
     return reduction, np.abs(ours - theirs) / limits.allowance
@@ -64,6 +64,34 @@ def test_the_ports_give_what_opendss_gives(tmp_path):
     envelopes = envelopes_kw({("End", "a"): (1, 1), ("End", "ca"): (1, 1), ("Grid", "abc"): (1, 1)})
     reduction, gap = on_ports_and_by_engine(feeder, envelopes)
     assert not reduction.uncovered and (gap <= 1 / 5).all()
+
+
+@needs_engine
+def test_the_ports_follow_motors_and_loads_under_voltage_reduction(tmp_path, monkeypatch):
+    monkeypatch.setattr("validation.circuit.laws.MANY_VALUES", 0)
+    text = STREET + "".join(
+        f"New Load.{name} phases=1 bus1=End.{phase} kv={kv} kw=5 pf=0.8 {model} vminpu=0.8 vmaxpu=1.2\n"
+        for name, phase, kv, model in (
+            ("inside", 1, 0.23, "model=4 cvrwatts=0.8 cvrvars=3"),
+            ("above", 2, 0.15, "model=4 cvrwatts=0.8 cvrvars=3"),
+            ("below", 3, 0.35, "model=4 cvrwatts=1.4 cvrvars=2.5"),
+            ("motor", 3, 0.21, "model=3"),
+        )
+    )
+    reduction, gap = on_ports_and_by_engine(load_feeder(write(tmp_path, text)), envelopes_kw({("End", "a"): (1, 1)}))
+    assert reduction.is_complete and "load.inside" in reduction.uncovered and (gap <= 1 / 5).all()
+
+
+@needs_engine
+def test_the_engine_solves_a_point_near_a_step_in_a_loads_law(tmp_path):
+    load = "New Load.fan phases=1 bus1=End.2 kv=0.23 kw=3 model=4 vminpu=0.5 vmaxpu="
+    vm_pu = abs(volts_at(plain(f"{STREET}{load}2"), "End")[2]) / 230
+    for room_pu in (5e-4, 5e-3):
+        engine = choose_engine(load_feeder(write(tmp_path, f"{STREET}{load}{vm_pu + room_pu}\n")))
+        screener = Screener(FeederJudge(engine, Coordinates(site_index([], []))))
+        points = Points(engine.conditions_at(TIMES[:1]), screener.limits.coordinates, np.zeros((1, 0)))
+        flow = screener.reduction.at(points.conditions).sample(points.values)
+        assert np.isnan(flow.voltage).all() == (room_pu < 1e-3) and screener.screen_at_taps(points).resolved.all()
 
 
 @pytest.mark.parametrize("windings", [("Dyn", 150), ("YNyn", 0), ("Yzn", 150)])
@@ -80,6 +108,7 @@ def test_the_ports_give_what_power_grid_model_gives(windings):
 @pytest.mark.parametrize("dense_ports", [600, 0])
 def test_the_search_alone_finds_the_worst_of_all_corners(monkeypatch, dense_ports):
     monkeypatch.setattr("validation.circuit.ports.MOST_DENSE_PORTS", dense_ports)
+    monkeypatch.setattr("validation.circuit.laws.MANY_VALUES", dense_ports)
     feeder, envelopes = unbalance_limited(load_feeder(street()), 5), envelopes_kw(HOUSES)
     engine = choose_engine(feeder, names_phases=True)
     limits = FeederJudge(engine, Coordinates(envelopes.export_limit_mw.columns)).limits
@@ -111,7 +140,7 @@ def test_an_envelope_must_hold_before_a_regulator_reacts(tmp_path):
 
 @needs_engine
 def test_what_the_ports_leave_out_is_searched_on_the_engine(tmp_path, monkeypatch):
-    text = STREET + "New Load.fan phases=1 bus1=End.2 kv=0.23 kw=30 model=4 vminpu=0.5 vmaxpu=1.5\n"
+    text = STREET + "New Load.fan phases=1 bus1=End.2 kv=0.23 kw=30 model=8 zipv=[0.5 0 0.5 1 0 0 0.1] vminpu=0.5 vmaxpu=1.5\n"
     corner = plain(text + "New Load.site phases=1 bus1=End.2 kv=0.23 kw=9 pf=1 vminpu=0.5")
     expected = pytest.approx(abs(volts_at(corner, "End")[2]) / 230.94, abs=1e-5)
     feeder, envelopes = load_feeder(write(tmp_path, text)), envelopes_kw({("End", "b"): (9, 9)})
@@ -123,12 +152,14 @@ def test_what_the_ports_leave_out_is_searched_on_the_engine(tmp_path, monkeypatc
 
     def unaware(self, *arguments):
         start(self, *arguments)
-        self.uncovered = ""
+        self.is_complete, self.uncovered = True, ""
         flows.append(self)
 
     monkeypatch.setattr(OpenDssReduction, "__init__", unaware)
     assert sample_envelopes(feeder, envelopes, 0).figures["v_min_pu"] == expected
     assert flows[0].uncovered == DISAGREEMENT
+    wide = sample_envelopes(load_feeder(write(tmp_path, text), v_min_pu=0.5, v_max_pu=1.5), envelopes, 0)
+    assert wide.proofs[["proof", "reason"]].values.tolist() == [["sampled", DISAGREEMENT]]
 
 
 @pytest.mark.slow
