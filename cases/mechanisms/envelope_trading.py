@@ -7,10 +7,11 @@ from cases.keys import TableKey, one_of
 from cases.mechanisms import Mechanism
 from cases.mechanisms.connections import MarketData, build, read_bounds
 from cases.mechanisms.devices import device_columns, read_devices
+from cases.mechanisms.fees import FeeKeys, read_fees
 from cases.mechanisms.participants import read_participant_table, read_partners
-from cases.mechanisms.tariff import read_loss_price, read_tariff
+from cases.mechanisms.tariff import ImbalanceKeys, read_imbalance_price, read_loss_price, read_tariff
 from cases.mechanisms.uncertainty import UncertaintyKeys, read_load_uncertainty
-from cases.settings import CaseKeys, EnvelopeKeys, TariffKeys
+from cases.settings import EnvelopeKeys, TariffKeys
 from markets.admm import Negotiation
 from markets.envelope_trading import EnvelopeTrading
 from markets.envelope_trading.outcomes import KEPT, REVENUE_RULES
@@ -27,7 +28,7 @@ class PricedEnvelopeKeys(EnvelopeKeys):
     is stated, even as 0, still holds."""
 
 
-class TradingKeys(CaseKeys):
+class TradingKeys(FeeKeys, ImbalanceKeys):
     OTHER_NAME = "prosumers"
 
     prosumers: TableKey = None
@@ -54,6 +55,8 @@ def read(keys: TradingKeys, inputs: Inputs, feeder: Feeder) -> MarketData | None
         "loss_per_mwh": loss_per_mwh,
         "loss_scenarios": keys.envelopes.loss_scenarios,
         "partners": read_partners(keys.partners, table, inputs),
+        "imbalance_per_mwh": read_imbalance_price(keys, tariff, inputs),
+        "fees": read_fees(keys, table, inputs),
         "rule": keys.envelopes.rule,
         "revenue": keys.envelopes.revenue,
         "balanced_regime": keys.envelopes.balanced_regime,

@@ -9,11 +9,19 @@ import numpy as np
 from markets.envelope_trading.central import clear_centrally
 from markets.envelope_trading.commitments import clear_with_commitments, nearest_network
 from markets.envelope_trading.distributed import negotiate_envelopes, negotiate_trades
-from markets.envelope_trading.outcomes import LOSERS_FIRST, operating_costs, outcome_of, with_gains, with_shares
+from markets.envelope_trading.outcomes import (
+    LOSERS_FIRST,
+    operating_costs,
+    outcome_of,
+    with_gain_from_trade,
+    with_gains,
+    with_shares,
+)
 from markets.envelope_trading.prosumer_agent import CUSHION
 from markets.envelope_trading.static_limits import StaticLimits
 from markets.envelope_trading.trading import Clearing, Terms, trade_within
 from markets.market import FIRM_DEMAND_ADDS, Market, Method
+from markets.needs import UNCONTROLLED, naming_who_lacks, uncontrolled
 from markets.outcome import Outcome
 from netsim.allocation import Allocation
 from netsim.allocation.allocate import granting_floors
@@ -39,7 +47,8 @@ class EnvelopeTrading(Terms, Market):
                 static = outcome_of(self, "static_limit", self._static_limits(method, plain).one_for_all, cost_alone)
             else:
                 envelopes = replace(envelopes, notes=(*envelopes.notes, NEEDS_COMMITMENTS))
-        return outcome_of(self, "envelopes", envelopes, cost_alone, static)
+        outcome = outcome_of(self, "envelopes", envelopes, cost_alone, static)
+        return with_gain_from_trade(outcome, self, envelopes.limits, method.solver)
 
     def compare(self, method: Method) -> list[Outcome]:
         """The baselines are always solved centrally."""
@@ -55,6 +64,8 @@ class EnvelopeTrading(Terms, Market):
                 baselines["no_commitments"] = plain
         else:
             envelopes = replace(envelopes, notes=(*envelopes.notes, NEEDS_COMMITMENTS))
+        if (unmanaged := uncontrolled(self)) is not None:
+            baselines = {UNCONTROLLED: trade_within(unmanaged, self.trading_partners, method.solver)} | baselines
         if self.balanced_regime:
             method.progress("the envelopes of a balanced model")
             blind = replace(self, network=self.network.in_balance()).with_tap_room()
@@ -66,7 +77,8 @@ class EnvelopeTrading(Terms, Market):
             outcomes["no_commitments"] = outcome_of(
                 self, "no_commitments", baselines["no_commitments"], cost_alone, one_for_all
             )
-        outcomes["envelopes"] = outcome_of(self, "envelopes", envelopes, cost_alone, one_for_all)
+        last = outcome_of(self, "envelopes", envelopes, cost_alone, one_for_all)
+        outcomes["envelopes"] = with_gain_from_trade(last, self, envelopes.limits, method.solver)
         shared = [with_shares(outcome, outcomes["unconstrained"]) for outcome in outcomes.values()]
         rivals = {name: each for name, each in outcomes.items() if name in ("static_limit", "site_limits")}
         return [*shared[:-1], with_gains(shared[-1], rivals)]
@@ -93,7 +105,8 @@ class EnvelopeTrading(Terms, Market):
             else:
                 terms, notes = market._mending(method)
             central = clear_centrally if self.may_commit is None else clear_with_commitments
-            clearing = central(terms, method) if method.solve == "central" else negotiate_envelopes(terms, method)
+            with naming_who_lacks(terms, method.solver, by_envelopes=self.may_commit is None):
+                clearing = central(terms, method) if method.solve == "central" else negotiate_envelopes(terms, method)
             return replace(clearing, notes=clearing.notes + notes)
         return self.under_rule(self.rule, method.solver, partial(self._within, method))
 
