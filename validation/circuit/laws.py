@@ -120,7 +120,9 @@ class Laws:
         if self.powers is None:
             return np.zeros(len(size), bool)
         term, knee = np.nonzero(np.diff(self.powers))
-        return (np.abs(size[:, self.port[term]] / self.rated[term] - self.knees[term, knee]) < NEAR_A_STEP_PU).any(axis=1)
+        return (np.abs(size[:, self.port[term]] / self.rated[term] - self.knees[term, knee]) < NEAR_A_STEP_PU).any(
+            axis=1
+        )
 
     def slope_spread(self, size: np.ndarray, share: np.ndarray) -> np.ndarray:
         """Return the furthest that the slope gets from its value at one point, if each voltage moves by this share."""

@@ -98,7 +98,9 @@ class Foresight:
 
         def may_hold(trigger: Trigger) -> np.ndarray:
             reading, direction, threshold, accuracy = trigger
-            return direction * (values[:, reading] - threshold) > -accuracy * np.maximum(sizes[:, reading], abs(threshold))
+            return direction * (values[:, reading] - threshold) > -accuracy * np.maximum(
+                sizes[:, reading], abs(threshold)
+            )
 
         possible, certain = np.zeros((2, len(points)), int)
         for rule in self._rules:

@@ -226,7 +226,9 @@ class BoxSearch:
 
         # A balanced engine keeps the sensitivities of all points of a block.
         engine = self._screener.engine
-        parts = blocks(len(boxes), len(engine.terminals) * (4 if engine.in_phases else len(self._boxes.coordinates) // 4))
+        parts = blocks(
+            len(boxes), len(engine.terminals) * (4 if engine.in_phases else len(self._boxes.coordinates) // 4)
+        )
         return [
             each for part in (in_parallel if shares_cores(self._screener) else map)(of_block, parts) for each in part
         ]

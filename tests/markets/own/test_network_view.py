@@ -215,4 +215,6 @@ def test_the_manuals_approval_and_fees_are_short_and_do_what_they_say():
     assert result.verdict == "safe" and 1.045 < result.summary["v_max_pu"] <= 1.05 and result.summary["traded_mwh"] > 0
     trades = cleared(case.replace({"mechanism": rules["nearest_first"]})).tables["trades"]
     cables = trades.seller.map({"barn": 2, "farm": 3})
-    assert len(trades) and trades.fee_per_mwh.tolist() == pytest.approx((0.2 * 0.08 * abs(0.642 + 0.083j) * cables).tolist())
+    assert len(trades) and trades.fee_per_mwh.tolist() == pytest.approx(
+        (0.2 * 0.08 * abs(0.642 + 0.083j) * cables).tolist()
+    )

@@ -140,7 +140,10 @@ def test_an_envelope_must_hold_before_a_regulator_reacts(tmp_path):
 
 @needs_engine
 def test_what_the_ports_leave_out_is_searched_on_the_engine(tmp_path, monkeypatch):
-    text = STREET + "New Load.fan phases=1 bus1=End.2 kv=0.23 kw=30 model=8 zipv=[0.5 0 0.5 1 0 0 0.1] vminpu=0.5 vmaxpu=1.5\n"
+    text = (
+        STREET
+        + "New Load.fan phases=1 bus1=End.2 kv=0.23 kw=30 model=8 zipv=[0.5 0 0.5 1 0 0 0.1] vminpu=0.5 vmaxpu=1.5\n"
+    )
     corner = plain(text + "New Load.site phases=1 bus1=End.2 kv=0.23 kw=9 pf=1 vminpu=0.5")
     expected = pytest.approx(abs(volts_at(corner, "End")[2]) / 230.94, abs=1e-5)
     feeder, envelopes = load_feeder(write(tmp_path, text)), envelopes_kw({("End", "b"): (9, 9)})
