@@ -74,7 +74,14 @@ class PypsaEngine(BalancedEngine):
         return with_inverters(self.sequences, self.flow_with, points, fast)
 
     def flow_with(self, points: Points, added: np.ndarray | None) -> Flow:
-        return solve_with_pypsa(self.grid, points, added), ()
+        """A Newton step of PyPSA costs many whole power flows of the fast engine, so that gives it its start.
+
+        PyPSA still iterates until its own equations hold. Generators that hold their voltage would slow the start.
+        """
+        circuit = self.grid.circuit
+        is_worth_it = len(circuit.free_nodes) and not len(circuit.pv_nodes)
+        guess = solve_with_power_grid_model(self.grid, points, added) if is_worth_it else None
+        return solve_with_pypsa(self.grid, points, added, guess=guess), ()
 
 
 class FastEngine(BalancedEngine):

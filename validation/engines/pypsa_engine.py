@@ -18,6 +18,7 @@ from validation.points import Points, blocks, equal_rows
 
 SLACK = "slack"
 ISLAND = "0"
+FOR_OPTIMISING = "cost|ramp_|_time|p_nom_|_pu$|e_sum_|committable|build_year|lifetime|discount_rate|efficiency"
 RETUNABLE = {"series", "tap", "start_shunt", "end_shunt", "slack_voltage"}
 # A Newton step costs PyPSA as much in bookkeeping as in solving a thousand nodes. So points of a small circuit are
 # solved side by side, on copies of it that share only the slack.
@@ -33,11 +34,11 @@ LONG_SERIES = 20
 LONG_SECONDS = 30
 
 
-def solve_with_pypsa(grid: Grid, points: Points, added: np.ndarray | None = None, is_chosen: bool = True) -> np.ndarray:
+def solve_with_pypsa(grid: Grid, points: Points, added: np.ndarray | None = None, is_chosen: bool = True, guess: np.ndarray | None = None) -> np.ndarray:
     """Return the complex voltages, points by nodes. A point without a trustworthy solution is NaN.
 
     `added` is the power that the inverters add. `is_chosen` is false where the fast engine has had its turn,
-    and so cannot be advised.
+    and so cannot be advised. Newton starts from the `guess` of each point that has one, or else from no load.
     """
     voltage = np.empty((len(points), grid.circuit.size), complex)
     injections = grid.injections(points.coordinates, points.own_generation)
@@ -45,6 +46,9 @@ def solve_with_pypsa(grid: Grid, points: Points, added: np.ndarray | None = None
     may_advise = is_chosen and len(points) > LONG_SERIES
     for circuit, group in _circuits(grid, points):
         voltage[group] = circuit.no_load_voltage
+        if guess is not None:
+            guessed = np.ix_(group[np.isfinite(guess[group]).all(axis=1)], circuit.free_nodes)
+            voltage[guessed] = guess[guessed]
         for block in blocks(len(group) if len(circuit.free_nodes) else 0, circuit.size, MOST_POINTS_AT_ONCE):
             rows = group[block]
             power = injections.nominal(points[rows], None if added is None else added[rows])
@@ -133,6 +137,8 @@ class _Network:
         # One generator at every bus, and no loads: a kind that some buses lack is summed bus by bus, in quadratic time.
         controls = ["Slack", *np.where(np.isin(circuit.free_nodes, circuit.pv_nodes), "PV", "PQ")]
         network.add("Generator", network.buses.index, bus=network.buses.index, control=controls)
+        # Each power flow queries this table a dozen times, at a cost for every column.
+        network.generators.drop(columns=network.generators.filter(regex=FOR_OPTIMISING).columns, inplace=True)
         self._names = names
         if (shunt := circuit.total_shunt[circuit.free_nodes]).any():
             network.add("ShuntImpedance", self._free, bus=self._free, g=shunt.real, b=shunt.imag)
