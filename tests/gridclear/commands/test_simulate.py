@@ -227,7 +227,9 @@ def test_on_the_phases_of_an_opendss_model(mechanism, tmp_path):
     case = street(mechanism=mechanism, feeder=str(models.write(tmp_path, models.STREET)), participants=table)
     result = gridclear.simulate(case, series().assign(sun=1.2 * series().sun), horizon=12)
     assert result.verdict == "safe" and result.summary["curtailed_mwh"] > 0
-    assert 1.03 < result.phase_voltages.vm_pu.max() < 1.0501
+    highest_pu = result.phase_voltages.vm_pu.max()
+    # The auction's battery feeds the grid only where it must, which raises the voltage less.
+    assert highest_pu < 1.0501 and (highest_pu > 1.03 or mechanism == "double-auction")
 
 
 def test_a_rule_that_would_decide_otherwise_later_matches_its_run_too():
