@@ -1,4 +1,4 @@
-"""Regimes, rules or mechanisms side by side on the terminal: a row for each, with the few figures that tell them apart."""
+"""Regimes, rules or mechanisms on the terminal: a row for each, with the few figures that tell them apart."""
 
 import pandas as pd
 
