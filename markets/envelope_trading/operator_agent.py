@@ -118,7 +118,7 @@ class OperatorAgent:
             self._linearise()
         self._age, self._pull = self._age + 1, pull
         self._respond()
-        return self.rows(self._granted)
+        return self._answer
 
     @property
     def loss_cost(self) -> float:
@@ -180,9 +180,6 @@ class OperatorAgent:
         curvature[:sites, :sites] += 2 * price * self._unit * (passes * losses.curvature[interval]) @ passes.T
         slope[:sites] = price * losses.sensitivities[interval].real
         room = matrix @ anchor - stress.overshoot(self._network) * self._weights[here]
-        if self._committing:
-            # A site's two limits must not cross.
-            matrix, room = np.vstack([matrix, -np.tile(np.eye(sites), 2)]), np.append(room, np.zeros(sites))
         return IntervalProblem(curvature, slope - curvature @ anchor, matrix, room, least, most, first)
 
     def _entries(self, rows: np.ndarray, interval: int) -> np.ndarray:
@@ -193,10 +190,11 @@ class OperatorAgent:
         limits, duals = np.empty((len(self._problems), 2 * len(self._network.sites))), np.zeros(len(self._stress))
         for interval, problem in enumerate(self._problems):
             pull = (self._entries(rows, interval) for rows in (self._pull.centre, self._pull.penalty))
-            here = np.flatnonzero(self._stress.interval == interval)
-            limits[interval], of_rows = problem.solve(*pull)
-            duals[here] = of_rows[: len(here)]
+            limits[interval], duals[self._stress.interval == interval] = problem.solve(*pull)
         export_mw, import_mw = np.hsplit(self._unit * limits, 2)
+        self._answer = np.vstack([export_mw, import_mw]).T / self._unit
+        # The prosumers keep their two limits from crossing. If the operator did too, no one price would clear a site
+        # with a fixed demand. So an answer may cross by its residual, and only the box is mended.
         import_mw = np.maximum(import_mw, -export_mw)
         duals[duals <= ACCURACY] = 0
         self._granted, self._duals = Box.of_limits(import_mw, export_mw), duals * self._weights * self._unit
