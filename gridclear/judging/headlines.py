@@ -25,6 +25,8 @@ PROOF_SENTENCES = {
     "sampled": " The envelopes are sampled, and not all proved.",
 }
 LOSSLESS_MODELS = ("dc", "lindistflow")
+NOTABLE_COLD_K = 0.01
+OFF_NETWORK = ("unconstrained", "uncontrolled")
 # For each kind of violation: the figure that shows it, its name and its unit.
 CLAIMS = {
     "overvoltage": ("v_max_pu", "highest voltage", "pu"),
@@ -62,8 +64,19 @@ def headline(summary: Summary, violations: pd.DataFrame, inside: EnvelopeVerdict
         text += inside_envelopes(summary)
         text += " (grid connections aside)" if inside and NOT_IN_ENVELOPES in inside.notes else ""
         text += _answer({summary["regime"]: summary})
-        return f"Safe: {text}.{on_commitments(summary.get('commitments', 0))}"
-    return f"{verdict.capitalize()}: {text}."
+        return f"Safe: {text}.{on_commitments(summary.get('commitments', 0))}{deficit_sentence(summary)}"
+    return f"{verdict.capitalize()}: {text}.{deficit_sentence(summary)}"
+
+
+def deficit(summary: Summary) -> float:
+    """How much more the market pays out than it takes in, or zero."""
+    (balance,) = denoised("budget_balance", [summary.get("budget_balance") or 0.0])
+    return float(max(-balance, 0.0))
+
+
+def deficit_sentence(summary: Summary) -> str:
+    short = deficit(summary)
+    return f" The budget has a deficit of {number(short)}, which somebody else must fund." if short else ""
 
 
 def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> str:
@@ -84,7 +97,9 @@ def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> 
     groups = [[other for other in rivals if (overall_verdict(summaries[other]) == "safe") == safe] for safe in (0, 1)]
     gaps = " and ".join(_against(summary[BILLS], group[0], summaries[group[0]]) for group in groups if group)
     answer = f"{_answer({name: summary})}{gaps and f', which is {gaps}'}"
-    return f"Safe: under {name}, {_stays_within(summary)}{answer}.{caveat}{in_volts(summary)}"
+    return (
+        f"Safe: under {name}, {_stays_within(summary)}{answer}.{deficit_sentence(summary)}{caveat}{in_volts(summary)}"
+    )
 
 
 def phases_not_judged(parts: list[str]) -> str:
@@ -103,11 +118,24 @@ def notes_on_band(verdict: Verdict) -> Iterator[str]:
         )
 
 
+def notes_on_comfort(devices: pd.DataFrame | None) -> Iterator[str]:
+    """A simulation can leave a building unprepared for a cold spell that was not forecast."""
+    if devices is None or "below_comfort_k" not in devices:
+        return
+    if len(cold := devices[devices.below_comfort_k >= NOTABLE_COLD_K]):
+        names = cold.participant.unique()
+        who = ", ".join(map(str, names[:10])) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
+        yield (
+            f"The heat pumps of {who} fell short of their comfort band in {count(cold.time.nunique(), 'interval')}, "
+            f"by up to {cold.below_comfort_k.max():.2f} K: see devices.csv."
+        )
+
+
 def notes_on_replay(
     summary: Summary, feeder: Feeder, violations: pd.DataFrame, worsened: pd.DataFrame
 ) -> Iterator[str]:
     """`worsened` is what the schedule or the envelopes cause or make worse."""
-    model, off_network = summary["settings"].get("model"), summary["regime"] == "unconstrained"
+    model, off_network = summary["settings"].get("model"), summary["regime"] in OFF_NETWORK
     if (off_network or model in LOSSLESS_MODELS) and violations.kind.isin(list(SIDES)).any():
         plan = "With the network ignored, the plan" if off_network else f"The {model} model"
         left_out = "losses and reactive power" if off_network or model == "dc" else "active and reactive losses"
@@ -222,4 +250,4 @@ def _against(cost: float, name: str, other: Summary) -> str:
         state = f"violations in up to {other['worst_rate_percent']:.0f} % of samples of the forecast errors"
     else:
         state = overall_verdict(other)
-    return f"{amount} under {name} ({state})"
+    return f"{amount} under {name} ({state}{', with a budget deficit' * bool(deficit(other))})"
