@@ -86,12 +86,13 @@ class Rounds:
         self._steps, self._residual = Steps(self.topics), np.inf
         self._sent: list[np.ndarray] = []
 
-    def agree(self, tolerance: float, needed: str = "") -> None:
+    def agree(self, tolerance: float, needed: str = "", optional: bool = False) -> None:
         """It goes on from where it last stopped. `needed` says why no rougher agreement will do, if none will."""
         settings = self.settings
-        watch = Watch(self.topics, self._describe, tolerance, settings.tolerance, settings.max_rounds, needed)
+        watch = Watch(self.topics, self._describe, tolerance, settings.tolerance, settings.max_rounds, needed, optional)
         while self._residual > tolerance:
             watch.require_hope()
+            self._steps.is_calm |= watch.is_restless
             self._play(tolerance)
             watch.residuals.append(self._residual)
             text = f"negotiation, round {self._count}: residual {self._residual:.1e}, aiming at {tolerance:.0e}"
@@ -117,10 +118,11 @@ class Rounds:
             topic.hear([offer[topic.name] for offer in offers])
         self._sent = self._steps.take(tolerance)
         self._count, self._residual = self._count + 1, 0.0
+        censoring = self.settings.censoring and not self._steps.is_calm
         for topic, position, news in zip(topics, self._sent, newsworthy(topics, self._sent), strict=True):
-            if self.settings.censoring:
+            if censoring:
                 position[~news] = topic.position[~news]
-            sent = news.sum() if self.settings.censoring else len(news)
+            sent = news.sum() if censoring else len(news)
             topic.messages += int(sent if isinstance(topic, PeerTopic) else 2 * sent)
             primal, dual = topic.residuals
             self._residual = max(self._residual, primal, dual)

@@ -32,12 +32,13 @@ class Runs(Rounds):
         return self.settings.tolerance * float(np.clip(share, TIGHTEST, 1))
 
     def tighten(self, tolerance: float) -> None:
-        """From an agreement to a closer one, or back to it if that is out of reach."""
+        """From an agreement to a closer one, or as far as it gets. It goes back if that is no agreement."""
         state = self.state()
         try:
-            self.agree(tolerance)
+            self.agree(tolerance, optional=True)
         except ConvergenceError:
-            self.go_back(state)
+            if self._residual > self.settings.tolerance:
+                self.go_back(state)
             self.agree(self.settings.tolerance)
 
     def choose(self, agent: int, share: float) -> bool:

@@ -12,6 +12,8 @@ from netsim.errors import ConvergenceError
 PATIENCE, PROGRESS = 100, 0.8
 # Within this factor of its aim, a run creeps along a near tie at a steady residual, and gets there if given time.
 NEAR, NEAR_PATIENCE = 10, 400
+# So many rounds with no such progress show a run to be restless. One that can be done without ends after twice that.
+RESTLESS = 25
 # In typical prices. Past this, the sides bid for something that is not there, and less patience is due.
 RUNAWAY_PRICE, RUNAWAY_PATIENCE = 1e3, 15
 
@@ -20,7 +22,7 @@ RUNAWAY_PRICE, RUNAWAY_PATIENCE = 1e3, 15
 class Watch:
     """Over one run of rounds, which aims at `tolerance`. The user sets `case_tolerance`, from which that follows.
 
-    `needed` says why no rougher agreement will do, if none will.
+    `needed` says why no rougher agreement will do, if none will. An `optional` run has one to fall back on.
     """
 
     topics: Sequence[Topic]
@@ -29,7 +31,12 @@ class Watch:
     case_tolerance: float
     max_rounds: int
     needed: str = ""
+    optional: bool = False
     residuals: list[float] = field(default_factory=list)
+
+    @property
+    def is_restless(self) -> bool:
+        return self._stuck_for(RESTLESS)
 
     def require_hope(self) -> None:
         rounds = len(self.residuals)
@@ -39,7 +46,8 @@ class Watch:
                 "No price brings them together, so the case most likely has no solution, and more rounds will not "
                 "help. Solve centrally, which names the limit that is in the way",
             )
-        if self._stuck_for(PATIENCE if min(self.residuals, default=0) > NEAR * self.tolerance else NEAR_PATIENCE):
+        patience = PATIENCE if min(self.residuals, default=0) > NEAR * self.tolerance else NEAR_PATIENCE
+        if self._stuck_for(2 * RESTLESS if self.optional else patience):
             raise self._error(f"stalled after {rounds} rounds", f"More rounds will not help. Set {self._enough()}")
         if rounds >= self.max_rounds:
             raise self._error(f"stopped at its limit of {rounds} rounds", f"Raise max_rounds, or set {self._enough()}")

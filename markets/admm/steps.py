@@ -11,6 +11,7 @@ from markets.admm.topics import PeerTopic, Topic
 RELAXATION = 0.8
 # A penalty changes by at most this factor in a round, ever less after so many rounds, and stays this near its first.
 PENALTY_STEP, FADING_ROUNDS, PENALTY_RANGE = 2.0, 300, 1e3
+CALM_PENALTY_STEP = 1.15
 # As a share of the mean move: smaller ones say nothing about a penalty.
 FAINT_MOVE = 1e-3
 # The rounds that the acceleration looks back on, and the most numbers in a table of them all.
@@ -38,10 +39,15 @@ class _Answer(NamedTuple):
 
 
 class Steps:
-    """For as long as the agents' problems stay the same."""
+    """For as long as the agents' problems stay the same.
+
+    Along a near tie, swinging penalties and steps that are held back stir up as much error as the rounds remove. So a
+    restless run is made `is_calm`: its penalties change slowly, and all its steps are sent.
+    """
 
     def __init__(self, topics: Sequence[Topic]) -> None:
         self._topics, self._rounds = topics, 0
+        self.is_calm = False
         self._last = [(topic.offered, topic.bid) for topic in topics]
         self._answers: list[list[_Answer]] = []
         self._memory = int(np.clip(MOST_REMEMBERED / max(sum(topic.price.size for topic in topics), 1), 1, MEMORY))
@@ -50,7 +56,7 @@ class Steps:
         """A position for each topic, under penalties that this adapts."""
         self._answers = [*self._answers[-self._memory :], [_Answer.of(topic) for topic in self._topics]]
         if self._rounds:
-            most = PENALTY_STEP ** (1 / (1 + self._rounds / FADING_ROUNDS))
+            most = (CALM_PENALTY_STEP if self.is_calm else PENALTY_STEP) ** (1 / (1 + self._rounds / FADING_ROUNDS))
             for topic, (offered, bid) in zip(self._topics, self._last, strict=True):
                 _adapt(topic, topic.offered - offered, topic.bid - bid, FLOOR * tolerance, most)
         self._rounds, self._last = self._rounds + 1, [(topic.offered, topic.bid) for topic in self._topics]

@@ -23,6 +23,8 @@ from netsim.models.successive import step_towards
 # Moves are shares of a typical site.
 FAR_MOVE, NEAR_MOVE, STALE_ROUNDS = 0.03, 1e-4, 3
 MOST_CORRECTIONS = 40
+# Under a light penalty, corrections can slide along a flat limit for ever. After so many, each is this much stiffer.
+FREE_CORRECTIONS, STIFFENING = 8, 2.0
 SOLVER_ACCURACY = 1e-10
 
 
@@ -127,7 +129,7 @@ class OperatorAgent:
 
     def issue(self) -> tuple[Box, tuple[MarginalCosts, MarginalCosts]]:
         """The last grant, corrected until the power flow confirms it. Its costs are in units of the typical price."""
-        for _ in range(MOST_CORRECTIONS):
+        for number in range(MOST_CORRECTIONS):
             stress, duals = self._stress, self._duals
             if self._linearise() and self._stress.worst_overshoot(self._network).max() <= ACCURACY:
                 loss = self._loss_price[:, None] * self._losses.sensitivities.real
@@ -135,6 +137,10 @@ class OperatorAgent:
                 low_mw, high_mw = np.clip(ends, self.offer.low_mw, self.offer.high_mw)
                 limits = Box.of_limits(-low_mw, high_mw)
                 return limits, marginal_costs(self._network, stress, duals, np.zeros_like(loss), loss)
+            if number >= FREE_CORRECTIONS:
+                # This pull has the same price at the last answer.
+                centre = self._answer + (self._pull.centre - self._answer) / STIFFENING
+                self._pull = Pull(centre, STIFFENING * self._pull.penalty)
             self._respond()
         raise ConvergenceError("the operator could not confirm the negotiated envelopes in its power flow")
 
