@@ -129,8 +129,19 @@ class OperatorAgent:
 
     def issue(self) -> tuple[Box, tuple[MarginalCosts, MarginalCosts]]:
         """The last grant, corrected until the power flow confirms it. Its costs are in units of the typical price."""
+        least = self._least
+        try:
+            return self._confirmed()
+        finally:
+            self._least = least
+
+    def _confirmed(self) -> tuple[Box, tuple[MarginalCosts, MarginalCosts]]:
         for number in range(MOST_CORRECTIONS):
             stress, duals = self._stress, self._duals
+            # Where two limits have met, no correction may count on their crossing.
+            met_mw = np.where(self._granted.low_mw >= self._granted.high_mw, self._granted.high_mw, np.nan)
+            if self._committing:
+                self._least = Box.of_limits(-np.fmin(self._least.low_mw, met_mw), np.fmax(self._least.high_mw, met_mw))
             if self._linearise() and self._stress.worst_overshoot(self._network).max() <= ACCURACY:
                 loss = self._loss_price[:, None] * self._losses.sensitivities.real
                 ends = (self._granted.low_mw, self._granted.high_mw)
