@@ -37,8 +37,7 @@ def carry_out(
         unplanned_mw = others_mw + available_mw + own_mw - aim_mw - planned["curtailed_mw"]
         wanted_mw = own_mw - np.clip(unplanned_mw, 0, np.maximum(own_mw, 0))
         wanted_mw = np.clip(wanted_mw, low_mw - others_mw - available_mw, high_mw - others_mw)
-        change_mw = (wanted_mw - own_mw)[device.site] / np.bincount(device.site)[device.site]
-        powers[device] = device.carry_out(powers[device] + change_mw, hours)
+        powers[device] = _moved(sites, device, powers[device], wanted_mw - own_mw)
     room_mw = aim_mw - sites.total(powers.values())
     powers[sites.renewables] = sites.renewables.carry_out(room_mw[sites.renewables.site], hours)
     return list(powers.values())
@@ -59,15 +58,17 @@ def reach(sites: Participants, wanted_mw: np.ndarray, battery_mw: np.ndarray | N
     def turn(device: Device) -> tuple[bool, bool, bool]:
         return device is batteries and battery_mw is not None, device is sites.renewables, device.RESPONDS
 
-    short_mw = wanted_mw - sites.total(powers.values())
     for device in sorted(sites.devices, key=turn):
-        power = sites.ranges[device]
-        is_free = device.RESPONDS or device is sites.renewables
-        low_mw, high_mw = (power.low_mw, power.high_mw) if is_free else device.region_range(power)
-        end_mw = device.carry_out(np.where(short_mw[device.site] > 0, high_mw[0], low_mw[0]), hours)
-        # The units of one site each go the same share of the way to their end.
-        room_mw = sites.at_sites(device, end_mw - powers[device])
-        share = np.divide(short_mw, room_mw, np.zeros(len(sites)), where=room_mw != 0).clip(0, 1)
-        powers[device] = powers[device] + share[device.site] * (end_mw - powers[device])
-        short_mw = short_mw - share * room_mw
+        powers[device] = _moved(sites, device, powers[device], wanted_mw - sites.total(powers.values()))
     return list(powers.values())
+
+
+def _moved(sites: Participants, device: Device, p_mw: np.ndarray, change_mw: np.ndarray) -> np.ndarray:
+    """Give each site as much of its change as the device can. A site's units each go the same share of their way."""
+    power = sites.ranges[device]
+    is_free = device.RESPONDS or device is sites.renewables
+    low_mw, high_mw = (power.low_mw, power.high_mw) if is_free else device.region_range(power)
+    end_mw = device.carry_out(np.where(change_mw[device.site] > 0, high_mw[0], low_mw[0]), sites.step_hours)
+    room_mw = sites.at_sites(device, end_mw - p_mw)
+    share = np.divide(change_mw, room_mw, np.zeros(len(sites)), where=room_mw != 0).clip(0, 1)
+    return np.asarray(p_mw + share[device.site] * (end_mw - p_mw))

@@ -370,8 +370,10 @@ def test_a_car_yields_to_its_envelope_when_its_home_draws_more_than_forecast():
     sites = [{"name": "home", "bus": 2, "demand_kw": 1, "demand_profile": "use"}]
     car = CAR | {"arrival": "2026-06-01T10:00"}
     keys = {"series": hourly(buy=PRICES, use=[0, 0, 0]), "envelopes": {"import_cap_mw": 0.002}, "heat_pumps": None}
-    result = gridclear.simulate(home(sites=sites, ev_sessions=[car], **keys), hourly(use=[0.5, 0, 0]), engine="fast")
-    assert_powers(result.tables, {"ev_mw": [1.5, 0, 1.5]})
+    # The second car is still away then, so the first must yield it all.
+    cars = [car, CAR | {"arrival": "2026-06-01T12:00", "energy_kwh": 0.2}]
+    result = gridclear.simulate(home(sites=sites, ev_sessions=cars, **keys), hourly(use=[0.5, 0, 0]), engine="fast")
+    assert_powers(result.tables, {"ev_mw": [1.5, 0, 1.7]})
     assert result.summary["envelope_breaches"] == 0
 
 
