@@ -109,6 +109,18 @@ def test_a_run_that_is_stuck_near_its_aim_is_given_longer():
         watch.require_hope()
 
 
+def test_a_run_that_can_be_done_without_is_soon_restless_and_then_given_up():
+    topic = PeerTopic("amount", ~np.eye(2, dtype=bool), np.zeros(2), 1.0)
+    watch = Watch([topic], lambda *_: "it", 1e-4, 1e-2, 1000, optional=True, residuals=[5e-4] * 20)
+    assert not watch.is_restless
+    watch.residuals.extend([5e-4] * 20)
+    assert watch.is_restless
+    watch.require_hope()
+    watch.residuals.extend([5e-4] * 20)
+    with pytest.raises(ConvergenceError, match="stalled after 60 rounds"):
+        watch.require_hope()
+
+
 def test_no_rougher_tolerance_is_offered_where_one_has_failed():
     agents = [Quadratic(wish, 1.0) for wish in WISHES]
     topic = PeerTopic("amount", ~np.eye(4, dtype=bool), np.zeros(2), 1.0)

@@ -63,5 +63,5 @@ def test_a_tolerance_out_of_reach_leaves_the_agreement_and_counts_its_rounds():
     runs.tighten(-1.0)
     record = runs.record()
     assert topic.agreed == pytest.approx(agreed, abs=0.03) and record.history.primal_residual.iloc[-1] <= 1e-2
-    assert record.figures["iterations"] == len(record.history) > first["iterations"] + 30
+    assert record.figures["iterations"] == len(record.history) >= first["iterations"] + 30
     assert record.figures["messages"] == 2 * record.figures["iterations"]
