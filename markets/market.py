@@ -11,12 +11,14 @@ from markets.absorbing import AT_REST, GridCoupling, choose_axes, survey
 from markets.connected import Connected
 from markets.needs import leaves_time, naming_who_lacks, planned_import_mw
 from markets.outcome import Outcome
+from markets.participant import Participants
+from markets.redispatch import Baseline, Offer, dispatchable, exchange
 from netsim.allocation import Allocation, allocate
 from netsim.allocation.continuous_taps import sparing_continuous_taps
 from netsim.allocation.levels import granting
 from netsim.allocation.margins import deviating, with_margins
 from netsim.allocation.tap_room import with_tap_room, with_tap_room_at_any_size
-from netsim.errors import InfeasibleError
+from netsim.errors import InfeasibleError, InputError
 from netsim.models import Network
 from netsim.regions.absorption import Search, Survey
 from netsim.regions.limit_rows import Coupling
@@ -139,11 +141,58 @@ class Market(Connected, ABC):
     def regions(self, request: RegionRequest) -> Regions:
         """Find the renewable outputs that can be absorbed in one interval, by default that with the most output."""
         available_mw = self.participants.available_mw
-        interval = int(available_mw.sum(axis=1).argmax()) if request.interval is None else request.interval
+        interval = self._region_interval(request)
         axes = choose_axes(self, request.axes, self.SITE_NOUN)
         coupling, notes = self.region_limits(with_tap_room_at_any_size(self.network, self.connections, axes), interval)
         surveys, further_notes = survey(self, coupling, axes, request.search)
         return Regions(interval, available_mw[interval, axes], surveys, notes + further_notes)
+
+    def dispatchable_region(self, request: RegionRequest, grid_reserve_mw: float) -> Offer:
+        """Clear the market, and find the outputs that its devices can make up for in one interval."""
+        axes = choose_axes(self, request.axes, self.SITE_NOUN)
+        baseline = self._scheduled(request.search)
+        coupling = self.region_limits(self._in_ac, self._region_interval(request))[0]
+        return dispatchable(coupling, baseline, axes, grid_reserve_mw, self.power_unit_mw, request.search)
+
+    def exchange_regions(self, request: RegionRequest, intervals: int) -> Offer:
+        """Find what the feeder can exchange in so many intervals, by default the first of the series if several."""
+        timeline = self.network.timeline
+        first = 0 if intervals > 1 and request.interval is None else self._region_interval(request)
+        if first + intervals > len(timeline):
+            raise InputError(
+                f"intervals is {intervals}, but only {len(timeline) - first} run from {timeline.label(first)}"
+            )
+        network = self._in_ac
+        couplings = [self.region_limits(network, first + later)[0] for later in range(intervals)]
+        try:
+            return exchange(couplings, Baseline.steady(self.real_devices), self.power_unit_mw, request.search)
+        except InfeasibleError as empty:
+            # The limits may only be kept by storing energy beforehand, as the market's schedule does.
+            try:
+                baseline = self._scheduled(request.search)
+            except InfeasibleError:
+                raise empty from None
+            return exchange(couplings, baseline, self.power_unit_mw, request.search)
+
+    @property
+    def real_devices(self) -> Participants:
+        """The participants without any device that only stands for something else in the mechanism."""
+        return self.participants
+
+    @property
+    def _in_ac(self) -> Network:
+        return self.network.changed(model="ac", uncertainty=None, forecasts=0)
+
+    def _scheduled(self, search: Search) -> Baseline:
+        search.progress("Clearing the market")
+        outcome = self.clear(Method(progress=search.progress))
+        assert outcome.set_points is not None
+        site_mva = outcome.schedule.p_mw.to_numpy() + 1j * outcome.schedule.q_mvar.to_numpy()
+        return Baseline(outcome.set_points, site_mva, scheduled=True)
+
+    def _region_interval(self, request: RegionRequest) -> int:
+        most_output = int(self.participants.available_mw.sum(axis=1).argmax())
+        return most_output if request.interval is None else request.interval
 
     def region_limits(self, network: Network, interval: int) -> tuple[Coupling, tuple[str, ...]]:
         """Return the limits that a region keeps on this network, and notes on what it leaves out."""

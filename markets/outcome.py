@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from markets.participant import SetPoints
 from netsim.allocation import Allocation
 from netsim.envelopes import Envelopes
 from netsim.models import Network
@@ -23,6 +24,7 @@ class Outcome:
     `claimed` holds what the network model believes of the replay's figures, under the replay's names.
     With `exposure`, the schedule is also tested against forecast errors, which `reserves` or else the grid make up.
     `stages` are later versions of the schedule, perhaps in shorter intervals. Each is replayed too.
+    `set_points` are what each device does in the schedule, from which a region redispatches.
     """
 
     regime: str
@@ -35,6 +37,7 @@ class Outcome:
     exposure: Exposure | None = None
     reserves: ReservePolicy | None = None
     stages: Mapping[str, Schedule] = field(default_factory=dict)
+    set_points: SetPoints | None = field(default=None, kw_only=True)
 
     def within(self, allocation: Allocation) -> "Outcome":
         """Add the envelopes of the rule that it was cleared under, with that rule's figures and notes."""

@@ -226,6 +226,19 @@ class SetPoints:
     participants: Participants
     by_device: Sequence[np.ndarray]
 
+    @classmethod
+    def joined(cls, participants: Participants, parts: Iterable[tuple[Any, Sequence[np.ndarray]]]) -> "SetPoints":
+        """Each part has the positions of some sites, and the tables of their devices. A later part prevails."""
+        powers = [np.zeros((participants.shape[0], len(device))) for device in participants.devices]
+        for sites, by_device in parts:
+            for device, whole_mw, p_mw in zip(participants.devices, powers, by_device, strict=True):
+                whole_mw[:, np.isin(device.site, sites)] = p_mw
+        return cls(participants, powers)
+
+    def at(self, sites: Any) -> list[np.ndarray]:
+        """Return the tables of the devices at these sites."""
+        return [p_mw[:, np.isin(device.site, sites)] for device, p_mw in self._pairs()]
+
     def of(self, kind: type[Device]) -> np.ndarray:
         return next(p_mw for device, p_mw in self._pairs() if type(device) is kind)
 

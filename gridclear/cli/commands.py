@@ -202,11 +202,19 @@ def region(
     case: options.CaseName,
     out: options.Out = None,
     format: options.Format = "csv",
+    kind: Annotated[str, flag("KIND", "absorbable, dispatchable or exchange.")] = "absorbable",
     axes: Annotated[
         list[str] | None,
         typer.Option("--axis", metavar="USER", help="A user whose output varies (all with a plant). May be repeated."),
     ] = None,
     time: Annotated[str | None, flag("START", "The interval of a series (the one with the most output).")] = None,
+    intervals: Annotated[int | None, flag("N", "Offer an exchange for so many, from --time or the first (1).")] = None,
+    grid_reserve_mw: Annotated[
+        float | None, flag("MW", "What the wider grid makes up for, if dispatchable (0).")
+    ] = None,
+    point: Annotated[
+        list[str] | None, flag("P,Q", "A point for the schedule to deliver. One for each interval.")
+    ] = None,
     method: Annotated[str, flag("rays|paper", "Both give the same region. paper is the slower Algorithm 2.")] = "rays",
     samples: Annotated[int, flag("N", "How many random points of the region to replay in AC.")] = 500,
     seed: Annotated[int, flag("N", "Of those random points.")] = 0,
@@ -215,5 +223,5 @@ def region(
     engine: options.Engine = "pypsa",
     debug: options.Debug = False,
 ) -> None:
-    """Find the renewable outputs that can be absorbed."""
+    """Find what can be absorbed, redispatched or exchanged."""
     compute("region", locals())

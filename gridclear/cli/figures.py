@@ -40,7 +40,7 @@ def _show_regimes(result: Contents) -> None:
         show_comparison(result)
     else:
         show_figures([summary["name"], summary["regime"]], figure_rows({summary["regime"]: summary}, brief=True))
-    if "region_ranges" in result.tables:
+    if "region_ranges" in result.tables and "region_offer" not in result.tables:
         _show_ranges(result.region_ranges)
     for name in summary.get("judged", regimes):
         if lines := [*_binding_lines(regimes[name]), *_violation_lines(regimes[name])]:

@@ -1,6 +1,7 @@
-"""The renewable outputs that a feeder can absorb."""
+"""The outputs that a feeder can absorb or make up for, and the power that it can exchange with the wider grid."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,10 @@ from cases.tables.stamps import parse_stamps
 from gridclear.commands.options import CaseSource, Changes, prepare, require_choice, saver
 from gridclear.contents.figure_labels import count
 from gridclear.contents.region_files import DOCUMENTS
-from gridclear.contents.summary import json_text, with_headline, worst_verdict
-from gridclear.judging.headlines import phases_not_judged
+from gridclear.contents.summary import json_text, worst_verdict
 from gridclear.judging.judge import Judge, Progress, silent
-from gridclear.judging.region_summary import region_figures, region_headline, region_notes, region_tables
+from gridclear.judging.offers import judged_offer
+from gridclear.judging.region_summary import region_figures, region_headline, region_notes, region_result, region_tables
 from gridclear.results.destination import Folder
 from gridclear.results.result import Result
 from markets.market import RegionRequest, Regions
@@ -27,13 +28,23 @@ from netsim.timeline import Timeline
 from validation.search.regions import RegionJudge, RegionVerdict
 
 MOST_SAMPLES = 100_000
+# For each kind of region, those keywords that it takes and some other does not.
+KINDS = {
+    "absorbable": ("axes",),
+    "dispatchable": ("axes", "grid_reserve_mw", "point"),
+    "exchange": ("intervals", "point"),
+}
 
 
 def region(
     case: CaseSource,
     *,
+    kind: str = "absorbable",
     axes: Sequence[str] | None = None,
     time: Any = None,
+    intervals: int | None = None,
+    grid_reserve_mw: float | None = None,
+    point: Any = None,
     method: str = "rays",
     samples: int = 500,
     seed: int = 0,
@@ -44,24 +55,64 @@ def region(
     format: str = "csv",
     progress: Progress = silent,
 ) -> Result:
-    """Find the renewable outputs that a case can absorb, and judge that region by AC power flow.
+    """Find a region, and judge it by AC power flow.
+
+    Its `kind` is "absorbable" for the outputs that fit, "dispatchable" for those that redispatch can make up for beyond
+    the wider grid's `grid_reserve_mw`, or "exchange" for the power that the feeder can draw in each of `intervals`.
+    With a `point` of those two, or a list of one for each interval, the result's schedule delivers it.
 
     `axes` names the users whose output varies; by default all with a plant. `time` is an interval's start; by default
     the one with the most output. `method` is "rays" or "paper". The result's `region` answers questions about a point.
     """
+    require_choice("kind", kind, KINDS)
     require_choice("method", method, METHODS)
-    for name, value, least, most in (("samples", samples, 1, MOST_SAMPLES), ("seed", seed, 0, 2**32)):
+    _require_own_keywords(kind, axes=axes, intervals=intervals, grid_reserve_mw=grid_reserve_mw, point=point)
+    intervals = 1 if intervals is None else intervals
+    for name, value, least, most in (
+        ("samples", samples, 1, MOST_SAMPLES),
+        ("seed", seed, 0, 2**32),
+        ("intervals", intervals, 1, MOST_SAMPLES),
+    ):
         if not isinstance(value, int | np.integer) or not least <= value <= most:
             raise InputError(f"{name} must be a whole number from {least} to {most:,}; got {value!r}")
+    if not isinstance(reserve_mw := grid_reserve_mw or 0.0, Real) or not float(reserve_mw) >= 0:
+        raise InputError(f"grid_reserve_mw must be a number from 0 up, or inf; got {grid_reserve_mw!r}")
+    path = _path(point, intervals)
     saved = saver(out, format, progress)
-    settings = {"method": method, "seed": seed}
+    settings = {"method": method, "seed": seed} | ({} if kind == "absorbable" else {"kind": kind})
+    settings |= {"grid_reserve": f"{reserve_mw:g} MW"} if reserve_mw else {}
     market, judge = prepare(
         "region", case, set, keys={"feeder.model": model}, settings=settings, engine=engine, progress=progress
     )
     names = None if axes is None else (axes,) if isinstance(axes, str) else tuple(map(str, axes))
     request = RegionRequest(_interval(market.network.timeline, time), names, Search(method, samples, seed, progress))
     progress(f"Finding the region of {judge.name}")
+    if kind == "dispatchable":
+        offer = market.dispatchable_region(request, float(reserve_mw))
+        return saved(judged_offer(judge, offer, float(reserve_mw), path))
+    if kind == "exchange":
+        return saved(judged_offer(judge, market.exchange_regions(request, intervals), None, path))
     return saved(_judged(judge, market.network, market.regions(request)))
+
+
+def _require_own_keywords(kind: str, **keywords: Any) -> None:
+    for name, value in keywords.items():
+        if value is not None and name not in KINDS[kind]:
+            kinds = " or ".join(other for other, own in KINDS.items() if name in own)
+            raise InputError(f"{name} is for the kind {kinds}, and this region is {kind}; leave it out")
+
+
+def _path(point: Any, intervals: int) -> list[Any] | None:
+    """Return a point for each interval. On the command line, each is a text with commas between its numbers."""
+    if point is None:
+        return None
+    if isinstance(point, pd.DataFrame):
+        point = point.to_dict("records")
+    is_path = isinstance(point, list | tuple | np.ndarray) and not all(isinstance(each, Real) for each in point)
+    path = [each.split(",") if isinstance(each, str) else each for each in (point if is_path else [point])]
+    if len(path) != intervals:
+        raise InputError(f"give one point for each interval: {intervals:,} and not {len(path):,}")
+    return path
 
 
 def _interval(timeline: Timeline, time: Any) -> int | None:
@@ -108,14 +159,10 @@ def _judged(judge: Judge, network: Network, regions: Regions) -> Result:
     replayed = started.result(outcome.with_reactive(network.reactive_mvar))
     in_full = worst_verdict([replayed.verdict, verdict.status])
     statuses = {name: in_full if each is survey else verdicts[each].status for name, each in regions.surveys.items()}
-    summary = replayed.facts | {"verdict": statuses[first], "region_verdicts": statuses}
-    if judge.engine.obstacles:
-        summary["balanced_only"] = ["the region"]
-        others = [each for each in summary["not_judged"] if each != phases_not_judged(replayed.facts["balanced_only"])]
-        summary["not_judged"] = [*others, phases_not_judged(["the region"])]
-    summary = with_headline(summary, region_headline(summary, survey.region, verdict))
     documents = {}
     for name, each in regions.surveys.items():
         opening = {"scheme": name, "verdict": statuses[name]}
         documents[DOCUMENTS[name]] = json_text(opening | each.region.to_document())
-    return Result(summary, replayed.tables.stored, replayed.documents.stored | documents, {})
+    return region_result(
+        judge, replayed, statuses, lambda summary: region_headline(summary, survey.region, verdict), documents
+    )

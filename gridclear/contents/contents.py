@@ -89,7 +89,7 @@ class Contents:
 
     @property
     def regions(self) -> Mapping[str, "Region"]:
-        """Of `region`: the "central", "sharing" and "self_serving" regions. Empty for any other result."""
+        """Of `region`: the "central", "sharing" and "self_serving" regions, and those of an offer by their times."""
         return MappingProxyType(read_regions(self._documents))
 
     @property

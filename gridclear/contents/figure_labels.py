@@ -43,6 +43,7 @@ UNITS = {
     "_kw": "kW",
     "_mvarh": "Mvarh",
     "_mvar": "Mvar",
+    "_kvar": "kvar",
     "_mva": "MVA",
     "_pu": "pu",
     "_percent": "%",

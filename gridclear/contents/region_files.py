@@ -20,6 +20,7 @@ def read_regions(documents: Mapping[str, Any]) -> dict[str, "Region"]:
         try:
             if name in documents:
                 regions[scheme] = Region.from_document(documents[name])
+                regions |= {time: Region.from_document(each) for time, each in documents[name].get("offer", {}).items()}
         except (LookupError, TypeError, ValueError) as error:
             raise InputError(f"{name}.json: this file of the result is damaged ({error!r})") from error
     return regions

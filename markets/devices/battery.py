@@ -11,7 +11,7 @@ from typing import Self
 import cvxpy as cp
 import numpy as np
 
-from markets.devices.device import Device, DevicePlan, Headroom, Mode, PowerRange, State, scaled
+from markets.devices.device import Device, DevicePlan, Headroom, Leeway, Mode, PowerRange, State, scaled
 
 START_SHARE = 0.5
 # A final charge on the very edge of what is possible is drawn in by this share of the way back to the start.
@@ -113,6 +113,13 @@ class Batteries(Device):
         up_mw = [self.power_mw[None] - plan.p_mw, scaled(per_mwh, plan.stored_mwh)]
         down_mw = [self.power_mw[None] + plan.p_mw, scaled(per_mwh, self.energy_mwh[None] - plan.stored_mwh)]
         return Headroom(self.power_mw, up_mw, down_mw)
+
+    def leeway(self, planned_mw: np.ndarray, rows: slice, step_hours: float, scheduled: bool) -> Leeway:
+        before_mwh = self.gain_mwh(planned_mw[: rows.start], step_hours).sum(axis=0)
+        power_mw = self.power_mw + 0 * planned_mw[rows]
+        leeway = Leeway(planned_mw[rows], -power_mw, power_mw, *["the battery's power at"] * 2)
+        causes = "the battery's free capacity at", "the battery's stored energy at"
+        return leeway.keeping(lambda p_mw: before_mwh + self.stored_mwh(p_mw, step_hours), 0, self.energy_mwh, *causes)
 
     def with_reachable_end(self, low_mw: np.ndarray, high_mw: np.ndarray, step_hours: float) -> Self:
         end_mwh = self._reachable_end_mwh(low_mw, high_mw, step_hours)

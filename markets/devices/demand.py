@@ -1,11 +1,11 @@
 """A participant's own demand, which is firm or can partly be moved to other intervals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
 
-from markets.devices.device import Device, DevicePlan, Mode, PowerRange, scaled
+from markets.devices.device import Device, DevicePlan, Leeway, Mode, PowerRange, scaled
 from markets.devices.flexible_load import FlexibleLoads
 
 
@@ -29,11 +29,7 @@ class Demand(Device):
     def plan(self, intervals: int, step_hours: float, mode: Mode = None) -> DevicePlan:
         if self.shiftable_share is None:
             return DevicePlan(cp.Constant(-self.demand_mw), [])
-        room_mw = self.shiftable_share * self.demand_mw
-        zero = np.zeros(len(self))
-        total_mwh = np.where(room_mw.any(axis=0), 0.0, np.nan)
-        shift = FlexibleLoads(-room_mw, room_mw, zero, zero, total_mwh, zero + self.ramp_mw_per_hour)
-        plan = shift.plan(intervals, step_hours)
+        plan = self._shift(self.shiftable_share).plan(intervals, step_hours)
         p_mw = plan.p_mw - self.demand_mw
         if self.cost_per_mwh is None:
             return DevicePlan(p_mw, plan.constraints)
@@ -47,6 +43,19 @@ class Demand(Device):
     def columns(self, p_mw: np.ndarray, step_hours: float) -> dict[str, np.ndarray]:
         shift = {} if self.shiftable_share is None else {"shift_mw": -p_mw - self.demand_mw}
         return {"demand_mw": self.demand_mw} | shift
+
+    def leeway(self, planned_mw: np.ndarray, rows: slice, step_hours: float, scheduled: bool) -> Leeway:
+        if self.shiftable_share is None:
+            return super().leeway(planned_mw, rows, step_hours, scheduled)
+        shift = self._shift(self.shiftable_share).leeway(planned_mw + self.demand_mw, rows, step_hours, scheduled)
+        low_mw, high_mw = (mw - self.demand_mw[rows] for mw in (shift.low_mw, shift.high_mw))
+        return replace(shift, planned_mw=planned_mw[rows], low_mw=low_mw, high_mw=high_mw)
+
+    def _shift(self, share: np.ndarray) -> FlexibleLoads:
+        room_mw = share * self.demand_mw
+        zero = np.zeros(len(self))
+        total_mwh = np.where(room_mw.any(axis=0), 0.0, np.nan)
+        return FlexibleLoads(-room_mw, room_mw, zero, zero, total_mwh, zero + self.ramp_mw_per_hour)
 
     def _shed_mw(self, p_mw: cp.Expression) -> cp.Expression:
         size_mw = np.where(self.demand_mw > 0, self.demand_mw, 1.0)

@@ -10,7 +10,7 @@ from typing import Self
 import cvxpy as cp
 import numpy as np
 
-from markets.devices.device import Device, DevicePlan, Mode, PowerRange, State, scaled
+from markets.devices.device import Device, DevicePlan, Leeway, Mode, PowerRange, State, scaled
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,21 @@ class FlexibleLoads(Device):
     def region_range(self, power: PowerRange) -> tuple[np.ndarray, np.ndarray]:
         """A shiftable load keeps to its mean, and any other may take any value in its range."""
         return np.where(np.isnan(self.energy_mwh), power.low_mw, power.steady_mw), power.steady_mw
+
+    def leeway(self, planned_mw: np.ndarray, rows: slice, step_hours: float, scheduled: bool) -> Leeway:
+        """A shiftable load must still be able to take just its energy in the later intervals."""
+        causes = "the highest demand of", "the lowest demand of"
+        leeway = Leeway(planned_mw[rows], -self.max_mw[rows], -self.min_mw[rows], *causes)
+        due_mwh = self.energy_mwh + step_hours * planned_mw[: rows.start].sum(axis=0)
+        least, most = (due_mwh - step_hours * mw[rows.stop :].sum(axis=0) for mw in (self.max_mw, self.min_mw))
+        leeway = leeway.keeping(
+            lambda p_mw: -step_hours * p_mw.sum(axis=0, keepdims=True),
+            np.nan_to_num(least, nan=-np.inf),
+            np.nan_to_num(most, nan=np.inf),
+            *["the shiftable energy of"] * 2,
+        )
+        before_mw = planned_mw[max(rows.start - 1, 0)] if scheduled else None
+        return leeway.ramping(step_hours * self.ramp_mw_per_hour, before_mw)
 
     def preferred_mw(self, price_per_mwh: np.ndarray, step_hours: float) -> np.ndarray:
         """Return what each load would draw, but for its ramp: a shiftable one steadily, and any other what pays."""

@@ -11,7 +11,10 @@ from typing import Self
 import cvxpy as cp
 import numpy as np
 
-from markets.devices.device import Device, DevicePlan, Headroom, Mode, PowerRange, State, scaled
+from markets.devices.device import Device, DevicePlan, Headroom, Leeway, Mode, PowerRange, State, scaled
+
+# As a share of a unit's size. A solver's rounding of no output is less.
+IDLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +108,18 @@ class Generators(Device):
             up_mw += [cp.Constant(ramp_mw), ramp_mw + cp.multiply(leap_mw, off[before]) - rise_mw]
             down_mw += [cp.Constant(ramp_mw), ramp_mw + cp.multiply(leap_mw, off) + rise_mw]
         return Headroom(self.p_max_mw, up_mw, down_mw)
+
+    def leeway(self, planned_mw: np.ndarray, rows: slice, step_hours: float, scheduled: bool) -> Leeway:
+        """A unit with no output is off if it has a minimum, or a cost of starting or running."""
+        may_stop = (self.p_min_mw > 0) | (self.start_cost > 0) | (self.running_cost_per_hour > 0)
+        is_off = scheduled & may_stop & (self.p_max_mw > 0) & (abs(planned_mw[rows]) <= IDLE * self.size_mw)
+        active = (np.where(is_off, planned_mw[rows], mw) for mw in (self.p_min_mw, self.p_max_mw))
+        reactive = (np.where(is_off, 0, mvar) for mvar in (self.q_min_mvar, self.q_max_mvar))
+        low_mw, high_mw, low_mvar, high_mvar = *active, *reactive
+        causes = "the least generation of", "the most generation of"
+        leeway = Leeway(planned_mw[rows], low_mw, high_mw, *causes, low_mvar, high_mvar)
+        before_mw = planned_mw[max(rows.start - 1, 0)] if scheduled else None
+        return leeway.ramping(step_hours * self.ramp_mw_per_hour, before_mw)
 
     def without_reactive_control(self) -> Self:
         q_mvar = np.clip(0, self.q_min_mvar, self.q_max_mvar)

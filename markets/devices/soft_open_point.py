@@ -10,7 +10,7 @@ from typing import Self
 import cvxpy as cp
 import numpy as np
 
-from markets.devices.device import Device, DevicePlan, Mode, PowerRange, scaled
+from markets.devices.device import Device, DevicePlan, Leeway, Mode, PowerRange, scaled
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +67,13 @@ class Terminals(Device):
     def columns(self, p_mw: np.ndarray, step_hours: float) -> dict[str, np.ndarray]:
         """Soft open points have a table of their own."""
         return {}
+
+    def leeway(self, planned_mw: np.ndarray, rows: slice, step_hours: float, scheduled: bool) -> Leeway:
+        """The circle of the rating and the balance of the link are left to the caller."""
+        most_mw = self.rating_mva + 0 * planned_mw[rows]
+        most_mvar = np.minimum(self.q_limit_mvar, self.rating_mva)
+        cause = "the rating of the soft open point"
+        return Leeway(planned_mw[rows], -most_mw, most_mw, cause, cause, -most_mvar, most_mvar)
 
     def without_reactive_control(self) -> Self:
         return replace(self, q_limit_mvar=0 * self.q_limit_mvar)

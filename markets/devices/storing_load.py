@@ -16,7 +16,7 @@ from typing import Self
 import cvxpy as cp
 import numpy as np
 
-from markets.devices.device import Device, DevicePlan, Mode, PowerRange, State
+from markets.devices.device import Device, DevicePlan, Leeway, Mode, PowerRange, State
 
 # Levels that are closer than this are the same.
 ROUNDING = 1e-8
@@ -41,8 +41,8 @@ class Store:
             levels[interval] = level = kept * level + levels[interval]
         return np.asarray(levels)
 
-    def draw_towards(self, wanted: np.ndarray) -> np.ndarray:
-        """Return the powers that follow these levels, and fill the store ahead of any time that needs it."""
+    def floor(self) -> np.ndarray:
+        """Return the least levels from which all later bounds can still be kept."""
         floor = self.low.copy()
         without_store = self.drift + self.per_mw * self.most_mw
         for interval in range(len(floor) - 1, 0, -1):
@@ -50,6 +50,11 @@ class Store:
             unbounded = np.full(len(kept), -np.inf)
             needed = np.divide(floor[interval] - without_store[interval], kept, out=unbounded, where=kept > ROUNDING)
             floor[interval - 1] = np.maximum(floor[interval - 1], np.minimum(needed, self.high[interval - 1]))
+        return floor
+
+    def draw_towards(self, wanted: np.ndarray) -> np.ndarray:
+        """Return the powers that follow these levels, and fill the store ahead of any time that needs it."""
+        floor = self.floor()
         draw_mw = np.zeros(floor.shape)
         level = self.start
         for interval, target in enumerate(np.clip(wanted, floor, self.high)):
@@ -123,6 +128,18 @@ class StoringLoads(Device):
         """With no state, the units are taken to have kept to their aim until then."""
         first = rows.indices(len(self.aim))[0]
         return super().window(rows, step_hours, {"start": self.aim[first - 1] if first else self.start} | state)
+
+    def leeway(self, planned_mw: np.ndarray, rows: slice, step_hours: float, scheduled: bool) -> Leeway:
+        """A unit must still be able to meet its later needs."""
+        if not self.controlled:
+            return super().leeway(planned_mw, rows, step_hours, scheduled)
+        store = self.store(step_hours)
+        start = store.levels(-planned_mw)[rows.start - 1] if rows.start else store.start
+        part = self.window(rows, step_hours, {"start": start}).store(step_hours)
+        causes = f"the {self.NAME}'s power at", f"the idle {self.NAME} at"
+        leeway = Leeway(planned_mw[rows], -part.most_mw, 0 * part.most_mw, *causes)
+        causes = f"the most that the {self.NAME} may store at", f"the energy that the {self.NAME} needs at"
+        return leeway.keeping(lambda p_mw: part.levels(-p_mw), store.floor()[rows], part.high, *causes)
 
     def with_reachable_end(self, low_mw: np.ndarray, high_mw: np.ndarray, step_hours: float) -> Self:
         _, falls_short = self.within(-low_mw, step_hours)

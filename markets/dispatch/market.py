@@ -64,7 +64,8 @@ def outcome_of(clearing: Clearing) -> Outcome:
     network = terms.network
     plan = problem.plan
     hours = terms.step_hours
-    devices = plan.set_points().columns(*FIRST_COLUMNS)
+    set_points = plan.set_points()
+    devices = set_points.columns(*FIRST_COLUMNS)
     p_mw = np.asarray(plan.p_mw.value)
     cost = float(problem.cost.value)
     figures = {
@@ -96,7 +97,16 @@ def outcome_of(clearing: Clearing) -> Outcome:
         tables |= {"devices": site_table(network, devices), "settlement": bills}
     schedule = schedule_of(network, p_mw, devices, plan.total("q_mvar").value)
     return Outcome(
-        problem.regime.name, schedule, figures, None, tables, optimum.claimed, tuple(notes), exposure, policy
+        problem.regime.name,
+        schedule,
+        figures,
+        None,
+        tables,
+        optimum.claimed,
+        tuple(notes),
+        exposure,
+        policy,
+        set_points=set_points,
     )
 
 

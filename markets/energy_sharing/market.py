@@ -7,11 +7,13 @@ from functools import partial
 import numpy as np
 
 from markets.bills import budget_balance, net_bill
+from markets.devices import FlexibleLoads, Renewables
 from markets.energy_sharing.game import Bidding, play
 from markets.energy_sharing.microgrid import Clearing, Microgrid, dispatch_centrally
 from markets.energy_sharing.players import Users
 from markets.market import Market, Method, RegionRequest, Regions
 from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table, with_cost_alone
+from markets.participant import Participants, SetPoints
 from netsim.allocation import Allocation, allocate
 from netsim.models import Box, Network
 from netsim.regions.limit_rows import Coupling, fed_sites
@@ -65,11 +67,14 @@ class EnergySharing(Microgrid, Market):
 
     def regions(self, request: RegionRequest) -> Regions:
         """Output that is curtailed is not absorbed."""
-        market = self
-        if self.curtailing is not None:
-            loads = replace(self.loads, max_mw=self.loads.max_mw * ~self.curtailing)
-            market = replace(self, participants=self.participants.with_devices(loads))
-        return Market.regions(market, request)
+        return Market.regions(replace(self, participants=self.real_devices), request)
+
+    @property
+    def real_devices(self) -> Participants:
+        """A load that stands for curtailment is no device."""
+        if self.curtailing is None:
+            return self.participants
+        return self.participants.with_devices(replace(self.loads, max_mw=self.loads.max_mw * ~self.curtailing))
 
     def region_limits(self, network: Network, interval: int) -> tuple[Coupling, tuple[str, ...]]:
         limits = self._caps if self.rule is None else allocate(self.network, self.connections, self.rule, Solver()).box
@@ -153,7 +158,14 @@ def outcome_of(microgrid: EnergySharing, regime: str, clearing: Clearing, notes:
     }
     schedule = schedule_of(network, injection_mw, columns)
     figures = bill_figures(tables["settlement"], budget_balance([payment], added_bill)) | figures | clearing.figures
-    return Outcome(regime, schedule, figures, tables=tables | clearing.tables, claimed=clearing.claimed, notes=notes)
+    sites = microgrid.real_devices
+    curtailed_mw = columns["curtailed_mw"]
+    chosen = {FlexibleLoads: curtailed_mw - clearing.demand_mw, Renewables: sites.available_mw - curtailed_mw}
+    powers = [chosen.get(type(device), power.steady_mw) for device, power in sites.ranges.items()]
+    tables |= clearing.tables
+    return Outcome(
+        regime, schedule, figures, None, tables, clearing.claimed, notes, set_points=SetPoints(sites, powers)
+    )
 
 
 def _grid_bill(microgrid: Microgrid, drawn_mw: np.ndarray) -> float:

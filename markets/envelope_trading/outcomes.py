@@ -98,7 +98,14 @@ def outcome_of(
     known = {name: value if np.isfinite(value) else None for name, value in figures.items()}
     schedule = schedule_of(network, clearing.operation.injection_mw, devices)
     return Outcome(
-        regime, schedule, known | clearing.figures, envelopes, tables | clearing.tables, clearing.claimed, notes
+        regime,
+        schedule,
+        known | clearing.figures,
+        envelopes,
+        tables | clearing.tables,
+        clearing.claimed,
+        notes,
+        set_points=clearing.operation.set_points,
     )
 
 

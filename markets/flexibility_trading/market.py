@@ -102,6 +102,7 @@ def clear_both_stages(regime: str, scenario: Scenario, method: Method) -> Outcom
         tables | {"accounts": _account_table(day, intraday)},
         notes=notes,
         stages={} if intraday is None else {"intraday": intraday.schedule},
+        set_points=operation.plan.set_points(),
     )
 
 

@@ -144,6 +144,7 @@ def outcome_of(terms: Microgrids, study: Study, alone: Operation, together: Oper
         notes=notes,
         exposure=exposure,
         reserves=together.reserves,
+        set_points=together.set_points,
     )
 
 

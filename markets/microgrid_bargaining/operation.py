@@ -13,6 +13,7 @@ from markets.devices import Generators
 from markets.dispatch.market import FIRST_COLUMNS
 from markets.microgrid_bargaining.planner import Planner
 from markets.microgrid_bargaining.terms import Microgrids
+from markets.participant import SetPoints
 from markets.settlement import Alliance, Bargainer, bargain_freely, mid_market
 from markets.tariff import Tariff
 from markets.trades import SMALLEST_TRADE, Partners, Trades
@@ -29,13 +30,16 @@ class Operation:
     claimed: Mapping[str, float]
     cone_gap_mw: float | None
     searches: Sequence[Optimum]
+    set_points: SetPoints
     record: Record | None = None
 
     @classmethod
     def of(cls, terms: Microgrids, planners: Sequence[Planner], record: Record | None = None) -> "Operation":
         """The planners are in the order of the microgrids."""
         sites, grid = zip(*map(_values, planners), strict=True)
-        order = np.argsort(np.concatenate([terms.network.sites.get_indexer(p.terms.network.sites) for p in planners]))
+        positions = [terms.network.sites.get_indexer(planner.terms.network.sites) for planner in planners]
+        order = np.argsort(np.concatenate(positions))
+        powers = [planner.solved.plan.set_points().by_device for planner in planners]
         claims = [planner.optimum.claimed for planner in planners]
         gaps = [planner.optimum.cone_gap_mw for planner in planners if planner.optimum.cone_gap_mw is not None]
         return cls(
@@ -47,6 +51,7 @@ class Operation:
             },
             max(gaps, default=None),
             [search for planner in planners for search in planner.searches],
+            SetPoints.joined(terms.participants, zip(positions, powers, strict=True)),
             record,
         )
 
@@ -60,7 +65,10 @@ class Operation:
         sites = {name: np.where(loses[terms.owner], alone.at_sites[name], own) for name, own in self.at_sites.items()}
         grid = {name: np.where(loses, alone.at_grid[name], own) for name, own in self.at_grid.items()}
         source = alone if loses.all() else self
-        return replace(source, at_sites=sites, at_grid=grid, searches=self.searches, record=self.record)
+        apart = np.flatnonzero(loses[terms.owner])
+        parts = [(range(len(terms.owner)), self.set_points.by_device), (apart, alone.set_points.at(apart))]
+        mixed = replace(source, at_sites=sites, at_grid=grid, set_points=SetPoints.joined(terms.participants, parts))
+        return replace(mixed, searches=self.searches, record=self.record)
 
     @property
     def cost(self) -> np.ndarray:

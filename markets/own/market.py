@@ -271,7 +271,14 @@ class OwnMarket(Terms, Market):
                 claimed = dict(optimum.claimed)
         schedule = schedule_of(network, decision.schedule_mw, devices, decision.q_mvar)
         return Outcome(
-            regime, schedule, figures, None, tables, claimed, (*notes, *trades.notes_on_separate_feeders(network))
+            regime,
+            schedule,
+            figures,
+            None,
+            tables,
+            claimed,
+            (*notes, *trades.notes_on_separate_feeders(network)),
+            set_points=decision.set_points,
         )
 
     def _notes(self, decision: Decision, left_mwh: np.ndarray, limits: Box | None) -> Iterator[str]:

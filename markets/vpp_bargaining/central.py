@@ -40,6 +40,7 @@ class Operation:
     devices: dict[str, np.ndarray]
     turbines: dict[str, np.ndarray]
     charging_start_hour: np.ndarray
+    set_points: list[np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,8 @@ class CoalitionProblem:
         costs = {name: plan.total("cost", kind).value.sum(axis=0) for kind, name in COST_ITEMS.items()}
         if any(part.cost is not None and type(units) not in COST_ITEMS for units, part in plan.parts.items()):
             costs["device_cost"] = plan.cost.value.sum(axis=0) - sum(costs.values())
-        devices = plan.set_points().columns(*FIRST_COLUMNS)
+        set_points = plan.set_points()
+        devices = set_points.columns(*FIRST_COLUMNS)
         turbines = {}
         if generators := plan.of(Generators):
             turbines = {"running": generators.running.value, "p_mw": generators.p_mw.value}
@@ -101,6 +103,7 @@ class CoalitionProblem:
                 {name: _cleaned(values[:, site]) for name, values in devices.items()},
                 {name: _cleaned(values[:, plants.of(Generators).site == site]) for name, values in turbines.items()},
                 start_hour[plants.of(Sessions).site == site],
+                set_points.at(site),
             )
             for site in range(len(plants))
         ]

@@ -14,6 +14,7 @@ from markets.devices import Generators
 from markets.devices.ev import Sessions
 from markets.market import Market, Method, RegionRequest, Regions
 from markets.outcome import Outcome, bill_figures, bill_table, schedule_of, site_table, with_cost_alone
+from markets.participant import SetPoints
 from markets.settlement import Bargainer, mid_market
 from markets.vpp_bargaining.central import (
     Clearing,
@@ -114,7 +115,9 @@ def outcome_of(terms: Terms, regime: str, alone: Clearing, clearing: Clearing, s
     notes += clearing.trades.notes_on_separate_feeders(network)
     schedule = schedule_of(network, clearing.injection_mw, _device_columns(clearing))
     figures |= search_figures(searches)
-    return Outcome(regime, schedule, figures, tables=tables, notes=(*notes, *search_notes(searches)))
+    set_points = SetPoints.joined(terms.participants, enumerate(each.set_points for each in clearing.operations))
+    notes += tuple(search_notes(searches))
+    return Outcome(regime, schedule, figures, tables=tables, notes=notes, set_points=set_points)
 
 
 def _device_columns(clearing: Clearing) -> dict[str, np.ndarray]:

@@ -1,1 +1,1 @@
-"""The renewable outputs that a feeder can absorb, as a polytope."""
+"""What a feeder can absorb, make up for or exchange, as a polytope."""

@@ -40,20 +40,21 @@ def project(system: System, method: str = "rays") -> Projection:
     """Past `MOST_AXES`, the region has its ranges but no facets, vertices or volume."""
     support, count = Support(system), len(system.axes)
     lows, highs = (np.array([support.furthest(sign * axis) for axis in np.eye(count)]) for sign in (-1, 1))
-    ranges_mw = np.maximum(np.column_stack([lows.diagonal(), highs.diagonal()]), 0) + 0.0
+    lowest_mw = np.broadcast_to(system.output_min_mw, count)
+    ranges_mw = np.maximum(np.column_stack([lows.diagonal(), highs.diagonal()]), lowest_mw[:, None]) + 0.0
     if count > MOST_AXES:
         rng = np.random.default_rng(0)
         others = [support.furthest(direction) for direction in rng.normal(size=(RANDOM_DIRECTIONS, count))]
-        corners_mw = np.unique(np.maximum(np.vstack([lows, highs, others]), 0), axis=0)
+        corners_mw = np.unique(np.maximum(np.vstack([lows, highs, others]), lowest_mw), axis=0)
         cells = rng.integers(len(corners_mw), size=(10 * len(corners_mw), BLENDED))
         return Projection(Region(system, ranges_mw, None), corners_mw, cells, np.full(len(cells), 1 / len(cells)))
 
-    size_mw = max(ranges_mw.max(), system.unit_mw)
+    size_mw = max(abs(ranges_mw).max(), system.unit_mw)
     frame = Frame.around(support, size_mw)
     dimension = len(frame.to_frame)
     polytope = METHODS[method](system, frame) if dimension else frame.box()
-    vertices_mw = frame.outputs_mw(polytope.vertices)
-    vertices_mw[vertices_mw < ROUNDING * size_mw] = 0
+    vertices_mw = np.maximum(frame.outputs_mw(polytope.vertices), lowest_mw)
+    vertices_mw[abs(vertices_mw) < ROUNDING * size_mw] = 0
     normals = np.vstack([polytope.normals[polytope.facets()] @ frame.to_frame, frame.flat, -frame.flat])
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     normals[abs(normals) < ROUNDING] = 0

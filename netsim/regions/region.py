@@ -1,6 +1,6 @@
 """A region as users query it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -32,14 +32,14 @@ class Shape:
 
 
 class Region:
-    """The renewable outputs that can be absorbed, in MW, with an axis for each plant. All that it hands out are copies.
+    """A region in MW, with an axis for each plant, or with `p_mw` and `q_mvar` for an exchange.
 
-    An output is a list in the order of `axes`, or a dictionary or Series by their names.
+    An output is a list in the order of `axes`, or a dictionary or Series by their names. All it hands out are copies.
     """
 
     def __init__(self, system: System, ranges_mw: np.ndarray, shape: Shape | None) -> None:
         self._system, self._ranges_mw, self._shape = system, ranges_mw, shape
-        self._size_mw = max(float(ranges_mw.max()), system.unit_mw)
+        self._size_mw = max(float(abs(ranges_mw).max()), system.unit_mw)
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -83,7 +83,7 @@ class Region:
 
     def contains(self, output_mw: Output) -> bool:
         """True inside and on the edge, to within 1e-7 of the region's size."""
-        point = self._point(output_mw)
+        point = self.as_array(output_mw)
         if self._shape is not None:
             beyond_mw = (self._shape.normals @ point - self._shape.offsets_mw).max()
         else:
@@ -93,18 +93,27 @@ class Region:
 
     def distance_to_edge(self, output_mw: Output) -> float:
         """In MW, along the shortest line: positive inside, negative outside."""
-        point = self._point(output_mw)
+        point = self.as_array(output_mw)
         if not self.contains(point):
             return -float(np.linalg.norm(point - self.nearest(point).to_numpy()))
-        shape = self._require_shape("distance from inside to its edge")
-        return max(float((shape.offsets_mw - shape.normals @ point).min()), 0.0)
+        normals, offsets_mw, _ = self._half_spaces("distance from inside to its edge")
+        return max(float((offsets_mw - normals @ point).min()), 0.0)
+
+    def edges(self, output_mw: Output) -> pd.DataFrame:
+        """Each edge's `distance_mw` from this output and its `cause`, the nearest first."""
+        normals, offsets_mw, labels = self._half_spaces("edges")
+        distance_mw = offsets_mw - normals @ self.as_array(output_mw)
+        edges = pd.DataFrame({"distance_mw": distance_mw, "cause": ["; ".join(label) for label in labels]})
+        return edges.rename_axis("edge").sort_values("distance_mw", kind="stable")
 
     def nearest(self, output_mw: Output) -> pd.Series:
         """The output inside the region that is closest to this one."""
-        point = self._point(output_mw)
+        point = self.as_array(output_mw)
         if not self.contains(point):
             point = _nearest_in_system(self._system, point) if self._shape is None else _nearest(self._shape, point)
-        return pd.Series(np.maximum(point, 0), pd.Index(self.axes, name="axis"), name="output_mw")
+        return pd.Series(
+            np.maximum(point, self._system.output_min_mw), pd.Index(self.axes, name="axis"), name="output_mw"
+        )
 
     def to_document(self) -> dict[str, Any]:
         """The content of region.json."""
@@ -127,6 +136,12 @@ class Region:
             return f"<Region on {len(self.axes)} axes, not projected>"
         return f"<Region of {', '.join(self.axes)}: {len(self.b)} facets, volume {self.volume:.4g}>"
 
+    def _half_spaces(self, wanted: str) -> tuple[np.ndarray, np.ndarray, Sequence[tuple[str, ...]]]:
+        if self._shape is None and (explicit := self._system.half_spaces()):
+            return explicit
+        shape = self._require_shape(wanted)
+        return shape.normals, shape.offsets_mw, shape.labels
+
     def _require_shape(self, wanted: str) -> Shape:
         if self._shape is None:
             raise InputError(
@@ -135,7 +150,8 @@ class Region:
             )
         return self._shape
 
-    def _point(self, output_mw: Output) -> np.ndarray:
+    def as_array(self, output_mw: Output) -> np.ndarray:
+        """The output in the order of `axes`."""
         values: Any = output_mw
         try:
             if isinstance(values, Mapping | pd.Series):

@@ -1,5 +1,6 @@
 """The linear system in outputs and demands whose shadow on the outputs is a region."""
 
+from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, fields
 from typing import Any
 
@@ -9,13 +10,15 @@ NEGLIGIBLE_DUAL = 1e-7
 MOST_NAMED = 3
 # A reactive power that is free counts as one more user, whose name starts with this.
 REACTIVE_USER = "the reactive power of "
+# In the name of a row that stands for several limits.
+BETWEEN_CAUSES = "\n"
 
 
 @dataclass(frozen=True, eq=False)
 class System:
     """`matrix @ injection_mw <= bound_mw`, where a user injects `base_mw`, plus its output, less its elastic demand.
 
-    The users at the positions `axes` have an output, from zero up. `margin_mw` is a whole margin on each row.
+    The users at the positions `axes` have an output, from `output_min_mw` up. `margin_mw` is a row's whole margin.
     Inverters end the outputs at `output_max_mw`. In the rows of their circles, `on_output` adds a term in the outputs.
     """
 
@@ -31,6 +34,23 @@ class System:
     unit_mw: float
     output_max_mw: np.ndarray | float = np.inf
     on_output: np.ndarray | float = 0.0
+    output_min_mw: np.ndarray | float = 0.0
+
+    @classmethod
+    def of_axes(
+        cls,
+        names: tuple[str, ...],
+        normals: np.ndarray,
+        offsets_mw: np.ndarray,
+        causes: Sequence[Sequence[str]],
+        lowest_mw: np.ndarray,
+        unit_mw: float,
+    ) -> "System":
+        """Make a system whose rows are on the axes alone."""
+        none = np.zeros(len(names))
+        limits = tuple(map(BETWEEN_CAUSES.join, causes))
+        rows = normals, offsets_mw, np.ones(len(limits)), limits
+        return cls(names, np.arange(len(names)), none, none, none, *rows, unit_mw, output_min_mw=lowest_mw)
 
     @property
     def axis_names(self) -> tuple[str, ...]:
@@ -44,7 +64,7 @@ class System:
 
     def scaled(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Over outputs and then demands, in units of `unit_mw`: the rows, their bound, and the lowest and highest."""
-        lowest = np.r_[np.zeros(len(self.axes)), self.demand_min_mw]
+        lowest = np.r_[np.broadcast_to(self.output_min_mw, len(self.axes)), self.demand_min_mw]
         highest = np.r_[np.broadcast_to(self.output_max_mw, len(self.axes)), self.demand_max_mw]
         bound = self.bound_mw - self.matrix @ self.base_mw
         rows = np.hstack([self.matrix[:, self.axes] + self.on_output, -self.matrix])
@@ -54,7 +74,8 @@ class System:
         """In words, the limits that hold back a minimisation with these duals."""
         count = len(self.axes)
         least = NEGLIGIBLE_DUAL * max(abs(row_duals).max(initial=0), abs(column_duals).max())
-        causes = list(dict.fromkeys(self.limits[row] for row in np.flatnonzero(abs(row_duals) > least)))
+        named = (self.limits[row].split(BETWEEN_CAUSES) for row in np.flatnonzero(abs(row_duals) > least))
+        causes = list(dict.fromkeys(cause for causes in named for cause in causes))
         elastic, users = self.demand_max_mw > self.demand_min_mw, np.array(self.users, object)
         is_reactive = np.array([user.startswith(REACTIVE_USER) for user in self.users])
         on_demands = column_duals[count : count + len(users)]
@@ -65,7 +86,21 @@ class System:
             "the highest demand": users[elastic & ~is_reactive & (on_demands < -least)],
             "the range": users[is_reactive & (abs(on_demands) > least)],
         }
-        return causes + [f"{what} of {_some(names)}" for what, names in groups.items() if len(names)]
+        return causes + [f"{what} of {some_of(names)}" for what, names in groups.items() if len(names)]
+
+    def half_spaces(self) -> tuple[np.ndarray, np.ndarray, list[tuple[str, ...]]] | None:
+        """Return unit normals, offsets and causes, some of them redundant, or None if any demand is elastic."""
+        if (self.demand_max_mw > self.demand_min_mw).any():
+            return None
+        rows, bound, lowest, highest = self.scaled()
+        count = len(self.axes)
+        normals = np.vstack([rows[:, :count], -np.eye(count), np.eye(count)])
+        offsets_mw = self.unit_mw * np.r_[bound - rows[:, count:] @ lowest[count:], -lowest[:count], highest[:count]]
+        ends = (f"{end} of {name}" for end in ("zero output", "the inverter") for name in self.axis_names)
+        causes = [tuple(limit.split(BETWEEN_CAUSES)) for limit in (*self.limits, *ends)]
+        length = np.linalg.norm(normals, axis=1)
+        kept = np.flatnonzero((length > 0) & np.isfinite(offsets_mw))
+        return normals[kept] / length[kept, None], offsets_mw[kept] / length[kept], [causes[row] for row in kept]
 
     def to_document(self) -> dict[str, Any]:
         document = {
@@ -73,8 +108,9 @@ class System:
             for field in fields(self)
             if field.default is MISSING
         }
-        if np.any(self.on_output):
-            document["on_output"] = np.asarray(self.on_output).tolist()
+        for name in ("on_output", "output_min_mw"):
+            if np.any(getattr(self, name)):
+                document[name] = np.asarray(getattr(self, name)).tolist()
         if np.isfinite(self.output_max_mw).any():
             document["output_max_mw"] = [None if np.isinf(mw) else mw for mw in np.ravel(self.output_max_mw).tolist()]
         return document
@@ -104,6 +140,6 @@ def tightest_rows(matrix: np.ndarray, bound: np.ndarray) -> tuple[np.ndarray, np
     return kept, scale[kept]
 
 
-def _some(names: np.ndarray) -> str:
+def some_of(names: np.ndarray | list[str]) -> str:
     rest = len(names) - MOST_NAMED
     return ", ".join(names[:MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")

@@ -1,6 +1,6 @@
 """Judge a region by AC power flow: each of its vertices and random points, with the dispatch that goes with it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,13 +12,15 @@ from netsim.inverters import site_inverters
 from netsim.schedule import BACKGROUND
 from validation.causes import own_exceedance
 from validation.engines.protocol import Engine
-from validation.limits.power import ROUNDING_MVA, ConnectionLimits
+from validation.limits.converters import ConverterLimits
+from validation.limits.power import ROUNDING_MVA, ConnectionLimits, PowerLimits
 from validation.limits.table import status_of
 from validation.points import Coordinates, Points
 from validation.replay import FeederJudge, worst_points
 from validation.search.screening import Screener, Screening
 
 UNRESOLVED = "no trustworthy power flow"
+MISSED = "another exchange than the region promises"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,24 +38,49 @@ class RegionVerdict:
     worst: int
     notes: tuple[str, ...]
 
+    @classmethod
+    def joined(cls, parts: Sequence["RegionVerdict"]) -> "RegionVerdict":
+        """The points of several intervals are numbered through. Each keeps its own number as `in_interval`."""
+        points = pd.concat([part.points for part in parts], ignore_index=True)
+        points = points.assign(in_interval=points.point, point=points.index)
+        counted = [key for key in parts[0].figures if not key.endswith("percent")]
+        figures = {key: sum(part.figures[key] for part in parts) for key in counted}
+        figures["unsafe_samples_percent"] = 100 * figures["unsafe_samples"] / figures["checked_samples"]
+        shares = pd.concat([part.failures for part in parts]).groupby("cause", sort=False).sum() / len(parts)
+        failures = shares.sort_values(list(shares), ascending=False, kind="stable").reset_index()
+        status = min((part.status for part in parts), key=("violations", "unresolved", "safe").index)
+        notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
+        return cls(status, figures, points, failures, parts[0].worst, notes)
+
 
 class RegionJudge:
     """This judges one interval of `times`. `at` has the taps where the feeder by itself has them as that begins."""
 
-    def __init__(self, engine: Engine, sites: pd.Index, times: pd.DatetimeIndex, interval: int) -> None:
+    def __init__(
+        self, engine: Engine, sites: pd.Index, times: pd.DatetimeIndex, interval: int, with_converters: bool = False
+    ) -> None:
         self._coordinates = Coordinates(sites)
-        self._screener = Screener(FeederJudge(engine, self._coordinates, [ConnectionLimits(engine)], "region"))
+        further: list[PowerLimits] = [ConnectionLimits(engine)]
+        if with_converters:
+            further.append(ConverterLimits(engine.feeder, self._coordinates))
+        self._screener = Screener(FeederJudge(engine, self._coordinates, further, "region"))
         idle = Points.of(engine.conditions_at(times), self._coordinates, np.zeros((len(times), len(sites))))
         self.at = self._screener.before_taps(idle).conditions[[interval]]
         own = Points.of(self.at, self._coordinates, np.zeros((1, len(sites))))
         self._own_exceedance = own_exceedance(self._screener.limits, times[[interval]], own)
 
     def verdict(
-        self, injection_mw: np.ndarray, corners: int, q_mvar: Any = 0.0, plant_mw: np.ndarray | None = None
+        self,
+        injection_mw: np.ndarray,
+        corners: int,
+        q_mvar: Any = 0.0,
+        plant_mw: np.ndarray | None = None,
+        missed: Any = False,
     ) -> RegionVerdict:
         """`injection_mw` is points by sites. Its first `corners` rows are vertices, and the rest are random.
 
-        `plant_mw` is the part of it that the plants give, by default what each site exports.
+        `plant_mw` is the part of it that the plants give, by default what each site exports. The points that have
+        `missed` their exchange fail too.
         """
         if injection_mw.shape[1:] != (len(self._coordinates.sites),):
             raise InputError("region: the points need a column for each site")
@@ -65,8 +92,17 @@ class RegionJudge:
         found = self._screener.screen(points, own)
         worst = worst_points(found.summary)
         self._screener.judge.recheck(points.tapped(found.taps)[worst], lambda row: f"point {worst[row]}")
-        verdict = _verdict(self._screener, found, corners)
+        verdict = _verdict(self._screener, found, corners, np.broadcast_to(missed, len(points)))
         return replace(verdict, notes=(*verdict.notes, *self._notes_on_cuts(points.tapped(found.taps))))
+
+    def supply_mva(self, site_mva: np.ndarray, plant_mw: np.ndarray) -> np.ndarray:
+        """Return points by slacks: what the wider grid gives once the taps have reacted, or NaN with no power flow."""
+        engine = self._screener.engine
+        points = Points.of(self.at[np.zeros(len(site_mva), int)], self._coordinates, site_mva, plant_mw=plant_mw)
+        if engine.changers:
+            points = points.tapped(engine.moved_taps(points, "settle")[0])
+        solution = engine.solve(points, "hold")
+        return np.where(solution.resolved[:, None], solution.source_mva[:, : engine.slack_count], np.nan)
 
     def _notes_on_cuts(self, points: Points) -> Iterator[str]:
         """A point may be safe although the feeder does not absorb all of its output."""
@@ -86,13 +122,13 @@ class RegionJudge:
                 )
 
 
-def _verdict(screener: Screener, found: Screening, corners: int) -> RegionVerdict:
+def _verdict(screener: Screener, found: Screening, corners: int, missed: np.ndarray) -> RegionVerdict:
     is_corner = np.arange(len(found.summary)) < corners
-    failing = ~found.safe
+    failing = ~found.safe | missed
     involved = np.flatnonzero(found.broken.sum(axis=0))
     limits = screener.limits
-    causes = np.array([*(limits.table.kind + " of " + limits.names).iloc[involved], UNRESOLVED], object)
-    broken = np.c_[found.broken[:, involved].toarray(), ~found.resolved]
+    causes = np.array([*(limits.table.kind + " of " + limits.names).iloc[involved], UNRESOLVED, MISSED], object)
+    broken = np.c_[found.broken[:, involved].toarray(), ~found.resolved, missed]
     commonest = np.argsort(-broken.sum(axis=0), kind="stable")[: np.count_nonzero(broken.any(axis=0))]
     failures = {
         "cause": causes[commonest],
@@ -102,7 +138,7 @@ def _verdict(screener: Screener, found: Screening, corners: int) -> RegionVerdic
     points = {
         "point": np.arange(len(failing)),
         "kind": np.where(is_corner, "vertex", "sample").astype(object),
-        "safe": found.safe,
+        "safe": ~failing,
         "cause": ["; ".join(causes[commonest][row][:3]) for row in broken[:, commonest]],
     }
     figures = {
@@ -114,7 +150,8 @@ def _verdict(screener: Screener, found: Screening, corners: int) -> RegionVerdic
     }
     worst = int(found.summary.added_severity.fillna(np.inf).argmax())
     tables = pd.DataFrame(points), pd.DataFrame(failures)
-    return RegionVerdict(status_of(found.summary), figures, *tables, worst, tuple(screener.notes))
+    status = "violations" if missed.any() else status_of(found.summary)
+    return RegionVerdict(status, figures, *tables, worst, tuple(screener.notes))
 
 
 def _percent(flags: np.ndarray) -> np.ndarray:

@@ -33,6 +33,8 @@ SECTIONS: list[tuple[str, Section]] = [
     ("What was cut", repair.cuts),
     ("Planned and realised", simulation.against_plan),
     ("Absorbable region", region.absorbable),
+    ("Dispatchable region", region.dispatchable),
+    ("Exchange with the wider grid", region.exchange),
     ("Limits by day and hour", envelopes.by_day_and_hour),
     ("Who is curtailed most", curtailment.under_envelopes),
     (FIGURES, overview.figures),

@@ -1,21 +1,48 @@
-"""The absorbable region: its picture, its facets, and where it fails in AC."""
+"""A region: its picture, its facets, and where it fails in AC."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import number
 from gridclear.contents.noise import without_noise
 from gridclear.report.blocks import MOST_ROWS, Block, Bullets, Choice, KeyFigure, Table, Text
+from gridclear.report.charts import BLACK, BLUE, SHADE, chart, steps
 from gridclear.report.sections.region_charts import Picture, plane, solid
 from gridclear.report.view import View
 
 
 def absorbable(view: View) -> list[Block]:
-    return list(_shape(view.result)) if "region" in view.result.documents else []
+    text = "The outputs that central dispatch and the sharing market can absorb, and those that the plants' "
+    text += "owners can use alone. Each marker is an AC power flow of the dispatch with the widest margin there."
+    return list(_shape(view.result, text)) if _kind(view.result) == "absorbable" else []
+
+
+def dispatchable(view: View) -> list[Block]:
+    if _kind(result := view.result) != "dispatchable":
+        return []
+    text = "The outputs that redispatch can make up for. The cross is the schedule, and each marker an AC power flow."
+    nearest = _in_unit(result, result.region_edges.drop(columns="edge").drop_duplicates("cause"))
+    return [
+        *_shape(result, text),
+        Text("How far the scheduled output is from each edge, and what makes it."),
+        replace(Table.of(nearest, "region_edges.csv"), prose=True),
+    ]
+
+
+def exchange(view: View) -> list[Block]:
+    return list(_offer(view.result)) if _kind(view.result) == "exchange" else []
+
+
+def _kind(result: Contents) -> str | None:
+    if "region" not in result.documents:
+        return None
+    return str(result.facts["settings"].get("kind", "absorbable"))
 
 
 def edges(view: View) -> list[Block]:
@@ -28,10 +55,19 @@ def region_key_figures(result: Contents) -> Iterator[KeyFigure]:
     def power(value_mw: float) -> str:
         return number(scale * without_noise([float(value_mw)], "MW")[0])
 
+    if _kind(result) == "exchange":
+        offer = result.region_offer
+        yield KeyFigure(f"Least drawn ({unit})", power(offer.p_min_mw.min()), "negative is export")
+        yield KeyFigure(f"Most drawn ({unit})", power(offer.p_max_mw.max()))
+        return
+    if "output_may_rise_mw" in summary:
+        yield KeyFigure(f"Output may rise ({unit})", power(summary["output_may_rise_mw"]), "all plants in proportion")
+        yield KeyFigure(f"Output may fall ({unit})", power(summary["output_may_fall_mw"]))
     totals = result.region_dispatch.groupby("point").output_mw.sum().to_numpy()
     passed = totals[result.region_points.safe.to_numpy(bool)]
     most = power(passed.max()) if len(passed) else "none"
-    yield KeyFigure(f"Most absorbed ({unit})", most, "the largest sum of the axes that passed in AC")
+    if _kind(result) == "absorbable":
+        yield KeyFigure(f"Most absorbed ({unit})", most, "the largest sum of the axes that passed in AC")
     where = "inside the region" if summary["operating_point_inside"] else "outside the region"
     if "distance_to_edge_mw" in summary:
         where += f", {power(abs(summary['distance_to_edge_mw']))} {unit} from its edge"
@@ -40,21 +76,49 @@ def region_key_figures(result: Contents) -> Iterator[KeyFigure]:
 
 def _unit(result: Contents) -> tuple[int, str]:
     """One for the key figures, the picture and the tables."""
-    return (1000, "kW") if result.region_ranges.max_mw.max() < 0.5 else (1, "MW")
+    return (1000, "kW") if result.region_ranges[["min_mw", "max_mw"]].abs().max(axis=None) < 0.5 else (1, "MW")
 
 
-def _shape(result: Contents) -> Iterator[Block]:
+def _in_unit(result: Contents, table: pd.DataFrame) -> pd.DataFrame:
+    scale, unit = _unit(result)
+    powers = [name for name in table if name.endswith(("_mw", "_mvar"))]
+    names = {
+        name: name.replace("_mw", f"_{unit.lower()}").replace("_mvar", f"_{unit[0].lower()}var") for name in powers
+    }
+    return table.assign(**{name: scale * table[name] for name in powers}).rename(columns=names)
+
+
+def _offer(result: Contents) -> Iterator[Block]:
+    document, offer, points = result.documents["region"], result.region_offer, result.region_points
+    scale, unit = _unit(result)
+    titles = f"Active power drawn ({unit})", f"Reactive power drawn ({unit[0]}var)"
+    charts = {}
+    for (label, region), row in zip(document.get("offer", {"": document}).items(), offer.itertuples(), strict=True):
+        own = points[points.time == row.time]
+        shapes = {"can be delivered": scale * np.array(region["vertices"])}
+        planned = scale * np.array([row.planned_mw, row.planned_mvar])
+        picture = Picture(region["axes"], unit, shapes, scale * own[region["axes"]].to_numpy(), own, planned, titles)
+        charts[label] = [plane(picture, [0, 1])]
+    if len(charts) > 1:
+        yield Text("Any path that stays inside each interval's region can be delivered, stored energy included.")
+        least, most, planned = (scale * offer[name] for name in ("p_min_mw", "p_max_mw", "planned_mw"))
+        band = [steps("least", least, BLUE, "dash"), steps("most", most, BLUE, **SHADE)]
+        yield chart([*band, steps("operating point", planned, BLACK, "dot")], titles[0])
+    yield Text(
+        "What the feeder can draw from the wider grid; a negative power is given to it. Each marker is an AC power "
+        "flow of a dispatch that delivers it."
+    )
+    yield from [Choice("Interval", charts)] if len(charts) > 1 else charts[""]
+    yield Table.of(_in_unit(result, offer), "region_offer.csv")
+
+
+def _shape(result: Contents, text: str) -> Iterator[Block]:
     document = result.documents["region"]
     if document["A"] is not None:
-        yield Text(
-            "The outputs that central dispatch and the sharing market can absorb, and those that the plants' "
-            "owners can use alone. Each marker is an AC power flow of the dispatch with the widest margin there."
-        )
+        yield Text(text)
         yield from _drawn(_picture(result, document), np.array(document["A"]))
     yield Text("The range of each output, the case's own output, and the nearest output that is inside.")
-    (scale, unit), ranges = _unit(result), result.region_ranges.set_index("axis")
-    ranges = (scale * ranges).rename(columns=lambda name: name.replace("_mw", f"_{unit.lower()}"))
-    yield Table.of(ranges.reset_index(), "region_ranges.csv")
+    yield Table.of(_in_unit(result, result.region_ranges), "region_ranges.csv")
 
 
 def _edges(result: Contents) -> Iterator[Block]:
@@ -66,16 +130,20 @@ def _edges(result: Contents) -> Iterator[Block]:
         scale, unit = _unit(result)
         facets = list(zip(document["A"], [scale * offset for offset in document["b"]], document["labels"], strict=True))
         some = f" These are the first {MOST_ROWS}; region.json has all." if len(facets) > MOST_ROWS else ""
-        yield Text(f"The facets, in {unit}, and the limits that make each.{some}")
-        yield Bullets(
-            [f"{_inequality(document['axes'], a, b)}: {'; '.join(limits)}" for a, b, limits in facets[:MOST_ROWS]]
-        )
+        whose = " of the first interval" * ("offer" in document)
+        units = f"{unit} and {unit[0]}var" if _kind(result) == "exchange" else unit
+        yield Text(f"The facets{whose}, in {units}, and the limits that make each.{some}")
+        axes = ["P", "Q"] if _kind(result) == "exchange" else document["axes"]
+        yield Bullets([f"{_inequality(axes, a, b)}: {'; '.join(limits)}" for a, b, limits in facets[:MOST_ROWS]])
 
 
 def _picture(result: Contents, document: dict[str, Any]) -> Picture:
-    shapes = {"central and sharing": document, "self-serving": result.documents["region_self_serving"]}
+    shapes = {"dispatchable": document}
+    if _kind(result) == "absorbable":
+        shapes = {"central and sharing": document, "self-serving": result.documents["region_self_serving"]}
     scale, unit = _unit(result)
-    outputs = result.region_dispatch.pivot(index="point", columns="participant", values="output_mw")[document["axes"]]
+    on_axes = result.region_dispatch.dropna(subset="output_mw")
+    outputs = on_axes.pivot(index="point", columns="participant", values="output_mw")[document["axes"]]
     return Picture(
         axes=document["axes"],
         unit=unit,

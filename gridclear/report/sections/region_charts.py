@@ -25,9 +25,10 @@ class Picture:
     points: np.ndarray
     verdicts: pd.DataFrame
     operating_point: np.ndarray
+    titles: tuple[str, ...] = ()
 
     def title(self, axis: int) -> dict[str, Any]:
-        return {"title": {"text": as_text(f"{self.axes[axis]} ({self.unit})")}}
+        return {"title": {"text": as_text(self.titles[axis] if self.titles else f"{self.axes[axis]} ({self.unit})")}}
 
     def markers(self, axes: list[int], size: int) -> list[Trace]:
         safe, traces = self.verdicts.safe.to_numpy(bool), []

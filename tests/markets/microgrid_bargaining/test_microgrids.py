@@ -12,6 +12,7 @@ from markets.microgrid_bargaining.operation import Operation, TrialBargains, sha
 from markets.microgrid_bargaining.planner import Planner, shut
 from markets.settlement import Bargainer
 from markets.trades import Partners
+from markets.participant import SetPoints
 from netsim.errors import ConvergenceError, InfeasibleError
 from netsim.schedule import Schedule
 from netsim.solvers import Solver
@@ -132,9 +133,11 @@ def test_a_microgrid_with_no_terminal_and_no_device_stands_alone():
 
 
 def test_microgrids_that_would_lose_by_trading_keep_to_themselves(regimes):
+    idle = SetPoints.joined(regimes[0].participants, [])
+
     def costing(*costs):
         at_grid = {"grid_cost": np.array([costs]), "device_cost": np.zeros((1, 2))}
-        return Operation({"p_mw": np.array([costs])[:, regimes[0].owner]}, at_grid, {}, None, [])
+        return Operation({"p_mw": np.array([costs])[:, regimes[0].owner]}, at_grid, {}, None, [], idle)
 
     kept = costing(9.0, 5.5).or_alone(regimes[0], costing(10.0, 5.0), np.array([0, 1]))
     assert kept.cost.tolist() == [9, 5] and (kept.at_sites["p_mw"] == kept.cost[regimes[0].owner]).all()
