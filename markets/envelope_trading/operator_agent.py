@@ -23,6 +23,8 @@ from netsim.models.successive import step_towards
 # Moves are shares of a typical site.
 FAR_MOVE, NEAR_MOVE, STALE_ROUNDS = 0.03, 1e-4, 3
 MOST_CORRECTIONS = 40
+# Under a light penalty, corrections can slide along a flat limit for ever. After so many, each is this much stiffer.
+FREE_CORRECTIONS, STIFFENING = 8, 2.0
 SOLVER_ACCURACY = 1e-10
 
 
@@ -118,7 +120,7 @@ class OperatorAgent:
             self._linearise()
         self._age, self._pull = self._age + 1, pull
         self._respond()
-        return self.rows(self._granted)
+        return self._answer
 
     @property
     def loss_cost(self) -> float:
@@ -127,14 +129,29 @@ class OperatorAgent:
 
     def issue(self) -> tuple[Box, tuple[MarginalCosts, MarginalCosts]]:
         """The last grant, corrected until the power flow confirms it. Its costs are in units of the typical price."""
-        for _ in range(MOST_CORRECTIONS):
+        least = self._least
+        try:
+            return self._confirmed()
+        finally:
+            self._least = least
+
+    def _confirmed(self) -> tuple[Box, tuple[MarginalCosts, MarginalCosts]]:
+        for number in range(MOST_CORRECTIONS):
             stress, duals = self._stress, self._duals
+            # Where two limits have met, no correction may count on their crossing.
+            met_mw = np.where(self._granted.low_mw >= self._granted.high_mw, self._granted.high_mw, np.nan)
+            if self._committing:
+                self._least = Box.of_limits(-np.fmin(self._least.low_mw, met_mw), np.fmax(self._least.high_mw, met_mw))
             if self._linearise() and self._stress.worst_overshoot(self._network).max() <= ACCURACY:
                 loss = self._loss_price[:, None] * self._losses.sensitivities.real
                 ends = (self._granted.low_mw, self._granted.high_mw)
                 low_mw, high_mw = np.clip(ends, self.offer.low_mw, self.offer.high_mw)
                 limits = Box.of_limits(-low_mw, high_mw)
                 return limits, marginal_costs(self._network, stress, duals, np.zeros_like(loss), loss)
+            if number >= FREE_CORRECTIONS:
+                # This pull has the same price at the last answer.
+                centre = self._answer + (self._pull.centre - self._answer) / STIFFENING
+                self._pull = Pull(centre, STIFFENING * self._pull.penalty)
             self._respond()
         raise ConvergenceError("the operator could not confirm the negotiated envelopes in its power flow")
 
@@ -180,9 +197,6 @@ class OperatorAgent:
         curvature[:sites, :sites] += 2 * price * self._unit * (passes * losses.curvature[interval]) @ passes.T
         slope[:sites] = price * losses.sensitivities[interval].real
         room = matrix @ anchor - stress.overshoot(self._network) * self._weights[here]
-        if self._committing:
-            # A site's two limits must not cross.
-            matrix, room = np.vstack([matrix, -np.tile(np.eye(sites), 2)]), np.append(room, np.zeros(sites))
         return IntervalProblem(curvature, slope - curvature @ anchor, matrix, room, least, most, first)
 
     def _entries(self, rows: np.ndarray, interval: int) -> np.ndarray:
@@ -193,10 +207,11 @@ class OperatorAgent:
         limits, duals = np.empty((len(self._problems), 2 * len(self._network.sites))), np.zeros(len(self._stress))
         for interval, problem in enumerate(self._problems):
             pull = (self._entries(rows, interval) for rows in (self._pull.centre, self._pull.penalty))
-            here = np.flatnonzero(self._stress.interval == interval)
-            limits[interval], of_rows = problem.solve(*pull)
-            duals[here] = of_rows[: len(here)]
+            limits[interval], duals[self._stress.interval == interval] = problem.solve(*pull)
         export_mw, import_mw = np.hsplit(self._unit * limits, 2)
+        self._answer = np.vstack([export_mw, import_mw]).T / self._unit
+        # The prosumers keep their two limits from crossing. If the operator did too, no one price would clear a site
+        # with a fixed demand. So an answer may cross by its residual, and only the box is mended.
         import_mw = np.maximum(import_mw, -export_mw)
         duals[duals <= ACCURACY] = 0
         self._granted, self._duals = Box.of_limits(import_mw, export_mw), duals * self._weights * self._unit
