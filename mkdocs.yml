@@ -32,8 +32,8 @@ markdown_extensions:
 nav:
   - Home: index.md
   - Tutorials:
-      - tutorials/three-jobs.md
-      - tutorials/python.md
+      - tutorials/planner.md
+      - tutorials/researcher.md
   - How-to guides:
       - Feeders:
           - how-to/profiles.md

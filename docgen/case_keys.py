@@ -4,7 +4,8 @@ import ast
 import datetime
 import inspect
 import textwrap
-from collections.abc import Collection, Iterator
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cache
 from itertools import pairwise
 from typing import Any, get_args
@@ -39,46 +40,73 @@ BOUNDS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
 def case_keys() -> Iterator[str]:
     yield "## Every mechanism"
     yield key_table(CaseKeys)
+    yield f"The sections {_links(_plain_sections(CaseKeys))} are for every mechanism too."
     for model, (name, pages) in SHARED.items():
         yield from (f"## `[{name}]`", f"See {pages}.", key_table(model))
-    for name in MECHANISMS:
-        yield f"## `{name}`"
-        yield from _mechanism(find_mechanism(name).keys, name, f"../methods/mechanisms/{name}.md")
-    yield "## `double-auction` and your own"
-    yield from _mechanism(OwnKeys, OWN, "../how-to/own-mechanism.md")
+    models = {name: find_mechanism(name).keys for name in MECHANISMS} | {OWN: OwnKeys}
+    unused = {name: UNUSED_KEYS.get(name, LOSS_KEYS) for name in models}
+    rows = {name: list(_own_rows(model, "", unused[name])) for name, model in models.items()}
+    uses = Counter(row for own in rows.values() for row in own)
+    yield "## Keys of several mechanisms"
+    yield table(HEADER, (row for row, count in uses.items() if count > 1))
+    for name, model in models.items():
+        yield "## `double-auction` and your own" if name == OWN else f"## `{name}`"
+        page = "../how-to/own-mechanism.md" if name == OWN else f"../methods/mechanisms/{name}.md"
+        several = [row[0] for row in rows[name] if uses[row] > 1]
+        yield " ".join([f"See [its page]({page}).", *_introduction(model, several, unused[name])])
+        if own := [row for row in rows[name] if uses[row] == 1]:
+            yield table(HEADER, own)
 
 
 def key_table(model: type[Section]) -> str:
-    fields = model.model_fields.items()
-    return table(HEADER, (_row(model, name, field, name) for name, field in fields))
+    return table(HEADER, (_row(model, name, field, name) for name, field in _with_rows(model).items()))
 
 
-def _mechanism(model: type[CaseKeys], kind: str, page: str) -> Iterator[str]:
-    unused = UNUSED_KEYS.get(kind, LOSS_KEYS)
-    yield f"[Its page]({page}) has the model and the tables' columns." + (
-        f" It has no use for {code(unused)}." if unused else ""
-    )
-    yield table(HEADER, _own_rows(model, "", unused))
+def _with_rows(model: type[Section]) -> dict[str, FieldInfo]:
+    """The fields that need a row. A sentence names the others."""
+    named = {*_plain_sections(model), getattr(model, "OTHER_NAME", None)}
+    return {name: field for name, field in model.model_fields.items() if name not in named}
+
+
+def _plain_sections(model: type[Section]) -> list[str]:
+    """The shared sections of which the model has nothing of its own to say."""
+    sections = {name: _section(field) for name, field in model.model_fields.items() if not _meaning(model, name)}
+    return [name for name, section in sections.items() if section and issubclass(section, tuple(SHARED))]
+
+
+def _links(sections: Iterable[str]) -> str:
+    return ", ".join(f"[`[{name}]`](#{name})" for name in sections)
+
+
+def _introduction(model: type[CaseKeys], several: Sequence[str], unused: Collection[str]) -> Iterator[str]:
+    """Sentences on the keys of a mechanism that are described elsewhere on the page."""
+    if other_name := getattr(model, "OTHER_NAME", None):
+        yield f"Its `participants` are required, and also called `{other_name}`."
+    sections = [name for name in _plain_sections(model) if name not in {*CaseKeys.model_fields, *unused}]
+    if needed := [name for name in sections if model.model_fields[name].is_required()]:
+        yield f"It needs {_links(needed)}."
+    if optional := [name for name in sections if name not in needed]:
+        yield f"It may have {_links(optional)}."
+    if several:
+        yield f"It takes these [shared keys](#keys-of-several-mechanisms): {', '.join(several)}."
+    if unused:
+        yield f"It has no use for {code(unused)}."
 
 
 def _own_rows(model: type[Section], prefix: str, unused: Collection[str]) -> Iterator[tuple[str, ...]]:
     shared = {name for base in (CaseKeys, *SHARED) if issubclass(model, base) for name in base.model_fields}
+    with_rows = _with_rows(model)
     for name, field in model.model_fields.items():
         if prefix + name in unused:
             continue
-        if name not in shared:
+        if name in with_rows and name not in shared:
             yield _row(model, name, field, prefix + name)
         if section := _section(field):
             yield from _own_rows(section, f"{prefix}{name}.", unused)
 
 
 def _row(model: type[Section], name: str, field: FieldInfo, key: str) -> tuple[str, ...]:
-    section, meaning = _section(field), _meaning(model, name)
-    if name == getattr(model, "OTHER_NAME", None):
-        return f"`{key}`", "table", "required", "Another name for `participants`"
-    if not meaning and section and issubclass(section, tuple(SHARED)):
-        meaning = f"See [`[{name}]`](#{name})"
-    if not meaning:
+    if not (meaning := _meaning(model, name)):
         raise ValueError(f"the key {key} needs a docstring under its field in {model.__name__}")
     return f"`{key}`", _values(field), _default(field), meaning
 
@@ -101,9 +129,10 @@ def _values(field: FieldInfo) -> str:
     for part in parts:
         if choices := getattr(getattr(part, "func", None), "keywords", {}).get("choices"):
             return code(choices)
-    bounds = [
-        f"{sign} {getattr(part, bound):,}" for part in parts for bound, sign in BOUNDS.items() if hasattr(part, bound)
-    ]
+    limits = {bound: getattr(part, bound) for part in parts for bound in BOUNDS if hasattr(part, bound)}
+    bounds = [f"{BOUNDS[bound]} {value:,}" for bound, value in limits.items()]
+    if limits.keys() == {"ge", "le"}:
+        bounds = [f"{limits['ge']:,} to {limits['le']:,}"]
     kinds = {get_args(TableKey)[1]: "table", get_args(Varying)[1]: "varying", bool: "`true`, `false`"}
     kinds |= {dict[str, str]: "column = text", CurveChoice: "name or points"}
     kinds |= {int: "whole number", float: "number", datetime.date: "date", str: "text"}

@@ -10,6 +10,8 @@ from docgen.markup import code, table
 from gridclear.cli.commands import app
 
 HEADER = ("Argument or flag", "Default", "Meaning")
+# Nearly every command has these, so one sentence names them.
+COMMON = ("--out", "--format", "--debug")
 Row = tuple[str, str, str]
 
 
@@ -18,12 +20,14 @@ def flags() -> Iterator[str]:
     rows = {name: [_row(parameter) for parameter in command.params] for name, command in group.commands.items()}
     uses = Counter(row for own in rows.values() for row in own)
     yield "## Commands"
+    yield "Every command takes `--debug`, and each that has a result takes `--out` and `--format`."
     for name, command in group.commands.items():
         arguments = [parameter.metavar for parameter in command.params if parameter.param_type_name == "argument"]
         yield from (f"### {name}", f"`{' '.join(['gridclear', name, *arguments])}`", command.help)
         if own := [row for row in rows[name] if uses[row] == 1]:
             yield table(HEADER, own)
-        if shared := [row[0].strip("`").split()[0].strip("`,") for row in rows[name] if uses[row] > 1]:
+        names = [row[0].strip("`").split()[0].strip("`,") for row in rows[name] if uses[row] > 1]
+        if shared := [flag for flag in names if flag not in COMMON]:
             yield f"[Shared](#shared-arguments-and-flags): {code(shared)}."
     yield "## Shared arguments and flags"
     yield table(HEADER, (row for row, count in uses.items() if count > 1))

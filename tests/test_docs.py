@@ -18,7 +18,12 @@ ROOT = Path(__file__).parent.parent
 PAGES = {page.relative_to(ROOT).as_posix(): page for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])}
 BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 # Other tests run these pages and check what they give.
-RUN_ELSEWHERE = ("docs/tutorials/three-jobs.md", "docs/tutorials/python.md", "docs/reference/case-files.md")
+RUN_ELSEWHERE = (
+    "docs/tutorials/planner.md",
+    "docs/tutorials/researcher.md",
+    "docs/reference/python-api.md",
+    "docs/reference/case-files.md",
+)
 
 
 def blocks(name):
@@ -30,17 +35,22 @@ def commands(script):
     return [words[1:] for words in lines if words and Path(words[0]).name == "gridclear"]
 
 
-def follow(name):
-    """Write a page's files and run its code, in order. Return the exit status of each command."""
-    statuses = []
+def follow(name, days=None):
+    """Write a page's files and run its code, in order. Return the exit status of each command, and the variables.
+
+    A command that chooses no days of its own is kept to `days`, to save time.
+    """
+    statuses, variables = [], {}
     for language, title, text in blocks(name):
         if title:
             Path(title).write_text(text)
         elif language == "python":
-            exec(text, {})
+            exec(text, variables)
         else:
-            statuses += [CliRunner().invoke(app, words).exit_code for words in commands(text)]
-    return statuses
+            for words in commands(text):
+                shortened = [*words, "--days", days] if days and "--days" not in words else words
+                statuses.append(CliRunner().invoke(app, shortened).exit_code)
+    return statuses, variables
 
 
 @pytest.mark.slow
@@ -55,14 +65,26 @@ def test_the_readme_does_what_it_says(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
+def test_the_planners_tutorial_does_what_it_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    statuses = follow("docs/tutorials/three-jobs.md")
-    assert statuses == [1, 0, 0]
-    assert set(gridclear.load_result("checked").violations.time.dt.hour) == {12}
-    regimes = gridclear.load_result("compared").comparison.set_index("regime")
-    assert regimes.verdict.tolist() == ["violations", "violations", "safe", "safe", "safe"]
-    assert (regimes.cost.idxmin(), regimes.curtailed_mwh.idxmax()) == ("unconstrained", "static_limit")
+    statuses, _ = follow("docs/tutorials/planner.md", days="2026-06-01..2026-06-03")
+    assert statuses == [0, 0]
+    rules = gridclear.load_result("rules")
+    assert rules.comparison.set_index("regime").export_capacity_mwh.idxmax() == "max-total"
+    room_mw = rules.regimes["max-total"].envelopes.groupby("participant").export_limit_mw.max()
+    assert room_mw.index[room_mw > 1e-6].tolist() == ["field"]
+    assert gridclear.load_result("year").participants.set_index("participant").curtailed_mwh.idxmax() == "barn"
+
+
+@pytest.mark.slow
+def test_the_researchers_tutorial_does_what_it_says(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    _, variables = follow("docs/tutorials/researcher.md")
+    compared = variables["result"].comparison.set_index("mechanism")
+    assert (compared.curtailed_mwh.idxmin(), compared.participants_cost.idxmax()) == ("keep_room", "keep_room")
+    assert Path("curtailment.pdf").read_bytes().startswith(b"%PDF")
+    assert len(gridclear.load_result("sweep").runs) == 6
 
 
 @pytest.mark.slow
@@ -124,7 +146,7 @@ def test_the_citation_and_the_changelog_have_this_version():
 @pytest.mark.slow
 def test_the_limits_that_the_guide_issues_are_safe_as_records(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    statuses = follow("docs/how-to/issuing-limits.md")
+    statuses, _ = follow("docs/how-to/issuing-limits.md")
     summary = gridclear.load_result("issued").summary
     assert statuses == [0, 0] and summary["not_judged"] == []
     assert summary["export_given_up_for_margins_percent"] > 0 and summary["csip_aus_needs"]

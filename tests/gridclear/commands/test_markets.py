@@ -35,7 +35,7 @@ def case(street, tmp_path_factory):
 @pytest.fixture(scope="module")
 def manual(tmp_path_factory):
     """The variables and the working directory left by the examples of the manual's page."""
-    page = Path(__file__).parents[3] / "docs/tutorials/python.md"
+    page = Path(__file__).parents[3] / "docs/reference/python-api.md"
     variables, folder = {}, tmp_path_factory.mktemp("manual")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
