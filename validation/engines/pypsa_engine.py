@@ -34,7 +34,9 @@ LONG_SERIES = 20
 LONG_SECONDS = 30
 
 
-def solve_with_pypsa(grid: Grid, points: Points, added: np.ndarray | None = None, is_chosen: bool = True, guess: np.ndarray | None = None) -> np.ndarray:
+def solve_with_pypsa(
+    grid: Grid, points: Points, added: np.ndarray | None = None, is_chosen: bool = True, guess: np.ndarray | None = None
+) -> np.ndarray:
     """Return the complex voltages, points by nodes. A point without a trustworthy solution is NaN.
 
     `added` is the power that the inverters add. `is_chosen` is false where the fast engine has had its turn,
