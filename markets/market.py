@@ -9,10 +9,11 @@ import numpy as np
 
 from markets.absorbing import AT_REST, GridCoupling, choose_axes, survey
 from markets.connected import Connected
+from markets.moves import Baseline
 from markets.needs import leaves_time, naming_who_lacks, planned_import_mw
 from markets.outcome import Outcome
 from markets.participant import Participants
-from markets.redispatch import Baseline, Offer, dispatchable, exchange
+from markets.redispatch import Offer, dispatchable, exchange
 from netsim.allocation import Allocation, allocate
 from netsim.allocation.continuous_taps import sparing_continuous_taps
 from netsim.allocation.levels import granting

@@ -104,7 +104,7 @@ def _judged(judge: Judge, offer: Offer, found: Flexibility, grid_reserve_mw: flo
     judge.progress(f"Replaying the region: {count(len(points), 'point')} of AC power flow")
     replay = RegionJudge(judge.engine, network.sites, network.timeline.times, found.interval, with_converters=True)
     fixed_mvar = network.fixed_mvar[found.interval]
-    site_mva = np.vstack([freedom.site_mva(dispatch), found.planned_mva]) + 1j * fixed_mvar
+    site_mva = np.vstack([freedom.site_mva(dispatch), offer.baseline.site_mva[found.interval]]) + 1j * fixed_mvar
     plant_mw = freedom.plant_mw(np.vstack([dispatch, freedom.moves.planned]))
     supply_mva = replay.supply_mva(site_mva, plant_mw)
     if grid_reserve_mw is None:
@@ -128,10 +128,9 @@ def _inside(found: Flexibility, point: Any, time: str) -> np.ndarray:
     """An axis that cannot be steered takes the value that comes of the other."""
     region = found.survey.region
     wanted = region.as_array(point)
+    nearest = np.clip(wanted, *region.ranges.to_numpy().T)
     if found.steered.all():
         nearest = region.nearest(wanted).to_numpy()
-    else:
-        nearest = np.clip(wanted, *region.ranges.to_numpy().T)
     if (nearest != wanted)[found.steered].any():
         given, inside = (", ".join(f"{value:.6g}" for value in each) for each in (wanted, nearest))
         raise InputError(f"{time}: the point {given} is outside the region; the nearest inside is about {inside}")

@@ -110,7 +110,7 @@ def region_result(
     headline: Callable[[Summary], str],
     documents: dict[str, str],
 ) -> Result:
-    """Turn the replay of a region's worst point into the region's result. The first of the `statuses` is its verdict."""
+    """Turn the replay of a region's worst point into its result. The first of the `statuses` is its verdict."""
     summary = replayed.facts | {"verdict": next(iter(statuses.values())), "region_verdicts": statuses}
     if judge.engine.obstacles:
         summary["balanced_only"] = ["the region"]

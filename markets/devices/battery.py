@@ -11,7 +11,8 @@ from typing import Self
 import cvxpy as cp
 import numpy as np
 
-from markets.devices.device import Device, DevicePlan, Headroom, Leeway, Mode, PowerRange, State, scaled
+from markets.devices.device import Device, DevicePlan, Headroom, Mode, PowerRange, State, scaled
+from markets.devices.leeway import Leeway
 
 START_SHARE = 0.5
 # A final charge on the very edge of what is possible is drawn in by this share of the way back to the start.
@@ -117,7 +118,7 @@ class Batteries(Device):
     def leeway(self, planned_mw: np.ndarray, rows: slice, step_hours: float, scheduled: bool) -> Leeway:
         before_mwh = self.gain_mwh(planned_mw[: rows.start], step_hours).sum(axis=0)
         power_mw = self.power_mw + 0 * planned_mw[rows]
-        leeway = Leeway(planned_mw[rows], -power_mw, power_mw, *["the battery's power at"] * 2)
+        leeway = Leeway(planned_mw[rows], -power_mw, power_mw, "the battery's power at", "the battery's power at")
         causes = "the battery's free capacity at", "the battery's stored energy at"
         return leeway.keeping(lambda p_mw: before_mwh + self.stored_mwh(p_mw, step_hours), 0, self.energy_mwh, *causes)
 

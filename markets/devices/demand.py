@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 
-from markets.devices.device import Device, DevicePlan, Leeway, Mode, PowerRange, scaled
+from markets.devices.device import Device, DevicePlan, Mode, PowerRange, scaled
 from markets.devices.flexible_load import FlexibleLoads
+from markets.devices.leeway import Leeway
 
 
 @dataclass(frozen=True, eq=False)

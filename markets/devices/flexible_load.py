@@ -10,7 +10,8 @@ from typing import Self
 import cvxpy as cp
 import numpy as np
 
-from markets.devices.device import Device, DevicePlan, Leeway, Mode, PowerRange, State, scaled
+from markets.devices.device import Device, DevicePlan, Mode, PowerRange, State, scaled
+from markets.devices.leeway import Leeway
 
 
 @dataclass(frozen=True, eq=False)

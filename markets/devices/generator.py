@@ -11,7 +11,8 @@ from typing import Self
 import cvxpy as cp
 import numpy as np
 
-from markets.devices.device import Device, DevicePlan, Headroom, Leeway, Mode, PowerRange, State, scaled
+from markets.devices.device import Device, DevicePlan, Headroom, Mode, PowerRange, State, scaled
+from markets.devices.leeway import Leeway
 
 # As a share of a unit's size. A solver's rounding of no output is less.
 IDLE = 1e-6
@@ -113,9 +114,8 @@ class Generators(Device):
         """A unit with no output is off if it has a minimum, or a cost of starting or running."""
         may_stop = (self.p_min_mw > 0) | (self.start_cost > 0) | (self.running_cost_per_hour > 0)
         is_off = scheduled & may_stop & (self.p_max_mw > 0) & (abs(planned_mw[rows]) <= IDLE * self.size_mw)
-        active = (np.where(is_off, planned_mw[rows], mw) for mw in (self.p_min_mw, self.p_max_mw))
-        reactive = (np.where(is_off, 0, mvar) for mvar in (self.q_min_mvar, self.q_max_mvar))
-        low_mw, high_mw, low_mvar, high_mvar = *active, *reactive
+        low_mw, high_mw = (np.where(is_off, planned_mw[rows], mw) for mw in (self.p_min_mw, self.p_max_mw))
+        low_mvar, high_mvar = (np.where(is_off, 0, mvar) for mvar in (self.q_min_mvar, self.q_max_mvar))
         causes = "the least generation of", "the most generation of"
         leeway = Leeway(planned_mw[rows], low_mw, high_mw, *causes, low_mvar, high_mvar)
         before_mw = planned_mw[max(rows.start - 1, 0)] if scheduled else None

@@ -16,7 +16,8 @@ from typing import Self
 import cvxpy as cp
 import numpy as np
 
-from markets.devices.device import Device, DevicePlan, Leeway, Mode, PowerRange, State
+from markets.devices.device import Device, DevicePlan, Mode, PowerRange, State
+from markets.devices.leeway import Leeway
 
 # Levels that are closer than this are the same.
 ROUNDING = 1e-8

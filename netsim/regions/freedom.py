@@ -10,6 +10,8 @@ from netsim.rows import Rows
 
 # The polygon that stands for a circle gives up 0.2 % of it between its corners.
 CIRCLE_SIDES = 48
+# In typical sites. A move that has no end is given this one.
+ENDLESS = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,9 +19,11 @@ class Moves(Rows):
     """A *move* is the active power of one unit, or with `along` 1j its reactive power. A *dispatch* gives them all.
 
     A cause is what ends the move on that side, such as "the stored energy of the battery". `owner` names its site.
+    `unit` has the positions of its device and of its unit there, or -1 for a reactive move.
     """
 
     site: np.ndarray
+    unit: np.ndarray
     along: np.ndarray
     is_plant: np.ndarray
     planned: np.ndarray

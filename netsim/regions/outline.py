@@ -16,6 +16,7 @@ from scipy.spatial.distance import cdist
 from netsim.errors import ConvergenceError, InfeasibleError, InputError
 from netsim.progress import Round, report
 from netsim.regions.absorption import Search, Survey
+from netsim.regions.freedom import ENDLESS
 from netsim.regions.projection import MOST_AXES, Projection, project
 from netsim.regions.region import ON_EDGE, Region
 from netsim.regions.system import System
@@ -32,14 +33,12 @@ SPARED = 5e-3
 # A cut turns by no more than this, in radians, to keep the planned point. After so many rounds it no longer does.
 MOST_TURN, HOLDING_ROUNDS = 0.5, 12
 FIRST_BATCH = 4
-# In typical sites. A move that has no end is given this one.
-ENDLESS = 1e4
 
 
 class Outline:
     """`names` are those of the axes, which run from `lowest` to `highest`.
 
-    `planned` is the point of the moves' planned values. With `holds_plan`, the region keeps it if it keeps the limits.
+    With `holds_plan`, the region keeps the point of the moves' planned values, if those keep the limits.
     """
 
     def __init__(

@@ -223,9 +223,9 @@ class Walks:
             slopes += (found.sites @ freedom.to_sites.conj().T).real
             if found.plants is not None:
                 slopes += found.plants.output_mw @ freedom.to_plants.T
-        slopes = np.nan_to_num(slopes).reshape(len(rows), len(watched), len(freedom.to_sites))
-        size = np.maximum(abs(slopes).max(axis=2), ACCURACY / freedom.unit_mw)
-        return slopes / size[..., None], -overshoot[:, watched] / size
+        by_point = np.nan_to_num(slopes).reshape(len(rows), len(watched), len(freedom.to_sites))
+        size = np.maximum(abs(by_point).max(axis=2), ACCURACY / freedom.unit_mw)
+        return by_point / size[..., None], -overshoot[:, watched] / size
 
     def _step(
         self, linear: _Linear, dispatch: np.ndarray, most: np.ndarray, way: np.ndarray, origin: np.ndarray | None

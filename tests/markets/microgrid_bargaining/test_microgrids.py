@@ -10,9 +10,9 @@ from markets.market import Method
 from markets.microgrid_bargaining.market import CONSTRAINED
 from markets.microgrid_bargaining.operation import Operation, TrialBargains, share_gain
 from markets.microgrid_bargaining.planner import Planner, shut
+from markets.participant import SetPoints
 from markets.settlement import Bargainer
 from markets.trades import Partners
-from markets.participant import SetPoints
 from netsim.errors import ConvergenceError, InfeasibleError
 from netsim.schedule import Schedule
 from netsim.solvers import Solver
