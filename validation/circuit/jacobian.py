@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
-from validation.circuit.admittances import Circuit
+from validation.circuit.admittances import FOR_FEEDERS, Circuit
 from validation.points import blocks
 
 
@@ -133,8 +133,7 @@ class Jacobian:
 
 
 def _factorised(matrix: sparse.coo_array) -> SuperLU:
-    """A feeder's factors are too sparse to gain from SuperLU's dense blocks."""
-    return splu(matrix.tocsc(), relax=1, panel_size=1)
+    return splu(matrix.tocsc(), **FOR_FEEDERS)
 
 
 def _swaps(permutation: np.ndarray) -> int:

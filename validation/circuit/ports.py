@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from validation.circuit.admittances import Circuit
+from validation.circuit.admittances import FOR_FEEDERS, Circuit
 from validation.circuit.inverters import Inverters
 from validation.circuit.laws import Laws, Plants, PortPower
 from validation.circuit.quantities import Quantities
@@ -33,14 +33,6 @@ MOST_ITERATIONS = 100
 LAST_STEP = 1e-11
 # A sample of a large circuit stops here. Its phasors take one more step, so they are well within an engine's agreement.
 SAMPLING_STEP = 4e-6
-# This order keeps the factors of a feeder nearly as sparse as its admittances.
-FOR_FEEDERS: dict[str, Any] = {
-    "permc_spec": "MMD_AT_PLUS_A",
-    "diag_pivot_thresh": 0.01,
-    "relax": 1,
-    "panel_size": 1,
-    "options": {"SymmetricMode": True},
-}
 # The inverters settle to so many times the last step, which is well clear of what the iteration leaves.
 SETTLED_STEPS = 100
 # Each round takes in one more turn of the loads' reaction to the voltage. A sensitivity only has to point the way.

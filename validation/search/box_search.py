@@ -15,7 +15,7 @@ import pandas as pd
 
 from netsim.cores import in_parallel
 from netsim.progress import Meter
-from validation.points import Boxes, blocks
+from validation.points import BLOCK_CELLS, Boxes, blocks
 from validation.proof.box import PROVED, Proof
 from validation.replay import worst_points
 from validation.search.screening import Screener
@@ -32,6 +32,8 @@ CORNERS_PER_CLIMB = 4
 SCORES = {"severity": 0.0, "added_severity": 0.0, "overvoltage_severity": -np.inf}
 # Up to so many terminals, threads would mostly wait for Python's lock.
 SMALL_CIRCUIT = 1000
+# A power flow by itself costs several times one in a batch.
+FEWEST_LINEARISED = 8
 
 Candidates = Iterable[tuple[int, np.ndarray]]
 """Pairs of a box and the coordinates of some points in it."""
@@ -224,11 +226,10 @@ class BoxSearch:
         def of_block(block: slice) -> list[np.ndarray]:
             return list(map(find, boxes[block], starts[block], self._outlooks(boxes[block], starts[block], rough)))
 
-        # A balanced engine keeps the sensitivities of all points of a block.
+        # A small balanced circuit keeps all sensitivities of all points of a block.
         engine = self._screener.engine
-        parts = blocks(
-            len(boxes), len(engine.terminals) * (4 if engine.in_phases else len(self._boxes.coordinates) // 4)
-        )
+        width = len(engine.terminals) * (4 if engine.in_phases else len(self._boxes.coordinates) // 4)
+        parts = blocks(len(boxes), min(width, BLOCK_CELLS // FEWEST_LINEARISED))
         return [
             each for part in (in_parallel if shares_cores(self._screener) else map)(of_block, parts) for each in part
         ]

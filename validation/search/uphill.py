@@ -189,6 +189,7 @@ class Peaks:
         self._highest = np.full(len(self._rows), -np.inf)
         self._highest_at = np.zeros(len(self._rows), int)
         self._visited: list[np.ndarray] = []
+        self._last: Outlook | None = None
 
     def find(self, start: np.ndarray, outlook: Outlook | None) -> np.ndarray:
         """Return the best point of each climb. The last may be one with no power flow, which ends the search."""
@@ -214,7 +215,8 @@ class Peaks:
         return best + SHARPNESS if best > 0 else min(best + SHARPNESS, 0)
 
     def _visit(self, values: np.ndarray) -> Outlook | None:
-        return self._note(values, self._outlook_at(values))
+        """A climb mostly starts where the search has just been."""
+        return self._last if np.array_equal(values, self._visited[-1]) else self._note(values, self._outlook_at(values))
 
     def _note(self, values: np.ndarray, outlook: Outlook | None) -> Outlook | None:
         if outlook:
@@ -222,6 +224,7 @@ class Peaks:
             self._highest_at[exceedance > self._highest] = len(self._visited)
             self._highest = np.fmax(self._highest, exceedance)
         self._visited.append(values)
+        self._last = outlook
         return outlook
 
     def _lower_ceilings(self, outlook: Outlook, limits: np.ndarray) -> None:
