@@ -30,6 +30,7 @@ MOST_DENSE_CELLS = 4_000_000
 MOST_NETWORKS_KEPT = 32
 MOST_TRANSFERS_KEPT = 200
 MOST_ITERATIONS = 100
+FEWEST_WITH_A_WARM_START = 6
 LAST_STEP = 1e-11
 # A sample of a large circuit stops here. Its phasors take one more step, so they are well within an engine's agreement.
 SAMPLING_STEP = 4e-6
@@ -204,6 +205,8 @@ class PortModel:
         open_voltage = (self.open_voltage[:, None] + self.source_voltage @ source_pu.T).T
         first = open_voltage if start is None else start[None]
         with np.errstate(all="ignore"):
+            if start is None and not self.network.is_dense and len(values) >= FEWEST_WITH_A_WARM_START:
+                first = self._warm_start(nominal, open_voltage, last_step)
             if not (inverters := self.inverters):
                 voltage = self._fixed_point(nominal, open_voltage, first, last_step)
                 return PortFlow(self, values, source_pu, nominal, voltage, nominal.at(voltage))
@@ -236,6 +239,12 @@ class PortModel:
     def corrected(self, before: np.ndarray, voltage: np.ndarray) -> np.ndarray:
         """Return where a step of the iteration ends. A model whose laws are steep must correct the plain one."""
         return voltage
+
+    def _warm_start(self, nominal: PortPower, open_voltage: np.ndarray, last_step: float) -> np.ndarray:
+        """Return the voltages at the mean of these points, or with no current if that has no power flow."""
+        constant, varying, unloaded = (each.mean(axis=0)[None] for each in (nominal.constant, nominal.varying, open_voltage))
+        voltage = self._fixed_point(PortPower(nominal.laws, constant, varying), unloaded, unloaded, last_step)
+        return voltage if np.isfinite(voltage).all() else open_voltage
 
     def _fixed_point(
         self, nominal: PortPower, open_voltage: np.ndarray, voltage: np.ndarray, last_step: float
