@@ -242,7 +242,9 @@ class PortModel:
 
     def _warm_start(self, nominal: PortPower, open_voltage: np.ndarray, last_step: float) -> np.ndarray:
         """Return the voltages at the mean of these points, or with no current if that has no power flow."""
-        constant, varying, unloaded = (each.mean(axis=0)[None] for each in (nominal.constant, nominal.varying, open_voltage))
+        constant, varying, unloaded = (
+            each.mean(axis=0)[None] for each in (nominal.constant, nominal.varying, open_voltage)
+        )
         voltage = self._fixed_point(PortPower(nominal.laws, constant, varying), unloaded, unloaded, last_step)
         return voltage if np.isfinite(voltage).all() else open_voltage
 
