@@ -3,6 +3,10 @@
 With the sensitivity a, a user with the net demand q at the price λ bids b = q + a λ. The operator answers the bids with
 the prices nearest to both zero and the last ones at which the net demands b - a λ fit the network. That repeats until
 the users want what they are cleared. Condition C1, which ensures it, is a > 1 / (2 `disutility_quadratic`) for all.
+
+Three things go beyond the paper's Algorithm 1. The default sensitivity uses the smallest quadratic term, which is
+private, though any larger a will do. Prices gain momentum only with that default. And a linear programme that sees
+both sides checks that an equilibrium exists, since no player can tell prices that run away from prices with far to go.
 """
 
 from collections.abc import Callable

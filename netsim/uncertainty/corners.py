@@ -1,4 +1,11 @@
-"""The errors at which a schedule is held to the network's limits."""
+"""The errors at which a schedule is held to the network's limits.
+
+Chen, Che, Zhou and Zhao (2023) hold voltages alone, at four corners, on a linear model. Here ratings hold too, at every
+corner and in AC: a unit that is called changes the voltage, so any corner can be the worst, and a linear model's error
+can be as large as the margin. Their (27) to (29) give both sides of a band one rate. The schedule here is made for half
+that rate on each side, but each side is measured by itself. A box of quantiles bounds the rate only if
+the fit is right.
+"""
 
 from dataclasses import dataclass
 from itertools import combinations, product
