@@ -30,8 +30,8 @@ SIZE = r"(?:_\w+)?_[km]?wh?"
 DEVICE_HEADERS = {
     rf"(?:evs?\d*|(?:electric_)?(?:vehicle|car)s?|charger|wallbox){SIZE}": "vehicles go in the table ev_sessions",
     rf"(?:heat_?pumps?|hp){SIZE}": "heat pumps go in the table heat_pumps",
-    rf"elastic_\w+|disutility\w*|(?:flexible|shiftable){SIZE}": "a flexible load has the columns elastic_max_kw and, "
-    "but for energy sharing, elastic_energy_kwh",
+    rf"elastic_\w+|disutility\w*|(?:flexible|shiftable){SIZE}": "a flexible load has the columns elastic_max_mw and, "
+    "but for energy sharing, elastic_energy_mwh",
 }
 
 
