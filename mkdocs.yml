@@ -49,13 +49,13 @@ nav:
       - Studies:
           - how-to/comparing-mechanisms.md
           - how-to/own-mechanism.md
-          - how-to/simulate.md
+          - Simulation, PettingZoo and mosaik: how-to/simulate.md
           - how-to/sweeps.md
           - how-to/reproduce.md
   - Reference:
       - reference/command-line.md
       - reference/python-api.md
-      - reference/case-files.md
+      - Case files, vehicles and heat pumps: reference/case-files.md
       - reference/case-keys.md
       - reference/feeders.md
       - reference/inverters.md
@@ -80,7 +80,7 @@ nav:
           - methods/negotiation.md
           - methods/settlement.md
       - Mechanisms:
-          - methods/mechanisms/envelope-trading.md
+          - Envelope trading and commitments: methods/mechanisms/envelope-trading.md
           - methods/mechanisms/double-auction.md
           - methods/mechanisms/dispatch.md
           - methods/mechanisms/energy-sharing.md
