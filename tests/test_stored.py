@@ -24,16 +24,17 @@ def stored(request, tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("name", ["compare", "compare/envelopes", "region", "sweep"])
-def test_a_stored_result_opens_whole(stored, name, tmp_path):
-    result = gridclear.load_result(stored / name)
-    assert json.loads((stored / name / "summary.json").read_text()).items() <= result.summary.items()
-    files = {file.stem: pd.read_csv(file) for file in (stored / name).glob("*.csv")}
-    assert {key: table.shape for key, table in result.tables.items()} == {
-        key: table.shape for key, table in files.items()
-    }
-    assert result.summary["overall_verdict"] == result.verdict
-    assert (result.save(tmp_path / "again") / "report.html").is_file()
+def test_every_stored_result_opens_whole(stored, tmp_path):
+    folders = [summary.parent for summary in sorted(stored.rglob("summary.json"))]
+    assert {"compare", "envelopes", "region", "sweep"} <= {folder.name for folder in folders}
+    for folder in folders:
+        result = gridclear.load_result(folder)
+        assert json.loads((folder / "summary.json").read_text()).items() <= result.summary.items(), folder
+        shapes = {file.stem: pd.read_csv(file).shape for file in folder.glob("*.csv")}
+        assert {key: table.shape for key, table in result.tables.items()} == shapes, folder
+        assert result.summary["overall_verdict"] == result.verdict
+        if folder.parent == stored:
+            assert (result.save(tmp_path / folder.name) / "report.html").is_file()
 
 
 def test_a_stored_case_clears_as_it_did(stored):
