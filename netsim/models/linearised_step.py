@@ -23,6 +23,7 @@ from netsim.models.pricing import limit_costs_at_nodes, marginal_costs
 from netsim.models.problem import MarginalCosts, Problem
 from netsim.models.sparse_rows import SparseRows, sparse_rows
 from netsim.models.stress import Stress
+from netsim.physics import Kind
 from netsim.solvers import Optimum, Solver
 
 # These make 0.01 pu count like 10 % of a rating, and both like the problem's other numbers.
@@ -34,6 +35,9 @@ NEGLIGIBLE_DUAL = 1e-9
 # In typical costs, for each 0.01 pu or 10 % of a rating that stays broken: far above any price that a market knows.
 RELIEF_CHARGE = 1e4
 WORSENING_WEIGHT = 10.0
+# As a share of a site's power.
+LEAST_CARRIED = 0.05
+THINNED_FROM = 10 * ACCURACY
 
 
 def row_weights(network: Network, worst: Stress) -> np.ndarray:
@@ -66,7 +70,9 @@ class LinearisedProblem:
         self.network = network
         self.problem = problem
         self.worst = worst
-        self._thinning = thinning
+        # Where the feeder by itself leaves a limit only a sliver of room, the solver needs its row as it is.
+        room = (network.allowance - network.idle_excess)[worst.interval, worst.limit]
+        self._thinning = np.where(abs(room) < THINNED_FROM, 0.0, thinning)
         self._high = problem.p_mw - box.high_mw
         low = None if problem.lowest_p_mw is None else problem.lowest_p_mw - box.low_mw
         self._reactive = None if problem.q_mvar is None else problem.q_mvar - box.q_mvar
@@ -232,6 +238,9 @@ class LinearisedProblem:
         rated = np.flatnonzero(network.limits.is_rating[worst.limit] & (network.model != "dc"))
         if self._reactive is None:
             rated = rated[network.physics.turning(worst.limit[rated])]
+            # A branch with no site behind it hardly curves, and a cone so flat only troubles the solver.
+            carried = abs(network.physics.distribution_factors(worst.limit[rated])).max(axis=1, initial=0)
+            rated = rated[(carried > LEAST_CARRIED) | (network.limits.kind[worst.limit[rated]] == Kind.UNBALANCE)]
         if len(rated):
             # A rating is a circle in P and Q. Without its curvature, the steps would slide to and fro along it.
             passes = np.conj(network.physics.distribution_factors(worst.limit[rated]) * 1.0)
@@ -246,7 +255,7 @@ class LinearisedProblem:
             overshoot = overshoot + sparse.eye_array(len(worst), format="csc")[:, rated] @ curvature
         return cp.multiply(self._weights, overshoot) - (0 if self._yielded is None else self._yielded), rows
 
-    def _rows(self, worst: Stress, thinning: float) -> list[SparseRows]:
+    def _rows(self, worst: Stress, thinning: np.ndarray | float) -> list[SparseRows]:
         """Return the effect of each of the changes on each row, at that row's place in the box."""
         slopes = (
             [worst.per_high + worst.per_low] if self.problem.lowest_p_mw is None else [worst.per_high, worst.per_low]

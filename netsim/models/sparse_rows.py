@@ -23,20 +23,20 @@ class SparseRows:
     left_out: sparse.csr_array
 
 
-def sparse_rows(coefficients: np.ndarray, intervals: np.ndarray, change: cp.Expression, thinning: float) -> SparseRows:
+def sparse_rows(coefficients: np.ndarray, intervals: np.ndarray, change: cp.Expression, thinning: np.ndarray | float) -> SparseRows:
     """Multiply each row of `coefficients` by the row of `change` of its interval.
 
     With `thinning`, a row's median goes on the total change, and of the rest the smallest entries are left out, up to
-    that share of the row.
+    that share of the row. It may differ from row to row.
     """
-    thinning = 0 if change.is_constant() else thinning
-    common = np.median(coefficients, axis=1) * (thinning > 0)
+    share = np.broadcast_to(0.0 if change.is_constant() else thinning, len(coefficients))[:, None]
+    common = np.median(coefficients, axis=1) * (share[:, 0] > 0)
     rest = coefficients - common[:, None]
     ordered = np.sort(abs(rest), axis=1)
-    budget = max(thinning, ROUNDING) * abs(coefficients).sum(axis=1, keepdims=True)
+    budget = np.maximum(share, ROUNDING) * abs(coefficients).sum(axis=1, keepdims=True)
     kept = abs(rest) >= np.where(ordered.cumsum(axis=1) > budget, ordered, np.inf).min(axis=1, keepdims=True)
     value = _by_interval(rest * kept, intervals, change.shape) @ cp.vec(change, order="C")
-    left_out = _by_interval(rest * ~kept * (thinning > 0), intervals, change.shape)
+    left_out = _by_interval(rest * ~kept * (share > 0), intervals, change.shape)
     if not common.any():
         return SparseRows(value, [], left_out)
     scale = abs(common).max()
