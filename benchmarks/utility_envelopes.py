@@ -1,29 +1,40 @@
-"""Envelopes on utilities' feeders against bare OpenDSS steps, and on a village over its year against `check`.
+"""Envelopes for a day on utilities' feeders, with their replay, search and proof, against bare OpenDSS steps.
+
+As published, each feeder breaks some limits by itself, which leaves its sites next to no room. So each is also run
+*reinforced*, where the limits that are found are kilowatts.
 
 The feeders are not shipped. GRIDCLEAR_OUTSIDE_DATA names the folder that holds opendss/ckt7, ckt5 and ieee8500.
 """
 
+import resource
+import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+import gridclear
+from benchmarks.figures import Figure, peak_gb, show
 from benchmarks.opendss import OUTSIDE, opened
 from cases.bundled import BUNDLED_FOLDER
 from cases.case import Case
+from netsim.opendss.process import stop_child
 
 MASTERS = {
     name: Path(OUTSIDE, "opendss", name, master)
     for name, master in (("ckt7", "Master_ckt7.dss"), ("ckt5", "Master_ckt5.dss"), ("ieee8500", "Master-unbal.dss"))
 }
-VILLAGE = "simbench:1-LV-rural1--2-sw"
 SOLAR_KW, BATTERY_KW, BATTERY_KWH = 5.0, 3.0, 10.0
 BARE_STEPS = 240
+HOURS = 24
+IEEE_8500_LOAD = (0.4, 0.7)
 
 
-def utility_case(name: str = "ckt7", every: int = 3, hours: int = 24, **keys: Any) -> Case:
+def utility_case(name: str = "ckt7", every: int = 3, hours: int = HOURS, reinforced: bool = False) -> Case:
     """One home in `every` gets a solar plant, and a quarter of those a battery. Its load stays the feeder's own.
 
     The feeder follows its own shapes, and its controls act. The sun and the prices are those of rooftop141. IEEE 8500
@@ -37,16 +48,27 @@ def utility_case(name: str = "ckt7", every: int = 3, hours: int = 24, **keys: An
     series.index = pd.date_range(day.index[0], periods=hours, freq="h", name="time")
     feeder: dict[str, Any] = {"source": MASTERS[name], "profiles": "own"}
     if name == "ieee8500":
-        series["load"] = np.interp(series.buy, (day.buy.min(), day.buy.max()), (0.4, 0.7))
+        series["load"] = np.interp(series.buy, (day.buy.min(), day.buy.max()), IEEE_8500_LOAD)
         feeder = {"source": MASTERS[name], "load_scale": "load"}
     return Case(
         mechanism="envelope-trading",
-        feeder=feeder | keys.pop("feeder", {}),
+        feeder=feeder | (_reinforcement(name) if reinforced else {}),
         series=series,
         participants=homes.assign(battery_kw=BATTERY_KW * stores, battery_kwh=BATTERY_KWH * stores),
         tariff={"buy_per_mwh": "buy", "sell_per_mwh": "sell", "loss_per_mwh": 100.0},
-        **keys,
     )
+
+
+def _reinforcement(name: str) -> dict[str, Any]:
+    """A band of 10 % each way, and an ample rating for each branch that the feeder's peak load overloads."""
+    peak = IEEE_8500_LOAD[1] if name == "ieee8500" else 1.0
+    broken = gridclear.check(MASTERS[name], load_scale=peak).tables["violations"]
+    overloaded = broken.element[broken.kind == "overload"].drop_duplicates()
+    ratings = overloaded.str.extract(r"\((?P<from_bus>.+?)-(?P<to_bus>.+)\)")
+    is_line = overloaded.str.startswith("line.")
+    ample_ka = np.where(is_line, 2.0, np.nan)
+    ratings = ratings.assign(max_i_ka=ample_ka, neutral_max_i_ka=ample_ka, rating_mva=np.where(is_line, np.nan, 0.5))
+    return {"v_min_pu": 0.9, "v_max_pu": 1.1, "ratings": ratings}
 
 
 def _homes(master: Path) -> list[tuple[str, str, str]]:
@@ -73,3 +95,74 @@ def bare_step_seconds(name: str) -> float:
         circuit.Solution.Solve()
         _ = circuit.AllBusVmagPu
     return (time.process_time() - start) / BARE_STEPS
+
+
+class Run(NamedTuple):
+    """`steps` are bare OpenDSS steps for each interval."""
+
+    seconds: float
+    steps: float
+    gb: float
+    export_kw: float
+    worsened: int
+
+
+def _run(command: str, name: str, every: int, reinforced: bool) -> Run:
+    """Time and memory are those of this process and the engine's together."""
+
+    def used() -> float:
+        stop_child()
+        children = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return time.process_time() + children.ru_utime + children.ru_stime
+
+    case, bare = utility_case(name, every, reinforced=reinforced), bare_step_seconds(name)
+    start = used()
+    result = gridclear.compare(case) if command == "compare" else gridclear.envelopes(case, rule="equal")
+    seconds = used() - start
+    issued = result.regimes["envelopes"] if command == "compare" else result
+    return Run(
+        seconds,
+        seconds / HOURS / bare,
+        peak_gb() + peak_gb(resource.getrusage(resource.RUSAGE_CHILDREN)),
+        1000 * issued.tables["envelopes"].export_limit_mw.mean(),
+        issued.summary["worsened_violations"],
+    )
+
+
+def run(command: str, name: str, every: int = 3, reinforced: bool = False) -> Run:
+    """The peak of a process never falls, so each job has one of its own."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_run, command, name, every, reinforced).result()
+
+
+def _figures(label: str, found: Run, most_steps: int | None = None) -> list[Figure]:
+    target = () if most_steps is None else (f"<= {most_steps:,}", found.steps <= most_steps)
+    return [
+        Figure(f"{label}, CPU s", found.seconds),
+        Figure("  in bare OpenDSS steps an interval", found.steps, *target),
+        Figure("  peak memory of both processes, GB", found.gb, "< 2", found.gb < 2),
+        Figure("  mean export limit, kW", found.export_kw),
+        Figure("  violations that the sites can worsen", found.worsened, "0", found.worsened == 0),
+    ]
+
+
+def measure() -> list[Figure]:
+    if not all(master.is_file() for master in MASTERS.values()):
+        print(f"skipped: {__doc__}", file=sys.stderr)
+        return []
+    figures = []
+    for reinforced in (False, True):
+        state = "reinforced" if reinforced else "as published"
+        equal = {name: run("envelopes", name, reinforced=reinforced) for name in MASTERS}
+        for name, found in equal.items():
+            figures += _figures(f"{name} {state}, equal envelopes", found, 500 if name == "ckt7" else None)
+        growth = equal["ckt7"].seconds / run("envelopes", "ckt7", 30, reinforced).seconds
+        figures += [
+            Figure(f"ckt7 {state}, time for 289 sites over that for 29", growth, "<= 15", growth <= 15),
+            *_figures(f"ckt7 {state}, compare", run("compare", "ckt7", reinforced=reinforced), 5000),
+        ]
+    return figures
+
+
+if __name__ == "__main__":
+    show(measure())

@@ -21,5 +21,5 @@ def in_blocks(
     step = max(1, BLOCK_CELLS // (cells or physics.cells_per_search))
     blocks = [slice(start, start + step) for start in range(0, max(count, 1), step)]
     found = (in_parallel if physics.is_thread_safe else map)(work, blocks)
-    counted = Meter(len(blocks), "batches of this step's power flows done").counting(found)
+    counted = Meter(len(blocks), "batches of power flows solved").counting(found)
     return [np.concatenate(parts) for parts in zip(*counted, strict=True)]

@@ -94,7 +94,7 @@ class BoxSearch:
     def run(self, drawn: Candidates) -> None:
         self.try_points([*drawn, *self._first_corners()])
         near = np.flatnonzero(self._record["overvoltage_severity"] > -NEAR)
-        climb = partial(self._peaks, Meter(len(near), "voltage peaks climbed"))
+        climb = partial(self._peaks, Meter(len(near), "envelopes searched for their highest voltage"))
         peaks = self._by_outlook(climb, near, self._record_at["overvoltage_severity"][near], rough=False)
         self.try_points(zip(near.tolist(), peaks, strict=True))
         if self._screener.engine.samples_on_ports:

@@ -94,5 +94,5 @@ def test_a_markets_searches_and_the_work_on_unsafe_envelopes_tell_the_time_left(
         limits = result.tables["envelopes"]
         limits = limits[limits.time.dt.hour.between(11, 14)]
         gridclear.check("rooftop15", envelopes=limits.assign(export_limit_mw=2 * limits.export_limit_mw))
-    for what in ("step's power flows done", "voltage peaks climbed", "proofs tried", "unsafe intervals shrunk"):
+    for what in ("of power flows solved", "their highest voltage", "proofs tried", "unsafe intervals shrunk"):
         assert any(f"{what}, about" in line for line in lines), what
