@@ -31,7 +31,7 @@ SOURCE_STEP_PU = 0.05
 
 
 class OpenDssReduction(Reduction):
-    """`measured` makes the monitored phasors of the engine's own state. Each law of a device is a term in each phase."""
+    """`measured` makes the monitored phasors of the engine's own state. A term is one law in one phase."""
 
     def __init__(
         self,
