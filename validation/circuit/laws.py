@@ -2,7 +2,7 @@
 
 A *term* injects its nominal power times f(v), where v is the size of its port's voltage in pu of its own rating. The
 factor f is continuous, and between its knees it is a + b v + c v². An element is one or more terms. A ZIP load has a
-term for each of its shares. The search alone also takes a law with any power of v, or with a step at a knee.
+term for each of its shares. One piece may instead be any power of v, with a step at each of its knees.
 
 An inverter follows the mean voltage of all its ports, and its active and reactive power share one circle. So its law,
 `Plants.added`, gives the power of the whole inverter, on top of the output that its plant offers.
@@ -28,7 +28,7 @@ NEAR_A_STEP_PU = 1e-3
 class Law(NamedTuple):
     """`pieces` holds a, b and c below the first of the rising `knees`, and then above each.
 
-    With `powers`, each piece is multiplied by that power of v.
+    With `powers`, each piece is multiplied by that power of v. Only one may have any, and its b and c are zero.
     """
 
     knees: tuple[float, ...]
@@ -115,6 +115,23 @@ class Laws:
         slope = v * (b + 2 * v * c)
         return (slope + power[0] * (a + v * (b + v * c))) * v ** power[0] if power else slope
 
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """By terms and knees, how much the factor rises there."""
+        if self.powers is None:
+            return np.zeros(self.knees.shape)
+        v = np.where(self.knees > 0, self.knees, 1)
+        below, above = (
+            (a + v * (b + v * c)) * v ** self.powers[:, side]
+            for side in (slice(-1), slice(1, None))
+            for a, b, c in [np.moveaxis(self.pieces[:, side], -1, 0)]
+        )
+        return np.where((np.diff(self.powers) != 0) & (np.abs(above - below) > 1e-12), above - below, 0)
+
+    @property
+    def has_steps(self) -> bool:
+        return self.powers is not None and bool(self.steps.any())
+
     def is_near_a_step(self, size: np.ndarray) -> np.ndarray:
         """Say for each of many points whether some term is."""
         if self.powers is None:
@@ -130,7 +147,11 @@ class Laws:
         move = v * share[self.port, None]
         starts = np.maximum(np.c_[np.zeros(len(self)), self.knees], v - move)
         ends = np.minimum(np.c_[self.knees, np.full(len(self), np.inf)], v + move)
-        at_ends = v * (self.pieces[..., 1] + 2 * np.array([starts, ends]) * self.pieces[..., 2])
+        # The slope of each piece only rises or only falls, so it is furthest at an end.
+        at = np.where(starts <= ends, [starts, ends], v)
+        at_ends = v * (self.pieces[..., 1] + 2 * at * self.pieces[..., 2])
+        if self.powers is not None:
+            at_ends += v * self.pieces[..., 0] * self.powers * at ** (self.powers - 1)
         return np.where(starts <= ends, np.abs(at_ends - self.slope(size)[:, None]), 0).max(axis=(0, 2))
 
     def _piece(self, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

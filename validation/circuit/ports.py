@@ -116,14 +116,15 @@ class PortNetwork:
         # The same few limits are the tightest at point after point.
         known = self._transfers if len(self._transfers) < MOST_TRANSFERS_KEPT else {}
         if new := sorted({*phasors.tolist()} - known.keys()):
-            known = known | dict(zip(new, self._backwards(self.measured[new].toarray()), strict=True))
+            known = known | dict(zip(new, self.backwards(self.measured[new].toarray()), strict=True))
         self._transfers = known
         return np.reshape([known[phasor] for phasor in phasors.tolist()], (len(phasors), self.ports))
 
     def through_impedance(self, weights: np.ndarray) -> np.ndarray:
-        return weights @ self.impedance if self.is_dense else self._backwards(weights @ self.across)
+        return weights @ self.impedance if self.is_dense else self.backwards(weights @ self.across)
 
-    def _backwards(self, weights: np.ndarray) -> np.ndarray:
+    def backwards(self, weights: np.ndarray) -> np.ndarray:
+        """Return what each port's current adds to these weighted sums of the state."""
         return self._adjoint.solve(weights.T.astype(complex, copy=False)).T @ self._inject
 
     @cached_property

@@ -108,10 +108,16 @@ def methods_for(model: PortModel) -> list[Method]:
     return methods
 
 
+def breaks_a_limit(model: PortModel, bounds: Bounds, point: np.ndarray) -> bool:
+    limit = model.quantities.limit
+    readings = model.quantities.read(model.solve(point[None]).phasors[0])
+    return bool(((readings - bounds.edge[limit]) * bounds.direction[limit] > 0).any())
+
+
 def prove_box(
     model: PortModel, bounds: Bounds, low: np.ndarray, high: np.ndarray, polygons: Polygons = NO_POLYGONS
 ) -> Proof:
-    """The model has no inverters. The box is the smallest around any `polygons`."""
+    """The model has no inverters and no steps. The box is the smallest around any `polygons`."""
     proof = Proof(SAMPLED, reason=TOO_LARGE)
     for method in methods_for(model):
         found = prove_by(method, model, bounds, low, high, polygons)

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from validation.circuit.ports import PortFlow
+from validation.circuit.ports import PortFlow, PortModel
 from validation.circuit.quantities import Quantities
 from validation.proof.expansion import Expansion
 
@@ -32,9 +32,10 @@ CENTRE_ERROR = 1e-10
 
 
 class Enclosing(ABC):
-    """What the proof asks of an enclosure of the box about the power flow at its `centre`."""
+    """What the proof asks of an enclosure of the box about the power flow at its `centre`. `most_shift` bounds e."""
 
     centre: PortFlow
+    most_shift: np.ndarray
 
     @abstractmethod
     def holds(self, flow: PortFlow) -> bool:
@@ -47,6 +48,10 @@ class Enclosing(ABC):
     def narrowly(self, quantities: Quantities) -> tuple[np.ndarray, np.ndarray]:
         """Return a narrower range, if there is one that costs much less than an expansion."""
         return np.zeros(len(quantities)), np.full(len(quantities), np.inf)
+
+    @abstractmethod
+    def voltage_range(self, ports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the least and the most size of these ports' voltages, more narrowly than `most_shift` gives them."""
 
     def of(self, quantities: Quantities) -> Expansion:
         """Expand for each quantity a complex one, whose size is its reading."""
@@ -127,6 +132,11 @@ class Enclosure(Enclosing):
         radius += np.abs(model.source_phasors) @ np.abs(self.source_pu).sum(axis=1)
         return reading_range(quantities, size - radius, size + radius)
 
+    def voltage_range(self, ports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        voltage = self.centre.voltage[ports]
+        slope = voltage[:, None] * (self.coupling[ports] @ self.current.slope.conj() + self.source_shift[ports])
+        return size_range(voltage, slope, np.abs(voltage) * (self.shift_gain[ports] @ self.remainder))
+
     def of_powers(self, quantities: Quantities, found: Expansion) -> Expansion:
         """Each takes the square of the ports.
 
@@ -196,8 +206,7 @@ class Enclosure(Enclosing):
 def enclose(centre: PortFlow, half_width: np.ndarray) -> Enclosure | None:
     """Enclose a box about the power flow at its centre. None if it is too wide, or the feeder too near collapse."""
     model = centre.model
-    if model.inverters:
-        raise ValueError("an enclosure knows no inverters, so they must be relaxed first")
+    require_relaxed(model)
     voltage, power, reaction = centre.voltage, centre.power, centre.reaction
     coupling = model.network.impedance / np.outer(voltage, voltage.conj())
     by_real, by_imaginary = _inverse_jacobian(coupling, power, reaction)
@@ -254,6 +263,18 @@ def enclose(centre: PortFlow, half_width: np.ndarray) -> Enclosure | None:
     return Enclosure(
         centre, source_pu, source_shift, coupling, currents, remainder, shift, spread, drift, *gains, half_width
     )
+
+
+def require_relaxed(model: PortModel) -> None:
+    if model.inverters or model.own.laws.has_steps:
+        raise ValueError("an enclosure knows no inverters and no steps in a law, so they must be relaxed first")
+
+
+def size_range(centre: np.ndarray, slope: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the most size of phasors that lie within `error` of these planes."""
+    turned = slope * np.exp(-1j * np.angle(centre[:, None]))
+    size, along, across = np.abs(centre), np.abs(turned.real).sum(axis=1), np.abs(turned.imag).sum(axis=1)
+    return size - along - error, np.hypot(size + along, across) + error
 
 
 def reading_range(quantities: Quantities, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

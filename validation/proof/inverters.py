@@ -13,10 +13,11 @@ import numpy as np
 
 from validation.circuit.inverters import BARELY_ON
 from validation.circuit.ports import PortModel
-from validation.proof.box import PROVED, REFUTED, SAMPLED, Bounds, Proof, is_small, prove_box
+from validation.proof.box import PROVED, SAMPLED, Bounds, Proof, is_small
 from validation.proof.enclosure import Enclosure, enclose
 from validation.proof.polygons import NO_POLYGONS
 from validation.proof.relaxation import InverterRanges, Relaxation
+from validation.proof.steps import prove_with_steps, without_steps
 
 # Every curve is flat beyond these voltages.
 ANY_PU = np.array([[0.0], [2.0]])
@@ -39,7 +40,7 @@ Enclosed = tuple[Relaxation, Enclosure]
 def prove_with_inverters(model: PortModel, bounds: Bounds, low: np.ndarray, high: np.ndarray) -> Proof:
     """A relaxation refutes nothing. Where one breaks a limit, the `point` is the nearest real one, to be tried."""
     if not model.inverters:
-        return prove_box(model, bounds, low, high)
+        return prove_with_steps(widest_relaxation(model, low, high), bounds)
     if _credits_curves(model):
         found, steps = enclosed_relaxations(model, low, high)
         if not found:
@@ -52,9 +53,9 @@ def prove_with_inverters(model: PortModel, bounds: Bounds, low: np.ndarray, high
     for number, each in enumerate(relaxations):
         if len(rows := np.flatnonzero(chosen == number)):
             relaxed = replace(each.model, quantities=model.quantities[rows])
-            proof = prove_box(relaxed, bounds, each.low, each.high, each.polygons)
+            proof = prove_with_steps(replace(each, model=relaxed), bounds)
             steps += proof.steps
-            if proof.status == REFUTED and proof.point is not None:
+            if proof.point is not None:
                 return Proof(SAMPLED, steps, TOO_LOOSE, _nearest(model, each, proof.point, low, high))
             if proof.status != PROVED:
                 return replace(proof, steps=steps)
@@ -62,9 +63,9 @@ def prove_with_inverters(model: PortModel, bounds: Bounds, low: np.ndarray, high
 
 
 def relaxations_of(model: PortModel, low: np.ndarray, high: np.ndarray) -> list[Relaxation]:
-    """Return circuits with no inverters, each of which holds all that this one can do. There may be none."""
+    """Return circuits with no inverters or steps, each of which holds all that this one can do. There may be none."""
     if not _credits_curves(model):
-        return [widest_relaxation(model, low, high)]
+        return list(filter(None, [without_steps(widest_relaxation(model, low, high))]))
     return [relaxation for relaxation, _ in enclosed_relaxations(model, low, high)[0]]
 
 
@@ -166,9 +167,9 @@ def _from_corner(
 
 
 def _credits_curves(model: PortModel) -> bool:
-    """That takes dense enclosures. On a large circuit, an inverter may stand anywhere on its curve."""
+    """That takes dense enclosures and continuous laws. Without them, an inverter may stand anywhere on its curve."""
     laws = model.inverters and model.inverters.laws
-    return bool(laws and (laws.has_volt_var | laws.has_volt_watt).any()) and is_small(model)
+    return bool(laws and (laws.has_volt_var | laws.has_volt_watt).any()) and is_small(model) and not model.own.laws.has_steps
 
 
 def widest_relaxation(model: PortModel, low: np.ndarray, high: np.ndarray) -> Relaxation:

@@ -15,7 +15,7 @@ from validation.circuit.ports import PortModel
 from validation.engines.protocol import Reduction
 from validation.limits.table import Limits
 from validation.points import Boxes, blocks, equal_rows
-from validation.proof.box import PROVED, REFUTED, SAMPLED, TOO_LARGE, Bounds, Proof, is_small, methods_for
+from validation.proof.box import PROVED, REFUTED, SAMPLED, TOO_LARGE, Bounds, Proof, breaks_a_limit, is_small, methods_for
 from validation.proof.control_states import ControlStates
 from validation.proof.inverters import prove_with_inverters, widest_relaxation
 from validation.proof.sweep import Sweep
@@ -70,6 +70,7 @@ class Prover:
             [Proof(PROVED, 1) if each else Proof(SAMPLED, reason=LONG_SERIES) for each in swept], [], {}
         )
         has_controls = bool(self.limits.engine.control_rules.rules)
+        is_large = not is_small(self.reduction.at(boxes.conditions[:1]))
         left = np.inf if in_full else STEPS_PER_INTERVAL * len(by_interval)
         for interval, rows in enumerate(Meter(len(by_interval), "proofs tried").counting(by_interval)):
             if not has_controls and all(swept[box] for box in rows):
@@ -81,6 +82,8 @@ class Prover:
             else:
                 for box in rows:
                     found.of_boxes[box] = self.at_taps(boxes, box, swept[box])
+                    if is_large and found.of_boxes[box].status != PROVED:
+                        break
                 proof, taps = self.of_interval(boxes[rows], states, interval, [found.of_boxes[box] for box in rows])
                 if taps is not None:
                     found.missed[interval] = taps
@@ -143,7 +146,11 @@ class Prover:
 
     def _unlisted(self, boxes: Boxes, states: ControlStates, interval: int) -> str:
         """Say why a large circuit's states cannot be listed. Each costs much, so none is then worth proving."""
-        if not self.limits.engine.control_rules.rules or is_small(self.reduction.at(boxes.conditions[:1])):
+        if not self.limits.engine.control_rules.rules:
+            return ""
+        model, low, high = self._box(boxes, 0)
+        # Nor are the states worth listing where the box is plainly unsafe.
+        if is_small(model) or breaks_a_limit(model, self._bounds, (low + high) / 2):
             return ""
         doubt = states[interval].doubt
         return doubt and (self._unknown_rule or doubt)

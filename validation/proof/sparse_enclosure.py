@@ -27,6 +27,8 @@ from validation.proof.enclosure import (
     law_spread,
     norms,
     reading_range,
+    require_relaxed,
+    size_range,
 )
 from validation.proof.expansion import Expansion
 from validation.proof.transfers import Transfers, transfers_of
@@ -34,6 +36,10 @@ from validation.proof.transfers import Transfers, transfers_of
 ADJOINT_SOLVES = 2
 # The bounds on derivatives are small terms, so they may be closed in a few wide steps.
 SLOPE_WIDENING = 1.05
+# The laws are bounded over shifts that are this much wider, which spares doing so in every round.
+LAW_WIDENING = 1.15
+# A narrow range heeds no direction for the weakest coordinates, which have this share of all effect between them.
+UNHEEDED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,20 +73,35 @@ class SparseEnclosure(Enclosing):
     def narrowly(self, quantities: Quantities) -> tuple[np.ndarray, np.ndarray]:
         """This heeds the direction in which the coordinates' own power moves each phasor, and takes no solve."""
         quantities, phasors = quantities.renumbered()
-        centre = self.centre
-        ports = np.flatnonzero(np.diff(self.added.indptr))
-        amps = self.added[ports].conj() / centre.voltage[ports, None].conj()
-        slope = self.transfers.rows(phasors)[:, ports] @ amps + self._by_sources(phasors)
-        slope *= np.exp(-1j * np.angle(centre.phasors[phasors, None]))
-        along, across = np.abs(slope.real).sum(axis=1), np.abs(slope.imag).sum(axis=1)
-        size, error = np.abs(centre.phasors[phasors]), self._radii[1, phasors]
-        return reading_range(quantities, size - along - error, np.hypot(size + along, across) + error)
+        ports, amps, _ = self._heeded
+        slope = self.transfers.rows(phasors, ports) @ amps + self._by_sources(phasors)
+        return reading_range(quantities, *size_range(self.centre.phasors[phasors], slope, self._radii[1, phasors]))
+
+    def voltage_range(self, ports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        voltage, (acting, amps, other_amps) = self.centre.voltage, self._heeded
+        error = self.transfers.rise_sizes(other_amps)[ports]
+        error += np.abs(self.centre.model.source_voltage[ports]) @ np.abs(self.source_pu).sum(axis=1)
+        used = np.unique(amps.indices)
+        return size_range(voltage[ports], self.transfers.impedance_rows(ports, acting) @ amps[:, used], error)
+
+    @cached_property
+    def _heeded(self) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
+        """Some ports, the current that the coordinates' own power draws there, and a bound on all other current."""
+        voltage = self.centre.voltage
+        effect = (self.transfers.own_impedance / np.abs(voltage) ** 2) @ abs(self.added)
+        weakest = np.argsort(effect, kind="stable")
+        is_heeded = np.ones(len(effect))
+        is_heeded[weakest[np.cumsum(effect[weakest]) < UNHEEDED * effect.sum()]] = 0
+        added = sparse.csr_array(self.added * is_heeded)
+        added.eliminate_zeros()
+        ports = np.flatnonzero(np.diff(added.indptr))
+        amps = sparse.csr_array(added[ports].conj() / voltage[ports, None].conj())
+        return ports, amps, (self.most_current - abs(added).sum(axis=1)) / np.abs(voltage)
 
     @cached_property
     def _radii(self) -> np.ndarray:
-        """How far all of c can move each phasor, and how far c - d can."""
-        currents = np.array([self.most_current, self.most_current - abs(self.added).sum(axis=1)])
-        return self.transfers.phasor_sizes(currents / np.abs(self.centre.voltage))
+        """How far all current can move each phasor, and how far that which is not heeded can."""
+        return self.transfers.phasor_sizes(np.array([self.most_current / np.abs(self.centre.voltage), self._heeded[2]]))
 
     def _by_sources(self, phasors: np.ndarray) -> np.ndarray | float:
         return self.centre.model.source_phasors[phasors] @ self.source_pu if self.source_pu.any() else 0.0
@@ -138,8 +159,7 @@ class SparseEnclosure(Enclosing):
 def enclose_sparsely(centre: PortFlow, half_width: np.ndarray) -> SparseEnclosure | None:
     """Enclose a box about the power flow at its centre. None if it is too wide, or the feeder too heavily loaded."""
     model = centre.model
-    if model.inverters:
-        raise ValueError("an enclosure knows no inverters, so they must be relaxed first")
+    require_relaxed(model)
     transfers, size, reaction = transfers_of(model.network), np.abs(centre.voltage), centre.reaction
     moving = np.flatnonzero(half_width > 0)
     source_pu = model.directions.source[:, moving] * half_width[moving]
@@ -152,12 +172,14 @@ def enclose_sparsely(centre: PortFlow, half_width: np.ndarray) -> SparseEnclosur
         return transfers.rise_sizes(current / size) / size
 
     floor = CENTRE_ERROR * (np.abs(centre.power).sum() + most_added.sum())
-    current = most_added
+    current, bounded = most_added, np.full(len(size), -1.0)
     for _ in range(MOST_ROUNDS):
         shift = shift_of(current) + by_sources
         if not shift.max(initial=0) < 1:
             return None
-        spread, drift = law_spread(centre, half_width, shift)
+        if (shift > bounded).any():
+            bounded = np.minimum(LAW_WIDENING * shift, (1 + shift) / 2)
+            spread, drift = law_spread(centre, half_width, bounded)
         remainder = current * shift + curvature(reaction, spread, shift, shift) + floor
         needed = reacting * shift + remainder
         if (most_added + needed <= current).all():

@@ -14,8 +14,9 @@ from validation.circuit.ports import PortNetwork
 # A network's ports times its ports and phasors may be this many. So may those of all networks that are kept.
 MOST_CELLS = 120_000_000
 # Rows of transfers are kept as they are too, up to so many values.
-MOST_ROW_CELLS = 4_000_000
-PORTS_AT_ONCE = 32
+MOST_ROW_CELLS = 2_000_000
+AT_ONCE = 32
+EVERY_PORT = slice(None)
 
 _KEPT: WeakKeyDictionary[PortNetwork, "Transfers"] = WeakKeyDictionary()
 
@@ -30,7 +31,8 @@ class Transfers:
     def __init__(self, network: PortNetwork) -> None:
         self.network = network
         self._rounding_up = 1 + 2 * (network.ports + 2) * float(np.finfo(np.float32).eps)
-        self._rows: dict[int, np.ndarray] = {}
+        self._transfer_rows: dict[int, np.ndarray] = {}
+        self._impedance_rows: dict[int, np.ndarray] = {}
 
     def rise_sizes(self, currents: np.ndarray) -> np.ndarray:
         """Return |Z| times these sizes of currents."""
@@ -48,14 +50,23 @@ class Transfers:
     def own_impedance(self) -> np.ndarray:
         return self._impedance.diagonal()
 
-    def rows(self, phasors: np.ndarray) -> np.ndarray:
-        """Return these rows of T. Much the same limits are in doubt in every interval."""
-        wanted = phasors.tolist()
-        if len(self._rows) * self.network.ports > MOST_ROW_CELLS:
-            self._rows.clear()
-        if new := sorted(set(wanted) - self._rows.keys()):
-            self._rows.update(zip(new, self.network.transfer_to(np.array(new)), strict=True))
-        return np.array([self._rows[each] for each in wanted], complex).reshape(len(wanted), self.network.ports)
+    def rows(self, phasors: np.ndarray, ports: np.ndarray | slice = EVERY_PORT) -> np.ndarray:
+        """Return these rows and columns of T. Much the same limits are in doubt in every interval."""
+        return self._kept(self._transfer_rows, self.network.measured, phasors, ports)
+
+    def impedance_rows(self, rows: np.ndarray, ports: np.ndarray) -> np.ndarray:
+        return self._kept(self._impedance_rows, self.network.across, rows, ports)
+
+    def _kept(
+        self, kept: dict[int, np.ndarray], of_state: sparse.csr_array, rows: np.ndarray, ports: np.ndarray | slice
+    ) -> np.ndarray:
+        if len(kept) * self.network.ports > MOST_ROW_CELLS:
+            kept.clear()
+        new = sorted({*rows.tolist()} - kept.keys())
+        for some in (new[first : first + AT_ONCE] for first in range(0, len(new), AT_ONCE)):
+            kept.update(zip(some, np.ascontiguousarray(self.network.backwards(of_state[some].toarray())), strict=True))
+        width = len(np.arange(self.network.ports)[ports])
+        return np.array([kept[row][ports] for row in rows.tolist()], complex).reshape(len(rows), width)
 
     @cached_property
     def _impedance(self) -> np.ndarray:
@@ -69,9 +80,9 @@ class Transfers:
         """Return them with a row for each port's current."""
         ports = self.network.ports
         sizes = np.empty((ports, of_state.shape[0]), np.float32)
-        for first in range(0, ports, PORTS_AT_ONCE):
-            currents = np.eye(min(PORTS_AT_ONCE, ports - first), ports, first)
-            sizes[first : first + PORTS_AT_ONCE] = np.abs(of_state @ self.network.moved(currents)).T
+        for first in range(0, ports, AT_ONCE):
+            currents = np.eye(min(AT_ONCE, ports - first), ports, first)
+            sizes[first : first + AT_ONCE] = np.abs(of_state @ self.network.moved(currents)).T
         return sizes
 
     def _product(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:

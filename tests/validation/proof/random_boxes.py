@@ -200,6 +200,8 @@ def broken_claims(found, proof, sparsely=False):
         "remainder": all(enclosure.holds(flows[point]) for point in range(len(found.t))),
         "shift": (np.abs(found.voltage / centre.voltage - 1) <= enclosure.most_shift + SLACK).all(),
     }
+    least, most = enclosure.voltage_range(np.arange(model.network.ports))
+    claims["voltages"] = ((least - SLACK <= np.abs(found.voltage)) & (np.abs(found.voltage) <= most + SLACK)).all()
     for screen in (enclosure.roughly, enclosure.narrowly):
         least, most = screen(quantities)
         claims[screen.__name__] = ((least - SLACK <= size) & (size <= most + SLACK)).all()

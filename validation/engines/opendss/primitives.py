@@ -42,17 +42,15 @@ def primitives_of(engine: Any, order: np.ndarray, names: Iterable[str] | None) -
 class DeviceLaws(NamedTuple):
     """By its position, each device that takes or gives power has one law, or one for its kW and one for its kvar.
 
-    `split` names those with two, and `others` the elements that follow no law that is known here.
+    `others` names the elements that follow no law that is known here.
     """
 
     laws: dict[int, tuple[Law, ...]]
-    split: list[str]
     others: list[str]
 
 
 def laws_of(engine: Any, devices: list[Device], controls_on: bool) -> DeviceLaws:
     found: dict[int, tuple[Law, ...]] = {}
-    split = []
     others = [name for kind in (*FAST_CONTROLS * controls_on, *MACHINES) for name in names_of(engine, kind)]
     for at, device in enumerate(devices):
         if device.kind not in ("load", *SUPPLIERS):
@@ -71,7 +69,6 @@ def laws_of(engine: Any, devices: list[Device], controls_on: bool) -> DeviceLaws
         if plain and model in (MOTOR, CVR):
             exponents = (0, 2) if model == MOTOR else (number_of(element, "cvrwatts"), number_of(element, "cvrvars"))
             found[at] = tuple(exponential(exponent, low, least, most) for exponent in exponents)
-            split.append(device.name)
         else:
             found[at] = (within_range(EXPONENTS[round(model)] if plain else 0, low, least, most),)
-    return DeviceLaws(found, split, others)
+    return DeviceLaws(found, others)

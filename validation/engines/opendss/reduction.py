@@ -51,15 +51,15 @@ class OpenDssReduction(Reduction):
         self._measured = sparse.vstack([measured, sensors.of_state], format="csr")
         self.control_readings = sensors.readings(measured.shape[0])
         self._size = len(own.survey.nodes)
-        laws, split, others = session.call("laws")
+        laws, others = session.call("laws")
         if all(own.removed[at] for at, device in enumerate(own.devices) if device.kind in ("pvsystem", "storage")):
             # An inverter control has nothing left to act on once its plants are participants'.
             others = [name for name in others if not name.startswith(INVERTER_CONTROLS)]
         loses_power = own.loses_power or (injections.shares.sum(axis=1) < 0.99).any()
         self.is_complete = not others and not loses_power
         self.uncovered = DEAD_POWER if loses_power else ""
-        if unproved := [*others, *split]:
-            self.uncovered = f"{unproved[0]} follows the voltage in a way that the proof does not cover"
+        if others:
+            self.uncovered = f"{others[0]} follows the voltage in a way that the proof does not cover"
 
         terms = [
             (at, port, part)
