@@ -25,7 +25,8 @@ PROVED, SAMPLED, REFUTED = "proved", "sampled", "refuted"
 # of the ports. A sparse one costs as much again for every few quantities that it expands.
 MOST_STEPS = 200
 MOST_WORK = 5e8
-QUANTITIES_PER_STEP = 10
+MOST_SPARSE_STEPS = 60
+QUANTITIES_PER_STEP = 20
 # Dense enclosures are tighter, and take up to so many ports. From so many on, sparse ones are quicker.
 MOST_PORTS = 300
 MANY_PORTS = 120
@@ -102,7 +103,7 @@ def methods_for(model: PortModel) -> list[Method]:
     ports = model.network.ports
     methods = []
     if not (is_small(model) and (ports < MANY_PORTS or model.is_steep)) and cells_of(model.network) <= MOST_CELLS:
-        methods.append(Method(enclose_sparsely, MOST_STEPS, 1 / QUANTITIES_PER_STEP))
+        methods.append(Method(enclose_sparsely, MOST_SPARSE_STEPS, 1 / QUANTITIES_PER_STEP))
     if is_small(model):
         methods.append(Method(enclose, int(min(MOST_STEPS, MOST_WORK / max(ports, 1) ** 3))))
     return methods

@@ -166,10 +166,13 @@ def _from_corner(
     return np.where(is_enclosed[which], reached + way * (doubt + ROUNDING_PU), np.nan)
 
 
+def follows_voltage(model: PortModel) -> bool:
+    return bool(model.inverters and (model.inverters.laws.has_volt_var | model.inverters.laws.has_volt_watt).any())
+
+
 def _credits_curves(model: PortModel) -> bool:
     """That takes dense enclosures and continuous laws. Without them, an inverter may stand anywhere on its curve."""
-    laws = model.inverters and model.inverters.laws
-    return bool(laws and (laws.has_volt_var | laws.has_volt_watt).any()) and is_small(model) and not model.own.laws.has_steps
+    return follows_voltage(model) and is_small(model) and not model.own.laws.has_steps
 
 
 def widest_relaxation(model: PortModel, low: np.ndarray, high: np.ndarray) -> Relaxation:

@@ -57,7 +57,11 @@ class Outline:
 
     def height(self, direction: np.ndarray) -> np.ndarray:
         """Return h at both ends for any directions, which need not be of unit size."""
-        return along(direction, self.vertices.reshape(2, -1).take(self._vertex_towards(direction), axis=1))
+        return along(direction, self.furthest(direction))
+
+    def furthest(self, direction: np.ndarray) -> np.ndarray:
+        """Return the vertex that gives that height."""
+        return self.vertices.reshape(2, -1).take(self._vertex_towards(direction), axis=1)
 
     def peak(self, direction: np.ndarray, weight: np.ndarray, share: float, steps: int) -> np.ndarray:
         """Return the anchor near which Re(conj(direction) S) - weight l is highest, at this share of the way up v.

@@ -17,8 +17,9 @@ from validation.limits.table import Limits
 from validation.points import Boxes, blocks, equal_rows
 from validation.proof.box import PROVED, REFUTED, SAMPLED, TOO_LARGE, Bounds, Proof, breaks_a_limit, is_small, methods_for
 from validation.proof.control_states import ControlStates
-from validation.proof.inverters import prove_with_inverters, widest_relaxation
+from validation.proof.inverters import follows_voltage, prove_with_inverters, widest_relaxation
 from validation.proof.sweep import Sweep
+from validation.proof.swept_curves import sweeps_of
 from validation.proof.tree import tree_of
 
 # A series may take so many steps for each of its intervals, in order. The first week of quarter hours is always tried.
@@ -26,6 +27,8 @@ STEPS_PER_INTERVAL = 3
 ALWAYS_TRIED = 672
 # On a small tree, a sweep is quicker than enclosures only if so many boxes share it.
 WORTH_A_SWEEP = 4
+MOST_IN_A_SWEEP = 500
+CELLS_PER_NODE = 5
 # On a tree with more ports, enclosures would cost much and hardly ever prove what a sweep cannot.
 MOST_PORTS_AFTER_SWEEP = 1000
 SWEEP_TOO_LOOSE = "the proof's bounds on a feeder this large are too loose this close to a limit"
@@ -97,13 +100,13 @@ class Prover:
             return Proof(PROVED, 1)
         if self.reduction.uncovered:
             return Proof(SAMPLED, reason=self.reduction.uncovered)
-        model, low, high = one = self._box(boxes, box)
-        if swept is None and not is_small(model) and (swept := bool(self._sweep([one])[0])):
+        model, low, high = self._box(boxes, box)
+        if swept is None and not is_small(model) and (swept := self._is_swept(model, low, high)):
             return Proof(PROVED, 1)
         if model.network.ports > MOST_PORTS_AFTER_SWEEP and tree_of(model):
             return Proof(SAMPLED, 1, SWEEP_TOO_LOOSE)
         proof = prove_with_inverters(model, self._bounds, low, high)
-        if swept is None and proof.status == SAMPLED and self._sweep([one])[0]:
+        if swept is None and proof.status == SAMPLED and self._is_swept(model, low, high):
             return Proof(PROVED, proof.steps + 1)
         return proof
 
@@ -159,26 +162,32 @@ class Prover:
         return self.reduction.at(boxes.conditions[box : box + 1]), boxes.low[box], boxes.high[box]
 
     def _swept_together(self, boxes: Boxes) -> list[bool | None]:
-        """Say of each box whether a sweep proves it. That is None where none was made."""
+        """Say of each box whether a sweep proves it. That is None where a sweep of its own may still do so."""
         swept = np.full(len(boxes), None)
-        if tree := tree_of(self.reduction.at(boxes.conditions[:1])):
-            groups = [rows for rows in equal_rows(boxes.conditions.taps) if len(rows) >= WORTH_A_SWEEP]
-            meter = Meter(sum(map(len, groups)), "envelopes swept")
-            for rows in (group[part] for group in groups for part in blocks(len(group), 5 * len(tree), 500)):
-                swept[rows] = self._sweep([self._box(boxes, box) for box in rows]).tolist()
-                meter.add(len(rows))
+        if not tree_of(first := self.reduction.at(boxes.conditions[:1])):
+            return swept.tolist()
+        failed = None if follows_voltage(first) else False
+        groups = [rows for rows in equal_rows(boxes.conditions.taps) if len(rows) >= WORTH_A_SWEEP]
+        meter = Meter(sum(map(len, groups)), "envelopes swept")
+        for group in groups:
+            if not (tree := tree_of(model := self._box(boxes, group[0])[0])):
+                continue
+            for part in blocks(len(group), CELLS_PER_NODE * len(tree), MOST_IN_A_SWEEP):
+                sweep = Sweep(tree, [widest_relaxation(*self._box(boxes, box)) for box in group[part]])
+                swept[group[part]] = [bool(each) or failed for each in self._kept(sweep, model).all(axis=0)]
+                meter.add(part.stop - part.start)
         return swept.tolist()
 
-    def _sweep(self, boxes: list[Box]) -> np.ndarray:
-        """Say which of these boxes, all at the same taps, a sweep proves."""
-        model = boxes[0][0]
-        if not (tree := tree_of(model)):
-            return np.zeros(len(boxes), bool)
+    def _is_swept(self, model: PortModel, low: np.ndarray, high: np.ndarray) -> bool:
+        kept = np.zeros(len(model.quantities), bool)
+        for sweep in sweeps_of(tree, model, low, high) if (tree := tree_of(model)) else ():
+            kept |= self._kept(sweep, model)[:, 0]
+            if kept.all():
+                return True
+        return False
+
+    def _kept(self, sweep: Sweep, model: PortModel) -> np.ndarray:
+        """Say by quantities and boxes whether the sweep proves the limit."""
         direction, edge, allowance = (each[model.quantities.limit] for each in self._bounds)
         bound = edge - direction * allowance
-        furthest = Sweep(tree, [widest_relaxation(*box) for box in boxes]).furthest(model.quantities, direction, bound)
-        return ((furthest - bound[:, None]) * direction[:, None] <= 0).all(axis=0)
-
-
-def _among(states: np.ndarray, others: np.ndarray) -> np.ndarray:
-    return (np.abs(states[:, None] - others) < 1e-5).all(axis=2).any(axis=1)
+        return (sweep.furthest(model.quantities, direction, bound) - bound[:, None]) * direction[:, None] <= 0

@@ -29,18 +29,28 @@ HEADROOM_STEPS = 8
 class SlopedModel(PortModel):
     """A steep law would make the plain iteration swing, so each step is corrected for what it feeds back.
 
-    A change of the ports' voltages, times `to_pu`, is one of the inverters'. That times `correction` is added to it.
+    `shares` and `mean` are as in `Inverters`, for those that have a `slope`.
     """
 
-    to_pu: np.ndarray
-    correction: np.ndarray
+    shares: sparse.csr_array
+    mean: sparse.csr_array
+    slope: np.ndarray
 
     @property
     def is_steep(self) -> bool:
         return True
 
     def corrected(self, before: np.ndarray, voltage: np.ndarray) -> np.ndarray:
-        return voltage + ((voltage - before) @ self.to_pu).real @ self.correction
+        to_pu, correction = self._feedback
+        return voltage + ((voltage - before) @ to_pu).real @ correction
+
+    @cached_property
+    def _feedback(self) -> tuple[np.ndarray, np.ndarray]:
+        """A change of the ports' voltages, times the first, is one of the inverters'. The second corrects for that."""
+        voltage = self.open_voltage
+        to_pu = (self.mean.toarray() * voltage.conj() / np.abs(voltage)).T
+        per_pu = self.network.rise((1j * self.slope[:, None] * self.shares.toarray() / voltage).conj())
+        return to_pu, np.linalg.solve(np.eye(len(self.slope)) - (per_pu @ to_pu).real, per_pu)
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,10 +200,6 @@ class InverterRanges:
             np.vstack([laws.pieces, pieces]),
         )
         nominal = np.hstack([model.own.varying[:1], [1j * slope[sloping] * shares.data]])
-        voltage = model.open_voltage
-        to_pu = (mean.toarray() * voltage.conj() / np.abs(voltage)).T
-        per_pu = model.network.rise((1j * slope[sloping, None] * shares.toarray() / voltage).conj())
-        correction = np.linalg.solve(np.eye(len(sloping)) - (per_pu @ to_pu).real, per_pu)
         circuit = model.network, model.quantities, plain.directions, model.open_state, model.source_state
         own = PortPower(laws, model.own.constant[:1], nominal)
-        return SlopedModel(*circuit, own, to_pu=to_pu, correction=correction)
+        return SlopedModel(*circuit, own, shares=shares, mean=mean, slope=slope[sloping])

@@ -33,7 +33,9 @@ from validation.proof.enclosure import (
 from validation.proof.expansion import Expansion
 from validation.proof.transfers import Transfers, transfers_of
 
-ADJOINT_SOLVES = 2
+# The adjoint is iterated until what it leaves is this share of the remainder's effect.
+MOST_ADJOINT_SOLVES = 6
+SMALL_REST = 0.3
 # The bounds on derivatives are small terms, so they may be closed in a few wide steps.
 SLOPE_WIDENING = 1.05
 # The laws are bounded over shifts that are this much wider, which spares doing so in every round.
@@ -113,12 +115,14 @@ class SparseEnclosure(Enclosing):
         # The real part of a phasor and the imaginary part each have their own weights.
         direct = following = np.vstack([transfer, -1j * transfer])
         half_reaction = centre.reaction / 2
-        for _ in range(ADJOINT_SOLVES):
+        for _ in range(MOST_ADJOINT_SOLVES):
             weights = following
             on_shift = weights.conj() * (half_reaction - centre.power) + weights * half_reaction.conj()
             following = (
                 direct + centre.model.network.through_impedance(on_shift / centre.voltage) / centre.voltage.conj()
             )
+            if (np.abs(following - weights) @ self.most_current).sum() <= SMALL_REST * (np.abs(weights) @ self.remainder).sum():
+                break
         slope = (weights.conj() @ self.added).real
         if self.source_pu.any():
             slope += (on_shift @ self._source_shift).real

@@ -28,6 +28,8 @@ from validation.proof.tree import Phasors, Tree
 WIDENING = 0.02
 LEAST_WIDTH = 1e-6
 MOST_ROUNDS = 40
+# Where injections follow the voltage steeply, the slope of each plane takes so many steps of Newton's method.
+STEEP_CORRECTIONS = 3
 # A voltage may peak before all sites export, and each node behind it has its own peak from there on. So planes above
 # it are anchored at these shares of the way from that peak to the most export. One more plane lies below.
 TOWARDS_EXPORT = np.array([0, 0.15, 0.35, 0.6, 1])
@@ -56,10 +58,22 @@ class Sweep:
         self._impedance = tree.impedance.repeat(count)[:, None]
         self._levels = [slice(count * level.start, count * level.stop) for level in tree.levels]
         power = NodePower(tree, boxes)
+        self._source_v = power.source_v
         with np.errstate(all="ignore"):
-            self.first_v = self.v = self._existence(power)
-            self.heights = self._backward(power.heights(self.v))
-            self.v, self.floors = self._forward(power.source_v)
+            self.v = self._existence(power)
+            self.narrow(power.heights(self.wider_v), corrections=0)
+
+    @property
+    def wider_v(self) -> np.ndarray:
+        """A line in v needs two ends that differ."""
+        return self.v + OUTWARDS * LEAST_WIDTH
+
+    def narrow(self, own: np.ndarray, corrections: int = STEEP_CORRECTIONS) -> None:
+        """Sweep both ways, with these heights of the nodes' own injections over `wider_v`."""
+        self.first_v = self.v = self.wider_v
+        with np.errstate(all="ignore"):
+            self.heights = self._backward(own, corrections)
+            self.v, self.floors = self._forward(self._source_v)
 
     def furthest(self, quantities: Quantities, direction: np.ndarray, bound: np.ndarray) -> np.ndarray:
         """Return by quantities and boxes the most that each can read, or the least where `direction` is -1.
@@ -97,13 +111,13 @@ class Sweep:
             image = self._image(power, at_source, *trial)
             is_inside = (OUTWARDS * (image - trial) <= 0).all(axis=(0, 1)) & (trial[0, 0] > 0)
             closed = pending & is_inside.reshape(-1, count).all(axis=0)
-            found = np.where(np.tile(closed, len(tree)), image[0] + OUTWARDS * LEAST_WIDTH, found)
+            found = np.where(np.tile(closed, len(tree)), image[0], found)
             pending &= ~closed & (image[0, 0] > 0).reshape(-1, count).all(axis=0)
             if not pending.any():
                 break
             wider = image + OUTWARDS * (WIDENING * np.diff(image, axis=1) + LEAST_WIDTH * np.abs(image))
             trial = OUTWARDS * np.maximum(OUTWARDS * trial, OUTWARDS * wider)
-        return np.where(found[0] > 0, found, np.nan)
+        return np.where(found[0] > LEAST_WIDTH, found, np.nan)
 
     def _image(self, power: NodePower, at_source: np.ndarray, v: np.ndarray, current: np.ndarray) -> np.ndarray:
         """Return the ranges that the equations give v and l, from these ranges of both."""
@@ -121,7 +135,7 @@ class Sweep:
         nodes = len(self._tree)
         return add_up(values.T.reshape(nodes, -1)).reshape(-1, len(values)).T
 
-    def _backward(self, own: np.ndarray) -> np.ndarray:
+    def _backward(self, own: np.ndarray, corrections: int) -> np.ndarray:
         """Return the heights of what each node sends, and of what reaches its parent, at the ends of the parent's v."""
         heights = np.array([own, 0 * own])
         sent, passed = heights
@@ -132,8 +146,14 @@ class Sweep:
             anchor = outline.peak(DIRECTIONS, weight, 0.5, 2)
             # Any slope is right. This one leaves hardly any dependence on the node's own v.
             slope = (sent[1, rows] - sent[0, rows]) / (high - low) + weight * squared(anchor)
-            gradient, rest = outline.above(DIRECTIONS + 2 * slope * z, weight + slope * squared(z), anchor)
-            height = (outline.height(gradient) + rest - slope * outline.v).max(axis=0)
+            for left in range(corrections, -1, -1):
+                gradient, rest = outline.above(DIRECTIONS + 2 * slope * z, weight + slope * squared(z), anchor)
+                vertex = outline.furthest(gradient)
+                ends = along(gradient, vertex) + rest - slope * outline.v
+                if left:
+                    slope += (ends[1] - ends[0]) / np.maximum(high - low - 2 * along(z, vertex[1] - vertex[0]), high - low)
+                    anchor = outline.peak(DIRECTIONS + 2 * slope * z, weight + slope * squared(z), 0.5, 2)
+            height = ends.max(axis=0)
             passed[:, rows] = height + slope * self.v[:, self._parent[rows], None]
             parents, firsts = np.unique(self._tree.parent[level], return_index=True)
             by_nodes = heights.reshape(2, 2, len(self._tree), -1)
@@ -166,7 +186,7 @@ class Sweep:
             height, slope = _for_voltage(height + rest, slope, outline.v)
             heights[0, rows], slopes[0, rows] = height, slope
             most = _for_voltage(height + outline.height(slope), slope, outline.v)[0]
-            v[:, rows] = np.maximum(v[0, rows], -most[:, -1]), np.minimum(v[1, rows], most[:, :-1].min(axis=1))
+            v[:, rows] = np.fmax(v[0, rows], -most[:, -1]), np.fmin(v[1, rows], np.fmin.reduce(most[:, :-1], axis=1))
         return v, Floor(heights[..., -1], slopes[..., -1])
 
     def _most_flow(self, flows: Phasors, at_parent: np.ndarray, is_power: np.ndarray, enough: np.ndarray) -> np.ndarray:

@@ -17,11 +17,12 @@ from validation.engines.control_rules import ControlReadings, Trigger
 from validation.proof.box import is_small, methods_for, voltage_effect
 from validation.proof.enclosure import Enclosing
 from validation.proof.expansion import Expansion
-from validation.proof.inverters import relaxations_of, widest_relaxation
+from validation.proof.inverters import relaxations_of
 from validation.proof.polygons import Polygons
 from validation.proof.relaxation import Relaxation
 from validation.proof.sweep import Sweep
-from validation.proof.tree import Tree, tree_of
+from validation.proof.swept_curves import sweeps_of
+from validation.proof.tree import tree_of
 
 # A trigger that so many enclosures do not rule out is taken to hold somewhere.
 MOST_STEPS = 60
@@ -45,7 +46,7 @@ class TriggerBounds:
     def __init__(self, model: PortModel, readings: ControlReadings, low: np.ndarray, high: np.ndarray) -> None:
         self._relaxed: list[_RelaxedBounds] | list[_SweptBounds]
         if not is_small(model) and (tree := tree_of(model)):
-            self._relaxed = [_SweptBounds(tree, widest_relaxation(model, low, high), readings)]
+            self._relaxed = [_SweptBounds([*sweeps_of(tree, model, low, high)][-1], readings)]
         else:
             relaxations = relaxations_of(model, low, high) if methods_for(model) else []
             self._relaxed = [_RelaxedBounds(each, readings) for each in relaxations]
@@ -69,8 +70,8 @@ class _SweptBounds:
 
     steps = 1
 
-    def __init__(self, tree: Tree, box: Relaxation, readings: ControlReadings) -> None:
-        products, sweep = readings.products, Sweep(tree, [box])
+    def __init__(self, sweep: Sweep, readings: ControlReadings) -> None:
+        products = readings.products
         sizes, ones = replace(products, exponent=0 * products.exponent), np.ones(len(products))
         least, most = (sweep.furthest(sizes, way * ones, np.inf * ones)[:, 0] ** 2 for way in (-1, 1))
         first = (readings.weights != 0).argmax(axis=1)

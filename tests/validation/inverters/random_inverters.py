@@ -12,11 +12,14 @@ from scipy import optimize, sparse
 from netsim.inverters import PARTICIPANT, Inverter
 from netsim.schedule import site_index
 from tests.validation.proof.random_boxes import SLACK, Trial, random_trial
+from tests.validation.proof.random_trees import random_tree
 from validation.circuit.inverters import Inverters, with_plants
 from validation.circuit.ports import Directions, PortModel
 from validation.points import Coordinates
 from validation.proof.box import Bounds
 from validation.proof.inverters import enclosed_relaxations, prove_with_inverters, voltage_range
+from validation.proof.swept_curves import sweeps_of
+from validation.proof.tree import tree_of
 
 
 @dataclass
@@ -45,9 +48,9 @@ def random_inverter(rng, size, curves):
     return Inverter(size, **settings)
 
 
-def sampled(seed, curves, count=40):
+def sampled(seed, curves, count=40, trial=None):
     """Every site has an inverter, and so has one plant of the feeder's own, which deviates with the load."""
-    trial, rng = random_trial(seed, general=seed % 2 == 1), np.random.default_rng([seed, 1])
+    trial, rng = trial or random_trial(seed, general=seed % 2 == 1), np.random.default_rng([seed, 1])
     model, sites = trial.model, (len(trial.half) - 2) // 2
     shares = model.directions.constant.toarray().real[:, :sites].T
     reach = (np.abs(trial.centre) + trial.half)[:sites].max() + 0.01
@@ -145,6 +148,16 @@ def broken_claims(found):
         }
         broken |= {name for name, holds in claims.items() if not holds.all()}
     return sorted(broken) if enclosed else None
+
+
+def past_the_sweeps(seed):
+    """On a random tree, count the sweeps that narrow a box, and those of them that some real power flow lies outside."""
+    found = sampled(seed, curves=True, count=20, trial=random_tree(seed))
+    quantities = found.model.quantities
+    direction = np.where(np.arange(len(quantities)) < len(found.trial.source), -1.0, 1.0)
+    sweeps = sweeps_of(tree_of(found.model), found.model, found.low, found.high)
+    bounds = np.array([sweep.furthest(quantities, direction, 0 * direction)[:, 0] for sweep in sweeps])
+    return len(bounds) - 1, int((direction * (found.size[:, None] - bounds) > SLACK).any(axis=(0, 2)).sum())
 
 
 def proof_at(found, rows, margin):

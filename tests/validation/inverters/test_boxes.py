@@ -7,7 +7,7 @@ import pandapower as pp
 import pytest
 
 from netsim.inverters import Inverter
-from tests.feeders import street_feeder
+from tests.feeders import random_feeder, street_feeder
 from tests.opendss.models import needs_engine
 from tests.unbalanced import envelopes_kw
 from tests.validation.inverters import random_inverters
@@ -112,6 +112,20 @@ def test_no_real_power_flow_lies_outside_a_bound_and_no_box_is_proved_past_one(c
         assert random_inverters.broken_claims(found) == [] and not random_inverters.wrongly_proved(found, seed)
         proved.append(random_inverters.proof_at(found, np.arange(found.size.shape[1]), 0.1).status == "proved")
     assert np.mean(proved) > 0.5
+
+
+@pytest.mark.slow
+def test_no_real_power_flow_lies_outside_the_sweeps_of_a_tree():
+    narrowings, broken = np.transpose([random_inverters.past_the_sweeps(seed) for seed in range(25)])
+    assert not broken.any() and (narrowings > 1).mean() > 0.8
+
+
+@pytest.mark.slow
+def test_a_sweep_proves_volt_var_behind_reactances_close_to_where_it_is_refuted():
+    net = random_feeder(2, 16)
+    feeder = with_inverters(net, [Inverter(1.5, volt_var=CATEGORY_B)] * len(net.load))
+    boxes = (envelopes_kw({(bus, "abc"): (100, kw) for bus in net.load.bus}) for kw in (380, 420))
+    assert [sample_envelopes(feeder, each, 0).proofs.proof[0] for each in boxes] == ["proved", "refuted"]
 
 
 @pytest.mark.slow

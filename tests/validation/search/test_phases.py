@@ -79,7 +79,7 @@ def test_the_ports_follow_motors_and_loads_under_voltage_reduction(tmp_path, mon
         )
     )
     reduction, gap = on_ports_and_by_engine(load_feeder(write(tmp_path, text)), envelopes_kw({("End", "a"): (1, 1)}))
-    assert reduction.is_complete and "load.inside" in reduction.uncovered and (gap <= 1 / 5).all()
+    assert reduction.is_complete and not reduction.uncovered and (gap <= 1 / 5).all()
 
 
 @needs_engine
