@@ -39,8 +39,12 @@ class Swing(NamedTuple):
     loading: np.ndarray
 
     @classmethod
-    def of(cls, network: FeederModel, deviations: Deviations) -> "Swing":
-        """Add up what each coordinate does by itself, on its way from nearest the forecast to its further end."""
+    def of(cls, network: FeederModel, deviations: Deviations, as_in: int | None = None) -> "Swing":
+        """Add up what each coordinate does by itself, on its way from nearest the forecast to its further end.
+
+        With `as_in`, that interval stands for all.
+        """
+        measured = network.intervals if as_in is None else np.array([as_in])
         limits = network.limits
         least = deviations.least
         further = np.where(deviations.high - least > least - deviations.low, deviations.high, deviations.low)
@@ -49,15 +53,15 @@ class Swing(NamedTuple):
             flow = _idle_flow(network, deviations, intervals, values)
             return flow.monitored(np.arange(len(values))[:, None], np.arange(len(limits)))
 
-        voltage_pu, power = monitored(network.intervals, least)
+        voltage_pu, power = monitored(measured, least[measured])
 
-        def moved(interval: int) -> np.ndarray:
+        def moved(row: int, interval: int) -> np.ndarray:
             varying = np.flatnonzero(further[interval] != least[interval])
 
             def block(rows: slice) -> tuple[np.ndarray, ...]:
                 alone = varying[rows, None] == np.arange(least.shape[1])
                 found = monitored(np.full(len(alone), interval), np.where(alone, further[interval], least[interval]))
-                return (abs(np.array(found) - [[voltage_pu[interval]], [power[interval]]]).sum(axis=1)[None],)
+                return (abs(np.array(found) - [[voltage_pu[row]], [power[row]]]).sum(axis=1)[None],)
 
             if not len(varying):
                 return np.zeros((2, len(limits)))
@@ -66,18 +70,22 @@ class Swing(NamedTuple):
         known = _KNOWN_SWINGS.setdefault(network.physics, {})
         conditions = network.conditions.scaled(network.load_factor)
 
-        def recalled(interval: int) -> np.ndarray:
+        def recalled(row: int, interval: int) -> np.ndarray:
             inputs = (*vars(conditions).values(), network.fixed_mvar, least, further)
             key = (network.model, deviations.kind.tobytes(), *(each[interval].tobytes() for each in inputs))
             if key not in known:
-                known[key] = moved(interval)
+                known[key] = moved(row, interval)
             return known[key]
 
-        by_voltage, by_power = SWING_GROWTH * np.stack([recalled(each) for each in network.intervals], axis=1)
+        by_voltage, by_power = SWING_GROWTH * np.stack([recalled(*each) for each in enumerate(measured)], axis=1)
         per_mva = np.where(
             limits.on_supply, abs(limits.along), 1 / limits.rating_mva(np.arange(len(limits)), voltage_pu)
         )
-        return cls(by_voltage, by_power * per_mva)
+        shape = (len(network.timeline), len(limits))
+        return cls(np.broadcast_to(by_voltage, shape), np.broadcast_to(by_power * per_mva, shape))
+
+    def at(self, intervals: np.ndarray) -> "Swing":
+        return Swing(self.voltage_pu[intervals], self.loading[intervals])
 
     def likely(self, limits: Limits) -> np.ndarray:
         """Return about how much excess the deviations add, to rank limits by."""
@@ -111,12 +119,13 @@ class Swing(NamedTuple):
         left = np.where(limits.on_voltage[limit], np.maximum(whole_pu - limits.sign[limit] * rise_pu, 0), on_rating)
         return np.nan_to_num(LEFT_GROWTH * left, nan=np.inf)
 
-    def added_to(self, limits: Limits, excess: np.ndarray) -> np.ndarray:
-        """Bound the excess over all deviations. Where one of them has no power flow, there is no bound."""
+    def added_to(self, limits: Limits, excess: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
+        """Bound the `chosen` limits over all deviations. Where one of those has no power flow, there is no bound."""
+        voltage_pu, swing = self.voltage_pu[:, chosen], self.loading[:, chosen]
         # The same power takes more current at a lower voltage, and more again in losses.
-        loading = (1 + excess + self.loading) / np.maximum(1 - self.voltage_pu, 0.1) ** 2 - 1
-        most = np.where(limits.on_voltage, excess + self.voltage_pu, np.maximum(loading, excess + self.loading))
-        return np.where(np.isnan(self.voltage_pu), np.inf, most)
+        loading = (1 + excess + swing) / np.maximum(1 - voltage_pu, 0.1) ** 2 - 1
+        most = np.where(limits.on_voltage[chosen], excess + voltage_pu, np.maximum(loading, excess + swing))
+        return np.where(np.isnan(voltage_pu), np.inf, most)
 
 
 def _idle_flow(network: FeederModel, deviations: Deviations, intervals: np.ndarray, values: np.ndarray) -> Flow:
