@@ -15,7 +15,17 @@ from validation.circuit.ports import PortModel
 from validation.engines.protocol import Reduction
 from validation.limits.table import Limits
 from validation.points import Boxes, blocks, equal_rows
-from validation.proof.box import PROVED, REFUTED, SAMPLED, TOO_LARGE, Bounds, Proof, breaks_a_limit, is_small, methods_for
+from validation.proof.box import (
+    PROVED,
+    REFUTED,
+    SAMPLED,
+    TOO_LARGE,
+    Bounds,
+    Proof,
+    breaks_a_limit,
+    is_small,
+    methods_for,
+)
 from validation.proof.control_states import ControlStates
 from validation.proof.inverters import follows_voltage, prove_with_inverters, widest_relaxation
 from validation.proof.sweep import Sweep

@@ -121,7 +121,9 @@ class SparseEnclosure(Enclosing):
             following = (
                 direct + centre.model.network.through_impedance(on_shift / centre.voltage) / centre.voltage.conj()
             )
-            if (np.abs(following - weights) @ self.most_current).sum() <= SMALL_REST * (np.abs(weights) @ self.remainder).sum():
+            if (np.abs(following - weights) @ self.most_current).sum() <= SMALL_REST * (
+                np.abs(weights) @ self.remainder
+            ).sum():
                 break
         slope = (weights.conj() @ self.added).real
         if self.source_pu.any():

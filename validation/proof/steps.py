@@ -74,7 +74,14 @@ def without_steps(box: Relaxation) -> Relaxation | None:
     if not model.own.laws.has_steps:
         return box
     steps = _steps_of(box)
-    inputs = box.low, box.high, model.open_state, model.own.constant[0], model.own.varying[0], model.directions.constant.data
+    inputs = (
+        box.low,
+        box.high,
+        model.open_state,
+        model.own.constant[0],
+        model.own.varying[0],
+        model.directions.constant.data,
+    )
     key = b"".join(each.tobytes() for each in (*inputs, model.directions.varying.data))
     if (last := _LAST.get(model.network)) is None or last[0] != key:
         last = _LAST[model.network] = key, _narrowed(steps, box)

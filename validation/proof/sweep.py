@@ -151,7 +151,9 @@ class Sweep:
                 vertex = outline.furthest(gradient)
                 ends = along(gradient, vertex) + rest - slope * outline.v
                 if left:
-                    slope += (ends[1] - ends[0]) / np.maximum(high - low - 2 * along(z, vertex[1] - vertex[0]), high - low)
+                    slope += (ends[1] - ends[0]) / np.maximum(
+                        high - low - 2 * along(z, vertex[1] - vertex[0]), high - low
+                    )
                     anchor = outline.peak(DIRECTIONS + 2 * slope * z, weight + slope * squared(z), 0.5, 2)
             height = ends.max(axis=0)
             passed[:, rows] = height + slope * self.v[:, self._parent[rows], None]

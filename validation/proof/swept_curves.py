@@ -35,7 +35,11 @@ def sweeps_of(tree: Tree, model: PortModel, low: np.ndarray, high: np.ndarray) -
         v = sweep.wider_v
         floor, ceiling = inverters.voltage((np.sqrt(v) * np.abs(tree.ratio))[:, tree.port_node])
         ranges = InverterRanges(model, low, high, floor, ceiling)
-        slopes = 0 * floor, ranges.slope_below(), ranges.slope_above(exporting, np.maximum(ceiling - BELOW_CEILING_PU, floor))
+        slopes = (
+            0 * floor,
+            ranges.slope_below(),
+            ranges.slope_above(exporting, np.maximum(ceiling - BELOW_CEILING_PU, floor)),
+        )
         heights = np.array([NodePower(tree, [ranges.relaxed(slope)]).heights(v) for slope in np.unique(slopes, axis=0)])
         best = ((1 - MATTERS_AT) * heights[:, 0] + MATTERS_AT * heights[:, 1]).argmin(axis=0)
         sweep.narrow(np.take_along_axis(heights, best[None, None], axis=0)[0])

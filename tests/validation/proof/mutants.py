@@ -90,7 +90,10 @@ TERMS = {
         (" + np.abs(self.centre.model.source_phasors) @ np.abs(self.source_pu).sum(axis=1)", ""),
         ("@ amps + self._by_sources(phasors)", "@ amps"),
         ("self.transfers.rise_sizes(other_amps)[ports]", "np.zeros(len(ports))"),
-        ("error += np.abs(self.centre.model.source_voltage[ports])", "error += 0 * np.abs(self.centre.model.source_voltage[ports])"),
+        (
+            "error += np.abs(self.centre.model.source_voltage[ports])",
+            "error += 0 * np.abs(self.centre.model.source_voltage[ports])",
+        ),
         ("self.most_current - abs(added)", "self.most_current - abs(self.added)"),
         ("(half_reaction - centre.power)", "half_reaction"),
         ("(half_reaction - centre.power)", "-centre.power"),

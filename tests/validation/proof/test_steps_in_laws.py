@@ -22,7 +22,9 @@ def stepping(seed):
     """A random circuit and box whose loads have steps among the voltages that they meet."""
     trial, rng = random_trial(seed, general=True), np.random.default_rng(seed)
     own = trial.model.own
-    laws = [exponential(rng.uniform(0.3, 3), 0.5, rng.uniform(0.9, 0.99), rng.uniform(1.01, 1.1)) for _ in own.laws.port]
+    laws = [
+        exponential(rng.uniform(0.3, 3), 0.5, rng.uniform(0.9, 0.99), rng.uniform(1.01, 1.1)) for _ in own.laws.port
+    ]
     model = replace(trial.model, own=replace(own, laws=Laws.of(laws, own.laws.port, len(laws), own.laws.rated)))
     return Relaxation(model, trial.centre - trial.half, trial.centre + trial.half, NO_POLYGONS)
 
@@ -73,12 +75,16 @@ def test_the_steps_and_the_continuous_law_add_up_to_the_real_one_and_its_slope_s
 
 
 @needs_engine
-@pytest.mark.parametrize("most_ports", [box.MOST_PORTS, pytest.param(0, marks=pytest.mark.slow)], ids=["dense", "sparse"])
+@pytest.mark.parametrize(
+    "most_ports", [box.MOST_PORTS, pytest.param(0, marks=pytest.mark.slow)], ids=["dense", "sparse"]
+)
 def test_a_limit_is_proved_only_beyond_the_step_that_opendss_takes(tmp_path, monkeypatch, most_ports):
     monkeypatch.setattr(box, "MOST_PORTS", most_ports)
     load = "New Load.fan phases=1 bus1=End.2 kv=0.21 kw=6 pf=0.8 model=4 cvrwatts=0.8 cvrvars=3 vminpu=0.5 vmaxpu="
     site = "New Load.site phases=1 bus1=End.2 kv=0.23 kw=-20 kvar=0 vmaxpu=2\n"
-    smooth, stepped = (abs(volts_at(plain(f"{STREET}{site}{load}{most}"), "End")[2]) / (400 / 3**0.5) for most in (2, 1.12))
+    smooth, stepped = (
+        abs(volts_at(plain(f"{STREET}{site}{load}{most}"), "End")[2]) / (400 / 3**0.5) for most in (2, 1.12)
+    )
     assert stepped > smooth + 0.001
     found = []
     for most_pu in (stepped - 2e-5, stepped + 2e-5):
