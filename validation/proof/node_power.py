@@ -72,10 +72,11 @@ def _heights(own: np.ndarray, by_coordinate: sparse.csc_array, box: Relaxation) 
     moving = np.flatnonzero(reach)
     np.add.at(found, by_coordinate.indices[moving], np.abs(along(DIRECTIONS, reach[moving, None])))
     if len(pairs):
-        # In balance, both coordinates of a polygon act on one port alone.
-        entries = by_coordinate.indptr[pairs]
-        corners = (vertices * by_coordinate.data[entries][:, None]).sum(axis=2)
-        np.add.at(found, by_coordinate.indices[entries[:, 0]], along(DIRECTIONS, corners[..., None]).max(axis=1))
+        first, second = (by_coordinate[:, each] for each in pairs.T)
+        row, polygon = (abs(first) + abs(second)).nonzero()
+        if len(row):
+            corners = (vertices[polygon] * np.c_[first[row, polygon], second[row, polygon]][:, None]).sum(axis=2)
+            np.add.at(found, row, along(DIRECTIONS, corners[..., None]).max(axis=1))
     return found
 
 

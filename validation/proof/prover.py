@@ -201,3 +201,7 @@ class Prover:
         direction, edge, allowance = (each[model.quantities.limit] for each in self._bounds)
         bound = edge - direction * allowance
         return (sweep.furthest(model.quantities, direction, bound) - bound[:, None]) * direction[:, None] <= 0
+
+
+def _among(states: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return (np.abs(states[:, None] - others) < 1e-5).all(axis=2).any(axis=1)

@@ -198,6 +198,7 @@ class InverterRanges:
             np.r_[laws.rated, 1 / mean.data],
             np.pad(laws.knees, ((0, len(sloping)), (0, 0))),
             np.vstack([laws.pieces, pieces]),
+            None if laws.powers is None else np.pad(laws.powers, ((0, len(sloping)), (0, 0))),
         )
         nominal = np.hstack([model.own.varying[:1], [1j * slope[sloping] * shares.data]])
         circuit = model.network, model.quantities, plain.directions, model.open_state, model.source_state

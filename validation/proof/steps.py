@@ -25,7 +25,7 @@ STEP_IN_DOUBT = "a limit may be broken if a load takes a step in its law, at the
 TOO_MANY_STEPS = "the proof cannot bound the voltages at which loads take a step in their law"
 
 # The controls and then the limits ask for the same box, so each network keeps its last.
-_LAST: WeakKeyDictionary[PortNetwork, tuple[bytes, tuple[np.ndarray, np.ndarray] | None]] = WeakKeyDictionary()
+_LAST: WeakKeyDictionary[PortNetwork, tuple[tuple[Laws, bytes], tuple[np.ndarray, np.ndarray] | None]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class _Steps:
 
 def prove_with_steps(box: Relaxation, bounds: Bounds) -> Proof:
     """The model has no inverters, and its laws need have no steps."""
-    if not box.model.own.laws.has_steps:
+    if not box.model.own.laws.has_steps or not methods_for(box.model):
         return prove_box(box.model, bounds, box.low, box.high, box.polygons)
     if breaks_a_limit(box.model, bounds, centre := (box.low + box.high) / 2):
         return Proof(REFUTED, 1, point=centre)
@@ -73,16 +73,9 @@ def without_steps(box: Relaxation) -> Relaxation | None:
     model = box.model
     if not model.own.laws.has_steps:
         return box
-    steps = _steps_of(box)
-    inputs = (
-        box.low,
-        box.high,
-        model.open_state,
-        model.own.constant[0],
-        model.own.varying[0],
-        model.directions.constant.data,
-    )
-    key = b"".join(each.tobytes() for each in (*inputs, model.directions.varying.data))
+    steps, directions = _steps_of(box), model.directions
+    inputs = box.low, box.high, model.open_state, model.own.constant[0], model.own.varying[0]
+    key = model.own.laws, b"".join(each.tobytes() for each in (*inputs, directions.constant.data, directions.varying.data))
     if (last := _LAST.get(model.network)) is None or last[0] != key:
         last = _LAST[model.network] = key, _narrowed(steps, box)
     return last[1] and Relaxation(steps.model, *last[1], box.polygons)
@@ -98,8 +91,8 @@ def _narrowed(steps: _Steps, box: Relaxation) -> tuple[np.ndarray, np.ndarray] |
     within, is_done = None, False
     for made in range(MOST_ENCLOSURES + 1):
         low, high = np.hstack([[box.low, box.high], steps.ends(least, most)])
-        centre = model.solve((low + high)[None] / 2, within.centre.voltage if within else None)[0]
-        # Each centre lies in the enclosure before it, so that all speak of the same power flows.
+        centre = model.solve((low + high)[None] / 2)[0]
+        # Each centre is found as the proof will find it, and lies in the enclosure before, so all speak of one solution.
         if not np.isfinite(centre.voltage).all() or (within and not within.holds(centre)):
             return None
         if is_done or made == MOST_ENCLOSURES:

@@ -171,7 +171,7 @@ class Sweep:
         )
         v = self.v.copy()
         heights[0, self._levels[0]] = SIDES * source_v[1 * (SIDES > 0)].T
-        v[:, self._levels[0]] = source_v
+        v[:, self._levels[0]] = np.where(np.isnan(v[:, self._levels[0]]), np.nan, source_v)
         for rows in self._levels[1:]:
             z, parent = self._impedance[rows], self._parent[rows]
             # All else at the parent does its worst.
