@@ -51,11 +51,18 @@ def holding(
     return free @ admittance + sparse.diags_array(1.0 * is_held), (free @ inject).tocsr()
 
 
+class Buses(NamedTuple):
+    """The number of each node's bus, and the nodes that are `fed` by a source."""
+
+    of_node: np.ndarray
+    fed: np.ndarray
+
+
 class PortNetwork:
     """The linear part. Its state x obeys `admittance @ x = inject @ currents`, on top of the state with no current.
 
     `across @ x` are the ports' voltages and `measured @ x` the monitored phasors. If x is the voltages of a `balanced`
-    circuit, that is given too.
+    circuit, that is given too. If it is those of single conductors, so are their `buses`.
     """
 
     def __init__(
@@ -65,16 +72,18 @@ class PortNetwork:
         across: sparse.csr_array,
         measured: sparse.csr_array,
         balanced: Circuit | None = None,
+        buses: Buses | None = None,
     ) -> None:
         self.balanced = balanced
-        self._inject = inject.astype(complex)
+        self.buses = buses
+        self.inject = inject.astype(complex)
         self._transfers: dict[int, np.ndarray] = {}
         self.across = across
         self.measured = measured
         self.ports = across.shape[0]
         self.is_dense = self.ports <= MOST_DENSE_PORTS and self.ports * measured.shape[0] <= MOST_DENSE_CELLS
-        self._admittance = sparse.csc_array(admittance, dtype=complex)
-        self._factors = splu(self._admittance, **({} if self.is_dense else FOR_FEEDERS))
+        self.admittance = sparse.csc_array(admittance, dtype=complex)
+        self._factors = splu(self.admittance, **({} if self.is_dense else FOR_FEEDERS))
 
     def state(self, sources: np.ndarray) -> np.ndarray:
         """Solve the equations for this right-hand side."""
@@ -82,7 +91,7 @@ class PortNetwork:
 
     def moved(self, currents: np.ndarray) -> np.ndarray:
         """Return the change of state, with a column for each row of currents."""
-        return self._factors.solve(self._inject @ currents.T)
+        return self._factors.solve(self.inject @ currents.T)
 
     @cached_property
     def impedance(self) -> np.ndarray:
@@ -118,16 +127,16 @@ class PortNetwork:
 
     def backwards(self, weights: np.ndarray) -> np.ndarray:
         """Return what each port's current adds to these weighted sums of the state."""
-        return self._adjoint.solve(weights.T.astype(complex, copy=False)).T @ self._inject
+        return self._adjoint.solve(weights.T.astype(complex, copy=False)).T @ self.inject
 
     @cached_property
     def _adjoint(self) -> SuperLU:
         """SuperLU is slower with the transpose of its matrix, so that has factors of its own."""
-        return splu(self._admittance.T.tocsc(), **FOR_FEEDERS)
+        return splu(self.admittance.T.tocsc(), **FOR_FEEDERS)
 
     @cached_property
     def _per_port(self) -> np.ndarray:
-        return np.ascontiguousarray(self._factors.solve(self._inject.toarray()))
+        return np.ascontiguousarray(self._factors.solve(self.inject.toarray()))
 
 
 class Directions(NamedTuple):

@@ -18,7 +18,7 @@ from validation.proof.enclosure import Enclosing, enclose
 from validation.proof.expansion import Expansion
 from validation.proof.polygons import NO_POLYGONS, Polygons
 from validation.proof.sparse_enclosure import enclose_sparsely
-from validation.proof.transfers import MOST_CELLS, cells_of, transfers_of
+from validation.proof.transfers import transfers_of
 
 PROVED, SAMPLED, REFUTED = "proved", "sampled", "refuted"
 # The budget is counted in enclosures, so that a result does not depend on the machine. A dense one costs the cube
@@ -34,7 +34,7 @@ MANY_PORTS = 120
 ARCS = 24
 # Goals share a face for as long as it keeps this much of what the worst of them would gain from its own.
 SHARED_GAIN = 0.7
-TOO_LARGE = "the circuit is too large for the proof, unless it is balanced and radial"
+TOO_LARGE = "the circuit is too large for the proof, which at this size takes only radial ones that are balanced or earthed"
 OUT_OF_BUDGET = "the proof's budget of work ran out"
 TOO_CLOSE = "a point is too close to a limit to tell it from rounding"
 NO_FLOW = "the proof finds no power flow at a point"
@@ -102,7 +102,7 @@ def methods_for(model: PortModel) -> list[Method]:
     """Return those that can take this circuit, the quickest first. The last is the tightest."""
     ports = model.network.ports
     methods = []
-    if not (is_small(model) and (ports < MANY_PORTS or model.is_steep)) and cells_of(model.network) <= MOST_CELLS:
+    if not (is_small(model) and (ports < MANY_PORTS or model.is_steep)) and transfers_of(model.network).fit:
         methods.append(Method(enclose_sparsely, MOST_SPARSE_STEPS, 1 / QUANTITIES_PER_STEP))
     if is_small(model):
         methods.append(Method(enclose, int(min(MOST_STEPS, MOST_WORK / max(ports, 1) ** 3))))
@@ -271,6 +271,6 @@ def _halves(part: _Part, coordinate: int) -> list[_Part]:
 def voltage_effect(flow: PortFlow) -> np.ndarray:
     """Return about how far one unit of each coordinate moves the voltage where it acts, as a share of that."""
     network = flow.model.network
-    impedance = network.impedance.diagonal() if network.is_dense else transfers_of(network).own_impedance
+    impedance = network.impedance.diagonal() if network.is_dense else transfers_of(network).sizes.own_impedance
     weakness = np.abs(impedance / flow.voltage**2)
     return weakness @ abs(flow.per_coordinate) + np.abs(flow.model.directions.source).sum(axis=0)

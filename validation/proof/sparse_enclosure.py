@@ -81,7 +81,7 @@ class SparseEnclosure(Enclosing):
 
     def voltage_range(self, ports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         voltage, (acting, amps, other_amps) = self.centre.voltage, self._heeded
-        error = self.transfers.rise_sizes(other_amps)[ports]
+        error = self.transfers.sizes.rises(other_amps)[ports]
         error += np.abs(self.centre.model.source_voltage[ports]) @ np.abs(self.source_pu).sum(axis=1)
         used = np.unique(amps.indices)
         return size_range(voltage[ports], self.transfers.impedance_rows(ports, acting) @ amps[:, used], error)
@@ -90,7 +90,7 @@ class SparseEnclosure(Enclosing):
     def _heeded(self) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
         """Some ports, the current that the coordinates' own power draws there, and a bound on all other current."""
         voltage = self.centre.voltage
-        effect = (self.transfers.own_impedance / np.abs(voltage) ** 2) @ abs(self.added)
+        effect = (self.transfers.sizes.own_impedance / np.abs(voltage) ** 2) @ abs(self.added)
         weakest = np.argsort(effect, kind="stable")
         is_heeded = np.ones(len(effect))
         is_heeded[weakest[np.cumsum(effect[weakest]) < UNHEEDED * effect.sum()]] = 0
@@ -103,7 +103,7 @@ class SparseEnclosure(Enclosing):
     @cached_property
     def _radii(self) -> np.ndarray:
         """How far all current can move each phasor, and how far that which is not heeded can."""
-        return self.transfers.phasor_sizes(np.array([self.most_current / np.abs(self.centre.voltage), self._heeded[2]]))
+        return self.transfers.sizes.phasors(np.array([self.most_current / np.abs(self.centre.voltage), self._heeded[2]]))
 
     def _by_sources(self, phasors: np.ndarray) -> np.ndarray | float:
         return self.centre.model.source_phasors[phasors] @ self.source_pu if self.source_pu.any() else 0.0
@@ -145,7 +145,7 @@ class SparseEnclosure(Enclosing):
         carried = on_current
         for _ in range(MOST_ROUNDS):
             through = on_shift + carried * self.feedback
-            needed = on_current + self.transfers.weighted_impedance(through / size) / size
+            needed = on_current + self.transfers.sizes.weighted(through / size) / size
             if (is_closed := (needed <= carried).all(axis=1)).all():
                 break
             carried = np.where(is_closed[:, None], carried, SLOPE_WIDENING * needed)
@@ -175,7 +175,7 @@ def enclose_sparsely(centre: PortFlow, half_width: np.ndarray) -> SparseEnclosur
     reacting = np.abs(reaction / 2 - centre.power) + np.abs(reaction / 2)
 
     def shift_of(current: np.ndarray) -> np.ndarray:
-        return transfers.rise_sizes(current / size) / size
+        return transfers.sizes.rises(current / size) / size
 
     floor = CENTRE_ERROR * (np.abs(centre.power).sum() + most_added.sum())
     current, bounded = most_added, np.full(len(size), -1.0)

@@ -1,6 +1,6 @@
-"""The sizes of a large network's impedances and transfers, which all intervals at one position of the taps share.
+"""A large network's impedances and transfers, which all intervals at one position of the taps share.
 
-They are dense, so they are kept in single precision, and each sum of them is rounded up by more than that can lose.
+Z is the impedance among the ports, and T makes the phasors of their currents.
 """
 
 from functools import cached_property
@@ -10,8 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from validation.circuit.ports import PortNetwork
+from validation.proof.radial_sizes import RadialSizes, radial_sizes
 
-# A network's ports times its ports and phasors may be this many. So may those of all networks that are kept.
+# Exact sizes take a cell for each port times each port and phasor. From so many on, a radial network's are only bounded.
+MANY_CELLS = 4_000_000
+# One network may take so many, and so may all that are kept.
 MOST_CELLS = 120_000_000
 # Rows of transfers are kept as they are too, up to so many values.
 MOST_ROW_CELLS = 2_000_000
@@ -21,34 +24,21 @@ EVERY_PORT = slice(None)
 _KEPT: WeakKeyDictionary[PortNetwork, "Transfers"] = WeakKeyDictionary()
 
 
-def cells_of(network: PortNetwork) -> int:
-    return network.ports * (network.ports + network.measured.shape[0])
-
-
 class Transfers:
-    """Z is the impedance among the ports, and T makes the phasors of their currents."""
+    """`sizes` gives products with |Z| and |T|, or bounds on them. They take so many `cells`."""
 
     def __init__(self, network: PortNetwork) -> None:
         self.network = network
-        self._rounding_up = 1 + 2 * (network.ports + 2) * float(np.finfo(np.float32).eps)
+        cells = network.ports * (network.ports + network.measured.shape[0])
+        radial = radial_sizes(network) if cells > MANY_CELLS else None
+        self.sizes: RadialSizes | DenseSizes = radial or DenseSizes(network)
+        self.cells = 0 if radial else cells
         self._transfer_rows: dict[int, np.ndarray] = {}
         self._impedance_rows: dict[int, np.ndarray] = {}
 
-    def rise_sizes(self, currents: np.ndarray) -> np.ndarray:
-        """Return |Z| times these sizes of currents."""
-        return self._product(currents, self._impedance)
-
-    def phasor_sizes(self, currents: np.ndarray) -> np.ndarray:
-        """Return |T| times each row of these sizes of currents."""
-        return np.array([self._product(each, self._transfer) for each in currents])
-
-    def weighted_impedance(self, weights: np.ndarray) -> np.ndarray:
-        """Return each row of these weights, none of them negative, times |Z|."""
-        return self._product(weights, self._impedance.T)
-
     @property
-    def own_impedance(self) -> np.ndarray:
-        return self._impedance.diagonal()
+    def fit(self) -> bool:
+        return self.cells <= MOST_CELLS
 
     def rows(self, phasors: np.ndarray, ports: np.ndarray | slice = EVERY_PORT) -> np.ndarray:
         """Return these rows and columns of T. Much the same limits are in doubt in every interval."""
@@ -67,6 +57,30 @@ class Transfers:
             kept.update(zip(some, np.ascontiguousarray(self.network.backwards(of_state[some].toarray())), strict=True))
         width = len(np.arange(self.network.ports)[ports])
         return np.array([kept[row][ports] for row in rows.tolist()], complex).reshape(len(rows), width)
+
+
+class DenseSizes:
+    """They are kept in single precision, and each sum of them is rounded up by more than that can lose."""
+
+    def __init__(self, network: PortNetwork) -> None:
+        self.network = network
+        self._rounding_up = 1 + 2 * (network.ports + 2) * float(np.finfo(np.float32).eps)
+
+    def rises(self, currents: np.ndarray) -> np.ndarray:
+        """Return |Z| times these sizes of currents."""
+        return self._product(currents, self._impedance)
+
+    def phasors(self, currents: np.ndarray) -> np.ndarray:
+        """Return |T| times each row of these sizes of currents."""
+        return np.array([self._product(each, self._transfer) for each in currents])
+
+    def weighted(self, weights: np.ndarray) -> np.ndarray:
+        """Return each row of these weights, none of them negative, times |Z|."""
+        return self._product(weights, self._impedance.T)
+
+    @property
+    def own_impedance(self) -> np.ndarray:
+        return self._impedance.diagonal()
 
     @cached_property
     def _impedance(self) -> np.ndarray:
@@ -94,8 +108,8 @@ class Transfers:
 def transfers_of(network: PortNetwork) -> Transfers:
     """They are kept for as long as their network is in use, unless those of later ones need the room."""
     found = _KEPT.pop(network, None) or Transfers(proxy(network))
-    others = list(_KEPT)
-    while others and sum(map(cells_of, [network, *others])) > MOST_CELLS:
-        _KEPT.pop(others.pop(0), None)
+    others = [(other, each.cells) for other, each in list(_KEPT.items()) if each.cells]
+    while others and found.fit and found.cells + sum(cells for _, cells in others) > MOST_CELLS:
+        _KEPT.pop(others.pop(0)[0], None)
     _KEPT[network] = found
     return found

@@ -77,7 +77,7 @@ class Tree:
     @cached_property
     def _sums(self) -> tuple[SuperLU, SuperLU]:
         matrix = _less_children(self.parent)
-        return _factorised(matrix), _factorised(matrix.T)
+        return factorised(matrix), factorised(matrix.T)
 
 
 def tree_of(model: PortModel) -> Tree | None:
@@ -114,7 +114,7 @@ def _tree(circuit: Circuit, network: PortNetwork) -> Tree | None:
         skew[is_source] = 1
         if not (np.abs(np.abs(skew) - 1) <= ASYMMETRY).all():
             return None
-    on_path = _factorised(_less_children(parent).T).solve
+    on_path = factorised(_less_children(parent).T).solve
     of_source = on_path(is_source * np.abs(circuit.no_load_voltage[original]))
     ratio = np.where(is_source, ratio, ratio / of_source) * np.exp(0.5j * on_path(np.angle(skew)))
     impedance = np.zeros(size, complex)
@@ -145,5 +145,5 @@ def _less_children(parent: np.ndarray) -> sparse.sparray:
     return sparse.eye_array(len(parent)) - of_children
 
 
-def _factorised(triangle: sparse.sparray) -> SuperLU:
+def factorised(triangle: sparse.sparray) -> SuperLU:
     return splu(sparse.csc_array(triangle), "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)

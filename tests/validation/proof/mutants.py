@@ -89,7 +89,7 @@ TERMS = {
         ("self._radii[0] + ", ""),
         (" + np.abs(self.centre.model.source_phasors) @ np.abs(self.source_pu).sum(axis=1)", ""),
         ("@ amps + self._by_sources(phasors)", "@ amps"),
-        ("self.transfers.rise_sizes(other_amps)[ports]", "np.zeros(len(ports))"),
+        ("self.transfers.sizes.rises(other_amps)[ports]", "np.zeros(len(ports))"),
         (
             "error += np.abs(self.centre.model.source_voltage[ports])",
             "error += 0 * np.abs(self.centre.model.source_voltage[ports])",

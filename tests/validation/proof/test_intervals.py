@@ -87,12 +87,12 @@ def test_a_violation_inside_a_proved_box_is_a_fault(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("names", "reason"), [(["MOST_STEPS"], box.OUT_OF_BUDGET), (["MOST_PORTS", "MOST_CELLS"], box.TOO_LARGE)]
+    ("names", "reason"), [(["box.MOST_STEPS"], box.OUT_OF_BUDGET), (["box.MOST_PORTS", "transfers.MOST_CELLS"], box.TOO_LARGE)]
 )
 def test_past_its_budget_or_size_a_box_that_is_no_tree_is_sampled(monkeypatch, names, reason):
     monkeypatch.setattr(prover, "tree_of", lambda _: None)
     for name in names:
-        monkeypatch.setattr(box, name, 1)
+        monkeypatch.setattr(f"validation.proof.{name}", 1)
     verdict = on_a_line(0.9999 * MOST_KW)
     assert verdict.status == "safe" and verdict.proofs.iloc[0].tolist()[1:] == ["sampled", reason, len(names) == 1]
     assert reason in verdict.notes[-1]

@@ -15,7 +15,7 @@ from netsim.opendss.own_elements import OwnElements
 from netsim.opendss.process import Remote
 from netsim.opendss.survey import EARTH
 from validation.circuit.laws import Laws, PortPower
-from validation.circuit.ports import DEAD_POWER, MOST_NETWORKS_KEPT, Directions, PortModel, PortNetwork, Supply
+from validation.circuit.ports import DEAD_POWER, MOST_NETWORKS_KEPT, Buses, Directions, PortModel, PortNetwork, Supply
 from validation.circuit.quantities import Quantities
 from validation.engines.control_rules import Sensors
 from validation.engines.opendss.injections import ModelInjections, between, ports_of
@@ -81,6 +81,7 @@ class OpenDssReduction(Reduction):
 
         sources = [[node for node in each.end.nodes if node != EARTH] for each in own.survey.of_kind("vsource")]
         self._fed = np.concatenate(sources)
+        self._buses = Buses(np.unique([bus for bus, _ in own.survey.nodes], return_inverse=True)[1], self._fed)
         owner = np.eye(len(sources)).repeat([len(each) for each in sources], axis=0)
         beside = 1.0 * (abs(self._across)[:, self._fed] @ owner > 0)
         behind = np.full(beside.shape, float(len(sources) == 1))
@@ -167,7 +168,7 @@ class OpenDssReduction(Reduction):
         to_state = sparse.vstack([sparse.eye_array(self._size + 1, self._size), *amps], format="csr")
         at_sources = between(self._size, self._fed), passive[self._fed] / AMPS_PER_MVA_AND_VOLT
         measured = sparse.vstack([self._measured @ to_state, *at_sources], format="csr")
-        rest = AMPS_PER_MVA_AND_VOLT * self._across.T.tocsr(), self._across, measured
+        rest = AMPS_PER_MVA_AND_VOLT * self._across.T.tocsr(), self._across, measured, None, self._buses
         try:
             return PortNetwork(admittance, *rest)
         except RuntimeError:

@@ -1,0 +1,145 @@
+"""Bounds on the sizes of a radial network's impedances and transfers, in any number of phases, at a linear cost.
+
+The buses are eliminated from the far ends inwards. That leaves each a current J and voltages V, with small matrices:
+
+    J = what its own ports inject + the sum of A J over its children
+    V = G J + B times the parent's V
+
+Along a line, G is its impedance, and A and B are nearly the identity. So little is lost by taking the size of each entry.
+Much is lost where currents must cancel, as in an unearthed section or a neutral wire, and then no bounds are given.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from validation.circuit.ports import Buses, PortNetwork
+from validation.proof.tree import factorised
+
+MOST_NODES_AT_A_BUS = 8
+ROUNDING_UP = 1 + 1e-6
+# The bounds are held against the exact sizes for so many ports, and may be so many times those.
+PROBES = 16
+MOST_LOOSENESS = 2.0
+
+
+class Eliminated(NamedTuple):
+    """`own`, `up` and `down` are G, A and B, and `diagonal` has each bus's own block of the inverse admittance.
+
+    They take the nodes in this `order`, each before those of its parent. `bus` is by that order too.
+    """
+
+    order: np.ndarray
+    bus: np.ndarray
+    own: sparse.csr_array
+    up: sparse.csr_array
+    down: sparse.csr_array
+    diagonal: sparse.csr_array
+
+
+class RadialSizes:
+    """Its methods are those of `DenseSizes`, and give no less."""
+
+    def __init__(self, network: PortNetwork, eliminated: Eliminated) -> None:
+        order, identity = eliminated.order, sparse.eye_array(len(eliminated.order))
+        inject, across = network.inject[order], network.across[:, order]
+        self.own_impedance = np.abs((across @ eliminated.diagonal).multiply(inject.T).sum(axis=1))
+        self._inject, self._own = ROUNDING_UP * abs(inject), abs(eliminated.own)
+        self._inwards = factorised(identity - abs(eliminated.up))
+        self._outwards = factorised(identity - abs(eliminated.down))
+        self._rises = _by_current_and_voltage(across, eliminated)
+        self._phasors = _by_current_and_voltage(network.measured[:, order], eliminated)
+
+    def rises(self, currents: np.ndarray) -> np.ndarray:
+        return self._sizes(currents, *self._rises)
+
+    def phasors(self, currents: np.ndarray) -> np.ndarray:
+        return self._sizes(currents, *self._phasors)
+
+    def weighted(self, weights: np.ndarray) -> np.ndarray:
+        on_current, on_voltage = (each.T @ weights.T for each in self._rises)
+        on_current += self._own.T @ self._outwards.solve(on_voltage, "T")
+        return (self._inject.T @ self._inwards.solve(on_current, "T")).T
+
+    def _sizes(self, currents: np.ndarray, by_current: sparse.csr_array, by_voltage: sparse.csr_array) -> np.ndarray:
+        current = self._inwards.solve(self._inject @ currents.T)
+        return (by_current @ current + by_voltage @ self._outwards.solve(self._own @ current)).T
+
+
+def radial_sizes(network: PortNetwork) -> RadialSizes | None:
+    """Return None if the buses are not known, or form a loop, or the bounds would be loose."""
+    if not (network.buses and (eliminated := eliminate(network.admittance, network.buses))):
+        return None
+    sizes = RadialSizes(network, eliminated)
+    probes = 1.0 * (np.linspace(0, network.ports - 1, PROBES).round()[:, None] == np.arange(network.ports))
+    exact, bound = np.abs(network.rise(probes)).sum(axis=0), sizes.rises(probes.sum(axis=0))
+    return sizes if bound.sum() <= MOST_LOOSENESS * exact.sum() else None
+
+
+def eliminate(admittance: sparse.sparray, buses: Buses) -> Eliminated | None:
+    entries = sparse.coo_array(admittance, copy=True)
+    entries.eliminate_zeros()
+    bus = buses.of_node
+    start, end = bus[entries.row], bus[entries.col]
+    count, width = bus.max() + 1, np.bincount(bus).max()
+    parent, depth = _hung_from_sources(start, end, count, bus[buses.fed])
+    is_within, is_up, is_down = start == end, parent[end] == start, parent[start] == end
+    if width > MOST_NODES_AT_A_BUS or not (is_within | is_up | is_down).all():
+        return None
+
+    # Each bus gets a block of the same width. A place that it does not use stands apart, with an admittance of one.
+    order = np.lexsort((bus, -depth[bus]))
+    number = np.argsort(order)
+    first = np.full(count, len(bus))
+    np.minimum.at(first, bus, number)
+    place = number - first[bus]
+    nodes = np.full((count, width), -1)
+    nodes[bus, place] = number
+    within, to_parent, from_parent = blocks = np.zeros((3, count, width, width), complex)
+    kind = np.select([is_within, is_up], [0, 1], 2)
+    np.add.at(blocks, (kind, np.where(is_up, end, start), place[entries.row], place[entries.col]), entries.data)
+    within += np.eye(width) * (nodes < 0)[:, None]
+
+    levels = np.split(np.argsort(depth, kind="stable"), np.cumsum(np.bincount(depth))[:-1])
+    own = np.empty_like(within)
+    for level in reversed(levels):
+        try:
+            own[level] = np.linalg.inv(within[level])
+        except np.linalg.LinAlgError:
+            return None
+        np.subtract.at(within, parent[level], to_parent[level] @ own[level] @ from_parent[level])
+    up, down, diagonal = -to_parent @ own, -own @ from_parent, own.copy()
+    for level in levels[1:]:
+        diagonal[level] += down[level] @ diagonal[parent[level]] @ up[level]
+
+    def matrix(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+        rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None])
+        used = (rows >= 0) & (columns >= 0) & (values != 0)
+        return sparse.csr_array((values[used], (rows[used], columns[used])), admittance.shape)
+
+    matrices = matrix(own, nodes, nodes), matrix(up, nodes[parent], nodes), matrix(down, nodes, nodes[parent])
+    return Eliminated(order, bus[order], *matrices, matrix(diagonal, nodes, nodes))
+
+
+def _hung_from_sources(start: np.ndarray, end: np.ndarray, count: int, fed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each bus's parent and depth. Each island has one root, which is its own parent, at a source if it has any."""
+    graph = sparse.csr_array((np.ones(len(start)), (start.astype(np.int32), end.astype(np.int32))), (count, count))
+    candidates = np.r_[fed, np.arange(count)]
+    roots = candidates[np.unique(connected_components(graph, directed=False)[1][candidates], return_index=True)[1]]
+    depth, before, _ = dijkstra(graph, False, roots, return_predecessors=True, unweighted=True, min_only=True)
+    return np.where(before < 0, np.arange(count), before), depth.astype(int)
+
+
+def _by_current_and_voltage(of_nodes: sparse.csr_array, eliminated: Eliminated) -> tuple[sparse.csr_array, ...]:
+    """Bound each row's phasor by the sizes of J and V.
+
+    The voltages at its furthest bus are written as G J + B V. In a branch's current, the two ends' voltages then cancel.
+    """
+    rows = sparse.csr_array(of_nodes, dtype=complex, copy=True)
+    rows.eliminate_zeros()
+    rows.sort_indices()
+    bus, furthest = eliminated.bus[rows.indices], rows.copy()
+    furthest.data *= bus == bus[rows.indptr[:-1].repeat(np.diff(rows.indptr))]
+    return abs(furthest @ eliminated.own), abs(furthest @ eliminated.down + (rows - furthest))
