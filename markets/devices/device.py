@@ -14,6 +14,8 @@ from typing import Any, ClassVar, Self, TypeAlias
 import cvxpy as cp
 import numpy as np
 
+from markets.devices.leeway import Leeway
+
 # The on-off choices of a device in each interval: given as flags, left to the solver as a variable, or left out.
 Mode: TypeAlias = np.ndarray | cp.Variable | None
 # New values for those fields of a device that one interval hands to the next, such as a battery's charge.
@@ -117,6 +119,13 @@ class Device(ABC):
     def region_range(self, power: PowerRange) -> tuple[np.ndarray, np.ndarray]:
         """Return the least and the most injection in a region, which looks at one interval by itself."""
         return power.steady_mw, power.steady_mw
+
+    def leeway(self, planned_mw: np.ndarray, rows: slice, step_hours: float, scheduled: bool) -> Leeway:
+        """Return how far units can leave a plan of all intervals in these `rows`, having kept to it until then.
+
+        If the plan is `scheduled`, they ramp from it too, and stay off where it has them off.
+        """
+        return Leeway(*[planned_mw[rows]] * 3)
 
     def headroom(self, plan: Any, step_hours: float) -> Headroom | None:
         """Return the room for reserves that one of its own plans leaves, or None if the device holds no reserves."""
