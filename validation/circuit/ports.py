@@ -52,17 +52,21 @@ def holding(
 
 
 class Buses(NamedTuple):
-    """The number of each node's bus, and the nodes that are `fed` by a source."""
+    """The number of each node's bus, and the nodes that are `fed` by a source.
+
+    Where a bus's nodes are its sequences, `to_phases` makes the phases' values of theirs.
+    """
 
     of_node: np.ndarray
     fed: np.ndarray
+    to_phases: np.ndarray | None = None
 
 
 class PortNetwork:
     """The linear part. Its state x obeys `admittance @ x = inject @ currents`, on top of the state with no current.
 
     `across @ x` are the ports' voltages and `measured @ x` the monitored phasors. If x is the voltages of a `balanced`
-    circuit, that is given too. If it is those of single conductors, so are their `buses`.
+    circuit, that is given too. `buses` tell a proof whether it is radial.
     """
 
     def __init__(

@@ -32,6 +32,8 @@ class Sequences:
     positive = 0
     # By the kinds of port and the sequences: the weights of its voltage, and of its current into each sequence.
     port_voltage = port_current = np.ones((1, 1))
+    # By phases and sequences.
+    to_phases = np.ones((1, 1))
     # By the kinds of port and the terminals of a bus: the share of a lost load that each stands for.
     port_terminals = np.ones((1, 1))
 

@@ -33,6 +33,7 @@ IDEAL_PU = 1e15
 class ThreeSequences(Sequences):
     count = 3
     positive = 1
+    to_phases = TO_PHASES.T
     port_voltage = (TO_PHASES @ ACROSS).T
     # A phase's power is a third of its voltage times its current, as both are in pu of three-phase bases.
     port_current = 3 * ACROSS.T @ TO_SEQUENCES

@@ -17,7 +17,7 @@ from netsim.tap_changers.control import Voltages
 from validation.circuit.admittances import Circuit
 from validation.circuit.caveats import Omissions, omissions_of
 from validation.circuit.conversion import UNSUPPLIED
-from validation.circuit.ports import DEAD_POWER, MOST_NETWORKS_KEPT, PortModel, PortNetwork, holding
+from validation.circuit.ports import Buses, DEAD_POWER, MOST_NETWORKS_KEPT, PortModel, PortNetwork, holding
 from validation.circuit.quantities import Quantities
 from validation.circuit.sequences import Sequences
 from validation.circuit.settling import Response, follow_inverters
@@ -257,7 +257,10 @@ class PandapowerReduction(Reduction):
         """Return the network, and its state with no current for one pu at each slack."""
         admittance, held = self._sequences.equations(circuit)
         balanced = circuit if self._sequences.count == 1 else None
-        network = PortNetwork(*holding(admittance, self._inject, held), self._across, self._measured(circuit), balanced)
+        of_node = np.tile(np.arange(circuit.size), self._sequences.count)
+        buses = Buses(of_node, circuit.slack_nodes, self._sequences.to_phases)
+        equations = holding(admittance, self._inject, held)
+        network = PortNetwork(*equations, self._across, self._measured(circuit), balanced, buses)
         sources = np.zeros((admittance.shape[0], len(circuit.slack_nodes)), complex)
         angles = np.exp(1j * np.angle(circuit.slack_voltage))
         sources[self._sequences.positive * circuit.size + circuit.slack_nodes] = np.diag(angles)

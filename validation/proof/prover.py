@@ -178,7 +178,7 @@ class Prover:
             return swept.tolist()
         failed = None if follows_voltage(first) else False
         groups = [rows for rows in equal_rows(boxes.conditions.taps) if len(rows) >= WORTH_A_SWEEP]
-        meter = Meter(sum(map(len, groups)), "envelopes swept")
+        meter = Meter(sum(map(len, groups)), "quick proofs tried")
         for group in groups:
             if not (tree := tree_of(model := self._box(boxes, group[0])[0])):
                 continue

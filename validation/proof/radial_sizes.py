@@ -20,6 +20,7 @@ from validation.proof.tree import factorised
 
 MOST_NODES_AT_A_BUS = 8
 ROUNDING_UP = 1 + 1e-6
+NEGLIGIBLE = 1e-9
 # The bounds are held against the exact sizes for so many ports, and may be so many times those.
 PROBES = 16
 MOST_LOOSENESS = 2.0
@@ -28,10 +29,12 @@ MOST_LOOSENESS = 2.0
 class Eliminated(NamedTuple):
     """`own`, `up` and `down` are G, A and B, and `diagonal` has each bus's own block of the inverse admittance.
 
-    They take the nodes in this `order`, each before those of its parent. `bus` is by that order too.
+    They take each bus's nodes together, and before those of its parent. `bus` is by that order too. `inwards` turns
+    the network's currents into that form, and `outwards` turns such voltages back into the network's.
     """
 
-    order: np.ndarray
+    inwards: sparse.csr_array
+    outwards: sparse.csr_array
     bus: np.ndarray
     own: sparse.csr_array
     up: sparse.csr_array
@@ -43,14 +46,14 @@ class RadialSizes:
     """Its methods are those of `DenseSizes`, and give no less."""
 
     def __init__(self, network: PortNetwork, eliminated: Eliminated) -> None:
-        order, identity = eliminated.order, sparse.eye_array(len(eliminated.order))
-        inject, across = network.inject[order], network.across[:, order]
+        identity = sparse.eye_array(len(eliminated.bus))
+        inject, across = eliminated.inwards @ network.inject, network.across @ eliminated.outwards
         self.own_impedance = np.abs((across @ eliminated.diagonal).multiply(inject.T).sum(axis=1))
         self._inject, self._own = ROUNDING_UP * abs(inject), abs(eliminated.own)
         self._inwards = factorised(identity - abs(eliminated.up))
         self._outwards = factorised(identity - abs(eliminated.down))
         self._rises = _by_current_and_voltage(across, eliminated)
-        self._phasors = _by_current_and_voltage(network.measured[:, order], eliminated)
+        self._phasors = _by_current_and_voltage(network.measured @ eliminated.outwards, eliminated)
 
     def rises(self, currents: np.ndarray) -> np.ndarray:
         return self._sizes(currents, *self._rises)
@@ -69,17 +72,18 @@ class RadialSizes:
 
 
 def radial_sizes(network: PortNetwork) -> RadialSizes | None:
-    """Return None if the buses are not known, or form a loop, or the bounds would be loose."""
-    if not (network.buses and (eliminated := eliminate(network.admittance, network.buses))):
+    """Return None if the buses are not known or form a loop, or if the bounds are loose or spoilt by rounding."""
+    if not (network.buses and (eliminated := _eliminated(network, network.buses))):
         return None
     sizes = RadialSizes(network, eliminated)
     probes = 1.0 * (np.linspace(0, network.ports - 1, PROBES).round()[:, None] == np.arange(network.ports))
     exact, bound = np.abs(network.rise(probes)).sum(axis=0), sizes.rises(probes.sum(axis=0))
-    return sizes if bound.sum() <= MOST_LOOSENESS * exact.sum() else None
+    holds = (exact <= bound + NEGLIGIBLE * exact.max()).all()
+    return sizes if holds and bound.sum() <= MOST_LOOSENESS * exact.sum() else None
 
 
-def eliminate(admittance: sparse.sparray, buses: Buses) -> Eliminated | None:
-    entries = sparse.coo_array(admittance, copy=True)
+def _eliminated(network: PortNetwork, buses: Buses) -> Eliminated | None:
+    entries = sparse.coo_array(network.admittance, copy=True)
     entries.eliminate_zeros()
     bus = buses.of_node
     start, end = bus[entries.row], bus[entries.col]
@@ -110,17 +114,26 @@ def eliminate(admittance: sparse.sparray, buses: Buses) -> Eliminated | None:
         except np.linalg.LinAlgError:
             return None
         np.subtract.at(within, parent[level], to_parent[level] @ own[level] @ from_parent[level])
-    up, down, diagonal = -to_parent @ own, -own @ from_parent, own.copy()
+    up, down = -to_parent @ own, -own @ from_parent
+    # No current reaches a node that a source holds, so its equation must not be taken for an impedance.
+    is_reached = np.zeros((count, width), bool)
+    is_reached[bus, place] = abs(network.inject).sum(axis=1) + np.bincount(entries.row, ~is_within, len(bus)) > 0
+    own *= is_reached[:, None]
+    diagonal = own.copy()
     for level in levels[1:]:
         diagonal[level] += down[level] @ diagonal[parent[level]] @ up[level]
 
     def matrix(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
-        rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None])
+        values, rows, columns = np.broadcast_arrays(values, rows[:, :, None], columns[:, None])
         used = (rows >= 0) & (columns >= 0) & (values != 0)
-        return sparse.csr_array((values[used], (rows[used], columns[used])), admittance.shape)
+        return sparse.csr_array((values[used], (rows[used], columns[used])), entries.shape)
 
-    matrices = matrix(own, nodes, nodes), matrix(up, nodes[parent], nodes), matrix(down, nodes, nodes[parent])
-    return Eliminated(order, bus[order], *matrices, matrix(diagonal, nodes, nodes))
+    # Sizes are taken phase by phase, since a current on one phase has a part in every sequence.
+    to_phases = np.eye(width) if buses.to_phases is None else buses.to_phases
+    back, original = np.linalg.inv(to_phases), np.where(nodes < 0, -1, order[nodes])
+    places = (own, nodes, nodes), (up, nodes[parent], nodes), (down, nodes, nodes[parent]), (diagonal, nodes, nodes)
+    matrices = (matrix(to_phases @ values @ back, *at) for values, *at in places)
+    return Eliminated(matrix(to_phases, nodes, original), matrix(back, original, nodes), bus[order], *matrices)
 
 
 def _hung_from_sources(start: np.ndarray, end: np.ndarray, count: int, fed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

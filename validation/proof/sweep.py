@@ -235,7 +235,8 @@ def _most_on_outline(
     most = np.zeros(len(middle))
     rows = np.arange(len(middle))
     for side in (-1, 1):
-        is_in = side * (power.real - middle) >= 0
+        # Written so that an outline which is no number gives no bound.
+        is_in = ~(side * (power.real - middle) < 0)
         at = (is_in[0] * size[0] / (plain[0] - exponent * room[0])).argmax(axis=1)
         (low, high), (low_room, high_room) = size[:, rows, at], room[:, rows, at]
         # This multiple makes the ratio the same at both ends of v, at the vertex that looks worst.

@@ -5,12 +5,12 @@ import sys
 from types import ModuleType, SimpleNamespace
 from unittest import mock
 
-from validation.proof import box, enclosure, expansion, node_power, outline, sparse_enclosure, sweep, tree
+from validation.proof import box, enclosure, expansion, node_power, outline, radial_sizes, sparse_enclosure, sweep, tree
 
 # Each imports only those before it.
 MODULES = {
     module.__name__.rpartition(".")[2]: module
-    for module in (expansion, enclosure, sparse_enclosure, box, outline, tree, node_power, sweep)
+    for module in (expansion, enclosure, sparse_enclosure, box, outline, tree, node_power, sweep, radial_sizes)
 }
 SOURCES = {name: inspect.getsource(module) for name, module in MODULES.items()}
 SOUND = SimpleNamespace(**MODULES)
@@ -199,8 +199,25 @@ TREE_TERMS = {
         ("middle + 1j * q", "outline.vertices[0][:, :2]"),
     ],
 }
-MUTANTS, TREE_MUTANTS = (
-    [(module, *change) for module, changes in terms.items() for change in changes] for terms in (TERMS, TREE_TERMS)
+RADIAL_TERMS = {
+    "radial_sizes": [
+        ("identity - abs(eliminated.up)", "identity"),
+        ("identity - abs(eliminated.down)", "identity"),
+        ("by_current @ current + ", ""),
+        (" + by_voltage @ self._outwards.solve(self._own @ current)", ""),
+        ("on_current += self._own.T", "on_current = self._own.T"),
+        ("on_current += self._own.T", "on_current += 0 * self._own.T"),
+        ("to_parent[level] @ own[level] @ from_parent[level]", "0"),
+        ("abs(network.inject).sum(axis=1) + ", ""),
+        ("down[level] @ diagonal[parent[level]] @ up[level]", "0"),
+        ("to_phases @ values @ back", "values"),
+        ("furthest @ eliminated.down + ", ""),
+        (" + (rows - furthest)", ""),
+    ],
+}
+GROUPS = TERMS, TREE_TERMS, RADIAL_TERMS
+MUTANTS, TREE_MUTANTS, RADIAL_MUTANTS = (
+    [(module, *change) for module, changes in terms.items() for change in changes] for terms in GROUPS
 )
 
 
@@ -209,7 +226,7 @@ def mutated(changed, term, left):
     copies = {}
     with mock.patch.dict(sys.modules):
         for name, module in MODULES.items():
-            if name not in (TERMS if changed in TERMS else TREE_TERMS):
+            if not any(name in terms and changed in terms for terms in GROUPS):
                 continue
             source = SOURCES[name]
             if name == changed:

@@ -20,7 +20,7 @@ from tests.validation.proof.test_intervals import MOST_KW
 from tests.validation.support import chain
 from validation.circuit.laws import Laws, within_range
 from validation.engines.choice import choose_engine
-from validation.proof import box, prover
+from validation.proof import box, outline, prover, sweep
 from validation.proof.tree import tree_of
 from validation.search.envelopes import BoxSeries, sample_envelopes
 
@@ -39,6 +39,13 @@ def fails(proof):
 
 def test_no_sample_lies_outside_its_bound():
     assert not fails(SOUND)
+
+
+def test_an_outline_with_a_plane_that_is_no_number_bounds_no_flow():
+    heights, ones = np.ones((2, 1, len(outline.DIRECTIONS))), np.ones((1, 1))
+    heights[..., 1] = np.nan
+    broken = outline.Outline(heights, np.array([[0.9], [1.1]]))
+    assert np.isnan(sweep._most_on_outline(broken, sweep.Floor(-0.9 * ones, 0 * ones), 0 * ones, ones, ones)).all()
 
 
 @pytest.mark.parametrize(("module", "term", "left"), TREE_MUTANTS)
