@@ -3,8 +3,12 @@
 import sys
 import time
 from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from multiprocessing import get_context
+from typing import Any, TypeVar
+
+Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True)
@@ -17,14 +21,24 @@ class Figure:
     met: bool | None = None
 
 
-def seconds(work: Callable[[], object], repeats: int = 1) -> float:
+def seconds(work: Callable[[], object], repeats: int = 1, clock: Callable[[], float] = time.perf_counter) -> float:
     """The fastest of `repeats` runs, which is the one least disturbed by other processes."""
     timings = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         work()
-        timings.append(time.perf_counter() - start)
+        timings.append(clock() - start)
     return min(timings)
+
+
+def cpu_seconds(work: Callable[[], object], repeats: int = 1) -> float:
+    return seconds(work, repeats, time.process_time)
+
+
+def alone(work: Callable[..., Answer], *arguments: Any) -> Answer:
+    """Work in a process of its own, so that the peak memory is this work's."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
 
 
 def peak_gb(usage: Any = None) -> float:
