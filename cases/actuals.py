@@ -20,6 +20,7 @@ from netsim.errors import Fault, InputError
 from netsim.feeder import Feeder
 from netsim.profiles import Profiles
 from netsim.timeline import format_time
+from netsim.wording import some
 
 MOST_NAMED = 10
 
@@ -46,11 +47,13 @@ def with_actuals(case: Case, table: TableSource) -> tuple[Case, tuple[str, ...],
             feeder, keys["feeder"]["source"].feeder.net, period, actual, elements
         )
     notes = [*actual.frame.attrs.get("notes", ())]
-    notes += [f"{source}: these columns are no forecast of the case, and were not used: {_named(unused)}"] * bool(
-        unused
-    )
+    if unused:
+        names = some(unused, MOST_NAMED)
+        notes.append(f"{source}: these columns are no forecast of the case, and were not used: {names}")
     absent += ["the feeder's profiles"] * bool(feeder.profiles and not elements)
-    notes += [f"{source} has no actual values of {_named(absent)}, so the forecast was taken as exact."] * bool(absent)
+    if absent:
+        names = some(absent, MOST_NAMED)
+        notes.append(f"{source} has no actual values of {names}, so the forecast was taken as exact.")
     unread = tuple(phrase for header in dict.fromkeys([*pairs, *elements]) for phrase in actual.unread_text(header))
     try:
         return case.replace(changes), tuple(notes), unread
@@ -67,10 +70,6 @@ def _matches(header: str, known: list[str]) -> list[str]:
     return []
 
 
-def _named(names: list[str]) -> str:
-    return ", ".join(names[:MOST_NAMED]) + (f" and {len(names) - MOST_NAMED} more" if names[MOST_NAMED:] else "")
-
-
 def _require_meant(unused: list[str], absent: list[str], known: list[str], any_used: bool, source: str) -> None:
     """A misspelt column would leave its forecast in place, and so look exact."""
     faults = [
@@ -79,7 +78,7 @@ def _require_meant(unused: list[str], absent: list[str], known: list[str], any_u
         if (close := difflib.get_close_matches(header, absent, n=1, cutoff=0.75))
     ]
     if faults or not any_used:
-        like = f"the case's series ({_named(known)}), or " * bool(known)
+        like = f"the case's series ({some(known, MOST_NAMED)}), or " * bool(known)
         raise InputError(faults or [Fault(source, "", f"name its columns like {like}profiles such as load.3.p_kw")])
 
 

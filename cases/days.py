@@ -10,6 +10,7 @@ import pandas as pd
 from cases.keys import shown
 from cases.varying import Series
 from netsim.errors import InputError
+from netsim.wording import some
 
 # The day on which the clocks go back.
 LONGEST_DAY_HOURS = 25
@@ -109,4 +110,4 @@ def describe_days(days: list[Day]) -> str:
     breaks = [at for at in range(1, len(days)) if (days[at].date - days[at - 1].date).days > 1]
     ranges = [(days[first].date, days[end - 1].date) for first, end in zip([0, *breaks], [*breaks, 0], strict=True)]
     texts = [f"{first}" if first == last else f"{first} to {last}" for first, last in ranges]
-    return ", ".join(texts[:6]) + (f" and {len(texts) - 6} more" if texts[6:] else "")
+    return some(texts, 6)

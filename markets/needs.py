@@ -22,6 +22,7 @@ from netsim.allocation.margins import with_margins
 from netsim.errors import ConvergenceError, InfeasibleError
 from netsim.models import Box, Network, Problem, minimise_on
 from netsim.solvers import Solver
+from netsim.wording import some
 
 UNCONTROLLED = "uncontrolled"
 # As a share of a typical site: above the solver's rounding, below anything that matters.
@@ -68,7 +69,7 @@ def naming_who_lacks(market: Connected, solver: Solver, by_envelopes: bool = Tru
             network = with_margins(market.network) if by_envelopes else market.network
             plan = _nearest_plan(market, network, solver, by_envelopes)
         if plan is not None and (lacking := list(_lacking(market, plan))):
-            who = _listed(lacking)
+            who = some(lacking, MOST_NAMED)
             error.args = (f"Not every load can get its energy. At best, these would lack some: {who}. {error}",)
         raise
 
@@ -86,15 +87,11 @@ def notes_on_import_limits(market: Connected, import_limit_mw: np.ndarray) -> li
             room_mw[:, units.site] -= draw_mw
             short[units.site] |= falls_short
     note = (
-        f"With batteries idle and heat pumps served first, these limits leave too little import for the vehicles or "
-        f"heat pumps of {_listed(list(compress(market.site_names, short)))}. A market under the same rule serves "
-        "such needs first."
+        "With batteries idle and heat pumps served first, these limits leave too little import for the vehicles or "
+        f"heat pumps of {some(compress(market.site_names, short), MOST_NAMED)}. "
+        "A market under the same rule serves such needs first."
     )
     return [note] if short.any() else []
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:MOST_NAMED]) + (f" and {len(names) - MOST_NAMED} more" if names[MOST_NAMED:] else "")
 
 
 def _can_wait(sites: Participants) -> bool:

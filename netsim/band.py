@@ -8,6 +8,7 @@ import pandas as pd
 from netsim.element_tables import flags, in_service, numbers
 from netsim.errors import InputError
 from netsim.margins import LOAD_TABLES, PLANT_TABLES
+from netsim.wording import some
 
 LOW_VOLTAGE_KV = 1.0
 DEFAULT_BAND_PU = (0.95, 1.05)
@@ -54,9 +55,8 @@ def settle_band(net: Any, name: str, stored: bool, v_min_pu: float | None, v_max
     added = net.bus.index[~trusted & live]
     if not stored or added.empty or None not in (v_min_pu, v_max_pu):
         return ()
-    buses = ", ".join(f"bus {bus}" for bus in added[:MOST_NAMED])
-    rest = f" and {len(added) - MOST_NAMED} more" if len(added) > MOST_NAMED else ""
-    return (f"{name}: no voltage band was stored for {buses}{rest}, so the default or a given one applies",)
+    buses = some((f"bus {bus}" for bus in added), MOST_NAMED)
+    return (f"{name}: no voltage band was stored for {buses}, so the default or a given one applies",)
 
 
 def _default_or_tighter(own: np.ndarray) -> np.ndarray:

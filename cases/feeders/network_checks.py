@@ -20,6 +20,7 @@ from netsim.element_tables import SWITCHED_TABLES, in_service
 from netsim.errors import Fault, InputError
 from netsim.names import BUS_COLUMNS, NAMED_TABLES, is_named, numbered
 from netsim.taps import LEAKAGE_SHARES
+from netsim.wording import some
 
 POWER = ("p_mw", "q_mvar", "scaling")
 WINDINGS = ("hv", "mv", "lv")
@@ -222,13 +223,9 @@ def _network_problems(net: Any) -> Iterator[tuple[str, str]]:
 def _notes(net: Any) -> Iterator[str]:
     lines = in_service(net, "line")
     if len(large := lines.index[lines.max_i_ka > MOST_RATING_KA]):
-        yield f"max_i_ka {TOO_LARGE} on line {_some(large)}, where it would hide an overload"
+        yield f"max_i_ka {TOO_LARGE} on line {some(large, 5)}, where it would hide an overload"
     most = most_power_mw(net)
     for element in ("load", "sgen"):
         table = in_service(net, element)
         if len(large := table.index[(table.p_mw * table.scaling).abs() > table.bus.map(most)]):
-            yield f"p_mw {TOO_LARGE} at {element} {_some(large)}"
-
-
-def _some(labels: pd.Index) -> str:
-    return ", ".join(map(str, labels[:5])) + (f" and {len(labels) - 5} more" if len(labels) > 5 else "")
+            yield f"p_mw {TOO_LARGE} at {element} {some(large, 5)}"

@@ -16,6 +16,7 @@ from cases.tables.stamps import parse_stamps
 from cases.varying import Series
 from markets.devices.ev import Sessions, Vehicles
 from netsim.timeline import Timeline
+from netsim.wording import some
 
 HOUR = pd.Timedelta(hours=1)
 ROUNDING_HOURS = 1e-9
@@ -124,8 +125,7 @@ def _read_fleets(given: Any, owners: ParticipantTable, inputs: Inputs, seed: int
         drawn[site] += len(cars)
         possible_mwh = (cars.departure_hour - cars.arrival_hour) * cars.charger_mw
         if len(late := names[cars.energy_mwh > possible_mwh + ROUNDING_HOURS * cars.charger_mw]):
-            more = f" and {len(late) - MOST_NAMED} more" if len(late) > MOST_NAMED else ""
-            who = f"{', '.join(late[:MOST_NAMED])}{more} of {fleet.participant}"
+            who = f"{some(late, MOST_NAMED)} of {fleet.participant}"
             cause = f"{who} cannot finish in the stay or before the series ends, and will leave part full"
             inputs.note(str(table.fault(row, "stay_hours", cause)))
         if fleet.vehicles and not len(cars):

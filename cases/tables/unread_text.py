@@ -13,6 +13,7 @@ from cases.tables.headers import legend_entry
 from cases.tables.outside_units import LONGEST_REMARK, SAMPLE_TEXTS, UNIT_LABELS
 from cases.tables.sheet import Sheet
 from cases.tables.units import states_unit
+from netsim.wording import some
 
 # As in "Factor: 40", "CT,200/5" and "x1000". A year, a long number or one with a leading zero is a label.
 BARE_FACTOR = re.compile(
@@ -23,7 +24,6 @@ SIGN_OR_SCALE = re.compile(r"(?:po[sz]it|negat)[iy](?!on)|multipl[iy]", re.IGNOR
 LIKE_A_UNIT = re.compile(r"[km]wh|watt", re.IGNORECASE)
 # What follows a bracket, a comma or a slash in a header is more often its unit than its name.
 AFTER_THE_NAME = re.compile(r"[(\[{,/\u00b7\uff08\u3010]\W*\w")
-MOST_QUOTED = 3
 LONGEST_QUOTE = 60
 
 
@@ -53,9 +53,8 @@ def possible_units(sheet: Sheet, positions: Collection[int]) -> dict[str, str]:
 
 
 def quoted(texts: Sequence[str]) -> str:
-    shown = (text if len(text) <= LONGEST_QUOTE else f"{text[:LONGEST_QUOTE]}..." for text in texts[:MOST_QUOTED])
-    more = f" and {len(texts) - MOST_QUOTED} more" if len(texts) > MOST_QUOTED else ""
-    return ", ".join(f'"{text}"' for text in shown) + more
+    shown = (text if len(text) <= LONGEST_QUOTE else f"{text[:LONGEST_QUOTE]}..." for text in texts)
+    return some(f'"{text}"' for text in shown)
 
 
 def _remarks(sheet: Sheet) -> Iterator[tuple[str, list[str]]]:

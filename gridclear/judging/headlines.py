@@ -14,6 +14,7 @@ from gridclear.judging.proofs import inside_envelopes, on_commitments, weakest_p
 from gridclear.judging.volts import in_volts
 from netsim.feeder import Feeder
 from netsim.microgrid_connections import SIDES
+from netsim.wording import some
 from validation.limits.power import NOT_IN_ENVELOPES
 from validation.search.envelopes import EnvelopeVerdict
 from validation.verdict import Verdict
@@ -90,7 +91,7 @@ def comparison_headline(summaries: Mapping[str, Summary], judged: list[str]) -> 
     caveat = PROOF_SENTENCES[weakest_proof(proofs)] if proofs else ""
     caveat += on_commitments(sum(summaries[each].get("commitments", 0) for each in judged))
     if len(judged) > 1:
-        return f"Safe: under each of the {len(judged)} compared, {_stays_within(summary)}{_answer(summaries)}.{caveat}"
+        return f"Safe: under each of {len(judged)} alternatives, {_stays_within(summary)}{_answer(summaries)}.{caveat}"
     costed = [other for other, each in summaries.items() if each.get(BILLS) is not None]
     rivals = sorted(set(costed) - {name} if name in costed else (), key=lambda other: (summaries[other][BILLS], other))
     # The cheapest regime that fails shows what safety costs, and the cheapest safe one what this regime gains.
@@ -123,8 +124,7 @@ def notes_on_comfort(devices: pd.DataFrame | None) -> Iterator[str]:
     if devices is None or "below_comfort_k" not in devices:
         return
     if len(cold := devices[devices.below_comfort_k >= NOTABLE_COLD_K]):
-        names = cold.participant.unique()
-        who = ", ".join(map(str, names[:10])) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
+        who = some(cold.participant.unique(), 10)
         yield (
             f"The heat pumps of {who} fell short of their comfort band in {count(cold.time.nunique(), 'interval')}, "
             f"by up to {cold.below_comfort_k.max():.2f} K: see devices.csv."

@@ -40,4 +40,7 @@ def in_volts(summary: Summary) -> str:
         f"{level['band_min_volts']:.1f} to {level['band_max_volts']:.1f} V"
         for level in summary.get("low_voltage", [])[:MOST_LEVELS_IN_A_HEADLINE]
     ]
-    return f" Low voltage runs from {', and from '.join(said)}." if said else ""
+    # Other points of the envelopes, or of a region, may come nearer to the band's ends.
+    has_other_points = "envelope_proof" in summary or summary["command"] == "region"
+    opening = "In the schedule, low" if has_other_points else "Low"
+    return f" {opening} voltage runs from {', and from '.join(said)}." if said else ""

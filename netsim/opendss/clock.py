@@ -20,8 +20,8 @@ from netsim.opendss.context import (
     option,
     text_of,
 )
-from netsim.opendss.wording import some
 from netsim.profiles import Clock
+from netsim.wording import some
 
 HOUR, DAY, YEAR = 3600, 86400, 365 * 86400
 KINDS = ("daily", "yearly", "duty")

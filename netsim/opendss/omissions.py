@@ -24,7 +24,7 @@ from netsim.opendss.context import (
     text_of,
 )
 from netsim.opendss.survey import Branch, ModelOmissions
-from netsim.opendss.wording import some
+from netsim.wording import some
 
 ELEMENT = re.compile(r"""(?:new|edit) [\[("'{]?(\w+\.[^=]*?)[\])"'}]?(?= \S+=)""")
 RATING = re.compile(

@@ -16,8 +16,8 @@ from scipy.sparse.csgraph import connected_components
 
 from netsim.opendss.bases import voltage_bases
 from netsim.opendss.survey import EARTH, PLANTS, Branch, Survey
-from netsim.opendss.wording import some
 from netsim.phases import NEUTRAL, PAIRS, SINGLE_PHASES
+from netsim.wording import some
 
 # With no load, a neutral has less than this of the highest voltage at its bus.
 NEUTRAL_SHARE = 0.3

@@ -6,6 +6,7 @@ from typing import Any
 from netsim.element_tables import flags as flags
 from netsim.element_tables import in_service as in_service
 from netsim.element_tables import numbers as numbers
+from netsim.wording import some
 
 MOST_NAMED = 10
 
@@ -53,6 +54,4 @@ FACTS_AND_DC = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "dcli
 
 def named(table: str, ids: Iterable[Any], most: int = MOST_NAMED) -> str:
     """Elements by name, as in "line 3, line 4 and 12 more"."""
-    names = [f"{table} {element}" for element in ids]
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
+    return some((f"{table} {element}" for element in ids), most)

@@ -9,7 +9,7 @@ from cases.feeders.opendss.data_files import TABLE_FILES, TABLES, is_number, rea
 from cases.feeders.opendss.files import Files
 from cases.feeders.opendss.names import vocabulary
 from cases.feeders.opendss.words import ScriptError, Word, shown, written
-from netsim.opendss.wording import some
+from netsim.wording import some
 
 # For these, `action` opens or closes. For the others it saves a file, unless it is a shape's "normalize".
 SWITCHES = frozenset({"swtcontrol", "fuse", "relay", "recloser"})

@@ -23,8 +23,8 @@ from netsim.opendss.process import CrashError
 from netsim.opendss.survey import Survey
 from netsim.opendss.surveying import survey_of
 from netsim.opendss.wiring import wiring_of
-from netsim.opendss.wording import some
 from netsim.profiles import CAVEATS, LEFT_OUT, Profiles
+from netsim.wording import some
 
 # Some published models keep their script in .txt files.
 SUFFIXES = (".dss", ".txt")

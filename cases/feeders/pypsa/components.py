@@ -10,8 +10,7 @@ import pandas as pd
 
 from cases.tables.sheet import MOST_FAULTS_OF_A_KIND
 from netsim.errors import Fault, InputError
-
-MOST_NAMED = 3
+from netsim.wording import some
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +55,7 @@ class Components:
 
     def named(self, kind: str, names: Iterable[Any]) -> str:
         """As in "Line a, Line b, Line c and 12 more"."""
-        every = [f"{self.kinds[kind].name} {name}" for name in names]
-        return ", ".join(every[:MOST_NAMED]) + f" and {len(every) - MOST_NAMED} more" * (len(every) > MOST_NAMED)
+        return some(f"{self.kinds[kind].name} {name}" for name in names)
 
     def leave_out(self, kind: str, marked: pd.Series, phrase: str) -> None:
         """`phrase` has a place for the names of the `marked` components."""

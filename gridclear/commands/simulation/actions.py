@@ -9,6 +9,7 @@ import pandas as pd
 from markets.own.market import OwnMarket
 from markets.rolling.plans import Bids, Rollable
 from netsim.errors import InputError
+from netsim.wording import some
 
 AUCTION = "double-auction"
 AUCTION_COLUMNS = ("bid_per_mwh", "ask_per_mwh")
@@ -17,7 +18,6 @@ DEVICE_COLUMNS = (
     "participant", "bus", "phase", "renewable_mw", "battery_mw", "battery_mwh", "battery_efficiency", "start_mwh",
     "end_mwh",
 )  # fmt: skip
-MOST_NAMED = 5
 
 
 def by_participant(given: Any, names: pd.Index, what: str) -> np.ndarray:
@@ -35,7 +35,7 @@ def by_participant(given: Any, names: pd.Index, what: str) -> np.ndarray:
         )
     values = cells.astype(float) if cells.dtype.kind in "fiu" else np.array([_number(cell) for cell in cells])
     if (wrong := ~np.isfinite(values)).any():
-        raise InputError(f"{what} is not a finite number for {_listed(names[wrong])}")
+        raise InputError(f"{what} is not a finite number for {some(names[wrong], 5)}")
     return values
 
 
@@ -76,13 +76,13 @@ def _positions(labels: Iterable[Any], names: pd.Index, what: str) -> list[int]:
     if len(position) < len(listed):
         raise InputError(f"{what} has {next(name for name in listed if listed.count(name) > 1)} twice")
     if missing := [name for name in names if name not in position]:
-        raise InputError(f"{what} has no value for {_listed(missing)}; every participant needs one")
+        raise InputError(f"{what} has no value for {some(missing, 5)}; every participant needs one")
     return [position[name] for name in names]
 
 
 def _require_known(listed: list[str], names: pd.Index, what: str) -> None:
     if unknown := [name for name in listed if name not in names]:
-        raise InputError(f"{what} names {_listed(unknown)}, but the participants are {_listed(names)}")
+        raise InputError(f"{what} names {some(unknown, 5)}, but the participants are {some(names, 5)}")
 
 
 def _number(cell: Any) -> float:
@@ -90,9 +90,3 @@ def _number(cell: Any) -> float:
         return np.nan if np.iscomplexobj(cell) else float(cell)
     except (TypeError, ValueError, OverflowError):
         return np.nan
-
-
-def _listed(names: Iterable[str]) -> str:
-    names = list(names)
-    more = f" and {len(names) - MOST_NAMED:,} more" if names[MOST_NAMED:] else ""
-    return ", ".join(names[:MOST_NAMED]) + more

@@ -10,6 +10,7 @@ from gridclear.contents.figure_labels import denoised
 from gridclear.report.blocks import Block, Bullets, Table, Text
 from gridclear.report.charts import PALETTE, as_text, chart, compact, steps
 from gridclear.report.view import View, per_regime
+from netsim.wording import some
 
 PRICE = "_price_per_mwh"
 MOST_NAMED = 6
@@ -56,5 +57,4 @@ def _verdict(method: str, rows: pd.DataFrame, coalitions: pd.DataFrame | None) -
 
 
 def _listed(names: pd.Series, none: str) -> str:
-    more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
-    return ("; ".join(map(str, names[:MOST_NAMED])) or none) + more
+    return some(names, MOST_NAMED, "; ") or none

@@ -25,9 +25,9 @@ from netsim.physics.injections import LoadCurve, Terms
 from netsim.physics.interface import Regulators
 from netsim.physics.three_phase.feeder import EARTH, ThreePhaseFeeder
 from netsim.tap_changers import TapControl
+from netsim.wording import some
 
 INVERTERS_IDLE = "The optimiser's model leaves out {}. The replay has it."
-MOST_NAMED = 3
 BANKS_ROAM = (
     "Schedules and envelopes allow for a capacitor being off or on at any time, unless one voltage switches it."
 )
@@ -89,8 +89,7 @@ def _notes_on_inverters(own: OwnElements) -> tuple[str, ...]:
         if device.inverter and (device.inverter.volt_var or device.inverter.volt_watt) and not (removed or held)
     ]
     named = list(dict.fromkeys(filter(None, left_out)))
-    further = f" and {len(named) - MOST_NAMED} more" if len(named) > MOST_NAMED else ""
-    return (INVERTERS_IDLE.format(", ".join(named[:MOST_NAMED]) + further),) if named else ()
+    return (INVERTERS_IDLE.format(some(named)),) if named else ()
 
 
 def _conductors(

@@ -25,8 +25,8 @@ from netsim.opendss.ports import Ports
 from netsim.opendss.process import Remote
 from netsim.opendss.survey import PLANTS, Device, Survey
 from netsim.opendss.wiring import Wiring
-from netsim.opendss.wording import some
 from netsim.schedule import Schedule, site_index
+from netsim.wording import some
 from validation.circuit.caveats import Omissions
 from validation.circuit.quantities import Quantities
 from validation.engines.foresight import with_foresight
