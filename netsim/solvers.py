@@ -63,7 +63,9 @@ class Solver:
         for settings in (*[UNREFINED] * large, *ATTEMPTS[name]):
             status = _status_after_solving(problem, name, settings)
             if status == cp.OPTIMAL:
-                return Optimum(cost_unit * float(problem.value), cost_unit)
+                # A rounding can leave a logarithm's argument just below 0. The solver's own figure is still good.
+                value = problem.solution.opt_val if np.isnan(problem.value) else problem.value
+                return Optimum(cost_unit * float(value), cost_unit)
             if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and settings is not UNREFINED:
                 raise InfeasibleError("the participants' own limits cannot all be met")
         raise ConvergenceError(f"the solver {name} ended with the status {status}, not optimal; try another --solver")
@@ -92,7 +94,7 @@ def search_notes(optima: Sequence[Optimum]) -> tuple[str, ...]:
 
 
 def _status_after_solving(problem: cp.Problem, name: str, settings: dict[str, Any]) -> str:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), np.errstate(invalid="ignore"):
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         try:
             problem.solve(solver=name.upper(), warm_start=False, **settings)

@@ -1,7 +1,7 @@
 """The registry of mechanisms: modules with a `MECHANISM`, and functions on the public interface."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from importlib import import_module
 from importlib.metadata import EntryPoint, entry_points
@@ -28,8 +28,8 @@ MECHANISMS = {
 }
 ENTRY_POINTS = "gridclear.mechanisms"
 BUNDLED_RULES = (EntryPoint("double-auction", "gridclear.double_auction:double_auction", ENTRY_POINTS),)
-# Opens a note that headlines repeat.
-LEFT_OUT = "Left out: the case's"
+# Opens a note on what a change of mechanism has dropped, which the verdicts then do not cover.
+LEFT_OUT = "Left out: "
 
 
 @dataclass(frozen=True)
@@ -90,3 +90,8 @@ def _registered() -> dict[str, list[EntryPoint]]:
 
 def _spelt(name: str) -> str:
     return spell_key(name).replace("_", "-")
+
+
+def left_out(notes: Iterable[str]) -> tuple[str, ...]:
+    """Return what a change of mechanism has dropped, as phrases that complete "Not judged:"."""
+    return tuple(note.removeprefix(LEFT_OUT).removesuffix(".") for note in notes if note.startswith(LEFT_OUT))

@@ -64,7 +64,7 @@ def switched(keys: dict[str, Any], old: Any, new: Any) -> tuple[dict[str, Any], 
         )
     essential = PHYSICAL | charged | {column.name for reader in DEVICES for column in reader.columns[:1]}
     if physical := [name for name in dropped if name in essential]:
-        notes.append(f"{LEFT_OUT} {', '.join(physical)}, for which {new} has no place.")
+        notes.append(f"{LEFT_OUT}the case's {', '.join(physical)}, for which {new} has no place.")
     if unused := [name for name in dropped if name not in essential]:
         notes.append(f"Not used by this mechanism: the case's {', '.join(unused)}.")
     return keys, tuple(notes)

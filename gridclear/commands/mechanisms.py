@@ -10,7 +10,7 @@ import pandas as pd
 
 from cases.case import Case, keys_of
 from cases.keys import spell_key
-from cases.mechanisms import LEFT_OUT, as_mechanism
+from cases.mechanisms import as_mechanism
 from gridclear.commands.options import Changes
 from gridclear.contents.figure_labels import number
 from gridclear.contents.summary import Summary, bare_headline, overall_verdict, with_headline, worst_verdict
@@ -26,16 +26,6 @@ Chosen = str | Callable[..., Any]
 Several = str | Iterable[Chosen] | Mapping[str, Chosen]
 # As a share of the largest bill. A smaller change is the solvers' rounding.
 SAME_BILL = 1e-4
-
-
-def left_out_caveat(notes: Iterable[str]) -> str:
-    """For the end of a headline, where a mechanism cleared less than its case holds."""
-    return "".join(dict.fromkeys(f" {note[note.index(LEFT_OUT) :]}" for note in notes if LEFT_OUT in note))
-
-
-def with_left_out(result: Result) -> Result:
-    caveat = left_out_caveat(result.facts["notes"])
-    return amended(result, with_headline(result.facts, bare_headline(result.facts) + caveat)) if caveat else result
 
 
 def cases_under(case: Case, mechanisms: Any, changes: Changes) -> dict[str, Case]:

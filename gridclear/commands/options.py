@@ -8,6 +8,7 @@ from typing import Any
 
 from cases.case import Case, judged_length_of, keys_of, load_for, market_of, market_over_series, notes_of, on_days
 from cases.days import date_ranges
+from cases.mechanisms import left_out
 from gridclear.judging.judge import Judge, Progress
 from gridclear.judging.worsening import causes_in
 from gridclear.results.csip_aus import length_setting
@@ -95,7 +96,7 @@ def prepare(
             f"negotiation.tolerance is {tolerance:g}, so this is a rough agreement. The verdict holds, but costs, "
             "prices and bills may be far from those of --solve central.",
         )
-    unjudged = on_days_left_out(chosen) if timeline.has_gaps else ()
+    unjudged = left_out(notes) + (on_days_left_out(chosen) if timeline.has_gaps else ())
     judge = Judge(command, case.name, feeder, engine, progress, notes, settings, uncertainty, unjudged, chosen)
     causes = partial(causes_in, market, serves_demand=command != "envelopes")
     return market, replace(judge, proved_only=proved, causes=causes)

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from cases.case import load_for
-from gridclear.commands.mechanisms import Chosen, Several, cases_under, side_by_side, with_left_out
+from gridclear.commands.mechanisms import Chosen, Several, cases_under, side_by_side
 from gridclear.commands.options import CaseSource, Changes, prepare, require_choice, saver
 from gridclear.contents.summary import Summary
 from gridclear.judging.judge import Judge, Progress, silent
@@ -40,7 +40,7 @@ def run(
     """
     options = _for_clearing(locals())
     saved = saver(out, format, progress)
-    return saved(with_left_out(_clear("run", **options)))
+    return saved(_clear("run", **options))
 
 
 def compare(
@@ -69,14 +69,13 @@ def compare(
     options = _for_clearing(locals())
     saved = saver(out, format, progress)
     if mechanisms is None:
-        return saved(with_left_out(_clear("compare", **options)))
+        return saved(_clear("compare", **options))
     if mechanism is not None:
         raise InputError("give either mechanism or mechanisms, not both")
     progress("Reading the case")
     cases = cases_under(load_for(case, set), mechanisms, options.pop("set"))
     del options["case"]
-    compared = side_by_side(cases, lambda each: _prepared("compare", each, set=None, **options), set)
-    return saved(with_left_out(compared))
+    return saved(side_by_side(cases, lambda each: _prepared("compare", each, set=None, **options), set))
 
 
 def _for_clearing(keywords: dict[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import pandas as pd
 from cases.actuals import with_actuals
 from cases.case import Case, keys_of, load_for, market_over_series
 from cases.tables import TableSource
-from gridclear.commands.mechanisms import Chosen, with_left_out
+from gridclear.commands.mechanisms import Chosen
 from gridclear.commands.options import CaseSource, Changes, prepare
 from gridclear.commands.simulation.actions import by_participant, marked, read_bids
 from gridclear.commands.simulation.foresight import DAY_HOURS, against_foresight, with_foresight
@@ -199,8 +199,7 @@ class Simulation:
             + ("the room in the envelopes that was not used",) * ("envelopes" in outcome.tables),
         )
         result = judge.result(outcome.with_reactive(horizon.actual.network.reactive_mvar))
-        result = amended(result, with_headline(result.facts, bare_headline(result.facts) + against_foresight(outcome)))
-        return with_left_out(result)
+        return amended(result, with_headline(result.facts, bare_headline(result.facts) + against_foresight(outcome)))
 
     def __repr__(self) -> str:
         return f"<Simulation of {self._judge.name}: {self._horizon.done:,} of {self._horizon.total:,} intervals done>"
@@ -252,7 +251,8 @@ class Simulation:
         self._names = pd.Index(forecast.site_names, name="participant")
         self._horizon = Horizon(forecast, real, Method(solver=Solver(setup.solver)), length, ignoring=setup.ignoring)
         settings = {**judge.settings, "horizon_hours": length * hours}
-        self._judge = replace(judge, notes=(*judge.notes, *setup.notes), settings=settings, unjudged=setup.unread)
+        unjudged = (*judge.unjudged, *setup.unread)
+        self._judge = replace(judge, notes=(*judge.notes, *setup.notes), settings=settings, unjudged=unjudged)
         self._flows: PowerFlows | None = None
         self._start()
 

@@ -9,8 +9,8 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from cases.mechanisms import left_out
 from gridclear.commands.fingerprint import fingerprint
-from gridclear.commands.mechanisms import left_out_caveat
 from gridclear.commands.sweep.plan import Plan
 from gridclear.commands.sweep.records import FAILED, INFEASIBLE, UNRESOLVED, Record, is_settled
 from gridclear.contents.figure_labels import count
@@ -40,11 +40,12 @@ def sweep_result(plan: Plan, records: Mapping[str, Record], options: Mapping[str
     verdict = worst_verdict(each if each in JUDGED else UNRESOLVED for each in judged.verdict)
     verdicts = {each: int(judged.verdict.eq(each).sum()) for each in BY_SEVERITY}
     regimes = list(judged.regime.unique())
+    not_judged = [each for run in plan.runs for each in records[run.fingerprint].get("not_judged", ())]
     summary: Summary = {
         **opening("sweep", plan.name),
         "verdict": verdict,
         "judged": regimes,
-        "not_judged": [each for run in plan.runs for each in records[run.fingerprint].get("not_judged", ())],
+        "not_judged": [*left_out(plan.notes), *not_judged],
         "assumptions": list(
             dict.fromkeys(each for run in plan.runs for each in records[run.fingerprint].get("assumptions", ()))
         ),
@@ -56,8 +57,7 @@ def sweep_result(plan: Plan, records: Mapping[str, Record], options: Mapping[str
         "parameters": plan.parameters,
         "settings": cast(Settings, {**options, **({"changes": describe(plan.fixed)} if plan.fixed else {})}),
     }
-    said = _headline(verdict, verdicts, regimes, runs) + left_out_caveat(summary["notes"])
-    summary = with_headline(summary, said)
+    summary = with_headline(summary, _headline(verdict, verdicts, regimes, runs))
     in_order = {run.fingerprint: records[run.fingerprint] for run in plan.runs}
     stored = {name: LongTable.of(table) for name, table in tables.items()}
     return Result(summary, stored, {DOCUMENT: _document(in_order)}, {})

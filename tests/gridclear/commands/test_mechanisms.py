@@ -55,6 +55,7 @@ def test_one_table_and_report_hold_what_each_gives_by_itself(tmp_path):
     assert list(table.index) == list(result.regimes) == [*EVERY, "clipped"] and result.verdict == "safe"
     assert (table[["loss_mwh", "curtailed_mwh"]] > 0).all(axis=None) and (table.v_max_pu < 1.0451).all()
     assert "battery_mw, for which energy-sharing has no place" in result.summary["headline"]
+    assert any("battery_mw" in each for each in result.summary["not_judged"])
     alone = gridclear.run(street(mechanism="dispatch"), engine="fast", set={"feeder.v_max_pu": 1.045})
     assert table.participants_cost["dispatch"] == pytest.approx(alone.summary["participants_cost"])
     gains = result.gains.groupby("mechanism", sort=False)

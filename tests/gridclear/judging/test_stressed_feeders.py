@@ -11,6 +11,7 @@ from cases.case import market_of
 from gridclear import InfeasibleError
 from netsim.allocation import allocate
 from netsim.allocation.rules import NO_OPTIMUM
+from netsim.errors import ConvergenceError
 from netsim.models import Problem, minimise_on
 from netsim.solvers import Solver
 from tests.stressed_feeders import JOBS, street, stressed_case
@@ -159,8 +160,13 @@ def test_export_does_not_trip_a_continuous_tap_that_firm_demand_has_left_near_it
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_a_rule_whose_optimum_is_not_found_in_a_sliver_keeps_its_safe_start():
+def test_a_rule_whose_optimum_is_not_found_in_a_sliver_keeps_its_safe_start(monkeypatch):
+    def gives_up(*arguments):
+        raise ConvergenceError("no optimum")
+
     study = stressed_case(1027)
+    assert not study.outcome("max-min")[1]
+    monkeypatch.setattr("netsim.allocation.rules.minimise_on", gives_up)
     result = study.run("max-min")
     assert NO_OPTIMUM in result.summary["notes"] and "unresolved" not in result.summary["headline"].lower()
 
