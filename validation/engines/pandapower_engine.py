@@ -17,7 +17,7 @@ from netsim.tap_changers.control import Voltages
 from validation.circuit.admittances import Circuit
 from validation.circuit.caveats import Omissions, omissions_of
 from validation.circuit.conversion import UNSUPPLIED
-from validation.circuit.ports import Buses, DEAD_POWER, MOST_NETWORKS_KEPT, PortModel, PortNetwork, holding
+from validation.circuit.ports import DEAD_POWER, MOST_NETWORKS_KEPT, Buses, PortModel, PortNetwork, holding
 from validation.circuit.quantities import Quantities
 from validation.circuit.sequences import Sequences
 from validation.circuit.settling import Response, follow_inverters

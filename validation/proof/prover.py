@@ -184,7 +184,7 @@ class Prover:
                 continue
             for part in blocks(len(group), CELLS_PER_NODE * len(tree), MOST_IN_A_SWEEP):
                 sweep = Sweep(tree, [widest_relaxation(*self._box(boxes, box)) for box in group[part]])
-                swept[group[part]] = [bool(each) or failed for each in self._kept(sweep, model).all(axis=0)]
+                swept[group[part]] = [bool(each.all()) or failed for each in self._kept(sweep, model).T]
                 meter.add(part.stop - part.start)
         return swept.tolist()
 

@@ -5,8 +5,8 @@ The buses are eliminated from the far ends inwards. That leaves each a current J
     J = what its own ports inject + the sum of A J over its children
     V = G J + B times the parent's V
 
-Along a line, G is its impedance, and A and B are nearly the identity. So little is lost by taking the size of each entry.
-Much is lost where currents must cancel, as in an unearthed section or a neutral wire, and then no bounds are given.
+Along a line, G is its impedance, and A and B are nearly the identity. So little is lost by taking each entry's size.
+Much may be lost where currents must cancel, as in an unearthed section or a neutral wire. Then no bounds are given.
 """
 
 from typing import NamedTuple
@@ -136,8 +136,10 @@ def _eliminated(network: PortNetwork, buses: Buses) -> Eliminated | None:
     return Eliminated(matrix(to_phases, nodes, original), matrix(back, original, nodes), bus[order], *matrices)
 
 
-def _hung_from_sources(start: np.ndarray, end: np.ndarray, count: int, fed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each bus's parent and depth. Each island has one root, which is its own parent, at a source if it has any."""
+def _hung_from_sources(
+    start: np.ndarray, end: np.ndarray, count: int, fed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each bus's parent and depth. An island's root is its own parent, and is a source if it has any."""
     graph = sparse.csr_array((np.ones(len(start)), (start.astype(np.int32), end.astype(np.int32))), (count, count))
     candidates = np.r_[fed, np.arange(count)]
     roots = candidates[np.unique(connected_components(graph, directed=False)[1][candidates], return_index=True)[1]]
@@ -148,7 +150,7 @@ def _hung_from_sources(start: np.ndarray, end: np.ndarray, count: int, fed: np.n
 def _by_current_and_voltage(of_nodes: sparse.csr_array, eliminated: Eliminated) -> tuple[sparse.csr_array, ...]:
     """Bound each row's phasor by the sizes of J and V.
 
-    The voltages at its furthest bus are written as G J + B V. In a branch's current, the two ends' voltages then cancel.
+    The voltages at its furthest bus are written as G J + B V. In a branch's current, those of both ends then cancel.
     """
     rows = sparse.csr_array(of_nodes, dtype=complex, copy=True)
     rows.eliminate_zeros()

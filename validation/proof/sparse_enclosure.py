@@ -103,7 +103,9 @@ class SparseEnclosure(Enclosing):
     @cached_property
     def _radii(self) -> np.ndarray:
         """How far all current can move each phasor, and how far that which is not heeded can."""
-        return self.transfers.sizes.phasors(np.array([self.most_current / np.abs(self.centre.voltage), self._heeded[2]]))
+        return self.transfers.sizes.phasors(
+            np.array([self.most_current / np.abs(self.centre.voltage), self._heeded[2]])
+        )
 
     def _by_sources(self, phasors: np.ndarray) -> np.ndarray | float:
         return self.centre.model.source_phasors[phasors] @ self.source_pu if self.source_pu.any() else 0.0

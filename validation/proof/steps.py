@@ -25,7 +25,9 @@ STEP_IN_DOUBT = "a limit may be broken if a load takes a step in its law, at the
 TOO_MANY_STEPS = "the proof cannot bound the voltages at which loads take a step in their law"
 
 # The controls and then the limits ask for the same box, so each network keeps its last.
-_LAST: WeakKeyDictionary[PortNetwork, tuple[tuple[Laws, bytes], tuple[np.ndarray, np.ndarray] | None]] = WeakKeyDictionary()
+_LAST: WeakKeyDictionary[PortNetwork, tuple[tuple[Laws, bytes], tuple[np.ndarray, np.ndarray] | None]] = (
+    WeakKeyDictionary()
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +71,16 @@ def prove_with_steps(box: Relaxation, bounds: Bounds) -> Proof:
 
 
 def without_steps(box: Relaxation) -> Relaxation | None:
-    """Return a circuit with continuous laws whose box holds all that this one can do, if its voltages can be bounded."""
+    """Return a circuit with continuous laws whose box holds all that this one can do, if one can be found."""
     model = box.model
     if not model.own.laws.has_steps:
         return box
     steps, directions = _steps_of(box), model.directions
     inputs = box.low, box.high, model.open_state, model.own.constant[0], model.own.varying[0]
-    key = model.own.laws, b"".join(each.tobytes() for each in (*inputs, directions.constant.data, directions.varying.data))
+    key = (
+        model.own.laws,
+        b"".join(each.tobytes() for each in (*inputs, directions.constant.data, directions.varying.data)),
+    )
     if (last := _LAST.get(model.network)) is None or last[0] != key:
         last = _LAST[model.network] = key, _narrowed(steps, box)
     return last[1] and Relaxation(steps.model, *last[1], box.polygons)
@@ -92,7 +97,7 @@ def _narrowed(steps: _Steps, box: Relaxation) -> tuple[np.ndarray, np.ndarray] |
     for made in range(MOST_ENCLOSURES + 1):
         low, high = np.hstack([[box.low, box.high], steps.ends(least, most)])
         centre = model.solve((low + high)[None] / 2)[0]
-        # Each centre is found as the proof will find it, and lies in the enclosure before, so all speak of one solution.
+        # Each centre is found as the proof will find it. It lies in the enclosure before, so all speak of one solution.
         if not np.isfinite(centre.voltage).all() or (within and not within.holds(centre)):
             return None
         if is_done or made == MOST_ENCLOSURES:
@@ -138,7 +143,7 @@ def _steps_of(box: Relaxation) -> _Steps:
     wider = Directions(constant, varying, np.pad(directions.source, ((0, 0), (0, len(first)))))
     relaxed = replace(model, directions=wider, own=replace(model.own, laws=_continuous(laws, term, knee, outward)))
     taken = np.c_[[box.low, box.high], np.ones(2)][:, column[first]]
-    return _Steps(relaxed, *(each[step[first]] for each in (port, volts, outward)), taken)
+    return _Steps(relaxed, port[step[first]], volts[step[first]], outward[step[first]], taken)
 
 
 def _continuous(laws: Laws, term: np.ndarray, knee: np.ndarray, outward: np.ndarray) -> Laws:

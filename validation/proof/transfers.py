@@ -12,7 +12,7 @@ from scipy import sparse
 from validation.circuit.ports import PortNetwork
 from validation.proof.radial_sizes import RadialSizes, radial_sizes
 
-# Exact sizes take a cell for each port times each port and phasor. From so many on, a radial network's are only bounded.
+# Exact sizes take a cell for each port times each port and phasor. From so many on, a radial network gets bounds.
 MANY_CELLS = 4_000_000
 # One network may take so many, and so may all that are kept.
 MOST_CELLS = 120_000_000

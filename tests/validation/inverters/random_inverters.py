@@ -151,7 +151,7 @@ def broken_claims(found):
 
 
 def past_the_sweeps(seed):
-    """On a random tree, count the sweeps that narrow a box, and those of them that some real power flow lies outside."""
+    """On a random tree, count the sweeps that narrow a box, and those that some real power flow lies outside."""
     found = sampled(seed, curves=True, count=20, trial=random_tree(seed))
     quantities = found.model.quantities
     direction = np.where(np.arange(len(quantities)) < len(found.trial.source), -1.0, 1.0)

@@ -5,12 +5,23 @@ import sys
 from types import ModuleType, SimpleNamespace
 from unittest import mock
 
-from validation.proof import box, enclosure, expansion, node_power, outline, radial_sizes, sparse_enclosure, sweep, tree
+from validation.proof import (
+    box,
+    enclosure,
+    expansion,
+    node_power,
+    outline,
+    radial_sizes,
+    sparse_enclosure,
+    steps,
+    sweep,
+    tree,
+)
 
 # Each imports only those before it.
 MODULES = {
     module.__name__.rpartition(".")[2]: module
-    for module in (expansion, enclosure, sparse_enclosure, box, outline, tree, node_power, sweep, radial_sizes)
+    for module in (expansion, enclosure, sparse_enclosure, box, outline, tree, node_power, sweep, radial_sizes, steps)
 }
 SOURCES = {name: inspect.getsource(module) for name, module in MODULES.items()}
 SOUND = SimpleNamespace(**MODULES)
@@ -215,8 +226,21 @@ RADIAL_TERMS = {
         (" + (rows - furthest)", ""),
     ],
 }
-GROUPS = TERMS, TREE_TERMS, RADIAL_TERMS
-MUTANTS, TREE_MUTANTS, RADIAL_MUTANTS = (
+STEP_TERMS = {
+    "steps": [
+        ("np.minimum(ends[0], 0)", "ends[0]"),
+        ("np.maximum(ends[1], 0)", "0 * ends[1]"),
+        ("~(beyond.max(axis=0) < 0)", "~(beyond.min(axis=0) < 0)"),
+        ("beyond.min(axis=0) > 0", "beyond.max(axis=0) > 0"),
+        ("if not within and (steps.in_doubt(*near) & ~in_doubt).any():", "if False:"),
+        ("np.outer([-1, 1], enclosure.most_shift)", "np.outer([0, 1], enclosure.most_shift)"),
+        ("np.outer([-1, 1], enclosure.most_shift)", "np.outer([-1, 0], enclosure.most_shift)"),
+        ("added = powers.data * (outward * ", "added = powers.data * ("),
+        ("np.c_[[box.low, box.high], np.ones(2)]", "np.c_[[box.low, box.low], np.ones(2)]"),
+    ],
+}
+GROUPS = TERMS, TREE_TERMS, RADIAL_TERMS, STEP_TERMS
+MUTANTS, TREE_MUTANTS, RADIAL_MUTANTS, STEP_MUTANTS = (
     [(module, *change) for module, changes in terms.items() for change in changes] for terms in GROUPS
 )
 

@@ -4,6 +4,7 @@ The truth comes from Newton's method on the nodal equations, written here, and f
 """
 
 from dataclasses import dataclass, replace
+from unittest import mock
 
 import numpy as np
 from scipy import sparse
@@ -200,6 +201,10 @@ def broken_claims(found, proof, sparsely=False):
         "remainder": all(enclosure.holds(flows[point]) for point in range(len(found.t))),
         "shift": (np.abs(found.voltage / centre.voltage - 1) <= enclosure.most_shift + SLACK).all(),
     }
+    if sparsely:
+        # A voltage that only turns leaves the power as it is, and turns the current with it.
+        turning = np.abs(found.power * (centre.voltage / found.voltage) ** 2)
+        claims["feedback"] = (turning <= enclosure.feedback + SLACK).all()
     least, most = enclosure.voltage_range(np.arange(model.network.ports))
     claims["voltages"] = ((least - SLACK <= np.abs(found.voltage)) & (np.abs(found.voltage) <= most + SLACK)).all()
     for screen in (enclosure.roughly, enclosure.narrowly):
@@ -273,6 +278,17 @@ def wrong_reciprocal(proof):
     found = proof.expansion.Expansion(np.ones(3), a[:, None], b, 2 * b[:, None]).reciprocal()
     strays = np.abs(1 / value - found.centre - t * found.slope.T), np.abs(-slope / value**2 - found.slope.T)
     return bool((strays[0] > found.error + SLACK).any() or (strays[1] > found.slope_error.T + SLACK).any())
+
+
+def wrong_size_range(proof):
+    """Whether 1 + j t leaves its range of sizes, which it does by turning alone."""
+    return proof.enclosure.size_range(np.ones(1), np.array([[1j]]), np.zeros(1))[1][0] < np.sqrt(2) - SLACK
+
+
+def wrong_with_rough_weights(found, proof):
+    """Whether a claim of a sparse enclosure breaks when its adjoint is cut short, as any weights must be right."""
+    with mock.patch.object(proof.sparse_enclosure, "MOST_ADJOINT_SOLVES", 1):
+        return bool(broken_claims(found, proof, sparsely=True))
 
 
 def wrong_steepest(found, proof):

@@ -57,9 +57,9 @@ def broken_size_claims(seed, proof):
     sizes = proof.radial_sizes.RadialSizes(network, proof.radial_sizes._eliminated(network, network.buses))
     each = np.eye(network.ports)
     claims = {
-        "impedances": (sizes.rises(each).T >= impedance - SLACK).all(),
+        "impedances": (impedance - SLACK <= sizes.rises(each).T).all(),
         "weighted": (sizes.weighted(each) >= impedance - SLACK).all(),
-        "transfers": (sizes.phasors(each).T >= transfer - SLACK).all(),
+        "transfers": (transfer - SLACK <= sizes.phasors(each).T).all(),
         "own": np.allclose(sizes.own_impedance[:-1], impedance.diagonal()[:-1]),
     }
     return [name for name, holds in claims.items() if not holds]

@@ -13,7 +13,9 @@ from tests.validation.proof.random_boxes import (
     proof_at,
     wrong_goals,
     wrong_reciprocal,
+    wrong_size_range,
     wrong_steepest,
+    wrong_with_rough_weights,
     wrongly_proved,
 )
 from validation.proof import box, enclosure, sparse_enclosure
@@ -38,6 +40,7 @@ sampled = cache(random_boxes.sampled)
 def fails(proof):
     return (
         wrong_reciprocal(proof)
+        or wrong_size_range(proof)
         or any(wrong_goals(proof, seed) or broken_claims(sampled(seed), proof) for seed in TELLING_SEEDS)
         or any(broken_claims(sampled(seed, general=True), proof) for seed in TELLING_GENERAL_SEEDS)
     )
@@ -45,7 +48,12 @@ def fails(proof):
 
 def fails_sparsely(proof):
     cases = (sampled(*seed) for seed in TELLING_SPARSE_SEEDS)
-    return any(broken_claims(found, proof, sparsely=True) or wrong_steepest(found, proof) for found in cases)
+    return any(
+        broken_claims(found, proof, sparsely=True)
+        or wrong_steepest(found, proof)
+        or wrong_with_rough_weights(found, proof)
+        for found in cases
+    )
 
 
 def test_no_sample_lies_outside_its_bound():

@@ -87,7 +87,8 @@ def test_a_violation_inside_a_proved_box_is_a_fault(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("names", "reason"), [(["box.MOST_STEPS"], box.OUT_OF_BUDGET), (["box.MOST_PORTS", "transfers.MOST_CELLS"], box.TOO_LARGE)]
+    ("names", "reason"),
+    [(["box.MOST_STEPS"], box.OUT_OF_BUDGET), (["box.MOST_PORTS", "transfers.MOST_CELLS"], box.TOO_LARGE)],
 )
 def test_past_its_budget_or_size_a_box_that_is_no_tree_is_sampled(monkeypatch, names, reason):
     monkeypatch.setattr(prover, "tree_of", lambda _: None)

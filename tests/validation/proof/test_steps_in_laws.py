@@ -9,43 +9,28 @@ from cases.feeders import load_feeder
 from netsim.feeder import Tolerance
 from tests.opendss.models import STREET, needs_engine, plain, volts_at, write
 from tests.unbalanced import envelopes_kw
-from tests.validation.proof.random_boxes import random_trial
-from validation.circuit.laws import Laws, exponential
+from tests.validation.proof.mutants import SOUND, STEP_MUTANTS, mutated
+from tests.validation.proof.random_steps import outside_the_relaxation, past_the_proof, stepping
 from validation.engines.choice import choose_engine
 from validation.proof import box, enclosure, steps
-from validation.proof.polygons import NO_POLYGONS
-from validation.proof.relaxation import Relaxation
 from validation.search.envelopes import BoxSeries
 
-
-def stepping(seed):
-    """A random circuit and box whose loads have steps among the voltages that they meet."""
-    trial, rng = random_trial(seed, general=True), np.random.default_rng(seed)
-    own = trial.model.own
-    laws = [
-        exponential(rng.uniform(0.3, 3), 0.5, rng.uniform(0.9, 0.99), rng.uniform(1.01, 1.1)) for _ in own.laws.port
-    ]
-    model = replace(trial.model, own=replace(own, laws=Laws.of(laws, own.laws.port, len(laws), own.laws.rated)))
-    return Relaxation(model, trial.centre - trial.half, trial.centre + trial.half, NO_POLYGONS)
+# Among these, each term is needed at least once.
+TELLING_SEEDS = (*range(12), 461)
 
 
-def past_the_proof(seed, count=4):
-    """Whether a box is proved with a limit just short of a sample, and whether it is with all limits well beyond."""
-    found, rng = stepping(seed), np.random.default_rng(seed)
-    model, quantities = found.model, found.model.quantities
-    shares = np.vstack([rng.random((40, len(found.low))) < 0.5, rng.random((40, len(found.low)))])
-    readings = quantities.read(model.solve(found.low + shares * (found.high - found.low)).phasors)
-    readings = readings[np.isfinite(readings).all(axis=1)]
-    direction = np.where(np.arange(len(quantities)) < model.network.ports // 2, -1.0, 1.0)
-    worst = direction * (direction * readings).max(axis=0, initial=-1e9)
+def fails(proof):
+    return any(outside_the_relaxation(seed, proof) for seed in TELLING_SEEDS)
 
-    def is_proved(rows, margin):
-        bounds = box.Bounds(direction, worst * (1 + direction * margin) + 1e-9, np.zeros(len(worst)))
-        some = replace(found, model=replace(model, quantities=quantities[rows]))
-        return len(readings) and steps.prove_with_steps(some, bounds).status == "proved"
 
-    live = rng.permutation(np.flatnonzero(worst > 1e-3))
-    return any(is_proved([row], -1e-5) for row in live[:count]), bool(is_proved(live, 0.3))
+def test_every_real_power_flow_is_one_of_the_relaxation():
+    assert not fails(SOUND)
+
+
+@pytest.mark.parametrize(("module", "term", "left"), STEP_MUTANTS)
+@pytest.mark.slow
+def test_every_term_is_needed(module, term, left):
+    assert fails(mutated(module, term, left))
 
 
 @pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 40), marks=pytest.mark.slow)])
