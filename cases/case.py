@@ -213,11 +213,16 @@ def market_of(case: Case) -> "Market":
 
 def market_over_series(case: Case) -> "Market":
     """A market on a series of any length, with any gaps, for work that stores no energy between intervals."""
+    return uncleared_market(case).with_tap_room()
+
+
+def uncleared_market(case: Case) -> "Market":
+    """The same for work that only reads its feeder and participants, so that its taps need no room."""
     contents = case._contents
     market = _built(contents)
     refusing = contents.keys.feeder.own_violations == "refuse"
     network = market.network.changed(reactive_mvar=contents.reactive_mvar, refusing=refusing)
-    return replace(market, network=network).with_tap_room()
+    return replace(market, network=network)
 
 
 def feeder_of(case: Case, scheduled: Collection[str] = ()) -> tuple[Feeder, Series, bool]:

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from gridclear.commands.cases_and_init import cases, init
     from gridclear.commands.check import check
     from gridclear.commands.envelopes import envelopes
+    from gridclear.commands.hosting import hosting
     from gridclear.commands.region import region
     from gridclear.commands.repair.command import repair
     from gridclear.commands.reproduce.command import reproduce
@@ -41,6 +42,7 @@ __all__ = [
     "check",
     "compare",
     "envelopes",
+    "hosting",
     "init",
     "load_case",
     "load_result",
@@ -61,6 +63,7 @@ _HOMES = {
     "gridclear.commands.check": ("check",),
     "gridclear.commands.run_and_compare": ("compare", "run"),
     "gridclear.commands.envelopes": ("envelopes",),
+    "gridclear.commands.hosting": ("hosting",),
     "gridclear.results.loading": ("load_result",),
     "gridclear.results.result": ("Result",),
     "gridclear.commands.repair.command": ("repair",),

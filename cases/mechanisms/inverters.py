@@ -59,7 +59,7 @@ def read_inverters(
             inverter = Inverter(float(size_mva[row]))
         if inverter is not None and inputs.renewable_scale > 0:
             scaled = replace(inverter, size_mva=inputs.renewable_scale * inverter.size_mva)
-            inputs.inverters[name] = _with_settings(_with_settings(scaled, common, vn_kv[row]), cells[row], vn_kv[row])
+            inputs.inverters[name] = with_settings(with_settings(scaled, common, vn_kv[row]), cells[row], vn_kv[row])
     return [inputs.inverters.get(name) for name in participants.names]
 
 
@@ -97,7 +97,7 @@ def _read_cells(participants: ParticipantTable, has_size: np.ndarray) -> list[di
     return cells
 
 
-def _with_settings(inverter: Inverter, settings: Mapping[str, Any], vn_kv: float) -> Inverter:
+def with_settings(inverter: Inverter, settings: Mapping[str, Any], vn_kv: float) -> Inverter:
     """A new way to give reactive power takes the place of the old one, of either kind."""
     changes = dict(settings)
     for kind in CURVES:

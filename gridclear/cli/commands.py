@@ -9,6 +9,7 @@ from gridclear.cli import options, terminal
 from gridclear.cli.check import check
 from gridclear.cli.envelopes import envelopes
 from gridclear.cli.exits import compute, conclude, guarded
+from gridclear.cli.hosting import hosting
 from gridclear.cli.options import flag, parse_lists, parse_values
 from gridclear.cli.progress_display import showing_progress
 from gridclear.cli.repair import repair
@@ -195,6 +196,7 @@ def reproduce(
 app.command()(check)
 app.command()(repair)
 app.command()(envelopes)
+app.command()(hosting)
 
 
 @app.command()

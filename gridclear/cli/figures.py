@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from gridclear.cli.comparison_figures import show_comparison
+from gridclear.cli.hosting_figures import show_hosting
 from gridclear.cli.paper_figures import show_papers
 from gridclear.cli.sweep_figures import show_sweep
 from gridclear.cli.terminal import say, show_figures, warn
@@ -24,7 +25,8 @@ def show(result: Contents, out: str | None) -> None:
     summary = result.facts
     for note in summary["notes"]:
         warn(f"Note: {note}")
-    {"sweep": show_sweep, "reproduce": show_papers}.get(summary["command"], _show_regimes)(result)
+    own_way = {"sweep": show_sweep, "reproduce": show_papers, "hosting": show_hosting}
+    own_way.get(summary["command"], _show_regimes)(result)
     say("")
     say("\n".join([summary["headline"], *summary["refuted"]]), VERDICT_STYLES[result.verdict])
     if out is None:

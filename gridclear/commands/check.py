@@ -1,21 +1,16 @@
 """Judging a feeder as it is, by itself or with a schedule that was made elsewhere."""
 
-import math
-from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Integral
 from os import PathLike
 from typing import Any
 
 from cases.checked import read_checked
-from cases.feeders.phase_keys import MOST_UNBALANCE_PERCENT, ZERO_SEQUENCE_CHOICES
-from cases.profiles.choice import CONTROLLER_CHOICES
-from cases.settings import MOST_LOADING_TOLERANCE_PERCENT, MOST_VOLTAGE_TOLERANCE_PU
 from cases.size_limits import MOST_HEADER_ROW
 from cases.tables import TableSource
-from cases.tables.clock import SIDES
 from cases.tables.columns import UNITS
 from cases.tables.time_columns import Side
-from gridclear.commands.options import MOST_INTERVALS_FOR_PYPSA, on_days_left_out, require_choice, saver
+from gridclear.commands.feeder_options import FeederOptions
+from gridclear.commands.options import MOST_INTERVALS_FOR_PYPSA, on_days_left_out, saver
 from gridclear.contents.violations import UNSCHEDULED
 from gridclear.judging.given_envelopes import judged_envelopes
 from gridclear.judging.judge import Judge, Progress, silent
@@ -23,13 +18,10 @@ from gridclear.results.csip_aus import length_setting
 from gridclear.results.destination import Folder
 from gridclear.results.result import Result
 from markets.outcome import Outcome
-from netsim.band import BAND_AT_CHOICES
 from netsim.errors import InputError
-from netsim.margins import MOST
-from validation.engines.choice import ENGINES, choose_engine
+from validation.engines.choice import choose_engine
 from validation.limits.converters import find_converters
 from validation.points import Coordinates
-from validation.replay import taps_left_by
 
 
 def check(
@@ -86,70 +78,20 @@ def check(
     An OpenDSS model may read files under `allow_root`, besides those in its own folder tree.
     """
     saved = saver(out, format, progress, inputs=(feeder, schedule, ratings, profiles, envelopes))
-    choices_of = (
-        ("engine", engine, ENGINES),
-        ("controllers", controllers, CONTROLLER_CHOICES),
-        ("stamps", stamps, SIDES),
-        ("band_at", band_at, BAND_AT_CHOICES),
-        ("zero_sequence", zero_sequence, ZERO_SEQUENCE_CHOICES),
-    )
-    for name, choice, choices in choices_of:
-        if choice is not None:
-            require_choice(name, choice, choices)
-    _require_between("load_scale", load_scale, 0, math.inf)
-    for name, value, most in (
-        ("v_min", v_min, 2.0),
-        ("v_max", v_max, 2.0),
-        ("v_min_volts", v_min_volts, math.inf),
-        ("v_max_volts", v_max_volts, math.inf),
-        ("max_unbalance", max_unbalance, MOST_UNBALANCE_PERCENT),
-        ("v_slack", v_slack, 2.0),
-        ("slack_margin", slack_margin, MOST["slack_vm_pu"]),
-        ("load_margin", load_margin, MOST["load_percent"]),
-        ("generation_margin", generation_margin, MOST["generation_percent"]),
-        ("v_tolerance", v_tolerance, MOST_VOLTAGE_TOLERANCE_PU),
-        ("loading_tolerance", loading_tolerance, MOST_LOADING_TOLERANCE_PERCENT),
-    ):
-        if value is not None:
-            _require_between(name, value, 0, most)
+    options = FeederOptions(locals())
     _require_reading_options(schedule, header_row, unit)
-    if 0 in (v_min_volts, v_max_volts, max_unbalance):
-        raise InputError("v_min_volts, v_max_volts and max_unbalance must be above 0")
 
     progress("Reading the feeder" + (" and the schedule" if schedule is not None else ""))
-    keys = {
-        "profiles": profiles, "controllers": controllers, "v_min_pu": v_min, "v_max_pu": v_max, "slack_vm_pu": v_slack,
-        "ratings": ratings, "voltage_tolerance_pu": v_tolerance, "loading_tolerance_percent": loading_tolerance,
-        "v_min_volts": v_min_volts, "v_max_volts": v_max_volts, "balanced": bool(balanced) or None,
-        "zero_sequence": zero_sequence, "max_unbalance_percent": max_unbalance, "allow_root": allow_root,
-        "band_at": band_at,
-    }  # fmt: skip
-    checked = read_checked(
-        feeder,
-        schedule,
-        days,
-        stamps,
-        {key: value for key, value in keys.items() if value is not None},
-        envelopes,
-        header_row,
-        unit,
-    )
-    loaded = replace(checked.feeder, load_scale=checked.feeder.load_scale * float(load_scale))
-    margins = {"slack_vm_pu": slack_margin, "load_percent": load_margin, "generation_percent": generation_margin}
-    loaded = loaded.with_margins(**{name: float(value) for name, value in margins.items() if value is not None})
-    notes = checked.notes
-    if earlier := checked.earlier:
-        scaled = replace(earlier.feeder, load_scale=earlier.feeder.load_scale * float(load_scale))
-        loaded = loaded.starting_from(taps_left_by(scaled, earlier.schedule))
+    checked = read_checked(feeder, schedule, days, stamps, options.keys, envelopes, header_row, unit)
+    loaded = options.applied(checked.feeder, checked.earlier)
     # Here a misplaced terminal is refused by its file's name, and before any power flow.
     source = str(schedule) if isinstance(schedule, str | PathLike) else "schedule"
     find_converters(loaded, Coordinates(checked.schedule.p_mw.columns), source=source)
     is_long = len(checked.schedule.p_mw) > MOST_INTERVALS_FOR_PYPSA and (loaded.profiles or schedule is None)
     engine = engine or ("fast" if is_long else "pypsa")
     chosen = choose_engine(loaded, engine, checked.schedule.names_phases)
-    if load_scale != 1 and loaded.net.load.empty and (not chosen.in_phases or loaded.net.asymmetric_load.empty):
-        notes += ("The load scale has no effect: the feeder has no loads of its own, and a schedule is never scaled.",)
-    settings = {"load_scale": float(load_scale)}
+    notes = checked.notes + options.notes(chosen)
+    settings = {"load_scale": options.load_scale}
     if checked.envelopes:
         settings |= length_setting(checked.schedule.p_mw.index, checked.envelopes.step)
     unjudged = checked.unjudged + (on_days_left_out(chosen) if checked.skips_days else ())
@@ -165,9 +107,3 @@ def _require_reading_options(schedule: TableSource | None, header_row: Any, unit
         raise InputError(f"header_row is {header_row!r}, but must be a whole number from 1 to {MOST_HEADER_ROW:,}")
     if unit is not None and (schedule is None or str(unit).lower() not in UNITS["mw"]):
         raise InputError(f"unit is {unit!r}, but is for the active powers of a schedule, which are in W, kW or MW")
-
-
-def _require_between(option: str, value: Any, least: float, most: float) -> None:
-    if not (isinstance(value, Real) and math.isfinite(value) and least <= float(value) <= most):
-        span = f"from {least:g} to {most:g}" if math.isfinite(most) else f"of {least:g} or more"
-        raise InputError(f"{option} is {value!r}, but must be a number {span}")

@@ -64,15 +64,8 @@ def prepare(
     Work on a series of `any_length` may choose its `days`. With no `engine`, that length decides.
     """
     require_choice("engine", engine or "pypsa", ENGINES)
-    if not isinstance(set, Mapping | None):
-        raise InputError("set takes a dictionary of dotted keys and values, such as {'feeder.v_max_pu': 1.04}")
-    changes = {**(set or {}), **{key: value for key, value in keys.items() if value is not None}}
     progress("Reading the case")
-    case = load_for(source, changes, chosen_days := date_ranges(days))
-    if chosen_days is not None:
-        case = on_days(case, changes, chosen_days)
-    elif changes:
-        case = case.replace(changes)
+    case, changes = changed_case(source, set, keys, days)
     market = market_over_series(case) if any_length else market_of(case)
     given = keys_of(case)
     timeline = market.network.timeline
@@ -99,6 +92,19 @@ def prepare(
     judge = Judge(command, case.name, feeder, engine, progress, notes, settings, uncertainty, unjudged, chosen)
     causes = partial(causes_in, market, serves_demand=command != "envelopes")
     return market, replace(judge, proved_only=proved, causes=causes)
+
+
+def changed_case(source: CaseSource, set: Changes, keys: Mapping[str, Any], days: Any) -> tuple[Case, dict[str, Any]]:
+    """Return the case on these days, and the changes that were made to it."""
+    if not isinstance(set, Mapping | None):
+        raise InputError("set takes a dictionary of dotted keys and values, such as {'feeder.v_max_pu': 1.04}")
+    changes = {**(set or {}), **{key: value for key, value in keys.items() if value is not None}}
+    case = load_for(source, changes, chosen_days := date_ranges(days))
+    if chosen_days is not None:
+        case = on_days(case, changes, chosen_days)
+    elif changes:
+        case = case.replace(changes)
+    return case, changes
 
 
 def on_days_left_out(engine: Engine) -> tuple[str, ...]:

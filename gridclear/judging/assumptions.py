@@ -36,7 +36,7 @@ def assumptions(engine: Engine, outcome: Outcome) -> list[str]:
         found.append("Every site keeps within its limits.")
     if outcome.envelopes is not None and outcome.envelopes.committed.any(axis=None):
         found.append(COMMITMENTS_KEPT)
-    found += _forecasts(feeder, has_envelopes)
+    found += _forecasts(feeder, has_envelopes or "hosting" in outcome.tables)
     if not engine.in_phases:
         found.append("All loads and sites are balanced over the three phases.")
     elif has_three_phase_sites(outcome):
@@ -53,6 +53,19 @@ def assumptions(engine: Engine, outcome: Outcome) -> list[str]:
     return found
 
 
+def hosting_assumptions(engine: Engine, outcome: Outcome, inverter: Inverter) -> list[str]:
+    """`inverter` is a new plant's."""
+    found = [
+        "Only one bus gets a new connection, which may run at any power up to its capacity.",
+        f"A new plant is {_mode(inverter) or 'at unity power factor'}, and a new load at unity power factor.",
+    ]
+    if len(_sites(outcome)):
+        found.append("Each participant draws its demand and gives all its renewable output, with its battery idle.")
+    found += assumptions(engine, outcome)
+    found += [STAY_BALANCED] * engine.in_phases + [INVERTERS_FIRST] * bool(engine.changers and inverter.volt_var)
+    return list(dict.fromkeys(found))
+
+
 def has_three_phase_sites(outcome: Outcome) -> bool:
     return bool((site_phases(_sites(outcome)) == ALL_PHASES).any())
 
@@ -62,9 +75,9 @@ def _sites(outcome: Outcome) -> pd.Index:
     return table.columns[table.columns.get_level_values(0) != BACKGROUND]
 
 
-def _forecasts(feeder: Feeder, has_envelopes: bool) -> Iterator[str]:
+def _forecasts(feeder: Feeder, keeps_margins: bool) -> Iterator[str]:
     margins = feeder.margins
-    if not (has_envelopes and margins):
+    if not (keeps_margins and margins):
         yield "The head voltage and the feeder's own loads and plants are exactly as given."
         return
     yield f"The forecast is right to within {margins}."

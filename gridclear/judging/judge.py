@@ -219,7 +219,7 @@ class Judge:
         """Add the headline, the notes, what the replay refutes, and what was not judged."""
         feeder = self.feeder
         obstacles = self.engine.obstacles
-        searched = bool(sampled or uncertainty or self.command == "region")
+        searched = bool(sampled or uncertainty or self.command in ("region", "hosting"))
         omitted = self.engine.omissions(verdict.loading_percent, verdict.source_mva, searched)
         not_judged = [*self.unjudged, *omitted.not_judged, *verdict.not_judged]
         notes = [*feeder.notes, *self.notes, *outcome.notes, *notes_on_comfort(outcome.tables.get("devices"))]
@@ -241,7 +241,7 @@ class Judge:
         assumed = assumptions(self.engine, outcome)
         notes += [INVERTERS_FIRST] * (INVERTERS_FIRST in assumed)
         notes += omitted.notes
-        if feeder.margins and not sampled and "envelopes" not in outcome.tables:
+        if feeder.margins and not sampled and not {"envelopes", "hosting"} & outcome.tables.keys():
             notes.append(f"The margins of {feeder.margins} {NO_ENVELOPES}")
         if outcome.envelopes:
             if needs := needs_of_power(outcome.envelopes, feeder):

@@ -61,9 +61,10 @@ class Panels:
 
 @dataclass(frozen=True)
 class Drawing:
-    """The feeder with its time slider; see `drawFeeder` in report.js."""
+    """The feeder with its time slider; see `drawFeeder` in report.js. `menu` labels the choice among its regimes."""
 
     data: Mapping[str, Any]
+    menu: str = "Regime"
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ const STYLE = {
   showlegend: true,
 };
 const VOLTAGE_COLOURS = [[0, "#053061"], [0.2, "#4393c3"], [0.5, "#f7f7f7"], [0.8, "#f4a04c"], [1, "#8c3500"]];
+const CAPACITY_COLOURS = [[0, "#fde725"], [0.25, "#5ec962"], [0.5, "#21918c"], [0.75, "#3b528b"], [1, "#440154"]];
 const LOADING_CLASSES = [
   { name: "no rating", color: "#a8a8a8", width: 1.2, holds: (value) => value === null },
   { name: "over limit", color: "#1c1c1c", width: 8, holds: (value) => value < 0 },
@@ -104,14 +105,13 @@ function branchTraces(feeder, loading) {
 
 const busSize = (feeder) => Math.max(4, Math.min(14, (NARROW ? 65 : 130) / Math.sqrt(feeder.buses.length)));
 
-function busTraces(feeder, voltage, rings = []) {
+const busesWhere = (values, test) => values.map((_, at) => at).filter((at) => test(values[at], at));
+const colourBar = (text, more) => ({ title: { text, side: "right" }, thickness: 12, outlinewidth: 0, ...(NARROW && { orientation: "h" }), ...more });
+
+// What every drawing of the buses is made of. `said` gives the text under a bus's name.
+function busParts(feeder, said) {
   const size = busSize(feeder);
-  const [low, high] = feeder.band;
-  const colours = { colorscale: VOLTAGE_COLOURS, cmin: low - (high - low) / 10, cmax: high + (high - low) / 10 };
-  const colorbar = { title: { text: "Voltage (pu)", side: "right" }, thickness: 12, outlinewidth: 0, ...(NARROW && { orientation: "h" }) };
   const [sites, sources] = [new Set(feeder.sites), new Set(feeder.sources)];
-  const where = (test) => voltage.map((_, at) => at).filter((at) => test(voltage[at], at));
-  const unknown = feeder.onlyBroken ? "" : "<br>no voltage";
   const shapes = (buses) => ({
     opacity: 1, line: { color: "#555", width: size / 14 },
     size: buses.map((at) => (sources.has(at) ? 17 : size)),
@@ -120,21 +120,44 @@ function busTraces(feeder, voltage, rings = []) {
   const trace = (buses, marker, more) => ({
     x: buses.map((at) => feeder.x[at]),
     y: buses.map((at) => feeder.y[at]),
-    text: buses.map((at) => feeder.buses[at] + (voltage[at] === null ? unknown : `<br>${Math.abs(voltage[at]).toFixed(4)} pu`)),
+    text: buses.map((at) => feeder.buses[at] + said(at)),
     mode: "markers", hoverinfo: "text", marker, ...more,
   });
   const key = (name, symbol) => ({ name, x: [null], y: [null], mode: "markers", marker: { symbol, size: 9, color: "#555" } });
   // Sources come last, so that no neighbour covers them.
-  const live = where((value) => value !== null).sort((a, b) => sources.has(a) - sources.has(b));
-  const rest = where((value) => value === null);
+  const coloured = (values, colours) => {
+    const live = busesWhere(values, (value) => value !== null).sort((a, b) => sources.has(a) - sources.has(b));
+    return trace(live, { ...colours, ...shapes(live), color: live.map((at) => values[at]) }, { showlegend: false });
+  };
+  const grey = (buses) => trace(buses, { ...shapes(buses), color: "#dcdcdc" }, { showlegend: false });
+  return { size, trace, coloured, grey, keys: [key("participant", "square-open"), key("source", "triangle-right-open")] };
+}
+
+function busTraces(feeder, voltage, rings = []) {
+  const unknown = feeder.onlyBroken ? "" : "<br>no voltage";
+  const { size, trace, coloured, grey, keys } = busParts(feeder, (at) => (voltage[at] === null ? unknown : `<br>${Math.abs(voltage[at]).toFixed(4)} pu`));
+  const [low, high] = feeder.band;
+  const colours = { colorscale: VOLTAGE_COLOURS, cmin: low - (high - low) / 10, cmax: high + (high - low) / 10, colorbar: colourBar("Voltage (pu)") };
+  const rest = busesWhere(voltage, (value) => value === null);
   return [
-    trace(where((value, at) => value < 0 || rings.includes(at)), { symbol: "circle-open", size: size * 1.9, color: "#1c1c1c", line: { width: size / 7 } }, { name: feeder.ringed }),
-    feeder.onlyBroken
-      ? trace(rest, { ...shapes(rest), color: "#dcdcdc" }, { showlegend: false })
-      : trace(rest, { symbol: "x", size, color: "#7a7a7a" }, { name: "off, unsupplied or unresolved" }),
-    trace(live, { ...colours, colorbar, ...shapes(live), color: live.map((at) => Math.abs(voltage[at])) }, { showlegend: false }),
-    key("participant", "square-open"),
-    key("source", "triangle-right-open"),
+    trace(busesWhere(voltage, (value, at) => value < 0 || rings.includes(at)), { symbol: "circle-open", size: size * 1.9, color: "#1c1c1c", line: { width: size / 7 } }, { name: feeder.ringed }),
+    feeder.onlyBroken ? grey(rest) : trace(rest, { symbol: "x", size, color: "#7a7a7a" }, { name: "off, unsupplied or unresolved" }),
+    coloured(voltage.map((value) => value && Math.abs(value)), colours),
+    ...keys,
+  ];
+}
+
+// A bus has a shade unless it has no room, no limit, or was not asked for.
+function capacityTraces(feeder, { shades, full, range: [cmin, cmax], ticks, tickTexts, texts }) {
+  const { size, trace, coloured, grey, keys } = busParts(feeder, (at) => `<br>${texts[at]}`);
+  const colorbar = colourBar("Hosting capacity", { tickvals: ticks, ticktext: tickTexts });
+  const isFull = new Set(full);
+  return [
+    { ...lineTrace([...feeder.paths, ...feeder.switches], "branch", { color: "#a8a8a8", width: 1.2 }), showlegend: false },
+    trace(full, { symbol: "x", size, color: BROKEN_COLOUR }, { name: "no room" }),
+    coloured(shades, { colorscale: CAPACITY_COLOURS, cmin, cmax, colorbar }),
+    grey(busesWhere(shades, (shade, at) => shade === null && !isFull.has(at))),
+    ...keys,
   ];
 }
 
@@ -195,6 +218,10 @@ function drawFeeder(element) {
   canvas.style.height = `${layout.height}px`;
   const draw = () => {
     const regime = feeder.regimes[menu.selectedIndex];
+    if (regime.capacity) {
+      Plotly.react(canvas, capacityTraces(feeder, regime.capacity), { ...layout, annotations: labels(feeder) }, CONFIG);
+      return;
+    }
     const now = (name) => regime[name][slider.value].map((steps) => (steps === null ? null : steps * feeder.steps[name]));
     output.textContent = feeder.times[slider.value];
     const buses = busTraces(feeder, now("voltage"), regime.rings?.[slider.value]);

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from gridclear.contents.figure_labels import REPLAY_LABELS, count, figure_texts, label, number, unit_of
 from gridclear.contents.summary import Summary, further_verdicts
 from gridclear.report.blocks import KeyFigure
+from gridclear.report.sections.hosting import hosting_key_figures
 from gridclear.report.sections.opening import gains
 from gridclear.report.sections.region import region_key_figures
 from gridclear.report.view import View
@@ -24,6 +25,8 @@ def key_figures(view: View) -> list[KeyFigure]:
     judged = [*(figure for key in EXTREMES for figure in _extreme(view, key)), *_verdicts(summary)]
     if "region" in view.result.documents:
         return [*region_key_figures(view.result), *judged]
+    if "hosting" in view.result.tables:
+        return [*hosting_key_figures(view), *judged]
     if "cut_mwh" in summary:
         return [*(_figure(summary, key) for key in ("cut_mwh", "cut_mvarh") if key in summary), *judged]
     errors = ["cost_of_forecast_errors"] * ("cost_of_forecast_errors" in summary)

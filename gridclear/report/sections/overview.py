@@ -67,6 +67,8 @@ def assumptions(view: View) -> list[Block]:
         )
     if "margins" in settings and any("envelope_verdict" in each for each in view.summaries.values()):
         lines.append(f"Envelopes are judged for {settings['margins']}, and schedules at the forecast.")
+    elif "margins" in settings and "hosting" in view.result.tables:
+        lines.append(f"Capacities hold for {settings['margins']}. The feeder by itself is shown at the forecast.")
     elif not any("chance_verdict" in each for each in view.summaries.values()):
         lines.append("Loads and renewable output are taken as known: there is no margin for forecast errors.")
     rows = [[label(key), f"{value:g}" if isinstance(value, float) else str(value)] for key, value in settings.items()]

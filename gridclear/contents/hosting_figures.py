@@ -1,0 +1,20 @@
+"""The table of hosting capacities as people read it."""
+
+import numpy as np
+import pandas as pd
+
+from gridclear.contents.figure_labels import number
+
+DIRECTIONS = ("export", "import")
+
+
+def power_text(mw: float) -> str:
+    """A street's capacities read best in kW, and a town's in MW."""
+    if np.isinf(mw):
+        return "no limit"
+    return f"{number(1000 * mw)} kW" if mw < 1 else f"{number(mw)} MW"
+
+
+def bounded(hosting: pd.DataFrame, direction: str) -> pd.Series:
+    """Return the capacities by bus, without those of a bus that has no supply or is held by a source."""
+    return hosting[hosting[f"{direction}_time"].notna()].set_index("bus")[f"{direction}_mw"]

@@ -1,0 +1,53 @@
+"""Hosting capacity on IEEE 123, against a bisection in OpenDSS with nothing of gridclear in between."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import gridclear
+from benchmarks.hosting import bisected
+from tests.opendss import test_real_feeders
+from tests.opendss.models import plain
+
+pytestmark = test_real_feeders.pytestmark
+MASTER = test_real_feeders.FEEDERS / "ieee123" / "IEEE123Master.dss"
+BAND = 0.9, 1.06
+# The nodes of a connection at each bus, and the kV of its load.
+PLACES = {"65": ("phases=3 bus1=65", 4.16), "83": ("phases=3 bus1=83", 4.16), "114": ("phases=1 bus1=114.1", 2.4)}
+
+
+class Bare:
+    def __init__(self, bus, acting):
+        place, kv = PLACES[bus]
+        new = f"new load.new {place} kv={kv} kw=0 kvar=0 vminpu=0.5 vmaxpu=1.5"
+        self._engine = plain(f'redirect "{MASTER.resolve()}"\n{new}\nset controlmode={"static" if acting else "off"}')
+        self._circuit = self._engine.ActiveCircuit
+        self._acting = acting
+        self._rested = {each.Name: each.TapNumber for each in self._circuit.RegControls}
+
+    def is_safe(self, direction, mw):
+        """With acting regulators, the power comes and goes, and is judged before they react and after."""
+        for regulator in self._circuit.RegControls if self._acting else ():
+            regulator.TapNumber = self._rested[regulator.Name]
+        turns, modes = ((mw, 0, mw, 0), ("off", "static")) if self._acting else ((mw,), ("off",))
+        return all(self._holds(direction * each, mode) for each in turns for mode in modes)
+
+    def _holds(self, mw, mode):
+        for line in (f"edit load.new kw={-1000 * mw} kvar=0", f"set controlmode={mode}", "solve"):
+            self._engine.Text.Command = line
+        vm_pu = self._circuit.AllBusVmagPu
+        self._circuit.SetActiveElement("transformer.reg1a")
+        amps = np.abs(self._circuit.ActiveCktElement.Currents.view(complex))
+        is_in_band = BAND[0] <= vm_pu.min() and vm_pu.max() <= BAND[1]
+        return is_in_band and amps.max() <= 5000 / 4.16 / np.sqrt(3)
+
+
+@pytest.mark.parametrize("controllers", ["frozen", "run"])
+def test_ieee123_matches_a_bisection_in_opendss(controllers):
+    result = gridclear.hosting(MASTER, buses=list(PLACES), controllers=controllers, v_min=BAND[0], v_max=BAND[1])
+    assert result.verdict == "safe" and len(result.hosting) == len(PLACES)
+    for found in result.hosting.itertuples():
+        bare = Bare(found.bus, controllers == "run")
+        expected = [bisected(partial(bare.is_safe, direction), start_mw=0.1) for direction in (1, -1)]
+        assert [found.export_mw, found.import_mw] == pytest.approx(expected, rel=5e-3)

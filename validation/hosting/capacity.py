@@ -1,0 +1,286 @@
+"""The hosting capacity of each bus, with every other bus as it is.
+
+A capacity is found in one trial. Then other trials try to refute it: at lower powers, in other intervals, and at other
+corners of the margins. The worst that succeeds gives a lower capacity, and so on until none does. Each step is taken
+for many buses at once.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from netsim.errors import ConvergenceError
+from netsim.inverters import Inverter
+from netsim.opendss.outline import is_opendss
+from netsim.phases import ALL_PHASES, PHASES
+from netsim.progress import Meter
+from netsim.schedule import Schedule
+from netsim.timeline import format_time
+from validation.engines.protocol import Engine
+from validation.hosting.intervals import SHORT_SERIES, IntervalScreen
+from validation.hosting.largest import NO_FLOW, NONE_REACHED, Excess, largest, on_the_way, usage
+from validation.hosting.room import Room
+from validation.hosting.trials import EXPORT, IMPORT, ConnectedFeeder, Trials
+from validation.points import blocks
+from validation.replay import MOST_RECHECKED
+from validation.search.screening import Screener
+
+DIRECTIONS = {"export": EXPORT, "import": IMPORT}
+NO_SUPPLY = "the bus has no supply"
+AT_SOURCE = "none, as the external grid holds this bus at any power"
+BY_ITSELF = ", which the feeder reaches by itself"
+# A capacity is at most this share below the true one. The step of a tap takes halving, so it is found less finely.
+PRECISION, PRECISION_WITH_CONTROLS = 1e-4, 1e-3
+# A stride of the search moves a connection's voltage by about so many pu. Collapse lies 0.5 pu away or more.
+STRIDE_PU = 0.1
+# A bus's impedance is measured with the power that this resistance would draw.
+PROBE_OHM = 2000
+LEAST_RISE_PU = 1e-9
+MOST_ROUNDS = 100
+# So many limits of each kind get a corner of the margins of their own, if they use this share of their room.
+LIMITS_CORNERED, CORNERED_FROM = 3, 0.3
+# The buses that are searched together have about so many times a block's values among all their trials.
+BLOCKS_AT_ONCE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Capacities:
+    """`table` is hosting.csv. `own_fault` words the gravest violation that was seen with no new connection, if any.
+
+    `rested_taps` is where the series starts, if not at the stored positions.
+    """
+
+    table: pd.DataFrame
+    own_fault: str = ""
+    is_screened: bool = False
+    controls_act: bool = False
+    rested_taps: np.ndarray | None = None
+
+
+def hosting_capacities(
+    engine: Engine, existing: Schedule, buses: pd.Index, inverter_at: Callable[[float], Inverter]
+) -> Capacities:
+    """`existing` is the participants' power in each interval. `inverter_at` gives a new plant's, for a bus's kV."""
+    phases = _phases_at(engine).reindex(buses)
+    is_dead = phases.isna().to_numpy()
+    # Only an OpenDSS source has an impedance in the positive sequence.
+    slacks = () if is_opendss(engine.feeder.net) else range(engine.slack_count)
+    is_searched = ~is_dead & np.array([engine.source_at(bus) not in slacks for bus in buses])
+    table = pd.DataFrame({"bus": buses, **({"phase": phases.fillna("").to_numpy()} if engine.in_phases else {})})
+    for name in DIRECTIONS:
+        table[f"{name}_mw"] = np.where(is_dead, 0.0, np.inf)
+    for name in DIRECTIONS:
+        table[f"{name}_limit"] = np.where(is_dead, NO_SUPPLY, AT_SOURCE).astype(object)
+        table[f"{name}_time"] = pd.Series(pd.NaT, table.index, existing.p_mw.index.dtype)
+    if not is_searched.any():
+        return Capacities(table)
+
+    sites = pd.DataFrame({"bus": buses, "phase": phases.to_numpy()})[is_searched]
+    vn_kv = engine.feeder.net.bus.vn_kv.loc[sites.bus].to_numpy(float)
+    feeder = ConnectedFeeder(engine, existing, sites, [inverter_at(each) for each in vn_kv])
+    search = Search(feeder, vn_kv)
+    binding, mw, causes = search.of_all()
+    for name, direction in DIRECTIONS.items():
+        rows = binding.direction == direction
+        table.loc[is_searched, f"{name}_mw"] = mw[rows]
+        table.loc[is_searched, f"{name}_limit"] = causes[rows]
+        table.loc[is_searched, f"{name}_time"] = feeder.times[binding.interval[rows]]
+    controls = search.room.controls
+    return Capacities(table, search.own_fault(), not search.screen.is_exhaustive, controls.act, controls.rested)
+
+
+def _phases_at(engine: Engine) -> pd.Series:
+    """A connection takes all the phases of its bus that have a supply."""
+    live = engine.terminals[engine.terminals.supplied]
+    by_letters = {frozenset(phase): phase for phase in PHASES}
+    letters = live.groupby("bus", sort=False).phase.sum()
+    return letters.map(lambda each: by_letters.get(frozenset(each)) if engine.in_phases else ALL_PHASES)
+
+
+class Search:
+    def __init__(self, feeder: ConnectedFeeder, vn_kv: np.ndarray) -> None:
+        self._feeder = feeder
+        self._vn_kv = vn_kv
+        self._stride_mw = np.zeros(len(vn_kv))
+        self.room = Room(feeder)
+        self.screen = IntervalScreen(self.room)
+        self._has_margins = len(feeder.corners) > 1
+
+    def of_all(self) -> tuple[Trials, np.ndarray, np.ndarray]:
+        """Return the trial that binds each site in each direction, its capacity, and the cause in words."""
+        feeder = self._feeder
+        sites = np.arange(len(self._vn_kv))
+        each = min(len(feeder.times), SHORT_SERIES) * len(feeder.corners) ** 2
+        meter = Meter(len(sites), "buses searched")
+        parts = []
+        for block in blocks(len(sites), len(self.room.table) * each // BLOCKS_AT_ONCE):
+            parts.append(self._of_sites(sites[block]))
+            meter.add(len(sites[block]))
+        trials, mw, causes = zip(*parts, strict=True)
+        found = Trials.joined(trials), np.concatenate(mw), np.concatenate(causes)
+        self._recheck(*found[:2])
+        return found
+
+    def own_fault(self) -> str:
+        if self.room.own_fault is None:
+            return ""
+        interval, limit = self.room.own_fault
+        return f"{self._names[limit]} at {format_time(self._feeder.times[interval])}"
+
+    def _of_sites(self, sites: np.ndarray) -> tuple[Trials, np.ndarray, np.ndarray]:
+        binding = self._first_trials(sites)
+        self._measure_strides(binding[binding.direction == EXPORT])
+        mw, limit = self._largest(binding, np.full(len(binding), np.inf))
+        unsure = np.arange(len(binding))
+        for _ in range(MOST_ROUNDS):
+            if not len(unsure := unsure[mw[unsure] > 0]):
+                return binding, mw, self._causes(binding, limit)
+            refuted, trials, failing_mw = self._refuted(binding[unsure], mw[unsure])
+            if len(unsure := unsure[refuted]):
+                binding[unsure] = trials
+                mw[unsure], limit[unsure] = self._largest(trials, failing_mw)
+        raise ConvergenceError(
+            f"{self._place(binding[unsure], 0)}: the hosting capacity does not settle; try fewer days"
+        )
+
+    def _first_trials(self, sites: np.ndarray) -> Trials:
+        """Export starts where the feeder draws least, and import where it draws most.
+
+        If it has no power flow in some interval, both start there and get no further.
+        """
+        feeder = self._feeder
+        drawn_mw = np.sum([baseline.source_mva.real.sum(axis=1) for baseline in feeder.baselines], axis=0)
+        drawn_mw[~np.all([baseline.resolved for baseline in feeder.baselines], axis=0)] = np.nan
+        starts = [EXPORT, IMPORT], [drawn_mw.argmin(), drawn_mw.argmax()], feeder.corners[[-1, 0]]
+        return Trials(np.tile(sites, 2), *(np.repeat(each, len(sites), axis=0) for each in starts))
+
+    def _measure_strides(self, trials: Trials) -> None:
+        feeder = self._feeder
+        probe_mw = self._vn_kv[trials.site] ** 2 / PROBE_OHM
+        idle, probed = (
+            feeder.site_voltage(trials, feeder.engine.solve(feeder.points(trials, feeder.own_taps(trials), mw), "hold"))
+            for mw in (0 * probe_mw, probe_mw)
+        )
+        rise_pu = np.nan_to_num(np.abs(probed - idle), nan=1.0)
+        self._stride_mw[trials.site] = STRIDE_PU * probe_mw / np.maximum(rise_pu, LEAST_RISE_PU)
+
+    def _excess_of(self, trials: Trials) -> Excess:
+        return lambda rows, mw: self.room.excess(trials[rows], mw)
+
+    def _largest(self, trials: Trials, failing_mw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        precision = PRECISION_WITH_CONTROLS if self.room.controls.act else PRECISION
+        idle = self.room.idle(trials)
+        mw, limit = largest(self._excess_of(trials), idle, self._stride_mw[trials.site], failing_mw, precision)
+        # Where any power worsens a limit with no room, what was found is only the allowance for rounding.
+        if len(rows := np.flatnonzero(self._has_no_room(idle, limit) & (mw > 0))):
+            halfway = usage(self.room.excess(trials[rows], mw[rows] / 2), idle[rows])
+            mw[rows[halfway[np.arange(len(rows)), limit[rows]] > 0.2]] = 0
+        return mw, limit
+
+    def _has_no_room(self, idle: np.ndarray, limit: np.ndarray) -> np.ndarray:
+        return (limit >= 0) & (idle[np.arange(len(limit)), limit] > -2 * self.room.rounding[limit])
+
+    def _refuted(self, trials: Trials, mw: np.ndarray) -> tuple[np.ndarray, Trials, np.ndarray]:
+        """Return the positions of the capacities that are too high, each with a trial and a power that fails."""
+        trials = trials[np.arange(len(trials))]
+        failing_mw, peak_mw = on_the_way(self._excess_of(trials), self.room.idle(trials), mw)
+        if len(self._feeder.times) > 1 or self._has_margins:
+            for at_mw in (mw, peak_mw):
+                if not len(rows := np.flatnonzero(np.isnan(failing_mw) & np.isfinite(at_mw))):
+                    continue
+                worst, fails = self._worst_rival(trials[rows], at_mw[rows])
+                found_mw = np.where(fails, at_mw[rows], np.nan)
+                if at_mw is peak_mw:
+                    # The peak lies at another power in that trial.
+                    found_mw = np.fmin(found_mw, on_the_way(self._excess_of(worst), self.room.idle(worst), mw[rows])[0])
+                fails = np.isfinite(found_mw)
+                trials[rows[fails]], failing_mw[rows] = worst[fails], found_mw
+        refuted = np.flatnonzero(np.isfinite(failing_mw))
+        return refuted, trials[refuted], failing_mw[refuted]
+
+    def _worst_rival(self, trials: Trials, mw: np.ndarray) -> tuple[Trials, np.ndarray]:
+        """Return the interval and corner at which each connection uses most of some limit's room, and if it fails."""
+        intervals = self.screen.likely(trials, mw)
+        owner, rivals = _combined(trials, intervals, [self._feeder.corners] * len(trials))
+        used = usage(self.room.excess(rivals, mw[owner]), self.room.idle(rivals))
+        most = used.max(axis=1)
+        if self._has_margins:
+            further_owner, further = _combined(trials, intervals, self._steepest_corners(owner, rivals, mw, used))
+            if len(further):
+                further_used = usage(self.room.excess(further, mw[further_owner]), self.room.idle(further))
+                owner, rivals = np.r_[owner, further_owner], Trials.joined([rivals, further])
+                most = np.r_[most, further_used.max(axis=1)]
+        worst = pd.Series(most).groupby(owner).idxmax().to_numpy()
+        return rivals[worst], most[worst] > 1
+
+    def _steepest_corners(
+        self, owner: np.ndarray, rivals: Trials, mw: np.ndarray, used: np.ndarray
+    ) -> list[np.ndarray]:
+        """Return for each connection the corners that the sensitivities of its tightest limits point to.
+
+        A current, for one, is worst when its own side exports while the rest imports and the head voltage is low.
+        """
+        feeder = self._feeder
+        wanted = np.zeros(used.shape, bool)
+        for rows in pd.Series(owner).groupby(owner).indices.values():
+            if used[rows].max() <= 1:
+                (chosen,) = self.room.tightest(used[rows].max(axis=0, keepdims=True), LIMITS_CORNERED, CORNERED_FROM)
+                wanted[rows[used[rows].argmax(axis=0)[chosen]], chosen] = True
+        found = [[feeder.corners[:0]] for _ in mw]
+        starts = np.flatnonzero(wanted.any(axis=1))
+        for block in blocks(len(starts), len(feeder.engine.terminals) * len(feeder.coordinates) // 4):
+            rows = starts[block]
+            points = feeder.points(rivals[rows], feeder.own_taps(rivals[rows]), mw[owner[rows]])
+            linearise = self._screener.reduction.linearise(points, True)
+            for point, row in enumerate(rows):
+                if at := linearise(point):
+                    limits = np.flatnonzero(wanted[row])
+                    slopes = at.sensitivities(
+                        at.quantities[at.quantities.highest(at.readings, limits)], feeder.deviating
+                    )
+                    signs = np.sign(slopes * feeder.limits.direction[limits, None]).astype(np.int8)
+                    found[owner[row]].append(np.where(signs == 0, rivals.corner[row], signs))
+        return [np.unique(np.vstack(each), axis=0) for each in found]
+
+    def _causes(self, trials: Trials, limit: np.ndarray) -> np.ndarray:
+        causes = self._names[limit] + np.where(self._has_no_room(self.room.idle(trials), limit), BY_ITSELF, "")
+        causes[limit == NO_FLOW] = "the power flow has no solution" + ", or a control hunts" * self.room.controls.act
+        causes[limit == NONE_REACHED] = "none was reached, and the search went no further"
+        return causes
+
+    def _recheck(self, trials: Trials, mw: np.ndarray) -> None:
+        """Have the second engine repeat some of the points that bind, from the least capacity to the largest."""
+        feeder = self._feeder
+        if len(rows := np.argsort(mw, kind="stable")[np.count_nonzero(mw == 0) :]):
+            rows = np.unique(rows[np.linspace(0, len(rows) - 1, MOST_RECHECKED).astype(int)])
+            points = feeder.points(trials[rows], feeder.own_taps(trials[rows]), mw[rows])
+            feeder.judge.recheck(points, lambda row: f"bus {self._bus_of(trials[rows], row)}")
+
+    def _bus_of(self, trials: Trials, row: int) -> object:
+        return self._feeder.coordinates.buses[self._feeder.first_site + trials.site[row]]
+
+    def _place(self, trials: Trials, row: int) -> str:
+        return f"{self._feeder.engine.feeder.name}, bus {self._bus_of(trials, row)}"
+
+    @cached_property
+    def _names(self) -> np.ndarray:
+        limits = self._feeder.limits
+        return (limits.table.kind + " of " + limits.names).to_numpy(object)[: limits.monitored]
+
+    @cached_property
+    def _screener(self) -> Screener:
+        return Screener(self._feeder.judge)
+
+
+def _combined(
+    trials: Trials, intervals: Sequence[np.ndarray], corners: Sequence[np.ndarray]
+) -> tuple[np.ndarray, Trials]:
+    """Return each connection in each of its intervals at each of its corners, with its position among the trials."""
+    pairs = list(zip(intervals, corners, strict=True))
+    owner = np.arange(len(trials)).repeat([len(times) * len(ends) for times, ends in pairs])
+    interval = np.concatenate([np.tile(times, len(ends)) for times, ends in pairs])
+    corner = np.vstack([ends.repeat(len(times), axis=0) for times, ends in pairs])
+    return owner, replace(trials[owner], interval=interval, corner=corner)
