@@ -95,10 +95,10 @@ class Summary(TypedDict, total=False):
     unsafe_samples_percent: float
     operating_point_inside: bool
     distance_to_edge_mw: float
-    # Of hosting capacity.
-    margins_verdict: str
     output_may_rise_mw: float
     output_may_fall_mw: float
+    # Of hosting capacity.
+    margins_verdict: str
     # Of many results together.
     judged: list[str]
     regimes: dict[str, "Summary"]

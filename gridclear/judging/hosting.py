@@ -16,8 +16,8 @@ from gridclear.results.amending import amended
 from gridclear.results.result import Result
 from markets.outcome import Outcome
 from netsim.inverters import Inverter
-from netsim.opendss.wording import some
 from netsim.schedule import Schedule
+from netsim.wording import some
 from validation.hosting.capacity import hosting_capacities
 
 SCREENED = "Each bus was solved only in the intervals in which a linear estimate puts it nearest to a limit."

@@ -27,11 +27,19 @@ class Bare:
         self._rested = {each.Name: each.TapNumber for each in self._circuit.RegControls}
 
     def is_safe(self, direction, mw):
-        """With acting regulators, the power comes and goes, and is judged before they react and after."""
-        for regulator in self._circuit.RegControls if self._acting else ():
-            regulator.TapNumber = self._rested[regulator.Name]
-        turns, modes = ((mw, 0, mw, 0), ("off", "static")) if self._acting else ((mw,), ("off",))
-        return all(self._holds(direction * each, mode) for each in turns for mode in modes)
+        """With acting regulators, the power comes and goes, and is judged before they react and after.
+
+        They start where the feeder by itself leaves them, or from the model's stored taps with the power already on.
+        """
+        if not self._acting:
+            return self._holds(direction * mw, "off")
+        steps = [(direction * each, mode) for each in (mw, 0, mw, 0) for mode in ("off", "static")]
+        return self._holds_from(self._rested, steps) and self._holds_from(dict.fromkeys(self._rested, 0), steps[1:])
+
+    def _holds_from(self, taps, steps):
+        for regulator in self._circuit.RegControls:
+            regulator.TapNumber = taps[regulator.Name]
+        return all(self._holds(*step) for step in steps)
 
     def _holds(self, mw, mode):
         for line in (f"edit load.new kw={-1000 * mw} kvar=0", f"set controlmode={mode}", "solve"):

@@ -202,6 +202,10 @@ class Injections:
         """Return the forecast of each of the feeder's own plants that has an inverter."""
         return (self._own_output @ self._own.weights(conditions)).T
 
+    def forecast_mw(self, conditions: Conditions) -> np.ndarray:
+        """Return what each deviating element injects at its forecast."""
+        return ((self._deviating.T @ self._own.by_weights).real @ self._own.weights(conditions)).T
+
     def plants(self, points: Points) -> Plants:
         assert self.inverters
         return self.inverters.plants(points.values, self.own_output_mw(points.conditions), points.plant_mw)

@@ -161,6 +161,9 @@ class PandapowerEngine(Engine):
     def reduction(self, coordinates: Coordinates, quantities: Quantities, phasors: sparse.csr_array) -> Reduction:
         return PandapowerReduction(self.sequences, self.control_rules.sensors, coordinates, quantities, phasors)
 
+    def forecast_mw(self, conditions: Conditions, coordinates: Coordinates) -> np.ndarray:
+        return self.grid.injections(coordinates).forecast_mw(conditions)
+
     def background(self, times: pd.DatetimeIndex, conditions: Conditions, solution: Solution) -> Schedule:
         return self.sequences.background(times, conditions, solution.state)
 

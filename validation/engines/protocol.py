@@ -175,6 +175,9 @@ class Engine(Protocol):
     def influence(self, violating: Violating) -> Influence:
         return ByDifferences(lambda points: self.solve(points, "hold"), violating)
 
+    def forecast_mw(self, conditions: Conditions, coordinates: Coordinates) -> np.ndarray:
+        """Return what each of the coordinates' elements injects at its forecast. For a source that is zero."""
+
     def background(self, times: pd.DatetimeIndex, conditions: Conditions, solution: Solution) -> Schedule:
         """Return the feeder's own power that a result folder holds in its schedule, and not in its network."""
 

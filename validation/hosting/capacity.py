@@ -20,13 +20,13 @@ from netsim.progress import Meter
 from netsim.schedule import Schedule
 from netsim.timeline import format_time
 from validation.engines.protocol import Engine
+from validation.hosting.corners import CornerSearch
 from validation.hosting.intervals import SHORT_SERIES, IntervalScreen
 from validation.hosting.largest import NO_FLOW, NONE_REACHED, Excess, largest, on_the_way, usage
 from validation.hosting.room import Room
 from validation.hosting.trials import EXPORT, IMPORT, ConnectedFeeder, Trials
 from validation.points import blocks
 from validation.replay import MOST_RECHECKED
-from validation.search.screening import Screener
 
 DIRECTIONS = {"export": EXPORT, "import": IMPORT}
 NO_SUPPLY = "the bus has no supply"
@@ -40,8 +40,6 @@ STRIDE_PU = 0.1
 PROBE_OHM = 2000
 LEAST_RISE_PU = 1e-9
 MOST_ROUNDS = 100
-# So many limits of each kind get a corner of the margins of their own, if they use this share of their room.
-LIMITS_CORNERED, CORNERED_FROM = 3, 0.3
 # The buses that are searched together have about so many times a block's values among all their trials.
 BLOCKS_AT_ONCE = 4
 
@@ -107,6 +105,7 @@ class Search:
         self._stride_mw = np.zeros(len(vn_kv))
         self.room = Room(feeder)
         self.screen = IntervalScreen(self.room)
+        self._corners = CornerSearch(self.room)
         self._has_margins = len(feeder.corners) > 1
 
     def of_all(self) -> tuple[Trials, np.ndarray, np.ndarray]:
@@ -204,46 +203,17 @@ class Search:
     def _worst_rival(self, trials: Trials, mw: np.ndarray) -> tuple[Trials, np.ndarray]:
         """Return the interval and corner at which each connection uses most of some limit's room, and if it fails."""
         intervals = self.screen.likely(trials, mw)
-        owner, rivals = _combined(trials, intervals, [self._feeder.corners] * len(trials))
+        owner, rivals = _combined(trials, intervals, self._feeder.corners)
         used = usage(self.room.excess(rivals, mw[owner]), self.room.idle(rivals))
         most = used.max(axis=1)
         if self._has_margins:
-            further_owner, further = _combined(trials, intervals, self._steepest_corners(owner, rivals, mw, used))
+            further_owner, further = self._corners.steepest(owner, rivals, mw, used)
             if len(further):
                 further_used = usage(self.room.excess(further, mw[further_owner]), self.room.idle(further))
                 owner, rivals = np.r_[owner, further_owner], Trials.joined([rivals, further])
                 most = np.r_[most, further_used.max(axis=1)]
         worst = pd.Series(most).groupby(owner).idxmax().to_numpy()
         return rivals[worst], most[worst] > 1
-
-    def _steepest_corners(
-        self, owner: np.ndarray, rivals: Trials, mw: np.ndarray, used: np.ndarray
-    ) -> list[np.ndarray]:
-        """Return for each connection the corners that the sensitivities of its tightest limits point to.
-
-        A current, for one, is worst when its own side exports while the rest imports and the head voltage is low.
-        """
-        feeder = self._feeder
-        wanted = np.zeros(used.shape, bool)
-        for rows in pd.Series(owner).groupby(owner).indices.values():
-            if used[rows].max() <= 1:
-                (chosen,) = self.room.tightest(used[rows].max(axis=0, keepdims=True), LIMITS_CORNERED, CORNERED_FROM)
-                wanted[rows[used[rows].argmax(axis=0)[chosen]], chosen] = True
-        found = [[feeder.corners[:0]] for _ in mw]
-        starts = np.flatnonzero(wanted.any(axis=1))
-        for block in blocks(len(starts), len(feeder.engine.terminals) * len(feeder.coordinates) // 4):
-            rows = starts[block]
-            points = feeder.points(rivals[rows], feeder.own_taps(rivals[rows]), mw[owner[rows]])
-            linearise = self._screener.reduction.linearise(points, True)
-            for point, row in enumerate(rows):
-                if at := linearise(point):
-                    limits = np.flatnonzero(wanted[row])
-                    slopes = at.sensitivities(
-                        at.quantities[at.quantities.highest(at.readings, limits)], feeder.deviating
-                    )
-                    signs = np.sign(slopes * feeder.limits.direction[limits, None]).astype(np.int8)
-                    found[owner[row]].append(np.where(signs == 0, rivals.corner[row], signs))
-        return [np.unique(np.vstack(each), axis=0) for each in found]
 
     def _causes(self, trials: Trials, limit: np.ndarray) -> np.ndarray:
         causes = self._names[limit] + np.where(self._has_no_room(self.room.idle(trials), limit), BY_ITSELF, "")
@@ -270,17 +240,10 @@ class Search:
         limits = self._feeder.limits
         return (limits.table.kind + " of " + limits.names).to_numpy(object)[: limits.monitored]
 
-    @cached_property
-    def _screener(self) -> Screener:
-        return Screener(self._feeder.judge)
 
-
-def _combined(
-    trials: Trials, intervals: Sequence[np.ndarray], corners: Sequence[np.ndarray]
-) -> tuple[np.ndarray, Trials]:
-    """Return each connection in each of its intervals at each of its corners, with its position among the trials."""
-    pairs = list(zip(intervals, corners, strict=True))
-    owner = np.arange(len(trials)).repeat([len(times) * len(ends) for times, ends in pairs])
-    interval = np.concatenate([np.tile(times, len(ends)) for times, ends in pairs])
-    corner = np.vstack([ends.repeat(len(times), axis=0) for times, ends in pairs])
+def _combined(trials: Trials, intervals: Sequence[np.ndarray], corners: np.ndarray) -> tuple[np.ndarray, Trials]:
+    """Return each connection at each corner in each of its intervals, with its position among the trials."""
+    owner = np.arange(len(trials)).repeat([len(times) * len(corners) for times in intervals])
+    interval = np.concatenate([np.tile(times, len(corners)) for times in intervals])
+    corner = np.vstack([corners.repeat(len(times), axis=0) for times in intervals])
     return owner, replace(trials[owner], interval=interval, corner=corner)

@@ -16,7 +16,7 @@ from netsim.inverters import Inverter
 from netsim.schedule import Schedule, site_index
 from validation.circuit.laws import InverterLaws, Plants
 from validation.engines.protocol import Engine
-from validation.points import Coordinates, Points, Solution
+from validation.points import Coordinates, Points, Solution, blocks
 from validation.replay import FeederJudge
 from validation.search.margins import deviating_elements
 
@@ -30,7 +30,8 @@ SETTLED_SHARE = 1e-5
 class Trials:
     """`site` counts the new sites, and `direction` is `EXPORT` or `IMPORT`.
 
-    `corner` has a column for each participant and each element with a margin: 1 at its high end and -1 at its low end.
+    `corner` has a column for each participant and each element with a margin. That is 1 where it injects most and
+    -1 where it draws most, so a load that exports in some interval is then at its other end.
     """
 
     site: np.ndarray
@@ -82,9 +83,11 @@ class ConnectedFeeder:
         self._most = np.array(list(elements.values()))
         # The coordinate that each column of a corner moves.
         self.deviating = np.r_[np.arange(count), 2 * len(index) + np.arange(len(elements))]
-        self.corners = np.where(self.coordinates.extreme_corners[:, self.deviating], 1, -1).astype(np.int8)
-        if not engine.feeder.margins:
-            self.corners = 0 * self.corners[:1]
+        self.corners = np.outer([-1, 1] if engine.feeder.margins else [0], np.ones(len(self.deviating))).astype(np.int8)
+        # By intervals and columns of a corner: 1 if more of that coordinate injects more, and else -1.
+        self.sense = np.ones((len(self.times), len(self.deviating)), np.int8)
+        for block in blocks(len(self.times), len(elements)) if elements else ():
+            self.sense[block, count:][self.engine.forecast_mw(self.conditions[block], self.coordinates) < 0] = -1
 
         self._kind, distinct = pd.factorize(np.array(inverters, object))
         self._laws = InverterLaws(tuple(distinct))
@@ -149,8 +152,9 @@ class ConnectedFeeder:
             np.zeros((len(trials), len(self.coordinates.sites)), kind) for kind in (float, complex)
         )
         offered_mw[:, :count] = plant_mw * (1 + high * margins.generation_percent / 100)
-        power_mva[:, :count] = offered_mw[:, :count] + others_mva * (1 - high * margins.load_percent / 100)
+        more = np.where(others_mva.real > 0, high, -high)
+        power_mva[:, :count] = offered_mw[:, :count] + others_mva * (1 + more * margins.load_percent / 100)
         power_mva[np.arange(len(trials)), count + trials.site] = new_mva
         conditions = self.conditions[trials.interval].tapped(taps)
-        deviations = trials.corner[:, count:] * self._most
+        deviations = (trials.corner * self.sense[trials.interval])[:, count:] * self._most
         return Points.of(conditions, self.coordinates, power_mva, deviations, plant_mw=offered_mw if count else None)

@@ -85,6 +85,22 @@ def test_a_current_is_worst_at_a_mixed_corner():
     assert [at(result).export_mw] == just_below(amps_mva * (0.98 + 0.05 * amps_mva) + 0.05)
 
 
+def test_a_load_that_exports_is_worst_at_its_other_end():
+    table = pd.DataFrame({"load.0.p_mw": [0.3, -0.4, -0.3]}, HOURS)
+    found = at(hosting(two_buses(), profiles=table, load_margin=50))
+    assert found[BOTH].tolist() == just_below(EXPORT_MW - 0.6, IMPORT_MW - 0.45)
+
+
+def test_the_worst_corner_may_lie_in_an_interval_that_looks_safer():
+    """In the second hour two loads cancel, in their effect on the voltage, unless each errs its own way."""
+    net = two_buses(5.0, 5.0)
+    pp.create_load(net, 1, 0.0)
+    columns = {"load.0.p_mw": [-0.1, 0.01, 0.3], "load.0.q_mvar": [0, -0.21, 0], "load.1.p_mw": [0, 0.2, 0]}
+    found = at(hosting(net, profiles=pd.DataFrame(columns, HOURS), load_margin=50))
+    assert [found.export_mw] == just_below(brentq(lambda mw: far_pu(mw - 0.115, 0.315, 5, 5) - 1.05, 0, 3))
+    assert found.export_time == HOURS[1]
+
+
 def test_margins_that_break_a_limit_are_the_feeders_own_violation():
     result = hosting(two_buses(load_mw=0.9), load_margin=20)
     assert result.verdict == "violations" and "within its margins: undervoltage of bus 1" in result.summary["headline"]
@@ -154,7 +170,8 @@ def test_with_the_band_at_customers_only_its_own_connection_bands_a_bus():
 
 
 def case_of(net, **keys):
-    sites = [{"name": "farm", "bus": 1, "demand_mw": "demand", "renewable_mw": 0.4, "renewable_profile": "sun"}]
+    sites = [{"name": "farm", "bus": 1, "demand_mw": 1, "demand_profile": "demand"}]
+    sites[0] |= {"renewable_mw": 0.4, "renewable_profile": "sun"}
     series = pd.DataFrame({"sun": [0, 1, 0.5], "demand": [0.3, 0.1, 0.1]}, HOURS)
     keys = {"feeder": {"source": net}, "participants": sites, "series": series} | keys
     return Case(mechanism="envelope-trading", tariff=TARIFF, **keys)
@@ -211,7 +228,7 @@ def test_three_phases_match_a_bisection_in_pandapower():
     net = unbalanced.street()
     pp.create_asymmetric_load(net, 3, p_a_mw=0.006, p_b_mw=0.001)
     found = at(hosting(net, v_min=0.9, v_max=1.03, buses=["3"]), 3)
-    plant = pp.create_sgen(net, 3, 0.0)
+    plant = pp.create_sgen(net, 3, 0.0, type="wye")
 
     def is_safe(mw):
         net.sgen.loc[plant, "p_mw"] = mw
@@ -309,7 +326,7 @@ def test_the_command_writes_a_folder_that_loads_again(tmp_path):
     pd.DataFrame({"load.0.p_mw": [0.0, 0.9, 0.2, 0.3]}, days).to_csv(tmp_path / "profiles.csv")
     options = "--profiles", tmp_path / "profiles.csv", "--days", "2026-06-02", "--out", tmp_path / "out"
     done = command("hosting", tmp_path / "net.json", *options)
-    assert done.exit_code == 0 and "1.250 MW" in done.stdout and "650.0 kW" in done.stdout
+    assert done.exit_code == 0 and "1.250 MW" in done.stdout and "649.9" in done.stdout
     loaded = gridclear.load_result(tmp_path / "out")
     assert at(loaded, 0).export_mw == np.inf and pd.isna(at(loaded, 0).import_time)
     assert at(loaded).import_time == days[3]

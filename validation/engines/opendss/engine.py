@@ -203,6 +203,11 @@ class OpenDssEngine(Engine):
         plants = injections.plants(points)
         return inverters.as_schedule(times, plants, plants.added(vm_pu))
 
+    def forecast_mw(self, conditions: Conditions, coordinates: Coordinates) -> np.ndarray:
+        injections = self._injections_of(coordinates)
+        drawn_kva = self._own.drawn(conditions.row, self._own.is_load | self._own.is_plant)
+        return np.where(injections.is_source, 0.0, drawn_kva[:, injections.device].real / -1000)
+
     def background(self, times: pd.DatetimeIndex, conditions: Conditions, solution: Solution) -> Schedule:
         """There is none: a result keeps the model's own elements in the model, where their voltage dependence is."""
         return Schedule.at_unity_power_factor(pd.DataFrame(np.zeros((len(times), 0)), times, site_index([], [])))
