@@ -5,12 +5,23 @@ import sys
 from types import ModuleType, SimpleNamespace
 from unittest import mock
 
-from validation.proof import box, enclosure, expansion, node_power, outline, sparse_enclosure, sweep, tree
+from validation.proof import (
+    box,
+    enclosure,
+    expansion,
+    node_power,
+    outline,
+    radial_sizes,
+    sparse_enclosure,
+    steps,
+    sweep,
+    tree,
+)
 
 # Each imports only those before it.
 MODULES = {
     module.__name__.rpartition(".")[2]: module
-    for module in (expansion, enclosure, sparse_enclosure, box, outline, tree, node_power, sweep)
+    for module in (expansion, enclosure, sparse_enclosure, box, outline, tree, node_power, sweep, radial_sizes, steps)
 }
 SOURCES = {name: inspect.getsource(module) for name, module in MODULES.items()}
 SOUND = SimpleNamespace(**MODULES)
@@ -52,6 +63,12 @@ TERMS = {
         ("transfer_size @ (self.current.slope_error /", "0 * transfer_size @ (self.current.slope_error /"),
         ("size - radius", "size"),
         ("size + radius", "size"),
+        ("size - along - error", "size - along"),
+        ("size - along - error", "size - error"),
+        ("np.hypot(size + along, across) + error", "np.hypot(size + along, across)"),
+        ("np.hypot(size + along, across)", "np.hypot(size, across)"),
+        ("np.hypot(size + along, across)", "size + along"),
+        (" + self.source_shift[ports]", ""),
         ("by_current += (by_own * np.abs(centre.reaction)) @ coupling_size", "pass"),
         ("by_current @ current.error + ", ""),
         ("gap @ current.radius + ", ""),
@@ -83,11 +100,12 @@ TERMS = {
         ("self._radii[0] + ", ""),
         (" + np.abs(self.centre.model.source_phasors) @ np.abs(self.source_pu).sum(axis=1)", ""),
         ("@ amps + self._by_sources(phasors)", "@ amps"),
-        ("size - along - error", "size - along"),
-        ("size - along - error", "size - error"),
-        ("np.hypot(size + along, across) + error", "np.hypot(size + along, across)"),
-        ("np.hypot(size + along, across)", "np.hypot(size, across)"),
-        ("np.hypot(size + along, across)", "size + along"),
+        ("self.transfers.sizes.rises(other_amps)[ports]", "np.zeros(len(ports))"),
+        (
+            "error += np.abs(self.centre.model.source_voltage[ports])",
+            "error += 0 * np.abs(self.centre.model.source_voltage[ports])",
+        ),
+        ("self.most_current - abs(added)", "self.most_current - abs(self.added)"),
         ("(half_reaction - centre.power)", "half_reaction"),
         ("(half_reaction - centre.power)", "-centre.power"),
         (" + weights * half_reaction.conj()", ""),
@@ -168,11 +186,11 @@ TREE_TERMS = {
         ("np.maximum(right, left) ** 2 + ", ""),
         (" + np.maximum(top, bottom) ** 2", ""),
         ("** 2) / v[0]", "** 2) / v[1]"),
-        ("DIRECTIONS + 2 * slope * z", "DIRECTIONS"),
-        ("weight + slope * squared(z)", "weight"),
-        ("outline.height(gradient) + rest", "outline.height(gradient)"),
-        ("slope * outline.v).max(axis=0)", "slope * outline.v)[0]"),
-        ("slope * outline.v).max(axis=0)", "slope * outline.v)[1]"),
+        ("above(DIRECTIONS + 2 * slope * z", "above(DIRECTIONS"),
+        ("weight + slope * squared(z), anchor", "weight, anchor"),
+        ("along(gradient, vertex) + rest", "along(gradient, vertex)"),
+        ("ends.max(axis=0)", "ends[0]"),
+        ("ends.max(axis=0)", "ends[1]"),
         (" + others.height(slope)", " + 0 * others.v"),
         ("slope + 2 * SIDES * z", "slope"),
         ("along(slope, z) + ", ""),
@@ -192,8 +210,38 @@ TREE_TERMS = {
         ("middle + 1j * q", "outline.vertices[0][:, :2]"),
     ],
 }
-MUTANTS, TREE_MUTANTS = (
-    [(module, *change) for module, changes in terms.items() for change in changes] for terms in (TERMS, TREE_TERMS)
+RADIAL_TERMS = {
+    "radial_sizes": [
+        ("identity - abs(eliminated.up)", "identity"),
+        ("identity - abs(eliminated.down)", "identity"),
+        ("by_current @ current + ", ""),
+        (" + by_voltage @ self._outwards.solve(self._own @ current)", ""),
+        ("on_current += self._own.T", "on_current = self._own.T"),
+        ("on_current += self._own.T", "on_current += 0 * self._own.T"),
+        ("to_parent[level] @ own[level] @ from_parent[level]", "0"),
+        ("abs(network.inject).sum(axis=1) + ", ""),
+        ("down[level] @ diagonal[parent[level]] @ up[level]", "0"),
+        ("to_phases @ values @ back", "values"),
+        ("furthest @ eliminated.down + ", ""),
+        (" + (rows - furthest)", ""),
+    ],
+}
+STEP_TERMS = {
+    "steps": [
+        ("np.minimum(ends[0], 0)", "ends[0]"),
+        ("np.maximum(ends[1], 0)", "0 * ends[1]"),
+        ("~(beyond.max(axis=0) < 0)", "~(beyond.min(axis=0) < 0)"),
+        ("beyond.min(axis=0) > 0", "beyond.max(axis=0) > 0"),
+        ("if not within and (steps.in_doubt(*near) & ~in_doubt).any():", "if False:"),
+        ("np.outer([-1, 1], enclosure.most_shift)", "np.outer([0, 1], enclosure.most_shift)"),
+        ("np.outer([-1, 1], enclosure.most_shift)", "np.outer([-1, 0], enclosure.most_shift)"),
+        ("added = powers.data * (outward * ", "added = powers.data * ("),
+        ("np.c_[[box.low, box.high], np.ones(2)]", "np.c_[[box.low, box.low], np.ones(2)]"),
+    ],
+}
+GROUPS = TERMS, TREE_TERMS, RADIAL_TERMS, STEP_TERMS
+MUTANTS, TREE_MUTANTS, RADIAL_MUTANTS, STEP_MUTANTS = (
+    [(module, *change) for module, changes in terms.items() for change in changes] for terms in GROUPS
 )
 
 
@@ -202,7 +250,7 @@ def mutated(changed, term, left):
     copies = {}
     with mock.patch.dict(sys.modules):
         for name, module in MODULES.items():
-            if name not in (TERMS if changed in TERMS else TREE_TERMS):
+            if not any(name in terms and changed in terms for terms in GROUPS):
                 continue
             source = SOURCES[name]
             if name == changed:
