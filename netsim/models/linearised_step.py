@@ -37,6 +37,7 @@ RELIEF_CHARGE = 1e4
 WORSENING_WEIGHT = 10.0
 # As a share of a site's power.
 LEAST_CARRIED = 0.05
+# The row of a limit that has less room than this, with the sites idle, is not thinned.
 THINNED_FROM = 10 * ACCURACY
 
 
@@ -70,7 +71,6 @@ class LinearisedProblem:
         self.network = network
         self.problem = problem
         self.worst = worst
-        # Where the feeder by itself leaves a limit only a sliver of room, the solver needs its row as it is.
         room = (network.allowance - network.idle_excess)[worst.interval, worst.limit]
         self._thinning = np.where(abs(room) < THINNED_FROM, 0.0, thinning)
         self._high = problem.p_mw - box.high_mw

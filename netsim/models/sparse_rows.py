@@ -23,7 +23,9 @@ class SparseRows:
     left_out: sparse.csr_array
 
 
-def sparse_rows(coefficients: np.ndarray, intervals: np.ndarray, change: cp.Expression, thinning: np.ndarray | float) -> SparseRows:
+def sparse_rows(
+    coefficients: np.ndarray, intervals: np.ndarray, change: cp.Expression, thinning: np.ndarray | float
+) -> SparseRows:
     """Multiply each row of `coefficients` by the row of `change` of its interval.
 
     With `thinning`, a row's median goes on the total change, and of the rest the smallest entries are left out, up to
