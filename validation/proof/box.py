@@ -42,12 +42,16 @@ NO_FLOW = "the proof finds no power flow at a point"
 
 @dataclass(frozen=True, eq=False)
 class Proof:
-    """A box that is `SAMPLED` has a `reason`, and one that is `REFUTED` the coordinates of a `point`."""
+    """A box that is `SAMPLED` has a `reason`, and one that is `REFUTED` the coordinates of a `point`.
+
+    Where all else is proved, `open_peaks` are the rows of the few upper voltage limits that are not.
+    """
 
     status: str
     steps: int = 0
     reason: str = ""
     point: np.ndarray | None = None
+    open_peaks: tuple[int, ...] = ()
 
 
 class Bounds(NamedTuple):

@@ -41,10 +41,13 @@ MOST_IN_A_SWEEP = 500
 CELLS_PER_NODE = 5
 # On a tree with more ports, enclosures would cost much and hardly ever prove what a sweep cannot.
 MOST_PORTS_AFTER_SWEEP = 1000
+# A sweep that leaves more voltages open than this is far from a proof, and its box is searched in full.
+MOST_OPEN_PEAKS = 200
 SWEEP_TOO_LOOSE = "the proof's bounds on a feeder this large are too loose this close to a limit"
 LONG_SERIES = "the series is longer than the proof's budget of work"
 UNSEEN_STATE = "a limit may be broken in a state that taps and capacitors were not seen to reach, but may"
 UNKNOWN_RULE = "{} follows a rule that the proof does not cover, and not every state of it is proved"
+BY_SWEEP = Proof(PROVED, 1)
 
 # A model, and the low and high ends of its coordinates.
 Box = tuple[PortModel, np.ndarray, np.ndarray]
@@ -79,14 +82,13 @@ class Prover:
                 [Proof(SAMPLED, reason=reason)] * len(boxes), [Proof(SAMPLED, reason=reason)] * len(by_interval), {}
             )
         swept = self._swept_together(boxes)
-        found = SeriesProofs(
-            [Proof(PROVED, 1) if each else Proof(SAMPLED, reason=LONG_SERIES) for each in swept], [], {}
-        )
+        is_swept = [each is BY_SWEEP for each in swept]
+        found = SeriesProofs([BY_SWEEP if each else Proof(SAMPLED, reason=LONG_SERIES) for each in is_swept], [], {})
         has_controls = bool(self.limits.engine.control_rules.rules)
         is_large = not is_small(self.reduction.at(boxes.conditions[:1]))
         left = np.inf if in_full else STEPS_PER_INTERVAL * len(by_interval)
         for interval, rows in enumerate(Meter(len(by_interval), "proofs tried").counting(by_interval)):
-            if not has_controls and all(swept[box] for box in rows):
+            if not has_controls and all(is_swept[box] for box in rows):
                 proof = found.of_boxes[rows[0]]
             elif interval >= ALWAYS_TRIED and left <= states.steps:
                 proof = Proof(SAMPLED, reason=LONG_SERIES)
@@ -104,19 +106,19 @@ class Prover:
             left -= proof.steps
         return found
 
-    def at_taps(self, boxes: Boxes, box: int, swept: bool | None = None) -> Proof:
-        """`swept` says whether a sweep proves the box, if one has been made."""
-        if swept:
-            return Proof(PROVED, 1)
+    def at_taps(self, boxes: Boxes, box: int, swept: Proof | None = None) -> Proof:
+        """`swept` is what a sweep shows of the box, if one has been made."""
+        if swept is BY_SWEEP:
+            return swept
         if self.reduction.uncovered:
             return Proof(SAMPLED, reason=self.reduction.uncovered)
         model, low, high = self._box(boxes, box)
-        if swept is None and not is_small(model) and (swept := self._is_swept(model, low, high)):
-            return Proof(PROVED, 1)
+        if swept is None and not is_small(model) and (swept := self._swept(model, low, high)) is BY_SWEEP:
+            return BY_SWEEP
         if model.network.ports > MOST_PORTS_AFTER_SWEEP and tree_of(model):
-            return Proof(SAMPLED, 1, SWEEP_TOO_LOOSE)
+            return swept or Proof(SAMPLED, 1, SWEEP_TOO_LOOSE)
         proof = prove_with_inverters(model, self._bounds, low, high)
-        if swept is None and proof.status == SAMPLED and self._is_swept(model, low, high):
+        if swept is None and proof.status == SAMPLED and self._swept(model, low, high) is BY_SWEEP:
             return Proof(PROVED, proof.steps + 1)
         return proof
 
@@ -171,12 +173,12 @@ class Prover:
     def _box(self, boxes: Boxes, box: int) -> Box:
         return self.reduction.at(boxes.conditions[box : box + 1]), boxes.low[box], boxes.high[box]
 
-    def _swept_together(self, boxes: Boxes) -> list[bool | None]:
-        """Say of each box whether a sweep proves it. That is None where a sweep of its own may still do so."""
+    def _swept_together(self, boxes: Boxes) -> list[Proof | None]:
+        """Return what a sweep shows of each box. That is None where a sweep of its own may still prove it."""
         swept = np.full(len(boxes), None)
         if not tree_of(first := self.reduction.at(boxes.conditions[:1])):
             return swept.tolist()
-        failed = None if follows_voltage(first) else False
+        is_final = not follows_voltage(first)
         groups = [rows for rows in equal_rows(boxes.conditions.taps) if len(rows) >= WORTH_A_SWEEP]
         meter = Meter(sum(map(len, groups)), "quick proofs tried")
         for group in groups:
@@ -184,17 +186,28 @@ class Prover:
                 continue
             for part in blocks(len(group), CELLS_PER_NODE * len(tree), MOST_IN_A_SWEEP):
                 sweep = Sweep(tree, [widest_relaxation(*self._box(boxes, box)) for box in group[part]])
-                swept[group[part]] = [bool(each.all()) or failed for each in self._kept(sweep, model).T]
+                shown = (self._shown_by(kept, model) for kept in self._kept(sweep, model).T)
+                swept[group[part]] = [each if each is BY_SWEEP or is_final else None for each in shown]
                 meter.add(part.stop - part.start)
         return swept.tolist()
 
-    def _is_swept(self, model: PortModel, low: np.ndarray, high: np.ndarray) -> bool:
+    def _swept(self, model: PortModel, low: np.ndarray, high: np.ndarray) -> Proof:
         kept = np.zeros(len(model.quantities), bool)
         for sweep in sweeps_of(tree, model, low, high) if (tree := tree_of(model)) else ():
             kept |= self._kept(sweep, model)[:, 0]
             if kept.all():
-                return True
-        return False
+                break
+        return self._shown_by(kept, model)
+
+    def _shown_by(self, kept: np.ndarray, model: PortModel) -> Proof:
+        """`kept` marks the quantities that sweeps have proved. With inverters, a voltage has more than one peak."""
+        if kept.all():
+            return BY_SWEEP
+        left = np.unique(model.quantities.limit[~kept])
+        has_inverters = self.limits.coordinates.plants or follows_voltage(model)
+        if has_inverters or len(left) > MOST_OPEN_PEAKS or not np.isin(left, self.limits.rows_of["overvoltage"]).all():
+            left = left[:0]
+        return Proof(SAMPLED, 1, SWEEP_TOO_LOOSE, open_peaks=tuple(left.tolist()))
 
     def _kept(self, sweep: Sweep, model: PortModel) -> np.ndarray:
         """Say by quantities and boxes whether the sweep proves the limit."""

@@ -4,7 +4,8 @@ It tries the ways to both extreme corners, random corners and interior points, a
 and its sensitivities point to. Then it climbs: to the peaks of voltage, and uphill from the worst point so far.
 
 A box that is proved holds no violation, so its search is *brief*: it follows the tightest limits of each kind to their
-worst points, for the report. Each step is taken for all boxes at once.
+worst points, for the report. So is that of a box in which all is proved but a few voltages, except that their peaks are
+sought in full. Each step is taken for all boxes at once.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -55,7 +56,8 @@ class BoxSearch:
         self._screener = screener
         self._boxes = boxes
         self._refuting = [(box, proof.point[None]) for box, proof in enumerate(proofs) if proof.point is not None]
-        self._is_brief = np.array([proof.status == PROVED for proof in proofs])
+        self._is_brief = np.array([proof.status == PROVED or bool(proof.open_peaks) for proof in proofs])
+        self._open_peaks = [proof.open_peaks for proof in proofs]
         self._uphill_of: dict[tuple[int, int], np.ndarray] = {}
         self._tried: set[tuple[int, int]] = set()
         self._left: set[tuple[int, int]] = set()
@@ -93,7 +95,7 @@ class BoxSearch:
 
     def run(self, drawn: Candidates) -> None:
         self.try_points([*drawn, *self._first_corners()])
-        near = np.flatnonzero(self._record["overvoltage_severity"] > -NEAR)
+        near = np.flatnonzero((self._record["overvoltage_severity"] > -NEAR) | list(map(bool, self._open_peaks)))
         climb = partial(self._peaks, Meter(len(near), "voltage peaks climbed"))
         peaks = self._by_outlook(climb, near, self._record_at["overvoltage_severity"][near], rough=False)
         self.try_points(zip(near.tolist(), peaks, strict=True))
@@ -210,7 +212,7 @@ class BoxSearch:
         def outlook_at(values: np.ndarray) -> Outlook | None:
             return next(self._outlooks(np.array([box]), values[None], rough=False))
 
-        found = Peaks(self._screener.limits, self._boxes, box, outlook_at).find(start, outlook)
+        found = Peaks(self._screener.limits, self._boxes, box, outlook_at).find(start, outlook, self._open_peaks[box])
         meter.add(1)
         return found
 

@@ -5,7 +5,7 @@ is concave in power, so its linearisation at any point puts a ceiling on it over
 ceiling is climbed, which lowers the ceilings of its neighbours too, until none is left above the best point.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import lru_cache
 
@@ -191,14 +191,17 @@ class Peaks:
         self._visited: list[np.ndarray] = []
         self._last: Outlook | None = None
 
-    def find(self, start: np.ndarray, outlook: Outlook | None) -> np.ndarray:
-        """Return the best point of each climb. The last may be one with no power flow, which ends the search."""
+    def find(self, start: np.ndarray, outlook: Outlook | None, unproved: Sequence[int] = ()) -> np.ndarray:
+        """Return the best point of each climb. The last may be one with no power flow, which ends the search.
+
+        A brief or costly search follows only the tightest limits, and those that are `unproved`.
+        """
         found = []
         self._note(start, outlook)
         if outlook and (outlook.is_costly or outlook.is_brief):
             most = MOST_COSTLY_OF_A_KIND if outlook.is_brief else MOST_OF_A_KIND
             if len(self._rows) > most:
-                self._ceiling[~np.isin(self._rows, outlook.nearest(self._rows, most))] = -np.inf
+                self._ceiling[~np.isin(self._rows, [*outlook.nearest(self._rows, most), *unproved])] = -np.inf
         while outlook and len(doubtful := np.flatnonzero(self._ceiling > self._enough)):
             self._lower_ceilings(outlook, doubtful)
             if self._ceiling[limit := int(self._ceiling.argmax())] > self._enough:
