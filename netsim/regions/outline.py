@@ -80,7 +80,16 @@ class Outline:
                 f"the region is unbounded: nothing limits the power of {self._walks.freedom.moves.owner[endless][0]}. "
                 "Rate the branches that lead to it, or limit the exchange with the wider grid"
             )
-        return extremes
+        return self._furthest_from_corners(start, extremes) if count == 2 else extremes
+
+    def _furthest_from_corners(self, start: np.ndarray, extremes: Ends) -> Ends:
+        """An edge that bends inwards has an extreme at either end, so each is sought again from both its corners."""
+        ways = np.vstack([np.eye(2), -np.eye(2)])
+        corners = self._walks.furthest(start, (ways + np.roll(ways, 1, axis=0)) / np.sqrt(2))
+        tries = [extremes, *(self._walks.furthest(np.roll(corners.dispatch, -by, axis=0), ways) for by in (0, 1))]
+        reached = np.array([(each.point * ways).sum(axis=1) for each in tries])
+        reached[1:][~np.array([each.is_found for each in tries[1:]])] = -np.inf
+        return Ends.joined(tries)[len(ways) * reached.argmax(axis=0) + np.arange(len(ways))]
 
     def survey(self, search: Search) -> tuple[Survey, np.ndarray]:
         """Return the region with its points to judge, and the dispatch of each."""
@@ -147,8 +156,7 @@ class Outline:
         nearest = cdist(targets / self._width, known.point / self._width).argmin(axis=1)
         ends = self._walks.towards(known.dispatch[nearest], origin, targets)
         is_new = (ends.dispatch != known.dispatch[nearest]).any(axis=1)
-        is_sound = ends.arrived | np.array([causes != (NOT_FOUND,) for causes in ends.causes])
-        self._known = Ends.joined([known, ends[is_new & is_sound]])
+        self._known = Ends.joined([known, ends[is_new & ends.is_found]])
         return ends
 
     def _all_arrive(self, targets: np.ndarray, margin: float) -> bool:

@@ -62,6 +62,11 @@ class Ends(Rows):
     normal: np.ndarray
     causes: np.ndarray
 
+    @property
+    def is_found(self) -> np.ndarray:
+        """False for a walk that gave up before it had arrived or met an edge."""
+        return np.asarray(self.arrived | [causes != (NOT_FOUND,) for causes in self.causes])
+
 
 class _Linear(NamedTuple):
     """The power flow around one dispatch: `matrix @ change <= room_mw`, and the point with its sensitivities."""
@@ -108,8 +113,9 @@ class Walks:
         """Find any dispatch that keeps the limits, near to this one."""
         return self._walk(start[None], np.zeros((1, len(self.axes.on_supply))), None)
 
-    def furthest(self, start: np.ndarray, directions: np.ndarray) -> Ends:
-        return self._walk(np.tile(start, (len(directions), 1)), directions, None)
+    def furthest(self, starts: np.ndarray, directions: np.ndarray) -> Ends:
+        """Walk in each direction, from one dispatch or from one for each."""
+        return self._walk(np.broadcast_to(starts, (len(directions), starts.shape[-1])), directions, None)
 
     def towards(self, starts: np.ndarray, origin: np.ndarray, targets: np.ndarray) -> Ends:
         return self._walk(starts, targets - origin, origin)
