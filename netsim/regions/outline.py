@@ -32,6 +32,10 @@ RAYS_PER_SIDE = 8
 SPARED = 5e-3
 # A cut turns by no more than this, in radians, to keep the planned point. After so many rounds it no longer does.
 MOST_TURN, HOLDING_ROUNDS = 0.5, 12
+# In a plane, a tangent that cuts off more than this share of the way from the centre tries so many turns.
+DEEP_CUT, TURNS = 0.02, 1000
+# In a plane, so many points are tried along a facet that is as long as the region is wide.
+PROBES = 24
 FIRST_BATCH = 4
 
 
@@ -101,7 +105,7 @@ class Outline:
             self._held = self._held if number < HOLDING_ROUNDS else None
             projection = project(self._system(), search.method)
             corners = projection.corners_mw
-            if not self._all_arrive(np.vstack([corners, _middles(projection)]), margin):
+            if not self._all_arrive(np.vstack([corners, self._on_facets(projection)]), margin):
                 continue
             points = np.vstack([corners, projection.blend(corners, search.samples, search.seed)])
             if self._all_arrive(points[len(corners) :], margin):
@@ -185,10 +189,24 @@ class Outline:
         for end in np.lexsort([lost, self._harm(normals, offsets)]):
             point = ends.point[end]
             if self._beyond(point[None])[0] <= ARRIVED * self._unit_mw:
-                normal, offset = self._pulled_in(normals[end], point, margin)
+                normal, offset = self._pulled_in(self._turned(normals[end], point), point, margin)
                 self._normals = np.vstack([self._normals, normal])
                 self._offsets = np.r_[self._offsets, offset]
                 self._causes.append(ends.causes[end])
+
+    def _turned(self, normal: np.ndarray, point: np.ndarray) -> np.ndarray:
+        """A tangent beside a dent in an edge cuts deep, so in a plane it turns about its point to where it cuts least."""
+        if len(normal) != 2:
+            return normal
+        turned = complex(*normal) * np.exp(1j * np.r_[0, np.linspace(-MOST_TURN, MOST_TURN, TURNS)])
+        normals = np.c_[turned.real, turned.imag]
+        offsets = normals @ point
+        room = offsets - normals @ self._centre
+        lost = (self._known.point @ normals.T - offsets).max(axis=0)
+        harm = self._harm(normals, offsets)
+        if not harm[0] and lost[0] <= DEEP_CUT * room[0]:
+            return normal
+        return np.asarray(normals[np.lexsort([lost, harm, room <= 0])[0]])
 
     def _harm(self, normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """Return what each cut takes from the planned point if that is held, or else from the extremes."""
@@ -212,11 +230,16 @@ class Outline:
             normal = (normal - turn) / np.linalg.norm(normal - turn)
         return normal, float(normal @ held)
 
-
-def _middles(projection: Projection) -> np.ndarray:
-    region, corners = projection.region, projection.corners_mw
-    if not region.projected:
-        return corners[:0]
-    on_facet = region.b[:, None] - ON_EDGE * abs(corners).max() <= region.A @ corners.T
-    on_facet = on_facet[on_facet.any(axis=1)]
-    return np.asarray(on_facet @ corners / on_facet.sum(axis=1, keepdims=True))
+    def _on_facets(self, projection: Projection) -> np.ndarray:
+        """Return the middle of each facet. In a plane, points all along it look for dents too."""
+        region, corners = projection.region, projection.corners_mw
+        if not region.projected:
+            return corners[:0]
+        on_facet = region.b[:, None] - ON_EDGE * abs(corners).max() <= region.A @ corners.T
+        on_facet = on_facet[on_facet.any(axis=1)]
+        points = [on_facet @ corners / on_facet.sum(axis=1, keepdims=True)]
+        if len(self._names) == 2:
+            for first, *_, last in (corners[on] for on in on_facet if on.sum() > 1):
+                count = int(PROBES * np.linalg.norm((last - first) / self._width))
+                points.append(np.linspace(first, last, count + 2)[1:-1])
+        return np.vstack(points)
