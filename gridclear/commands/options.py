@@ -8,6 +8,7 @@ from typing import Any
 
 from cases.case import Case, judged_length_of, keys_of, load_for, market_of, market_over_series, notes_of, on_days
 from cases.days import date_ranges
+from cases.mechanisms import left_out
 from gridclear.judging.judge import Judge, Progress
 from gridclear.judging.worsening import causes_in
 from gridclear.results.csip_aus import length_setting
@@ -64,15 +65,8 @@ def prepare(
     Work on a series of `any_length` may choose its `days`. With no `engine`, that length decides.
     """
     require_choice("engine", engine or "pypsa", ENGINES)
-    if not isinstance(set, Mapping | None):
-        raise InputError("set takes a dictionary of dotted keys and values, such as {'feeder.v_max_pu': 1.04}")
-    changes = {**(set or {}), **{key: value for key, value in keys.items() if value is not None}}
     progress("Reading the case")
-    case = load_for(source, changes, chosen_days := date_ranges(days))
-    if chosen_days is not None:
-        case = on_days(case, changes, chosen_days)
-    elif changes:
-        case = case.replace(changes)
+    case, changes = changed_case(source, set, keys, days)
     market = market_over_series(case) if any_length else market_of(case)
     given = keys_of(case)
     timeline = market.network.timeline
@@ -95,10 +89,23 @@ def prepare(
             f"negotiation.tolerance is {tolerance:g}, so this is a rough agreement. The verdict holds, but costs, "
             "prices and bills may be far from those of --solve central.",
         )
-    unjudged = on_days_left_out(chosen) if timeline.has_gaps else ()
+    unjudged = left_out(notes) + (on_days_left_out(chosen) if timeline.has_gaps else ())
     judge = Judge(command, case.name, feeder, engine, progress, notes, settings, uncertainty, unjudged, chosen)
     causes = partial(causes_in, market, serves_demand=command != "envelopes")
     return market, replace(judge, proved_only=proved, causes=causes)
+
+
+def changed_case(source: CaseSource, set: Changes, keys: Mapping[str, Any], days: Any) -> tuple[Case, dict[str, Any]]:
+    """Return the case on these days, and the changes that were made to it."""
+    if not isinstance(set, Mapping | None):
+        raise InputError("set takes a dictionary of dotted keys and values, such as {'feeder.v_max_pu': 1.04}")
+    changes = {**(set or {}), **{key: value for key, value in keys.items() if value is not None}}
+    case = load_for(source, changes, chosen_days := date_ranges(days))
+    if chosen_days is not None:
+        case = on_days(case, changes, chosen_days)
+    elif changes:
+        case = case.replace(changes)
+    return case, changes
 
 
 def on_days_left_out(engine: Engine) -> tuple[str, ...]:

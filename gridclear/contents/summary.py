@@ -97,6 +97,8 @@ class Summary(TypedDict, total=False):
     distance_to_edge_mw: float
     output_may_rise_mw: float
     output_may_fall_mw: float
+    # Of hosting capacity.
+    margins_verdict: str
     # Of many results together.
     judged: list[str]
     regimes: dict[str, "Summary"]

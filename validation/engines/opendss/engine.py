@@ -25,8 +25,8 @@ from netsim.opendss.ports import Ports
 from netsim.opendss.process import Remote
 from netsim.opendss.survey import PLANTS, Device, Survey
 from netsim.opendss.wiring import Wiring
-from netsim.opendss.wording import some
 from netsim.schedule import Schedule, site_index
+from netsim.wording import some
 from validation.circuit.caveats import Omissions
 from validation.circuit.quantities import Quantities
 from validation.engines.foresight import with_foresight
@@ -202,6 +202,11 @@ class OpenDssEngine(Engine):
         vm_pu = inverters.voltage(solution.read(injections.across(solution.state.shape[1])))
         plants = injections.plants(points)
         return inverters.as_schedule(times, plants, plants.added(vm_pu))
+
+    def forecast_mw(self, conditions: Conditions, coordinates: Coordinates) -> np.ndarray:
+        injections = self._injections_of(coordinates)
+        drawn_kva = self._own.drawn(conditions.row, self._own.is_load | self._own.is_plant)
+        return np.where(injections.is_source, 0.0, drawn_kva[:, injections.device].real / -1000)
 
     def background(self, times: pd.DatetimeIndex, conditions: Conditions, solution: Solution) -> Schedule:
         """There is none: a result keeps the model's own elements in the model, where their voltage dependence is."""
