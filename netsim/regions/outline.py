@@ -195,7 +195,7 @@ class Outline:
                 self._causes.append(ends.causes[end])
 
     def _turned(self, normal: np.ndarray, point: np.ndarray) -> np.ndarray:
-        """A tangent beside a dent in an edge cuts deep, so in a plane it turns about its point to where it cuts least."""
+        """A tangent beside a dent in an edge cuts deep, so in a plane it turns to where it cuts least."""
         if len(normal) != 2:
             return normal
         turned = complex(*normal) * np.exp(1j * np.r_[0, np.linspace(-MOST_TURN, MOST_TURN, TURNS)])

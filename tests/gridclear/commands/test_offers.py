@@ -1,6 +1,7 @@
 """Dispatchable regions and offers of exchange, against hand values, pandapower and a power flow written here."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 import pandapower as pp
@@ -187,7 +188,7 @@ def test_an_exchange_can_be_met_to_its_edge_and_2_percent_beyond_only_where_a_no
     # Only the losses take the feeder past its demand of 0.9 MW. They bend that edge inwards, which no polygon follows.
     by_losses = points[:, 0] > 0.9
     given_up_percent = int(re.search(r"up to (\d+) % further", " ".join(result.summary["notes"]))[1])
-    assert 1 - 1e-4 < shares.min() and shares[~by_losses].max() < 1.02
+    assert shares.min() > 1 - 1e-4 and shares[~by_losses].max() < 1.02
     assert shares[by_losses].max() < 1 + given_up_percent / 100 < 1.06
     assert {"upper", "lower"} <= {word for label in region.labels for cause in label for word in cause.split()}
 
@@ -205,7 +206,7 @@ def test_outputs_can_be_made_up_for_to_the_edge_and_not_2_percent_beyond():
     points = [point for point in edge_points(region) if point.min() > 1e-6]
     rules = (lambda x, output: flow(x, output)[0].real - scheduled_mw), (lambda x, output: flow(x, output)[1])
     shares = [share_met(centre, point, [(-0.4 / 0.9, 0.36)], *rules) for point in points]
-    assert len(shares) > 4 and 1 - 1e-4 < min(shares) and max(shares) < 1.02
+    assert len(shares) > 4 and min(shares) > 1 - 1e-4 and max(shares) < 1.02
 
 
 def test_any_path_of_an_offer_is_a_schedule_that_keeps_the_stores_and_passes_check(tmp_path):
@@ -238,20 +239,21 @@ def test_any_path_of_an_offer_is_a_schedule_that_keeps_the_stores_and_passes_che
 
 
 def two_microgrids(rating_mva, loss_factor=0.0):
+    tie = {"name": "tie", "from_bus": 2, "to_bus": 4, "rating_mva": rating_mva, "loss_factor": loss_factor}
     return case_on(
         chain(5),
         mechanism="microgrid-bargaining",
         open_branches=[{"from_bus": 2, "to_bus": 3}],
         microgrids=[{"name": "town", "bus": 0}, {"name": "works", "bus": 3}],
-        soft_open_points=[{"name": "tie", "from_bus": 2, "to_bus": 4, "rating_mva": rating_mva, "loss_factor": loss_factor}],
+        soft_open_points=[tie],
         participants=[PLANT | {"bus": 2, "renewable_mw": 2}, BATTERY, BATTERY | {"name": "other", "bus": 4}],
         generators=[GENERATOR | {"cost_per_mwh": 90}],
-    )  # fmt: skip
+    )
 
 
 def test_a_lossless_soft_open_point_never_shrinks_an_exchange():
     regions = [gridclear.region(two_microgrids(mva), kind="exchange", **QUICK).region for mva in (1e-4, 0.05, 0.5)]
-    for smaller, larger in zip(regions, regions[1:], strict=False):
+    for smaller, larger in pairwise(regions):
         assert min(map(larger.distance_to_edge, smaller.vertices)) > -1e-3 and larger.volume > 1.05 * smaller.volume
 
 
