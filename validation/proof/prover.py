@@ -15,10 +15,21 @@ from validation.circuit.ports import PortModel
 from validation.engines.protocol import Reduction
 from validation.limits.table import Limits
 from validation.points import Boxes, blocks, equal_rows
-from validation.proof.box import PROVED, REFUTED, SAMPLED, TOO_LARGE, Bounds, Proof, is_small, methods_for
+from validation.proof.box import (
+    PROVED,
+    REFUTED,
+    SAMPLED,
+    TOO_LARGE,
+    Bounds,
+    Proof,
+    breaks_a_limit,
+    is_small,
+    methods_for,
+)
 from validation.proof.control_states import ControlStates
-from validation.proof.inverters import prove_with_inverters, widest_relaxation
+from validation.proof.inverters import follows_voltage, prove_with_inverters, widest_relaxation
 from validation.proof.sweep import Sweep
+from validation.proof.swept_curves import sweeps_of
 from validation.proof.tree import tree_of
 
 # A series may take so many steps for each of its intervals, in order. The first week of quarter hours is always tried.
@@ -26,6 +37,8 @@ STEPS_PER_INTERVAL = 3
 ALWAYS_TRIED = 672
 # On a small tree, a sweep is quicker than enclosures only if so many boxes share it.
 WORTH_A_SWEEP = 4
+MOST_IN_A_SWEEP = 500
+CELLS_PER_NODE = 5
 # On a tree with more ports, enclosures would cost much and hardly ever prove what a sweep cannot.
 MOST_PORTS_AFTER_SWEEP = 1000
 SWEEP_TOO_LOOSE = "the proof's bounds on a feeder this large are too loose this close to a limit"
@@ -70,6 +83,7 @@ class Prover:
             [Proof(PROVED, 1) if each else Proof(SAMPLED, reason=LONG_SERIES) for each in swept], [], {}
         )
         has_controls = bool(self.limits.engine.control_rules.rules)
+        is_large = not is_small(self.reduction.at(boxes.conditions[:1]))
         left = np.inf if in_full else STEPS_PER_INTERVAL * len(by_interval)
         for interval, rows in enumerate(Meter(len(by_interval), "proofs tried").counting(by_interval)):
             if not has_controls and all(swept[box] for box in rows):
@@ -81,6 +95,8 @@ class Prover:
             else:
                 for box in rows:
                     found.of_boxes[box] = self.at_taps(boxes, box, swept[box])
+                    if is_large and found.of_boxes[box].status != PROVED:
+                        break
                 proof, taps = self.of_interval(boxes[rows], states, interval, [found.of_boxes[box] for box in rows])
                 if taps is not None:
                     found.missed[interval] = taps
@@ -94,13 +110,13 @@ class Prover:
             return Proof(PROVED, 1)
         if self.reduction.uncovered:
             return Proof(SAMPLED, reason=self.reduction.uncovered)
-        model, low, high = one = self._box(boxes, box)
-        if swept is None and not is_small(model) and (swept := bool(self._sweep([one])[0])):
+        model, low, high = self._box(boxes, box)
+        if swept is None and not is_small(model) and (swept := self._is_swept(model, low, high)):
             return Proof(PROVED, 1)
         if model.network.ports > MOST_PORTS_AFTER_SWEEP and tree_of(model):
             return Proof(SAMPLED, 1, SWEEP_TOO_LOOSE)
         proof = prove_with_inverters(model, self._bounds, low, high)
-        if swept is None and proof.status == SAMPLED and self._sweep([one])[0]:
+        if swept is None and proof.status == SAMPLED and self._is_swept(model, low, high):
             return Proof(PROVED, proof.steps + 1)
         return proof
 
@@ -143,7 +159,11 @@ class Prover:
 
     def _unlisted(self, boxes: Boxes, states: ControlStates, interval: int) -> str:
         """Say why a large circuit's states cannot be listed. Each costs much, so none is then worth proving."""
-        if not self.limits.engine.control_rules.rules or is_small(self.reduction.at(boxes.conditions[:1])):
+        if not self.limits.engine.control_rules.rules:
+            return ""
+        model, low, high = self._box(boxes, 0)
+        # Nor are the states worth listing where the box is plainly unsafe.
+        if is_small(model) or breaks_a_limit(model, self._bounds, (low + high) / 2):
             return ""
         doubt = states[interval].doubt
         return doubt and (self._unknown_rule or doubt)
@@ -152,25 +172,35 @@ class Prover:
         return self.reduction.at(boxes.conditions[box : box + 1]), boxes.low[box], boxes.high[box]
 
     def _swept_together(self, boxes: Boxes) -> list[bool | None]:
-        """Say of each box whether a sweep proves it. That is None where none was made."""
+        """Say of each box whether a sweep proves it. That is None where a sweep of its own may still do so."""
         swept = np.full(len(boxes), None)
-        if tree := tree_of(self.reduction.at(boxes.conditions[:1])):
-            groups = [rows for rows in equal_rows(boxes.conditions.taps) if len(rows) >= WORTH_A_SWEEP]
-            meter = Meter(sum(map(len, groups)), "envelopes swept")
-            for rows in (group[part] for group in groups for part in blocks(len(group), 5 * len(tree), 500)):
-                swept[rows] = self._sweep([self._box(boxes, box) for box in rows]).tolist()
-                meter.add(len(rows))
+        if not tree_of(first := self.reduction.at(boxes.conditions[:1])):
+            return swept.tolist()
+        failed = None if follows_voltage(first) else False
+        groups = [rows for rows in equal_rows(boxes.conditions.taps) if len(rows) >= WORTH_A_SWEEP]
+        meter = Meter(sum(map(len, groups)), "quick proofs tried")
+        for group in groups:
+            if not (tree := tree_of(model := self._box(boxes, group[0])[0])):
+                continue
+            for part in blocks(len(group), CELLS_PER_NODE * len(tree), MOST_IN_A_SWEEP):
+                sweep = Sweep(tree, [widest_relaxation(*self._box(boxes, box)) for box in group[part]])
+                swept[group[part]] = [bool(each.all()) or failed for each in self._kept(sweep, model).T]
+                meter.add(part.stop - part.start)
         return swept.tolist()
 
-    def _sweep(self, boxes: list[Box]) -> np.ndarray:
-        """Say which of these boxes, all at the same taps, a sweep proves."""
-        model = boxes[0][0]
-        if not (tree := tree_of(model)):
-            return np.zeros(len(boxes), bool)
+    def _is_swept(self, model: PortModel, low: np.ndarray, high: np.ndarray) -> bool:
+        kept = np.zeros(len(model.quantities), bool)
+        for sweep in sweeps_of(tree, model, low, high) if (tree := tree_of(model)) else ():
+            kept |= self._kept(sweep, model)[:, 0]
+            if kept.all():
+                return True
+        return False
+
+    def _kept(self, sweep: Sweep, model: PortModel) -> np.ndarray:
+        """Say by quantities and boxes whether the sweep proves the limit."""
         direction, edge, allowance = (each[model.quantities.limit] for each in self._bounds)
         bound = edge - direction * allowance
-        furthest = Sweep(tree, [widest_relaxation(*box) for box in boxes]).furthest(model.quantities, direction, bound)
-        return ((furthest - bound[:, None]) * direction[:, None] <= 0).all(axis=0)
+        return (sweep.furthest(model.quantities, direction, bound) - bound[:, None]) * direction[:, None] <= 0
 
 
 def _among(states: np.ndarray, others: np.ndarray) -> np.ndarray:
