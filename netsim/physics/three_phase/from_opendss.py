@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from netsim.tap_changers import TapControl
 from netsim.wording import some
 
 INVERTERS_IDLE = "The optimiser's model leaves out {}. The replay has it."
+MOST_POSITIONS_KEPT = 2000
 BANKS_ROAM = (
     "Schedules and envelopes allow for a capacitor being off or on at any time, unless one voltage switches it."
 )
@@ -153,14 +155,18 @@ def _primitive(
 ) -> Callable[[np.ndarray], sparse.csr_array]:
     stored = sparse.csr_array(sparse.block_diag([each.admittance for each in elements], format="csr"))
 
+    @lru_cache(MOST_POSITIONS_KEPT)
+    def moved(number: int, position: float) -> tuple[np.ndarray, ...]:
+        """Return the rows, the columns and the values of what one changer adds there."""
+        each = moving[number]
+        change = sparse.coo_array(_admittance_at(each, position) - _admittance_at(each, each.position))
+        return *(first_end[each.changer.element] + part for part in change.coords), change.data
+
     def primitive(taps: np.ndarray) -> sparse.csr_array:
-        total = stored
-        for each, position in zip(moving, taps, strict=True):
-            if position != each.position:
-                change = sparse.coo_array(_admittance_at(each, position) - _admittance_at(each, each.position))
-                places = tuple(first_end[each.changer.element] + part for part in change.coords)
-                total = total + sparse.csr_array((change.data, places), stored.shape)
-        return total
+        if not (changes := [moved(at, taps[at]) for at, each in enumerate(moving) if taps[at] != each.position]):
+            return stored
+        rows, columns, values = map(np.concatenate, zip(*changes, strict=True))
+        return stored + sparse.csr_array((values, (rows, columns)), stored.shape)
 
     return primitive
 

@@ -30,7 +30,7 @@ class Impedances:
         unloaded = feeder.at_ends.T @ self.end_currents + sparse.diags_array(np.where(feeder.area < 0, 1e3 * OPEN, 0))
         matrix = unloaded + ports.across.T @ (ports.nominal[:, None] * ports.across)
         self._free = _together(feeder, unloaded) if feeder.in_balance else sparse.eye_array(feeder.size, format="csr")
-        self._matrix = sparse.csc_array(self._free.T.conj() @ matrix @ self._free)
+        self._matrix = sparse.csc_array(self._free.T.conj() @ matrix @ self._free if feeder.in_balance else matrix)
         self._factors = _factorised(self._matrix)
         self._across = sparse.csr_array(ports.across @ self._free)
         self._into = sparse.csr_array(self._across.T.conj())

@@ -41,6 +41,7 @@ GROWTH = 1.25
 CURVATURE = 2.0
 # A site whose response is below this share of the largest does not tell limits apart.
 SLIGHT = 0.02
+CACHED_CELLS = 50_000
 
 
 class Responses:
@@ -78,14 +79,14 @@ class Responses:
 
     def _alike_starts(self, counting: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return starts by limits: the first start with the same corner, and the random sum that tells them apart."""
-        scatter = np.random.default_rng(0).uniform(size=counting.shape[1:])
+        # Sums of whole numbers are the same in any order.
+        scatter = np.floor(2.0**36 * np.random.default_rng(0).uniform(size=counting.shape[1:]))
         marks = np.zeros((ALL_LOW + 1, len(counting)))
-        limit, site = np.nonzero(counting)
-        response, weight = self._turned[limit, site], scatter[site]
-        for start, way in enumerate(DIRECTIONS):
-            is_high = response.real * way.real + response.imag * way.imag > 0
-            marks[start] = np.bincount(limit, weight * is_high, len(counting))
-        marks[ALL_HIGH] = np.bincount(limit, weight, len(counting))
+        for rows in np.array_split(np.arange(len(counting)), counting.size // CACHED_CELLS + 1):
+            real, imag = (each[rows] * counting[rows] for each in (self._turned.real, self._turned.imag))
+            for start, way in enumerate(DIRECTIONS):
+                marks[start, rows] = (real * way.real + imag * way.imag > 0) @ scatter
+            marks[ALL_HIGH, rows] = counting[rows] @ scatter
         return (marks[:, None] == marks).argmax(axis=0), marks
 
     def _wanted(self) -> np.ndarray:
