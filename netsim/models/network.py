@@ -19,7 +19,6 @@ from netsim.uncertainty import LOAD, Uncertainty
 # In pu or as a fraction of a rating. The models aim this far inside each limit, and accept a miss of as much.
 ACCURACY = 1e-6
 SLIVER = 2 * ACCURACY
-SLIGHT_MISS = 10 * ACCURACY
 UNBOUNDED = 1e6
 
 
@@ -109,11 +108,6 @@ class Network(FeederModel):
         tolerance = self.feeder.tolerance
         tolerated = np.where(limits.on_voltage, tolerance.voltage_pu, tolerance.loading_percent / 100)
         return np.divide(tolerance.voltage_pu, limits.bound, tolerated, where=limits.kind == Kind.UNBALANCE)
-
-    @property
-    def slight_miss(self) -> np.ndarray:
-        """For each limit, an overshoot that is no reason to refuse, and far from what the judge would count."""
-        return np.minimum(SLIGHT_MISS, self.tolerated / 10)
 
     @cached_property
     def own_violations(self) -> np.ndarray:

@@ -4,9 +4,6 @@ The flows at a few corners give the *candidates*: the limits that may come near 
 group is searched. Where the physics can estimate it, each point that has been solved also gives the `most` that every
 other limit can reach, which rules out those that stay below the *bar*. An estimate is no proof. In an interval where a
 solved point passes one, none is used.
-
-A large feeder may break thousands of limits by itself. Each has only a sliver of room, so estimates rule out few. Once
-the likeliest have been searched, the others are passed over unless they may grow by more than a `slight_miss`.
 """
 
 from dataclasses import dataclass
@@ -16,7 +13,7 @@ import numpy as np
 
 from netsim.models.blocks import in_blocks
 from netsim.models.box import Box
-from netsim.models.network import ACCURACY, Network
+from netsim.models.network import ACCURACY, UNBOUNDED, Network
 from netsim.physics import Flow
 from netsim.physics.interface import Screening
 from netsim.rows import Rows
@@ -31,8 +28,6 @@ TURNING_SWING = 0.25
 DIRECTIONS_PER_START = 3
 # In pu or as a share of a rating. Power flows agree more closely than this.
 ROUNDING = ACCURACY / 100
-# The likeliest limits of an interval are as many as have searches of this many cells together.
-LIKELIEST_CELLS = 40_000
 
 
 def nearness(network: Network) -> np.ndarray:
@@ -41,8 +36,9 @@ def nearness(network: Network) -> np.ndarray:
 
 def near_from(network: Network, intervals: np.ndarray | slice = slice(None)) -> np.ndarray:
     """Return intervals by limits: the excess from which on a limit counts as near."""
-    most = np.where(network.limits.on_supply, np.inf, -network.margin[intervals])
-    return np.asarray(np.minimum(network.allowance[intervals] + ACCURACY, most) - nearness(network))
+    allowance = network.allowance[intervals]
+    most = np.where(network.limits.on_supply | (allowance >= UNBOUNDED), np.inf, -network.margin[intervals])
+    return np.asarray(np.minimum(allowance + ACCURACY, most) - nearness(network))
 
 
 def group_labels(network: Network) -> np.ndarray:
@@ -95,7 +91,6 @@ class Screen:
         self._screenings = self._screen()
         self._waiting = self._candidates(np.ones(len(network.limits), bool) if only is None else only)
         self._further = np.zeros((0, 3), int)
-        self._searches_left = np.full(len(among), LIKELIEST_CELLS / network.physics.cells_per_search)
         if self._estimating and len(limits := np.unique(self._waiting.limit)):
             for part in self._by_kind(limits):
                 self._most[:, part] = self._most_from_corners(part).max(axis=0)
@@ -110,7 +105,6 @@ class Screen:
         leaders = leaders[np.lexsort((-leaders.used, leaders.interval))]
         leaders = leaders[np.arange(len(leaders)) - np.searchsorted(leaders.interval, leaders.interval) < count]
         self._waiting = self._waiting[~np.isin(self._waiting.group, leaders.group)]
-        self._spend(leaders.interval)
         pairs = np.column_stack([leaders.interval, leaders.limit])
         keys = np.vstack([self._keys(pairs[leaders.screening == at], each) for at, each in enumerate(self._screenings)])
         keys = np.unique(keys, axis=0)
@@ -154,15 +148,6 @@ class Screen:
             cells = self._row[intervals, None], part
             np.fmin.at(self._most, cells, most)
             np.fmax.at(self._seen, cells, flow.excess[:, part])
-
-    def _spend(self, intervals: np.ndarray) -> None:
-        """Count these searches, and raise the bar of the feeder's own violations where the likeliest have had theirs."""
-        network = self.network
-        self._searches_left -= np.bincount(self._row[intervals], minlength=len(self._among))
-        if self._estimating and len(rows := np.flatnonzero(self._searches_left <= 0)):
-            at = self._among[rows]
-            eased = network.allowance[at] + network.slight_miss
-            self._bar[rows] = np.where(network.own_violations[at], eased, self._bar[rows])
 
     @property
     def _trusted(self) -> np.ndarray:

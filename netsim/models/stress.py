@@ -11,6 +11,7 @@ behind a reactance export can lower the voltage, so the highest voltage may even
 
 `find_stress` gives every limit that is near, as a convex problem needs them. `find_worst` only asks how far the box
 goes past its limits, so it searches the likeliest first, and each point that it finds spares it further searches.
+Both give one row for a crowd of limits, and search none of those.
 """
 
 from collections.abc import Callable
@@ -22,6 +23,7 @@ import numpy as np
 from netsim.models.blocks import in_blocks
 from netsim.models.box import Box
 from netsim.models.climb import Climb, solve_distinct
+from netsim.models.crowds import Crowds, crowds_of, without
 from netsim.models.network import ACCURACY, Network
 from netsim.models.screen import DIRECTIONS, Screen, group_labels, near_from, nearness
 from netsim.models.swaps import after_swaps
@@ -39,6 +41,8 @@ LEFT_TO_INVERTERS = 0.5
 # As a share of what counts as near.
 TIGHT = 0.02
 NOTHING_WATCHED = np.zeros((0, 3), int)
+# The start in the key of a crowd's row.
+CROWD = -100
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +137,17 @@ def find_stress(
     With `every_broken`, the worst point of each broken limit is among those found, and not only the tightest's.
     Without it, inverters leave those that are well past their bound only roughly found.
     """
+    if crowds := crowds_of(network):
+        rows = _of_crowds(network, crowds, box, network.intervals)
+        rest = crowds.rest
+        if every_broken:
+            rows = rows[rows.overshoot(network) <= ACCURACY]
+            rest = without(network, crowds.kept & np.isin(network.intervals, rows.interval)[:, None])
+        return Stress.joined([_near_limits(rest, box, watched[watched[:, 0] != CROWD], before, every_broken), rows])
+    return _near_limits(network, box, watched, before, every_broken)
+
+
+def _near_limits(network: Network, box: Box, watched: np.ndarray, before: Stress | None, every_broken: bool) -> Stress:
     screen = Screen(network, box)
     box = screen.box
     # At a single point all starts are the same.
@@ -162,6 +177,15 @@ def find_worst(
     the largest overshoot so far how much more a limit must be able to reach, to be worth a search. `known` are rows
     that have been climbed in this box already. `only` marks the limits of interest.
     """
+    if only is None and (crowds := crowds_of(network)):
+        among = network.intervals if among is None else among
+        rows = _of_crowds(network, crowds, box, among)
+        overshoot = rows.worst_overshoot(network)
+        if not len(among := among[np.isfinite(beyond(overshoot))[among]]):
+            return overshoot, rows
+        known = known and known[(known.start != CROWD) & np.isin(known.interval, among)]
+        of_rest, found = find_worst(crowds.rest, box, among, known, beyond, within)
+        return np.maximum(overshoot, of_rest), Stress.joined([found, rows])
     screen = Screen(network, box, among, within, only)
     box = screen.box
     found = _climb(network, box, NOTHING_WATCHED, None) if known is None else known
@@ -190,7 +214,36 @@ def find_worst(
 
 def climb_on(network: Network, box: Box, rows: Stress) -> Stress:
     """Follow limits from their worst points in another box to those in this one."""
-    return _climb(network, network.widened(box), rows.keys, None, rows.share.copy(), False, rows.bend.copy())
+    own = rows[rows.start != CROWD]
+    found = _climb(network, network.widened(box), own.keys, None, own.share.copy(), False, own.bend.copy())
+    if crowds := crowds_of(network):
+        return Stress.joined([found, _of_crowds(network, crowds, box, rows.interval[rows.start == CROWD])])
+    return found
+
+
+def _of_crowds(network: Network, crowds: Crowds, box: Box, among: np.ndarray) -> Stress:
+    """Return the rows of the crowds in these intervals. They have no worst point, so they stand in the middle."""
+    chosen = np.isin(crowds.interval, among)
+    interval, limit, per_mw = crowds.interval[chosen], crowds.limit[chosen], crowds.per_mw[chosen]
+    # A solver leaves an end a rounding past zero.
+    high_mw, low_mw = box.high_mw[interval], box.low_mw[interval]
+    per_high, per_low = per_mw * (per_mw * high_mw > -ACCURACY), -per_mw * (per_mw * low_mw < ACCURACY)
+    share = np.full((len(limit), network.widened(box).width.shape[1]), 0.5)
+    way = np.where(network.limits.kind[limit] == Kind.OVERVOLTAGE, 1, -1 + 0j)
+    return Stress(
+        start=np.full(len(limit), CROWD),
+        interval=interval,
+        limit=limit,
+        share=share,
+        excess=network.idle_excess[interval, limit] + (per_high * high_mw + per_low * low_mw).sum(axis=1),
+        sensitivities=way[:, None] * per_mw,
+        per_output=0 * per_mw,
+        per_high=per_high,
+        per_low=per_low,
+        power_direction=0 * way,
+        bend=0 * share,
+        promise=np.zeros(len(limit)),
+    )
 
 
 def _and_from(screen: Screen, keys: np.ndarray, found: Stress, before: Stress | None, exact: bool) -> Stress:

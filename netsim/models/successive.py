@@ -34,6 +34,8 @@ FIRST_STIFFNESS = 1e-3
 STIFFENING = 4.0
 # In pu or as a share of a rating. With no room at all beyond the nearest schedule, a solver has nothing to price.
 RELIEF_FORGONE = 1e-5
+# In the same units: a miss that is no reason to refuse.
+ROUNDING = 1e-5
 # Thinned rows cost a round or two, which pays only with many sites. Should they not settle, the rows become whole.
 FEW_SITES = 60
 THIN_ROUNDS = 10
@@ -150,7 +152,7 @@ def _within_rounding(network: Network, worst: Stress, left: np.ndarray, asked: N
     """
     excess = np.full(network.allowance.shape, -np.inf)
     np.maximum.at(excess, (worst.interval, worst.limit), network.allowance[worst.interval, worst.limit] + left)
-    if (excess - asked.allowance > network.slight_miss).any():
+    if (excess - asked.allowance > np.minimum(ROUNDING, network.tolerated / 10)).any():
         raise infeasibility(network, worst, left) from None
     return network.relaxing(excess)
 

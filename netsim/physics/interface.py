@@ -163,6 +163,10 @@ class Physics(ABC):
         """
         return np.full((1, len(points), len(limits)), np.inf)
 
+    def most_per_mw(self) -> np.ndarray:
+        """Return limits by sites: the most that a MW either way adds to the excess, if the physics `has_estimates`."""
+        raise NotImplementedError
+
     def between_starts(self, limits: np.ndarray, width_mw: np.ndarray) -> np.ndarray:
         """Return how far apart the ends of searches for a voltage may lie, with a row of widths for each limit."""
         return np.full(len(limits), np.inf)

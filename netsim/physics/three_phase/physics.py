@@ -85,6 +85,9 @@ class ThreePhasePhysics(Physics):
     ) -> np.ndarray:
         return self._responses.most_from(flow, points, limits, up_mw, down_mw)
 
+    def most_per_mw(self) -> np.ndarray:
+        return self._responses.most_per_mw()
+
     def between_starts(self, limits: np.ndarray, width_mw: np.ndarray) -> np.ndarray:
         return self._responses.between_starts(limits, width_mw)
 

@@ -153,6 +153,10 @@ class Responses:
             most[alike, :, columns] = np.maximum(most[alike, :, columns], sector.T)
         return most
 
+    def most_per_mw(self) -> np.ndarray:
+        scale = np.where(self._limits.is_rating, self._limits.bound, 1.0)
+        return np.asarray((GROWTH / scale).astype(np.float32)[:, None] * (abs(self._turned) + self._error))
+
     def between_starts(self, limits: np.ndarray, width_mw: np.ndarray) -> np.ndarray:
         return np.asarray(CURVATURE * (abs(self._turned[limits]) * width_mw).sum(axis=1) ** 2)
 
