@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import SuperLU, spilu, splu
 
 from netsim.physics.three_phase.feeder import OPEN, Ports, ThreePhaseFeeder
 
@@ -156,8 +156,12 @@ class MonitoredImpedances(Impedances):
 
 
 def _factorised(matrix: sparse.csc_array) -> SuperLU:
-    """A feeder's matrix has a symmetric pattern and hardly any loops, so in this order its factors stay as sparse."""
-    return splu(matrix, "MMD_AT_PLUS_A", 0.1, relax=1, panel_size=1, options={"SymmetricMode": True})
+    """A feeder's matrix has a symmetric pattern and hardly any loops, so in this order its factors stay as sparse.
+
+    With nothing dropped, these are the factors of `splu`, which reserves fifteen times the memory for them.
+    """
+    options = {"SymmetricMode": True, "ILU_DropRule": 0}
+    return spilu(matrix, 0, 2, None, "MMD_AT_PLUS_A", 0.1, relax=1, panel_size=1, options=options)
 
 
 def _together(feeder: ThreePhaseFeeder, unloaded: sparse.sparray) -> sparse.csr_array:
