@@ -158,7 +158,7 @@ def measure() -> list[Figure]:
             figures += _figures(f"{name} {state}, equal envelopes", found, 500 if name == "ckt7" else None)
         growth = equal["ckt7"].seconds / run("envelopes", "ckt7", 30, reinforced).seconds
         figures += [
-            Figure(f"ckt7 {state}, time for 289 sites over that for 29", growth, "<= 15", growth <= 15),
+            Figure(f"ckt7 {state}, time for ten times the sites", growth, "<= 15", growth <= 15),
             *_figures(f"ckt7 {state}, compare", run("compare", "ckt7", reinforced=reinforced), 5000),
         ]
     return figures

@@ -261,7 +261,10 @@ class ThreePhaseFlow(SolvedFlow):
         """Return points by nodes: the power that goes into the elements of this admittance matrix."""
         taken = np.empty_like(self._node_kv)
         for impedances, at in self._by_taps(self._every):
-            taken[at] = self._node_kv[at] * (self._node_kv[at] @ getattr(impedances, matrix).T).conj()
+            admittance, usual_kv = getattr(impedances, matrix), impedances.usual_kv
+            # A switch's admittance magnifies rounding to watts. Split so, most of that is the same at every point.
+            current_ka = (self._node_kv[at] - usual_kv) @ admittance.T + admittance @ usual_kv
+            taken[at] = self._node_kv[at] * current_ka.conj()
         return taken
 
     @np.errstate(invalid="ignore")

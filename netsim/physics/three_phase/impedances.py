@@ -60,6 +60,11 @@ class Impedances:
         return per_port_voltage @ self._among_ports[: len(self._ports)].T
 
     @cached_property
+    def usual_kv(self) -> np.ndarray:
+        """The nodes' voltages with the sources at their mean, and each port at its nominal admittance."""
+        return np.asarray(self._feeder.source_pu.mean(axis=0) @ self._of_sources)
+
+    @cached_property
     def branches(self) -> sparse.csr_array:
         """The admittance matrix of the branches alone."""
         return self._admittances("branch")

@@ -19,13 +19,10 @@ from netsim.physics.three_phase.ac_flow import ThreePhaseAcFlow
 from netsim.physics.three_phase.feeder import Ports, ThreePhaseFeeder
 from netsim.physics.three_phase.flows import ThreePhaseLinearFlow
 from netsim.physics.three_phase.impedances import MonitoredImpedances
+from netsim.physics.three_phase.loss_axes import loss_axes
 from netsim.physics.three_phase.monitors import Monitors
 from netsim.physics.three_phase.screening import Responses
 
-# The losses' curvature is exact up to this many sites. Beyond, it has a few axes, since each ties all sites together in
-# the solver, and the rest is put on each site by itself. It only shapes the steps, and not where they end.
-MOST_EXACT_SITES = 64
-FEW_AXES = 6
 SHARE_DIGITS = 9
 BLOCK_CELLS = 1_000_000
 # The sine of an angle that is more than the shift of a voltage along a feeder.
@@ -98,14 +95,8 @@ class ThreePhasePhysics(Physics):
     @cached_property
     def loss_paths(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """With phases that are coupled, a path is a principal axis of the losses, weighted by its curvature."""
-        matrix = self._loss_matrix.real
-        kept = len(matrix) if len(matrix) <= MOST_EXACT_SITES else FEW_AXES
-        curvature, axes = (part[..., -kept:] for part in np.linalg.eigh(matrix))
-        curvature = np.maximum(curvature, 0)
-        if len(matrix) > kept:
-            curvature = np.r_[curvature, np.maximum(matrix.diagonal() - axes**2 @ curvature, 0)]
-            axes = np.hstack([axes, np.eye(len(matrix))])
-        return sparse.diags_array(curvature, format="csr"), sparse.csr_array(axes)
+        curvature, axes = loss_axes(self._loss_matrix.real)
+        return sparse.diags_array(curvature, format="csr"), axes
 
     def squared_rise(self, idle: Flow) -> np.ndarray:
         return cast(ThreePhaseLinearFlow, idle.nominal).squared_rise()
