@@ -14,6 +14,7 @@ where M is linear over the reals and the remainder is of second order. docs/meth
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -135,7 +136,7 @@ class Enclosure(Enclosing):
     def voltage_range(self, ports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         voltage = self.centre.voltage[ports]
         slope = voltage[:, None] * (self.coupling[ports] @ self.current.slope.conj() + self.source_shift[ports])
-        return size_range(voltage, slope, np.abs(voltage) * (self.shift_gain[ports] @ self.remainder))
+        return size_range(voltage, [slope], np.abs(voltage) * (self.shift_gain[ports] @ self.remainder))
 
     def of_powers(self, quantities: Quantities, found: Expansion) -> Expansion:
         """Each takes the square of the ports.
@@ -270,10 +271,16 @@ def require_relaxed(model: PortModel) -> None:
         raise ValueError("an enclosure knows no inverters and no steps in a law, so they must be relaxed first")
 
 
-def size_range(centre: np.ndarray, slope: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least and the most size of phasors that lie within `error` of these planes."""
-    turned = slope * np.exp(-1j * np.angle(centre[:, None]))
-    size, along, across = np.abs(centre), np.abs(turned.real).sum(axis=1), np.abs(turned.imag).sum(axis=1)
+def size_range(centre: np.ndarray, slopes: Iterable[np.ndarray], error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the most size of phasors that lie within `error` of these planes.
+
+    Their slopes come some coordinates at a time.
+    """
+    size, turn = np.abs(centre), np.exp(-1j * np.angle(centre[:, None]))
+    along, across = np.zeros((2, len(centre)))
+    for turned in (slope * turn for slope in slopes):
+        along += np.abs(turned.real).sum(axis=1)
+        across += np.abs(turned.imag).sum(axis=1)
     return size - along - error, np.hypot(size + along, across) + error
 
 

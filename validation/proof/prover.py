@@ -68,7 +68,7 @@ class Prover:
         if self.reduction.uncovered:
             return self.reduction.uncovered
         model = self.reduction.at(boxes.conditions[:1])
-        return "" if methods_for(model) or tree_of(model) else TOO_LARGE
+        return "" if tree_of(model) or methods_for(model) else TOO_LARGE
 
     def of_series(
         self, boxes: Boxes, by_interval: Sequence[np.ndarray], states: ControlStates, in_full: bool = False

@@ -11,6 +11,7 @@ docs/methods/proof.md derives the bounds.
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -36,6 +37,8 @@ from validation.proof.transfers import Transfers, transfers_of
 # The adjoint is iterated until what it leaves is this share of the remainder's effect.
 MOST_ADJOINT_SOLVES = 6
 SMALL_REST = 0.3
+# Phasors are expanded a few at a time, so that their weights on the ports are no more than this many.
+MOST_WEIGHTS = 100_000
 # The bounds on derivatives are small terms, so they may be closed in a few wide steps.
 SLOPE_WIDENING = 1.05
 # The laws are bounded over shifts that are this much wider, which spares doing so in every round.
@@ -73,47 +76,51 @@ class SparseEnclosure(Enclosing):
         return reading_range(quantities, size - radius, size + radius)
 
     def narrowly(self, quantities: Quantities) -> tuple[np.ndarray, np.ndarray]:
-        """This heeds the direction in which the coordinates' own power moves each phasor, and takes no solve."""
+        """This heeds the direction in which the coordinates' own power moves each phasor."""
         quantities, phasors = quantities.renumbered()
-        ports, amps, _ = self._heeded
-        slope = self.transfers.rows(phasors, ports) @ amps + self._by_sources(phasors)
-        return reading_range(quantities, *size_range(self.centre.phasors[phasors], slope, self._radii[1, phasors]))
+        slopes = chain(self.transfers.of_phasors.times(phasors, self._heeded[0]), [self._by_sources(phasors)])
+        return reading_range(quantities, *size_range(self.centre.phasors[phasors], slopes, self._radii[1, phasors]))
 
     def voltage_range(self, ports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        voltage, (acting, amps, other_amps) = self.centre.voltage, self._heeded
+        amps, other_amps = self._heeded
         error = self.transfers.sizes.rises(other_amps)[ports]
         error += np.abs(self.centre.model.source_voltage[ports]) @ np.abs(self.source_pu).sum(axis=1)
-        used = np.unique(amps.indices)
-        return size_range(voltage[ports], self.transfers.impedance_rows(ports, acting) @ amps[:, used], error)
+        return size_range(self.centre.voltage[ports], self.transfers.of_ports.times(ports, amps), error)
 
     @cached_property
-    def _heeded(self) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
-        """Some ports, the current that the coordinates' own power draws there, and a bound on all other current."""
+    def _heeded(self) -> tuple[sparse.csr_array, np.ndarray]:
+        """The current that the own power of some coordinates draws, by ports, and a bound on all other current."""
         voltage = self.centre.voltage
         effect = (self.transfers.sizes.own_impedance / np.abs(voltage) ** 2) @ abs(self.added)
         weakest = np.argsort(effect, kind="stable")
-        is_heeded = np.ones(len(effect))
-        is_heeded[weakest[np.cumsum(effect[weakest]) < UNHEEDED * effect.sum()]] = 0
-        added = sparse.csr_array(self.added * is_heeded)
-        added.eliminate_zeros()
-        ports = np.flatnonzero(np.diff(added.indptr))
-        amps = sparse.csr_array(added[ports].conj() / voltage[ports, None].conj())
-        return ports, amps, (self.most_current - abs(added).sum(axis=1)) / np.abs(voltage)
+        added = self.added[:, weakest[np.cumsum(effect[weakest]) >= UNHEEDED * effect.sum()]]
+        amps = sparse.csr_array(added.conj() / voltage[:, None].conj())
+        return amps, (self.most_current - abs(added).sum(axis=1)) / np.abs(voltage)
 
     @cached_property
     def _radii(self) -> np.ndarray:
         """How far all current can move each phasor, and how far that which is not heeded can."""
         return self.transfers.sizes.phasors(
-            np.array([self.most_current / np.abs(self.centre.voltage), self._heeded[2]])
+            np.array([self.most_current / np.abs(self.centre.voltage), self._heeded[1]])
         )
 
-    def _by_sources(self, phasors: np.ndarray) -> np.ndarray | float:
-        return self.centre.model.source_phasors[phasors] @ self.source_pu if self.source_pu.any() else 0.0
+    def _by_sources(self, phasors: np.ndarray) -> np.ndarray:
+        if not self.source_pu.any():
+            return np.zeros((len(phasors), 1))
+        return self.centre.model.source_phasors[phasors] @ self.source_pu
 
     def _phasors(self, phasors: np.ndarray, scale: np.ndarray) -> Expansion:
-        centre = self.centre
         distinct, which = np.unique(phasors, return_inverse=True)
-        transfer = self.transfers.rows(distinct) / centre.voltage.conj()
+        count = max(MOST_WEIGHTS // max(self.centre.model.network.ports, 1), 1)
+        parts = (self._planes(distinct[first : first + count]) for first in range(0, len(distinct) or 1, count))
+        slope, error, slope_error = (np.concatenate(each)[which] for each in zip(*parts, strict=True))
+        wide = scale[:, None]
+        return Expansion(scale * self.centre.phasors[phasors], wide * slope, scale * error, wide * slope_error)
+
+    def _planes(self, phasors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the `slope`, `error` and `slope_error` of their expansions."""
+        centre = self.centre
+        transfer = self.transfers.of_phasors.rows(phasors) / centre.voltage.conj()
         # The real part of a phasor and the imaginary part each have their own weights.
         direct = following = np.vstack([transfer, -1j * transfer])
         half_reaction = centre.reaction / 2
@@ -130,16 +137,13 @@ class SparseEnclosure(Enclosing):
         slope = (weights.conj() @ self.added).real
         if self.source_pu.any():
             slope += (on_shift @ self._source_shift).real
-        slope = slope[: len(distinct)] + 1j * slope[len(distinct) :] + self._by_sources(distinct)
+        slope = slope[: len(phasors)] + 1j * slope[len(phasors) :] + self._by_sources(phasors)
         gain, left = _gain(weights), _gain(following - weights)
         error = gain @ self.remainder + left @ self.most_current
         slope_error = self._steepest(gain * self.most_shift + left, gain * self.by_shift)
         if self.drift.any():
             slope_error += gain @ self.drift
-        wide = scale[:, None]
-        return Expansion(
-            scale * centre.phasors[phasors], wide * slope[which], scale * error[which], wide * slope_error[which]
-        )
+        return slope, error, slope_error
 
     def _steepest(self, on_current: np.ndarray, on_shift: np.ndarray) -> np.ndarray:
         """Bound sums of the sizes of the derivatives of c and e, with these weights, for each coordinate."""

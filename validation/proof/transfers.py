@@ -3,6 +3,7 @@
 Z is the impedance among the ports, and T makes the phasors of their currents.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from weakref import WeakKeyDictionary, proxy
 
@@ -19,7 +20,6 @@ MOST_CELLS = 120_000_000
 # Rows of transfers are kept as they are too, up to so many values.
 MOST_ROW_CELLS = 2_000_000
 AT_ONCE = 32
-EVERY_PORT = slice(None)
 
 _KEPT: WeakKeyDictionary[PortNetwork, "Transfers"] = WeakKeyDictionary()
 
@@ -33,30 +33,44 @@ class Transfers:
         radial = radial_sizes(network) if cells > MANY_CELLS else None
         self.sizes: RadialSizes | DenseSizes = radial or DenseSizes(network)
         self.cells = 0 if radial else cells
-        self._transfer_rows: dict[int, np.ndarray] = {}
-        self._impedance_rows: dict[int, np.ndarray] = {}
+        self.of_phasors = Rows(network, network.measured)
+        self.of_ports = Rows(network, network.across)
 
     @property
     def fit(self) -> bool:
         return self.cells <= MOST_CELLS
 
-    def rows(self, phasors: np.ndarray, ports: np.ndarray | slice = EVERY_PORT) -> np.ndarray:
-        """Return these rows and columns of T. Much the same limits are in doubt in every interval."""
-        return self._kept(self._transfer_rows, self.network.measured, phasors, ports)
 
-    def impedance_rows(self, rows: np.ndarray, ports: np.ndarray) -> np.ndarray:
-        return self._kept(self._impedance_rows, self.network.across, rows, ports)
+class Rows:
+    """The exact rows of T or of Z. Much the same limits are in doubt in every interval, so some are kept."""
 
-    def _kept(
-        self, kept: dict[int, np.ndarray], of_state: sparse.csr_array, rows: np.ndarray, ports: np.ndarray | slice
-    ) -> np.ndarray:
-        if len(kept) * self.network.ports > MOST_ROW_CELLS:
+    def __init__(self, network: PortNetwork, of_state: sparse.csr_array) -> None:
+        self._network = network
+        self._of_state = of_state
+        self._kept: dict[int, np.ndarray] = {}
+
+    def rows(self, rows: np.ndarray) -> np.ndarray:
+        kept = self._kept
+        if len(kept.keys() | {*rows.tolist()}) * self._network.ports > MOST_ROW_CELLS:
             kept.clear()
         new = sorted({*rows.tolist()} - kept.keys())
         for some in (new[first : first + AT_ONCE] for first in range(0, len(new), AT_ONCE)):
-            kept.update(zip(some, np.ascontiguousarray(self.network.backwards(of_state[some].toarray())), strict=True))
-        width = len(np.arange(self.network.ports)[ports])
-        return np.array([kept[row][ports] for row in rows.tolist()], complex).reshape(len(rows), width)
+            found = self._network.backwards(self._of_state[some].toarray())
+            kept.update(zip(some, np.ascontiguousarray(found), strict=True))
+        return np.array([kept[row] for row in rows.tolist()], complex).reshape(len(rows), self._network.ports)
+
+    def times(self, rows: np.ndarray, currents: sparse.csr_array) -> Iterator[np.ndarray]:
+        """Yield these rows times the currents, some columns at a time. Each new row costs a solve, or each column."""
+        count = currents.shape[1]
+        if len(rows) * self._network.ports <= MOST_ROW_CELLS:
+            yield self.rows(rows) @ currents
+        elif len(rows) <= count:
+            some = (rows[first : first + AT_ONCE] for first in range(0, len(rows), AT_ONCE))
+            yield np.vstack([self.rows(each) @ currents for each in some])
+        else:
+            of_state, columns = self._of_state[rows], currents.T.tocsr()
+            for first in range(0, count, AT_ONCE):
+                yield of_state @ self._network.moved(columns[first : first + AT_ONCE].toarray())
 
 
 class DenseSizes:

@@ -99,7 +99,7 @@ TERMS = {
     "sparse_enclosure": [
         ("self._radii[0] + ", ""),
         (" + np.abs(self.centre.model.source_phasors) @ np.abs(self.source_pu).sum(axis=1)", ""),
-        ("@ amps + self._by_sources(phasors)", "@ amps"),
+        ("[self._by_sources(phasors)]", "[]"),
         ("self.transfers.sizes.rises(other_amps)[ports]", "np.zeros(len(ports))"),
         (
             "error += np.abs(self.centre.model.source_voltage[ports])",
@@ -110,7 +110,7 @@ TERMS = {
         ("(half_reaction - centre.power)", "-centre.power"),
         (" + weights * half_reaction.conj()", ""),
         ("slope += (on_shift @ self._source_shift).real", "pass"),
-        (" + self._by_sources(distinct)", ""),
+        (" + self._by_sources(phasors)", ""),
         ("gain @ self.remainder + ", ""),
         (" + left @ self.most_current", ""),
         ("gain * self.most_shift + left", "left"),

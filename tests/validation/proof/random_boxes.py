@@ -282,7 +282,7 @@ def wrong_reciprocal(proof):
 
 def wrong_size_range(proof):
     """Whether 1 + j t leaves its range of sizes, which it does by turning alone."""
-    return proof.enclosure.size_range(np.ones(1), np.array([[1j]]), np.zeros(1))[1][0] < np.sqrt(2) - SLACK
+    return proof.enclosure.size_range(np.ones(1), [np.array([[1j]])], np.zeros(1))[1][0] < np.sqrt(2) - SLACK
 
 
 def wrong_with_rough_weights(found, proof):

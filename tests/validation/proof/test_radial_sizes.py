@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from cases.feeders import load_feeder
 from tests.opendss.models import STREET, needs_engine, write
 from tests.unbalanced import envelopes_kw, street
 from tests.validation.proof.mutants import RADIAL_MUTANTS, SOUND, mutated
+from tests.validation.proof.random_boxes import broken_claims, sampled
 from tests.validation.proof.random_radials import broken_size_claims, random_radial
 from validation.engines.choice import engine_for
 from validation.proof import box, radial_sizes, transfers
@@ -41,6 +43,18 @@ def test_a_loop_gets_the_exact_sizes(monkeypatch):
     monkeypatch.setattr(transfers, "MANY_CELLS", 0)
     network, impedance, _ = random_radial(1, loop=True)
     assert transfers.transfers_of(network).sizes.rises(np.ones(network.ports)) == pytest.approx(impedance.sum(1), 1e-4)
+
+
+@pytest.mark.parametrize("general", [False, True])
+def test_the_claims_hold_when_memory_takes_little_at_a_time(monkeypatch, general):
+    for name in ("transfers.MOST_ROW_CELLS", "transfers.AT_ONCE", "sparse_enclosure.MOST_WEIGHTS"):
+        monkeypatch.setattr(f"validation.proof.{name}", 1)
+    assert broken_claims(sampled(1, general), SOUND, sparsely=True) == []
+    network, impedance, _ = random_radial(1)
+    each = sparse.eye_array(network.ports, format="csr")
+    for columns in (2, 3):
+        found = transfers.transfers_of(network).of_ports.times(np.array([4, 0, 2]), each[:, :columns])
+        assert np.abs(np.hstack([*found])) == pytest.approx(impedance[[4, 0, 2], :columns])
 
 
 @pytest.mark.parametrize("in_opendss", [False, pytest.param(True, marks=needs_engine)])
