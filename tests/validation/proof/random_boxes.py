@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from validation.circuit.laws import ZIP, Law, Laws, PortPower
-from validation.circuit.ports import Directions, PortModel, PortNetwork, holding
+from validation.circuit.ports import Buses, Directions, PortModel, PortNetwork, holding
 from validation.circuit.quantities import Quantities
 
 STEP, SLACK = 1e-5, 1e-7
@@ -79,7 +79,8 @@ def random_trial(seed, general=False):
     shares = np.eye(ports)[rng.integers(ports, size=sites)]
     shares[0] = np.roll(shares[0], 1) / 2 + shares[0] / 2
     equations = holding(sparse.csr_array(admittance), sparse.csr_array(across.T), np.arange(wires))
-    network = PortNetwork(*equations, sparse.csr_array(across), sparse.csr_array(measured))
+    of_nodes = Buses(np.arange(buses).repeat(wires), np.arange(wires))
+    network = PortNetwork(*equations, sparse.csr_array(across), sparse.csr_array(measured), None, of_nodes)
     state = network.state(np.r_[turn.conj(), np.zeros(size - wires)])
     fixed, varying = powers(ports, 0.5), 2 * powers(ports, 0.5)
     half_mw = weight * rng.uniform(0.05, 1, sites) * rng.choice([0.1, 1])
