@@ -5,7 +5,7 @@ from gridclear.contents.contents import Contents
 from gridclear.contents.hosting_figures import DIRECTIONS, bounded, power_text
 from netsim.timeline import format_time
 
-COLUMNS = {"Room to": 14, "Bus": 8, "Capacity": 10, "Limit that binds": 34, "Time": 20}
+COLUMNS = {"Room to": 16, "Bus": 10, "Capacity": 12, "What binds, and when": 42}
 
 
 def show_hosting(result: Contents) -> None:
@@ -14,10 +14,12 @@ def show_hosting(result: Contents) -> None:
     rows = []
     for direction in DIRECTIONS:
         mw = bounded(table, direction).sort_values(kind="stable")
-        ranks = {len(mw) // 2: "median", len(mw) - 1: "most", 0: "least"} if len(mw) else {}
+        if mw.empty:
+            continue
+        ranks = {(len(mw) - 1) // 2: ", median", len(mw) - 1: ", most", 0: ", least"} if mw.nunique() > 1 else {0: ""}
         for at in sorted(ranks):
             limit, time = by_bus.loc[mw.index[at], [f"{direction}_limit", f"{direction}_time"]]
-            rank = f"{direction}, {ranks[at]}" if len(mw) > 1 else direction
-            rows.append([rank, str(mw.index[at]), power_text(mw.iloc[at]), limit, format_time(time)])
+            cause = f"{limit}, at {format_time(time)}"
+            rows.append([direction + ranks[at], str(mw.index[at]), power_text(mw.iloc[at]), cause])
     if rows:
         show_wrapped(COLUMNS, rows)

@@ -103,8 +103,8 @@ def hosting(
 
 
 def _left_alone(market: Market) -> Schedule:
-    """Each participant draws its demand and gives all its renewable output. Whatever may stand idle does so."""
-    sites = market.participants
+    """Plants give all their output and loads draw what they need, unmanaged. Batteries and generators stand idle."""
+    sites = market.participants.with_storing_loads(controlled=False)
     p_mw = sites.total(
         power.high_mw if device is sites.renewables else np.clip(0, power.low_mw, power.steady_mw)
         for device, power in sites.ranges.items()

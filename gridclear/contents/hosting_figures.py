@@ -15,6 +15,11 @@ def power_text(mw: float) -> str:
     return f"{number(1000 * mw)} kW" if mw < 1 else f"{number(mw)} MW"
 
 
+def median(mw: pd.Series) -> float:
+    """Of two in the middle this is the lower, so that it is some bus's capacity."""
+    return float(mw.quantile(0.5, interpolation="lower"))
+
+
 def bounded(hosting: pd.DataFrame, direction: str) -> pd.Series:
     """Return the capacities by bus, without those of a bus that has no supply or is held by a source."""
     return hosting[hosting[f"{direction}_time"].notna()].set_index("bus")[f"{direction}_mw"]

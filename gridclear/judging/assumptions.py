@@ -57,10 +57,15 @@ def hosting_assumptions(engine: Engine, outcome: Outcome, inverter: Inverter) ->
     """`inverter` is a new plant's."""
     found = [
         "Only one bus gets a new connection, which may run at any power up to its capacity.",
-        f"A new plant is {_mode(inverter) or 'at unity power factor'}, and a new load at unity power factor.",
+        f"A new plant is {mode}, and a new load at unity power factor."
+        if (mode := _mode(inverter))
+        else "It runs at unity power factor.",
     ]
     if len(_sites(outcome)):
-        found.append("Each participant draws its demand and gives all its renewable output, with its battery idle.")
+        found.append(
+            "Each participant gives all its renewable output and draws the demand that it must. Vehicles charge on "
+            "arrival, heat pumps hold their temperature, and batteries and generators stand idle."
+        )
     found += assumptions(engine, outcome)
     found += [STAY_BALANCED] * engine.in_phases + [INVERTERS_FIRST] * bool(engine.changers and inverter.volt_var)
     return list(dict.fromkeys(found))

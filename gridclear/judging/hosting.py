@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from gridclear.contents.figure_labels import count
-from gridclear.contents.hosting_figures import DIRECTIONS, bounded, power_text
+from gridclear.contents.hosting_figures import DIRECTIONS, bounded, median, power_text
 from gridclear.contents.summary import bare_headline, with_headline
 from gridclear.contents.violations import UNSCHEDULED
 from gridclear.judging.assumptions import hosting_assumptions
@@ -57,7 +56,7 @@ def judged_hosting(
 def _figures(table: pd.DataFrame) -> Iterator[tuple[str, float | None]]:
     for direction in DIRECTIONS:
         mw = bounded(table, direction)
-        for name, value in (("least", mw.min()), ("median", mw.median()), ("most", mw.max())):
+        for name, value in (("least", mw.min()), ("median", median(mw)), ("most", mw.max())):
             yield f"{name}_{direction}_mw", float(value) if len(mw) else None
 
 
@@ -69,7 +68,7 @@ def _room(table: pd.DataFrame, direction: str) -> str:
     least = f"{power_text(mw.min())} (bus {mw.idxmin()})"
     if len(mw) == 1:
         return f"room to {direction} {least}"
-    return f"room to {direction} from {least} up, with a median of {power_text(mw.median())}"
+    return f"room to {direction} from {least} up, with a median of {power_text(median(mw))}"
 
 
 def _notes(table: pd.DataFrame) -> Iterator[str]:
@@ -79,7 +78,7 @@ def _notes(table: pd.DataFrame) -> Iterator[str]:
     for direction in DIRECTIONS:
         if len(full := table[table[f"{direction}_mw"] == 0]):
             causes = full[f"{direction}_limit"].value_counts().index
-            others = f" ({count(len(causes) - 1, 'other cause')} in hosting.csv)" * (len(causes) > 1)
+            others = ", among others" * (len(causes) > 1)
             yield f"No room to {direction} at {_buses(full)}: {causes[0]}{others}."
 
 

@@ -30,8 +30,8 @@ from validation.replay import MOST_RECHECKED
 
 DIRECTIONS = {"export": EXPORT, "import": IMPORT}
 NO_SUPPLY = "the bus has no supply"
-AT_SOURCE = "none, as the external grid holds this bus at any power"
-BY_ITSELF = ", which the feeder reaches by itself"
+AT_SOURCE = "none: the external grid holds this bus"
+BY_ITSELF = ", reached already"
 # A capacity is at most this share below the true one. The step of a tap takes halving, so it is found less finely.
 PRECISION, PRECISION_WITH_CONTROLS = 1e-4, 1e-3
 # A stride of the search moves a connection's voltage by about so many pu. Collapse lies 0.5 pu away or more.
@@ -184,21 +184,36 @@ class Search:
 
     def _refuted(self, trials: Trials, mw: np.ndarray) -> tuple[np.ndarray, Trials, np.ndarray]:
         """Return the positions of the capacities that are too high, each with a trial and a power that fails."""
-        trials = trials[np.arange(len(trials))]
-        failing_mw, peak_mw = on_the_way(self._excess_of(trials), self.room.idle(trials), mw)
-        if len(self._feeder.times) > 1 or self._has_margins:
-            for at_mw in (mw, peak_mw):
-                if not len(rows := np.flatnonzero(np.isnan(failing_mw) & np.isfinite(at_mw))):
-                    continue
-                worst, fails = self._worst_rival(trials[rows], at_mw[rows])
-                found_mw = np.where(fails, at_mw[rows], np.nan)
-                if at_mw is peak_mw:
-                    # The peak lies at another power in that trial.
-                    found_mw = np.fmin(found_mw, on_the_way(self._excess_of(worst), self.room.idle(worst), mw[rows])[0])
-                fails = np.isfinite(found_mw)
-                trials[rows[fails]], failing_mw[rows] = worst[fails], found_mw
-        refuted = np.flatnonzero(np.isfinite(failing_mw))
-        return refuted, trials[refuted], failing_mw[refuted]
+        refuting, failing_mw = trials[np.arange(len(trials))], np.full(len(trials), np.nan)
+
+        def note(rows: np.ndarray, tried: Trials, found_mw: np.ndarray) -> None:
+            lower = found_mw < np.nan_to_num(failing_mw[rows], nan=np.inf)
+            refuting[rows[lower]], failing_mw[rows[lower]] = tried[lower], found_mw[lower]
+
+        def try_the_way(rows: np.ndarray, tried: Trials) -> np.ndarray:
+            found_mw, peak_mw = on_the_way(self._excess_of(tried), self.room.idle(tried), mw[rows])
+            note(rows, tried, found_mw)
+            return peak_mw
+
+        def try_rivals(rows: np.ndarray, tried: Trials, at_mw: np.ndarray) -> Trials:
+            worst, fails = self._worst_rival(tried, at_mw)
+            note(rows, worst, np.where(fails, at_mw, np.nan))
+            return worst
+
+        every = np.arange(len(trials))
+        has_rivals = len(self._feeder.times) > 1 or self._has_margins
+        if has_rivals:
+            try_rivals(every, trials, mw)
+        for tried in [trials, *(self.screen.where_voltages_peak(trials) if has_rivals else ())]:
+            if not len(rows := every[np.isnan(failing_mw)]):
+                break
+            peak_mw = try_the_way(rows, tried[rows])
+            peaks = np.isfinite(peak_mw) & np.isnan(failing_mw[rows])
+            if has_rivals and len(rows := rows[peaks]):
+                # In the worst rival, the peak lies at another power.
+                try_the_way(rows, try_rivals(rows, tried[rows], peak_mw[peaks]))
+        refuted = every[np.isfinite(failing_mw)]
+        return refuted, refuting[refuted], failing_mw[refuted]
 
     def _worst_rival(self, trials: Trials, mw: np.ndarray) -> tuple[Trials, np.ndarray]:
         """Return the interval and corner at which each connection uses most of some limit's room, and if it fails."""

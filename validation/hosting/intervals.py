@@ -57,6 +57,25 @@ class IntervalScreen:
                 found[row].append(highest[np.take_along_axis(usage, highest, axis=0) >= SOLVED_FROM])
         return [np.unique(np.concatenate(parts)) for parts in found]
 
+    def where_voltages_peak(self, trials: Trials) -> list[Trials]:
+        """Return these connections in the intervals in which a voltage that rises and falls again matters most.
+
+        It has least room where the feeder's voltage or the site's own is highest. It rises most under a heavy load.
+        """
+        of_feeder, by_terminal, heaviest = self._peak_intervals
+        of_site = by_terminal[self._feeder.first_terminal[trials.site]]
+        high = trials.at_corner(self._feeder.corners[-1])
+        return [replace(high, interval=0 * of_site + interval) for interval in (of_feeder, of_site, heaviest)]
+
+    @cached_property
+    def _peak_intervals(self) -> tuple[int, np.ndarray, int]:
+        baseline = self._feeder.baselines[-1]
+        vm_pu = np.nan_to_num(np.abs(baseline.voltage_pu))
+        limits = self._room.table[self._room.table.kind == "overvoltage"]
+        excess_pu = vm_pu[:, limits.position.to_numpy(int)] - limits.limit.to_numpy(float)
+        drawn_mw = np.nan_to_num(baseline.source_mva.real.sum(axis=1))
+        return int(excess_pu.max(axis=1, initial=-np.inf).argmax()), vm_pu.argmax(axis=0), int(drawn_mw.argmax())
+
     def _followed(self, trials: Trials, extremes: np.ndarray, change: np.ndarray) -> np.ndarray:
         quantities = self._quantities
         every = np.arange(len(quantities))

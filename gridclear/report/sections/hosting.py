@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridclear.contents.hosting_figures import DIRECTIONS, bounded, power_text
+from gridclear.contents.hosting_figures import DIRECTIONS, bounded, median, power_text
 from gridclear.report.blocks import Block, Drawing, KeyFigure, Table, Text
 from gridclear.report.charts import as_text, compact
 from gridclear.report.feeder_map import feeder_map, how_drawn
@@ -23,7 +23,8 @@ def on_the_map(view: View) -> list[Block]:
         return []
     table = view.result.hosting
     at_buses = table.set_index(table.bus.astype(str)).reindex(view.buses.index.astype(str))
-    data = feeder_map(view) | {"times": [""], "regime": 0, "frame": 0}
+    # With no room to export anywhere, the map of imports has more to show.
+    data = feeder_map(view) | {"times": [""], "regime": int(not bounded(table, "export").any()), "frame": 0}
     data["regimes"] = [{"name": direction, "capacity": _capacity(at_buses, direction)} for direction in DIRECTIONS]
     text = (
         "Each figure is for one further connection at that bus, with all others as they are, so the figures cannot be "
@@ -46,7 +47,7 @@ def hosting_key_figures(view: View) -> list[KeyFigure]:
     figures = []
     for direction in DIRECTIONS:
         if len(mw := bounded(view.result.hosting, direction)):
-            remark = f"at bus {mw.idxmin()}; the median is {power_text(mw.median())}"
+            remark = f"at bus {mw.idxmin()}; the median is {power_text(median(mw))}"
             figures.append(KeyFigure(f"Least room to {direction}", power_text(mw.min()), remark))
     return figures
 

@@ -143,7 +143,7 @@ def test_the_feeders_own_violation_leaves_no_room_that_way():
     result = hosting(two_buses(load_mw=1.2))
     assert at(result)[BOTH].tolist() == [*just_below(EXPORT_MW + 1.2), 0]
     assert result.verdict == "violations" and "no room to import" in result.summary["headline"]
-    cause = "undervoltage of bus 1, which the feeder reaches by itself"
+    cause = "undervoltage of bus 1, reached already"
     assert at(result).import_limit == cause and f"No room to import at bus 1: {cause}." in result.summary["notes"]
 
 
@@ -182,6 +182,12 @@ def test_a_cases_participants_take_their_room_first():
     assert at(hosting(case))[BOTH].tolist() == just_below(EXPORT_MW - 0.3, IMPORT_MW - 0.3)
     found = at(hosting(case, set={"margins.generation_percent": 50, "margins.load_percent": 10}))
     assert found[BOTH].tolist() == just_below(EXPORT_MW - 0.6 + 0.09, IMPORT_MW - 0.33)
+
+
+def test_a_cases_vehicles_charge_on_arrival():
+    stay = {"participant": "farm", "arrival": HOURS[1], "departure": HOURS[2], "charger_mw": 0.9, "energy_mwh": 0.8}
+    found = at(hosting(case_of(two_buses(), ev_sessions=[stay])))
+    assert [found.import_mw] == just_below(IMPORT_MW + 0.3 - 0.8) and found.import_time == HOURS[1]
 
 
 def test_a_cases_inverters_hold_for_its_plants_and_for_the_new_one():
@@ -248,10 +254,11 @@ def many_hours(net, count, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "margin"), [(0, None), (1, None), (2, 20)])
+@pytest.mark.parametrize(("seed", "margin"), [(0, None), (2, 20), (7, 25)])
 def test_screening_finds_what_solving_every_interval_does(monkeypatch, seed, margin):
+    """On the last, export at the busbar lifts a far bus past its limit in one hour, long before anything overloads."""
     net = random_feeder(seed)
-    keywords = {"profiles": many_hours(net, 100 if margin else 400, seed), "load_margin": margin}
+    keywords = {"profiles": many_hours(net, 200, seed), "load_margin": margin, "slack_margin": margin and 0.004}
     screened = hosting(net, **keywords)
     monkeypatch.setattr("validation.hosting.intervals.SHORT_SERIES", 400)
     solved = hosting(net, **keywords)
