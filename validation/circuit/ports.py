@@ -51,11 +51,22 @@ def holding(
     return free @ admittance + sparse.diags_array(1.0 * is_held), (free @ inject).tocsr()
 
 
+class Buses(NamedTuple):
+    """The number of each node's bus, and the nodes that are `fed` by a source.
+
+    Where a bus's nodes are its sequences, `to_phases` makes the phases' values of theirs.
+    """
+
+    of_node: np.ndarray
+    fed: np.ndarray
+    to_phases: np.ndarray | None = None
+
+
 class PortNetwork:
     """The linear part. Its state x obeys `admittance @ x = inject @ currents`, on top of the state with no current.
 
     `across @ x` are the ports' voltages and `measured @ x` the monitored phasors. If x is the voltages of a `balanced`
-    circuit, that is given too.
+    circuit, that is given too. `buses` tell a proof whether it is radial.
     """
 
     def __init__(
@@ -65,16 +76,18 @@ class PortNetwork:
         across: sparse.csr_array,
         measured: sparse.csr_array,
         balanced: Circuit | None = None,
+        buses: Buses | None = None,
     ) -> None:
         self.balanced = balanced
-        self._inject = inject.astype(complex)
+        self.buses = buses
+        self.inject = inject.astype(complex)
         self._transfers: dict[int, np.ndarray] = {}
         self.across = across
         self.measured = measured
         self.ports = across.shape[0]
         self.is_dense = self.ports <= MOST_DENSE_PORTS and self.ports * measured.shape[0] <= MOST_DENSE_CELLS
-        self._admittance = sparse.csc_array(admittance, dtype=complex)
-        self._factors = splu(self._admittance, **({} if self.is_dense else FOR_FEEDERS))
+        self.admittance = sparse.csc_array(admittance, dtype=complex)
+        self._factors = splu(self.admittance, **({} if self.is_dense else FOR_FEEDERS))
 
     def state(self, sources: np.ndarray) -> np.ndarray:
         """Solve the equations for this right-hand side."""
@@ -82,7 +95,7 @@ class PortNetwork:
 
     def moved(self, currents: np.ndarray) -> np.ndarray:
         """Return the change of state, with a column for each row of currents."""
-        return self._factors.solve(self._inject @ currents.T)
+        return self._factors.solve(self.inject @ currents.T)
 
     @cached_property
     def impedance(self) -> np.ndarray:
@@ -109,24 +122,25 @@ class PortNetwork:
         # The same few limits are the tightest at point after point.
         known = self._transfers if len(self._transfers) < MOST_TRANSFERS_KEPT else {}
         if new := sorted({*phasors.tolist()} - known.keys()):
-            known = known | dict(zip(new, self._backwards(self.measured[new].toarray()), strict=True))
+            known = known | dict(zip(new, self.backwards(self.measured[new].toarray()), strict=True))
         self._transfers = known
         return np.reshape([known[phasor] for phasor in phasors.tolist()], (len(phasors), self.ports))
 
     def through_impedance(self, weights: np.ndarray) -> np.ndarray:
-        return weights @ self.impedance if self.is_dense else self._backwards(weights @ self.across)
+        return weights @ self.impedance if self.is_dense else self.backwards(weights @ self.across)
 
-    def _backwards(self, weights: np.ndarray) -> np.ndarray:
-        return self._adjoint.solve(weights.T.astype(complex, copy=False)).T @ self._inject
+    def backwards(self, weights: np.ndarray) -> np.ndarray:
+        """Return what each port's current adds to these weighted sums of the state."""
+        return self._adjoint.solve(weights.T.astype(complex, copy=False)).T @ self.inject
 
     @cached_property
     def _adjoint(self) -> SuperLU:
         """SuperLU is slower with the transpose of its matrix, so that has factors of its own."""
-        return splu(self._admittance.T.tocsc(), **FOR_FEEDERS)
+        return splu(self.admittance.T.tocsc(), **FOR_FEEDERS)
 
     @cached_property
     def _per_port(self) -> np.ndarray:
-        return np.ascontiguousarray(self._factors.solve(self._inject.toarray()))
+        return np.ascontiguousarray(self._factors.solve(self.inject.toarray()))
 
 
 class Directions(NamedTuple):

@@ -27,13 +27,21 @@ from validation.proof.enclosure import (
     law_spread,
     norms,
     reading_range,
+    require_relaxed,
+    size_range,
 )
 from validation.proof.expansion import Expansion
 from validation.proof.transfers import Transfers, transfers_of
 
-ADJOINT_SOLVES = 2
+# The adjoint is iterated until what it leaves is this share of the remainder's effect.
+MOST_ADJOINT_SOLVES = 6
+SMALL_REST = 0.3
 # The bounds on derivatives are small terms, so they may be closed in a few wide steps.
 SLOPE_WIDENING = 1.05
+# The laws are bounded over shifts that are this much wider, which spares doing so in every round.
+LAW_WIDENING = 1.15
+# A narrow range heeds no direction for the weakest coordinates, which have this share of all effect between them.
+UNHEEDED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,20 +75,37 @@ class SparseEnclosure(Enclosing):
     def narrowly(self, quantities: Quantities) -> tuple[np.ndarray, np.ndarray]:
         """This heeds the direction in which the coordinates' own power moves each phasor, and takes no solve."""
         quantities, phasors = quantities.renumbered()
-        centre = self.centre
-        ports = np.flatnonzero(np.diff(self.added.indptr))
-        amps = self.added[ports].conj() / centre.voltage[ports, None].conj()
-        slope = self.transfers.rows(phasors)[:, ports] @ amps + self._by_sources(phasors)
-        slope *= np.exp(-1j * np.angle(centre.phasors[phasors, None]))
-        along, across = np.abs(slope.real).sum(axis=1), np.abs(slope.imag).sum(axis=1)
-        size, error = np.abs(centre.phasors[phasors]), self._radii[1, phasors]
-        return reading_range(quantities, size - along - error, np.hypot(size + along, across) + error)
+        ports, amps, _ = self._heeded
+        slope = self.transfers.rows(phasors, ports) @ amps + self._by_sources(phasors)
+        return reading_range(quantities, *size_range(self.centre.phasors[phasors], slope, self._radii[1, phasors]))
+
+    def voltage_range(self, ports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        voltage, (acting, amps, other_amps) = self.centre.voltage, self._heeded
+        error = self.transfers.sizes.rises(other_amps)[ports]
+        error += np.abs(self.centre.model.source_voltage[ports]) @ np.abs(self.source_pu).sum(axis=1)
+        used = np.unique(amps.indices)
+        return size_range(voltage[ports], self.transfers.impedance_rows(ports, acting) @ amps[:, used], error)
+
+    @cached_property
+    def _heeded(self) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
+        """Some ports, the current that the coordinates' own power draws there, and a bound on all other current."""
+        voltage = self.centre.voltage
+        effect = (self.transfers.sizes.own_impedance / np.abs(voltage) ** 2) @ abs(self.added)
+        weakest = np.argsort(effect, kind="stable")
+        is_heeded = np.ones(len(effect))
+        is_heeded[weakest[np.cumsum(effect[weakest]) < UNHEEDED * effect.sum()]] = 0
+        added = sparse.csr_array(self.added * is_heeded)
+        added.eliminate_zeros()
+        ports = np.flatnonzero(np.diff(added.indptr))
+        amps = sparse.csr_array(added[ports].conj() / voltage[ports, None].conj())
+        return ports, amps, (self.most_current - abs(added).sum(axis=1)) / np.abs(voltage)
 
     @cached_property
     def _radii(self) -> np.ndarray:
-        """How far all of c can move each phasor, and how far c - d can."""
-        currents = np.array([self.most_current, self.most_current - abs(self.added).sum(axis=1)])
-        return self.transfers.phasor_sizes(currents / np.abs(self.centre.voltage))
+        """How far all current can move each phasor, and how far that which is not heeded can."""
+        return self.transfers.sizes.phasors(
+            np.array([self.most_current / np.abs(self.centre.voltage), self._heeded[2]])
+        )
 
     def _by_sources(self, phasors: np.ndarray) -> np.ndarray | float:
         return self.centre.model.source_phasors[phasors] @ self.source_pu if self.source_pu.any() else 0.0
@@ -92,12 +117,16 @@ class SparseEnclosure(Enclosing):
         # The real part of a phasor and the imaginary part each have their own weights.
         direct = following = np.vstack([transfer, -1j * transfer])
         half_reaction = centre.reaction / 2
-        for _ in range(ADJOINT_SOLVES):
+        for _ in range(MOST_ADJOINT_SOLVES):
             weights = following
             on_shift = weights.conj() * (half_reaction - centre.power) + weights * half_reaction.conj()
             following = (
                 direct + centre.model.network.through_impedance(on_shift / centre.voltage) / centre.voltage.conj()
             )
+            if (np.abs(following - weights) @ self.most_current).sum() <= SMALL_REST * (
+                np.abs(weights) @ self.remainder
+            ).sum():
+                break
         slope = (weights.conj() @ self.added).real
         if self.source_pu.any():
             slope += (on_shift @ self._source_shift).real
@@ -118,7 +147,7 @@ class SparseEnclosure(Enclosing):
         carried = on_current
         for _ in range(MOST_ROUNDS):
             through = on_shift + carried * self.feedback
-            needed = on_current + self.transfers.weighted_impedance(through / size) / size
+            needed = on_current + self.transfers.sizes.weighted(through / size) / size
             if (is_closed := (needed <= carried).all(axis=1)).all():
                 break
             carried = np.where(is_closed[:, None], carried, SLOPE_WIDENING * needed)
@@ -138,8 +167,7 @@ class SparseEnclosure(Enclosing):
 def enclose_sparsely(centre: PortFlow, half_width: np.ndarray) -> SparseEnclosure | None:
     """Enclose a box about the power flow at its centre. None if it is too wide, or the feeder too heavily loaded."""
     model = centre.model
-    if model.inverters:
-        raise ValueError("an enclosure knows no inverters, so they must be relaxed first")
+    require_relaxed(model)
     transfers, size, reaction = transfers_of(model.network), np.abs(centre.voltage), centre.reaction
     moving = np.flatnonzero(half_width > 0)
     source_pu = model.directions.source[:, moving] * half_width[moving]
@@ -149,15 +177,17 @@ def enclose_sparsely(centre: PortFlow, half_width: np.ndarray) -> SparseEnclosur
     reacting = np.abs(reaction / 2 - centre.power) + np.abs(reaction / 2)
 
     def shift_of(current: np.ndarray) -> np.ndarray:
-        return transfers.rise_sizes(current / size) / size
+        return transfers.sizes.rises(current / size) / size
 
     floor = CENTRE_ERROR * (np.abs(centre.power).sum() + most_added.sum())
-    current = most_added
+    current, bounded = most_added, np.full(len(size), -1.0)
     for _ in range(MOST_ROUNDS):
         shift = shift_of(current) + by_sources
         if not shift.max(initial=0) < 1:
             return None
-        spread, drift = law_spread(centre, half_width, shift)
+        if (shift > bounded).any():
+            bounded = np.minimum(LAW_WIDENING * shift, (1 + shift) / 2)
+            spread, drift = law_spread(centre, half_width, bounded)
         remainder = current * shift + curvature(reaction, spread, shift, shift) + floor
         needed = reacting * shift + remainder
         if (most_added + needed <= current).all():
