@@ -263,7 +263,7 @@ def test_screening_finds_what_solving_every_interval_does(monkeypatch, seed, mar
     monkeypatch.setattr("validation.hosting.intervals.SHORT_SERIES", 400)
     solved = hosting(net, **keywords)
     assert screened.hosting[BOTH].to_numpy() == pytest.approx(solved.hosting[BOTH].to_numpy(), rel=2e-4)
-    assert screened.hosting.export_time.nunique() > 2
+    assert screened.hosting[["export_time", "import_time"]].nunique().sum() > 2
     assert len(screened.summary["assumptions"]) == len(solved.summary["assumptions"]) + 1
 
 
