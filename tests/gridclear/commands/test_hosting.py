@@ -254,16 +254,15 @@ def many_hours(net, count, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "margin"), [(0, None), (2, 20), (7, 25)])
+@pytest.mark.parametrize(("seed", "margin"), [(0, None), (2, 20)])
 def test_screening_finds_what_solving_every_interval_does(monkeypatch, seed, margin):
-    """On the last, export at the busbar lifts a far bus past its limit in one hour, long before anything overloads."""
     net = random_feeder(seed)
     keywords = {"profiles": many_hours(net, 200, seed), "load_margin": margin, "slack_margin": margin and 0.004}
     screened = hosting(net, **keywords)
     monkeypatch.setattr("validation.hosting.intervals.SHORT_SERIES", 400)
     solved = hosting(net, **keywords)
     assert screened.hosting[BOTH].to_numpy() == pytest.approx(solved.hosting[BOTH].to_numpy(), rel=2e-4)
-    assert screened.hosting[["export_time", "import_time"]].nunique().sum() > 2
+    assert screened.hosting.export_time.nunique() > 2
     assert len(screened.summary["assumptions"]) == len(solved.summary["assumptions"]) + 1
 
 
@@ -282,6 +281,18 @@ def test_a_capacity_is_the_largest_envelope_that_the_judge_accepts(control, marg
         mw = found[f"{direction}_mw"]
         verdicts = [envelope_verdict(net, table, 2, direction, share * mw, **margins) for share in (1, 1.02)]
         assert verdicts == ["safe", "violations"]
+
+
+@pytest.mark.slow
+def test_a_peak_binds_in_the_tightest_hour_of_a_long_series():
+    """Export at the busbar lifts a far bus past its limit in one hour, long before the transformer overloads."""
+    net, margins = random_feeder(7), {"load_margin": 25, "slack_margin": 0.004}
+    table, busbar = many_hours(net, 200, 7), net.trafo.lv_bus[0]
+    found = at(hosting(net, profiles=table, buses=[busbar], **margins), busbar)
+    assert found.export_limit.startswith("overvoltage")
+    hours = table[found.export_time :].iloc[:2]
+    verdicts = [envelope_verdict(net, hours, busbar, "export", each * found.export_mw, **margins) for each in (1, 2)]
+    assert verdicts == ["safe", "violations"]
 
 
 def regulated(tap_pos=0):
