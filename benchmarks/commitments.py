@@ -7,11 +7,12 @@ from benchmarks.figures import Figure, show
 from cases.case import market_of
 from markets.market import Method
 
-# Each grid with a day, and a factor on its plants that lets them break a limit.
+# Each grid with a day, a factor on its plants that lets them break a limit, and the top of its band. The third grid's
+# tap holds it at 1.051 pu with no plant at all, so under the default of 1.05 no dispatch would be safe.
 DAYS = (
-    ("1-LV-rural1--2-sw", "2016-05-26", 1),
-    ("1-LV-semiurb4--2-sw", "2016-05-26", 6),
-    ("1-LV-urban6--2-sw", "2016-05-26", 8),
+    ("1-LV-rural1--2-sw", "2016-05-26", 1, 1.05),
+    ("1-LV-semiurb4--2-sw", "2016-05-26", 6, 1.05),
+    ("1-LV-urban6--2-sw", "2016-05-26", 8, 1.06),
 )
 TARIFF = {"buy_per_mwh": 300, "sell_per_mwh": 80, "loss_per_mwh": 100}
 
@@ -24,8 +25,8 @@ def grid_cost(result: gridclear.Result) -> float:
 
 
 def measure() -> Iterator[Figure]:
-    for grid, day, scale in DAYS:
-        feeder = {"source": f"simbench:{grid}", "profiles": "own"}
+    for grid, day, scale, v_max_pu in DAYS:
+        feeder = {"source": f"simbench:{grid}", "profiles": "own", "v_max_pu": v_max_pu}
         keys = {"day": day, "participants": "all", "feeder": feeder, "tariff": TARIFF, "renewable_scale": scale}
         plain = gridclear.Case(mechanism="envelope-trading", **keys)
         case = plain.replace({"envelopes.commitments": True})

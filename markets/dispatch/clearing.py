@@ -55,10 +55,11 @@ def clear(terms: Terms, regime: Regime, method: Method) -> Clearing:
     relaxed_cost = float(problem.cost.value)
     if (burning := problem.burning()).any():
         problem, optimum = _one_way(problem, optimum, method, burning)
-        notes.append(
-            "It would pay a battery to charge and discharge at once, so each was held to one direction per interval. "
-            f"The best choice of directions is at most about {float(problem.cost.value) - relaxed_cost:.4g} cheaper."
-        )
+        note = "It would pay a battery to charge and discharge at once, so each was held to one direction per interval."
+        # Energy that was wasted to relieve the feeder's own violation was a cost, so there the schedule gets cheaper.
+        if (gap := float(problem.cost.value) - relaxed_cost) >= 0:
+            note += f" The best choice of directions is at most about {gap:.4g} cheaper."
+        notes.append(note)
     # At a step in the offers a range of prices clears, and a solver returns any. A sliver of demand picks the top.
     try:
         again = DispatchProblem(terms, regime, problem.charging, problem.selling)
