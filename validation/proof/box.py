@@ -18,14 +18,15 @@ from validation.proof.enclosure import Enclosing, enclose
 from validation.proof.expansion import Expansion
 from validation.proof.polygons import NO_POLYGONS, Polygons
 from validation.proof.sparse_enclosure import enclose_sparsely
-from validation.proof.transfers import MOST_CELLS, cells_of, transfers_of
+from validation.proof.transfers import transfers_of
 
 PROVED, SAMPLED, REFUTED = "proved", "sampled", "refuted"
 # The budget is counted in enclosures, so that a result does not depend on the machine. A dense one costs the cube
 # of the ports. A sparse one costs as much again for every few quantities that it expands.
 MOST_STEPS = 200
 MOST_WORK = 5e8
-QUANTITIES_PER_STEP = 10
+MOST_SPARSE_STEPS = 60
+QUANTITIES_PER_STEP = 20
 # Dense enclosures are tighter, and take up to so many ports. From so many on, sparse ones are quicker.
 MOST_PORTS = 300
 MANY_PORTS = 120
@@ -33,7 +34,7 @@ MANY_PORTS = 120
 ARCS = 24
 # Goals share a face for as long as it keeps this much of what the worst of them would gain from its own.
 SHARED_GAIN = 0.7
-TOO_LARGE = "the circuit is too large for the proof, unless it is balanced and radial"
+TOO_LARGE = "the circuit is too large for the proof, since it has a loop, a neutral wire or an unearthed section"
 OUT_OF_BUDGET = "the proof's budget of work ran out"
 TOO_CLOSE = "a point is too close to a limit to tell it from rounding"
 NO_FLOW = "the proof finds no power flow at a point"
@@ -41,12 +42,16 @@ NO_FLOW = "the proof finds no power flow at a point"
 
 @dataclass(frozen=True, eq=False)
 class Proof:
-    """A box that is `SAMPLED` has a `reason`, and one that is `REFUTED` the coordinates of a `point`."""
+    """A box that is `SAMPLED` has a `reason`, and one that is `REFUTED` the coordinates of a `point`.
+
+    Where all else is proved, `open_peaks` are the rows of the few upper voltage limits that are not.
+    """
 
     status: str
     steps: int = 0
     reason: str = ""
     point: np.ndarray | None = None
+    open_peaks: tuple[int, ...] = ()
 
 
 class Bounds(NamedTuple):
@@ -101,17 +106,23 @@ def methods_for(model: PortModel) -> list[Method]:
     """Return those that can take this circuit, the quickest first. The last is the tightest."""
     ports = model.network.ports
     methods = []
-    if not (is_small(model) and (ports < MANY_PORTS or model.is_steep)) and cells_of(model.network) <= MOST_CELLS:
-        methods.append(Method(enclose_sparsely, MOST_STEPS, 1 / QUANTITIES_PER_STEP))
+    if not (is_small(model) and (ports < MANY_PORTS or model.is_steep)) and transfers_of(model.network).fit:
+        methods.append(Method(enclose_sparsely, MOST_SPARSE_STEPS, 1 / QUANTITIES_PER_STEP))
     if is_small(model):
         methods.append(Method(enclose, int(min(MOST_STEPS, MOST_WORK / max(ports, 1) ** 3))))
     return methods
 
 
+def breaks_a_limit(model: PortModel, bounds: Bounds, point: np.ndarray) -> bool:
+    limit = model.quantities.limit
+    readings = model.quantities.read(model.solve(point[None]).phasors[0])
+    return bool(((readings - bounds.edge[limit]) * bounds.direction[limit] > 0).any())
+
+
 def prove_box(
     model: PortModel, bounds: Bounds, low: np.ndarray, high: np.ndarray, polygons: Polygons = NO_POLYGONS
 ) -> Proof:
-    """The model has no inverters. The box is the smallest around any `polygons`."""
+    """The model has no inverters and no steps. The box is the smallest around any `polygons`."""
     proof = Proof(SAMPLED, reason=TOO_LARGE)
     for method in methods_for(model):
         found = prove_by(method, model, bounds, low, high, polygons)
@@ -264,6 +275,6 @@ def _halves(part: _Part, coordinate: int) -> list[_Part]:
 def voltage_effect(flow: PortFlow) -> np.ndarray:
     """Return about how far one unit of each coordinate moves the voltage where it acts, as a share of that."""
     network = flow.model.network
-    impedance = network.impedance.diagonal() if network.is_dense else transfers_of(network).own_impedance
+    impedance = network.impedance.diagonal() if network.is_dense else transfers_of(network).sizes.own_impedance
     weakness = np.abs(impedance / flow.voltage**2)
     return weakness @ abs(flow.per_coordinate) + np.abs(flow.model.directions.source).sum(axis=0)
