@@ -6,7 +6,7 @@ The buses are eliminated from the far ends inwards. That leaves each a current J
     V = G J + B times the parent's V
 
 Along a line, G is its impedance, and A and B are nearly the identity. So little is lost by taking each entry's size.
-Much may be lost where currents must cancel, as in an unearthed section or a neutral wire. Then no bounds are given.
+Much may be lost where currents must cancel, as in an unearthed section or a neutral wire. So the bounds are tried first.
 """
 
 from typing import NamedTuple
@@ -21,9 +21,8 @@ from validation.proof.tree import factorised
 MOST_NODES_AT_A_BUS = 8
 ROUNDING_UP = 1 + 1e-6
 NEGLIGIBLE = 1e-9
-# The bounds are held against the exact sizes for so many ports, and may be so many times those.
+# The bounds are held against the exact sizes for so many ports.
 PROBES = 16
-MOST_LOOSENESS = 2.0
 
 
 class Eliminated(NamedTuple):
@@ -42,44 +41,59 @@ class Eliminated(NamedTuple):
     diagonal: sparse.csr_array
 
 
+class Terms(NamedTuple):
+    """Some phasors are no larger than these matrices times the sizes of the ports' currents, of J and of V."""
+
+    by_port: sparse.csr_array
+    by_current: sparse.csr_array
+    by_voltage: sparse.csr_array
+
+
 class RadialSizes:
     """Its methods are those of `DenseSizes`, and give no less."""
 
     def __init__(self, network: PortNetwork, eliminated: Eliminated) -> None:
-        identity = sparse.eye_array(len(eliminated.bus))
+        identity = sparse.eye_array(len(eliminated.bus), format="csr")
         inject, across = eliminated.inwards @ network.inject, network.across @ eliminated.outwards
         self.own_impedance = np.abs((across @ eliminated.diagonal).multiply(inject.T).sum(axis=1))
-        self._inject, self._own = ROUNDING_UP * abs(inject), abs(eliminated.own)
+        self._inject = abs(inject)
         self._inwards = factorised(identity - abs(eliminated.up))
         self._outwards = factorised(identity - abs(eliminated.down))
-        self._rises = _by_current_and_voltage(across, eliminated)
-        self._phasors = _by_current_and_voltage(network.measured @ eliminated.outwards, eliminated)
+        self._nodes, self._rises, self._phasors = (
+            _terms(rows, inject, eliminated) for rows in (identity, across, network.measured @ eliminated.outwards)
+        )
 
     def rises(self, currents: np.ndarray) -> np.ndarray:
-        return self._sizes(currents, *self._rises)
+        return self._sizes(currents.T, self._rises).T
 
     def phasors(self, currents: np.ndarray) -> np.ndarray:
-        return self._sizes(currents, *self._phasors)
+        return self._sizes(currents.T, self._phasors).T
 
     def weighted(self, weights: np.ndarray) -> np.ndarray:
-        on_current, on_voltage = (each.T @ weights.T for each in self._rises)
-        on_current += self._own.T @ self._outwards.solve(on_voltage, "T")
-        return (self._inject.T @ self._inwards.solve(on_current, "T")).T
+        on_port, on_current, on_voltage = (each.T @ weights.T for each in self._rises)
+        on_voltage = self._outwards.solve(on_voltage, "T")
+        on_port += self._nodes.by_port.T @ on_voltage
+        on_current += self._nodes.by_current.T @ on_voltage
+        return ROUNDING_UP * (on_port + self._inject.T @ self._inwards.solve(on_current, "T")).T
 
-    def _sizes(self, currents: np.ndarray, by_current: sparse.csr_array, by_voltage: sparse.csr_array) -> np.ndarray:
-        current = self._inwards.solve(self._inject @ currents.T)
-        return (by_current @ current + by_voltage @ self._outwards.solve(self._own @ current)).T
+    def _sizes(self, at_ports: np.ndarray, terms: Terms) -> np.ndarray:
+        current = self._inwards.solve(self._inject @ at_ports)
+        voltage = self._outwards.solve(self._nodes.by_port @ at_ports + self._nodes.by_current @ current)
+        return ROUNDING_UP * (terms.by_port @ at_ports + terms.by_current @ current + terms.by_voltage @ voltage)
 
 
-def radial_sizes(network: PortNetwork) -> RadialSizes | None:
-    """Return None if the buses are not known or form a loop, or if the bounds are loose or spoilt by rounding."""
+def radial_sizes(network: PortNetwork, most_looseness: float) -> RadialSizes | None:
+    """Return None if the buses are not known or form a loop.
+
+    So too if a trial finds most bounds more than so many times the exact sizes, or any short of them by rounding.
+    """
     if not (network.buses and (eliminated := _eliminated(network, network.buses))):
         return None
     sizes = RadialSizes(network, eliminated)
     probes = 1.0 * (np.linspace(0, network.ports - 1, PROBES).round()[:, None] == np.arange(network.ports))
     exact, bound = np.abs(network.rise(probes)).sum(axis=0), sizes.rises(probes.sum(axis=0))
     holds = (exact <= bound + NEGLIGIBLE * exact.max()).all()
-    return sizes if holds and bound.sum() <= MOST_LOOSENESS * exact.sum() else None
+    return sizes if holds and np.mean(bound <= most_looseness * exact) >= 0.5 else None
 
 
 def _eliminated(network: PortNetwork, buses: Buses) -> Eliminated | None:
@@ -114,12 +128,7 @@ def _eliminated(network: PortNetwork, buses: Buses) -> Eliminated | None:
         except np.linalg.LinAlgError:
             return None
         np.subtract.at(within, parent[level], to_parent[level] @ own[level] @ from_parent[level])
-    up, down = -to_parent @ own, -own @ from_parent
-    # No current reaches a node that a source holds, so its equation must not be taken for an impedance.
-    is_reached = np.zeros((count, width), bool)
-    is_reached[bus, place] = abs(network.inject).sum(axis=1) + np.bincount(entries.row, ~is_within, len(bus)) > 0
-    own *= is_reached[:, None]
-    diagonal = own.copy()
+    up, down, diagonal = -to_parent @ own, -own @ from_parent, own.copy()
     for level in levels[1:]:
         diagonal[level] += down[level] @ diagonal[parent[level]] @ up[level]
 
@@ -147,14 +156,15 @@ def _hung_from_sources(
     return np.where(before < 0, np.arange(count), before), depth.astype(int)
 
 
-def _by_current_and_voltage(of_nodes: sparse.csr_array, eliminated: Eliminated) -> tuple[sparse.csr_array, ...]:
-    """Bound each row's phasor by the sizes of J and V.
+def _terms(of_nodes: sparse.csr_array, inject: sparse.csr_array, eliminated: Eliminated) -> Terms:
+    """The voltages at each row's furthest bus are written as G J + B V, and that J as the sum that it is.
 
-    The voltages at its furthest bus are written as G J + B V. In a branch's current, those of both ends then cancel.
+    In a branch's current, the voltages of both ends then cancel. So do the currents from a delta winding.
     """
     rows = sparse.csr_array(of_nodes, dtype=complex, copy=True)
     rows.eliminate_zeros()
     rows.sort_indices()
     bus, furthest = eliminated.bus[rows.indices], rows.copy()
     furthest.data *= bus == bus[rows.indptr[:-1].repeat(np.diff(rows.indptr))]
-    return abs(furthest @ eliminated.own), abs(furthest @ eliminated.down + (rows - furthest))
+    own = furthest @ eliminated.own
+    return Terms(abs(own @ inject), abs(own @ eliminated.up), abs(furthest @ eliminated.down + (rows - furthest)))

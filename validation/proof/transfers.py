@@ -17,6 +17,8 @@ from validation.proof.radial_sizes import RadialSizes, radial_sizes
 MANY_CELLS = 4_000_000
 # One network may take so many, and so may all that are kept.
 MOST_CELLS = 120_000_000
+# Bounds may be the first of these times the exact sizes where those would fit, and the second where they would not.
+TIGHT, LOOSE = 1.3, 4.0
 # Rows of transfers are kept as they are too, up to so many values.
 MOST_ROW_CELLS = 2_000_000
 AT_ONCE = 32
@@ -30,7 +32,7 @@ class Transfers:
     def __init__(self, network: PortNetwork) -> None:
         self.network = network
         cells = network.ports * (network.ports + network.measured.shape[0])
-        radial = radial_sizes(network) if cells > MANY_CELLS else None
+        radial = radial_sizes(network, TIGHT if cells <= MOST_CELLS else LOOSE) if cells > MANY_CELLS else None
         self.sizes: RadialSizes | DenseSizes = radial or DenseSizes(network)
         self.cells = 0 if radial else cells
         self.of_phasors = Rows(network, network.measured)

@@ -29,14 +29,12 @@ def test_every_term_is_needed(module, term, left):
     assert fails(mutated(module, term, left))
 
 
-@pytest.mark.parametrize(
-    ("name", "value"), [("MOST_LOOSENESS", 0.99), ("ROUNDING_UP", 0.5), ("MOST_NODES_AT_A_BUS", 2)]
-)
+@pytest.mark.parametrize(("name", "value"), [("ROUNDING_UP", 0.3), ("MOST_NODES_AT_A_BUS", 2)])
 def test_bounds_that_are_loose_or_wrong_or_dear_are_not_given(monkeypatch, name, value):
     network = random_radial(1)[0]
-    assert radial_sizes.radial_sizes(network)
+    assert radial_sizes.radial_sizes(network, 4) and not radial_sizes.radial_sizes(network, 0.99)
     monkeypatch.setattr(radial_sizes, name, value)
-    assert radial_sizes.radial_sizes(network) is None
+    assert radial_sizes.radial_sizes(network, 4) is None
 
 
 def test_a_loop_gets_the_exact_sizes(monkeypatch):
