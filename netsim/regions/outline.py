@@ -17,6 +17,7 @@ from netsim.errors import ConvergenceError, InfeasibleError, InputError
 from netsim.progress import Round, report
 from netsim.regions.absorption import Search, Survey
 from netsim.regions.freedom import ENDLESS
+from netsim.regions.programmes import Support
 from netsim.regions.projection import MOST_AXES, Projection, project
 from netsim.regions.region import ON_EDGE, Region
 from netsim.regions.system import System
@@ -36,6 +37,8 @@ MOST_TURN, HOLDING_ROUNDS = 0.5, 12
 DEEP_CUT, TURNS = 0.02, 1000
 # In a plane, so many points are tried along a facet that is as long as the region is wide.
 PROBES = 24
+# Past the axes that can be projected: how many vertices are drawn at a time, how often, and the margin of their cuts.
+DRAWN_VERTICES, MOST_DRAWS, DRAWN_MARGIN = 400, 12, 0.05
 FIRST_BATCH = 4
 
 
@@ -99,6 +102,8 @@ class Outline:
         """Return the region with its points to judge, and the dispatch of each."""
         growth = min(1 + GROWTH_PER_AXIS * len(self._names), MOST_GROWTH)
         self._first_cuts()
+        if len(self._names) > MOST_AXES:
+            self._cut_random_vertices(np.random.default_rng(search.seed + 1))
         for number in range(MOST_ROUNDS):
             report(search.progress, Round("ac region", f"ac region, round {number + 1}"))
             margin = min(FIRST_MARGIN * growth**number, MOST_MARGIN)
@@ -153,6 +158,14 @@ class Outline:
             middle = (self._low + self._high) / 2
             targets = middle + np.c_[ring.real, ring.imag] * self._width * (0.5 + CLEARANCE)
             self._cut(self._towards(np.clip(targets, *self._bounds), self._centre), FIRST_MARGIN)
+
+    def _cut_random_vertices(self, rng: np.random.Generator) -> None:
+        """With too many vertices to list, fresh ones are drawn until a whole draw arrives."""
+        for _ in range(MOST_DRAWS):
+            support = Support(self._system())
+            vertices = [support.furthest(way) for way in rng.normal(size=(DRAWN_VERTICES, len(self._names)))]
+            if self._all_arrive(np.unique(np.clip(vertices, *self._bounds), axis=0), DRAWN_MARGIN):
+                return
 
     def _towards(self, targets: np.ndarray, origin: np.ndarray) -> Ends:
         """Each walk starts from the nearest point that an earlier one has reached."""

@@ -65,7 +65,7 @@ class Ends(Rows):
     @property
     def is_found(self) -> np.ndarray:
         """False for a walk that gave up before it had arrived or met an edge."""
-        return np.asarray(self.arrived | [causes != (NOT_FOUND,) for causes in self.causes])
+        return np.asarray(self.arrived | np.array([causes != (NOT_FOUND,) for causes in self.causes], bool))
 
 
 class _Linear(NamedTuple):
