@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gridclear.contents.figure_labels import count, number
+from gridclear.contents.region_files import power_scale
 from gridclear.contents.summary import Summary, json_text, worst_verdict
 from gridclear.judging.judge import Judge
 from gridclear.judging.region_summary import (
@@ -32,6 +33,8 @@ from validation.search.regions import RegionJudge, RegionVerdict
 
 # As a share of the region's largest value. A dispatch that misses the promised exchange by more fails.
 EXCHANGE_TOLERANCE = 1e-3
+# Likewise: a point of the edge that is written with six digits may be this far outside.
+POINT_ROUNDING = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +89,7 @@ def judged_offer(judge: Judge, offer: Offer, grid_reserve_mw: float | None, path
     def headline(summary: Summary) -> str:
         name = f"offer for {count(len(times), 'interval')}" if len(times) > 1 else f"{kind} region"
         sentences = [checks_in_words(summary, name, region, verdict)]
-        sentences += _on_schedule(summary, tables["region_edges"]) if is_dispatchable else _on_exchange(offer)
+        sentences += _on_schedule(summary, region, tables["region_edges"]) if is_dispatchable else _on_exchange(offer)
         if shifted and judge.engine.changers:
             sentences.append(f"Once the taps have reacted, the exchange is off by up to {number(max(shifted))} MVA.")
         return " ".join(sentences)
@@ -131,10 +134,10 @@ def _inside(found: Flexibility, point: Any, time: str) -> np.ndarray:
     nearest = np.clip(wanted, *region.ranges.to_numpy().T)
     if found.steered.all():
         nearest = region.nearest(wanted).to_numpy()
-    if (nearest != wanted)[found.steered].any():
+    if abs(nearest - wanted)[found.steered].max() > POINT_ROUNDING * abs(region.ranges.to_numpy()).max():
         given, inside = (", ".join(f"{value:.6g}" for value in each) for each in (wanted, nearest))
-        raise InputError(f"{time}: the point {given} is outside the region; the nearest inside is about {inside}")
-    return wanted
+        raise InputError(f"{time}: the point {given} is outside the region; the nearest inside is {inside}")
+    return nearest
 
 
 def _tables(offer: Offer, verdict: RegionVerdict, times: pd.DatetimeIndex) -> dict[str, pd.DataFrame]:
@@ -174,6 +177,8 @@ def _room_figures(region: Region, output_mw: np.ndarray) -> dict[str, float]:
 def _notes(offer: Offer, is_chosen: bool) -> Iterator[str]:
     first = offer.intervals[0]
     worst, *others = region_notes(first.survey.region, offer.network, first.interval)
+    if not first.survey.region.projected:
+        others.append("With so many axes, a rare corner may not be met. To be sure of one output, give it as --point.")
     yield "The schedule, voltages and violations are those of the chosen point." if is_chosen else worst
     if len(offer.intervals) == 1:
         yield from others
@@ -181,24 +186,29 @@ def _notes(offer: Offer, is_chosen: bool) -> Iterator[str]:
         yield "The ranges and the figures of the region are those of the first interval; region_offer.csv has all."
 
 
-def _on_schedule(summary: Summary, edges: pd.DataFrame) -> Iterator[str]:
+def _on_schedule(summary: Summary, region: Region, edges: pd.DataFrame) -> Iterator[str]:
+    scale, prefix = power_scale(region.ranges.to_numpy())
+
+    def power(key: str) -> str:
+        return f"{number(scale * abs(summary[key]))} {prefix}W"
+
     if not summary["operating_point_inside"]:
-        outside = number(-summary["distance_to_edge_mw"])
-        yield f"The scheduled output is {outside} MW outside it, because of {edges.cause.iloc[0]}."
+        yield f"The scheduled output is {power('distance_to_edge_mw')} outside it, because of {edges.cause.iloc[0]}."
         return
-    rise, fall = number(summary["output_may_rise_mw"]), number(summary["output_may_fall_mw"])
-    yield f"Together, the plants may give {rise} MW more than scheduled, or {fall} MW less."
-    yield f"The nearest edge is {number(summary['distance_to_edge_mw'])} MW away: {edges.cause.iloc[0]}."
+    rise, fall = power("output_may_rise_mw"), power("output_may_fall_mw")
+    yield f"Together, the plants may give {rise} more than scheduled, or {fall} less."
+    yield f"The nearest edge is {power('distance_to_edge_mw')} away: {edges.cause.iloc[0]}."
 
 
 def _on_exchange(offer: Offer) -> Iterator[str]:
     ranges = np.array([each.survey.region.ranges.to_numpy() for each in offer.intervals])
+    scale, prefix = power_scale(ranges)
     spans = [
-        f"{number(low)} to {number(high)}"
+        f"{number(scale * low)} to {number(scale * high)}"
         for low, high in zip(ranges[..., 0].min(0), ranges[..., 1].max(0), strict=True)
     ]
     when = "At one time or another, the" if len(ranges) > 1 else "The"
-    yield f"{when} feeder can draw {spans[0]} MW and {spans[1]} Mvar."
+    yield f"{when} feeder can draw {spans[0]} {prefix}W and {spans[1]} {prefix}var."
     steered = np.array([each.steered for each in offer.intervals])
     for power, can in zip(("active", "reactive"), steered.T, strict=True):
         if not can.all():

@@ -33,6 +33,7 @@ RAYS_PER_SIDE = 8
 SPARED = 5e-3
 # A cut turns by no more than this, in radians, to keep the planned point. After so many rounds it no longer does.
 MOST_TURN, HOLDING_ROUNDS = 0.5, 12
+PLAN_WEIGHT = 100
 # In a plane, a tangent that cuts off more than this share of the way from the centre tries so many turns.
 DEEP_CUT, TURNS = 0.02, 1000
 # In a plane, so many points are tried along a facet that is as long as the region is wide.
@@ -62,6 +63,8 @@ class Outline:
             raise InfeasibleError(f"the region is empty: no dispatch keeps the limits, because of {causes}")
         is_planned = abs(inside.dispatch[0] - planned).max() <= ARRIVED * self._unit_mw
         self._held = inside.point[0] if holds_plan and is_planned else None
+        # The furthest that the planned point can move with its axes in proportion. Cuts spare these too if they can.
+        self._proportional = np.zeros((0, len(names)))
         self._extremes = extremes = self._find_extremes(inside.dispatch[0])
         self._low, self._high = extremes.point.min(axis=0), extremes.point.max(axis=0)
         if len(names) > MOST_AXES:
@@ -148,9 +151,11 @@ class Outline:
     def _first_cuts(self) -> None:
         """The edges that are nearest to the plan come first, so that no tangent from afar takes their place."""
         if (held := self._held) is not None:
-            rise = held + self._width / len(held) * CLEARANCE
+            rise = held if held.any() else np.ones(len(held))
             targets = np.array([held + rise * 2 * self._high.sum() / rise.sum(), 0 * held])
-            self._cut(self._towards(np.clip(targets, *self._bounds), held), FIRST_MARGIN)
+            ends = self._towards(np.clip(targets, *self._bounds), held)
+            self._cut(ends, FIRST_MARGIN)
+            self._proportional = ends.point + SPARED * (held - ends.point)
         if len(self._names) == 2:
             along = np.linspace(-1, 1, RAYS_PER_SIDE, endpoint=False)
             side = along + 1j
@@ -219,12 +224,14 @@ class Outline:
         harm = self._harm(normals, offsets)
         if not harm[0] and lost[0] <= DEEP_CUT * room[0]:
             return normal
-        return np.asarray(normals[np.lexsort([lost, harm, room <= 0])[0]])
+        is_worse = (room <= 0) | (lost > lost[0] + 2 * DEEP_CUT * room[0])
+        return np.asarray(normals[np.lexsort([lost, harm, is_worse])[0]])
 
     def _harm(self, normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """Return what each cut takes from the planned point if that is held, or else from the extremes."""
+        """Return what each cut takes from a held plan and its proportional ends, or else from the extremes."""
         if self._held is not None:
-            return np.maximum(normals @ self._held - offsets, 0)
+            taken = np.maximum(np.vstack([self._held, self._proportional]) @ normals.T - offsets, 0)
+            return np.asarray(PLAN_WEIGHT * taken[0] + taken[1:].sum(axis=0))
         points, ways = self._extremes.point, self._extremes.normal
         width = abs(ways) @ self._width
         spared = SPARED * np.clip(abs((points * ways).sum(axis=1)), width / 10, 10 * width)
@@ -232,11 +239,15 @@ class Outline:
         return np.maximum(taken - spared[:, None], 0).max(axis=0)
 
     def _pulled_in(self, normal: np.ndarray, point: np.ndarray, margin: float) -> tuple[np.ndarray, float]:
-        """A cut that would take the planned point turns about it, or else stops at it."""
+        """A cut that would take the planned point turns about it, or else stops at it, as at the proportional ends."""
         pulled = point + margin * (self._centre - point)
         held = self._held
-        if held is None or normal @ held <= normal @ pulled:
+        if held is None:
             return normal, float(normal @ pulled)
+        if normal @ held <= normal @ pulled:
+            heights = self._proportional @ normal
+            least_pulled = normal @ (point + FIRST_MARGIN * (self._centre - point))
+            return normal, float(heights[heights <= least_pulled].max(initial=normal @ pulled))
         way = pulled - held
         turn = (normal @ way) / (way @ way) * way
         if np.linalg.norm(turn) <= MOST_TURN:

@@ -154,7 +154,7 @@ class Walks:
                 if step is None:
                     continue
                 ends.point[walk] = step.point
-                if self._has_ended(step, last.get(walk), ways[walk], origin):
+                if self._has_ended(step, last.get(walk), linear.point, ways[walk], origin):
                     ends.normal[walk] = step.normal
                     ends.causes[walk] = self._causes(step, linear, dispatch[walk] + step.change)
                     continue
@@ -168,7 +168,9 @@ class Walks:
             walking = np.array(sorted(going_on), int)
         return ends
 
-    def _has_ended(self, step: _Step, before: _Step | None, way: np.ndarray, origin: np.ndarray | None) -> bool:
+    def _has_ended(
+        self, step: _Step, before: _Step | None, point: np.ndarray, way: np.ndarray, origin: np.ndarray | None
+    ) -> bool:
         """Tell whether two steps in a row foresee the same end, which is short of any target."""
         if before is None:
             return False
@@ -176,7 +178,8 @@ class Walks:
         if step.eased > ROUNDING:
             return abs(step.eased - before.eased) <= 10 * SETTLED * step.eased
         if origin is None:
-            return bool(way.any() and abs(way @ (step.point - before.point)) <= SETTLED * unit_mw)
+            # Steps that jump to and fro over a peak both foresee more than the peak, so the walk must be there too.
+            return bool(way.any() and abs((step.point - [before.point, point]) @ way).max() <= SETTLED * unit_mw)
         is_short = abs(origin + way - step.point).max() > ARRIVED * unit_mw / 2
         return bool(is_short and abs(step.point - before.point).max() <= SETTLED * abs(way).max())
 

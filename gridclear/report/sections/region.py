@@ -11,6 +11,7 @@ import pandas as pd
 from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import number
 from gridclear.contents.noise import without_noise
+from gridclear.contents.region_files import power_scale
 from gridclear.report.blocks import MOST_ROWS, Block, Bullets, Choice, KeyFigure, Table, Text
 from gridclear.report.charts import BLACK, BLUE, SHADE, chart, steps
 from gridclear.report.sections.region_charts import Picture, plane, solid
@@ -76,7 +77,8 @@ def region_key_figures(result: Contents) -> Iterator[KeyFigure]:
 
 def _unit(result: Contents) -> tuple[int, str]:
     """One for the key figures, the picture and the tables."""
-    return (1000, "kW") if result.region_ranges[["min_mw", "max_mw"]].abs().max(axis=None) < 0.5 else (1, "MW")
+    scale, prefix = power_scale(result.region_ranges[["min_mw", "max_mw"]].to_numpy())
+    return scale, f"{prefix}W"
 
 
 def _in_unit(result: Contents, table: pd.DataFrame) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from pandapower import networks
-from scipy.optimize import minimize
+from scipy.optimize import brentq, linprog, minimize
 
 import gridclear
 from gridclear import Case, InfeasibleError, InputError
@@ -209,6 +209,29 @@ def test_outputs_can_be_made_up_for_to_the_edge_and_not_2_percent_beyond():
     assert len(shares) > 4 and min(shares) > 1 - 1e-4 and max(shares) < 1.02
 
 
+def test_the_corners_of_a_region_with_too_many_axes_to_list_them_can_be_met():
+    plants = [{"name": f"plant {bus}", "bus": bus, "renewable_mw": 0.05} for bus in range(1, 9)]
+    case = case_on(chain(9), participants=plants)
+    result = gridclear.region(case, kind="dispatchable", grid_reserve_mw=0.1, **QUICK)
+    edges = result.region._half_spaces("edges")[:2]
+    ways = np.random.default_rng(7).normal(size=(200, 8))
+    flows = [sweep(linprog(way, *edges).x + 0j) for way in ways]
+    scheduled_mw = sweep(np.full(8, 0.05 + 0j))[0].real
+    assert max(abs(supply.real - scheduled_mw) for supply, _ in flows) < 0.1 * 1.01
+    assert max(vm_pu.max() for _, vm_pu in flows) < 1.05 + 1e-4
+    least_mw = brentq(lambda mw: sweep(np.full(8, mw / 8 + 0j))[0].real - scheduled_mw - 0.1, 0, 0.4)
+    assert result.summary["output_may_fall_mw"] == pytest.approx(0.4 - least_mw, rel=0.01)
+
+
+def test_the_nearest_point_that_a_refusal_names_is_delivered():
+    case = case_on(chain(), generators=[GENERATOR])
+    with pytest.raises(InputError, match="outside the region") as refusal:
+        gridclear.region(case, kind="exchange", point=[-3, 2], **QUICK)
+    nearest = np.array(str(refusal.value).split("inside is ")[1].split(","), float)
+    result = gridclear.region(case, kind="exchange", point=nearest * (1 + 2e-6), **QUICK)
+    assert result.schedule[["p_mw", "q_mvar"]].sum().to_numpy() == pytest.approx([1, -0.5], abs=2e-3)
+
+
 def test_any_path_of_an_offer_is_a_schedule_that_keeps_the_stores_and_passes_check(tmp_path):
     hours = pd.date_range("2026-06-01 12:00", periods=4, freq="h")
     stay = {"participant": "store", "arrival": hours[0], "departure": hours[3], "energy_kwh": 300, "charger_kw": 200}
@@ -276,6 +299,7 @@ def test_single_phase_houses_are_judged_in_three_phases(kind, tmp_path):
     result = gridclear.region(case, kind=kind, out=tmp_path / "out", **QUICK)
     assert result.verdict == "safe" and "balanced_only" not in result.summary
     assert any("phase a" in cause for label in result.region.labels for cause in label)
+    assert " kW " in result.summary["headline"] and "MW" not in result.summary["headline"]
     again = gridclear.check(tmp_path / "out/network.json", tmp_path / "out/schedule.csv")
     assert again.verdict == "safe" and again.summary["v_max_pu"] == pytest.approx(1.05, abs=1e-3)
 
