@@ -153,7 +153,8 @@ class Market(Connected, ABC):
         axes = choose_axes(self, request.axes, self.SITE_NOUN)
         baseline = self._scheduled(request.search)
         coupling = self.region_limits(self._in_ac, self._region_interval(request))[0]
-        return dispatchable(coupling, baseline, axes, grid_reserve_mw, self.power_unit_mw, request.search)
+        offer = dispatchable(coupling, baseline, axes, grid_reserve_mw, self.power_unit_mw, request.search)
+        return replace(offer, drops_forecast_errors=self.network.uncertainty is not None)
 
     def exchange_regions(self, request: RegionRequest, intervals: int) -> Offer:
         """Find what the feeder can exchange in so many intervals, by default the first of the series if several."""
@@ -166,14 +167,15 @@ class Market(Connected, ABC):
         network = self._in_ac
         couplings = [self.region_limits(network, first + later)[0] for later in range(intervals)]
         try:
-            return exchange(couplings, Baseline.steady(self.real_devices), self.power_unit_mw, request.search)
+            offer = exchange(couplings, Baseline.steady(self.real_devices), self.power_unit_mw, request.search)
         except InfeasibleError as empty:
             # The limits may only be kept by storing energy beforehand, as the market's schedule does.
             try:
                 baseline = self._scheduled(request.search)
             except InfeasibleError:
                 raise empty from None
-            return exchange(couplings, baseline, self.power_unit_mw, request.search)
+            offer = exchange(couplings, baseline, self.power_unit_mw, request.search)
+        return replace(offer, drops_forecast_errors=self.network.uncertainty is not None)
 
     @property
     def real_devices(self) -> Participants:

@@ -63,15 +63,18 @@ class Flexibility:
 
 @dataclass(frozen=True, eq=False)
 class Offer:
-    """The regions of consecutive intervals."""
+    """The regions of consecutive intervals. With `drops_forecast_errors`, the case has some and the regions none."""
 
     network: Network
     baseline: Baseline
     intervals: Sequence[Flexibility]
+    drops_forecast_errors: bool = False
 
     @property
     def notes(self) -> Iterator[str]:
         yield PLANNED_ANEW
+        if self.drops_forecast_errors:
+            yield "The region keeps no room for the forecast errors under [uncertainty], and they are not judged."
         yield from dict.fromkeys(note for each in self.intervals for note in each.notes)
         if (given_up := max(each.given_up for each in self.intervals)) > NOTABLY_GIVEN_UP:
             yield (

@@ -189,15 +189,16 @@ def _notes(offer: Offer, is_chosen: bool) -> Iterator[str]:
 def _on_schedule(summary: Summary, region: Region, edges: pd.DataFrame) -> Iterator[str]:
     scale, prefix = power_scale(region.ranges.to_numpy())
 
-    def power(key: str) -> str:
-        return f"{number(scale * abs(summary[key]))} {prefix}W"
+    def power(value_mw: float) -> str:
+        return f"{number(scale * abs(value_mw))} {prefix}W"
 
+    distance = power(summary["distance_to_edge_mw"])
     if not summary["operating_point_inside"]:
-        yield f"The scheduled output is {power('distance_to_edge_mw')} outside it, because of {edges.cause.iloc[0]}."
+        yield f"The scheduled output is {distance} outside it, because of {edges.cause.iloc[0]}."
         return
-    rise, fall = power("output_may_rise_mw"), power("output_may_fall_mw")
+    rise, fall = power(summary["output_may_rise_mw"]), power(summary["output_may_fall_mw"])
     yield f"Together, the plants may give {rise} more than scheduled, or {fall} less."
-    yield f"The nearest edge is {power('distance_to_edge_mw')} away: {edges.cause.iloc[0]}."
+    yield f"The nearest edge is {distance} away: {edges.cause.iloc[0]}."
 
 
 def _on_exchange(offer: Offer) -> Iterator[str]:

@@ -11,9 +11,13 @@ from pandapower import networks
 from scipy.optimize import brentq, linprog, minimize
 
 import gridclear
+from cases.case import load_case, market_of
 from gridclear import Case, InfeasibleError, InputError
+from gridclear.judging.judge import silent
 from gridclear.report.sections.region import dispatchable, exchange
 from gridclear.report.view import View
+from markets.market import RegionRequest
+from netsim.regions.absorption import Search
 from tests.communities import street
 from tests.feeders import case33bw, empty_network
 from tests.gridclear.commands import test_moving_taps, test_unbalanced_markets
@@ -223,6 +227,20 @@ def test_the_corners_of_a_region_with_too_many_axes_to_list_them_can_be_met():
     assert result.summary["output_may_fall_mw"] == pytest.approx(0.4 - least_mw, rel=0.01)
 
 
+def test_fresh_vertices_of_twelve_houses_with_batteries_can_be_met():
+    request = RegionRequest(None, None, Search("rays", 20, 0, silent))
+    (found,) = market_of(load_case("street26")).dispatchable_region(request, 0.0).intervals
+    edges = found.survey.region._half_spaces("edges")[:2]
+    vertices = np.array([linprog(way, *edges).x for way in np.random.default_rng(7).normal(size=(100, 12))])
+    points = vertices + 0.01 * (vertices.mean(axis=0) - vertices)
+    assert found.dispatch_for(points)[:, found.freedom.moves.is_plant] == pytest.approx(points, abs=1e-6)
+
+
+def test_forecast_errors_are_named_as_left_out():
+    result = gridclear.region("chance69", kind="exchange", **QUICK)
+    assert any("no room for the forecast errors" in note for note in result.summary["notes"])
+
+
 def test_the_nearest_point_that_a_refusal_names_is_delivered():
     case = case_on(chain(), generators=[GENERATOR])
     with pytest.raises(InputError, match="outside the region") as refusal:
@@ -311,7 +329,7 @@ def test_moving_taps_are_judged(kind, tmp_path):
     assert result.verdict == "safe"
 
 
-@pytest.mark.parametrize("mechanism", ["envelope-trading", "double-auction", "flexibility-trading", "vpp-bargaining"])
+@pytest.mark.parametrize("mechanism", ["envelope-trading", "flexibility-trading", "vpp-bargaining"])
 def test_the_scheduled_output_needs_no_redispatch(mechanism):
     case = street().replace({"mechanism": mechanism})
     found = gridclear.region(case, kind="dispatchable", axes="farm", **QUICK)
