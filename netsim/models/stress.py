@@ -276,8 +276,11 @@ def _climb(
         promise[rows] = last.promise
 
     peaks = (network.limits.kind[limit] == Kind.OVERVOLTAGE) & ~bend.any(axis=1)
-    if before is not None and (known := peaks & ((earlier := _find(keys, before.keys)) >= 0)).any():
-        resume(known, before[earlier[known]])
+    if before is not None:
+        # A key has two rows if another limit's point was higher than its own climb had found.
+        highest = np.argsort(-before.excess, kind="stable")
+        known = peaks & ((earlier := _find(keys, before.keys[highest])) >= 0)
+        resume(known, before[highest[earlier[known]]])
         peaks &= ~known
     # Deviations can pull two voltages apart that the sites pull alike.
     peaks &= box.deviations is None

@@ -92,41 +92,41 @@ def _minimise(
     earlier = None
     retreat = Retreat(network)
     damping = Damping(len(network.timeline))
-    steps: list[Step] = []
+    step: Step | None = None
+    costs: list[float] = []
     infeasible_rounds = 0
     arrived = False
     found = None
     asked = network
     for number in range(1, MOST_ROUNDS + 1):
+        thin = len(network.sites) > FEW_SITES and number <= THIN_ROUNDS and not (infeasible_rounds or yielding)
+        may_end = arrived and _cost_has_settled(costs, problem, retreat.cost_accuracy(number), thin)
         found = find_stress(network, box, watched, found)
         worst = found.tightest(network, watched) if problem.steady else found
         worst = worst.with_earlier(earlier, network, box)
         overshoot = np.maximum(found.worst_overshoot(network), worst.worst_overshoot(network))
-        overshoot[steps[-1].yielded if steps else []] = 0
-        thin = len(network.sites) > FEW_SITES and number <= THIN_ROUNDS and not (infeasible_rounds or yielding)
+        overshoot[step.yielded if step else []] = 0
         linearised = LinearisedProblem(
             network, problem, box, retreat.drawn_in(number, worst), THINNING * thin, yielding
         )
-        if (
-            arrived
-            and overshoot.max() <= ACCURACY
-            and _cost_has_settled(steps, problem, retreat.cost_accuracy(number), thin)
-        ):
+        if step and may_end and overshoot.max() <= ACCURACY:
             excess = np.vstack([flow.excess for flow in network.corner_flows(box)])
-            prices = linearised.marginal_costs(steps[-1])
-            return NetworkOptimum(steps[-1].optimum, box, *prices, claims(network, excess), network)
+            prices = linearised.marginal_costs(step)
+            return NetworkOptimum(step.optimum, box, *prices, claims(network, excess), network)
         report(progress, Round(f"{network.model} model", f"{network.model} model, round {number}"))
         damping.follow(number, overshoot)
         stiffness = np.maximum(damping.stiffness, retreat.least_stiffness(number))
         try:
-            steps.append(linearised.solve(solver, steps[-1] if steps else None, stiffness))
+            step = linearised.solve(solver, step, stiffness)
+            costs.append(step.optimum.cost)
             infeasible_rounds = 0
-            binding = steps[-1].duals > ACCURACY * problem.cost_unit
+            binding = step.duals > ACCURACY * problem.cost_unit
         except InfeasibleError:
             retreat = Retreat(network)
             # Sensitivities taken far from the optimum can hide it, so move nearer and look again.
             left = linearised.least_overshoot(solver)
-            steps = []
+            step = None
+            costs = []
             infeasible_rounds += 1
             if infeasible_rounds == MOST_INFEASIBLE_ROUNDS:
                 network = _within_rounding(network, worst, left, asked)
@@ -234,8 +234,7 @@ def _off_band(network: Network, box: Box) -> np.ndarray:
     return np.max(excess, axis=(0, 2))
 
 
-def _cost_has_settled(steps: list[Step], problem: Problem, accuracy: float, thin: bool) -> bool:
+def _cost_has_settled(costs: list[float], problem: Problem, accuracy: float, thin: bool) -> bool:
     # The prices of thinned rows lag a step behind the cost.
     count = 3 if thin else 2
-    costs = [step.optimum.cost for step in steps[-count:]]
-    return len(costs) == count and np.ptp(costs) <= accuracy * (abs(costs[-1]) + problem.cost_unit)
+    return len(costs) >= count and np.ptp(costs[-count:]) <= accuracy * (abs(costs[-1]) + problem.cost_unit)
