@@ -8,7 +8,8 @@ import pandas as pd
 
 from gridclear.commands.options import CaseSource, Changes, prepare, require_choice, saver
 from gridclear.contents.curtailment import curtailment_table, hours_above_zero
-from gridclear.judging.given_envelopes import NO_SCHEDULE, of_network_alone
+from gridclear.contents.summary import NO_SCHEDULE
+from gridclear.judging.given_envelopes import of_network_alone
 from gridclear.judging.judge import Judge, Progress, silent
 from gridclear.judging.proofs import with_safe_envelopes
 from gridclear.results.destination import Folder

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from gridclear.contents.noise import noisy_unit, without_noise
-from gridclear.contents.summary import Summary, further_verdicts
+from gridclear.contents.summary import Summary, further_verdicts, is_of_worst_points
 
 # In the order shown. Any other figure is named after its key, and comes before these.
 REPLAY_LABELS = {
@@ -32,6 +32,8 @@ ENVELOPE_LABELS = {
     "max_loading_percent": "  highest loading",
 }
 EXTREMES = ("v_min_pu", "v_max_pu", "max_loading_percent")
+# Of the envelopes' worst points alone, these would mislead: no year has such losses, and other points go further.
+OF_A_SCHEDULE = ("loss_mwh", "slack_import_mwh", "slack_export_mwh", *EXTREMES)
 # The terminal leaves these out; the rare ones only while they are zero.
 DETAILS = ("slack_import_mwh", "slack_export_mwh", "cone_gap")
 RARE = ("violations_without_schedule", "unresolved_intervals", "hunting_intervals")
@@ -67,7 +69,8 @@ def figure_rows(summaries: Mapping[str, Summary], brief: bool = False) -> list[l
         rows.append(
             [key.replace("_", " ").capitalize(), *(further_verdicts(each).get(key, ABSENT) for each in columns)]
         )
-    for key in (*own, *REPLAY_LABELS):
+    left_out = OF_A_SCHEDULE if all(map(is_of_worst_points, columns)) else ()
+    for key in (key for key in (*own, *REPLAY_LABELS) if key not in left_out):
         values = [summary.get(key) for summary in columns]
         if any(key in summary for summary in columns) and not (
             brief and (key in DETAILS or (key in RARE and not any(values)))

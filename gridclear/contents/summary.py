@@ -17,6 +17,7 @@ from netsim.timeline import format_time
 FORMAT_VERSION = 1
 OVERALL = "overall_verdict"
 VERDICTS = ("safe", "violations", "unresolved")
+NO_SCHEDULE = "With no market, the schedule is each interval's worst sampled point inside the envelopes."
 LIBRARIES = ("pandapower", "pypsa", "power-grid-model", "cvxpy", "clarabel", "numpy", "pandas")
 
 
@@ -117,6 +118,11 @@ def opening(command: str, name: str) -> Summary:
 
 def worst_verdict(verdicts: Iterable[str]) -> str:
     return max(verdicts, key=VERDICTS.index)
+
+
+def is_of_worst_points(summary: Summary) -> bool:
+    """Tell whether the replay's figures are of no schedule that anyone would follow."""
+    return NO_SCHEDULE in summary.get("notes", ())
 
 
 def further_verdicts(summary: Summary) -> dict[str, str]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gridclear.contents.summary import NO_SCHEDULE
 from gridclear.judging.judge import Judge
 from gridclear.results.result import Result
 from markets.outcome import Outcome
@@ -18,7 +19,6 @@ from netsim.timeline import format_time
 from validation.search.envelopes import BoxSeries, judge_boxes
 from validation.search.scaling import common_safe_factor, safe_factors
 
-NO_SCHEDULE = "With no market, the schedule is each interval's worst sampled point inside the envelopes."
 NETWORK_ALONE = (
     "The envelopes keep voltages and branch ratings. With no market, the soft open points and the limits at the "
     "grid connections were not judged."

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from gridclear.contents.summary import Summary, VoltageLevel
+from gridclear.contents.summary import Summary, VoltageLevel, is_of_worst_points
 from netsim.band import LOW_VOLTAGE_KV
 from validation.engines.protocol import Engine
 from validation.verdict import Verdict
@@ -43,4 +43,6 @@ def in_volts(summary: Summary) -> str:
     # Other points of the envelopes, or of a region, may come nearer to the band's ends.
     has_other_points = "envelope_proof" in summary or summary["command"] == "region"
     opening = "In the schedule, low" if has_other_points else "Low"
+    if is_of_worst_points(summary):
+        opening = "At each interval's worst point, low"
     return f" {opening} voltage runs from {', and from '.join(said)}." if said else ""

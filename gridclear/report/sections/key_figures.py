@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from gridclear.contents.figure_labels import REPLAY_LABELS, count, figure_texts, label, number, unit_of
-from gridclear.contents.summary import Summary, further_verdicts
+from gridclear.contents.summary import Summary, further_verdicts, is_of_worst_points
 from gridclear.report.blocks import KeyFigure
 from gridclear.report.sections.hosting import hosting_key_figures
 from gridclear.report.sections.opening import gains
@@ -40,9 +40,12 @@ def _cost_of_margins(summary: Summary) -> Iterator[KeyFigure]:
 
 
 def _extreme(view: View, key: str) -> Iterator[KeyFigure]:
-    """The schedule's, unless envelopes or a stage that are not safe go further."""
+    """The schedule's, unless envelopes or a stage that are not safe go further. With none, the envelopes'."""
     schedule, (kind, way), unit = view.findings[0], EXTREMES[key], unit_of(key)
     known = [each for each in view.findings if each.figures.get(key) is not None]
+    if is_of_worst_points(view.summaries[view.main]) and schedule.verdict == "safe" and len(known) > 1:
+        known = known[1:]
+        schedule = known[0]
     if not (leading := [each for each in known if each is schedule or each.verdict != "safe"]):
         return
     texts = {each: number(each.figures[key], unit) for each in known}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gridclear.contents.figure_labels import (
+    OF_A_SCHEDULE,
     REPLAY_LABELS,
     denoised,
     label,
@@ -13,7 +14,7 @@ from gridclear.contents.figure_labels import (
     numbers_of,
     unit_of,
 )
-from gridclear.contents.summary import Summary, overall_verdict
+from gridclear.contents.summary import Summary, is_of_worst_points, overall_verdict
 from gridclear.report.blocks import Block, Chart, Panels, Text
 from gridclear.report.charts import BLUE, GREY, ORANGE, VERMILION, Trace, as_text, compact
 from gridclear.report.view import View
@@ -38,6 +39,7 @@ KEY = {
 def gains(*summaries: Summary) -> list[str]:
     """`cost` stands in only for a result with no bills."""
     keys = [key for key in GAINS if any(denoised(key, (numbers_of(summary).get(key) for summary in summaries)))]
+    keys = [key for key in keys if key not in OF_A_SCHEDULE or not all(map(is_of_worst_points, summaries))]
     return [key for key in keys if key != "cost" or "participants_cost" not in keys]
 
 

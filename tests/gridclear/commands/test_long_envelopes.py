@@ -9,7 +9,11 @@ import pytest
 
 import gridclear
 from gridclear import InputError
+from gridclear.cli.figures import show
+from gridclear.report.sections.key_figures import key_figures
+from gridclear.report.view import View
 from tests.stressed_feeders import street
+from tests.validation.support import chain
 
 SUN = [0.0, 0.2, 1.0, 0.5]
 # At 0.4 kV and 1 pu, the line carries 10 kW.
@@ -49,6 +53,17 @@ def test_each_participants_curtailment_matches_a_hand_calculation(tmp_path):
     assert result.summary["curtailed_mwh"] == pytest.approx(barn["curtailed_mwh"])
     report = (tmp_path / "out" / "report.html").read_text()
     assert "Limits by day and hour" in report and "Output is curtailed at 1 of 2 sites" in report
+
+
+def test_the_worst_points_are_not_shown_as_if_they_were_a_schedule(tmp_path, capsys):
+    case = two_roofs(1).replace({"feeder": chain(2, 10, 5), "feeder.v_min_pu": 0.9, "feeder.v_max_pu": 1.02})
+    result = gridclear.envelopes(case, rule="equal", engine="fast", out=tmp_path / "out", import_cap_mw=0.5)
+    lowest = f"{result.summary['envelope_figures']['v_min_pu']:.4f}"
+    assert result.summary["loss_mwh"] > 0 and result.summary["v_min_pu"] > float(lowest) + 0.01
+    show(result, None)
+    for text in (capsys.readouterr().out, (tmp_path / "out" / "report.html").read_text()):
+        assert lowest in text and "Losses" not in text and "Sent upstream" not in text
+    assert key_figures(View(result))[0].value == lowest
 
 
 def test_days_take_the_place_of_the_cases_day_and_may_leave_gaps():

@@ -1,5 +1,7 @@
 """The optimiser's worst points against a general optimiser on the judge's power flow."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandapower as pp
 import pytest
@@ -7,7 +9,7 @@ from scipy.optimize import minimize
 
 from netsim.feeder import Feeder
 from netsim.models import Box, Network
-from netsim.models.stress import find_stress
+from netsim.models.stress import Stress, find_stress
 from netsim.physics import Kind
 from netsim.schedule import site_index
 from netsim.timeline import Timeline
@@ -41,3 +43,18 @@ def test_voltages_that_share_a_climb_each_reach_their_own_peak():
         found = vm_pu(0.8 * row.share[0], bus)
         assert found == pytest.approx(-peak.fun / 100, abs=1e-5) and found > vm_pu(most_mw[0], bus) + 1e-3
         assert row.excess == pytest.approx((found**2 - 1.01**2) / (2 * 1.01), abs=1e-7)
+
+
+def test_a_voltage_with_two_rows_climbs_on_from_the_higher():
+    feeder = Feeder.from_net(chain(2, r_ohm=8, x_ohm=40), v_min_pu=0.8, v_max_pu=1.01)
+    network = Network(feeder, Timeline(hours(1)), site_index(["a"], [1]))
+    box = Box.of_limits(np.zeros((1, 1)), np.full((1, 1), 4.0))
+    peak = find_stress(network, box)
+    peak = peak[network.limits.kind[peak.limit] == Kind.OVERVOLTAGE]
+    stuck = replace(peak, share=peak.share / 2, excess=peak.excess - 1e-3, promise=peak.promise + 1)
+
+    def highest(*before):
+        return find_stress(network, box, peak.keys, Stress.joined(before)).excess.max()
+
+    assert highest(stuck) < peak.excess.max() - 1e-3
+    assert highest(stuck, peak) == pytest.approx(peak.excess.max(), abs=1e-7)
