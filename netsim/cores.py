@@ -14,7 +14,7 @@ Answer = TypeVar("Answer")
 MOST_THREADS = 8
 WORKER = "gridclear worker"
 # glibc hands freed memory back unless it has seen arrays of about that size come and go. Fetching it anew for every
-# block makes the threads queue for the system. This is the largest size that it heeds.
+# block can double its time, and makes the threads queue for the system. It heeds no larger size than this.
 KEPT_BYTES = 32_000_000
 
 
@@ -28,10 +28,11 @@ def thread_count() -> int:
 def in_parallel(work: Callable[[Item], Answer], items: Sequence[Item]) -> Iterator[Answer]:
     """As `map`. An error or a Ctrl-C waits only for the items that have begun. Only the outermost work is shared."""
     threads = min(len(items), thread_count()) if len(items) > 1 else 1
+    if len(items) > 1:
+        np.empty(KEPT_BYTES, np.byte)
     if threads <= 1 or threading.current_thread().name.startswith(WORKER):
         yield from map(work, items)
         return
-    np.empty(KEPT_BYTES, np.byte)
     pool = ThreadPoolExecutor(threads, WORKER)
     try:
         yield from pool.map(work, items)

@@ -8,6 +8,7 @@ from netsim.models.blocks import in_blocks
 from netsim.models.box import Box
 from netsim.models.network import Network
 from netsim.physics.flow import SolvedFlow
+from netsim.rows import distinct
 
 
 class LossModel:
@@ -54,7 +55,10 @@ def _in_scenarios(
         return [values[None] for values in read(network.flow_in(box).nominal)]
     intervals = np.tile(network.intervals, scenarios)
     injection = np.vstack([share * (box.high_mw + 1j * box.q_mvar) for share in scenario_shares(scenarios)])
+    # With no room to export, as at night, an interval's scenarios are all the same.
+    first, which = distinct(np.column_stack([intervals, injection.real, injection.imag]))
+    intervals, injection = intervals[first], injection[first]
     found = in_blocks(
         network.physics, len(intervals), lambda at: read(network.flow(intervals[at], injection[at], model).nominal)
     )
-    return [values.reshape(scenarios, len(network.timeline), *values.shape[1:]) for values in found]
+    return [values[which].reshape(scenarios, len(network.timeline), *values.shape[1:]) for values in found]

@@ -53,7 +53,12 @@ class RadialPhysics(BalancedPhysics):
         rises = np.array([flow.voltage - flow.voltage[:, self._tree.parent] for flow in corners])
         at_root = corners[0].voltage[:, self._tree.roots[self.area]]
         lowest = at_root + self._tree.sum_from_root(rises.min(axis=0))
-        highest = at_root + self._tree.sum_from_root(rises.max(axis=0))
+        # Behind a reactance the rise is a parabola in the flow, and its top may lie between the two corners.
+        high, low = corners[:2]
+        bend = abs(high.branches.impedance * (high.series_power - low.series_power)) ** 2 / at_root**3
+        above_ends = np.maximum(bend / 2 - abs(rises[0] - rises[1]), 0) ** 2 / np.maximum(2 * bend, 1e-300)
+        top = np.maximum(rises.max(axis=0), rises[:2].max(axis=0) + above_ends)
+        highest = at_root + self._tree.sum_from_root(top)
         ratio = corners[0].branches.ratio
         return Extremes(np.maximum(lowest, 0.1) * ratio, highest * ratio)
 

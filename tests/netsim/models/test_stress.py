@@ -45,10 +45,22 @@ def test_voltages_that_share_a_climb_each_reach_their_own_peak():
         assert row.excess == pytest.approx((found**2 - 1.01**2) / (2 * 1.01), abs=1e-7)
 
 
-def test_a_voltage_with_two_rows_climbs_on_from_the_higher():
+def past_the_peak():
+    """The voltage is 1 pu with no export, 0.996 pu with all 4 MW, and highest half way."""
     feeder = Feeder.from_net(chain(2, r_ohm=8, x_ohm=40), v_min_pu=0.8, v_max_pu=1.01)
     network = Network(feeder, Timeline(hours(1)), site_index(["a"], [1]))
-    box = Box.of_limits(np.zeros((1, 1)), np.full((1, 1), 4.0))
+    return network, Box.of_limits(np.zeros((1, 1)), np.full((1, 1), 4.0))
+
+
+def test_a_peak_is_found_although_both_corners_are_far_below_the_limit():
+    network, box = past_the_peak()
+    # At the top of the curve, the voltage is |z| / x times the source's.
+    squared_pu = 1 + (8 / 40) ** 2
+    assert find_stress(network, box).excess.max() == pytest.approx((squared_pu - 1.01**2) / (2 * 1.01), abs=1e-6)
+
+
+def test_a_voltage_with_two_rows_climbs_on_from_the_higher():
+    network, box = past_the_peak()
     peak = find_stress(network, box)
     peak = peak[network.limits.kind[peak.limit] == Kind.OVERVOLTAGE]
     stuck = replace(peak, share=peak.share / 2, excess=peak.excess - 1e-3, promise=peak.promise + 1)
