@@ -45,6 +45,7 @@ nav:
           - how-to/envelope-rules.md
           - how-to/issuing-limits.md
           - how-to/check-envelopes.md
+          - how-to/hosting.md
           - how-to/regions.md
       - Studies:
           - how-to/comparing-mechanisms.md
