@@ -97,6 +97,10 @@ class Participants:
     def ranges(self) -> dict[Device, PowerRange]:
         return {device: device.power_range(self.shape[0], self.step_hours) for device in self.devices}
 
+    @property
+    def link_intervals(self) -> bool:
+        return any(device.links_intervals and device.in_use(power).any() for device, power in self.ranges.items())
+
     def total(self, by_device: Iterable[np.ndarray]) -> np.ndarray:
         """Add up an array for each device at the sites."""
         return np.sum([self.at_sites(*pair) for pair in zip(self.devices, by_device, strict=True)], axis=0)

@@ -63,7 +63,8 @@ class Tariff:
         # With no spread, nothing would hold the purchase down, and an unbounded optimum troubles the solver.
         charged = np.where(spread > 0, spread, self.typical_per_mwh)
         covered = bought + cp.multiply((spread > 0)[:, None] * 1.0, sold) + (spread <= 0)[:, None] * 1.0 >= 0
-        cost = cp.sum(charged @ bought) - cp.sum(self.sell_per_mwh @ sold)
+        # For a row of prices times a table, cvxpy sets aside memory by the square of the table's width.
+        cost = cp.sum(cp.multiply(charged[:, None], bought) - cp.multiply(self.sell_per_mwh[:, None], sold))
         if self.inverted.any():
             cost -= cp.sum(rebate(self.inverted, -spread[:, None], sold if metered is None else metered, directions))
         return GridPlan(cost, covered, [covered, bought >= 0])

@@ -38,6 +38,10 @@ class Demand(Device):
         cost = scaled(step_hours * self.cost_per_mwh, shed_mw)
         return DevicePlan(p_mw, plan.constraints, cost=cost, effort_mw=shed_mw)
 
+    @property
+    def links_intervals(self) -> bool:
+        return self.shiftable_share is not None
+
     def cost(self, p_mw: cp.Expression, step_hours: float) -> cp.Expression | None:
         return None if self.cost_per_mwh is None else scaled(step_hours * self.cost_per_mwh, self._shed_mw(p_mw))
 

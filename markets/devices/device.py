@@ -108,6 +108,11 @@ class Device(ABC):
         """Return the money that these set points cost in each interval, or None if running the device is free."""
         return None
 
+    @property
+    def links_intervals(self) -> bool:
+        """Whether what a unit does in one interval may bear on another, as through stored energy or a ramp."""
+        return True
+
     def in_use(self, power: PowerRange) -> np.ndarray:
         """Mark the units that need variables. One that can have no power would only weigh on the solver."""
         return np.asarray(power.low_mw.any(axis=0) | power.high_mw.any(axis=0))

@@ -46,6 +46,10 @@ class Renewables(Device):
         q_mvar = cp.multiply(has_output * circle_mva, reactive) @ to_units
         return replace(plan, constraints=[*plan.constraints, within_circle], q_mvar=q_mvar, effort_mw=cp.abs(q_mvar))
 
+    @property
+    def links_intervals(self) -> bool:
+        return False
+
     def cost(self, p_mw: cp.Expression, step_hours: float) -> cp.Expression | None:
         if not np.any(self.curtailment_per_mwh):
             return None

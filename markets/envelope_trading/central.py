@@ -3,10 +3,17 @@
 Each site's export limit is a variable above its injection. Its import limit is its request, and a variable below that
 only in the *tight* intervals, where the feeder cannot grant all requests. The network must be safe anywhere between
 the limits. The cost is the prosumers' plus that of the expected losses, and a limit's price is its marginal cost.
+
+Where no device links the intervals, a large problem is solved in parts. Its memory then hardly grows with the series,
+and a part in which no limit binds takes few rounds.
 """
 
+import math
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -26,7 +33,22 @@ from markets.market import Method
 from netsim.allocation.allocate import require_safe_floors
 from netsim.allocation.levels import is_safe
 from netsim.errors import ConvergenceError, InfeasibleError
-from netsim.models import Box, Network, NetworkOptimum, Problem, minimise_on
+from netsim.models import Box, MarginalCosts, Network, NetworkOptimum, Problem, minimise_on
+from netsim.models.claims import widest_claims
+from netsim.progress import Meter
+
+# A part has about so many export limits, but no fewer intervals than this.
+LIMITS_IN_A_PART = 5000
+SHORTEST_PART = 4
+
+
+class BestLimits(NamedTuple):
+    """`costs` are those of more export and of more import. `claimed` and `figures` are the network model's."""
+
+    limits: Box
+    costs: tuple[MarginalCosts, MarginalCosts]
+    claimed: Mapping[str, float]
+    figures: Mapping[str, float]
 
 
 def tight_intervals(network: Network, request_mw: np.ndarray, floors: Box) -> np.ndarray:
@@ -43,27 +65,27 @@ def clear_centrally(terms: Terms, method: Method) -> Clearing:
     inverted = terms.tariff.inverted
     selling = operate(terms, partners, method.solver, caps).selling(terms.tariff) if inverted.any() else None
     try:
-        limits, optimum = best_limits(terms, method, floors, tight, None, selling)
+        best = best_limits(terms, method, floors, tight, None, selling)
     except InfeasibleError:
         # Names the site if its own caps are the cause.
         operate(terms, partners, method.solver, caps)
         raise
-    operation = operate(terms, partners, method.solver, limits)
+    operation = operate(terms, partners, method.solver, best.limits)
     # Only the problem with the batteries' directions free bounds the cost from below.
-    bound = {name: value for name, value in optimum.figures.items() if name == "lower_bound"}
+    bound = {name: value for name, value in best.figures.items() if name == "lower_bound"}
     for number in range(MOST_ROUNDS):
         # A site that turns to buying leaves its room for export to the others.
         taken = turned(selling, inverted, operation.injection_mw / terms.power_unit_mw)
         if taken is None and (number or operation.charging is None):
             break
         selling = selling if taken is None else taken
-        limits, optimum = best_limits(terms, method, floors, tight, operation.charging, selling)
-        operation = operate(terms, partners, method.solver, limits)
-    figures = {**optimum.figures, **bound}
+        best = best_limits(terms, method, floors, tight, operation.charging, selling)
+        operation = operate(terms, partners, method.solver, best.limits)
+    figures = {**best.figures, **bound}
     if selling is not None:
         figures.pop("lower_bound", None)
     notes = operation.notes if selling is None else (NOT_PROVED,)
-    return replace(_priced(terms, operation, limits, optimum), figures=figures, notes=notes)
+    return replace(_priced(terms, operation, best), figures=figures, notes=notes)
 
 
 def clear_near(terms: Terms, method: Method, export_mw: np.ndarray) -> Clearing | None:
@@ -83,11 +105,9 @@ def clear_near(terms: Terms, method: Method, export_mw: np.ndarray) -> Clearing 
     with suppress(InfeasibleError, ConvergenceError):
         optimum = minimise_on(network, problem, method.solver)
         if (pool.plan.both_ways() <= BURNING).all():
-            limits = _issued(terms, optimum, floors)
+            best = _issued(terms, optimum, floors)
             price = pool.price_per_mwh(optimum.optimum)
-            return _priced(
-                terms, Operation(pool.plan.set_points(), pool.plan.injection_mw(limits), price), limits, optimum
-            )
+            return _priced(terms, Operation(pool.plan.set_points(), pool.plan.injection_mw(best.limits), price), best)
     return None
 
 
@@ -98,10 +118,36 @@ def best_limits(
     tight: np.ndarray,
     charging: np.ndarray | None = None,
     selling: np.ndarray | None = None,
-) -> tuple[Box, NetworkOptimum]:
-    problem = _limit_problem(terms, PoolProblem(terms, terms.trading_partners, charging, 0.0, selling), floors, tight)
-    optimum = minimise_on(terms.network, problem, method.solver, method.progress)
-    return _issued(terms, optimum, floors), optimum
+) -> BestLimits:
+    def best_of(part: Terms, rows: slice) -> BestLimits:
+        inverted = terms.tariff.inverted
+        directions = selling if selling is None else selling[inverted[: rows.start].sum() : inverted[: rows.stop].sum()]
+        pool = PoolProblem(part, terms.trading_partners, charging, 0.0, directions)
+        least = floors[terms.network.intervals[rows]]
+        problem = _limit_problem(part, pool, least, tight[rows])
+        return _issued(part, minimise_on(part.network, problem, method.solver, method.progress), least)
+
+    if len(parts := _parts(terms)) == 1:
+        return best_of(terms, parts[0])
+    counted = Meter(len(parts), "parts of the series cleared").counting(parts)
+    return _joined([best_of(terms.part(rows), rows) for rows in counted])
+
+
+def _parts(terms: Terms) -> list[slice]:
+    """The cone model stays whole, since it is there for its bound on the whole cost."""
+    intervals, sites = terms.network.shape
+    count = min(math.ceil(intervals * sites / LIMITS_IN_A_PART), intervals // SHORTEST_PART)
+    if count < 2 or terms.participants.link_intervals or terms.network.model == "socp":
+        count = 1
+    return [slice(*ends) for ends in pairwise(intervals * number // count for number in range(count + 1))]
+
+
+def _joined(parts: Sequence[BestLimits]) -> BestLimits:
+    import_mw = np.vstack([-part.limits.low_mw for part in parts])
+    export_mw = np.vstack([part.limits.high_mw for part in parts])
+    of_export, of_import = (MarginalCosts.joined([part.costs[way] for part in parts]) for way in (0, 1))
+    claimed = widest_claims([part.claimed for part in parts])
+    return BestLimits(Box.of_limits(import_mw, export_mw), (of_export, of_import), claimed, {})
 
 
 def _limit_problem(terms: Terms, pool: PoolProblem, floors: Box, tight: np.ndarray) -> Problem:
@@ -135,13 +181,14 @@ def _limit_problem(terms: Terms, pool: PoolProblem, floors: Box, tight: np.ndarr
     )
 
 
-def _issued(terms: Terms, optimum: NetworkOptimum, floors: Box) -> Box:
+def _issued(terms: Terms, optimum: NetworkOptimum, floors: Box) -> BestLimits:
     """Return the optimal limits, held exactly between their floors and their caps."""
     import_mw = np.clip(-optimum.box.low_mw, -floors.low_mw, terms.import_request_mw)
-    return Box.of_limits(import_mw, np.clip(optimum.box.high_mw, floors.high_mw, terms.connections.exports.cap_mw))
+    export_mw = np.clip(optimum.box.high_mw, floors.high_mw, terms.connections.exports.cap_mw)
+    costs = optimum.raising_high, optimum.lowering_low
+    return BestLimits(Box.of_limits(import_mw, export_mw), costs, optimum.claimed, optimum.figures)
 
 
-def _priced(terms: Terms, operation: Operation, limits: Box, optimum: NetworkOptimum) -> Clearing:
+def _priced(terms: Terms, operation: Operation, best: BestLimits) -> Clearing:
     trades = operation.trades(terms, terms.trading_partners)
-    limit_costs = (optimum.raising_high, optimum.lowering_low)
-    return Clearing(operation, trades, limits, limit_costs, claimed=dict(optimum.claimed))
+    return Clearing(operation, trades, best.limits, best.costs, claimed=dict(best.claimed))

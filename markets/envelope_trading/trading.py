@@ -42,6 +42,7 @@ class Terms(Connected):
     With a `rule`, the envelopes come from that rule, and only the trades are left to the market.
     `revenue` is one of `REVENUE_RULES`. With `balanced_regime`, a comparison also clears on a balanced model.
     `may_commit` marks the limits that may be negative, with a row of sites for import and one for export.
+    `whole_tariff` is that of the series which this is a part of. It scales the terms that settle ties.
     """
 
     tariff: Tariff
@@ -54,6 +55,18 @@ class Terms(Connected):
     balanced_regime: bool = False
     may_commit: np.ndarray | None = None
     fees: TradeFees = field(default_factory=TradeFees)
+    whole_tariff: Tariff | None = field(default=None, kw_only=True)
+
+    def part(self, rows: slice) -> "Terms":
+        """Return the market in some of its intervals, whose devices must not link them to the others."""
+        return replace(
+            self,
+            network=self.network.part(self.network.intervals[rows]),
+            participants=self.participants.window(rows),
+            tariff=Tariff(self.tariff.buy_per_mwh[rows], self.tariff.sell_per_mwh[rows]),
+            loss_per_mwh=self.loss_per_mwh[rows],
+            whole_tariff=self.tariff,
+        )
 
     @cached_property
     def fee_per_mwh(self) -> np.ndarray:
@@ -68,7 +81,7 @@ class Terms(Connected):
 
     @property
     def cost_unit_per_mw(self) -> float:
-        return self.tariff.typical_per_mwh * self.step_hours
+        return (self.whole_tariff or self.tariff).typical_per_mwh * self.step_hours
 
     @property
     def trading_partners(self) -> Partners:

@@ -1,5 +1,7 @@
 """What a model believes of its own result, for the replay to confirm or refute."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
 from netsim.models.network import Network
@@ -17,3 +19,8 @@ def claims(network: Network, excess: np.ndarray) -> dict[str, float]:
     if (rated := limits.is_rating & (limits.kind != Kind.UNBALANCE)).any():
         claimed["max_loading_percent"] = float(values[:, rated].max())
     return claimed
+
+
+def widest_claims(parts: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    """Return the claims on a series from those on its parts."""
+    return {name: (min if name == "v_min_pu" else max)(part[name] for part in parts) for name in parts[0]}

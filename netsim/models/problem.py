@@ -8,6 +8,7 @@ import numpy as np
 
 from netsim.models.box import Box
 from netsim.models.network import Network
+from netsim.rows import Rows
 from netsim.solvers import Optimum
 
 
@@ -59,7 +60,7 @@ class Problem:
 
 
 @dataclass(frozen=True, eq=False)
-class MarginalCosts:
+class MarginalCosts(Rows):
     """Intervals by sites or nodes: what one more MW costs the rest of the problem over the interval, by cause."""
 
     congestion: np.ndarray

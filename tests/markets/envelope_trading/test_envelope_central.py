@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import minimize
 
 from cases.case import load_case, market_of
+from markets.envelope_trading import central
 from markets.market import Method
 from netsim.errors import InfeasibleError, InputError
 from netsim.schedule import Schedule
@@ -320,3 +321,22 @@ def test_a_feeder_that_idles_on_its_lower_limit_still_clears():
     net.trafo["tap_pos"] = -2
     market = market_of(small_case(net, prosumer_table([2, 3], 0.1), series=DAY.iloc[[3]]))
     assert every_corner_is_safe(market, market.clear(CENTRAL).envelopes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("batteries", [False, True])
+def test_a_series_is_cleared_in_parts_only_where_that_changes_nothing(monkeypatch, batteries):
+    sites = prosumer_table(range(4, 10), 0.015).assign(renewable_mw=0.03)
+    sites = sites if batteries else sites.drop(columns=sites.filter(like="battery").columns)
+    series = DAY.assign(sell=[40.0, 130, 50, 45, 210, 70])
+    market = market_of(small_case(street_feeder(), sites, series=series))
+    whole = central.clear_centrally(market, CENTRAL)
+    monkeypatch.setattr(central, "LIMITS_IN_A_PART", 1)
+    monkeypatch.setattr(central, "SHORTEST_PART", 2)
+    assert len(central._parts(market)) == (1 if batteries else 3)
+    parts = central.clear_centrally(market, CENTRAL)
+    assert whole.envelope_payment.sum() > 0.1
+    assert parts.limits.high_mw == pytest.approx(whole.limits.high_mw, rel=1e-3, abs=2e-5)
+    assert parts.limits.low_mw == pytest.approx(whole.limits.low_mw, rel=1e-3, abs=2e-5)
+    assert parts.envelope_payment == pytest.approx(whole.envelope_payment, rel=1e-3, abs=1e-3)
+    assert parts.claimed == pytest.approx(whole.claimed, rel=1e-4)
