@@ -25,6 +25,7 @@ from cases.tables.time_columns import Side
 from cases.tables.unread_text import unread_remarks
 from cases.varying import Series
 from netsim.errors import Fault, InputError
+from netsim.wording import some
 from netsim.feeder import Feeder
 from netsim.inverters import Inverter
 
@@ -226,11 +227,19 @@ class Inputs:
             return given
         return None
 
+    def table_in_full(self, key: str, given: Any, columns: Sequence[Column]) -> Table | None:
+        """Read a table in which any further column could change the result, so that the headline must name it."""
+        table = None if given is None else self.table(key, given, columns)
+        if table is not None and table.sheet.unused:
+            plural = "s" * (len(table.sheet.unused) > 1)
+            self.unjudged.append(f"the column{plural} {some(table.sheet.unused)} of {key}")
+        return table
+
     def table(self, key: str, given: Any, columns: Sequence[Column], feeder: Feeder | None = None) -> Table | None:
         """Faults reported to the table later are gathered too."""
         if (kept := self.sheet(key, given, columns)) is None:
             return None
-        self._sheets.append(sheet := replace(kept, faults=list(kept.faults), notes=list(kept.notes)))
+        self._sheets.append(sheet := replace(kept, faults=list(kept.faults), notes=list(kept.notes), unused=[]))
         with self.gathering(key):
             return parse_table(sheet, columns, buses=BusFinder(feeder.net.bus) if feeder else None)
         return None

@@ -39,7 +39,7 @@ def read_fees(keys: FeeKeys, participants: ParticipantTable, inputs: Inputs) -> 
 
 def _read_distances(given: Any, participants: ParticipantTable, inputs: Inputs) -> np.ndarray | None:
     """Read a symmetric table, in which each pair has the length of the shortest chain of given distances."""
-    table = None if given is None else inputs.table("distances", given, DISTANCE_COLUMNS)
+    table = inputs.table_in_full("distances", given, DISTANCE_COLUMNS)
     if table is None:
         return None
     names = participants.names

@@ -41,7 +41,7 @@ COLUMNS = (
 
 
 def _read_heat_pumps(owners: ParticipantTable, inputs: Inputs, keys: Any) -> HeatPumps | None:
-    table = None if keys.heat_pumps is None else inputs.table("heat_pumps", keys.heat_pumps, COLUMNS)
+    table = inputs.table_in_full("heat_pumps", keys.heat_pumps, COLUMNS)
     if table is None or not len(table.frame):
         return None
     site = owners.find(table, "participant")

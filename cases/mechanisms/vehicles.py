@@ -79,7 +79,7 @@ def read_stays(owners: ParticipantTable, inputs: Inputs, keys: Any) -> Sessions:
 
 def _read_sessions(given: Any, owners: ParticipantTable, inputs: Inputs) -> list[Sessions]:
     """A stay is cut to the series, and its charge must fit into what is left."""
-    table = None if given is None else inputs.table("ev_sessions", given, SESSION_COLUMNS)
+    table = inputs.table_in_full("ev_sessions", given, SESSION_COLUMNS)
     if table is None or not len(table.frame):
         return []
     frame = table.frame
@@ -106,11 +106,22 @@ def _read_sessions(given: Any, owners: ParticipantTable, inputs: Inputs) -> list
 
     late = (needed > hours + ROUNDING_HOURS) & (departure > arrival)
     table.sheet.report(np.flatnonzero(late), table.headers["departure"], cause)
+    _note_overlaps(table, site, arrival, departure, inputs)
     return [_within_day(sessions[(sessions.energy_mwh > 0) & (site >= 0) & (hours > 0)], inputs)]
 
 
+def _note_overlaps(table: Table, site: np.ndarray, arrival: np.ndarray, departure: np.ndarray, inputs: Inputs) -> None:
+    """A named vehicle that arrives before it has left is most likely a row that was entered twice."""
+    stays = pd.DataFrame({"site": site, "vehicle": table.frame.vehicle.array, "arrival": arrival, "leaves": departure})
+    stays = stays.dropna().sort_values("arrival", kind="stable")
+    still_there = stays.groupby(["site", "vehicle"]).leaves.shift() > stays.arrival
+    for row in stays.index[still_there][:1]:
+        cause = f"{stays.vehicle[row]} is still there from another stay; stays that overlap count as separate vehicles"
+        inputs.note(str(table.fault(row, "arrival", cause)))
+
+
 def _read_fleets(given: Any, owners: ParticipantTable, inputs: Inputs, seed: int) -> list[Sessions]:
-    table = None if given is None else inputs.table("ev_fleets", given, FLEET_COLUMNS)
+    table = inputs.table_in_full("ev_fleets", given, FLEET_COLUMNS)
     if table is None or not len(table.frame):
         return []
     sites = owners.find(table, "participant")

@@ -26,6 +26,7 @@ def match_columns(
             explained.add(suspicion[0])
             sheet.report_column(position, suspicion[1])
         else:
+            sheet.unused.append(sheet.label(position))
             sheet.notes.append(f"{sheet.source}: the column {sheet.label(position)} was not used")
     for column in absent:
         if column.default is REQUIRED and column.name not in explained:

@@ -34,6 +34,8 @@ class Sheet:
     typed: bool = False
     faults: list[Fault] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    # The headers of the columns that no reader took.
+    unused: list[str] = field(default_factory=list)
     # What a legend or a row of units says of a column, by its header.
     legend: dict[str, str] = field(default_factory=dict)
     # Titles, comments and footnotes, by their row.

@@ -13,6 +13,7 @@ from cases.keys import spell_key
 from cases.mechanisms import as_mechanism
 from gridclear.commands.options import Changes
 from gridclear.contents.figure_labels import number
+from gridclear.contents.noise import FLOORS, MONEY
 from gridclear.contents.summary import Summary, bare_headline, overall_verdict, with_headline, worst_verdict
 from gridclear.judging.headlines import deficit, deficit_sentence
 from gridclear.judging.judge import Judge
@@ -160,17 +161,28 @@ def _headline(compared: Result, failed: list[str]) -> str:
             listed = ", ".join(f"{name} ({number(short)})" for name, short in unfunded.items())
             headline += f" Not ranked, for a deficit in the budget: {listed}."
         if ranked := [name for name in costs if name not in unsafe and name not in unfunded]:
-            least, most = (pick(ranked, key=costs.__getitem__) for pick in (min, max))
             headline += (
                 (" Of the other safe ones, the" if unfunded else " Of the safe ones, the")
                 if unsafe or unfunded
                 else " The"
             )
-            headline += f" participants do best under {least}, {_fare(costs[least])}"
-            headline += f", and worst under {most}, {_fare(costs[most])}." if most != least else "."
+            headline += f" participants {_ranking({name: costs[name] for name in ranked})}."
     if failed:
         return f"Unresolved: there is no outcome under {' or '.join(failed)}. Of the rest: {headline}"
     return headline
+
+
+def _ranking(costs: Mapping[str, float]) -> str:
+    """Mechanisms whose costs differ only by rounding share a place."""
+    least = min(costs.values())
+    most = max(costs.values())
+    rounding = SAME_BILL * max(abs(least), abs(most)) + FLOORS[MONEY]
+    best = [name for name, cost in costs.items() if cost <= least + rounding]
+    worst = [name for name, cost in costs.items() if cost >= most - rounding and name not in best]
+    if not worst and len(best) > 1:
+        return f"do equally well under {' and '.join(best)}, {_fare(least)}"
+    ranking = f"do best under {' and '.join(best)}, {_fare(least)}"
+    return f"{ranking}, and worst under {' and '.join(worst)}, {_fare(most)}" if worst else ranking
 
 
 def _fare(cost: float) -> str:

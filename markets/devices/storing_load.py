@@ -21,6 +21,10 @@ from markets.devices.leeway import Leeway
 
 # Levels that are closer than this are the same.
 ROUNDING = 1e-8
+# As shares of a unit's power over one interval: a shortfall that is a solver's rounding, and the room that is left
+# below a level that was only just reached.
+NO_SHORTFALL = 1e-5
+REACH_MARGIN = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +76,10 @@ class StorePlan(DevicePlan):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StoringLoads(Device):
-    """`start` has a level for each unit, and `aim` is a table. Units that are not `controlled` do as by themselves."""
+    """`start` has a level for each unit, and `aim` is a table. Units that are not `controlled` do as by themselves.
+
+    `forgone` is how far a plan may stay below its least levels.
+    """
 
     RESPONDS = True
 
@@ -81,6 +88,7 @@ class StoringLoads(Device):
     controlled: bool = True
     may_fall_short: bool = False
     ends_on_aim: bool = True
+    forgone: np.ndarray | float = 0.0
 
     @abstractmethod
     def store(self, step_hours: float) -> Store:
@@ -146,6 +154,14 @@ class StoringLoads(Device):
         _, falls_short = self.within(-low_mw, step_hours)
         return replace(self, may_fall_short=bool(falls_short.any()))
 
+    def settling_for(self, p_mw: np.ndarray, step_hours: float) -> Self:
+        """Return the units with each need that these set points miss lowered to just below what they reach."""
+        store = self.store(step_hours)
+        full_rise = store.per_mw * store.most_mw.max(axis=0)
+        lacking = self._least_levels(store) - store.levels(-p_mw)
+        forgone = np.where(lacking > NO_SHORTFALL * full_rise, lacking + REACH_MARGIN * full_rise, 0)
+        return replace(self, forgone=forgone)
+
     def within(self, room_mw: np.ndarray, step_hours: float) -> tuple[np.ndarray, np.ndarray]:
         """Return what each unit draws by itself with only this room, and whether its needs are then out of reach."""
         store = self.store(step_hours)
@@ -166,4 +182,4 @@ class StoringLoads(Device):
         low = store.low.copy()
         if self.ends_on_aim:
             low[-1] = np.maximum(low[-1], self.aim[-1])
-        return low
+        return low - self.forgone

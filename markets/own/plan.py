@@ -23,7 +23,8 @@ from markets.market import Method
 from markets.own.checks import OutcomeError
 from markets.own.loads import indoor_c
 from markets.own.network_view import Point, PowerFlow, trial
-from markets.participant import SetPoints
+from markets.devices.storing_load import NO_SHORTFALL, REACH_MARGIN
+from markets.participant import WORTH_OF_A_NEED, SetPoints
 from netsim.errors import ConvergenceError
 from netsim.models import NetworkOptimum, Problem, minimise_on
 from netsim.solvers import Optimum
@@ -171,7 +172,16 @@ class Plan:
             battery = self._devices.of(Batteries)
             charging = np.where(battery.gain_mwh.value > 0, 1.0, 0.0)
             unused_mw = cp.multiply(1 - charging, battery.charge_mw) + cp.multiply(charging, battery.discharge_mw)
-            prices = self._solve(cost, [*rows, unused_mw / terms.power_unit_mw == 0], used)
+            rows.append(unused_mw / terms.power_unit_mw == 0)
+            prices = self._solve(cost, rows, used)
+        shortfall = (cp.Constant(0) + self._devices.shortfall_mw) / terms.power_unit_mw
+        if shortfall.value > NO_SHORTFALL:
+            # The penalty on a simulated need that is out of reach is nobody's cost, so the prices come from a solve
+            # that forgives a little more than is lacking. The last solve brings the schedule back.
+            beyond = cp.pos(shortfall - shortfall.value - REACH_MARGIN)
+            penalty = WORTH_OF_A_NEED * terms.cost_unit_per_mw * terms.power_unit_mw
+            prices = self._solve(cost + penalty * (beyond - shortfall), rows, used)
+            self._solve(cost, rows, used)
         self._fill_in(self._quantities)
         assert self._point is not None
         solver.set_points = SetPoints(terms.participants, self._devices.set_points().by_device)

@@ -141,6 +141,10 @@ def _commitment_charge(market: Rollable, columns: Mapping[str, np.ndarray]) -> d
     return {"commitment_charge": (columns["commitment_price"] * _broken_mw(market, columns)).sum(axis=0)}
 
 
+def _times(count: int) -> str:
+    return "once" if count == 1 else f"{count:,} times"
+
+
 def _notes(horizon: Horizon, market: Rollable, done: CarriedOut) -> Iterator[str]:
     sites = market.participants
     columns = done.columns
@@ -149,19 +153,19 @@ def _notes(horizon: Horizon, market: Rollable, done: CarriedOut) -> Iterator[str
         missed = abs(columns["p_mw"] - columns["wanted_mw"]) > slack_mw(sites)
         yield (
             f"Wanted powers were carried out with envelopes by the rule {horizon.limits.rule}. A site fell short of "
-            f"its wanted power, or went beyond it, {missed.sum():,} times in {is_wanted.sum():,}."
+            f"its wanted power, or went beyond it, {_times(missed.sum())} in {is_wanted.sum():,}."
         )
     if ignoring := np.count_nonzero(horizon.ignoring):
         left = np.count_nonzero(_outside(market, columns, "p_mw") & horizon.ignoring)
-        yield f"{ignoring:,} of {len(sites):,} sites ignored their envelopes, and left them {left:,} times."
+        yield f"{ignoring:,} of {len(sites):,} sites ignored their envelopes, and left them {_times(left)}."
     if (outside := _outside(market, columns, "p_mw") & np.logical_not(horizon.ignoring)).any():
         interval, site = np.argwhere(outside)[0]
         yield (
-            f"Power that no device could hold back left an envelope {outside.sum():,} times, first that of "
+            f"Power that no device could hold back left an envelope {_times(outside.sum())}, first that of "
             f"{market.site_names[site]} at {market.network.timeline.label(int(interval))}. It was replayed as it was."
         )
     if broken := np.count_nonzero(_broken_mw(market, columns)):
-        yield f"A site broke its commitment {broken:,} times, and paid for that as commitment_charge in settlement.csv."
+        yield f"A site broke its commitment {_times(broken)}, and paid for that as commitment_charge in settlement.csv."
     if (_outside(market, columns, "planned_mw") & ~is_wanted).any():
         yield "The mechanism planned outside its envelopes. The sites were held to them, as far as their devices allow."
     change_mwh = columns["stored_mwh"][-1] - sites.at_sites(sites.batteries, sites.batteries.end_mwh)

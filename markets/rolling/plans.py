@@ -1,6 +1,7 @@
 """A market over a window of its intervals, and what it clears there, in one form for every mechanism."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from markets.devices import Batteries, Demand, Renewables
 from markets.devices.device import State
+from markets.devices.storing_load import StoringLoads
+from netsim.errors import ConvergenceError, InfeasibleError
 from markets.dispatch.clearing import clear
 from markets.dispatch.market import Dispatch
 from markets.dispatch.problem import Regime
@@ -99,13 +102,15 @@ def plan_within(market: Rollable, method: Method, limits: Box | None) -> WindowP
         return replace(WindowPlan.of(decision.set_points, limits, decision.trades, **columns), remarks=decision.remarks)
     if isinstance(market, Dispatch):
         network = market.network
-        clearing = clear(market, Regime("rolling", hedged=network.uncertainty is not None, limits=limits), method)
+        regime = Regime("rolling", hedged=network.uncertainty is not None, limits=limits)
+        clearing = clear(market, regime, method)
         plan = clearing.problem.plan
-        price = clearing.optimum.demand_costs.total[:, network.physics.site_nodes] / market.step_hours
+        priced = _pricing_run(market, plan.set_points(), lambda settled: clear(settled, regime, method)) or clearing
+        price = priced.optimum.demand_costs.total[:, network.physics.site_nodes] / market.step_hours
         columns = {"p_mw": plan.p_mw.value, "q_mvar": plan.total("q_mvar").value, "price_per_mwh": price}
         return WindowPlan.of(plan.set_points(), limits, Trades.none(), **columns)
     if limits is None:
-        return _traded(market.under_envelopes(method))
+        return _traded(_repriced(market, method, market.under_envelopes(method)))
     return _traded(trade_within(market, market.trading_partners, method.solver, limits))
 
 
@@ -131,7 +136,29 @@ def tariff_of(market: Rollable, rows: slice) -> np.ndarray:
 
 def plan_near(market: EnvelopeTrading, method: Method, export_mw: np.ndarray) -> WindowPlan | None:
     clearing = clear_near(market.with_margins(), method, export_mw)
-    return None if clearing is None else _traded(clearing)
+    return None if clearing is None else _traded(_repriced(market, method, clearing))
+
+
+def _pricing_run(market: Rollable, set_points: SetPoints, clear_again: Callable[[Any], Any]) -> Any:
+    """If a load falls short, clear again with it asking for a little less than it got. Otherwise return None.
+
+    The penalty on a shortfall is nobody's cost, so the prices are taken from this run, in which it does not bind.
+    """
+    sites = market.participants
+    settled = [
+        device.settling_for(p_mw, sites.step_hours)
+        for device, p_mw in zip(sites.devices, set_points.by_device, strict=True)
+        if isinstance(device, StoringLoads) and device.may_fall_short
+    ]
+    if any(np.any(device.forgone) for device in settled):
+        with suppress(InfeasibleError, ConvergenceError):
+            return clear_again(replace(market, participants=sites.with_devices(*settled)))
+    return None
+
+
+def _repriced(market: EnvelopeTrading, method: Method, clearing: Clearing) -> Clearing:
+    priced = _pricing_run(market, clearing.operation.set_points, lambda settled: settled.under_envelopes(method))
+    return replace(clearing, limit_costs=(priced or clearing).limit_costs)
 
 
 def _traded(clearing: Clearing) -> WindowPlan:

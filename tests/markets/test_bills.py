@@ -243,3 +243,16 @@ def test_a_negative_price_for_imbalances_is_refused():
 def test_alone_under_its_envelope_a_seller_earns_the_sale_price_on_its_limit(mechanism):
     case = pair(pv=0.5, envelopes={"export_cap_mw": 0.1, "rule": "equal"}).replace({"mechanism": mechanism})
     assert cleared(case).tables["settlement"].cost_alone.tolist() == pytest.approx([-4, 10], abs=2e-2)
+
+
+@pytest.mark.slow
+def test_mechanisms_that_cost_the_same_share_their_place():
+    def rounded(community, envelopes):
+        return selling(fee_per_mwh=1e-7)(community, envelopes)
+
+    def headline(*mechanisms):
+        return gridclear.compare(pair(pv=0.05), mechanisms=mechanisms, engine="fast").summary["headline"]
+
+    assert "do equally well under rounded and double-auction, paying 5.000." in headline(rounded, "double-auction")
+    ranking = "do best under rounded and double-auction, paying 5.000, and worst under rule, paying 5.500."
+    assert ranking in headline(rounded, "double-auction", selling(fee_per_mwh=10))

@@ -17,6 +17,7 @@ from gridclear.commands.options import CaseSource, Changes, prepare
 from gridclear.commands.simulation.actions import by_participant, marked, read_bids
 from gridclear.commands.simulation.foresight import DAY_HOURS, against_foresight, with_foresight
 from gridclear.commands.simulation.power_flows import Happened, PowerFlows
+from gridclear.contents.figure_labels import count
 from gridclear.contents.summary import bare_headline, with_headline
 from gridclear.judging.judge import Judge, Progress, silent
 from gridclear.results.amending import amended
@@ -125,7 +126,8 @@ class Simulation:
         """A row for each participant, with the forecast of the coming interval, or None once it is done.
 
         The columns are `demand_mw`, `renewable_mw`, `stored_mwh`, `battery_mw`, `battery_mwh`, `import_limit_mw`,
-        `export_limit_mw`, `buy_per_mwh` and `sell_per_mwh`.
+        `export_limit_mw`, `buy_per_mwh` and `sell_per_mwh`. The demand includes a steady share of the loads that can
+        wait.
         """
         if self.done:
             return None
@@ -199,7 +201,10 @@ class Simulation:
             + ("the room in the envelopes that was not used",) * ("envelopes" in outcome.tables),
         )
         result = judge.result(outcome.with_reactive(horizon.actual.network.reactive_mvar))
-        return amended(result, with_headline(result.facts, bare_headline(result.facts) + against_foresight(outcome)))
+        headline = bare_headline(result.facts)
+        if broken := outcome.figures.get("broken_commitments"):
+            headline += f" The sites broke {broken:,} of their {count(outcome.figures['commitments_made'], 'commitment')}."
+        return amended(result, with_headline(result.facts, headline + against_foresight(outcome)))
 
     def __repr__(self) -> str:
         return f"<Simulation of {self._judge.name}: {self._horizon.done:,} of {self._horizon.total:,} intervals done>"

@@ -193,6 +193,8 @@ def test_a_simulation_counts_and_bills_a_broken_commitment():
     result = gridclear.simulate(case, actual=actual, horizon=1, engine="fast")
     summary = result.summary
     assert (summary["commitments_made"], summary["broken_commitments"]) == (3, 1)
+    assert "The sites broke 1 of their 3 commitments." in summary["headline"]
+    assert any("broke its commitment once" in note for note in summary["notes"])
     assert summary["broken_commitments_mwh"] == pytest.approx(0.012, abs=1e-5)
     assert result.settlement.commitment_charge.to_numpy() == pytest.approx([0, 50 * 0.012], rel=2e-3)
     assert list(result.violations.time.unique()) == [actual.index[1]]

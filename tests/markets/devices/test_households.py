@@ -405,3 +405,36 @@ def test_a_series_that_skips_a_day_keeps_the_share_of_each_stay_that_it_holds():
     case = home(series=pd.DataFrame({"buy": 100}, times), ev_sessions=stays)
     sites = market_over_series(case).participants
     assert -6000 * sites.ranges[sites.of(Vehicles)].steady_mw.sum(axis=1) == pytest.approx([0, 0, 0, 1, 1, 1, 0, 0])
+
+
+def at_nodal_prices(community):
+    plan = community.plan()
+    prices = plan.minimise(plan.supply_cost)
+    return Clearing(plan.schedule_mw, prices_per_mwh=prices)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mechanism", ["envelope-trading", "dispatch", at_nodal_prices])
+def test_the_penalty_on_a_need_that_a_simulation_cannot_meet_is_in_no_bill(mechanism):
+    """The cold leaves the building at 18 °C, and the line's 2.1 kW cannot bring it back to 20 °C in the last hour."""
+    keys = {"heat_pumps": [PUMP | {"outdoor_c": "cold"}], "ev_sessions": None}
+    case = home(mechanism, [{"name": "home", "bus": 2}], lines(ohm=1e-4, rating_kw=2.1), **keys)
+    simulation = gridclear.Simulation(case, hourly(cold=[-3, -3, 0]), engine="fast")
+    *_, before, last = (simulation.step() for _ in PRICES)
+    assert (before.devices.indoor_c["home"], last.schedule_mw["home"]) == pytest.approx((18, -0.0021), rel=1e-3)
+    assert last.bills["home"] == pytest.approx(0.0021 * PRICES[-1], rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_column_of_a_device_that_is_not_applied_is_named_in_the_headline():
+    keys = {"ev_sessions": [CAR | {"efficiency": 0.9, "notes": "red"}], "heat_pumps": [PUMP | {"tank": 9, "backup": 6}]}
+    headline = gridclear.run(home("dispatch", **keys), engine="fast").summary["headline"]
+    assert headline.endswith("Not judged: the column efficiency of ev_sessions; the columns tank, backup of heat_pumps.")
+
+
+def test_a_vehicle_that_is_there_twice_gets_a_note():
+    van = CAR | {"vehicle": "van", "energy_kwh": 1}
+    (note,) = notes_of(home(ev_sessions=[van, CAR, van]))
+    assert "row 3, column arrival: van is still there from another stay" in note
+    in_turn = [van | {"departure": "2026-06-01T11:00"}, van | {"arrival": "2026-06-01T11:00"}, CAR, CAR]
+    assert not notes_of(home(ev_sessions=in_turn))
