@@ -25,9 +25,9 @@ from cases.tables.time_columns import Side
 from cases.tables.unread_text import unread_remarks
 from cases.varying import Series
 from netsim.errors import Fault, InputError
-from netsim.wording import some
 from netsim.feeder import Feeder
 from netsim.inverters import Inverter
+from netsim.wording import some
 
 if TYPE_CHECKING:
     from cases.taken_elements import TakenElements

@@ -18,12 +18,12 @@ import pandas as pd
 from scipy import sparse
 
 from markets.devices import Batteries, FlexibleLoads, HeatPumps, Renewables, Vehicles
+from markets.devices.storing_load import NO_SHORTFALL, REACH_MARGIN
 from markets.envelope_trading.trading import Terms
 from markets.market import Method
 from markets.own.checks import OutcomeError
 from markets.own.loads import indoor_c
 from markets.own.network_view import Point, PowerFlow, trial
-from markets.devices.storing_load import NO_SHORTFALL, REACH_MARGIN
 from markets.participant import WORTH_OF_A_NEED, SetPoints
 from netsim.errors import ConvergenceError
 from netsim.models import NetworkOptimum, Problem, minimise_on

@@ -10,7 +10,6 @@ import numpy as np
 from markets.devices import Batteries, Demand, Renewables
 from markets.devices.device import State
 from markets.devices.storing_load import StoringLoads
-from netsim.errors import ConvergenceError, InfeasibleError
 from markets.dispatch.clearing import clear
 from markets.dispatch.market import Dispatch
 from markets.dispatch.problem import Regime
@@ -22,6 +21,7 @@ from markets.own.market import OwnMarket, Remarks
 from markets.participant import Participants, SetPoints
 from markets.tariff import Tariff
 from markets.trades import Trades
+from netsim.errors import ConvergenceError, InfeasibleError
 from netsim.models import Box, Network
 from netsim.timeline import Timeline
 

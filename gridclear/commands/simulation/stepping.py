@@ -203,7 +203,9 @@ class Simulation:
         result = judge.result(outcome.with_reactive(horizon.actual.network.reactive_mvar))
         headline = bare_headline(result.facts)
         if broken := outcome.figures.get("broken_commitments"):
-            headline += f" The sites broke {broken:,} of their {count(outcome.figures['commitments_made'], 'commitment')}."
+            headline += (
+                f" The sites broke {broken:,} of their {count(outcome.figures['commitments_made'], 'commitment')}."
+            )
         return amended(result, with_headline(result.facts, headline + against_foresight(outcome)))
 
     def __repr__(self) -> str:

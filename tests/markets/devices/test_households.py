@@ -429,7 +429,9 @@ def test_the_penalty_on_a_need_that_a_simulation_cannot_meet_is_in_no_bill(mecha
 def test_a_column_of_a_device_that_is_not_applied_is_named_in_the_headline():
     keys = {"ev_sessions": [CAR | {"efficiency": 0.9, "notes": "red"}], "heat_pumps": [PUMP | {"tank": 9, "backup": 6}]}
     headline = gridclear.run(home("dispatch", **keys), engine="fast").summary["headline"]
-    assert headline.endswith("Not judged: the column efficiency of ev_sessions; the columns tank, backup of heat_pumps.")
+    assert headline.endswith(
+        "Not judged: the column efficiency of ev_sessions; the columns tank, backup of heat_pumps."
+    )
 
 
 def test_a_vehicle_that_is_there_twice_gets_a_note():
