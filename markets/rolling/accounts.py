@@ -141,7 +141,7 @@ def _commitment_charge(market: Rollable, columns: Mapping[str, np.ndarray]) -> d
     return {"commitment_charge": (columns["commitment_price"] * _broken_mw(market, columns)).sum(axis=0)}
 
 
-def _times(count: int) -> str:
+def _times(count: int | np.integer) -> str:
     return "once" if count == 1 else f"{count:,} times"
 
 
