@@ -34,7 +34,7 @@ MANY_PORTS = 120
 ARCS = 24
 # Goals share a face for as long as it keeps this much of what the worst of them would gain from its own.
 SHARED_GAIN = 0.7
-TOO_LARGE = "the circuit is too large for the proof, since it has a loop, a neutral wire or an unearthed section"
+TOO_LARGE = "the circuit is too large for the proof, and has a loop or currents that cancel, as in a neutral wire"
 OUT_OF_BUDGET = "the proof's budget of work ran out"
 TOO_CLOSE = "a point is too close to a limit to tell it from rounding"
 NO_FLOW = "the proof finds no power flow at a point"

@@ -6,7 +6,7 @@ The buses are eliminated from the far ends inwards. That leaves each a current J
     V = G J + B times the parent's V
 
 Along a line, G is its impedance, and A and B are nearly the identity. So little is lost by taking each entry's size.
-Much may be lost where currents must cancel, as in an unearthed section or a neutral wire. So the bounds are tried first.
+Much may be lost where currents must cancel, as in an unearthed section or a neutral wire. So the bounds get a trial.
 """
 
 from typing import NamedTuple

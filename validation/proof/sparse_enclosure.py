@@ -6,7 +6,6 @@ A port's current reacts to its own shift by R e = a Re e - s0 e, and it holds ex
 
 Existence takes only the size of each term. A phasor that this leaves in doubt gets weights on the ports from a few
 sparse solves of the adjoint equations. Any weights are right, since what they leave of those equations is bounded too.
-docs/methods/proof.md derives the bounds.
 """
 
 from dataclasses import dataclass

@@ -10,7 +10,7 @@ current l = |S|² / v, the branch flow equations are exact:
 2. A backward sweep gives the outline of each S, as planes in S and v.
 3. A forward sweep gives planes above and below each v, in terms of that node's S.
 
-docs/methods/proof.md derives them. Arrays have a row for each node and box, with a node's boxes together.
+Arrays have a row for each node and box, with a node's boxes together.
 """
 
 from collections.abc import Callable, Sequence
