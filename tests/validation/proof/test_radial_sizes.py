@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from cases.feeders import load_feeder
 from tests.opendss.models import STREET, needs_engine, write
 from tests.unbalanced import envelopes_kw, street
 from tests.validation.proof.mutants import RADIAL_MUTANTS, SOUND, mutated
+from tests.validation.proof.random_boxes import broken_claims, sampled
 from tests.validation.proof.random_radials import broken_size_claims, random_radial
 from validation.engines.choice import engine_for
 from validation.proof import box, radial_sizes, transfers
@@ -27,20 +29,30 @@ def test_every_term_is_needed(module, term, left):
     assert fails(mutated(module, term, left))
 
 
-@pytest.mark.parametrize(
-    ("name", "value"), [("MOST_LOOSENESS", 0.99), ("ROUNDING_UP", 0.5), ("MOST_NODES_AT_A_BUS", 2)]
-)
+@pytest.mark.parametrize(("name", "value"), [("ROUNDING_UP", 0.3), ("MOST_NODES_AT_A_BUS", 2)])
 def test_bounds_that_are_loose_or_wrong_or_dear_are_not_given(monkeypatch, name, value):
     network = random_radial(1)[0]
-    assert radial_sizes.radial_sizes(network)
+    assert radial_sizes.radial_sizes(network, 4) and not radial_sizes.radial_sizes(network, 0.99)
     monkeypatch.setattr(radial_sizes, name, value)
-    assert radial_sizes.radial_sizes(network) is None
+    assert radial_sizes.radial_sizes(network, 4) is None
 
 
 def test_a_loop_gets_the_exact_sizes(monkeypatch):
     monkeypatch.setattr(transfers, "MANY_CELLS", 0)
     network, impedance, _ = random_radial(1, loop=True)
     assert transfers.transfers_of(network).sizes.rises(np.ones(network.ports)) == pytest.approx(impedance.sum(1), 1e-4)
+
+
+@pytest.mark.parametrize("general", [False, True])
+def test_the_claims_hold_when_memory_takes_little_at_a_time(monkeypatch, general):
+    for name in ("transfers.MOST_ROW_CELLS", "transfers.AT_ONCE", "sparse_enclosure.MOST_WEIGHTS"):
+        monkeypatch.setattr(f"validation.proof.{name}", 1)
+    assert broken_claims(sampled(1, general), SOUND, sparsely=True) == []
+    network, impedance, _ = random_radial(1)
+    each = sparse.eye_array(network.ports, format="csr")
+    for columns in (2, 3):
+        found = transfers.transfers_of(network).of_ports.times(np.array([4, 0, 2]), each[:, :columns])
+        assert np.abs(np.hstack([*found])) == pytest.approx(impedance[[4, 0, 2], :columns])
 
 
 @pytest.mark.parametrize("in_opendss", [False, pytest.param(True, marks=needs_engine)])
