@@ -61,5 +61,7 @@ def _find(network: Network) -> Crowds | None:
     kept = held & np.isin(network.intervals, intervals)[:, None]
     for at, slopes in zip(intervals, np.maximum(per_mw, 1e-20).astype(effects.dtype), strict=True):
         kept[at] |= ((effects / slopes).max(axis=1, initial=0) * SLIVER <= room[at]) & ~limits.on_supply
-    worst = np.where(held, network.idle_excess / network.tolerated.clip(min=ACCURACY), -np.inf)[intervals].argmax(axis=1)
+    worst = np.where(held, network.idle_excess / network.tolerated.clip(min=ACCURACY), -np.inf)[intervals].argmax(
+        axis=1
+    )
     return Crowds(np.array(intervals), worst, per_mw, kept, without(network, kept))

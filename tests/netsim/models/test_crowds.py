@@ -80,7 +80,7 @@ def test_sites_beside_a_crowd_keep_their_room_and_none_makes_it_worse(tmp_path, 
         participants=homes.assign(renewable_profile="sun"),
         tariff={"buy_per_mwh": 200.0, "sell_per_mwh": 50.0},
     )
-    for result in (gridclear.run(case), gridclear.envelopes(case, rule="max-min")):
+    for result in (gridclear.run(case), gridclear.envelopes(case, rule="max-min", import_cap_mw=0.001)):
         export_kw = 1000 * result.tables["envelopes"].set_index("bus").export_limit_mw
         assert export_kw.filter(like="long").max() < 0.01 and export_kw.filter(like="short").min() > 4.9
         assert result.summary["violations_without_schedule"] > 0 and result.summary["worsened_violations"] == 0
