@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from markets.absorbing import NO_WORSE
+from markets.devices import Batteries
 from markets.moves import Baseline, freedom_of, most_output_mw
 from markets.outcome import site_table
 from markets.participant import SetPoints
@@ -33,10 +34,9 @@ NOTABLY_GIVEN_UP = 0.02
 AS_PLANNED = (
     "No dispatch was found that makes no limit worse, so the region is of those that are no worse than the plan."
 )
-PLANNED_ANEW = (
-    "Later intervals must be planned anew: a battery need not end half full, and its switches are not counted. The "
-    "region is the feeder's own: a rule's envelopes may allow less."
-)
+PLANNED_ANEW = "Later intervals must be planned anew."
+BATTERIES_FREED = "A battery need not end half full, and its switches are not counted."
+FEEDERS_OWN = "The region is the feeder's own: a rule's envelopes may allow less."
 FOLLOWS = "Nothing can steer {0}, so only {1} can be chosen. The region is the thin band in which {0} then follows."
 
 
@@ -72,7 +72,10 @@ class Offer:
 
     @property
     def notes(self) -> Iterator[str]:
-        yield PLANNED_ANEW
+        has_later = self.intervals[-1].interval + 1 < len(self.network.timeline)
+        devices = self.baseline.set_points.participants.devices
+        has_battery = any(isinstance(device, Batteries) and device.energy_mwh.any() for device in devices)
+        yield " ".join([PLANNED_ANEW] * has_later + [BATTERIES_FREED] * has_battery + [FEEDERS_OWN])
         if self.drops_forecast_errors:
             yield "The region keeps no room for the forecast errors under [uncertainty], and they are not judged."
         yield from dict.fromkeys(note for each in self.intervals for note in each.notes)

@@ -82,16 +82,26 @@ class Freedom:
         matrix = [at_sites, -at_sites]
         bound = [high_mw - self.fixed_mva.real, self.fixed_mva.real - low_mw]
         labels = [f"the {way} limit of {name}" for way in ("export", "import") for name in names]
-        angle = 2 * np.pi * (np.arange(CIRCLE_SIDES) + 0.5) / CIRCLE_SIDES
         for circle in self.circles:
-            sides = np.zeros((CIRCLE_SIDES, len(self.to_sites)))
+            corners = self._corner_angles(circle)
+            half_width = np.diff(corners, append=2 * np.pi) / 2
+            angle = corners + half_width
+            sides = np.zeros((len(angle), len(self.to_sites)))
             sides[:, circle.active] = np.cos(angle)
             sides[:, circle.reactive] = np.sin(angle)
             matrix.append(sides)
-            bound.append(np.full(CIRCLE_SIDES, circle.rating_mva * np.cos(np.pi / CIRCLE_SIDES)))
-            labels += [circle.name] * CIRCLE_SIDES
+            bound.append(circle.rating_mva * np.cos(half_width))
+            labels += [circle.name] * len(angle)
         held = np.isfinite(np.concatenate(bound))
         return np.vstack(matrix)[held], np.concatenate(bound)[held], np.array(labels, object)[held]
+
+    def _corner_angles(self, circle: Circle) -> np.ndarray:
+        """A plan often lies on the circle. It then gets a corner of its own, or the polygon would cut it off."""
+        angles = 2 * np.pi * np.arange(CIRCLE_SIDES) / CIRCLE_SIDES
+        planned = complex(*self.moves.planned[[circle.active, circle.reactive]])
+        if abs(planned) <= circle.rating_mva * np.cos(np.pi / CIRCLE_SIDES):
+            return angles
+        return np.union1d(angles, np.angle(planned) % (2 * np.pi))
 
     def imbalances(self, dispatch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the power that each link would make out of nothing, points by links, and its sensitivities."""

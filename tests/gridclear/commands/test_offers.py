@@ -236,6 +236,24 @@ def test_fresh_vertices_of_twelve_houses_with_batteries_can_be_met():
     assert found.dispatch_for(points)[:, found.freedom.moves.is_plant] == pytest.approx(points, abs=1e-6)
 
 
+def test_a_schedule_on_an_inverters_circle_is_inside_its_region():
+    """The plant absorbs all the reactive power that it can, to hold the voltage at its limit."""
+    case = case_on(chain(), v_max_pu=1.012, participants=[PLANT | {"inverter_mva": 1}, BATTERY])
+    scheduled = gridclear.run(case, engine="fast").schedule.set_index("participant").loc["solar"]
+    assert np.hypot(scheduled.p_mw, scheduled.q_mvar) == pytest.approx(1, abs=1e-5) and scheduled.q_mvar < -0.1
+    result = gridclear.region(case, kind="dispatchable", **QUICK)
+    assert result.verdict == "safe" and result.summary["operating_point_inside"]
+    assert result.summary["output_may_fall_mw"] == pytest.approx(0.36, abs=0.02)
+
+
+@pytest.mark.parametrize(("sites", "has_battery"), [([PLANT], False), ([PLANT, BATTERY], True)])
+def test_notes_speak_only_of_batteries_and_later_intervals_that_there_are(sites, has_battery):
+    case = case_on(chain(), participants=sites, series=pd.DataFrame({"unused": 1.0}, HOURS[:2]))
+    for time, has_later in zip(HOURS[:2], (True, False), strict=True):
+        notes = " ".join(gridclear.region(case, kind="exchange", time=time, **QUICK).summary["notes"])
+        assert ("battery" in notes, "Later intervals" in notes) == (has_battery, has_later)
+
+
 def test_forecast_errors_are_named_as_left_out():
     result = gridclear.region("chance69", kind="exchange", **QUICK)
     assert any("no room for the forecast errors" in note for note in result.summary["notes"])
