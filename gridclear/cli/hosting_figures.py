@@ -11,6 +11,7 @@ COLUMNS = {"Room to": 16, "Bus": 10, "Capacity": 12, "What binds, and when": 42}
 def show_hosting(result: Contents) -> None:
     table = result.hosting
     by_bus = table.set_index("bus")
+    is_series = result.facts["settings"]["intervals"] > 1
     rows = []
     for direction in DIRECTIONS:
         mw = bounded(table, direction).sort_values(kind="stable")
@@ -19,7 +20,7 @@ def show_hosting(result: Contents) -> None:
         ranks = {(len(mw) - 1) // 2: ", median", len(mw) - 1: ", most", 0: ", least"} if mw.nunique() > 1 else {0: ""}
         for at in sorted(ranks):
             limit, time = by_bus.loc[mw.index[at], [f"{direction}_limit", f"{direction}_time"]]
-            cause = f"{limit}, at {format_time(time)}"
+            cause = f"{limit}, at {format_time(time)}" if is_series else limit
             rows.append([direction + ranks[at], str(mw.index[at]), power_text(mw.iloc[at]), cause])
     if rows:
         show_wrapped(COLUMNS, rows)

@@ -21,5 +21,9 @@ def median(mw: pd.Series) -> float:
 
 
 def bounded(hosting: pd.DataFrame, direction: str) -> pd.Series:
-    """Return the capacities by bus, without those of a bus that has no supply or is held by a source."""
-    return hosting[hosting[f"{direction}_time"].notna()].set_index("bus")[f"{direction}_mw"]
+    """Return the capacities by bus, without those of a bus that has no supply.
+
+    A source's bus tells nothing of the feeder, so it counts only where no other bus was searched.
+    """
+    searched = hosting[hosting[f"{direction}_time"].notna()].set_index("bus")
+    return searched.loc[~searched.is_source | searched.is_source.all(), f"{direction}_mw"]

@@ -20,6 +20,9 @@ from netsim.wording import some
 from validation.hosting.capacity import hosting_capacities
 
 SCREENED = "Each bus was solved only in the intervals in which a linear estimate puts it nearest to a limit."
+BETWEEN_PHASES = (
+    "At a bus with two phases, the connection is between them. The same power from each to the neutral is not covered."
+)
 CONTROLS_ELSEWHERE = "how a new connection would move the controls in the intervals that were screened out"
 RESTED = (
     "The stored positions of the taps and capacitors break a limit, so the series starts where the controls take them."
@@ -47,7 +50,8 @@ def judged_hosting(
         summary["margins_verdict"] = "violations"
         said = f"Violations: {judge.feeder.name} breaks a limit by itself within its margins: {found.own_fault}."
     assumed = hosting_assumptions(engine, outcome, inverter_at(float(engine.feeder.net.bus.vn_kv.min())))
-    summary["assumptions"] = assumed + [SCREENED] * found.is_screened
+    has_two_phases = "phase" in table and bool((table.phase.str.len() == 2).any())
+    summary["assumptions"] = assumed + [BETWEEN_PHASES] * has_two_phases + [SCREENED] * found.is_screened
     room = ", and ".join(_room(table, direction) for direction in DIRECTIONS)
     lead = "One bus at a time" if said.startswith("Safe") else "With no limit made worse, one bus at a time"
     return amended(result, with_headline(summary, f"{said} {lead} has {room}."))
@@ -72,9 +76,14 @@ def _room(table: pd.DataFrame, direction: str) -> str:
 
 
 def _notes(table: pd.DataFrame) -> Iterator[str]:
-    """Give one note on the buses with no limit, and one for each direction on those with no room."""
+    """Give a note on the buses of the sources, and one for each direction on those with no room."""
     if len(free := table[np.isinf(table.export_mw)]):
         yield f"No limit binds at {_buses(free)}: the external grid holds the voltage there at any power."
+    if len(sources := table[table.is_source & table.export_time.notna()]):
+        yield (
+            f"At {_buses(sources)}, only the source's impedance limits the power, since the wider grid's ratings are "
+            "not in the model. Do not plan on that figure."
+        )
     for direction in DIRECTIONS:
         if len(full := table[table[f"{direction}_mw"] == 0]):
             causes = full[f"{direction}_limit"].value_counts().index

@@ -8,8 +8,12 @@ import pytest
 
 import gridclear
 from benchmarks.hosting import bisected
+from gridclear.judging.hosting import BETWEEN_PHASES
+from gridclear.report.sections.hosting import on_the_map
+from gridclear.report.view import View
+from tests.gridclear.support import command
 from tests.opendss import test_real_feeders
-from tests.opendss.models import BASES, HOUSE, MAIN, SUPPLY, needs_engine, plain, write
+from tests.opendss.models import BASES, HOUSE, MAIN, STREET, SUPPLY, needs_engine, plain, write
 
 pytestmark = needs_engine
 MASTER = test_real_feeders.FEEDERS / "ieee123" / "IEEE123Master.dss"
@@ -83,3 +87,37 @@ def test_margins_hold_at_every_corner_in_opendss(tmp_path):
 
     expected = [bisected(partial(is_safe, direction), start_mw=0.01) for direction in (1, -1)]
     assert [found.export_mw, found.import_mw] == pytest.approx(expected, rel=2e-3)
+
+
+@pytest.mark.slow
+def test_the_sources_bus_is_in_neither_the_figures_nor_the_colours(tmp_path):
+    done = command("hosting", write(tmp_path, STREET), "--out", tmp_path / "out")
+    result = gridclear.load_result(tmp_path / "out")
+    table = result.hosting.set_index("bus")
+    assert list(table.index[table.is_source]) == ["Grid"] and 100 < table.export_mw["Grid"] < np.inf
+    assert result.summary["most_export_mw"] == pytest.approx(table.export_mw["Board"]) and " MW" not in done.stdout
+    assert any("At bus Grid, only the source's impedance" in note for note in result.summary["notes"])
+    colours = on_the_map(View(result))[1].data["regimes"][0]["capacity"]
+    assert colours["shades"].count(None) == 1 and 10 ** colours["range"][1] < 1
+    assert BETWEEN_PHASES not in result.summary["assumptions"]
+    alone = gridclear.hosting(tmp_path / "Master.dss", buses=["Grid"]).summary
+    assert alone["most_export_mw"] == pytest.approx(table.export_mw["Grid"], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_connection_at_a_bus_with_two_phases_is_between_them(tmp_path):
+    lateral = "New Line.spur End.1.3 Spur.1.3 phases=2 r1=0.6 x1=0.1 r0=1.5 x0=0.3 c1=0 c0=0 length=0.1 units=km\n"
+    street = SUPPLY + MAIN + HOUSE + lateral
+    result = gridclear.hosting(write(tmp_path, street + BASES), buses=["Spur"])
+    new = "New Load.new phases=1 conn=delta bus1=Spur.1.3 kv=0.4 kw=0 kvar=0 vminpu=0.5 vmaxpu=1.5\n"
+    engine = plain(street + new + BASES)
+
+    def is_safe(direction, mw):
+        engine.Text.Command = f"edit load.new kw={-1000 * direction * mw} kvar=0"
+        engine.Text.Command = "solve"
+        vm_pu = engine.ActiveCircuit.AllBusVmagPu
+        return min(vm_pu) >= 0.95 and max(vm_pu) <= 1.05
+
+    expected = [bisected(partial(is_safe, direction), start_mw=0.01) for direction in (1, -1)]
+    assert list(result.hosting.loc[0, ["export_mw", "import_mw"]]) == pytest.approx(expected, rel=2e-3)
+    assert BETWEEN_PHASES in result.summary["assumptions"]

@@ -31,6 +31,7 @@ from validation.replay import MOST_RECHECKED
 DIRECTIONS = {"export": EXPORT, "import": IMPORT}
 NO_SUPPLY = "the bus has no supply"
 AT_SOURCE = "none: the external grid holds this bus"
+BEHIND_IMPEDANCE = ", through the source's impedance alone"
 BY_ITSELF = ", reached already"
 # A capacity is at most this share below the true one. The step of a tap takes halving, so it is found less finely.
 PRECISION, PRECISION_WITH_CONTROLS = 1e-4, 1e-3
@@ -65,14 +66,15 @@ def hosting_capacities(
     phases = _phases_at(engine).reindex(buses)
     is_dead = phases.isna().to_numpy()
     # Only an OpenDSS source has an impedance in the positive sequence.
-    slacks = () if is_opendss(engine.feeder.net) else range(engine.slack_count)
-    is_searched = ~is_dead & np.array([engine.source_at(bus) not in slacks for bus in buses])
+    is_source = np.array([engine.source_at(bus) in range(engine.slack_count) for bus in buses])
+    is_searched = ~is_dead & (~is_source | is_opendss(engine.feeder.net))
     table = pd.DataFrame({"bus": buses, **({"phase": phases.fillna("").to_numpy()} if engine.in_phases else {})})
     for name in DIRECTIONS:
         table[f"{name}_mw"] = np.where(is_dead, 0.0, np.inf)
     for name in DIRECTIONS:
         table[f"{name}_limit"] = np.where(is_dead, NO_SUPPLY, AT_SOURCE).astype(object)
         table[f"{name}_time"] = pd.Series(pd.NaT, table.index, existing.p_mw.index.dtype)
+    table["is_source"] = is_source
     if not is_searched.any():
         return Capacities(table)
 
@@ -84,7 +86,7 @@ def hosting_capacities(
     for name, direction in DIRECTIONS.items():
         rows = binding.direction == direction
         table.loc[is_searched, f"{name}_mw"] = mw[rows]
-        table.loc[is_searched, f"{name}_limit"] = causes[rows]
+        table.loc[is_searched, f"{name}_limit"] = causes[rows] + np.where(is_source[is_searched], BEHIND_IMPEDANCE, "")
         table.loc[is_searched, f"{name}_time"] = feeder.times[binding.interval[rows]]
     controls = search.room.controls
     return Capacities(table, search.own_fault(), not search.screen.is_exhaustive, controls.act, controls.rested)

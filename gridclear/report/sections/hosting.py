@@ -36,7 +36,7 @@ def on_the_map(view: View) -> list[Block]:
 def by_bus(view: View) -> list[Block]:
     if "hosting" not in view.result.tables:
         return []
-    table = view.result.hosting.sort_values("export_mw", kind="stable")
+    table = view.result.hosting.sort_values("export_mw", kind="stable").drop(columns="is_source")
     for direction in DIRECTIONS:
         table[f"{direction}_mw"] = table[f"{direction}_mw"].map(power_text)
     table = table.rename(columns=lambda name: name.removesuffix("_mw"))
@@ -55,7 +55,7 @@ def hosting_key_figures(view: View) -> list[KeyFigure]:
 def _capacity(at_buses: pd.DataFrame, direction: str) -> dict[str, Any]:
     """Capacities span decades, so the colours follow their logarithm."""
     mw = at_buses[f"{direction}_mw"].to_numpy(float)
-    is_coloured = np.isfinite(mw) & (mw > 0)
+    is_coloured = at_buses.index.isin(bounded(at_buses, direction).index.astype(str)) & (mw > 0)
     shades = np.log10(np.where(is_coloured, mw, np.nan))
     low, high = np.percentile(shades[is_coloured], [0, TOP_PERCENTILE]) if is_coloured.any() else (0.0, 0.0)
     low, high = low - 0.2, high + 0.2
