@@ -11,8 +11,8 @@ from gridclear.cli.paper_figures import show_papers
 from gridclear.cli.sweep_figures import show_sweep
 from gridclear.cli.terminal import say, show_figures, warn
 from gridclear.contents.contents import Contents
-from gridclear.contents.figure_labels import count, figure_rows, label, numbers
-from gridclear.contents.noise import without_noise
+from gridclear.contents.figure_labels import count, figure_rows, figure_texts, label
+from gridclear.contents.region_files import power_scale
 from gridclear.contents.violations import UNSCHEDULED, added_first, describe
 
 VERDICT_STYLES = {"safe": "bold green", "violations": "bold red", "unresolved": "bold yellow"}
@@ -51,9 +51,10 @@ def _show_regimes(result: Contents) -> None:
 
 def _show_ranges(ranges: pd.DataFrame) -> None:
     shown = ranges.head(MOST_AXES_SHOWN).set_index("axis")
-    rows = [[axis, *numbers(without_noise(values.tolist(), "MW"))] for axis, values in shown.iterrows()]
+    street = power_scale(ranges[["min_mw", "max_mw"]].to_numpy())[0] > 1
+    rows = [[axis, *figure_texts("output_mw", values.tolist(), street)] for axis, values in shown.iterrows()]
     say("")
-    show_figures(["Axis", *map(label, shown)], rows)
+    show_figures(["Axis", *(label(key, street=street) for key in shown)], rows)
     if len(ranges) > len(shown):
         say(f"and {len(ranges) - len(shown):,} more in region_ranges.csv")
 

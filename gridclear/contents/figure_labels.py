@@ -52,6 +52,10 @@ UNITS = {
     "_hours": "h",
 }
 DECIMALS = {"pu": 4, "%": 1, "kWh": 1}
+ON_A_STREET = {"MW": "kW", "MWh": "kWh", "Mvar": "kvar", "Mvarh": "kvarh", "MVA": "kVA"}
+# A street's powers are below the first, and the energy that flows or was stopped is below the second.
+STREET_MW, STREET_MWH = 0.5, 10
+FLOWING = ("slack_import_mwh", "slack_export_mwh", "curtailed_mwh", "cut_mwh")
 SIGNIFICANT_DIGITS = 4
 ABSENT = "-"
 
@@ -59,6 +63,7 @@ ABSENT = "-"
 def figure_rows(summaries: Mapping[str, Summary], brief: bool = False) -> list[list[str]]:
     """Rows of a label and one text per summary."""
     columns = list(summaries.values())
+    street = is_street(columns)
     own = dict.fromkeys(key for summary in reversed(columns) for key in numbers_of(summary) if key not in REPLAY_LABELS)
     further = dict.fromkeys(key for summary in columns for key in further_verdicts(summary))
     rows = [["Schedule verdict" if further else "Verdict", *(summary["verdict"] for summary in columns)]]
@@ -75,7 +80,7 @@ def figure_rows(summaries: Mapping[str, Summary], brief: bool = False) -> list[l
         if any(key in summary for summary in columns) and not (
             brief and (key in DETAILS or (key in RARE and not any(values)))
         ):
-            rows.append(_row(key, REPLAY_LABELS.get(key), values))
+            rows.append(_row(key, REPLAY_LABELS.get(key), values, street))
     if "envelope_verdict" in further:
         for key, words in ENVELOPE_LABELS.items():
             rows.append(_row(key, words, [summary.get("envelope_figures", {}).get(key) for summary in columns]))
@@ -93,15 +98,30 @@ def numbers_of(summary: Summary) -> dict[str, float | None]:
     }
 
 
+def is_street(summaries: Iterable[Summary]) -> bool:
+    """Tell whether these figures read best in kW and kWh. The terminal and the report both ask this."""
+
+    def is_small(summary: Summary) -> bool:
+        if "slack_import_mwh" not in summary:
+            return False
+        figures = {key: abs(value or 0) for key, value in numbers_of(summary).items()}
+        hours = summary["settings"]["intervals"] * summary["settings"]["step_hours"]
+        energy_mwh = sum(figures.get(key, 0) for key in FLOWING)
+        powers_mw = [energy_mwh / hours, *(value for key, value in figures.items() if unit_of(key) == "MW")]
+        return bool(energy_mwh < STREET_MWH and max(powers_mw) < STREET_MW)
+
+    return all(map(is_small, summaries))
+
+
 def envelope_extremes(summary: Summary) -> dict[str, float | None]:
     """As columns for a table of figures. The summary's own extremes are only those of its schedule."""
     inside = summary.get("envelope_figures")
     return {f"envelope_{key}": inside.get(key) for key in EXTREMES} if inside else {}
 
 
-def label(key: str, words: str | None = None) -> str:
+def label(key: str, words: str | None = None, street: bool = False) -> str:
     """A key in words with its unit, as in "Export limit (MW)"."""
-    unit = unit_of(key)
+    unit = shown_unit(key, street)
     if words is None:
         stem = stem_of(key)
         words = "Power" if stem == "p" else stem.replace("_", " ").capitalize().replace("jain", "Jain")
@@ -113,6 +133,11 @@ def unit_of(key: str) -> str:
     return UNITS.get(key.removeprefix(stem_of(key)), "")
 
 
+def shown_unit(key: str, street: bool) -> str:
+    unit = unit_of(key)
+    return ON_A_STREET.get(unit, unit) if street else unit
+
+
 def stem_of(key: str) -> str:
     return key.removesuffix(next((suffix for suffix in UNITS if key.endswith(suffix)), ""))
 
@@ -121,9 +146,15 @@ def denoised(key: str, values: Iterable[Any]) -> list[Any]:
     return without_noise(values, noisy_unit(key, unit_of(key)))
 
 
-def figure_texts(key: str, values: Iterable[Any]) -> list[str]:
-    """As `numbers`, in the key's unit and without a solver's noise."""
-    return numbers(denoised(key, values), unit_of(key))
+def shown_values(key: str, values: Iterable[Any], street: bool) -> list[Any]:
+    """Return the values in their `shown_unit`, without a solver's noise."""
+    scale = 1000 if street and unit_of(key) in ON_A_STREET else 1
+    return [None if value is None else scale * value for value in denoised(key, values)]
+
+
+def figure_texts(key: str, values: Iterable[Any], street: bool = False) -> list[str]:
+    """As `numbers`, in the unit of the key's label."""
+    return numbers(shown_values(key, values, street), unit_of(key))
 
 
 def number(value: Any, unit: str = "") -> str:
@@ -149,5 +180,5 @@ def count(amount: int, noun: str) -> str:
     return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
 
 
-def _row(key: str, words: str | None, values: list[Any]) -> list[str]:
-    return [label(key, words), *figure_texts(key, values)]
+def _row(key: str, words: str | None, values: list[Any], street: bool = False) -> list[str]:
+    return [label(key, words, street), *figure_texts(key, values, street)]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gridclear.contents.figure_labels import STREET_MW
 from netsim.errors import InputError
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ DOCUMENTS = {"central": "region", "sharing": "region_sharing", "self_serving": "
 
 def power_scale(ranges_mw: np.ndarray) -> tuple[int, str]:
     """Return a factor and its prefix: a street's region reads best in kW, and a town's in MW."""
-    return (1000, "k") if abs(ranges_mw).max() < 0.5 else (1, "M")
+    return (1000, "k") if abs(ranges_mw).max() < STREET_MW else (1, "M")
 
 
 def read_regions(documents: Mapping[str, Any]) -> dict[str, "Region"]:

@@ -33,12 +33,12 @@ class Table:
     prose: bool = False
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, file: str) -> "Table":
-        """The first rows of `frame`, which stands in full in `file`."""
+    def of(cls, frame: pd.DataFrame, file: str, street: bool = False) -> "Table":
+        """The first rows of `frame`, which stands in full in `file`. A `street` has kW and kWh."""
         shown = frame.head(MOST_ROWS)
         return cls(
-            header=[label(str(name)) for name in shown],
-            rows=list(zip(*(_texts(column) for _, column in shown.items()), strict=True)),
+            header=[label(str(name), street=street) for name in shown],
+            rows=list(zip(*(_texts(column, street) for _, column in shown.items()), strict=True)),
             numeric=[position for position, dtype in enumerate(shown.dtypes) if dtype.kind in "iuf"],
             caption=f"The first {MOST_ROWS} of {len(frame):,} rows; see {file}." if len(frame) > MOST_ROWS else "",
         )
@@ -89,9 +89,9 @@ class KeyFigure:
     mark: str = ""
 
 
-def _texts(column: pd.Series) -> list[str]:
+def _texts(column: pd.Series, street: bool) -> list[str]:
     if column.dtype.kind == "f":
-        return figure_texts(str(column.name), column.tolist())
+        return figure_texts(str(column.name), column.tolist(), street)
     if column.dtype.kind == "b":
         return ["yes" if flag else "no" for flag in column]
     return ["" if pd.isna(cell) else format_time(cell) if column.dtype.kind == "M" else str(cell) for cell in column]

@@ -13,6 +13,7 @@ import pandas as pd
 from cases.feeders.pandapower_json import decode
 from cases.feeders.result_network import CUSTOMERS
 from gridclear.contents.contents import Contents
+from gridclear.contents.figure_labels import is_street
 from gridclear.contents.summary import VERDICTS
 from gridclear.report.blocks import Block, Choice
 from gridclear.report.findings import Finding, findings_of
@@ -29,6 +30,10 @@ class View:
         self.summaries = {name: regime.facts for name, regime in self.regimes.items()}
         judged = self.summary.get("judged", self.regimes)
         self.main = max(judged, key=lambda name: VERDICTS.index(self.regimes[name].verdict))
+
+    @cached_property
+    def is_street(self) -> bool:
+        return is_street(self.summaries.values())
 
     @cached_property
     def findings(self) -> list[Finding]:

@@ -45,5 +45,5 @@ def _ranking(participants: pd.DataFrame) -> list[Block]:
     return [
         Text(f"Output is curtailed at {len(curtailed):,} of {len(participants):,} sites. participants.csv has all."),
         chart([{"name": "curtailed", **bars}], f"Curtailed ({unit})", xaxis={"type": "category"}, showlegend=False),
-        Table.of(shown, "participants.csv"),
+        Table.of(shown, "participants.csv", street=scale > 1),
     ]

@@ -98,7 +98,8 @@ def proof(view: View, regime: Contents) -> list[Block]:
     if "envelope_worst_points" in regime.tables and len(violations := regime.tables["envelope_violations"]):
         worst, points = added_first(violations).iloc[0], regime.tables["envelope_worst_points"]
         blocks.append(Text(f"The worst point has {describe(worst)}. Each site stands at this end of its envelope:"))
-        blocks.append(Table.of(points[points.time == worst.time].drop(columns="time"), "envelope_worst_points.csv"))
+        at_worst = points[points.time == worst.time].drop(columns="time")
+        blocks.append(Table.of(at_worst, "envelope_worst_points.csv", view.is_street))
         if (deviations := regime.tables.get("envelope_worst_deviations")) is not None:
             blocks.append(Text(f"At that point, {describe_deviations(deviations[deviations.time == worst.time])}."))
     return blocks

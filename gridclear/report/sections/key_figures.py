@@ -28,15 +28,19 @@ def key_figures(view: View) -> list[KeyFigure]:
     if "hosting" in view.result.tables:
         return [*hosting_key_figures(view), *judged]
     if "cut_mwh" in summary:
-        return [*(_figure(summary, key) for key in ("cut_mwh", "cut_mvarh") if key in summary), *judged]
+        return [
+            *(_figure(summary, key, street=view.is_street) for key in ("cut_mwh", "cut_mvarh") if key in summary),
+            *judged,
+        ]
     errors = ["cost_of_forecast_errors"] * ("cost_of_forecast_errors" in summary)
-    return [*judged, *(_gain(summary, key) for key in (*gains(summary)[:1], *errors)), *_cost_of_margins(summary)]
+    gained = [_gain(summary, key, view.is_street) for key in (*gains(summary)[:1], *errors)]
+    return [*judged, *gained, *_cost_of_margins(summary, view.is_street)]
 
 
-def _cost_of_margins(summary: Summary) -> Iterator[KeyFigure]:
+def _cost_of_margins(summary: Summary, street: bool) -> Iterator[KeyFigure]:
     if (percent := summary.get("export_given_up_for_margins_percent")) is not None:
         remark = f"{number(percent, '%')} % of the room without them"
-        yield _figure(summary, "export_given_up_for_margins_mwh", remark)
+        yield _figure(summary, "export_given_up_for_margins_mwh", remark, street=street)
 
 
 def _extreme(view: View, key: str) -> Iterator[KeyFigure]:
@@ -100,13 +104,14 @@ def _grounds(summary: Summary, key: str) -> str:
     return f"at {points:,} of {count(inside['points'], 'point')}" if points else ""
 
 
-def _gain(summary: Summary, key: str) -> KeyFigure:
+def _gain(summary: Summary, key: str, street: bool) -> KeyFigure:
     """Bills are worded as in the headline."""
-    figure = _figure(summary, key)
+    figure = _figure(summary, key, street=street)
     if key != "participants_cost":
         return figure
     return KeyFigure(f"Participants {'earn' if summary['participants_cost'] < 0 else 'pay'}", figure.value.lstrip("-"))
 
 
-def _figure(summary: Summary, key: str, remark: str = "", mark: str = "") -> KeyFigure:
-    return KeyFigure(label(key, REPLAY_LABELS.get(key)), figure_texts(key, [summary.get(key)])[0], remark, mark)
+def _figure(summary: Summary, key: str, remark: str = "", mark: str = "", street: bool = False) -> KeyFigure:
+    (text,) = figure_texts(key, [summary.get(key)], street)
+    return KeyFigure(label(key, REPLAY_LABELS.get(key), street), text, remark, mark)

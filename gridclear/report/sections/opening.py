@@ -12,6 +12,7 @@ from gridclear.contents.figure_labels import (
     label,
     numbers,
     numbers_of,
+    shown_values,
     unit_of,
 )
 from gridclear.contents.summary import Summary, is_of_worst_points, overall_verdict
@@ -48,7 +49,7 @@ def side_by_side(view: View) -> list[Block]:
         return []
     summaries, band = view.summaries, view.buses[["min_vm_pu", "max_vm_pu"]].agg(["min", "max"]).to_numpy()
     panels = [
-        _panel(summaries, _bars(summaries, key), label(key, REPLAY_LABELS.get(key)))
+        _panel(summaries, _bars(summaries, key, view.is_street), label(key, REPLAY_LABELS.get(key), view.is_street))
         for key in gains(*summaries.values())[:MOST_GAINS]
     ]
     voltages = [*_dots(summaries, "v_min_pu", "top left"), *_dots(summaries, "v_max_pu", "top right")]
@@ -63,9 +64,9 @@ def side_by_side(view: View) -> list[Block]:
     return [Text(text[0].upper() + text[1:]), Panels(panels)]
 
 
-def _bars(summaries: Mapping[str, Summary], key: str) -> list[Trace]:
+def _bars(summaries: Mapping[str, Summary], key: str, street: bool) -> list[Trace]:
     """Plotly labels no bar without length, which would make a zero look like a figure that is missing."""
-    values = denoised(key, (numbers_of(summary).get(key) for summary in summaries.values()))
+    values = shown_values(key, (numbers_of(summary).get(key) for summary in summaries.values()), street)
     bars = _trace(summaries, values, key)
     side = "right" if any(value and value > 0 for value in values) else "left"
     zeros = {"x": [None if value else 0 for value in values], "mode": "text", "textposition": f"middle {side}"}

@@ -24,5 +24,5 @@ def cuts(view: View) -> list[Block]:
     return [
         Text("The power that was taken off the schedule, and from whom for which limit."),
         chart(traces, f"Cut ({unit})", showlegend=True),
-        Table.of(totals.sort_values("cut_mwh", ascending=False, kind="stable"), "changes.csv"),
+        Table.of(totals.sort_values("cut_mwh", ascending=False, kind="stable"), "changes.csv", view.is_street),
     ]

@@ -10,7 +10,7 @@ from gridclear.report.view import View, per_regime
 def user_prices(view: View, regime: Contents) -> list[Block]:
     meaning = Text("A user pays its price for net demand and is paid it for a surplus. Below zero, taking power pays.")
     if len(view.times) == 1:
-        return [meaning, Table.of(regime.users.drop(columns="time"), "users.csv")]
+        return [meaning, Table.of(regime.users.drop(columns="time"), "users.csv", view.is_street)]
     prices = regime.users.groupby("time").price_per_mwh
     traces = [
         steps("lowest", view.points(prices.min(), "min"), BLUE, width=1),

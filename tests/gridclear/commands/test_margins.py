@@ -93,7 +93,7 @@ def test_the_summary_and_the_report_say_what_the_margins_cost(issued):
     lost_mwh = without.facts["export_capacity_mwh"] - result.facts["export_capacity_mwh"]
     assert result.facts["export_given_up_for_margins_mwh"] == pytest.approx(lost_mwh) and lost_mwh > 0.01
     assert "at every point inside the envelopes and the margins" in result.facts["headline"]
-    assert "Export given up for margins (MWh)" in (out / "report.html").read_text()
+    assert "Export given up for margins (kWh)" in (out / "report.html").read_text()
     assert "export_given_up_for_margins_mwh" not in without.facts
 
 

@@ -208,4 +208,4 @@ def test_a_cut_of_reactive_power_alone_is_not_reported_as_none(tmp_path):
     result = gridclear.repair(street_feeder(), schedule, engine="fast", out=tmp_path / "out")
     assert result.summary["cut_mvarh"] == pytest.approx(0.5 * (0.15 - result.schedule.q_mvar.max()))
     assert "Mvarh from 1 participant" in result.summary["headline"]
-    assert (tmp_path / "out/report.html").read_text().count("Cut (Mvarh)") == 3
+    assert (tmp_path / "out/report.html").read_text().count("Cut (kvarh)") == 3

@@ -44,7 +44,7 @@ def test_noise_gets_no_panel_and_a_zero_bar_has_its_label(made_up):
         for name, cost in (("dear", 4.0), ("free", 1e-9))
     ]
     charts = side_by_side(View(judge.comparison(results, results)))[1].charts
-    assert [each.layout["xaxis"]["title"]["text"] for each in charts[:2]] == ["Cost", "Losses (MWh)"]
+    assert [each.layout["xaxis"]["title"]["text"] for each in charts[:2]] == ["Cost", "Losses (kWh)"]
     bars, zeros = charts[0].data
     assert (bars["x"], zeros["x"], zeros["text"][1].strip()) == ([4, 0], [None, 0], "0.000")
     assert results[0].summary["curtailed_mwh"] == 7e-9
