@@ -154,7 +154,7 @@ class Market(Connected, ABC):
         baseline = self._scheduled(request.search)
         coupling = self.region_limits(self._in_ac, self._region_interval(request))[0]
         offer = dispatchable(coupling, baseline, axes, grid_reserve_mw, self.power_unit_mw, request.search)
-        return replace(offer, drops_forecast_errors=self.network.uncertainty is not None)
+        return self._with_omissions(offer)
 
     def exchange_regions(self, request: RegionRequest, intervals: int) -> Offer:
         """Find what the feeder can exchange in so many intervals, by default the first of the series if several."""
@@ -175,7 +175,11 @@ class Market(Connected, ABC):
             except InfeasibleError:
                 raise empty from None
             offer = exchange(couplings, baseline, self.power_unit_mw, request.search)
-        return replace(offer, drops_forecast_errors=self.network.uncertainty is not None)
+        return self._with_omissions(offer)
+
+    def _with_omissions(self, offer: Offer) -> Offer:
+        network = self.network
+        return replace(offer, drops_forecast_errors=network.uncertainty is not None, case_model=network.model)
 
     @property
     def real_devices(self) -> Participants:

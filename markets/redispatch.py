@@ -19,6 +19,7 @@ from markets.participant import SetPoints
 from netsim.errors import InfeasibleError, InputError
 from netsim.models import Network
 from netsim.models.network import SLIVER
+from netsim.physics.limits import REGULATES
 from netsim.regions.absorption import Search, Survey
 from netsim.regions.freedom import Freedom
 from netsim.regions.limit_rows import Coupling
@@ -37,6 +38,10 @@ AS_PLANNED = (
 PLANNED_ANEW = "Later intervals must be planned anew."
 BATTERIES_FREED = "A battery need not end half full, and its switches are not counted."
 FEEDERS_OWN = "The region is the feeder's own: a rule's envelopes may allow less."
+ENDS_AT_TAP = (
+    "The region ends where a tap or capacitor would move further, and no limit need bind there. The feeder may be "
+    'able to do much more: feeder.controllers = "frozen" shows how much with them held.'
+)
 FOLLOWS = "Nothing can steer {0}, so only {1} can be chosen. The region is the thin band in which {0} then follows."
 
 
@@ -63,12 +68,16 @@ class Flexibility:
 
 @dataclass(frozen=True, eq=False)
 class Offer:
-    """The regions of consecutive intervals. With `drops_forecast_errors`, the case has some and the regions none."""
+    """The regions of consecutive intervals. With `drops_forecast_errors`, the case has some and the regions none.
+
+    `case_model` is the network model that the case asks for.
+    """
 
     network: Network
     baseline: Baseline
     intervals: Sequence[Flexibility]
     drops_forecast_errors: bool = False
+    case_model: str = "ac"
 
     @property
     def notes(self) -> Iterator[str]:
@@ -78,11 +87,18 @@ class Offer:
         yield " ".join([PLANNED_ANEW] * has_later + [BATTERIES_FREED] * has_battery + [FEEDERS_OWN])
         if self.drops_forecast_errors:
             yield "The region keeps no room for the forecast errors under [uncertainty], and they are not judged."
+        if self.case_model != "ac":
+            yield f"This kind of region is always found on the AC power flow, and not on the model {self.case_model}."
+        regions = (each.survey.region for each in self.intervals)
+        edges = (causes for region in regions if region.projected for causes in region.labels)
+        if any(REGULATES in cause for causes in edges for cause in causes):
+            yield ENDS_AT_TAP
         yield from dict.fromkeys(note for each in self.intervals for note in each.notes)
         if (given_up := max(each.given_up for each in self.intervals)) > NOTABLY_GIVEN_UP:
+            far = f"up to {100 * given_up:.0f} % further" if given_up <= 1 else "over twice as far"
             yield (
-                f"The region is convex, and what the feeder can do is not. Some points up to {100 * given_up:.0f} % "
-                "further from its centre can be met too."
+                "The region is convex, and what the feeder can do is not. "
+                f"Some points {far} from its centre can be met too."
             )
         feeder = self.network.feeder
         running = self.network.sites.get_level_values("participant")
@@ -153,9 +169,10 @@ def exchange(couplings: Sequence[Coupling], baseline: Baseline, unit_mw: float, 
             raise InputError(f"{label}: there is no exchange, since the microgrid stands alone; set exchange_limit_mw")
         freedom = freedom_of(coupling, baseline, leeways, row, unit_mw, None)
         if not _steered(freedom).any():
+            fixed = ". A load with a fixed energy has none in an offer that covers all its time" * (len(couplings) > 1)
             raise InputError(
                 f"{label}: there is nothing to move: no plant, battery, generator, flexible load or soft open point "
-                "has room to change the exchange. Add one, or choose another --time or fewer --intervals"
+                f"has room to change the exchange{fixed}. Add one, or choose another --time or fewer --intervals"
             )
         intervals.append(_exchange_in(coupling, freedom, search))
     return Offer(network, baseline, intervals)

@@ -29,6 +29,9 @@ from netsim.tap_changers import TapControl
 # A limit on supply counts its excess as a share of itself, or of this if that is more.
 LEAST_SUPPLY_SPAN_MVA = 0.1
 
+# These words are in the name of every limit that holds a tap within its range.
+REGULATES = "would regulate further"
+
 
 class Kind(IntEnum):
     OVERVOLTAGE = 0
@@ -103,7 +106,7 @@ class Limits(Rows):
     def name(self, limit: int) -> str:
         if self.is_guard[limit]:
             way = "down" if self.sign[limit] > 0 else "up"
-            return f"the voltage at which {self.element[limit]} would regulate further {way}"
+            return f"the voltage at which {self.element[limit]} {REGULATES} {way}"
         if self.on_voltage[limit]:
             side = "upper" if self.kind[limit] == Kind.OVERVOLTAGE else "lower"
             return f"the {side} voltage limit of {self.bound[limit]:g} pu at {self.element[limit]}"

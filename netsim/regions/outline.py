@@ -71,13 +71,21 @@ class Outline:
             self._low, self._high = lowest, np.minimum(highest, extremes.point[0].sum())
         self._width = np.maximum(self._high - self._low, ARRIVED * self._unit_mw)
         self._known = Ends.joined([inside, extremes])
-        wanted = (3 * extremes.point.mean(axis=0) + inside.point[0]) / 4
-        centre = walks.towards(inside.dispatch, inside.point[0], wanted[None])
-        self._centre = wanted if centre.arrived[0] else (inside.point[0] + centre.point[0]) / 2
+        self._centre = self._find_centre(inside, extremes)
         each = np.eye(len(names))
         self._normals = np.vstack([each, -each])
         self._offsets = np.r_[self._high, -self._low] + CLEARANCE * np.tile(self._width, 2)
         self._causes = [(NOT_FOUND,)] * len(self._offsets)
+
+    def _find_centre(self, inside: Ends, extremes: Ends) -> np.ndarray:
+        """Cuts are pulled in towards the centre, so it must be a point that can be met, away from the edge."""
+        wanted = (3 * extremes.point.mean(axis=0) + inside.point[0]) / 4
+        end = self._walks.towards(inside.dispatch, inside.point[0], wanted[None])
+        if end.arrived[0]:
+            return np.asarray(wanted)
+        # Losses bend a thin region into a crescent. A blend of its points lies outside, but one of dispatches does not.
+        blend = self._walks.into_limits((3 * extremes.dispatch.mean(axis=0) + inside.dispatch[0]) / 4)
+        return np.asarray(blend.point[0] if blend.arrived[0] else (inside.point[0] + end.point[0]) / 2)
 
     def _find_extremes(self, start: np.ndarray) -> Ends:
         count = len(self._names)

@@ -17,6 +17,7 @@ from gridclear.judging.judge import silent
 from gridclear.report.sections.region import dispatchable, exchange
 from gridclear.report.view import View
 from markets.market import RegionRequest
+from markets.redispatch import ENDS_AT_TAP
 from netsim.regions.absorption import Search
 from tests.communities import street
 from tests.feeders import case33bw, empty_network
@@ -252,6 +253,44 @@ def test_notes_speak_only_of_batteries_and_later_intervals_that_there_are(sites,
     for time, has_later in zip(HOURS[:2], (True, False), strict=True):
         notes = " ".join(gridclear.region(case, kind="exchange", time=time, **QUICK).summary["notes"])
         assert ("battery" in notes, "Later intervals" in notes) == (has_battery, has_later)
+
+
+def test_a_region_that_ends_at_a_taps_range_says_so():
+    generator = GENERATOR | {"p_max_mw": 0.001, "q_min_mvar": -0.1, "q_max_mvar": 0.1}
+    case = case_on(village("discrete"), 0.9, 1.1, generators=[generator])
+    acting, frozen = (
+        gridclear.region(case, kind="exchange", set={"feeder.controllers": each}, **QUICK) for each in ("run", "frozen")
+    )
+    assert np.ptp(acting.region.ranges.loc["q_mvar"]) < 0.8 * np.ptp(frozen.region.ranges.loc["q_mvar"])
+    assert ENDS_AT_TAP in acting.summary["notes"] and ENDS_AT_TAP not in frozen.summary["notes"]
+
+
+@pytest.mark.parametrize("model", ["ac", "dc"])
+def test_a_model_that_is_not_used_is_named(model):
+    result = gridclear.region(case_on(chain(), participants=[BATTERY]), kind="exchange", model=model, **QUICK)
+    assert any("not on the model" in note for note in result.summary["notes"]) == (model == "dc")
+
+
+def test_a_load_with_a_fixed_energy_has_no_room_in_an_offer_over_all_its_time():
+    site = {"name": "pump", "bus": 1, "elastic_max_kw": 100, "elastic_energy_kwh": 400}
+    case = case_on(chain(), participants=[site], series=pd.DataFrame({"unused": 1.0}, HOURS[:2]))
+    assert gridclear.region(case, kind="exchange", **QUICK).region_offer.p_max_mw[0] == pytest.approx(
+        drawn_mw(0.1), 1e-3
+    )
+    with pytest.raises(InputError, match="A load with a fixed energy has none"):
+        gridclear.region(case, kind="exchange", intervals=2, **QUICK)
+
+
+@pytest.mark.parametrize("output_mw", [0.001, 0.005])
+def test_a_region_that_the_losses_bend_into_a_crescent_has_a_part_that_can_be_met(output_mw):
+    """The losses of the reactive range are far more than the active range."""
+    generator = GENERATOR | {"p_max_mw": output_mw, "q_min_mvar": -1, "q_max_mvar": 1}
+    result = gridclear.region(case_on(chain(), generators=[generator]), kind="exchange", **QUICK)
+    # A chord fits in the crescent where its losses rise by no more than the output, as R q^2.
+    assert result.verdict == "safe" and np.ptp(result.region.ranges.loc["q_mvar"]) > np.sqrt(output_mw / R)
+    for p_mw, q_mvar in edge_points(result.region):
+        squared_current = p_mw**2 + q_mvar**2
+        assert -1e-6 <= R * squared_current - p_mw <= output_mw + 1e-6
 
 
 def test_forecast_errors_are_named_as_left_out():
