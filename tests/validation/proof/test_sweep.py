@@ -8,6 +8,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
+import gridclear
 from cases.feeders import load_feeder
 from netsim.feeder import Feeder
 from tests.feeders import random_feeder
@@ -151,3 +152,12 @@ def test_a_long_series_is_proved_as_far_as_its_budget_goes_unless_it_must_be_in_
     assert verdict.proofs.reason.tolist() == [""] * 4 + [prover.LONG_SERIES] * 4
     assert (verdict.figures["proved_intervals"], verdict.figures["sampled_intervals"]) == (4, 4)
     assert sample_envelopes(feeder, envelopes, 0, proved_in_full=True).figures["proved_intervals"] == 8
+
+
+@pytest.mark.slow
+def test_the_headline_says_how_many_intervals_the_budget_proved(monkeypatch):
+    for name, value in (("tree_of", lambda _: None), ("ALWAYS_TRIED", 2), ("STEPS_PER_INTERVAL", 0)):
+        monkeypatch.setattr(prover, name, value)
+    summary = gridclear.envelopes("rooftop15", rule="equal", engine="fast").summary
+    assert summary["envelope_proof"] == "sampled" and "(2 of 24 intervals proved)" in summary["headline"]
+    assert any("22 of 24" in note and prover.LONG_SERIES in note for note in summary["notes"])
