@@ -142,7 +142,7 @@ def none_of(name: str, count: int) -> Figure:
 
 
 def enclosures(sparsely: bool) -> Iterator[Figure]:
-    """Sparse enclosures take the bounds of a radial network's impedances wherever it has no loop."""
+    """Sparse enclosures take the bounds of a radial network's impedances, as on a large feeder."""
     counts = Counter[str]()
     for seed in SEEDS[: len(SEEDS) // 2] if sparsely else SEEDS[len(SEEDS) // 2 :]:
         with mock.patch.object(transfers, "MANY_CELLS", 0):
