@@ -131,8 +131,7 @@ def differences(seed, folder):
     has_files = seed % 10 < 2
     with quietly():
         network = source = seeded_network(seed)
-        # PyPSA's CSV files do not keep a name such as 01 apart from the number 1.
-        if has_files and (seed % 2 or "00" in network.buses.index):
+        if has_files and seed % 2:
             network.export_to_netcdf(source := folder / "feeder.nc")
         elif has_files:
             network.export_to_csv_folder(source := folder / "feeder")

@@ -1,9 +1,12 @@
 """Recognising and opening a PyPSA network: an object, its netCDF file or its CSV folder."""
 
+import re
 import tempfile
 from os import PathLike
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from netsim.errors import InputError
 from netsim.quiet import quietly
@@ -11,6 +14,8 @@ from netsim.quiet import quietly
 NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf")
 # Beside the tables of components, an export has these.
 GENERAL_TABLES = ("network", "snapshots", "investment_periods")
+# These columns hold the name of another component.
+NAMING_COLUMN = re.compile(r"bus\d*|type|carrier")
 
 
 def is_pypsa_object(value: Any) -> bool:
@@ -38,11 +43,32 @@ def open_network(path: Path) -> Any:
     with quietly(), pypsa.option_context("general.allow_network_requests", False):
         network = pypsa.Network()
         try:
-            (network.import_from_csv_folder if path.is_dir() else network.import_from_netcdf)(path.resolve())
+            if path.is_dir():
+                _import_csv_folder(network, path.resolve())
+            else:
+                network.import_from_netcdf(path.resolve())
         except Exception as error:  # PyPSA passes on whatever pandas, xarray or netCDF raise
             cause = str(error).strip().partition("\n")[0][:200]
             raise InputError(f"{path}: PyPSA cannot read this as a network ({cause})") from error
     return network
+
+
+def _import_csv_folder(network: Any, folder: Path) -> None:
+    """PyPSA's own import takes a column of names for numbers if it can, which moves a load from bus 1.10 to bus 1.1."""
+    from pypsa.network.io import _ImporterCSV
+
+    class Importer(_ImporterCSV):
+        def get_static(self, list_name: str) -> pd.DataFrame | None:
+            if (rows := super().get_static(list_name)) is None:
+                return None
+            text = pd.read_csv(folder / f"{list_name}.csv", dtype=str, keep_default_na=False)
+            names = {column: text[column].to_numpy() for column in rows if NAMING_COLUMN.fullmatch(column)}
+            # If the header has no cell for the names, pandas has made them the index.
+            labels = text.iloc[:, 0] if isinstance(text.index, pd.RangeIndex) else text.index
+            return rows.assign(**names).set_axis(pd.Index(labels, name=rows.index.name))
+
+    with Importer(folder, encoding=None, quotechar='"') as importer:
+        network._import_from_importer(importer, basename=folder.name)
 
 
 def unread_tables(folder: Path, network: Any) -> list[str]:

@@ -214,6 +214,27 @@ def test_what_cannot_be_a_feeder_is_refused_by_name(change, message):
 
 
 @slow
+@slow
+@pytest.mark.parametrize("buses", [["source", "1.1", "1.10"], ["00", "007", "NA"], ["1", "2", "3"]])
+def test_names_that_look_like_numbers_stay_as_they_are_in_a_csv_folder(buses, tmp_path):
+    source, near, far = buses
+    network = pypsa.Network()
+    network.set_snapshots(TIMES)
+    network.add("Bus", buses, v_nom=11.0)
+    network.add("Line", ["01", "1"], bus0=[source, near], bus1=[near, far], r=[0.5, 8], x=1.0, s_nom=5)
+    network.add("Generator", "0", bus=source, control="Slack")
+    network.add("Load", "02", bus=far, p_set=pd.Series([0.2, 1.2, 0.4], TIMES))
+    network.add("Link", ["1", "2"], bus0=source, bus1=near, bus2=[far, ""], efficiency2=0.5, p_set=0.1)
+    with quietly():
+        network.export_to_csv_folder(tmp_path / "feeder")
+    loads = tmp_path / "feeder" / "loads.csv"
+    loads.write_text(loads.read_text().removeprefix("name,"))  # R writes no header above the names.
+    result = gridclear.check(tmp_path / "feeder", engine="fast")
+    assert result.verdict == "violations"
+    assert gap(voltages_of(result), solved(network)[0]) < 1e-6
+    assert set(result.branches.element) == {"line 01", "line 1"}
+
+
 def test_a_damaged_file_is_one_error(tmp_path):
     (file := tmp_path / "feeder.nc").write_text("no netCDF")
     with pytest.raises(gridclear.InputError, match=r"feeder\.nc: PyPSA cannot read"):
