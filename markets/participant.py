@@ -4,7 +4,7 @@
 do. Their tables are intervals by sites, and power is injection.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -66,6 +66,14 @@ class Participants:
         if np.array_equal(device.site, np.arange(len(self))):
             return by_unit
         return by_unit @ sparse.eye_array(len(self), format="csr")[device.site]
+
+    def columns_of(self, device: Device, by_unit: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Add up each column at the sites. One that the device averages is NaN at a site with no unit."""
+        columns = {name: self.at_sites(device, values) + 0.0 for name, values in by_unit.items()}
+        for name in columns.keys() & device.AVERAGED:
+            units = np.bincount(device.site, minlength=len(self))
+            columns[name] /= np.where(units > 0, units, np.nan)
+        return columns
 
     @property
     def storing_loads(self) -> list[StoringLoads]:
@@ -255,11 +263,7 @@ class SetPoints:
         sites = self.participants
         columns = {}
         for device, p_mw in self._pairs():
-            for name, by_unit in device.columns(p_mw, sites.step_hours).items():
-                columns[name] = sites.at_sites(device, by_unit) + 0.0
-                if name in device.AVERAGED:
-                    units = np.bincount(device.site, minlength=len(sites))
-                    columns[name] /= np.where(units > 0, units, np.nan)
+            columns |= sites.columns_of(device, device.columns(p_mw, sites.step_hours))
         return {name: columns[name] for name in first} | columns
 
     def bill_items(self) -> dict[str, np.ndarray]:

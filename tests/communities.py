@@ -46,6 +46,19 @@ def street(days=1, **keys):
     return gridclear.Case(**given | keys)
 
 
+def waiting_street(**keys):
+    """The farm has two vehicles, the shop a heat pump, and the barn a flexible load."""
+    stays = {"arrival": ["2026-06-01 05:00", "2026-06-01 08:00"], "departure": ["2026-06-01 14:00", "2026-06-01 11:00"]}
+    building = {"heat_loss_kw_per_k": 0.4, "heat_capacity_kwh_per_k": 20, "comfort_min_c": 16, "comfort_max_c": 24}
+    return street(
+        series=series().assign(outdoor=5.0),
+        participants=participants().assign(elastic_min_kw=[0, 1, 0], elastic_max_kw=[0, 2, 0]),
+        ev_sessions=pd.DataFrame({"participant": "farm", **stays, "energy_kwh": [12, 3], "charger_kw": 7}),
+        heat_pumps=[{"participant": "shop", "power_kw": 4, "cop": 3, **building, "outdoor_c": "outdoor"}],
+        **keys,
+    )
+
+
 def clipped(community, envelopes):
     return (community.renewable_mw - community.demand_mw).clip(upper=envelopes.export_limit_mw)
 

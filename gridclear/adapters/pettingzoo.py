@@ -21,6 +21,7 @@ class FeederEnv(ParallelEnv):
     """Each participant of the `simulation` is an agent, and an episode is its whole series.
 
     An agent observes its row of the simulation's observation and then the hour of the day, as `observed` names them.
+    What is NaN there, such as the temperature of a site with no heat pump, is 0.
     Its action is its wanted net injection in MW. With `bidding`, a second number places its limit price between the
     grid's sale price, at 0, and its purchase price, at 1. Its reward is the negative of its bill.
     """
@@ -91,5 +92,5 @@ class FeederEnv(ParallelEnv):
 
     def _observations(self, time: pd.Timestamp) -> ByAgent:
         hour = np.full(len(self._seen), time.hour + time.minute / 60)
-        rows = np.column_stack([self._seen.to_numpy(), hour]).astype(np.float32)
+        rows = np.column_stack([np.nan_to_num(self._seen.to_numpy()), hour]).astype(np.float32)
         return dict(zip(self.possible_agents, rows, strict=True))

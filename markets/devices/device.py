@@ -68,7 +68,7 @@ class Device(ABC):
     NAME: ClassVar[str] = "device"
     """What a message calls one unit."""
     AVERAGED: ClassVar[tuple[str, ...]] = ()
-    """Those of its `columns` that show the mean of a site's units, and not their sum."""
+    """Those of its `columns` and `observed` values that show the mean of a site's units, and not their sum."""
     MODE: ClassVar[str] = ""
     """The name under which a mechanism passes this device's `Mode`, if it has one."""
     RESPONDS: ClassVar[bool] = False
@@ -153,6 +153,10 @@ class Device(ABC):
         """Return the power that each unit really gives for its set point, in a window of one interval."""
         power = self.power_range(1, step_hours)
         return np.asarray(np.clip(set_point_mw, power.low_mw[0], power.high_mw[0]))
+
+    def observed(self, step_hours: float) -> dict[str, np.ndarray]:
+        """Return what an agent sees of each unit before a window of one interval."""
+        return {}
 
     def state_after(self, p_mw: np.ndarray, step_hours: float) -> State:
         """Return the state in which this power leaves a window of one interval."""

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from markets.devices.device import Device, DevicePlan, Mode, PowerRange
-from markets.devices.storing_load import Store, StoringLoads
+from markets.devices.storing_load import ROUNDING, Store, StoringLoads
 
 # Starts closer together than this many decimals of an hour are the same start.
 DECIMALS = 9
@@ -85,6 +85,7 @@ class Vehicles(StoringLoads):
     """
 
     NAME = "vehicle"
+    AVERAGED = ("ev_hours_left",)
 
     vehicle: np.ndarray
     arrives: np.ndarray
@@ -142,6 +143,23 @@ class Vehicles(StoringLoads):
 
     def columns(self, p_mw: np.ndarray, step_hours: float) -> dict[str, np.ndarray]:
         return {"ev_mw": -p_mw}
+
+    def observed(self, step_hours: float) -> dict[str, np.ndarray]:
+        """A vehicle is seen from the interval of its arrival. Each unit shows the next departure at its site."""
+        store = self.store(step_hours)
+        left = 1 - store.kept[0] * self.start
+        due_mwh = np.where(left > ROUNDING, left, 0) * self.energy_mwh[0]
+        is_waiting = due_mwh > 0
+        later_hours = self.later_mwh[0] / np.where(is_waiting, self.charger_mw[0], 1)
+        hours = step_hours * self.present_until[0] + later_hours
+        first_hours = np.full(self.site.max() + 1, np.inf)
+        np.minimum.at(first_hours, self.site[is_waiting], hours[is_waiting])
+        return {
+            "ev_mw": -self.power_range(1, step_hours).steady_mw[0],
+            "ev_max_mw": np.minimum(store.most_mw[0], due_mwh / step_hours),
+            "ev_due_mwh": due_mwh,
+            "ev_hours_left": np.nan_to_num(first_hours, posinf=0)[self.site],
+        }
 
     def stays(self, step_hours: float) -> Sessions:
         """Return the stays, cut to these intervals, with the energy that is due within them."""

@@ -108,6 +108,10 @@ class FlexibleLoads(Device):
         """A load keeps to its plan, even if its range turns out other than forecast."""
         return set_point_mw
 
+    def observed(self, step_hours: float) -> dict[str, np.ndarray]:
+        low_mw, high_mw = self.region_range(self.power_range(1, step_hours))
+        return {"elastic_mw": -high_mw[0], "elastic_max_mw": -low_mw[0]}
+
     def state_after(self, p_mw: np.ndarray, step_hours: float) -> State:
         return {"before_mw": -p_mw, "drawn_mwh": self.drawn_mwh - step_hours * p_mw}
 

@@ -20,7 +20,7 @@ class HeatPumps(StoringLoads):
     """The level is the indoor temperature. `power_mw` is electrical. From `cop` on, the fields are tables."""
 
     NAME = "heat pump"
-    AVERAGED = ("indoor_c",)
+    AVERAGED = ("indoor_c", "outdoor_c", "comfort_min_c", "comfort_max_c")
 
     power_mw: np.ndarray
     heat_loss_mw_per_k: np.ndarray
@@ -47,3 +47,13 @@ class HeatPumps(StoringLoads):
         indoor_c = self.store(step_hours).levels(-p_mw)
         too_cold_k = np.maximum(self.comfort_min_c - indoor_c, 0).round(4)
         return {"heat_pump_mw": -p_mw, "indoor_c": indoor_c, "below_comfort_k": too_cold_k}
+
+    def observed(self, step_hours: float) -> dict[str, np.ndarray]:
+        return {
+            "heat_pump_mw": -self.power_range(1, step_hours).steady_mw[0],
+            "heat_pump_max_mw": self.power_mw,
+            "indoor_c": self.start,
+            "outdoor_c": self.outdoor_c[0],
+            "comfort_min_c": self.comfort_min_c[0],
+            "comfort_max_c": self.comfort_max_c[0],
+        }

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from gridclear import InputError, Simulation
-from tests.communities import series, street
+from tests.communities import series, street, waiting_street
 
 pytestmark = pytest.mark.usefixtures("no_second_engine")
 
@@ -26,7 +26,7 @@ def test_the_environment_passes_the_tests_of_pettingzoo_and_rewards_are_the_bill
 
     from gridclear.adapters.pettingzoo import FeederEnv
 
-    env = FeederEnv(Simulation(street(mechanism="double-auction"), engine="fast"), bidding=bidding)
+    env = FeederEnv(Simulation(waiting_street(mechanism="double-auction"), engine="fast"), bidding=bidding)
     parallel_api_test(env, num_cycles=10)
     with pytest.raises(InputError, match="call reset"):
         env.step({})

@@ -122,12 +122,18 @@ class Simulation:
         return places.assign(import_size_mw=sites.import_size_mw, export_size_mw=sites.export_size_mw)
 
     @property
+    def mechanism(self) -> Any:
+        """The function or object that clears, with what it has learned. None under envelope trading and dispatch."""
+        forecast = self._horizon.forecast
+        return forecast.mechanism.function if isinstance(forecast, OwnMarket) else None
+
+    @property
     def observation(self) -> pd.DataFrame | None:
         """A row for each participant, with the forecast of the coming interval, or None once it is done.
 
         The columns are `demand_mw`, `renewable_mw`, `stored_mwh`, `battery_mw`, `battery_mwh`, `import_limit_mw`,
         `export_limit_mw`, `buy_per_mwh` and `sell_per_mwh`. The demand includes a steady share of the loads that can
-        wait.
+        wait, which add columns of their own.
         """
         if self.done:
             return None
@@ -148,7 +154,11 @@ class Simulation:
             limits.high_mw,
             *tariff_of(horizon.forecast, row),
         ]
-        return pd.DataFrame(np.vstack(columns).T + 0.0, self._names.view(), OBSERVED.view())
+        further: dict[str, np.ndarray] = {}
+        for device in filter(len, sites.devices):
+            further |= sites.columns_of(device, device.observed(sites.step_hours))
+        labels = pd.Index([*OBSERVED, *further]) if further else OBSERVED.view()
+        return pd.DataFrame(np.vstack([*columns, *further.values()]).T + 0.0, self._names.view(), labels)
 
     def reset(self) -> pd.DataFrame:
         """Go back to the first interval, and return its observation. A mechanism keeps what it has learned."""

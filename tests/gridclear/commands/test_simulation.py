@@ -12,7 +12,7 @@ from markets.devices import Batteries, Demand, Renewables
 from markets.participant import Participants
 from markets.rolling.carrying_out import reach
 from tests import villages
-from tests.communities import participants, series, street
+from tests.communities import participants, series, street, waiting_street
 from tests.opendss import models
 
 pytestmark = pytest.mark.usefixtures("no_second_engine")
@@ -221,6 +221,50 @@ def test_nothing_shows_the_actual_values_of_an_interval_before_it_is_carried_out
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_an_agent_sees_its_vehicles_and_its_building_as_worked_by_hand():
+    simulation = Simulation(waiting_street(), series().assign(outdoor=0.0), ignore_envelopes=True, engine="fast")
+    seen = []
+    for _ in range(4):
+        seen.append(simulation.observation)
+        # The farm draws 1 kW for its vehicles, and the shop 2 kW for its heat pump.
+        now = seen[-1]
+        simulation.step(all_it_has(now) + now.ev_mw + now.heat_pump_mw - [0.002, 0, 0.001])
+    farm, shop = (pd.DataFrame([each.loc[name] for each in seen]) for name in ("farm", "shop"))
+    # A car stays from 5:00 to 14:00 and needs 12 kWh. A van stays from 8:00 to 11:00 and needs 3 kWh.
+    assert 1000 * farm.ev_due_mwh.to_numpy()[:3] == pytest.approx([0, 12, 8 + 3])
+    assert farm.ev_hours_left.to_numpy() == pytest.approx([0, 10, 3, 2])
+    assert 1000 * farm.ev_max_mw.to_numpy()[:3] == pytest.approx([0, 3, (8 + 3) / 4])
+    assert 1000 * farm.ev_due_mwh.iloc[3] == pytest.approx(11 - 4)
+    # At an actual 0 °C outside, 2 kW of power hold the building at 15 °C, which it nears with a time constant of 50 h.
+    assert shop.indoor_c.to_numpy() == pytest.approx(15 + 5 * np.exp(-4 * np.arange(4) / 50))
+    assert shop[["outdoor_c", "comfort_min_c", "comfort_max_c"]].to_numpy().tolist() == [[5, 16, 24]] * 4
+    assert 1000 * shop.heat_pump_mw.iloc[0] == pytest.approx(0.4 * (20 - 5) / 3)
+    assert farm.indoor_c.isna().all() and not shop.ev_due_mwh.any()
+    assert 1000 * seen[0].loc["barn", ["elastic_mw", "elastic_max_mw"]].to_numpy() == pytest.approx([1, 2])
+    assert "indoor_c" not in Simulation(street(), engine="fast").observation
+
+
+@pytest.mark.slow
+def test_a_resumed_simulation_hands_over_its_mechanism():
+    class Counter:
+        def __init__(self):
+            self.bills = []
+
+        def __call__(self, community, envelopes):
+            return -community.demand_mw
+
+        def learn(self, happened):
+            self.bills.append(happened.bills.sum())
+
+    simulation = Simulation(street(), mechanism=(counter := Counter()), horizon=4, engine="fast")
+    first = simulation.step()
+    resumed = pickle.loads(pickle.dumps(simulation))
+    second = resumed.step()
+    assert simulation.mechanism is counter and len(counter.bills) == 1
+    assert resumed.mechanism.bills == [first.bills.sum(), second.bills.sum()]
+
+
 def test_bids_move_the_price_of_the_auction_and_reach_a_function():
     simulation = Simulation(street(mechanism="double-auction"), engine="fast")
     steps = stepped(simulation, count=2)
