@@ -261,7 +261,7 @@ class SetPoints:
     def columns(self, *first: str) -> dict[str, np.ndarray]:
         """Return the columns of the table of devices, with those named `first` at the front."""
         sites = self.participants
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for device, p_mw in self._pairs():
             columns |= sites.columns_of(device, device.columns(p_mw, sites.step_hours))
         return {name: columns[name] for name in first} | columns
