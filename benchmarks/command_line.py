@@ -27,10 +27,8 @@ def measure() -> list[Figure]:
     help_seconds = min(run_command("--help")[0] for _ in range(5))
     with tempfile.TemporaryDirectory() as folder:
         # In turns, since a machine's speed drifts.
-        pairs = [
-            (run_command("compare", "rooftop141", "--out", f"{folder}/compare"), _python("-c", IMPORTS))
-            for _ in range(5)
-        ]
+        compare = ("-m", "gridclear", "compare", "rooftop141", "--out", f"{folder}/compare")
+        pairs = [(_python(*compare, cpu=True), _python("-c", IMPORTS, cpu=True)) for _ in range(5)]
         (compare_seconds, compare_gb), (import_seconds, _) = (min(runs) for runs in zip(*pairs, strict=True))
         over_imports = compare_seconds / import_seconds
         _write_largest_feeder(Path(folder))
@@ -41,7 +39,7 @@ def measure() -> list[Figure]:
     return [
         Figure("gridclear --help (s)", help_seconds, "under 0.5", help_seconds < 0.5),
         Figure("compare rooftop141 --out: peak memory (GB)", compare_gb, "under 1", compare_gb < 1),
-        Figure("compare rooftop141 --out: time (s)", compare_seconds),
+        Figure("compare rooftop141 --out: CPU time (s)", compare_seconds),
         Figure("  over the import of pandapower, PyPSA and cvxpy", over_imports, "<= 2", over_imports <= 2),
         Figure("check --out of a year at 15 minutes on feeder141: peak memory (GB)", year_gb, "under 2", year_gb < 2),
         Figure("check --out of a year at 15 minutes on feeder141: time (s)", year_seconds),
@@ -61,14 +59,14 @@ def run_command(*arguments: str) -> tuple[float, float]:
     return _python("-m", "gridclear", *arguments)
 
 
-def _python(*arguments: str) -> tuple[float, float]:
+def _python(*arguments: str, cpu: bool = False) -> tuple[float, float]:
     start = time.perf_counter()
     command = [sys.executable, *arguments]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if (code := os.waitstatus_to_exitcode(status)) not in (0, 1):
         raise subprocess.CalledProcessError(code, command)
-    return time.perf_counter() - start, peak_gb(usage)
+    return usage.ru_utime + usage.ru_stime if cpu else time.perf_counter() - start, peak_gb(usage)
 
 
 def _write_largest_feeder(folder: Path) -> None:

@@ -1,9 +1,12 @@
 """How a command ends. Scripts act on the exit status, so only a verdict may give 0 or 1."""
 
+import gc
+import sys
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -29,9 +32,23 @@ def compute(command: str, flags: dict[str, Any]) -> None:
         if "assignments" in flags:
             keywords["set"] = parse_assignments(flags["assignments"])
         with showing_progress() as progress:
-            result = getattr(gridclear, command)(progress=progress, **keywords)
+            result = _imported(command)(progress=progress, **keywords)
         status = conclude(result, flags["out"])
     raise typer.Exit(status)
+
+
+def _imported(command: str) -> Callable[..., "Contents"]:
+    """What the libraries make as they load is there to stay, so the garbage collector need never search it."""
+    if "pandapower" in sys.modules:
+        return getattr(gridclear, command)
+    gc.disable()
+    try:
+        function = getattr(gridclear, command)
+        import_module("pandapower")
+        return function
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def conclude(result: "Contents", out: str | None) -> int:
