@@ -13,7 +13,7 @@ import numpy as np
 
 from netsim.models.blocks import in_blocks
 from netsim.models.box import Box
-from netsim.models.network import ACCURACY, Network
+from netsim.models.network import ACCURACY, UNBOUNDED, Network
 from netsim.physics import Flow
 from netsim.physics.interface import Screening
 from netsim.rows import Rows
@@ -36,8 +36,9 @@ def nearness(network: Network) -> np.ndarray:
 
 def near_from(network: Network, intervals: np.ndarray | slice = slice(None)) -> np.ndarray:
     """Return intervals by limits: the excess from which on a limit counts as near."""
-    most = np.where(network.limits.on_supply, np.inf, -network.margin[intervals])
-    return np.asarray(np.minimum(network.allowance[intervals] + ACCURACY, most) - nearness(network))
+    allowance = network.allowance[intervals]
+    most = np.where(network.limits.on_supply | (allowance >= UNBOUNDED), np.inf, -network.margin[intervals])
+    return np.asarray(np.minimum(allowance + ACCURACY, most) - nearness(network))
 
 
 def group_labels(network: Network) -> np.ndarray:
