@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import SuperLU, spilu, splu
 
 from netsim.physics.three_phase.feeder import OPEN, Ports, ThreePhaseFeeder
 
@@ -30,7 +30,7 @@ class Impedances:
         unloaded = feeder.at_ends.T @ self.end_currents + sparse.diags_array(np.where(feeder.area < 0, 1e3 * OPEN, 0))
         matrix = unloaded + ports.across.T @ (ports.nominal[:, None] * ports.across)
         self._free = _together(feeder, unloaded) if feeder.in_balance else sparse.eye_array(feeder.size, format="csr")
-        self._matrix = sparse.csc_array(self._free.T.conj() @ matrix @ self._free)
+        self._matrix = sparse.csc_array(self._free.T.conj() @ matrix @ self._free if feeder.in_balance else matrix)
         self._factors = _factorised(self._matrix)
         self._across = sparse.csr_array(ports.across @ self._free)
         self._into = sparse.csr_array(self._across.T.conj())
@@ -58,6 +58,11 @@ class Impedances:
             into, across = self._backwards
             return np.ascontiguousarray((across @ self._transposed.solve(into @ per_port_voltage.T)).T)
         return per_port_voltage @ self._among_ports[: len(self._ports)].T
+
+    @cached_property
+    def usual_kv(self) -> np.ndarray:
+        """The nodes' voltages with the sources at their mean, and each port at its nominal admittance."""
+        return np.asarray(self._feeder.source_pu.mean(axis=0) @ self._of_sources)
 
     @cached_property
     def branches(self) -> sparse.csr_array:
@@ -156,8 +161,12 @@ class MonitoredImpedances(Impedances):
 
 
 def _factorised(matrix: sparse.csc_array) -> SuperLU:
-    """A feeder's matrix has a symmetric pattern and hardly any loops, so in this order its factors stay as sparse."""
-    return splu(matrix, "MMD_AT_PLUS_A", 0.1, relax=1, panel_size=1, options={"SymmetricMode": True})
+    """A feeder's matrix has a symmetric pattern and hardly any loops, so in this order its factors stay as sparse.
+
+    With nothing dropped, these are the factors of `splu`, which reserves fifteen times the memory for them.
+    """
+    options = {"SymmetricMode": True, "ILU_DropRule": 0}
+    return spilu(matrix, 0, 2, None, "MMD_AT_PLUS_A", 0.1, relax=1, panel_size=1, options=options)
 
 
 def _together(feeder: ThreePhaseFeeder, unloaded: sparse.sparray) -> sparse.csr_array:
