@@ -20,6 +20,7 @@ from netsim.models.stress import Stress, find_worst
 from netsim.models.tap_ranges import TapRanges, padded
 from netsim.tap_changers import TapControl
 from netsim.tap_changers.control import MOST_STEPS
+from netsim.timeline import Timeline
 from netsim.uncertainty import LOAD
 
 MOST_WIDENINGS = 6
@@ -41,13 +42,36 @@ AMPLE = 3
 Lifts = tuple[np.ndarray, np.ndarray]
 
 
+class OwnExcess:
+    """The excess with the sites idle, at the worst of any deviations, for one set of tap ranges after another.
+
+    A step of widening mostly changes a few intervals, so only those are solved again.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self._taps: np.ndarray | float = np.nan
+        self._excess = np.zeros((len(network.timeline), len(network.limits)))
+
+    def at(self, ranges: TapRanges) -> np.ndarray:
+        network = self.network.changed(tap_ranges=ranges)
+        if network.deviations is not None:
+            return deviating_excess(network)
+        taps = np.hstack([ranges.low, ranges.high, ranges.ceiling_at, ranges.floor_at])
+        if (changed := (taps != self._taps).any(axis=1)).any():
+            self._excess[changed] = network.during(Timeline(network.timeline.times[changed])).own_excess
+        self._taps = taps
+        return self._excess.copy()
+
+
 def with_tap_room(network: Network, connections: Connections) -> Network:
     if network.ranges is None:
         return network
     exact = network.changed(model="ac", uncertainty=None)
     control = network.idle.control
     planned = network.idle.planned.taps
-    narrowest = lifts = _guarded(exact, *padded(control, *_own_lifts(network, planned)))
+    own = OwnExcess(exact)
+    narrowest = lifts = _guarded(own, *padded(control, *_own_lifts(network, planned)))
     sizes_mw = _sizes(network, connections)
     tried: list[tuple[Lifts, np.ndarray]] = []
     levels = free = np.ones((2, len(network.timeline)))
@@ -64,7 +88,7 @@ def with_tap_room(network: Network, connections: Connections) -> Network:
         wanted[:, is_past_best] = 0
         wider = _widened(guarded, lifts, sizes_mw, wanted)
         if not np.allclose(wider, lifts, atol=0.01):
-            wider = _harmless(exact, planned, lifts, _keeping(exact, wider, sizes_mw, levels))
+            wider = _harmless(own, lifts, _keeping(exact, wider, sizes_mw, levels))
         if np.allclose(wider, lifts, atol=0.01):
             break
         lifts = wider
@@ -73,8 +97,9 @@ def with_tap_room(network: Network, connections: Connections) -> Network:
         (least, most), levels = (
             np.array(each)[rounds, :, network.intervals].swapaxes(0, 1) for each in zip(*tried, strict=True)
         )
-        lifts = _harmless(exact, planned, narrowest, _keeping(exact, (least, most), sizes_mw, levels))
-        tried.append((lifts, _levels(_at(exact, TapRanges.of(control, planned, *lifts)), sizes_mw, levels)))
+        lifts = _harmless(own, narrowest, _keeping(exact, (least, most), sizes_mw, levels))
+        if not any(np.array_equal(lifts, each) for each, _ in tried):
+            tried.append((lifts, _levels(_at(exact, TapRanges.of(control, planned, *lifts)), sizes_mw, levels)))
     roomiest, _ = max(tried, key=lambda each: _worth(each[1]).sum())
     return network.changed(tap_ranges=TapRanges.of(control, planned, *roomiest))
 
@@ -145,26 +170,22 @@ def _driving_deviations(network: Network) -> np.ndarray:
     return np.where(rising, deviations.high[:, None], deviations.low[:, None])
 
 
-def _guarded(network: Network, least: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _guarded(own: OwnExcess, least: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Widen the ranges until no stepping tap can leave its own with the sites idle, wherever the others stand."""
+    network = own.network
     limits = network.limits
     control = network.idle.control
     guards = np.flatnonzero(limits.is_guard)
     guards = guards[~control.continuous[limits.controller[guards]]]
     for _ in range(MOST_STEPS):
-        trial = network.changed(tap_ranges=TapRanges.of(control, network.idle.planned.taps, least, most))
-        interval, guard = np.nonzero((_own_excess(trial) > trial.bounds)[:, guards])
+        ranges = TapRanges.of(control, network.idle.planned.taps, least, most)
+        interval, guard = np.nonzero((own.at(ranges) > network.changed(tap_ranges=ranges).bounds)[:, guards])
         if not len(guard):
             break
         steps = np.zeros((2, *least.shape))
         steps[(limits.sign[guards[guard]] < 0) * 1, interval, limits.controller[guards[guard]]] = 1
         least, most = _moved_out(control, (least, most), steps)
     return least, most
-
-
-def _own_excess(network: Network) -> np.ndarray:
-    """Return the excess with the sites idle, at the worst of any deviations."""
-    return network.own_excess if network.deviations is None else deviating_excess(network)
 
 
 def _unguarded(ranges: TapRanges) -> TapRanges:
@@ -251,20 +272,21 @@ def _moved_out(control: TapControl, lifts: Lifts, steps: np.ndarray) -> Lifts:
     return np.maximum(least - steps[0], np.minimum(least, bottom)), np.minimum(most + steps[1], np.maximum(most, top))
 
 
-def _harmless(network: Network, planned: np.ndarray, known: Lifts, wider: Lifts) -> Lifts:
+def _harmless(own: OwnExcess, known: Lifts, wider: Lifts) -> Lifts:
     """Take `wider`, guarded, but not where a tap could be left at a position that makes the feeder itself worse later.
 
     Nothing may bring a tap back soon, so ever more of the intervals before the harm are given up until it has gone.
     """
+    network = own.network
 
     def excess_at(lifts: Lifts) -> np.ndarray:
-        return _own_excess(network.changed(tap_ranges=TapRanges.of(network.idle.control, planned, *lifts)))
+        return own.at(TapRanges.of(network.idle.control, network.idle.planned.taps, *lifts))
 
     allowed = np.maximum(excess_at(known), 0) + ACCURACY
     count = len(network.timeline)
     given_up = np.zeros((2, count, 1), bool)
     for span in 2 ** np.arange(1, count.bit_length() + 2):
-        least, most = _guarded(network, *np.where(given_up, known, wider))
+        least, most = _guarded(own, *np.where(given_up, known, wider))
         if not (harm := excess_at((least, most)) > allowed)[:, network.limits.of_feeder].any():
             return least, most
         # The side that does harm by itself is given up. Where neither does, both are.

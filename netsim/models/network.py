@@ -145,7 +145,7 @@ class Network(FeederModel):
         At the forecast, the supply is a variable of the problem and has its bounds there. No envelope keeps them.
         """
         limits = self.limits
-        bounds = np.zeros(self.own_excess.shape)
+        bounds = np.zeros((len(self.timeline), len(limits)))
         bounds[: self.forecasts, limits.on_supply] = UNBOUNDED
         if self.ranges is not None:
             guards = np.flatnonzero(limits.is_guard)
