@@ -1,7 +1,7 @@
 """Envelopes for a day on utilities' feeders, with their replay, search and proof, against bare OpenDSS steps.
 
-As published, each feeder breaks some limits by itself, which leaves its sites next to no room. So each is also run
-*reinforced*, where the limits that are found are kilowatts.
+As published, each feeder breaks some limits by itself, which leaves its sites next to no room. So ckt7 and ckt5 are
+also run *reinforced*, where the limits are kilowatts. On IEEE 8500 the ranges of the controls leave no room either way.
 
 The feeders are not shipped. GRIDCLEAR_OUTSIDE_DATA names the folder that holds opendss/ckt7, ckt5 and ieee8500.
 """
@@ -29,7 +29,7 @@ MASTERS = {
     for name, master in (("ckt7", "Master_ckt7.dss"), ("ckt5", "Master_ckt5.dss"), ("ieee8500", "Master-unbal.dss"))
 }
 SOLAR_KW, BATTERY_KW, BATTERY_KWH = 5.0, 3.0, 10.0
-BARE_STEPS = 240
+BARE_DAYS = 15
 HOURS = 24
 IEEE_8500_LOAD = (0.4, 0.7)
 
@@ -61,8 +61,7 @@ def utility_case(name: str = "ckt7", every: int = 3, hours: int = HOURS, reinfor
 
 def _reinforcement(name: str) -> dict[str, Any]:
     """A band of 10 % each way, and an ample rating for each branch that the feeder's peak load overloads."""
-    peak = IEEE_8500_LOAD[1] if name == "ieee8500" else 1.0
-    broken = gridclear.check(MASTERS[name], load_scale=peak).tables["violations"]
+    broken = gridclear.check(MASTERS[name]).tables["violations"]
     overloaded = broken.element[broken.kind == "overload"].drop_duplicates()
     ratings = overloaded.str.extract(r"\((?P<from_bus>.+?)-(?P<to_bus>.+)\)")
     is_line = overloaded.str.startswith("line.")
@@ -84,17 +83,20 @@ def _homes(master: Path) -> list[tuple[str, str, str]]:
 
 
 def bare_step_seconds(name: str) -> float:
-    """The CPU time of one hour in OpenDSS by itself, at its own tolerance, with its voltages read."""
+    """The CPU time of one hour in OpenDSS by itself, at its own tolerance, with its voltages read, on the median day."""
     circuit = (engine := opened(MASTERS[name])).ActiveCircuit
     engine.Text.Command = "set mode=yearly stepsize=1h number=1 maxiterations=200 maxcontroliter=200"
     circuit.Solution.Solve()
-    start = time.process_time()
-    for step in range(BARE_STEPS):
-        if name == "ieee8500":
-            circuit.Solution.LoadMult = 0.55 + 0.15 * np.sin(np.pi * step / 12)
-        circuit.Solution.Solve()
-        _ = circuit.AllBusVmagPu
-    return (time.process_time() - start) / BARE_STEPS
+    days = []
+    for _ in range(BARE_DAYS):
+        start = time.process_time()
+        for step in range(HOURS):
+            if name == "ieee8500":
+                circuit.Solution.LoadMult = 0.55 + 0.15 * np.sin(np.pi * step / 12)
+            circuit.Solution.Solve()
+            _ = circuit.AllBusVmagPu
+        days.append(time.process_time() - start)
+    return float(np.median(days)) / HOURS
 
 
 class Run(NamedTuple):
@@ -151,9 +153,9 @@ def measure() -> list[Figure]:
         print(f"skipped: {__doc__}", file=sys.stderr)
         return []
     figures = []
-    for reinforced in (False, True):
+    for reinforced, names in ((False, tuple(MASTERS)), (True, ("ckt7", "ckt5"))):
         state = "reinforced" if reinforced else "as published"
-        equal = {name: run("envelopes", name, reinforced=reinforced) for name in MASTERS}
+        equal = {name: run("envelopes", name, reinforced=reinforced) for name in names}
         for name, found in equal.items():
             figures += _figures(f"{name} {state}, equal envelopes", found, 500 if name == "ckt7" else None)
         growth = equal["ckt7"].seconds / run("envelopes", "ckt7", 30, reinforced).seconds

@@ -10,7 +10,7 @@ import numpy as np
 from validation.circuit.ports import PortModel
 from validation.engines.control_rules import ControlReadings
 from validation.engines.protocol import ROUGH_STEP, Reduction
-from validation.points import Boxes
+from validation.points import Boxes, blocks
 from validation.search.plants import PlantMoves
 
 MOST_CLIMBS = 8
@@ -63,7 +63,8 @@ def _in_box(model: PortModel, readings: ControlReadings, boxes: Boxes, box: int)
             steps = uphill[climbing] / np.abs(uphill[climbing]).max(axis=1, keepdims=True)
             tried = (peaks[climbing, None] + STRIDES[:, None] * steps[:, None]).clip(0, 1)
             distinct, which = np.unique(tried.reshape(-1, len(moving)), axis=0, return_inverse=True)
-            found = readings.at(model.solve(values(distinct), last_step=ROUGH_STEP))
+            parts = (values(distinct[part]) for part in blocks(len(distinct), len(model.open_phasors)))
+            found = np.vstack([readings.at(model.solve(part, last_step=ROUGH_STEP)) for part in parts])
             found = way[climbing, None] * found[which.reshape(len(climbing), -1), reading[climbing, None]]
             found = np.nan_to_num(found, nan=-np.inf)
             gain = found.max(axis=1) - highest[climbing]
