@@ -63,7 +63,7 @@ def _in_box(model: PortModel, readings: ControlReadings, boxes: Boxes, box: int)
             steps = uphill[climbing] / np.abs(uphill[climbing]).max(axis=1, keepdims=True)
             tried = (peaks[climbing, None] + STRIDES[:, None] * steps[:, None]).clip(0, 1)
             distinct, which = np.unique(tried.reshape(-1, len(moving)), axis=0, return_inverse=True)
-            parts = (values(distinct[part]) for part in blocks(len(distinct), len(model.open_phasors)))
+            parts = (values(distinct[part]) for part in blocks(len(distinct), model.network.ports))
             found = np.vstack([readings.at(model.solve(part, last_step=ROUGH_STEP)) for part in parts])
             found = way[climbing, None] * found[which.reshape(len(climbing), -1), reading[climbing, None]]
             found = np.nan_to_num(found, nan=-np.inf)
