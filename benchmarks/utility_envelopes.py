@@ -83,7 +83,7 @@ def _homes(master: Path) -> list[tuple[str, str, str]]:
 
 
 def bare_step_seconds(name: str) -> float:
-    """The CPU time of one hour in OpenDSS by itself, at its own tolerance, with its voltages read, on the median day."""
+    """The CPU time of an hour on the median day in OpenDSS by itself, at its own tolerance, with its voltages read."""
     circuit = (engine := opened(MASTERS[name])).ActiveCircuit
     engine.Text.Command = "set mode=yearly stepsize=1h number=1 maxiterations=200 maxcontroliter=200"
     circuit.Solution.Solve()
