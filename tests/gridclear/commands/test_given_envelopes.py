@@ -150,7 +150,6 @@ def test_limits_shrink_until_they_are_proved_and_the_cost_is_told(monkeypatch):
     assert market.summary["export_given_up_for_proof_mwh"] + market.summary["import_given_up_for_proof_mwh"] > 0
     assert both.p_mw.between(-both.import_limit_mw - 1e-7, both.export_limit_mw + 1e-7).all()
 
-    monkeypatch.setattr(box, "MOST_PORTS", 1)
-    monkeypatch.setattr(box, "MOST_CELLS", 1)
+    monkeypatch.setattr("validation.proof.prover.methods_for", lambda _: [])
     with pytest.raises(InputError, match="no envelope can be proved"):
         gridclear.envelopes("rooftop15", rule="equal", proved=True)
