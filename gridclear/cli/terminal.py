@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 WIDEST_PROSE = 100
 NARROWEST_LABELS = 12
+LONGEST_UNBROKEN_WORD = 24
 
 
 def say(text: str, style: str = "") -> None:
@@ -36,7 +37,9 @@ def show_figures(header: list[str], rows: list[list[str]]) -> None:
         1 + max(len(line) for cell in column for line in printable(cell).split("\n"))
         for column in zip(header, *rows, strict=True)
     ]
-    room, parts = console_on(sys.stdout).width - min(widths[0], NARROWEST_LABELS), [[0]]
+    longest_word = max((len(word) for row in rows for word in row[0].split()), default=0)
+    narrowest = max(NARROWEST_LABELS, min(longest_word, LONGEST_UNBROKEN_WORD))
+    room, parts = console_on(sys.stdout).width - min(widths[0], narrowest), [[0]]
     for column in range(1, len(header)):
         if len(parts[-1]) > 1 and sum(widths[each] + 1 for each in (*parts[-1][1:], column)) > room:
             parts.append([0])

@@ -9,6 +9,7 @@ import pytest
 
 import gridclear
 from gridclear.cli.options import parse_assignments
+from gridclear.cli.terminal import show_figures
 from tests.gridclear.support import MARKUP, command, street_schedule
 
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(gridclear.__file__).parents[1])}
@@ -126,3 +127,12 @@ def test_a_users_module_already_in_use_is_named(tmp_path):
     (tmp_path / "cases.py").touch()
     done = python("-c", "import cases, gridclear; gridclear.check", cwd=tmp_path)
     assert "cases.py hides gridclear's own package 'cases'" in done.stderr
+
+
+@pytest.mark.parametrize("digits", range(6, 14))
+def test_a_regime_keeps_its_name_whole_however_wide_the_figures_are(digits, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    header = ["street", "Verdict", "bills", "Curtailed", "Losses", "V min", "V max", "Loading"]
+    show_figures(header, [["unconstrained", "violations", "9" * digits, "0.00", "3.350", "0.9957", "1.0648", "164.7"]])
+    rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("un")]
+    assert rows and all(row.startswith("unconstrained ") for row in rows)
