@@ -102,7 +102,7 @@ def test_init_writes_a_case_that_clears_within_the_limits(optimised, tmp_path):
     assert result.verdict == "safe"
     assert "bus Farm" in set(result.schedule.participant)
     assert gap(voltages_of(result), solved(result.to_pypsa())[0]) < 1e-8
-    assert gridclear.envelopes(case, set={"margins.load_percent": 10}).verdict == "safe"
+    assert gridclear.envelopes(case, set={"margins.load_percent": 10}, engine="fast").verdict == "safe"
 
 
 @slow

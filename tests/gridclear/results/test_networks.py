@@ -46,7 +46,7 @@ def test_taps_inverters_and_voltage_dependence_are_as_replayed():
     for time in times:
         back, _ = assert_comes_back(result, time)
     assert "barn" in set(back.sgen.name)
-    assert_comes_back(gridclear.repair(case, schedule), times[1])
+    assert_comes_back(gridclear.repair(case, schedule, engine="fast"), times[1])
     with pytest.raises(gridclear.InputError, match="the tap of trafo 0 moves at 2026-06-21T12:00"):
         result.to_pypsa()
     with pytest.raises(gridclear.InputError, match="one of the 2 intervals"):
