@@ -94,7 +94,7 @@ class ZeroSequence:
         core = value("mag0_percent", 0) / 100 * np.exp(1j * np.arctan2(1, value("mag0_rx", 0)))
         if not group or (np.isnan(ratio) and "n" in "".join(windings)) or (needs_core and not core):
             self.lacking.append(self._elements[branch])
-        self._ratio[branch] = np.nan_to_num(ratio, nan=1.0)
+        self._ratio[branch] = 1 if np.isnan(ratio) else ratio
         star = 0 if windings[0].endswith("n") else 1
         earthing = 3 * complex(value("rn_ohm", 0), value("xn_ohm", 0)) / kv[star] ** 2 * (np.arange(2) == star)
         return windings, value("si0_hv_partial", 0.5), core or (TYPICAL_CORE if needs_core else 0), earthing

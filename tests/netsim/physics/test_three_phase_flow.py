@@ -60,6 +60,27 @@ def test_it_agrees_with_power_grid_model(group, shift):
     assert loading == pytest.approx(result.summary["max_loading_percent"], rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("table", "columns"),
+    [
+        ("trafo", ["vk0_percent", "vkr0_percent"]),
+        ("trafo", ["vkr0_percent"]),
+        ("trafo", ["vector_group"]),
+        ("trafo", ["mag0_percent"]),
+        ("line", ["r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"]),
+        ("ext_grid", ["x0x_max"]),
+        ("ext_grid", ["s_sc_max_mva"]),
+    ],
+)
+def test_it_fills_gaps_with_the_same_typical_data_as_the_judge(table, columns):
+    net = street("Yyn", 0)
+    net[table] = net[table].drop(columns=columns)
+    result = gridclear.check(net, sites(("x", 3, "a", 8.0)), zero_sequence="typical")
+    feeder = replace(load_feeder(net), phases=PhaseSettings(typical_zero_sequence=True))
+    found = voltages(network_of(feeder, PLACES[:1]), np.array([[0.008]]))
+    assert found == pytest.approx(by_phase(result).stack().to_dict(), abs=1e-7)
+
+
 @models.needs_engine
 @pytest.mark.parametrize("export_kw", [0, 32, -22])
 def test_it_agrees_with_opendss_inside_and_outside_the_loads_own_ranges(tmp_path, export_kw):
