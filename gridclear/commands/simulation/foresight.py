@@ -17,8 +17,8 @@ DAY_HOURS = 24
 # As a share of the cost. A smaller difference is the solvers' rounding.
 SAME_COST = 1e-3
 BELOW_FORESIGHT = (
-    "The realised cost is below that with perfect foresight, which is no lower bound: breaking limits, emptying "
-    "batteries and paying prices that were cleared on the forecast can all cost less, and a rule need not minimise it."
+    "The realised cost is below that with perfect foresight, which is no lower bound: breaking limits and emptying "
+    "batteries can cost less, and a rule need not minimise it."
 )
 NO_COPY = (
     "There is no comparison with perfect foresight, which would train {} on the actual values: it keeps a state that "

@@ -245,11 +245,16 @@ def test_a_rule_that_would_decide_otherwise_later_matches_its_run_too():
 
 @pytest.mark.slow
 def test_costs_that_could_mislead_are_explained():
-    def notes(actual):
-        return " ".join(gridclear.simulate(street(mechanism=nodal), actual, engine="fast").summary["notes"])
+    def notes(mechanism, actual):
+        return " ".join(gridclear.simulate(street(mechanism=mechanism), actual, engine="fast").summary["notes"])
 
-    dearer, exact = notes(series().assign(buy=3 * series().buy)), notes(series())
-    assert all(words in dearer and words not in exact for words in ("forecast tariff", "no lower bound"))
+    def shuts_down_before_a_peak(community, envelopes):
+        foresees_a_peak = community.demand_mw.shop.max() > 0.01
+        return -community.demand_mw if foresees_a_peak else clipped(community, envelopes)
+
+    assert "forecast tariff" in notes(nodal, series().assign(buy=3 * series().buy))
+    assert "no lower bound" in notes(shuts_down_before_a_peak, series().assign(homes=[1, 1, 1, 1, 1, 2]))
+    assert not notes(nodal, series())
     collapsing = series().assign(homes=[1, 1, 1, 1, 1, 99])
     result = gridclear.simulate(street(mechanism="dispatch"), collapsing, engine="fast")
     assert result.verdict == "unresolved" and "realised cost is unknown" in result.summary["headline"]
