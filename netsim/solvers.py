@@ -15,8 +15,9 @@ from netsim.mixed_integer.programme import CLARABEL_ATTEMPTS
 
 ATTEMPTS: dict[str, tuple[dict[str, Any], ...]] = {"clarabel": CLARABEL_ATTEMPTS, "ecos": ({"max_iters": 400},)}
 # Refining each step takes half of Clarabel's time, which tells from so many variables on. Its test of the optimum is
-# the same without, so a short try does no harm.
-MANY_VARIABLES, UNREFINED = 10_000, {"iterative_refinement_enable": False, "max_iter": 50}
+# the same without, so a short try does no harm. Left to choose, it takes a slower factorisation once rows are dense.
+MANY_VARIABLES = 10_000
+UNREFINED = {"iterative_refinement_enable": False, "max_iter": 80, "direct_solve_method": "qdldl"}
 PACKAGES = {"clarabel": "clarabel", "ecos": "ecos", "highs": "highspy", "scip": "pyscipopt"}
 
 
