@@ -21,6 +21,7 @@ from netsim.models import Box, Network
 from netsim.models.stress import find_worst
 from netsim.progress import Meter
 from netsim.solvers import Solver
+from netsim.wording import some
 
 BINDING_WITHIN = 3 * ELBOW_ROOM
 # As a share of a need, so that a site is not left with a single feasible point.
@@ -28,6 +29,7 @@ ABOVE_NEED = 1e-6
 # A block of intervals holds about this many limits. The rules that call a solver take the shortest blocks.
 BLOCK_LIMITS = 400_000
 SHORTEST_BLOCK = 100
+NO_ROOM_WATTS = 10
 BY_LEVEL = ("equal", "proportional")
 
 
@@ -74,6 +76,7 @@ def _allocate(
         meter.add(len(rows))
     *arrays, bindings, said = zip(*parts, strict=True)
     import_mw, export_mw, raised = map(np.vstack, arrays)
+    binding = pd.concat(bindings, ignore_index=True)
     figures: dict[str, Any] = {"rule": rule}
     notes = [*dict.fromkeys(chain(*said)), *_notes_on_needs(network, rule, raised)]
     for direction, bounds, limit_mw in (
@@ -83,8 +86,8 @@ def _allocate(
         figures[f"{direction}_capacity_mwh"] = float(limit_mw.sum() * network.timeline.step_hours)
         figures[f"{direction}_jain_index"] = jain_index(limit_mw)
         notes += _notes_on_unbounded(network, bounds, limit_mw, direction)
+        notes += _notes_on_no_room(network, bounds, limit_mw, direction, binding)
     envelopes = Envelopes(network.table(import_mw), network.table(export_mw))
-    binding = pd.concat(bindings, ignore_index=True)
     return Allocation(envelopes, Box.of_limits(import_mw, export_mw), figures, binding, tuple(notes))
 
 
@@ -166,7 +169,7 @@ def _notes_on_needs(network: Network, rule: str, raised: np.ndarray) -> list[str
     if not raised.any():
         return []
     names = network.sites.get_level_values("participant")[raised.any(axis=0)]
-    who = ", ".join(map(str, names[:10])) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
+    who = some(names, 10)
     return [
         f"The rule {rule} would leave {who} too little import in {raised.any(axis=1).sum()} of {len(raised)} "
         "intervals. There every site's firm demand is served first, and the rule shares the room that is left."
@@ -216,8 +219,28 @@ def _notes_on_unbounded(network: Network, bounds: LimitBounds, limit_mw: np.ndar
     unbounded = np.isinf(bounds.cap_mw) & (limit_mw >= (1 - 2 * ELBOW_ROOM) * bounds.most_mw(network)).any(axis=0)
     if not unbounded.any():
         return []
-    names = ", ".join(map(str, network.sites.get_level_values("participant")[unbounded][:10]))
+    names = some(network.sites.get_level_values("participant")[unbounded], 10)
     return [
         f"No limit of the feeder holds back the {direction} of {names}, so it is capped at "
         f"{LARGEST_CONNECTION_KA:g} kA. Give the branches ratings, or set {direction}_cap_mw."
+    ]
+
+
+def _notes_on_no_room(
+    network: Network, bounds: LimitBounds, limit_mw: np.ndarray, direction: str, binding: pd.DataFrame
+) -> list[str]:
+    """A limit of next to nothing is safe, but nobody would issue it without knowing its cause."""
+    least_mw = NO_ROOM_WATTS / 1e6
+    without_room = network.stressed & (limit_mw < least_mw).all(axis=1) & np.any(bounds.cap_mw > least_mw)
+    if not without_room.any():
+        return []
+    broken = np.flatnonzero((network.idle_excess > network.tolerated)[without_room].any(axis=0))
+    binds = binding.limit[binding.time.isin(network.timeline.times[without_room])]
+    causes = binds[binds.isin([network.limits.name(limit) for limit in broken.tolist()])].value_counts().index
+    if causes.empty:
+        return []
+    return [
+        f"In {without_room.sum():,} of {len(without_room):,} intervals no site may {direction} even {NO_ROOM_WATTS} W, "
+        f"since a limit that the feeder breaks by itself may become no worse. What binds: {some(causes, 3, '; ')}. "
+        f"Check the band and the ratings, or grant {direction}_floor_mw."
     ]

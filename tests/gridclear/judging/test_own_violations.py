@@ -51,6 +51,9 @@ def test_every_rule_leaves_the_limit_no_worse_and_the_other_intervals_alone(own_
     for regime in result.regimes.values():
         assert regime.summary["verdict"] == regime.summary["envelope_verdict"] == "violations"
         assert regime.envelopes.import_limit_mw.iloc[-2:].max() < 5e-6
+        notes = " ".join(regime.summary["notes"])
+        assert "In 1 of 4 intervals no site may import even 10 W" in notes and "no site may export" not in notes
+        assert "What binds: the lower voltage limit" in notes and "upper voltage" not in notes
     found = extremes_in_envelopes(village(), EVENING, result.regimes["equal"].envelopes)
     assert found.v_min_pu.to_numpy() == pytest.approx([0.95, 0.95, 0.95, own_lowest], abs=2e-5)
     assert found.v_max_pu.to_numpy() == pytest.approx(1.05, abs=2e-5)
