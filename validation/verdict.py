@@ -33,6 +33,7 @@ class Verdict:
     `branch_table` gives a row for each branch in a slice of the intervals, by default all.
     `source_mva` is what each of the engine's sources gives in each interval.
     `not_judged` names what the replay had to leave out. `banded` are the buses that were held to the band.
+    `extremes_pu` has each terminal's lowest and highest voltage, also before the taps react where that is judged.
     `taps` has a row for each interval and tap changer that can move.
     `inverters` has the power that they added, in which a cut is negative, and the output that their plants offered.
     With `phases`, the other tables show the phase of each bus and branch that is nearest to or furthest past a limit.
@@ -53,6 +54,7 @@ class Verdict:
     branch_table: Callable[..., pd.DataFrame] = field(repr=False)
     source_mva: np.ndarray = field(repr=False)
     banded: pd.Index = field(repr=False)
+    extremes_pu: np.ndarray = field(repr=False)
     taps: pd.DataFrame | None = field(repr=False)
     phases: PhaseTables | None = field(repr=False)
     inverters: Schedule | None = field(default=None, repr=False)
@@ -133,14 +135,19 @@ class Record:
         self._rated = limits.table.position.to_numpy(int)[self._overloads]
         self._unrated_branches = len(self._elements) - len(np.unique(branch[self._rated]))
         self._vm_pu = np.empty((len(times), len(engine.terminals)))
+        self._extremes_pu = np.full((2, len(engine.terminals)), np.nan)
         self._loading = np.full((len(times), len(engine.conductors)), np.nan)
         self._loss_mw = np.empty((len(times), len(self._elements)))
 
     def keep(self, block: slice, solution: Solution, readings: Readings) -> None:
         """The engine's word is not enough, so a point that the limits could not read is blanked."""
+        vm_pu = np.abs(solution.voltage_pu)
+        read = vm_pu[readings.summary["resolved"]]
+        for extreme, furthest in zip(self._extremes_pu, (np.fmin, np.fmax), strict=True):
+            furthest(extreme, furthest.reduce(read, initial=np.nan), out=extreme)
         if block.start < len(self.times):
             unread = block.start + np.flatnonzero(~readings.summary["resolved"])
-            self._vm_pu[block] = np.abs(solution.voltage_pu)
+            self._vm_pu[block] = vm_pu
             self._loading[block, self._rated] = readings.values[:, self._overloads]
             self._loss_mw[block] = _grouped(solution.power_mva.real.sum(axis=1), self._of_branch, np.add)
             self._solution.resolved[unread] = False
@@ -192,6 +199,7 @@ class Record:
             branch_table=flows.branch_table,
             source_mva=self._solution.source_mva,
             banded=self._banded,
+            extremes_pu=self._extremes_pu,
             taps=taps,
             phases=phases,
             **findings,

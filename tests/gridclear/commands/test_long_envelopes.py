@@ -111,3 +111,14 @@ def test_a_sweep_sums_each_participants_curtailment_over_its_days():
     assert barn.curtailed_mwh.tolist() == pytest.approx([0, 2 * 6 * (0.014 + 0.004)], rel=1e-3, abs=1e-6)
     assert barn.hours_limited.tolist() == [0, 24]
     assert barn.renewable_mwh[1] == pytest.approx(2 * 6 * 1.7 * 0.020)
+
+
+def test_the_headline_gives_the_end_of_the_band_that_the_worst_points_leave_out():
+    net = one_line()
+    net.line[["length_km", "r_ohm_per_km", "max_i_ka"]] = 1.0, 0.5, 1.0
+    case = two_roofs(1).replace({"feeder.source": net, "envelopes.import_cap_mw": 0.008})
+    headline = gridclear.envelopes(case.replace({"envelopes.export_cap_mw": 0.001}), rule="equal").summary["headline"]
+    # The 2 kW of export raise 400 V over 0.5 ohm to v, where v (v - 400) = 1000.
+    assert headline.endswith(f"Other points inside the envelopes go up to {(200 + 41_000**0.5) / 400:.4f} pu.")
+    one_way = gridclear.envelopes(case.replace({"envelopes.export_cap_mw": 0}), rule="equal")
+    assert "Other points" not in one_way.summary["headline"]

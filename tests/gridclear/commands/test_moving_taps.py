@@ -127,6 +127,9 @@ def test_a_check_says_what_breaks_before_the_taps_react_and_a_market_is_judged_b
     free = compared.regimes["unconstrained"]
     assert compared.verdict == "safe" and free.verdict == "violations" and free.violations.before_taps.any()
     assert "before the taps react" in free.summary["headline"]
+    highest_pu, (level,) = free.violations.query("kind == 'overvoltage'").value.max(), free.summary["low_voltage"]
+    assert level["v_max_volts"] == pytest.approx(highest_pu * 400 / 3**0.5)
+    assert highest_pu > free.voltages.vm_pu.max() + 0.005
     folder = tmp_path / "out/unconstrained"
     again = gridclear.check(folder / "network.json", folder / "schedule.csv", engine="fast")
     assert again.violations.value.to_numpy() == pytest.approx(free.violations.value.to_numpy())
