@@ -135,7 +135,8 @@ class Record:
         self._rated = limits.table.position.to_numpy(int)[self._overloads]
         self._unrated_branches = len(self._elements) - len(np.unique(branch[self._rated]))
         self._vm_pu = np.empty((len(times), len(engine.terminals)))
-        self._extremes_pu = np.full((2, len(engine.terminals)), np.nan)
+        # Blocks are read in parallel, so each adds rows of its own.
+        self._extremes_pu: list[np.ndarray] = []
         self._loading = np.full((len(times), len(engine.conductors)), np.nan)
         self._loss_mw = np.empty((len(times), len(self._elements)))
 
@@ -143,8 +144,7 @@ class Record:
         """The engine's word is not enough, so a point that the limits could not read is blanked."""
         vm_pu = np.abs(solution.voltage_pu)
         read = vm_pu[readings.summary["resolved"]]
-        for extreme, furthest in zip(self._extremes_pu, (np.fmin, np.fmax), strict=True):
-            furthest(extreme, furthest.reduce(read, initial=np.nan), out=extreme)
+        self._extremes_pu.append(_extremes(read))
         if block.start < len(self.times):
             unread = block.start + np.flatnonzero(~readings.summary["resolved"])
             self._vm_pu[block] = vm_pu
@@ -199,7 +199,7 @@ class Record:
             branch_table=flows.branch_table,
             source_mva=self._solution.source_mva,
             banded=self._banded,
-            extremes_pu=self._extremes_pu,
+            extremes_pu=_extremes(np.vstack(self._extremes_pu)),
             taps=taps,
             phases=phases,
             **findings,
@@ -208,6 +208,11 @@ class Record:
     @property
     def _slack_mw(self) -> np.ndarray:
         return self._solution.source_mva[:, : self._engine.slack_count].real.sum(axis=1)
+
+
+def _extremes(values: np.ndarray) -> np.ndarray:
+    """Return each column's least and greatest number, or NaN where it has none."""
+    return np.array([furthest.reduce(values, initial=np.nan) for furthest in (np.fmin, np.fmax)])
 
 
 def _members(group: np.ndarray, count: int) -> np.ndarray:
