@@ -211,9 +211,9 @@ def market_of(case: Case) -> "Market":
     return market_over_series(case)
 
 
-def market_over_series(case: Case) -> "Market":
+def market_over_series(case: Case, for_rule: bool = False) -> "Market":
     """A market on a series of any length, with any gaps, for work that stores no energy between intervals."""
-    return uncleared_market(case).with_tap_room()
+    return uncleared_market(case).with_tap_room(for_rule)
 
 
 def uncleared_market(case: Case) -> "Market":

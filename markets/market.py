@@ -76,9 +76,9 @@ class Market(Connected, ABC):
         """The rule by which its envelopes are issued, if they come from one."""
         return getattr(self, "rule", None)
 
-    def with_tap_room(self) -> Self:
-        """The taps get the room that they need anywhere within the margins."""
-        network = with_tap_room(deviating(self.network), self.connections)
+    def with_tap_room(self, for_rule: bool = False) -> Self:
+        """The taps get the room that they need anywhere within the margins. `for_rule`: a rule issues the envelopes."""
+        network = with_tap_room(deviating(self.network), self.connections, for_rule or bool(self.issuing_rule))
         return replace(self, network=network.changed(deviations=self.network.deviations))
 
     def with_margins(self) -> Self:

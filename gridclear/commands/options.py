@@ -67,7 +67,7 @@ def prepare(
     require_choice("engine", engine or "pypsa", ENGINES)
     progress("Reading the case")
     case, changes = changed_case(source, set, keys, days)
-    market = market_over_series(case) if any_length else market_of(case)
+    market = market_over_series(case, for_rule=command == "envelopes") if any_length else market_of(case)
     given = keys_of(case)
     timeline = market.network.timeline
     engine = engine or ("fast" if len(timeline) > MOST_INTERVALS_FOR_PYPSA else "pypsa")

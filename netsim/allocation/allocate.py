@@ -59,7 +59,8 @@ def allocate(
     allocation = _allocate(network := with_margins(network), connections, rule, solver, needs_mw)
     if not network.feeder.margins:
         return replace(allocation, notes=(*notes_on_margins(network), *allocation.notes))
-    without = _allocate(with_tap_room(without_margins(network), connections), connections, rule, solver, needs_mw)
+    plain = with_tap_room(without_margins(network), connections, for_rule=True)
+    without = _allocate(plain, connections, rule, solver, needs_mw)
     cost, note = cost_of_margins(network, allocation.box, without.box)
     notes = (*notes_on_margins(network), note, *allocation.notes)
     return replace(allocation, figures=allocation.figures | cost, notes=notes)

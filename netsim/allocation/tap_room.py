@@ -38,6 +38,9 @@ LEAST_LEVEL = 0.01
 ERROR_ROOM = 1.1 * MARGIN_GROWTH
 # Moving the taps makes room, so a plant of no fixed size is taken as this many times what fits at the feeder's own.
 AMPLE = 3
+# Boxes by import and export, as factors on the sites' sizes.
+EACH_WAY_ALONE = np.eye(2)[:, :, None]
+BOTH_WAYS = np.ones((1, 2, 1))
 
 Lifts = tuple[np.ndarray, np.ndarray]
 
@@ -64,23 +67,46 @@ class OwnExcess:
         return self._excess.copy()
 
 
-def with_tap_room(network: Network, connections: Connections) -> Network:
+def with_tap_room(network: Network, connections: Connections, for_rule: bool = False) -> Network:
+    """A market's envelopes mostly reach one way, so ranges are ranked by the room in each direction alone.
+
+    Where the directions compete, a rule first grants what every site can have both ways at once. Other ranges may
+    leave more of that, and are then taken `for_rule`.
+    """
     if network.ranges is None:
         return network
     exact = network.changed(model="ac", uncertainty=None)
-    control = network.idle.control
     planned = network.idle.planned.taps
     own = OwnExcess(exact)
-    narrowest = lifts = _guarded(own, *padded(control, *_own_lifts(network, planned)))
+    narrowest = _guarded(own, *padded(network.idle.control, *_own_lifts(network, planned)))
     sizes_mw = _sizes(network, connections)
+    ranges, _, meets_a_guard = _roomiest(own, narrowest, EACH_WAY_ALONE * sizes_mw)
+    if meets_a_guard and for_rule and network.physics.directions_compete and connections.first == "import":
+        others, levels, _ = _roomiest(own, narrowest, both_mw := BOTH_WAYS * sizes_mw)
+        if (_worth(levels) - _worth(_levels(_at(exact, ranges), both_mw, levels))).mean() > CLEARLY_LESS:
+            ranges = others
+    return network.changed(tap_ranges=ranges)
+
+
+def _roomiest(own: OwnExcess, narrowest: Lifts, sizes_mw: np.ndarray) -> tuple[TapRanges, np.ndarray, bool]:
+    """Return the ranges with most room for these boxes, their levels, and whether the narrowest held a box back.
+
+    `sizes_mw` is boxes by import and export by sites.
+    """
+    exact = own.network
+    control = exact.idle.control
+    planned = exact.idle.planned.taps
+    lifts = narrowest
+    meets_a_guard = False
     tried: list[tuple[Lifts, np.ndarray]] = []
-    levels = free = np.ones((2, len(network.timeline)))
+    levels = free = np.ones((len(sizes_mw), len(exact.timeline)))
     for widenings_left in reversed(range(MOST_WIDENINGS + 1)):
         guarded = _at(exact, ranges := TapRanges.of(control, planned, *lifts))
         levels = _levels(guarded, sizes_mw, free)
         tried.append((lifts, levels))
         if not widenings_left or (levels == 1).all() or not len(_passed_guards(guarded, sizes_mw, _above(levels))):
             break
+        meets_a_guard = True
         free = _levels(_at(exact, _unguarded(ranges)), sizes_mw, free)
         # A whole step leaves less than `free`, so it is taken only for the guards that are met well before that.
         wanted = np.where((free == 1) | control.continuous.any(), free, (levels + free) / 2)
@@ -95,13 +121,13 @@ def with_tap_room(network: Network, connections: Connections) -> Network:
     rounds = np.argmax([_worth(levels) for _, levels in tried], axis=0)
     if np.ptp(rounds):
         (least, most), levels = (
-            np.array(each)[rounds, :, network.intervals].swapaxes(0, 1) for each in zip(*tried, strict=True)
+            np.array(each)[rounds, :, exact.intervals].swapaxes(0, 1) for each in zip(*tried, strict=True)
         )
         lifts = _harmless(own, narrowest, _keeping(exact, (least, most), sizes_mw, levels))
         if not any(np.array_equal(lifts, each) for each, _ in tried):
             tried.append((lifts, _levels(_at(exact, TapRanges.of(control, planned, *lifts)), sizes_mw, levels)))
-    roomiest, _ = max(tried, key=lambda each: _worth(each[1]).sum())
-    return network.changed(tap_ranges=TapRanges.of(control, planned, *roomiest))
+    roomiest, levels = max(tried, key=lambda each: _worth(each[1]).sum())
+    return TapRanges.of(control, planned, *roomiest), levels, meets_a_guard
 
 
 def with_tap_room_at_any_size(network: Network, connections: Connections, axes: np.ndarray) -> Network:
@@ -207,20 +233,16 @@ def _sizes(network: Network, connections: Connections) -> np.ndarray:
     return np.minimum(sizes_mw.max(axis=0), [connections.imports.cap_mw, connections.exports.cap_mw])
 
 
-def _box(sizes_mw: np.ndarray, direction: int, level: np.ndarray) -> Box:
-    limits_mw = np.zeros((2, len(level), sizes_mw.shape[1]))
-    limits_mw[direction] = np.outer(level, sizes_mw[direction])
-    return Box.of_limits(*limits_mw)
+def _box(size_mw: np.ndarray, level: np.ndarray) -> Box:
+    return Box.of_limits(*(np.outer(level, each) for each in size_mw))
 
 
 def _levels(network: Network, sizes_mw: np.ndarray, guesses: np.ndarray) -> np.ndarray:
-    """Return the share of the sites' sizes that each interval has room for: in import alone, and in export alone."""
+    """Return the share of each of the boxes that each interval has room for."""
     levels = np.ones(guesses.shape)
-    for direction in np.flatnonzero(sizes_mw.any(axis=1)).tolist():
-        guess = max(guesses[direction].max(), LEAST_LEVEL)
-        levels[direction] = largest_level(
-            network, partial(_box, sizes_mw, direction), guess, 1.0, ROUGHLY, guesses[direction]
-        )
+    for box in np.flatnonzero(sizes_mw.any(axis=(1, 2))).tolist():
+        guess = max(guesses[box].max(), LEAST_LEVEL)
+        levels[box] = largest_level(network, partial(_box, sizes_mw[box]), guess, 1.0, ROUGHLY, guesses[box])
     return levels
 
 
@@ -246,7 +268,7 @@ def _widened(network: Network, lifts: Lifts, sizes_mw: np.ndarray, levels: np.nd
 
 def _passed_guards(network: Network, sizes_mw: np.ndarray, levels: np.ndarray) -> Stress:
     guards = network.limits.is_guard
-    boxes = (_box(sizes_mw, *each) for each in enumerate(levels))
+    boxes = map(_box, sizes_mw, levels)
     worst = Stress.joined([find_worst(network, box, beyond=np.zeros_like, only=guards)[1] for box in boxes])
     return worst[guards[worst.limit] & (worst.overshoot(network) > ACCURACY)]
 

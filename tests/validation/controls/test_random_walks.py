@@ -2,6 +2,7 @@
 
 import pytest
 
+from netsim.allocation import tap_room
 from tests.opendss.models import needs_engine
 from tests.validation.controls.random_controls import TOLERANCE_PU, issued, trial
 
@@ -29,3 +30,10 @@ def test_the_search_finds_a_state_that_only_a_certain_order_of_events_leads_to(t
 def test_issued_envelopes_are_proved_and_a_walk_comes_near_the_band(tmp_path, seed):
     _, result, beyond_pu = issued(seed, tmp_path)
     assert result.summary["envelope_proof"] == "proved" and -0.003 < beyond_pu < TOLERANCE_PU
+
+
+def test_a_rule_takes_the_tap_ranges_with_most_room_both_ways_at_once(tmp_path, monkeypatch):
+    study, result, beyond_pu = issued(140, tmp_path)
+    assert result.summary["envelope_proof"] == "proved" and beyond_pu < TOLERANCE_PU
+    monkeypatch.setattr(tap_room, "BOTH_WAYS", tap_room.EACH_WAY_ALONE)
+    assert study.high_kw.mean() > 2 * issued(140, tmp_path)[0].high_kw.mean()
