@@ -44,9 +44,12 @@ def causes_in(market: Market, serves_demand: bool) -> Iterator[Cause]:
 
 def worsened_limits(*violations: pd.DataFrame) -> pd.DataFrame:
     """A limit counts once in an interval, at its worst, whether the schedule or the envelopes worsen it."""
-    worsened = pd.concat([table[table.worsened] for table in violations if len(table)] or violations[:1])
-    keys = ["time", *limit_columns(worsened)]
-    return worsened.sort_values("excess").drop_duplicates(keys, keep="last").set_index(keys)
+    return _at_their_worst(pd.concat([table[table.worsened] for table in violations if len(table)] or violations[:1]))
+
+
+def _at_their_worst(violations: pd.DataFrame) -> pd.DataFrame:
+    keys = ["time", *limit_columns(violations)]
+    return violations.sort_values("excess").drop_duplicates(keys, keep="last").set_index(keys)
 
 
 def notes_on_causes(
@@ -59,7 +62,7 @@ def notes_on_causes(
     within = np.where(is_voltage, tolerance.voltage_pu, tolerance.loading_percent * worsened.limit.abs() / 100)
     beyond = np.full(len(worsened), np.inf)
     for cause in causes:
-        alone = worsened_limits(replay(cause.schedule)).excess.reindex(worsened.index).astype(float)
+        alone = _at_their_worst(replay(cause.schedule)).excess.reindex(worsened.index).astype(float)
         earlier = beyond
         beyond = np.fmin(beyond, (worsened.excess - alone.fillna(0.0)).to_numpy() - within)
         if accounted := np.count_nonzero((beyond <= 0) & (earlier > 0)):

@@ -154,6 +154,11 @@ def test_a_continuous_tap_that_the_least_export_keeps_at_rest_is_named():
 
 
 @pytest.mark.slow
+def test_a_cause_is_named_that_by_itself_stays_just_within_the_tolerance():
+    assert stressed_case(6038).outcome("compare") == ("worsened by reactive demand, with a note", "")
+
+
+@pytest.mark.slow
 def test_export_does_not_trip_a_continuous_tap_that_firm_demand_has_left_near_its_edge():
     assert stressed_case(1022).outcome("compare") == ("worsened by firm demand, with a note", "")
 
