@@ -52,10 +52,16 @@ def anchored(absorption: Absorption, granted: np.ndarray | float = -np.inf) -> A
     further_mw = resting_mw[0] + np.kron(absorption.unit_mw * TRIED_SIZES[:, None], ways)
     tried_mw = np.vstack([resting_mw, np.minimum(further_mw, _most_mw(absorption))])
     overshoot = _overshoot(replace(plain, terms=terms), tried_mw, absorption.plant_behind(tried_mw))
-    if not (fits := overshoot <= ACCURACY).any():
+    fitting = np.flatnonzero(overshoot <= ACCURACY)
+    is_at_rest = (fitting < len(resting_mw)).any()
+    for tried in fitting if is_at_rest else fitting[overshoot[fitting].argsort(kind="stable")]:
+        first_mw = tried_mw[[tried]]
+        guarded = terms.guarded_around(plain.point(first_mw, absorption.plant_behind(first_mw)))
+        if is_at_rest or not guarded.is_about_to_step:
+            break
+    else:
         return None
-    first_mw = tried_mw[[fits.argmax() if fits[: len(resting_mw)].any() else overshoot.argmin()]]
-    coupling = replace(plain, terms=terms.guarded_around(plain.point(first_mw, absorption.plant_behind(first_mw))))
+    coupling = replace(plain, terms=guarded)
     fits = _overshoot(coupling, resting_mw, absorption.plant_behind(resting_mw)) <= ACCURACY
     return replace(absorption, coupling=coupling, anchors_mw=np.vstack([first_mw, resting_mw[fits]]))
 
@@ -107,6 +113,8 @@ class _OwnTaps:
     interval: int
     allowance: np.ndarray
     guarded_at: np.ndarray | None = None
+    is_about_to_step: bool = False
+    """Whether the anchor is so near a tap's threshold that the sliver of room around it would move the tap."""
 
     def flow(self, point: Coordinates, model: str | None = None) -> Flow:
         network = self.network
@@ -153,8 +161,10 @@ class _OwnTaps:
         guarded = replace(self, guarded_at=settled)
         allowance = self.allowance.copy()
         at_anchor = guarded.flow(anchor).excess[0, guards]
-        allowance[guards] = np.maximum(np.nan_to_num(limits.off_band(guards, bound_pu), nan=np.inf), at_anchor + SLIVER)
-        return replace(guarded, allowance=allowance)
+        cleared = np.nan_to_num(limits.off_band(guards, bound_pu), nan=np.inf)
+        allowance[guards] = np.maximum(cleared, at_anchor + SLIVER)
+        at_threshold = ~control.continuous[whose] & (at_anchor + 2 * SLIVER > cleared + CLEARANCE_PU)
+        return replace(guarded, allowance=allowance, is_about_to_step=bool(at_threshold.any()))
 
     def _knots(self, taps: np.ndarray) -> np.ndarray:
         continuous = np.flatnonzero(self.network.idle.control.continuous)

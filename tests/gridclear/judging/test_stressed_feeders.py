@@ -159,6 +159,11 @@ def test_a_cause_is_named_that_by_itself_stays_just_within_the_tolerance():
 
 
 @pytest.mark.slow
+def test_a_region_is_not_built_around_an_output_at_which_a_tap_is_about_to_step():
+    assert stressed_case(6088).outcome("region") == ("none worsened", "")
+
+
+@pytest.mark.slow
 def test_export_does_not_trip_a_continuous_tap_that_firm_demand_has_left_near_its_edge():
     assert stressed_case(1022).outcome("compare") == ("worsened by firm demand, with a note", "")
 
