@@ -9,7 +9,7 @@ import numpy as np
 
 from netsim.allocation.connections import LimitBounds
 from netsim.allocation.levels import admitting, largest_level
-from netsim.errors import ConvergenceError
+from netsim.errors import ConvergenceError, InfeasibleError
 from netsim.models import Box, Network, Problem, minimise_on
 from netsim.models.network import ACCURACY
 from netsim.solvers import Solver
@@ -75,8 +75,8 @@ class Room:
         network = admitting(self.network, self.box(least_mw), ACCURACY) if self.network.carries_on else self.network
         try:
             minimise_on(network, problem, self.solver)
-        except ConvergenceError:
-            # A sliver of room can be too thin for the solver. The feeders that leave one need limits most of all.
+        except (ConvergenceError, InfeasibleError):
+            # A sliver of room can be too thin for the solver, or for a linearisation, although the start lies in it.
             if not self.network.carries_on and start_mw.max(axis=1).min() > SLIVER_OF_ROOM * self.typical_mw:
                 raise
             self.notes.append(NO_OPTIMUM)

@@ -164,6 +164,11 @@ def test_a_region_is_not_built_around_an_output_at_which_a_tap_is_about_to_step(
 
 
 @pytest.mark.slow
+def test_a_rule_that_has_a_safe_start_does_not_refuse():
+    assert not stressed_case(6153).outcome("proportional-fair")[0].startswith("FAULT")
+
+
+@pytest.mark.slow
 def test_export_does_not_trip_a_continuous_tap_that_firm_demand_has_left_near_its_edge():
     assert stressed_case(1022).outcome("compare") == ("worsened by firm demand, with a note", "")
 
