@@ -153,7 +153,8 @@ class Study:
             if "continuous tap" in notes and _beyond(avoidable, least, TAP_TOLERANCE).empty:
                 return "worsened within a continuous tap's tolerance, with a note", ""
             return "FAULT: avoidable worsening", avoidable.iloc[:2].to_string()
-        by_demand = len(_beyond(worsened, self._replayed(0 * self._demand_mw)))
+        idle_mw = 0 * self._demand_mw
+        by_demand = len(_beyond(worsened, self._in_region(idle_mw) if job == "region" else self._replayed(idle_mw)))
         if (cause := "firm demand" if by_demand else "reactive demand") not in notes:
             return "FAULT: no note names the cause", f"{cause}: {notes}"
         return f"worsened by {cause}, with a note", ""
