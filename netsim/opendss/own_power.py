@@ -149,6 +149,8 @@ class Reporting(Running):
         if nominal:
             self.solution.ControlMode = CONTROLS_OFF
             _move_to_stiff_bus(self.engine, self.devices)
+            # The engine would start the new bus from whatever its memory holds, which may be no number.
+            self.start_afresh()
         elif not setup.clock:
             self.act_at_once()
 

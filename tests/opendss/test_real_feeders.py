@@ -3,6 +3,8 @@
 import json
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +16,8 @@ from cases.feeders import load_feeder
 from tests.opendss.models import bare_run, needs_engine, solve, voltages_of, write
 from validation.engines.opendss.engine import OpenDssEngine
 
-OUTSIDE = os.environ.get("GRIDCLEAR_OUTSIDE_DATA") or Path(__file__).parents[3] / "shared" / "data" / "outside"
+ROOT = Path(__file__).parents[2]
+OUTSIDE = os.environ.get("GRIDCLEAR_OUTSIDE_DATA") or ROOT.parent / "shared" / "data" / "outside"
 FEEDERS = Path(OUTSIDE) / "opendss"
 NAMES = ["ieee13", "ieee34", "ieee123", "ieee8500", "european_lv", "nev_4wire", "nando_lv28", "csiro_g", "csiro_n"]
 pytestmark = [
@@ -103,3 +106,14 @@ def test_init_and_compare_run_on_ieee37_as_shipped(tmp_path):
     series[10:14].to_csv(folder / "series.csv", index=False)
     result = gridclear.compare(folder)
     assert result.regimes["envelopes"].summary["worsened_violations"] == 0
+
+
+def test_the_loads_are_read_whatever_the_engines_spare_memory_holds(tmp_path):
+    """With this setting, glibc fills the memory that is freed with bytes that read as NaN."""
+    program = (
+        "import pathlib, sys; from tests.opendss.published_boxes import feeder_of;"
+        "print(feeder_of(pathlib.Path(sys.argv[1]), 'csiro_n')[0].net.load.p_mw.mean())"
+    )
+    environment = os.environ | {"MALLOC_PERTURB_": "255"}
+    mean_mw = subprocess.check_output([sys.executable, "-c", program, tmp_path], env=environment, cwd=ROOT)
+    assert float(mean_mw) == pytest.approx(0.0005)
