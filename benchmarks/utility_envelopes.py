@@ -9,8 +9,6 @@ The feeders are not shipped. GRIDCLEAR_OUTSIDE_DATA names the folder that holds 
 import resource
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import gridclear
-from benchmarks.figures import Figure, peak_gb, show
+from benchmarks.figures import Figure, alone, peak_gb, show
 from benchmarks.opendss import OUTSIDE, opened
 from cases.bundled import BUNDLED_FOLDER
 from cases.case import Case
@@ -109,7 +107,7 @@ class Run(NamedTuple):
     worsened: int
 
 
-def _run(command: str, name: str, every: int, reinforced: bool) -> Run:
+def _run(command: str, name: str, reinforced: bool, every: int = 3) -> Run:
     """Time and memory are those of this process and the engine's together."""
 
     def used() -> float:
@@ -131,12 +129,6 @@ def _run(command: str, name: str, every: int, reinforced: bool) -> Run:
     )
 
 
-def run(command: str, name: str, every: int = 3, reinforced: bool = False) -> Run:
-    """The peak of a process never falls, so each job has one of its own."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(_run, command, name, every, reinforced).result()
-
-
 def _figures(label: str, found: Run, most_steps: int | None = None) -> list[Figure]:
     target = () if most_steps is None else (f"<= {most_steps:,}", found.steps <= most_steps)
     return [
@@ -155,13 +147,13 @@ def measure() -> list[Figure]:
     figures = []
     for reinforced, names in ((False, tuple(MASTERS)), (True, ("ckt7", "ckt5"))):
         state = "reinforced" if reinforced else "as published"
-        equal = {name: run("envelopes", name, reinforced=reinforced) for name in names}
+        equal = {name: alone(_run, "envelopes", name, reinforced) for name in names}
         for name, found in equal.items():
             figures += _figures(f"{name} {state}, equal envelopes", found, 500 if name == "ckt7" else None)
-        growth = equal["ckt7"].seconds / run("envelopes", "ckt7", 30, reinforced).seconds
+        growth = equal["ckt7"].seconds / alone(_run, "envelopes", "ckt7", reinforced, 30).seconds
         figures += [
             Figure(f"ckt7 {state}, time for ten times the sites", growth, "<= 15", growth <= 15),
-            *_figures(f"ckt7 {state}, compare", run("compare", "ckt7", reinforced=reinforced), 5000),
+            *_figures(f"ckt7 {state}, compare", alone(_run, "compare", "ckt7", reinforced), 5000),
         ]
     return figures
 

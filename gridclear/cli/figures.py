@@ -14,6 +14,7 @@ from gridclear.contents.contents import Contents
 from gridclear.contents.figure_labels import count, figure_rows, figure_texts, label
 from gridclear.contents.region_files import power_scale
 from gridclear.contents.violations import UNSCHEDULED, added_first, describe
+from netsim.wording import some
 
 VERDICT_STYLES = {"safe": "bold green", "violations": "bold red", "unresolved": "bold yellow"}
 MOST_VIOLATIONS_SHOWN = 5
@@ -62,8 +63,7 @@ def _show_ranges(ranges: pd.DataFrame) -> None:
 def _binding_lines(result: Contents) -> Iterator[str]:
     for direction, limits in result.facts.get("binding_limits", {}).items():
         shown = [f"{limit} ({count(intervals, 'interval')})" for limit, intervals in limits.items()]
-        rest = f" and {len(shown) - MOST_BINDING_SHOWN} more" if len(shown) > MOST_BINDING_SHOWN else ""
-        yield f"Binding on {direction}: {', '.join(shown[:MOST_BINDING_SHOWN])}{rest}"
+        yield f"Binding on {direction}: {some(shown, MOST_BINDING_SHOWN)}"
 
 
 def _violation_lines(result: Contents) -> Iterator[str]:

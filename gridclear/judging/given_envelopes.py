@@ -16,6 +16,7 @@ from netsim.feeder import Feeder
 from netsim.inverters import PARTICIPANT
 from netsim.schedule import BACKGROUND, Schedule
 from netsim.timeline import format_time
+from netsim.wording import some
 from validation.search.envelopes import BoxSeries, judge_boxes
 from validation.search.scaling import common_safe_factor, safe_factors
 
@@ -72,8 +73,7 @@ def _inverters_left_out(feeder: Feeder, envelopes: Envelopes) -> Iterator[str]:
     inverters = {name: each for (element, name), each in feeder.inverters.items() if element == PARTICIPANT}
     lost = [name for name, each in inverters.items() if name not in sites and not each.is_plain]
     if lost and sites - set(inverters):
-        others = f" and {len(lost) - 1:,} more" * (len(lost) > 1)
-        yield f"the inverter settings of {lost[0]}{others}, since no site of the envelopes has such a name"
+        yield f"the inverter settings of {some(lost, 1)}, since no site of the envelopes has such a name"
 
 
 def _has_background(schedule: Schedule) -> bool:

@@ -92,4 +92,4 @@ def _notes(table: pd.DataFrame) -> Iterator[str]:
 
 
 def _buses(rows: pd.DataFrame) -> str:
-    return f"bus{'es' * (len(rows) > 1)} {some(list(map(str, rows.bus)))}"
+    return f"bus{'es' * (len(rows) > 1)} {some(rows.bus)}"

@@ -6,6 +6,7 @@ from collections import defaultdict
 
 from netsim.opendss.survey import End, Survey
 from netsim.phases import NEUTRAL
+from netsim.wording import some
 
 # A nominal voltage over the rating of the winding that feeds it, which is often higher: 433 V feeds 400 V or 380 V.
 CREDIBLE = (0.87, 1.06)
@@ -42,10 +43,7 @@ def voltage_bases(
             remarks[f"the voltage base {fault}, so 1 pu is {_kv(bases[bus])}, {origin}"].append(bus)
         elif abs(declared / rating - 1) > WORTH_A_NOTE:
             remarks[f"1 pu is the model's base of {_kv(declared)}, under a supply rated {_kv(rating)}"].append(bus)
-    return bases, tuple(
-        f"Bus {buses[0]}{f' and {len(buses) - 1:,} more' if len(buses) > 1 else ''}: {text}."
-        for text, buses in remarks.items()
-    )
+    return bases, tuple(f"Bus {some(buses, 1)}: {text}." for text, buses in remarks.items())
 
 
 def source_volts(end: End, phases: int) -> float:

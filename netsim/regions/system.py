@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from netsim.wording import some
+
 NEGLIGIBLE_DUAL = 1e-7
-MOST_NAMED = 3
 # A reactive power that is free counts as one more user, whose name starts with this.
 REACTIVE_USER = "the reactive power of "
 # In the name of a row that stands for several limits.
@@ -86,7 +87,7 @@ class System:
             "the highest demand": users[elastic & ~is_reactive & (on_demands < -least)],
             "the range": users[is_reactive & (abs(on_demands) > least)],
         }
-        return causes + [f"{what} of {some_of(names)}" for what, names in groups.items() if len(names)]
+        return causes + [f"{what} of {some(names)}" for what, names in groups.items() if len(names)]
 
     def half_spaces(self) -> tuple[np.ndarray, np.ndarray, list[tuple[str, ...]]] | None:
         """Return unit normals, offsets and causes, some of them redundant, or None if any demand is elastic."""
@@ -138,8 +139,3 @@ def tightest_rows(matrix: np.ndarray, bound: np.ndarray) -> tuple[np.ndarray, np
         first.setdefault(direction.tobytes(), row)
     kept = np.array(sorted(first.values()), int)
     return kept, scale[kept]
-
-
-def some_of(names: np.ndarray | list[str]) -> str:
-    rest = len(names) - MOST_NAMED
-    return ", ".join(names[:MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")

@@ -22,8 +22,8 @@ from netsim.models.network import ACCURACY
 from netsim.physics import Coordinates, Flow, Plants
 from netsim.regions.freedom import Freedom
 from netsim.regions.limit_rows import USUAL_HALF_BAND_PU, Coupling
-from netsim.regions.system import some_of
 from netsim.rows import Rows
+from netsim.wording import some
 
 MOST_STEPS = 40
 # As shares of a typical site: how nearly a point is met, how nearly a converter balances, and a solver's rounding.
@@ -301,7 +301,7 @@ class Walks:
         at_low = (gain < -NOTABLE) & (dispatch <= moves.low + rounding_mw)
         ended_by = np.where(at_high, moves.high_cause, np.where(at_low, moves.low_cause, ""))
         for cause in filter(None, dict.fromkeys(ended_by)):
-            causes.append(f"{cause} {some_of(list(dict.fromkeys(moves.owner[ended_by == cause])))}")
+            causes.append(f"{cause} {some(dict.fromkeys(moves.owner[ended_by == cause]))}")
         return tuple(dict.fromkeys(causes)) or ("the losses",)
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy.optimize.elementwise import find_root
 
 from netsim.inverters import Inverter
+from netsim.rows import Rows
 from netsim.schedule import Schedule, site_index
 from validation.circuit.laws import InverterLaws, Plants
 from validation.engines.protocol import Engine
@@ -27,7 +28,7 @@ SETTLED_SHARE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Trials:
+class Trials(Rows):
     """`site` counts the new sites, and `direction` is `EXPORT` or `IMPORT`.
 
     `corner` has a column for each participant and each element with a margin. That is 1 where it injects most and
@@ -38,16 +39,6 @@ class Trials:
     direction: np.ndarray
     interval: np.ndarray
     corner: np.ndarray
-
-    @classmethod
-    def joined(cls, parts: Sequence["Trials"]) -> "Trials":
-        return cls(*(np.concatenate(values) for values in zip(*(vars(part).values() for part in parts), strict=True)))
-
-    def __len__(self) -> int:
-        return len(self.site)
-
-    def __getitem__(self, rows: Any) -> "Trials":
-        return Trials(*(values[rows] for values in vars(self).values()))
 
     def __setitem__(self, rows: np.ndarray, other: "Trials") -> None:
         for name, values in vars(self).items():

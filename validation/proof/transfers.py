@@ -35,15 +35,15 @@ class Transfers:
         radial = radial_sizes(network, TIGHT if cells <= MOST_CELLS else LOOSE) if cells > MANY_CELLS else None
         self.sizes: RadialSizes | DenseSizes = radial or DenseSizes(network)
         self.cells = 0 if radial else cells
-        self.of_phasors = Rows(network, network.measured)
-        self.of_ports = Rows(network, network.across)
+        self.of_phasors = ExactRows(network, network.measured)
+        self.of_ports = ExactRows(network, network.across)
 
     @property
     def fit(self) -> bool:
         return self.cells <= MOST_CELLS
 
 
-class Rows:
+class ExactRows:
     """The exact rows of T or of Z. Much the same limits are in doubt in every interval, so some are kept."""
 
     def __init__(self, network: PortNetwork, of_state: sparse.csr_array) -> None:
